@@ -1,0 +1,53 @@
+"""Ensembles of stochastic PDEs that stay within their bounds. Only the names in __all__ are public."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .equations.sde import SDE
+from .guard import BoundsError
+from .increments import ClippedNormal, Normal, Recorded, ThreePoint, TwoPoint
+from .methods.additive import AdditiveRungeKutta, AdditiveSplitting, GeneralisedAdditiveRungeKutta, SequentialSplitting
+from .methods.runge_kutta import RK2, SSP2m2, SSP22, SSP33, SSP104, EulerMaruyama, RungeKutta, SSPs2
+from .output.history import History
+from .stepper import StochasticStepper
+
+if TYPE_CHECKING:
+    from .equations.conservation import ConservationLaw, Transport
+    from .equations.salt import SALTEuler
+    from .equations.weak_form import WeakForm
+    from .output.checkpoint import Checkpoint
+    from .output.paraview import ParaView
+    from .output.plots import plot_members, plot_region
+    from .space.gmsh import read_mesh
+
+# Imported on first use, so that the rest works without Firedrake or Matplotlib.
+_LAZY = {
+    "ConservationLaw": "equations.conservation",
+    "Transport": "equations.conservation",
+    "SALTEuler": "equations.salt",
+    "WeakForm": "equations.weak_form",
+    "Checkpoint": "output.checkpoint",
+    "ParaView": "output.paraview",
+    "plot_members": "output.plots",
+    "plot_region": "output.plots",
+    "read_mesh": "space.gmsh",
+}
+
+__all__ = [
+    "EulerMaruyama", "SSP22", "SSP33", "SSP104", "RK2", "SSP2m2", "SSPs2", "RungeKutta",
+    "AdditiveRungeKutta", "GeneralisedAdditiveRungeKutta", "SequentialSplitting", "AdditiveSplitting",
+    "TwoPoint", "ThreePoint", "ClippedNormal", "Normal", "Recorded",
+    "ConservationLaw", "Transport", "SALTEuler", "WeakForm", "SDE",
+    "StochasticStepper", "BoundsError",
+    "ParaView", "Checkpoint", "History", "plot_members", "plot_region", "read_mesh",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'sspfire' has no attribute {name!r}")
+    return getattr(import_module(f".{_LAZY[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

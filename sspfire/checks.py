@@ -1,0 +1,64 @@
+"""Checks of plain arguments, and the array type that every module uses."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def finite_number(name: str, value: Any) -> float:
+    """Anything that float() takes and that is no text, so a Firedrake Constant too."""
+    try:
+        number = math.nan if isinstance(value, str | bytes | bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be a finite number, not {value!r}.")
+    return number
+
+
+def positive_number(name: str, value: Any) -> float:
+    number = finite_number(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return number
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def finite_array(name: str, value: Any) -> Array:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers ({error}).") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity. Replace those entries by finite numbers.")
+    return array
+
+
+def mode_list(noise: Any, what: str) -> list[Any]:
+    # UFL vectors can be iterated too, and would pass for a list of scalar modes.
+    if noise is None:
+        return []
+    if hasattr(noise, "ufl_shape") or not hasattr(noise, "__iter__") or isinstance(noise, str):
+        raise TypeError(f"noise must be a list of {what}, one for each mode. For a single mode write noise=[mode].")
+    return list(noise)
+
+
+def stated_calculus(calculus: Any) -> str | None:
+    return one_of("calculus", calculus, ("stratonovich", "ito", None))

@@ -1,0 +1,1 @@
+"""What users declare, each with the engine that runs its stages."""

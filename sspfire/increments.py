@@ -1,0 +1,186 @@
+"""The random increments dS of a step, all made from one standard normal per (seed, member, step, mode)."""
+
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from .checks import Array, finite_array, finite_number, positive_number, whole_number
+
+_WORDS = 4  # Philox gives four words a counter: a member's next four modes
+
+
+class Increments(ABC):
+    def draw(self, step: int, dt: float, members: int = 1, modes: int = 1) -> Array:
+        """The increments dS[member, mode] that a stepper uses for step number `step`, of length `dt`."""
+        dt = positive_number("dt", dt)
+        count, modes = whole_number("members", members), whole_number("modes", modes, 0)
+        self._check(dt, count, modes, whole_number("step", step, 0) + 1)
+        return self._draw(step, dt, dt, range(count), modes)
+
+    @abstractmethod
+    def _draw(self, step: int, dt: float, full_dt: float, members: range, modes: int) -> Array:
+        """`dt` is below `full_dt` in a step that was shortened to land on a time."""
+
+    @abstractmethod
+    def _bound(self, dt: float) -> float:
+        """No increment of a step up to `dt` long is larger than this."""
+
+    @abstractmethod
+    def _check(self, dt: float, members: int, modes: int, steps: int) -> None:
+        """Refuse a run that these increments cannot drive."""
+
+    def _identity(self, steps: int) -> str:
+        """Equal for increments whose first `steps` steps are equal. Checkpoints store it."""
+        return repr(self)
+
+
+class _FromNormal(Increments):
+    def __init__(self, seed: int, *, path_dt: float | None = None) -> None:
+        self.seed = whole_number("seed", seed, 0)
+        if self.seed >= 2**128:
+            raise ValueError(f"seed must be below 2**128, not {seed}.")
+        self.path_dt = None if path_dt is None else positive_number("path_dt", path_dt)
+        self._bits = np.random.Philox(key=self.seed)
+        self._start: Any = self._bits.state
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={value!r}" for name, value in self._options().items() if value is not None)
+        return f"{type(self).__name__}(seed={self.seed}{options})"
+
+    def _options(self) -> dict[str, float | None]:
+        return {"path_dt": self.path_dt}
+
+    @abstractmethod
+    def _shape(self, normal: Array, dt: float) -> Array:
+        """dS / sqrt(dt) as a function of a standard normal."""
+
+    def _check(self, dt: float, members: int, modes: int, steps: int) -> None:
+        if self.path_dt and not math.isclose(self._pieces(dt) * self.path_dt, dt, rel_tol=1e-9):
+            raise ValueError(f"dt = {dt:g} is not a whole multiple of path_dt = {self.path_dt:g}. Make it one.")
+
+    def _pieces(self, dt: float) -> int:
+        return round(dt / self.path_dt) if self.path_dt else 1
+
+    def _draw(self, step: int, dt: float, full_dt: float, members: range, modes: int) -> Array:
+        first, pieces = step * self._pieces(full_dt), max(1, self._pieces(dt))
+        total = np.zeros((len(members), modes))
+        for piece in range(first, first + pieces):
+            total += self._normal(piece, members, modes)
+        return math.sqrt(dt) * self._shape(total / math.sqrt(pieces), full_dt)
+
+    def _normal(self, step: int, members: range, modes: int) -> Array:
+        """Box-Muller on Philox words. Saved runs continue along these paths, so the recipe must never change."""
+        groups = -(-modes // _WORDS)
+        words = np.empty((len(members), groups, _WORDS), dtype=np.uint64)
+        for group in range(groups):
+            self._start["state"]["counter"][:] = members.start, group, step, 0
+            self._bits.state = self._start
+            words[:, group] = self._bits.random_raw((len(members), _WORDS))
+        pairs = words.reshape(len(members), -1, 2)[:, : (modes + 1) // 2]
+        uniform = ((pairs >> np.uint64(12)) + 0.5) * 2.0**-52
+        radius, angle = np.sqrt(-2 * np.log(uniform[..., 0])), 2 * np.pi * uniform[..., 1]
+        uniform[..., 0], uniform[..., 1] = radius * np.cos(angle), radius * np.sin(angle)
+        return uniform.reshape(len(members), -1)[:, :modes]
+
+
+class TwoPoint(_FromNormal):
+    """dS = ±sqrt(dt), with equal probability. Weak order 1."""
+
+    def _shape(self, normal: Array, dt: float) -> Array:
+        return np.copysign(1.0, normal)
+
+    def _bound(self, dt: float) -> float:
+        return math.sqrt(dt)
+
+
+class ThreePoint(_FromNormal):
+    """dS = ±sqrt(3 dt) with probability 1/6 each, and otherwise 0. Weak order 1."""
+
+    _THRESHOLD = NormalDist().inv_cdf(5 / 6)
+
+    def _shape(self, normal: Array, dt: float) -> Array:
+        return np.where(np.abs(normal) > self._THRESHOLD, np.copysign(math.sqrt(3), normal), 0.0)
+
+    def _bound(self, dt: float) -> float:
+        return math.sqrt(3 * dt)
+
+
+class ClippedNormal(_FromNormal):
+    """A normal increment clipped at sqrt(2 k |ln(dt / time_scale)|) deviations. Mean-square order 1/2."""
+
+    _LARGEST_RATIO = 1 / math.e  # up to here the bound on dS grows with dt
+
+    def __init__(self, seed: int, k: float = 1, time_scale: float = 1, *, path_dt: float | None = None) -> None:
+        super().__init__(seed, path_dt=path_dt)
+        self.k = finite_number("k", k)
+        if self.k < 1:
+            raise ValueError(f"k must be at least 1 for clipped increments to converge, not {k!r}.")
+        self.time_scale = positive_number("time_scale", time_scale)
+
+    def _options(self) -> dict[str, float | None]:
+        return {"k": self.k, "time_scale": self.time_scale, **super()._options()}
+
+    def _check(self, dt: float, members: int, modes: int, steps: int) -> None:
+        super()._check(dt, members, modes, steps)
+        if dt > self._LARGEST_RATIO * self.time_scale:
+            raise ValueError(
+                f"ClippedNormal needs dt well below time_scale (at most 0.36 of it), but dt = {dt:g} and "
+                f"time_scale = {self.time_scale:g}. Pass the length of the run, in the units of dt, as time_scale."
+            )
+
+    def _clip(self, dt: float) -> float:
+        return math.sqrt(-2 * self.k * math.log(min(dt / self.time_scale, self._LARGEST_RATIO)))
+
+    def _shape(self, normal: Array, dt: float) -> Array:
+        return np.clip(normal, -self._clip(dt), self._clip(dt))
+
+    def _bound(self, dt: float) -> float:
+        return math.sqrt(dt) * self._clip(dt)
+
+
+class Normal(_FromNormal):
+    """Brownian increments. They are unbounded, so only the run-time guard keeps the bounds."""
+
+    def _shape(self, normal: Array, dt: float) -> Array:
+        return normal
+
+    def _bound(self, dt: float) -> float:
+        return math.inf
+
+
+class Recorded(Increments):
+    """Given increments dS[step, member, mode], used as they are."""
+
+    def __init__(self, dS: Any) -> None:
+        self.dS = finite_array("dS", dS)
+        if self.dS.ndim != 3:
+            raise ValueError(f"Recorded needs dS[step, member, mode], with three axes, not the shape {self.dS.shape}.")
+        self._largest = float(np.abs(self.dS).max(initial=0))
+
+    def __repr__(self) -> str:
+        return f"Recorded({len(self.dS)} steps)"
+
+    def _identity(self, steps: int) -> str:
+        return f"Recorded({hashlib.sha256(self.dS[:steps].astype('<f8').tobytes()).hexdigest()[:16]})"
+
+    def _check(self, dt: float, members: int, modes: int, steps: int) -> None:
+        if self.dS.shape[1:] != (members, modes):
+            raise ValueError(
+                f"Recorded increments have the shape {self.dS.shape}, but the run has {members} members and "
+                f"{modes} noise modes. Give dS[step, member, mode] the shape (steps, {members}, {modes})."
+            )
+        if steps > len(self.dS):
+            raise ValueError(
+                f"Recorded increments hold {len(self.dS)} steps, but the run needs {steps}. "
+                "Record more steps, or stop earlier."
+            )
+
+    def _draw(self, step: int, dt: float, full_dt: float, members: range, modes: int) -> Array:
+        return self.dS[step, members.start : members.stop].copy()
+
+    def _bound(self, dt: float) -> float:
+        return self._largest

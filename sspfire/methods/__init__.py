@@ -1,0 +1,1 @@
+"""Time integrators, as tableaux and as programs of Euler-Maruyama stages. NumPy only."""

@@ -1,0 +1,120 @@
+"""Methods whose stages take the drift alone or the noise alone."""
+
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array, finite_array, finite_number, whole_number
+from .composition import Composition
+from .method import Method, checked_tableau
+from .monotonicity import is_monotone
+
+_DRIFT, _NOISE = 0, 1
+
+
+class AdditiveRungeKutta(Method):
+    """A tableau (A, b) for the drift and another for the noise, on shared stages."""
+
+    def __init__(self, drift: tuple[Any, Any], noise: tuple[Any, Any]) -> None:
+        parts = []
+        for name, tableau in (("drift", drift), ("noise", noise)):
+            if not isinstance(tableau, tuple | list) or len(tableau) != 2:
+                raise TypeError(f"{name} must be a pair (A, b), such as (SSP22().A, SSP22().b).")
+            parts.append(checked_tableau(tableau[0], tableau[1], f"the {name}'s "))
+        if parts[0].shape != parts[1].shape:
+            raise ValueError(
+                f"Both tableaux must have one shape, but the drift's has {len(parts[0]) - 1} stages and the noise's "
+                f"{len(parts[1]) - 1}. Pad the shorter with zeros, or use GeneralisedAdditiveRungeKutta."
+            )
+        super().__init__(parts)
+
+    @property
+    def drift(self) -> tuple[Array, Array]:
+        return self._parts[_DRIFT][:-1, :-1].copy(), self._parts[_DRIFT][-1, :-1].copy()
+
+    @property
+    def noise(self) -> tuple[Array, Array]:
+        return self._parts[_NOISE][:-1, :-1].copy(), self._parts[_NOISE][-1, :-1].copy()
+
+    @property
+    def radius(self) -> tuple[float, float]:
+        """(r, s), on the edge of the region of monotonicity: the stages are EM(., dt / r, 0) and EM(., 0, dS / s)."""
+        return self._radii[_DRIFT], self._radii[_NOISE]
+
+    def is_monotone(self, drift_radius: float, noise_radius: float) -> bool:
+        """Whether the point lies in the region of absolute monotonicity."""
+        point = [finite_number("drift_radius", drift_radius), finite_number("noise_radius", noise_radius)]
+        return min(point) >= 0 and is_monotone(self._parts, point)
+
+
+class GeneralisedAdditiveRungeKutta(AdditiveRungeKutta):
+    """Drift (f) and noise (g) have their own stages. A_fg weighs the noise stages in the drift stages, and so on."""
+
+    def __init__(self, A_ff: Any, A_fg: Any, A_gf: Any, A_gg: Any, b_f: Any, b_g: Any) -> None:
+        given = {"A_ff": A_ff, "A_fg": A_fg, "A_gf": A_gf, "A_gg": A_gg, "b_f": b_f, "b_g": b_g}
+        self._blocks = blocks = {name: finite_array(name, value) for name, value in given.items()}
+        sizes = {part: blocks[f"b_{part}"].size for part in "fg"}
+        for name, block in blocks.items():
+            if block.shape != (shape := tuple(sizes[part] for part in name[2:])):
+                raise ValueError(
+                    f"With {sizes['f']} drift stages and {sizes['g']} noise stages, "
+                    f"{name} must have the shape {shape}, not {block.shape}."
+                )
+        A = np.block([[blocks["A_ff"], blocks["A_fg"]], [blocks["A_gf"], blocks["A_gg"]]])
+        order = _explicit_order(A)
+        A, b = A[np.ix_(order, order)], np.concatenate([blocks["b_f"], blocks["b_g"]])[order]
+        is_drift = order < sizes["f"]
+        super().__init__(drift=(A * is_drift, b * is_drift), noise=(A * ~is_drift, b * ~is_drift))
+
+    @property
+    def coefficients(self) -> dict[str, Array]:
+        """The six arguments of GeneralisedAdditiveRungeKutta, by name."""
+        return {name: block.copy() for name, block in self._blocks.items()}
+
+
+def _explicit_order(A: Array) -> Array:
+    """The stages by their number of ancestors, so that each follows all that it needs."""
+    needs = {stage: np.flatnonzero(row).tolist() for stage, row in enumerate(A)}
+    ancestors = A != 0
+    try:
+        for stage in TopologicalSorter(needs).static_order():
+            ancestors[stage] |= ancestors[needs[stage]].any(axis=0)
+    except CycleError:
+        raise ValueError(
+            "The tableau is implicit: some stages depend on themselves or on one another. Use an explicit one."
+        ) from None
+    return np.argsort(ancestors.sum(axis=1), kind="stable")
+
+
+class _Splitting(GeneralisedAdditiveRungeKutta):
+    def __init__(self, m: int, n: int) -> None:
+        self._m, self._n = whole_number("m", m), whole_number("n", n)
+        (A_f, b_f), (A_g, b_g) = self._tableaux(self._m, self._n)
+        f, g = b_f != 0, b_g != 0
+        super().__init__(A_f[f][:, f], A_g[f][:, g], A_f[g][:, f], A_g[g][:, g], b_f[f], b_g[g])
+
+    def _tableaux(self, m: int, n: int) -> list[tuple[Array, Array]]:
+        raise NotImplementedError
+
+    def _arguments(self) -> str:
+        return f"{self._m}, {self._n}"
+
+
+class SequentialSplitting(_Splitting):
+    """Strang splitting: half the drift, the noise, half the drift, in m, n and m steps of SSP22. Radius (2m, n)."""
+
+    def _tableaux(self, m: int, n: int) -> list[tuple[Array, Array]]:
+        steps = Composition(4 * m + 2 * n, parts=2)
+        shaken = steps.heun(steps.heun(steps.q, 1 / 2, m, _DRIFT), 1, n, _NOISE)
+        return steps.tableaux(steps.heun(shaken, 1 / 2, m, _DRIFT))
+
+
+class AdditiveSplitting(_Splitting):
+    """The average of drift then noise and noise then drift, in m and n steps of SSP22. Radius (m, n)."""
+
+    def _tableaux(self, m: int, n: int) -> list[tuple[Array, Array]]:
+        steps = Composition(4 * m + 4 * n, parts=2)
+        drift_first = steps.heun(steps.heun(steps.q, 1, m, _DRIFT), 1, n, _NOISE)
+        noise_first = steps.heun(steps.heun(steps.q, 1, n, _NOISE), 1, m, _DRIFT)
+        return steps.tableaux((drift_first + noise_first) / 2)

@@ -1,0 +1,78 @@
+"""What all methods share: checked tableaux, and the properties that follow from them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array, finite_array
+from . import monotonicity
+from .order import deterministic_order
+from .program import Program, compile_program
+
+_COEFFICIENT_ERROR = 1e-9  # published tableaux are often printed to ten digits
+
+
+class Method:
+    """One tableau for drift and noise together, or one for each."""
+
+    def __init__(self, parts: Sequence[Array]) -> None:
+        self._parts = parts
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._arguments()})"
+
+    def _arguments(self) -> str:
+        return f"{len(self._parts[0]) - 1} stages"
+
+    @property
+    def stages(self) -> int:
+        """The number of Euler-Maruyama stages in a step."""
+        return sum(instruction.euler is not None for instruction in self._program.instructions)
+
+    @cached_property
+    def order(self) -> int:
+        """The order without noise."""
+        return deterministic_order(self._parts[0][:-1, :-1], self._parts[0][-1, :-1])
+
+    @property
+    def rumelin(self) -> tuple[float, float, float]:
+        """(l0, l1, l2): the method solves dq = (l0 f + l1 Dg g) dt + l2 g dW in Ito's sense."""
+        drift, noise = self._parts[0], self._parts[-1]
+        return float(drift[-1].sum()), float(noise[-1] @ noise.sum(axis=1)), float(noise[-1].sum())
+
+    @property
+    def calculus(self) -> str | None:
+        """The equation that the method converges to: "stratonovich", "ito", or None for neither."""
+        for name, correction in (("stratonovich", 0.5), ("ito", 0.0)):
+            if abs(self.rumelin[1] - correction) < _COEFFICIENT_ERROR:
+                return name
+        return None
+
+    @cached_property
+    def _radii(self) -> tuple[float, ...]:
+        return monotonicity.radii(self._parts)
+
+    @cached_property
+    def _program(self) -> Program:
+        return compile_program(self._parts, self._radii)
+
+
+def checked_tableau(A: Any, b: Any, label: str = "") -> Array:
+    """The matrix [[A, 0], [b, 0]] of an explicit, consistent tableau."""
+    A, b = finite_array(f"{label}A", A), finite_array(f"{label}b", b)
+    if b.ndim != 1 or A.shape != (b.size, b.size):
+        raise ValueError(
+            f"A tableau of s stages has a square A of shape (s, s) and b of shape (s,), "
+            f"but {label}A has the shape {A.shape} and b has {b.shape}."
+        )
+    if np.triu(A).any():
+        i, j = np.argwhere(np.triu(A))[0]
+        raise ValueError(
+            f"The tableau is implicit: {label}A[{i}, {j}] = {A[i, j]:g}. "
+            "Use an explicit one, whose A is zero on and above the diagonal."
+        )
+    if abs(b.sum() - 1) > _COEFFICIENT_ERROR:
+        raise ValueError(f"The tableau is inconsistent: {label}b must sum to 1, but sums to {b.sum():.12g}.")
+    return np.pad(np.vstack([A, b]), ((0, 0), (0, 1)))

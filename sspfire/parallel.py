@@ -1,0 +1,139 @@
+"""The ranks of one run: who holds which members, and how they agree on errors. Works without MPI too."""
+
+import os
+import pickle
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .checks import Array
+
+_PATIENCE = 20.0  # seconds that a failed rank waits for the others, which may be stuck in another collective
+
+
+class _OneRank:
+    rank, size = 0, 1
+
+    def allgather(self, value: Any) -> list[Any]:
+        return [value]
+
+    def bcast(self, value: Any, root: int = 0) -> Any:
+        return value
+
+
+ONE_RANK = _OneRank()
+
+
+def gather(comm: Any, values: Any) -> Array:
+    """Every rank's array of one shape, stacked. Reducing the stack gives the same bits on every rank."""
+    mine = np.array(values, dtype=float)
+    if comm.size == 1:
+        return mine[None]
+    everyone = np.empty((comm.size, *mine.shape))
+    comm.Allgather(mine, everyone)
+    return everyone
+
+
+def anywhere(comm: Any, flag: Any) -> bool:
+    return bool(flag if comm.size == 1 else gather(comm, bool(flag)).any())
+
+
+def refuse(comm: Any, complaint: str | None) -> None:
+    """Raise on every rank if any has a complaint."""
+    for message in comm.allgather(complaint):
+        if message:
+            raise ValueError(message)
+
+
+def is_first_rank(comm: Any) -> bool:
+    if comm is ONE_RANK and "mpi4py.MPI" in sys.modules:
+        comm = sys.modules["mpi4py.MPI"].COMM_WORLD
+    elif comm is ONE_RANK:
+        return os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", "0")) == "0"
+    return bool(comm.rank == 0)
+
+
+class Team:
+    """`space` joins the ranks that share a mesh, `across` the groups of an Ensemble, and `world` them all."""
+
+    def __init__(self, space: Any, ensemble: Any, members: int) -> None:
+        self.space = self.world = space
+        self.across: Any = ONE_RANK
+        if ensemble is not None:
+            if not hasattr(ensemble, "ensemble_comm"):
+                raise TypeError(f"ensemble must be a firedrake.Ensemble, not {ensemble!r}. Give the size as members=.")
+            if space is not ONE_RANK and space.size != ensemble.comm.size:
+                raise ValueError("The mesh is not on the ensemble's communicator. Make it with comm=ensemble.comm.")
+            self.across, self.world = ensemble.ensemble_comm, ensemble.global_comm
+        if members < self.across.size:
+            raise ValueError(
+                f"The Ensemble has {self.across.size} groups of ranks, but members={members}. "
+                "Ask for more members, or give each group more ranks in space."
+            )
+        self.count = members
+        self.members = self.members_of(self.across.rank)
+        self.speaks = is_first_rank(self.world)
+
+    def members_of(self, group: int) -> range:
+        each, extra = divmod(self.count, self.across.size)
+        first = group * each + min(group, extra)
+        return range(first, first + each + (group < extra))
+
+    def group_of(self, member: int) -> int:
+        return next(group for group in range(self.across.size) if member in self.members_of(group))
+
+    def say(self, message: str) -> None:
+        if self.speaks:
+            print(f"sspfire: {message}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def together(comm: Any) -> Iterator[None]:
+    """If the block fails on any rank, raise on all of them."""
+    if comm.size == 1:
+        yield
+        return
+    private, failure = _private(comm), None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    failed = np.empty(comm.size, dtype=bool)
+    mine = np.array([failure is not None])
+    request = private.Iallgather(mine, failed)
+    if failure is not None:
+        deadline = time.monotonic() + _PATIENCE
+        while not request.Test():
+            if time.monotonic() > deadline:
+                raise failure  # left uncaught, this aborts the whole job
+            time.sleep(0.001)
+    request.Wait()
+    if failed.any():
+        first = private.bcast(failure and _portable(failure), root=int(failed.argmax()))
+        raise failure or first
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def _private(comm: Any) -> Any:
+    """A duplicate that lives as long as `comm`, so that an agreement never meets another collective."""
+    if comm.Get_attr(_private_key()) is None:
+        comm.Set_attr(_private_key(), comm.Dup())
+    return comm.Get_attr(_private_key())
+
+
+@cache
+def _private_key() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
