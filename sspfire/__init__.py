@@ -7,7 +7,7 @@ from .equations.sde import SDE
 from .guard import BoundsError
 from .increments import ClippedNormal, Normal, Recorded, ThreePoint, TwoPoint
 from .methods.additive import AdditiveRungeKutta, AdditiveSplitting, GeneralisedAdditiveRungeKutta, SequentialSplitting
-from .methods.runge_kutta import RK2, SSP2m2, SSP22, SSP33, SSP104, EulerMaruyama, RungeKutta, SSPs2
+from .methods.runge_kutta import RK2, SSP22, SSP33, SSP104, EulerMaruyama, RungeKutta, SSP2m2, SSPs2
 from .output.history import History
 from .stepper import StochasticStepper
 

@@ -14,13 +14,17 @@ from .parallel import refuse
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def check_memory(comm: Any, needed: int, members: int) -> None:
-    """`needed` is this rank's bytes."""
+def machine_memory() -> int:
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     for path in _CGROUP_LIMITS:
         with suppress(OSError, ValueError):
             memory = min(memory, int(Path(path).read_text()))
-    here = socket.gethostname()
+    return memory
+
+
+def check_memory(comm: Any, needed: int, members: int) -> None:
+    """`needed` is this rank's bytes."""
+    here, memory = socket.gethostname(), machine_memory()
     total = sum(size for host, size in comm.allgather((here, needed)) if host == here)
     complaint = (
         f"{members} members need {total / 2**30:.3g} GiB of memory on a machine that has {memory / 2**30:.3g} GiB. "

@@ -59,6 +59,15 @@ class Members:
             self.is_new[:] = False
             self.show()
 
+    def records(self) -> Array:
+        """All that is known of each member beside its values. Checkpoints store these rows."""
+        return np.vstack([self.ranges, self.first_mass, self.is_new])
+
+    def restore(self, state: Array, records: Array) -> None:
+        self.state, self.ranges, self.first_mass = state, records[0:2].copy(), records[2:4].copy()
+        self.is_new, self.measures = records[4] != 0, measure_everywhere(self.engine, state, self.count)
+        self.show()
+
     def show(self) -> None:
         self.shown = self.engine.read(self.state, 0)
         self.engine.unknown.set(self.shown)

@@ -177,11 +177,8 @@ class Engine(ABC):
 class Equation(ABC):
     calculus: str | None
     _comm: Any
+    _derived: Any = None  # if a member has further fields worth drawing, a method that gives them by name
 
     @abstractmethod
     def _engine(self, members: int) -> Engine:
         """`members` is the number on this rank. Nothing of that size may be allocated yet."""
-
-    def _derived(self, member: Any) -> dict[str, Any]:
-        """Further fields of a member that are worth drawing."""
-        return {}

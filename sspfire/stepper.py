@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -68,7 +69,7 @@ class StochasticStepper:
         self._origin = (0.0, 0)  # a time and its step, from which later times are counted without adding up errors
         self._tally = Tally()
         self._series: set[str] = set()  # the output files that this run continues
-        self._restored = False
+        self._restored = self._is_assessed = False
         self._members = Members(engine, team)
         self._obstacle = self._why_substeps_cannot_help() if on_violation == "substep" else None
         policy = "notice" if self._obstacle else on_violation
@@ -76,10 +77,10 @@ class StochasticStepper:
         with together(team.world):
             self._members.set(np.arange(len(team.members)), self._members.shown, self._guard.check_range)
             self._assess()
-            self._first_identity = engine.identity()
+            self._first_samples = engine.identity()[1]
         self._share()
-        if self._obstacle and (engine.keeps or bounds is not None):
-            team.say(f"violations of the bounds will be recorded, not repaired: {self._obstacle}.")
+        if self._obstacle and (engine.keeps or bounds is not None) and team.speaks:
+            warnings.warn(f"Violations of the bounds will be recorded, not repaired: {self._obstacle}.", stacklevel=2)
 
     @property
     def t(self) -> float:
@@ -205,8 +206,16 @@ class StochasticStepper:
         finally:  # stages use the user's q and time
             self._members.show()
             self._engine.set_time(self.t)
-        self._share(trial.retries, np.count_nonzero(trial.excess))
+        self._share(trial.retries, int(np.count_nonzero(trial.excess)))
         self._tally.unproved_steps += not self._guarantee.holds
+
+    def _resume(self, step: int, origin: tuple[float, int], tally: Tally) -> None:
+        """Take up the clock and the tally of a checkpoint whose members are in place."""
+        self._step, self._origin, self._tally, self._restored = step, origin, tally, True
+        with together(self._team.world):
+            self._engine.refresh(self.t)
+            self._assess()
+        self._share()
 
     def _prepare(self) -> None:
         self._take_changes()
@@ -214,7 +223,7 @@ class StochasticStepper:
 
     def _take_changes(self) -> None:
         self._take_edit()
-        if self._engine.refresh(self.t) or self._local_guarantee is None:
+        if self._engine.refresh(self.t) or not self._is_assessed:
             self._assess()
 
     def _take_edit(self) -> None:
@@ -227,19 +236,19 @@ class StochasticStepper:
 
     def _set(self, index: int, dofs: Array) -> None:
         self._members.set(np.array([index]), dofs, self._guard.check_range)
-        self._local_guarantee = None
+        self._is_assessed = False
         if index == 0:
             self._members.shown = dofs.copy()
             self._engine.unknown.set(self._members.shown)
 
     def _assess(self) -> None:
         stage = self._engine.condition(self._members.state, self._members.ranges)
-        self._local_guarantee: Any = assess(stage, self._method, self._increments, self._dt)
-        self._guarantee = self._local_guarantee
+        self._guarantee = self._local_guarantee = assess(stage, self._method, self._increments, self._dt)
+        self._is_assessed = True
 
     def _share(self, retries: int = 0, violations: int = 0) -> None:
         """Bring the tally and the guarantee up to date with every group's members."""
-        members, tally, mine = self._members, self._tally, self._local_guarantee or self._guarantee
+        members, tally, mine = self._members, self._tally, self._local_guarantee
         low, high = members.measures[0].min(), members.measures[1].max()
         if not np.isfinite(members.measures).all():
             low, high = -math.inf, math.inf

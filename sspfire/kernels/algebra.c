@@ -1,0 +1,88 @@
+/* Loops over whole states that know no equation. They are not BLAS calls because BLAS may round a member
+   differently by its place in the array. */
+#include "layout.h"
+
+void combine(int64_t packs, double *out, const double *source, const Terms *terms) {
+  unsigned mode = flush_subnormals();
+  for (int64_t i = 0; i < packs; i++) set_pack(out, i, combined(pack(source, i), *terms, i));
+  restore_subnormals(mode);
+}
+
+/* result is [minimum or maximum or mass][block][WIDTH]. Cells of area zero are padding. For DG1, `nodes` holds the
+   weights of the corners' offsets at each degree of freedom. */
+void measure(int64_t blocks, int64_t corners, int64_t slot_packs, int64_t packs, const double *state,
+             const double *area, const double *nodes, double *result) {
+  for (int64_t block = 0; block < blocks; block++) {
+    const double *means = state + block * (1 + corners) * slot_packs * WIDTH;
+    vec low = all(INFINITY), high = all(-INFINITY), mass = all(0), lost = all(0);
+    for (int64_t first = 0; first < packs; first += 64) {
+      vec part = all(0);
+      for (int64_t i = first; i < first + 64 && i < packs; i++) {
+        vec size = shared_pack(area, i), mean = pack(means, i), below = mean, above = mean;
+        for (int64_t node = 0; node < corners; node++) {
+          vec offset = all(0);
+          for (int64_t v = 0; v < corners; v++)
+            offset = mul_add(all(nodes[node * corners + v]), pack(means, (1 + v) * slot_packs + i), offset);
+          below = least(below, mean + offset);
+          above = most(above, mean + offset);
+        }
+        low = least(low, if_positive(size, below, all(INFINITY)));
+        high = most(high, if_positive(size, above, all(-INFINITY)));
+        part += if_positive(size, size * mean + 0 * above, all(0)); /* the product passes on NaN and infinity */
+      }
+      vec corrected = part - lost, sum = mass + corrected; /* Kahan's summation */
+      lost = (sum - mass) - corrected;
+      mass = sum;
+    }
+    set_pack(result, block, low);
+    set_pack(result, blocks + block, high);
+    set_pack(result, 2 * blocks + block, mass);
+  }
+}
+
+/* out[block][face][lane] = sum over modes of fields[face / WIDTH][mode][face % WIDTH] * dS[mode][member] */
+void sum_modes(int64_t blocks, int64_t faces, int64_t modes, const double *fields, const double *dS, double *out) {
+  for (int64_t group = 0; group < faces / WIDTH; group++) {
+    const double *field = fields + group * modes * WIDTH;
+    for (int64_t block = 0; block < blocks; block++) {
+      vec sum[LANES] = {0};
+      for (int64_t mode = 0; mode < modes; mode++) {
+        vec amount = of_members(dS, mode * blocks + block);
+        EACH(k, LANES) sum[k] = mul_add(shared_pack(field + mode * WIDTH, k), amount, sum[k]);
+      }
+      EACH(k, LANES) set_pack(out, block * (faces / PACK) + group * LANES + k, sum[k]);
+    }
+  }
+}
+
+/* A matrix with `width` entries in each row. */
+typedef struct {
+  int64_t rows, width;
+  const int32_t *column;
+  const double *value;
+} Matrix;
+
+/* out[member][row] = matrix @ state[block][:][lane] */
+void state_to_columns(const Matrix *matrix, int64_t members, const double *state, int64_t size, double *out) {
+  for (int64_t first = 0; first < members; first += LANES, state += size * LANES) {
+    const int64_t lanes = members - first < LANES ? members - first : LANES;
+    for (int64_t row = 0; row < matrix->rows; row++) {
+      double sum[LANES] = {0};
+      for (int64_t k = row * matrix->width; k < (row + 1) * matrix->width; k++)
+        EACH(lane, LANES) sum[lane] += matrix->value[k] * state[(int64_t)matrix->column[k] * LANES + lane];
+      EACH(lane, LANES) if (lane < lanes) out[(first + lane) * matrix->rows + row] = sum[lane];
+    }
+  }
+}
+
+/* out[block][face][lane] = psi[member][ends[face][1]] - psi[member][ends[face][0]], where the index -1 means zero */
+void differences(int64_t faces, const int32_t *ends, int64_t members, const double *psi, int64_t size, double *out) {
+  for (int64_t first = 0; first < members; first += LANES, psi += size * LANES, out += faces * LANES) {
+    const int64_t lanes = members - first < LANES ? members - first : LANES;
+    for (int64_t face = 0; face < faces; face++) {
+      const int64_t from = ends[2 * face], to = ends[2 * face + 1];
+      EACH(lane, LANES) if (lane < lanes)
+        out[face * LANES + lane] = (to < 0 ? 0 : psi[lane * size + to]) - (from < 0 ? 0 : psi[lane * size + from]);
+    }
+  }
+}

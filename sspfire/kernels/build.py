@@ -1,0 +1,93 @@
+"""Compile C sources for this processor, and keep the libraries in a cache that ranks and jobs can share."""
+
+import ctypes
+import fcntl
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+_SOURCES = Path(__file__).parent
+# No -ffast-math and no implicit fused multiply-add: NaN must survive, and every layout must round alike.
+_FLAGS = ("-O2", "-std=gnu11", "-fPIC", "-shared", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math")
+_NATIVE: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
+
+
+def vector_width() -> int:
+    """Doubles in this processor's vectors."""
+    macros = _toolchain()[1]
+    return 8 if "__AVX512F__" in macros else 4 if "__AVX2__" in macros else 2
+
+
+def library(source: str, width: int, lanes: int, equation: str = "") -> ctypes.CDLL:
+    """`equation` is the text of equation.h."""
+    compiler, macros = _toolchain()
+    command = [*compiler, *_FLAGS, f"-DWIDTH={width}", f"-DLANES={lanes}"]
+    # The macros name the compiler's version and every instruction set that it will use.
+    key = hashlib.sha256(repr((command, macros, _sources_digest(), equation)).encode()).hexdigest()[:32]
+    folder = _cache_folder()
+    path = folder / f"{Path(source).stem}-{key}.so"
+    if compiled := _load(path):
+        return compiled
+    with open(path.with_suffix(".lock"), "w") as lock:
+        with suppress(OSError):  # the lock only saves work, and some network file systems have none
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        if compiled := _load(path):
+            return compiled
+        with tempfile.TemporaryDirectory(dir=folder) as work:
+            Path(work, "equation.h").write_text(equation)
+            arguments = ["-I", work, str(_SOURCES / source), "-o", f"{work}/kernel.so", "-lm"]
+            result = subprocess.run(command + arguments, capture_output=True, text=True)
+            if result.returncode:
+                raise RuntimeError(
+                    f"The C compiler {compiler[0]} failed on {source}. Set CC to a recent gcc or clang, "
+                    f"or pass compiled=False.\n{result.stderr[-2000:]}"
+                )
+            os.replace(f"{work}/kernel.so", path)
+    return ctypes.CDLL(str(path))
+
+
+def _load(path: Path) -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError:
+        return None
+
+
+def _cache_folder() -> Path:
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = Path(os.environ.get("SSPFIRE_CACHE") or user_cache / "sspfire" / "kernels").absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OSError(f"Kernels cannot be kept in {folder} ({error}). Set SSPFIRE_CACHE to another folder.") from None
+    return folder
+
+
+@cache
+def _sources_digest() -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_SOURCES.glob("*.[ch]")))).hexdigest()
+
+
+def _toolchain() -> tuple[list[str], str]:
+    return _probe(os.environ.get("CC", ""), os.environ.get("PATH", ""))
+
+
+@cache
+def _probe(chosen: str, path: str) -> tuple[list[str], str]:
+    """The compiler's command, and the macros that it defines for this processor."""
+    for command in [shlex.split(chosen)] if chosen.strip() else [["cc"], ["gcc"], ["clang"]]:
+        if shutil.which(command[0], path=path):
+            for native in [[]] if any(word.startswith(("-march", "-mcpu")) for word in command) else _NATIVE:
+                result = subprocess.run([*command, *native, "-dM", "-E", "-x", "c", os.devnull], capture_output=True)
+                if result.returncode == 0:
+                    return [*command, *native], result.stdout.decode(errors="replace")
+    tried = f"CC={chosen} does not run" if chosen else "none of cc, gcc and clang is on the PATH"
+    raise RuntimeError(
+        f"No C compiler was found: {tried}. Install one (on Debian: apt-get install gcc), or name it in CC."
+    )

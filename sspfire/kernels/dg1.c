@@ -1,0 +1,127 @@
+/* One Euler-Maruyama stage for DG1, and its vertex limiter.
+
+   A cell holds its mean and, for each corner, the offset from it. Inside a cell the flow is the lowest-order
+   Raviart-Thomas field with the faces' fluxes, so the volume term needs no geometry. */
+#include "stage.h"
+
+#include "limiters.h"
+#include "riemann.h"
+
+enum { MEAN, OFFSET }; /* components of a state, and scratch arrays */
+
+/* A vertex on the boundary has cells on one side only, and their range would flatten every slope towards it. */
+INLINE void allowed_at_corner(const Work *w, int i, int corner, vec *low, vec *high) {
+  vec on_boundary = shared_pack(geometry(w, i), ON_BOUNDARY + corner);
+  corner_range(w, i, corner, low, high);
+  *low = if_positive(on_boundary, least(w->low, pack(scratch(w, MEAN), i)), *low);
+  *high = if_positive(on_boundary, most(w->high, pack(scratch(w, MEAN), i)), *high);
+}
+
+INLINE void check_further(const Work *w, int i, vec updated, vec low, vec high) {
+  for (int v = 0; v < FACES; v++) {
+    vec further_low, further_high;
+    allowed_at_corner(w, i, v, &further_low, &further_high);
+    low = least(low, further_low);
+    high = most(high, further_high);
+  }
+  vec excess = excess_over(updated, low, high);
+  if (any_less(w->tolerance, excess)) record_excess(w->step, w->block, w->tile.first_pack + i, excess);
+}
+
+INLINE vec weighted(const double *weights, const vec *values, int count) {
+  vec sum = weights[0] * values[0];
+  EACH(k, count - 1) sum = mul_add(all(weights[k + 1]), values[k + 1], sum);
+  return sum;
+}
+
+INLINE void update(const Work *w, double *out, Terms terms) {
+  const int is_divergent = w->step->is_divergent, checks_locally = w->step->checks_locally;
+  for (int i = 0; i < w->tile.inner; i++) {
+    const int64_t cell = w->tile.first_pack + i;
+    const double *shape = geometry(w, i);
+    vec mean = pack(scratch(w, MEAN), i), outflow = all(0), low = mean, high = mean;
+    vec offset[FACES], inside[FACES], residual[FACES] = {0};
+    EACH(v, FACES) offset[v] = pack(scratch(w, OFFSET + v), i);
+    EACH(p, FACES) inside[p] = weighted(basis[p], offset, FACES);
+
+    EACH(f, FACES) {
+      Flux flux = {.parameter = w->step->parameter};
+      outward_flux(w, w->mesh.face[cell * FACES + f], shared_pack(shape, SIGN + f), flux.c);
+      EACH(p, FACES) {
+        vec carried = rise(&flux, mean, inside[p]);
+        EACH(v, FACES) residual[v] = mul_add(all(transport[p][f][v]), carried, residual[v]);
+      }
+
+      vec other = at(w, scratch(w, MEAN), neighbours(w, i)[f]), inner[ENDS], outer[ENDS];
+      EACH(e, ENDS) {
+        inner[e] = offset[(f + e) % FACES];
+        outer[e] = at(w, scratch(w, OFFSET), w->mesh.outer[(cell * ENDS + e) * FACES + f]);
+      }
+      EACH(g, ENDS) {
+        vec left = weighted(face_basis[g], inner, ENDS), right = (other - mean) + weighted(face_basis[g], outer, ENDS);
+        vec crossing = numerical_flux(&flux, mean, left, right) / ENDS;
+        outflow += crossing;
+        EACH(e, ENDS) residual[(f + e) % FACES] = mul_add(all(-face_basis[g][e]), crossing, residual[(f + e) % FACES]);
+      }
+      if (is_divergent) {
+        vec source = H(&flux, mean, 0);
+        outflow += source;
+        EACH(v, FACES) residual[v] = mul_add(all(-1.0 / FACES), source, residual[v]);
+      }
+      low = least(low, other);
+      high = most(high, other);
+    }
+
+    vec inverse_area = shared_pack(w->mesh.inverse_area, cell), updated = mul_add(-outflow, inverse_area, mean);
+    if (checks_locally && any_less(w->tolerance, excess_over(updated, low, high)))
+      check_further(w, i, updated, low, high);
+    set_pack(out, origin(w, MEAN) + i, combined(updated, terms, origin(w, MEAN) + i));
+    EACH(v, FACES) {
+      vec change = all(0);
+      EACH(k, FACES) change = mul_add(shared_pack(shape, SLOPE_RESPONSE + v * FACES + k), residual[k], change);
+      int64_t place = origin(w, OFFSET + v) + i;
+      set_pack(out, place, combined(mul_add(change, inverse_area, offset[v]), terms, place));
+    }
+  }
+}
+
+void euler(const Mesh *mesh, const Step *step, double *out, const double *source, const Terms *terms, double dt,
+           double noise) {
+  unsigned mode = flush_subnormals();
+  for (int64_t block = 0; block < step->blocks; block++) {
+    Work w = start_block(mesh, step, block, dt, noise);
+    for (int64_t t = 0; t < mesh->tiles; t++) {
+      w.tile = mesh->tile[t];
+      EACH(component, COMPONENTS) copy_in(&w, source, component);
+      update(&w, out, *terms);
+    }
+  }
+  restore_subnormals(mode);
+}
+
+/* In place, which is safe because it reads means and writes offsets. */
+void limit(const Mesh *mesh, const Step *step, double *state) {
+  unsigned mode = flush_subnormals();
+  for (int64_t block = 0; block < step->blocks; block++) {
+    Work w = start_block(mesh, step, block, 0, 0);
+    for (int64_t t = 0; t < mesh->tiles; t++) {
+      w.tile = mesh->tile[t];
+      copy_in(&w, state, MEAN);
+      for (int i = 0; i < w.tile.inner; i++) {
+        vec mean = pack(scratch(&w, MEAN), i), factor = all(1), offset[FACES], low, high, size = all(0);
+        EACH(v, FACES) {
+          offset[v] = pack(state, origin(&w, OFFSET + v) + i);
+          size = most(size, magnitude(offset[v]));
+        }
+        EACH(v, FACES) {
+          /* At a corner with no room, the sign of a rounding error would decide whether the whole slope goes. */
+          offset[v] = if_less(magnitude(offset[v]), ROUNDED_ZERO * size, all(0), offset[v]);
+          allowed_at_corner(&w, i, v, &low, &high);
+          factor = keep_within(factor, mean, offset[v], low, high);
+        }
+        EACH(v, FACES) set_pack(state, origin(&w, OFFSET + v) + i, factor * offset[v]);
+      }
+    }
+  }
+  restore_subnormals(mode);
+}

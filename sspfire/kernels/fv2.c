@@ -1,0 +1,116 @@
+/* One Euler-Maruyama stage for DG0 with a limited linear reconstruction. */
+#include "stage.h"
+
+#include "limiters.h"
+#include "riemann.h"
+
+enum { MEAN, OFFSET, LOW = OFFSET + FACES, HIGH }; /* scratch arrays; an offset is trace - mean at one face */
+
+/* LOW and HIGH: the range of a cell's mean and its face neighbours'. */
+INLINE void find_ranges(const Work *w) {
+  for (int i = 0; i < w->tile.ranged; i++) {
+    vec low = pack(scratch(w, MEAN), i), high = low;
+    EACH(f, FACES) {
+      vec other = at(w, scratch(w, MEAN), neighbours(w, i)[f]);
+      low = least(low, other);
+      high = most(high, other);
+    }
+    set_pack(scratch(w, LOW), i, low);
+    set_pack(scratch(w, HIGH), i, high);
+  }
+}
+
+/* The least-squares plane at one point, less the mean. `weights` says where that point's row starts. */
+INLINE vec plane(const double *shape, int weights, const vec ahead[FACES]) {
+  vec sum = shared_pack(shape, weights) * ahead[0];
+  EACH(g, FACES - 1) sum = mul_add(shared_pack(shape, weights + g + 1), ahead[g + 1], sum);
+  return sum;
+}
+
+INLINE void reconstruct(const Work *w) {
+  for (int i = 0; i < w->tile.sloped; i++) {
+    const double *shape = geometry(w, i);
+    const link *next = neighbours(w, i);
+    vec mean = pack(scratch(w, MEAN), i), other[FACES], ahead[FACES], offset[FACES], factor = all(1), low, high;
+    EACH(f, FACES) {
+      other[f] = at(w, scratch(w, MEAN), next[f]);
+      ahead[f] = other[f] - mean;
+    }
+    EACH(f, FACES) {
+      if (LIMITER == KOREN || LIMITER == DIFFERENTIABLE) {
+        offset[f] = line_offset(-ahead[(f + 2) % FACES], ahead[f]);
+        continue;
+      }
+      offset[f] = plane(shape, TO_FACES + f * FACES, ahead);
+      if (LIMITER == NEIGHBOURHOOD) {
+        low = least(pack(scratch(w, LOW), i), at(w, scratch(w, LOW), next[f]));
+        high = most(pack(scratch(w, HIGH), i), at(w, scratch(w, HIGH), next[f]));
+        factor = keep_within(factor, mean, offset[f], low, high);
+      } else if (LIMITER == FACE) {
+        vec is_boundary = shared_pack(shape, IS_BOUNDARY + f);
+        low = if_positive(is_boundary, pack(scratch(w, LOW), i), least(mean, other[f]));
+        high = if_positive(is_boundary, pack(scratch(w, HIGH), i), most(mean, other[f]));
+        factor = keep_within(factor, mean, offset[f], low, high);
+      } else if (LIMITER == VERTEX) {
+        corner_range(w, i, f, &low, &high);
+        factor = keep_within(factor, mean, plane(shape, TO_CORNERS + f * FACES, ahead), low, high);
+      }
+    }
+    EACH(f, FACES) set_pack(scratch(w, OFFSET + f), i, factor * offset[f]);
+  }
+}
+
+/* The maximum principle may reach beyond the face neighbours, whose range is given. */
+INLINE void check_further(const Work *w, int i, vec updated, vec low, vec high) {
+  EACH(f, FACES) {
+    vec further_low = low, further_high = high;
+    if (LIMITER == VERTEX) corner_range(w, i, f, &further_low, &further_high);
+    if (LIMITER == NEIGHBOURHOOD) {
+      further_low = at(w, scratch(w, LOW), neighbours(w, i)[f]);
+      further_high = at(w, scratch(w, HIGH), neighbours(w, i)[f]);
+    }
+    low = least(low, further_low);
+    high = most(high, further_high);
+  }
+  vec excess = excess_over(updated, low, high);
+  if (any_less(w->tolerance, excess)) record_excess(w->step, w->block, w->tile.first_pack + i, excess);
+}
+
+INLINE void update(const Work *w, double *out, Terms terms) {
+  const int is_divergent = w->step->is_divergent, checks_locally = w->step->checks_locally;
+  for (int i = 0; i < w->tile.inner; i++) {
+    const int64_t cell = w->tile.first_pack + i;
+    const double *shape = geometry(w, i);
+    vec mean = pack(scratch(w, MEAN), i), outflow = all(0), low = mean, high = mean;
+    EACH(f, FACES) {
+      Flux flux = {.parameter = w->step->parameter};
+      outward_flux(w, w->mesh.face[cell * FACES + f], shared_pack(shape, SIGN + f), flux.c);
+      vec other = at(w, scratch(w, MEAN), neighbours(w, i)[f]);
+      vec outer = (other - mean) + at(w, scratch(w, OFFSET), w->mesh.outer[cell * FACES + f]);
+      outflow += numerical_flux(&flux, mean, pack(scratch(w, OFFSET + f), i), outer);
+      if (is_divergent) outflow += H(&flux, mean, 0);
+      low = least(low, other);
+      high = most(high, other);
+    }
+    vec updated = mul_add(-outflow, shared_pack(w->mesh.inverse_area, cell), mean);
+    if (checks_locally && any_less(w->tolerance, excess_over(updated, low, high)))
+      check_further(w, i, updated, low, high);
+    set_pack(out, origin(w, 0) + i, combined(updated, terms, origin(w, 0) + i));
+  }
+}
+
+void euler(const Mesh *mesh, const Step *step, double *out, const double *source, const Terms *terms, double dt,
+           double noise) {
+  unsigned mode = flush_subnormals();
+  for (int64_t block = 0; block < step->blocks; block++) {
+    Work w = start_block(mesh, step, block, dt, noise);
+    for (int64_t t = 0; t < mesh->tiles; t++) {
+      w.tile = mesh->tile[t];
+      copy_in(&w, source, MEAN);
+      if (LIMITER == NEIGHBOURHOOD || LIMITER == FACE) find_ranges(&w);
+      reconstruct(&w);
+      update(&w, out, *terms);
+    }
+  }
+  restore_subnormals(mode);
+}

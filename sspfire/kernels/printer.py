@@ -1,0 +1,66 @@
+"""Write equation.h: the scheme's sizes and choices, and each phi(q) as C. No text of the user's enters it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ufl import classes
+
+from ..space.expressions import evaluate, involves, is_parameter, whole_exponent
+from ..space.separate import Separation
+
+_PATTERNS = {
+    classes.Sum: "({} + {})", classes.Product: "({} * {})", classes.Division: "({} / {})",
+    classes.Abs: "magnitude({})", classes.MinValue: "least({}, {})", classes.MaxValue: "most({}, {})",
+    classes.Conditional: "choose({}, {}, {})", classes.LT: "({} < {})", classes.LE: "({} <= {})",
+    classes.GT: "({} > {})", classes.GE: "({} >= {})", classes.EQ: "({} == {})", classes.NE: "({} != {})",
+    classes.AndCondition: "({} & {})", classes.OrCondition: "({} | {})", classes.NotCondition: "(~{})",
+    classes.Power: "each2(pow, {}, {})", classes.Atan2: "each2(atan2, {}, {})", classes.Ln: "each(log, {})",
+}  # fmt: skip
+_HIGHEST_PRODUCT = 16
+
+
+class ShapePrinter:
+    """Numbers that the user can change become entries of the array p, in the order of `parameters`."""
+
+    def __init__(self, separation: Separation) -> None:
+        self._u = separation.u
+        self.parameters: list[Any] = []
+        cases = [
+            f"  if (j == {j} && derivative == {derivative}) return {self._print(expression)};\n"
+            for j, shape in enumerate(separation.shapes)
+            for derivative, expression in enumerate(shape)
+        ]
+        self.code = f"INLINE vec phi(int j, int derivative, vec u, const double *p) {{\n{''.join(cases)}  return u;\n}}"
+
+    def values(self) -> list[float]:
+        return [float(evaluate(parameter)) for parameter in self.parameters]
+
+    def _print(self, node: Any) -> str:
+        if node is self._u:
+            return "u"
+        if not involves(node, self._u) and not isinstance(node, classes.Condition):
+            if isinstance(node, classes.ConstantValue) and not is_parameter(node):
+                return f"all({float(node)!r})"
+            self.parameters.append(node)
+            return f"all(p[{len(self.parameters) - 1}])"
+        exponent = whole_exponent(node)
+        if exponent is not None and exponent <= _HIGHEST_PRODUCT:
+            return f"whole_power({self._print(node.ufl_operands[0])}, {exponent})"
+        pattern = _PATTERNS.get(type(node), f"each({type(node).__name__.lower()}, {{}})")
+        return pattern.format(*map(self._print, node.ufl_operands))
+
+
+def header(defines: Mapping[str, float], tables: Mapping[str, Any], code: str) -> str:
+    lines = [f"#define {name} {_braces(value)}" for name, value in defines.items()]
+    for name, table in tables.items():
+        array = np.asarray(table)
+        kind = "double" if array.dtype == float else "int"
+        lines.append(f"static const {kind} {name}{''.join(f'[{n}]' for n in array.shape)} = {_braces(array.tolist())};")
+    return "\n".join([*lines, code, ""])
+
+
+def _braces(values: Any) -> str:
+    if isinstance(values, Sequence):
+        return "{" + ", ".join(map(_braces, values)) + "}"
+    return repr(values if isinstance(values, float) else int(values))

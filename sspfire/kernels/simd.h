@@ -1,0 +1,94 @@
+/* `vec` is WIDTH doubles. Every operation rounds each lane alike, so no lane depends on another or on its place. */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); i++)
+
+typedef double vec __attribute__((vector_size(8 * WIDTH)));
+typedef double unaligned_vec __attribute__((vector_size(8 * WIDTH), aligned(8)));
+typedef int64_t bits __attribute__((vector_size(8 * WIDTH)));
+
+INLINE vec all(double x) { return x - (vec){0}; }
+INLINE vec load(const double *from) { return *(const unaligned_vec *)from; }
+INLINE void store(double *to, vec x) { *(unaligned_vec *)to = x; }
+INLINE vec choose(bits condition, vec a, vec b) { return (vec)((condition & (bits)a) | (~condition & (bits)b)); }
+INLINE vec magnitude(vec x) { return (vec)((bits)x & INT64_MAX); }
+
+#if WIDTH == 8 && defined(__AVX512F__)
+#define X86(name) _mm512_##name##_pd
+#elif WIDTH == 4 && defined(__AVX2__) && defined(__FMA__)
+#define X86(name) _mm256_##name##_pd
+#endif
+
+/* least() and most() give their second argument if either is NaN. */
+#ifdef X86
+#include <immintrin.h>
+INLINE vec least(vec a, vec b) { return X86(min)(a, b); }
+INLINE vec most(vec a, vec b) { return X86(max)(a, b); }
+INLINE vec mul_add(vec a, vec b, vec c) { return X86(fmadd)(a, b, c); }
+#else
+INLINE vec least(vec a, vec b) { return choose(a < b, a, b); }
+INLINE vec most(vec a, vec b) { return choose(a > b, a, b); }
+INLINE vec mul_add(vec a, vec b, vec c) { return a * b + c; }
+#endif
+
+#if defined(X86) && WIDTH == 8
+INLINE vec if_less(vec x, vec y, vec a, vec b) { return _mm512_mask_blend_pd(_mm512_cmp_pd_mask(x, y, _CMP_LT_OQ), b, a); }
+INLINE int any_less(vec x, vec y) { return _mm512_cmp_pd_mask(x, y, _CMP_LT_OQ) != 0; }
+#else
+INLINE vec if_less(vec x, vec y, vec a, vec b) { return choose(x < y, a, b); }
+INLINE int any_less(vec x, vec y) {
+  bits less = x < y;
+  int64_t found = 0;
+  EACH(lane, WIDTH) found |= less[lane];
+  return found != 0;
+}
+#endif
+
+INLINE vec if_positive(vec x, vec a, vec b) { return if_less(all(0), x, a, b); }
+INLINE vec clamp(vec x, vec low, vec high) { return least(most(x, low), high); }
+
+/* exp(x) - 1 for x in [-700, 0], as 2^k exp(rest) - 1 with a Taylor series for the rest. */
+INLINE vec exp_less_one(vec x) {
+  const vec shift = all(0x1.8p52); /* adding this leaves the nearest integer in the low bits */
+  vec shifted = mul_add(x, all(M_LOG2E), shift), k = shifted - shift;
+  vec rest = mul_add(k, all(-0x1.a39ef35793c76p-33), mul_add(k, all(-0x1.62e42feep-1), x));
+  vec power = (vec)(((bits)shifted + 1023) << 52);
+  double coefficient = 1 / 6227020800.0; /* 1 / 13! */
+  vec series = all(coefficient);
+  EACH(i, 12) series = mul_add(series, rest, all(coefficient *= 13 - i));
+  return mul_add(power, series * rest, power - 1);
+}
+
+/* The tails of a front decay to subnormal numbers, which x86 processors are slow at. */
+#ifdef __SSE2__
+#include <xmmintrin.h>
+INLINE unsigned flush_subnormals(void) {
+  unsigned before = _mm_getcsr();
+  _mm_setcsr(before | 0x8040);
+  return before;
+}
+INLINE void restore_subnormals(unsigned before) { _mm_setcsr(before); }
+#else
+INLINE unsigned flush_subnormals(void) { return 0; }
+INLINE void restore_subnormals(unsigned before) { (void)before; }
+#endif
+
+/* For the printed phi(q). */
+INLINE vec whole_power(vec x, int n) {
+  vec product = all(1);
+  EACH(i, n) product *= x;
+  return product;
+}
+
+INLINE vec each(double function(double), vec x) {
+  for (int lane = 0; lane < WIDTH; lane++) x[lane] = function(x[lane]);
+  return x;
+}
+
+INLINE vec each2(double function(double, double), vec x, vec y) {
+  for (int lane = 0; lane < WIDTH; lane++) x[lane] = function(x[lane], y[lane]);
+  return x;
+}

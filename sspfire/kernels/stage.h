@@ -1,0 +1,109 @@
+/* What the DG0 and DG1 stages share. The structures mirror those in stage.py, and tiles.py fills the tables.
+
+   A stage runs tile by tile. It copies a tile and the rings of cells round it into scratch arrays that stay in the
+   cache, and makes all its passes there. */
+#include "layout.h"
+
+#include "equation.h" /* written by printer.py */
+
+typedef struct {
+  int32_t first_row;  /* in the tables by tile */
+  int32_t first_pack; /* in the state, and in the tables by owned cell */
+  /* How many of its packs are updated, need slopes, need ranges, and are read. Each set contains the one before. */
+  int32_t inner, sloped, ranged, read;
+} Tile;
+
+typedef struct {
+  int64_t tiles, slot_packs, face_packs, scratch_packs, valence;
+  const Tile *tile;
+  const link *slot, *neighbour, *around; /* by tile; the last two point into scratch */
+  const int32_t *shape;                  /* by tile: congruent cells share a row of `geometry` */
+  const link *outer, *face;              /* by owned cell: the traces across its faces, and the faces */
+  const int32_t *scattered;
+  const double *geometry, *inverse_area;
+  double *scratch;
+} Mesh;
+
+typedef struct {
+  int64_t blocks, is_divergent, checks_locally;
+  const double *const *field; /* fluxes through the faces, each shared or by member */
+  const double *amount;       /* [field][member]: dS where a field is one noise mode, and otherwise 1 */
+  const double *parameter;    /* the Constants in phi */
+  const double *low, *high, *tolerance; /* [member] */
+  double *excess;             /* [member]: the worst breach of the local maximum principle */
+  int64_t *excess_slot;
+} Step;
+
+/* One tile of one block of members. */
+typedef struct {
+  Mesh mesh;
+  Tile tile;
+  const Step *step;
+  int64_t block;
+  const double *field[FIELDS];
+  vec weight[FIELDS], low, high, tolerance;
+} Work;
+
+INLINE double *scratch(const Work *w, int array) { return w->mesh.scratch + array * w->mesh.scratch_packs * WIDTH; }
+INLINE vec at(const Work *w, const double *values, link to) { return follow(values, to, w->mesh.scattered); }
+INLINE const link *neighbours(const Work *w, int i) { return w->mesh.neighbour + (int64_t)(w->tile.first_row + i) * FACES; }
+
+INLINE const double *geometry(const Work *w, int i) {
+  return w->mesh.geometry + (int64_t)w->mesh.shape[w->tile.first_row + i] * GEOMETRY * PACK;
+}
+
+/* Where a component of the tile's first cell is in a state, in packs. */
+INLINE int64_t origin(const Work *w, int component) {
+  return (w->block * COMPONENTS + component) * w->mesh.slot_packs + w->tile.first_pack;
+}
+
+INLINE Work start_block(const Mesh *mesh, const Step *step, int64_t block, double dt, double noise) {
+  Work w = {.mesh = *mesh, .step = step, .block = block};
+  EACH(k, FIELDS) {
+    w.field[k] = step->field[k] + (field_is_shared[k] ? 0 : block * mesh->face_packs * WIDTH);
+    w.weight[k] = of_members(step->amount, k * step->blocks + block) * (field_is_noise[k] ? noise : dt);
+  }
+  w.low = of_members(step->low, block);
+  w.high = of_members(step->high, block);
+  w.tolerance = of_members(step->tolerance, block);
+  return w;
+}
+
+INLINE void copy_in(const Work *w, const double *state, int component) {
+  const double *from = state + (origin(w, component) - w->tile.first_pack) * WIDTH;
+  const link *slot = w->mesh.slot + w->tile.first_row;
+  for (int i = 0; i < w->tile.read; i++) set_pack(scratch(w, component), i, at(w, from, slot[i]));
+}
+
+/* H(q) = sum of c[j] phi_j(q) leaves through a face. Drift and noise are joined here, before any upwinding. */
+INLINE void outward_flux(const Work *w, link face, vec sign, vec c[SHAPES]) {
+  EACH(j, SHAPES) c[j] = all(0);
+  EACH(k, FIELDS) {
+    vec flux = field_is_shared[k] ? follow_shared(w->field[k], face, w->mesh.scattered) : at(w, w->field[k], face);
+    c[field_shape[k]] = mul_add(w->weight[k], flux, c[field_shape[k]]);
+  }
+  EACH(j, SHAPES) c[j] *= sign;
+}
+
+/* The range of the means round one corner. */
+INLINE void corner_range(const Work *w, int i, int corner, vec *low, vec *high) {
+  const link *around = w->mesh.around + ((int64_t)(w->tile.first_row + i) * FACES + corner) * w->mesh.valence;
+  *low = *high = at(w, scratch(w, 0), around[0]);
+  for (int k = 1; k < w->mesh.valence; k++) {
+    vec mean = at(w, scratch(w, 0), around[k]);
+    *low = least(*low, mean);
+    *high = most(*high, mean);
+  }
+}
+
+INLINE vec excess_over(vec x, vec low, vec high) { return most(low - x, x - high); }
+
+static __attribute__((noinline, cold)) void record_excess(const Step *step, int64_t block, int64_t i, vec excess) {
+  for (int lane = 0; lane < WIDTH; lane++) {
+    int64_t member = block * LANES + lane % LANES;
+    if (excess[lane] > step->tolerance[member] && excess[lane] > step->excess[member]) {
+      step->excess[member] = excess[lane];
+      step->excess_slot[member] = i * PACK + lane / LANES;
+    }
+  }
+}

@@ -1,0 +1,146 @@
+"""Pictures in the paper's style, drawn without pyplot so that they need no screen."""
+
+import math
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import matplotlib
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from ..checks import Array
+from ..methods.additive import AdditiveRungeKutta
+from ..parallel import ONE_RANK, is_first_rank, together
+from ..protocol import RANGE_ROUNDING
+
+if TYPE_CHECKING:
+    from .history import History
+
+_GREYS = matplotlib.colormaps["gray"].with_extremes(over="red", under="blue", bad="yellow")
+_MOST_PANELS = 16
+_PANEL = 2.4  # inches
+
+
+def plot_members(
+    members: Any,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    history: "History | Sequence[History] | None" = None,
+    bounds: tuple[float, float] | None = None,
+    titles: Iterable[str] | None = None,
+) -> Figure | None:
+    """Draw a stepper's first 16 members, or a list of scalar Functions, in grey: red above `bounds`, blue below.
+
+    A `history`, or one for each Function, adds the minimum and maximum over time. `bounds` defaults to the members'
+    first range, or to that of the Functions. Collective; the first rank saves and returns the figure.
+    """
+    if hasattr(members, "_team"):
+        stepper, world = members, members._team.world
+        fields = [stepper.member(k) for k in range(min(stepper.members, _MOST_PANELS))]
+        ranges = np.hstack(stepper._team.across.allgather(stepper._members.ranges))
+        bounds, titles = bounds or (ranges[0].min(), ranges[1].max()), titles or [f"member {k}" for k in range(16)]
+    else:
+        fields = [members] if hasattr(members, "function_space") else list(members)
+        world = fields[0].function_space().comm
+    shapes = [_gathered(field) for field in fields]
+    with together(world):
+        if world.rank:
+            return None
+        low, high = bounds or (min(v.min() for _, v in shapes), max(v.max() for _, v in shapes))
+        histories = [] if history is None else list(history) if isinstance(history, Sequence) else [history]
+        names = list(titles or (field.name() for field in fields))
+        return _saved(_draw(shapes, names, histories, low, high), path)
+
+
+def plot_region(method: AdditiveRungeKutta, path: str | os.PathLike[str] | None = None) -> Figure:
+    """Draw an additive method's region of absolute monotonicity, with its `radius` marked."""
+    if not isinstance(method, AdditiveRungeKutta):
+        raise TypeError(f"{method!r} has one radius and no region. plot_region takes additive methods and splittings.")
+    reach = [2.2 * radius or 1.0 for radius in method.radius]
+    drift, noise = np.linspace(0, reach[0], 89), np.linspace(0, reach[1], 89)
+    inside = [[method.is_monotone(r, s) for r in drift] for s in noise]
+    figure = Figure(figsize=(4, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.pcolormesh(drift, noise, inside, cmap="Greys", vmin=0, vmax=3)
+    axes.plot(*method.radius, "ko", clip_on=False)
+    axes.set(xlabel="drift radius", ylabel="noise radius", title=repr(method), xlim=(0, reach[0]), ylim=(0, reach[1]))
+    return _saved(figure, path if is_first_rank(ONE_RANK) else None)
+
+
+def _gathered(field: Any) -> tuple[Array, Array]:
+    """The corners [cell, corner, axis] of all cells and the field's values there, on the first rank."""
+    from ..space.cells import at_corners
+    from ..space.reference import reference
+
+    mesh = field.function_space().mesh() if hasattr(field, "function_space") else None
+    if mesh is None or field.ufl_shape or mesh.geometric_dimension > 2:
+        raise ValueError("plot_members draws scalar Functions on 1D and 2D meshes. Use ParaView for others.")
+    cycle = reference(mesh.ufl_cell().cellname).firedrake_corner
+    values = at_corners(mesh, field)[:, cycle]
+    points = at_corners(mesh, mesh.coordinates)[:, cycle].reshape(*values.shape, mesh.geometric_dimension)
+    parts = mesh.comm.gather((points, values)) or [(points, values)]
+    return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+
+def _draw(
+    shapes: list[tuple[Array, Array]], titles: list[str], histories: list[Any], low: float, high: float
+) -> Figure:
+    slack = 2 * RANGE_ROUNDING * max(abs(low), abs(high), np.finfo(float).tiny)
+    scale = ScalarMappable(Normalize(low - slack, high + slack), _GREYS)
+    columns = math.ceil(math.sqrt(len(shapes))) if len(shapes) > 3 else len(shapes)
+    rows = math.ceil(len(shapes) / columns)
+    size = _PANEL * (1.7 if len(shapes) <= 2 else 1)
+    widths = [columns * size + 1] + [4.5] * bool(histories)
+    figure = Figure(figsize=(sum(widths), rows * size + 0.3), layout="constrained")
+    parts = figure.subfigures(1, len(widths), width_ratios=widths, squeeze=False)[0]
+    panels = parts[0].subplots(rows, columns, squeeze=False).ravel()
+    for axes, (points, values), title in zip(panels, shapes, titles, strict=False):
+        if points.shape[2] == 1:
+            extreme = np.where(values.max(axis=1) > high + slack, values.max(axis=1), values.min(axis=1))
+            colours = np.where(extreme > high + slack, "red", np.where(extreme < low - slack, "blue", "black"))
+            axes.add_collection(LineCollection(np.dstack([points[..., 0], values]), colors=colours))
+        else:
+            shown = np.where(values.min(axis=1) < low - slack, values.min(axis=1), values.mean(axis=1))
+            shown = np.where(values.max(axis=1) > high + slack, values.max(axis=1), shown)
+            axes.add_collection(
+                PolyCollection(points, facecolors=scale.to_rgba(shown), lw=0, aa=False, rasterized=True)
+            )
+            axes.set(aspect="equal", xticks=[], yticks=[], facecolor="tan", xmargin=0, ymargin=0)
+        axes.autoscale_view()
+        axes.set_title(title, fontsize=9, parse_math=False)
+    for axes in panels[len(shapes) :]:
+        axes.set_axis_off()
+    parts[0].colorbar(scale, ax=panels, extend="both", shrink=0.6)
+    if histories:
+        above, below = parts[1].subplots(2, sharex=True)
+        for history, title in zip(histories, titles, strict=False):
+            _draw_excess(above, history.t, history.maximum - high, slack, title)
+            _draw_excess(below, history.t, history.minimum - low, slack, title)
+        above.set_title(f"maximum − {high:.4g}", fontsize=9)
+        below.set_title(f"minimum − {low:.4g}", fontsize=9)
+        below.set_xlabel("t")
+        if len(histories) > 1:
+            above.legend(fontsize=7)
+    return figure
+
+
+def _draw_excess(axes: Any, t: Array, excess: Array, slack: float, label: str) -> None:
+    reach = np.abs(excess[np.isfinite(excess)]).max(initial=0)
+    span = min(max(3 * reach, 100 * slack, axes.get_ylim()[1] if axes.lines else 0), slack * 1e17)
+    axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(slack)))
+    axes.yaxis.get_major_locator().set_params(numticks=9)
+    axes.set_ylim(-span, span)
+    axes.plot(t, np.clip(excess, -2 * span, 2 * span), label=label)
+    axes.grid(True, alpha=0.3)
+
+
+def _saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
+    if path is not None:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=110)
+    return figure

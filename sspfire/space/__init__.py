@@ -1,0 +1,1 @@
+"""Discretisation in space: cells, fluxes, limiters, the Poisson problem and mesh files."""

@@ -1,0 +1,77 @@
+"""A Firedrake Function as the unknown of an equation."""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..checks import Array
+from ..protocol import Unknown
+from . import internals
+from .transfer import CommonOrder, node_points
+
+
+def check_function(q: Any) -> None:
+    if not isinstance(q, fd.Function):
+        raise TypeError(f"q must be a Firedrake Function that holds the initial data, not {type(q).__name__}.")
+    if np.iscomplexobj(internals.data(q.subfunctions[0])):
+        raise ValueError("This Firedrake is built for complex numbers, which have no bounds. Use a real build.")
+
+
+class FunctionUnknown(Unknown):
+    def __init__(self, q: Any) -> None:
+        self.q, self.space = q, q.function_space()
+        self.mesh = q.subfunctions[0].function_space().mesh()
+        self.comm = self.mesh.comm
+        self._shapes = [internals.data(part).shape for part in q.subfunctions]
+        ends = np.cumsum([0, *(np.prod(shape) for shape in self._shapes)]).tolist()
+        self._slices = [slice(*pair) for pair in pairwise(ends)]
+        self.shape = (ends[-1],)
+
+    def get(self) -> Array:
+        return self.flatten(self.q)
+
+    def set(self, dofs: Array) -> None:
+        self.fill(self.q, dofs)
+
+    def flatten(self, function: Any) -> Array:
+        parts = [internals.data(part).ravel() for part in function.subfunctions]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def fill(self, function: Any, dofs: Array) -> Any:
+        for part, shape, where in zip(function.subfunctions, self._shapes, self._slices, strict=True):
+            internals.set_data(part, dofs[where].reshape(shape))
+        return function
+
+    def wrap(self, dofs: Array) -> Any:
+        return self.fill(fd.Function(self.space, name=self.q.name()), dofs)
+
+    def unwrap(self, value: Any) -> Array:
+        if not isinstance(value, fd.Function) or value.function_space() != self.space:
+            raise ValueError(
+                "A member must be a Function in the same space as q, on the same mesh. "
+                "Make one with Function(q.function_space()).interpolate(...)."
+            )
+        return self.flatten(value)
+
+    def place(self, dof: int) -> str:
+        places = []
+        for part, where in zip(self.q.subfunctions, self._slices, strict=True):
+            space = part.function_space()
+            if space.ufl_element().family() != "Real":
+                cells, nodes = np.nonzero(internals.cell_nodes(space) == (dof - where.start) // space.block_size)
+                points = node_points(space)
+                places += [points[cells[0], nodes[0]]] if where.start <= dof < where.stop and len(cells) else []
+        return "(" + ", ".join(f"{x:.6g}" for x in places[0]) + ")" if places else f"degree of freedom {dof}"
+
+    @cached_property
+    def common(self) -> CommonOrder:
+        return CommonOrder(self.space)
+
+    def to_common(self, dofs: Array) -> Array:
+        return self.common.pack(self.wrap(dofs))
+
+    def from_common(self, common: Array) -> Array:
+        return self.flatten(self.common.unpack(common))
