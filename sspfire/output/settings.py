@@ -1,0 +1,69 @@
+"""What a checkpoint records of its run, and how another run is found to differ."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..space.unknown import FunctionUnknown
+
+_MAY_CHANGE = ("dt", "method", "increments", "equation")
+_SAME = 1e-9
+
+
+def settings(stepper: Any, step: int) -> dict[str, Any]:
+    engine, method, increments = stepper._engine, stepper._method, stepper._increments
+    described, samples = engine.identity()
+    on_mesh = isinstance(engine.unknown, FunctionUnknown)
+    return {
+        "mesh": engine.unknown.common.keys.describe() if on_mesh else "none",
+        "space": described.pop("space"),
+        "members": stepper.members,
+        "dt": stepper.dt,
+        "method": repr(method),
+        "tableaux": [part.tolist() for part in method._parts],
+        "increments": increments._identity(step) if increments else "none",
+        "equation": {"number of noise modes": engine.modes, **described},
+        # A script that changes its data during the run may restart from either state of them.
+        "samples": [{name: values.tolist() for name, values in s.items()} for s in (stepper._first_samples, samples)],
+    }
+
+
+def check_same_run(saved: dict[str, Any], stepper: Any, step: int, changed: Iterable[str], path: str) -> None:
+    allowed = {changed} if isinstance(changed, str) else set(changed)
+    if not allowed <= set(_MAY_CHANGE):
+        raise ValueError(f"changed may name {', '.join(map(repr, _MAY_CHANGE))}, but it names {sorted(allowed)}.")
+    here = settings(stepper, step)
+    differences = {
+        name: f"{name}: {saved[name]} in the checkpoint, {here[name]} here"
+        for name in ("mesh", "space", "members", "dt", "increments")
+        if saved[name] != here[name]
+    }
+    if not _close(saved["tableaux"], here["tableaux"]):
+        differences["method"] = f"method: {saved['method']} in the checkpoint, {here['method']} here"
+    if difference := _equation_difference(saved, here, compare_samples=not {"mesh", "space"} & set(differences)):
+        differences["equation"] = f"equation: {difference}"
+    if refused := sorted(set(differences) - allowed):
+        cure = "Restore it with the script that wrote it"
+        cure += f", or pass changed={refused} if that is meant" * (set(refused) <= set(_MAY_CHANGE))
+        lines = "".join(f"\n  {differences[name]}" for name in refused)
+        raise ValueError(f"The checkpoint {path} belongs to another run. It differs in{lines}\n{cure}.")
+
+
+def _equation_difference(saved: dict[str, Any], here: dict[str, Any], compare_samples: bool) -> str | None:
+    for name, value in saved["equation"].items():
+        if value != here["equation"].get(name):
+            return f"the {name} is {value!r} in the checkpoint, and {here['equation'].get(name)!r} here"
+    if not compare_samples:
+        return None
+    mismatches = [
+        [name for name in sorted(old | new) if not _close(old.get(name, []), new.get(name, []))]
+        for old in saved["samples"]
+        for new in here["samples"]
+    ]
+    return f"{', '.join(mismatches[0])} has other values here" if all(mismatches) else None
+
+
+def _close(saved: Any, here: Any) -> bool:
+    first, second = (np.nan_to_num(np.array(values, dtype=float), posinf=0, neginf=0) for values in (saved, here))
+    return first.shape == second.shape and bool((abs(first - second) <= _SAME * abs(first).max(initial=0)).all())
