@@ -48,20 +48,20 @@ class CompiledEngine(MeshEngine):
             width = vector_width()
         self._width = width = min(law._comm.allgather(width))
         lanes = width if 2 * members > width else 1
-        super().__init__(law, _TILE_PACKS * width // lanes, lanes)
+        # A vector that runs over cells must be gathered at the end of a row, so it wants long rows.
+        super().__init__(law, (_TILE_PACKS * width // lanes, 1.4 if lanes > 1 else 12.0), lanes)
         self._pack = pack = width // lanes
         self.description = f"compiled, with vectors over {'members' if pack == 1 else 'cells'}"
         self._face_count = -(-self.faces.count // width) * width
         self._fields = self._make_fields()
         self.work = self._face_count * (sum(not field.is_shared for field in self._fields) + 3 * bool(self.flow))
         self._shapes = printer.ShapePrinter(self.flux.separation)
-        tables = Tables(self.faces, self.stencil, self.storage.degree, self.limiter, pack)
+        tables = Tables(self.faces, self.stencil, self.storage.degree, self.limiter, pack, lanes)
         self._area = padded(self.cells.area[: self.cells.owned], pack)
         self._mesh = binding.Mesh().set(
             tiles=len(tables.arrays["tile"]),
             slot_packs=self.storage.slots // pack,
             face_packs=self._face_count // pack,
-            scratch_packs=tables.scratch_packs,
             valence=tables.valence,
             scratch=aligned_zeros(self.cells.corners + 3, tables.scratch_packs, width),
             **tables.arrays,
@@ -84,6 +84,7 @@ class CompiledEngine(MeshEngine):
                 field.by_member = aligned_zeros(blocks, self._face_count, self.storage.lanes)
         self._step.set(
             blocks=blocks,
+            breaches=0,
             field=np.array([address(f.packed if f.is_shared else f.by_member) for f in self._fields], dtype=np.uintp),
             amount=self._increments[modes],
             low=self._bounds[0],
@@ -93,7 +94,6 @@ class CompiledEngine(MeshEngine):
             excess_slot=self._excess_slot,
         )
         self._bounds[2] = np.inf
-        watch.admit(self.keeps, self.inflow.range)
         self._load_data(new_increments=True)
 
     def euler(self, out: Array, source: Array, terms: Terms, dt: float, noise: float, t: float) -> None:
@@ -102,7 +102,7 @@ class CompiledEngine(MeshEngine):
         if self.flow and dt:
             self.flow.write_face_fluxes(self.algebra, source, len(self.dS), self._fields[0].by_member)
         self._kernel.euler(self._mesh, self._step, address(out), address(source), c_terms(terms), dt, noise)
-        if self._excess.any():
+        if self._step.breaches:
             self.watch.excess[:] = self._excess[: len(self.dS)]
             self.watch.dof[:] = self.storage.dofs[0, self._excess_slot[: len(self.dS)]]
 
@@ -162,6 +162,8 @@ class CompiledEngine(MeshEngine):
             "ENDS": self.cells.dimension,
             "COMPONENTS": self.storage.components,
             "FIELDS": len(self._fields),
+            "SCRATCH_PACKS": tables.scratch_packs,
+            "IS_GRID": tables.is_grid,
             "SHAPES": len(separation.shapes),
             "IS_LINEAR": separation.is_linear,
             "IS_QUADRATIC": separation.degree <= 2,

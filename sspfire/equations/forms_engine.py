@@ -14,7 +14,7 @@ from .mesh_engine import MeshEngine
 if TYPE_CHECKING:
     from .conservation import ConservationLaw
 
-_ONE_TILE = 2**40
+_ONE_TILE = 2**40, 1.0
 
 
 class FormsEngine(MeshEngine):

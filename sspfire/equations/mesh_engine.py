@@ -27,12 +27,12 @@ _PROBES = (0.3, 0.7)  # values of q at which checkpoints sample the flux
 
 
 class MeshEngine(Engine):
-    def __init__(self, law: "ConservationLaw", tile_size: int, lanes: int) -> None:
+    def __init__(self, law: "ConservationLaw", tile: tuple[int, float], lanes: int) -> None:
         self.law, self.unknown, self.modes = law, law._unknown, len(law._names) - 1
         self.limiter, self.is_limited = law._limiter, law._limiter is not None
         self._data_time = 0.0
         self.set_time(0.0)
-        self.cells = Cells(law._mesh, tile_size)
+        self.cells = Cells(law._mesh, *tile)
         self.faces = Faces(self.cells)
         self.flux = law._face_flux(self.faces)
         self.inflow = Inflow(self.faces, law._inflow, law._time)
@@ -73,6 +73,10 @@ class MeshEngine(Engine):
             raise ValueError("The mesh has moved since the stepper was made. Make a new stepper on the moved mesh.")
         self._coordinate_edits = edits
         return self._take_data(t, look_for_edits=True)
+
+    def begin(self, dS: Array, watch: Watch) -> None:
+        super().begin(dS, watch)
+        watch.admit(self.keeps, self.inflow.range)
 
     def admit(self, state: Array, watch: Watch, t: float) -> Array:
         members = watch.ranges.shape[1]
@@ -154,7 +158,7 @@ class MeshEngine(Engine):
         changed = t != self._data_time and (self.flux.has_time or self.inflow.has_time)
         if changed:
             self._take_data(t)
-        self.watch.admit(self.keeps, self.inflow.range)
+            self.watch.admit(self.keeps, self.inflow.range)
         self.storage.exchange(source)
         stencil, inflow = self.stencil, self.inflow
         if len(stencil.ghost_cell):

@@ -24,14 +24,14 @@ def _fields(numbers: str, arrays: str) -> list[tuple[str, Any]]:
 
 class Mesh(_Struct):
     _fields_ = _fields(
-        "tiles slot_packs face_packs scratch_packs valence",
+        "tiles slot_packs face_packs valence",
         "tile slot neighbour around shape outer face scattered geometry inverse_area scratch",
     )
 
 
 class Step(_Struct):
     _fields_ = _fields(
-        "blocks is_divergent checks_locally", "field amount parameter low high tolerance excess excess_slot"
+        "blocks is_divergent checks_locally breaches", "field amount parameter low high tolerance excess excess_slot"
     )
 
 
@@ -44,12 +44,16 @@ class _Terms(Structure):
 
 
 def address(array: Array) -> int:
-    if not array.flags.c_contiguous:
-        raise ValueError("The kernels need contiguous arrays.")
-    return array.ctypes.data
+    """Refuses an array that is not contiguous, and is several times quicker than array.ctypes.data."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+
+
+_NO_TERMS = _Terms()
 
 
 def c_terms(terms: Terms) -> Any:
+    if not terms:
+        return _NO_TERMS
     weights = (c_double * len(terms))(*(weight for weight, _ in terms))
     return _Terms(len(terms), weights, (c_void_p * len(terms))(*(address(state) for _, state in terms)))
 

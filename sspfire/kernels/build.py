@@ -21,7 +21,7 @@ _NATIVE: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
 def vector_width() -> int:
     """Doubles in this processor's vectors."""
     macros = _toolchain()[1]
-    return 8 if "__AVX512F__" in macros else 4 if "__AVX2__" in macros else 2
+    return 8 if "__AVX512DQ__" in macros else 4 if "__AVX2__" in macros else 2
 
 
 def library(source: str, width: int, lanes: int, equation: str = "") -> ctypes.CDLL:

@@ -59,7 +59,7 @@ INLINE void update(const Work *w, double *out, Terms terms) {
       }
       EACH(g, ENDS) {
         vec left = weighted(face_basis[g], inner, ENDS), right = (other - mean) + weighted(face_basis[g], outer, ENDS);
-        vec crossing = numerical_flux(&flux, mean, left, right) / ENDS;
+        vec crossing = add_numerical_flux(all(0), &flux, mean, left, right) / ENDS;
         outflow += crossing;
         EACH(e, ENDS) residual[(f + e) % FACES] = mul_add(all(-face_basis[g][e]), crossing, residual[(f + e) % FACES]);
       }
@@ -85,7 +85,7 @@ INLINE void update(const Work *w, double *out, Terms terms) {
   }
 }
 
-void euler(const Mesh *mesh, const Step *step, double *out, const double *source, const Terms *terms, double dt,
+void euler(const Mesh *mesh, Step *step, double *out, const double *source, const Terms *terms, double dt,
            double noise) {
   unsigned mode = flush_subnormals();
   for (int64_t block = 0; block < step->blocks; block++) {
@@ -100,7 +100,7 @@ void euler(const Mesh *mesh, const Step *step, double *out, const double *source
 }
 
 /* In place, which is safe because it reads means and writes offsets. */
-void limit(const Mesh *mesh, const Step *step, double *state) {
+void limit(const Mesh *mesh, Step *step, double *state) {
   unsigned mode = flush_subnormals();
   for (int64_t block = 0; block < step->blocks; block++) {
     Work w = start_block(mesh, step, block, 0, 0);

@@ -6,6 +6,8 @@
 
 enum { MEAN, OFFSET, LOW = OFFSET + FACES, HIGH }; /* scratch arrays; an offset is trace - mean at one face */
 
+#define HAS_RANGES (LIMITER == NEIGHBOURHOOD || LIMITER == FACE)
+
 /* LOW and HIGH: the range of a cell's mean and its face neighbours'. */
 INLINE void find_ranges(const Work *w) {
   for (int i = 0; i < w->tile.ranged; i++) {
@@ -32,6 +34,8 @@ INLINE void reconstruct(const Work *w) {
     const double *shape = geometry(w, i);
     const link *next = neighbours(w, i);
     vec mean = pack(scratch(w, MEAN), i), other[FACES], ahead[FACES], offset[FACES], factor = all(1), low, high;
+    const vec near_low = pack(scratch(w, HAS_RANGES ? LOW : MEAN), i);
+    const vec near_high = pack(scratch(w, HAS_RANGES ? HIGH : MEAN), i);
     EACH(f, FACES) {
       other[f] = at(w, scratch(w, MEAN), next[f]);
       ahead[f] = other[f] - mean;
@@ -43,13 +47,13 @@ INLINE void reconstruct(const Work *w) {
       }
       offset[f] = plane(shape, TO_FACES + f * FACES, ahead);
       if (LIMITER == NEIGHBOURHOOD) {
-        low = least(pack(scratch(w, LOW), i), at(w, scratch(w, LOW), next[f]));
-        high = most(pack(scratch(w, HIGH), i), at(w, scratch(w, HIGH), next[f]));
+        low = least(near_low, at(w, scratch(w, LOW), next[f]));
+        high = most(near_high, at(w, scratch(w, HIGH), next[f]));
         factor = keep_within(factor, mean, offset[f], low, high);
       } else if (LIMITER == FACE) {
         vec is_boundary = shared_pack(shape, IS_BOUNDARY + f);
-        low = if_positive(is_boundary, pack(scratch(w, LOW), i), least(mean, other[f]));
-        high = if_positive(is_boundary, pack(scratch(w, HIGH), i), most(mean, other[f]));
+        low = if_positive(is_boundary, near_low, least(mean, other[f]));
+        high = if_positive(is_boundary, near_high, most(mean, other[f]));
         factor = keep_within(factor, mean, offset[f], low, high);
       } else if (LIMITER == VERTEX) {
         corner_range(w, i, f, &low, &high);
@@ -57,6 +61,28 @@ INLINE void reconstruct(const Work *w) {
       }
     }
     EACH(f, FACES) set_pack(scratch(w, OFFSET + f), i, factor * offset[f]);
+  }
+}
+
+/* The same to the bit on a grid of parallelograms, where opposite faces have opposite offsets. */
+INLINE void reconstruct_on_grid(const Work *w) {
+  for (int i = 0; i < w->tile.sloped; i++) {
+    const double *shape = geometry(w, i);
+    const link *next = neighbours(w, i);
+    vec mean = pack(scratch(w, MEAN), i), near_low = pack(scratch(w, LOW), i), near_high = pack(scratch(w, HIGH), i);
+    vec offset[2], factor = all(1);
+    EACH(f, 2) {
+      const link front = next[f], back = next[f + 2];
+      offset[f] = mul_add(shared_pack(shape, TO_FACES + f * FACES + f + 2), at(w, scratch(w, MEAN), back) - mean,
+                          shared_pack(shape, TO_FACES + f * FACES + f) * (at(w, scratch(w, MEAN), front) - mean));
+      vec high = most(near_high, if_minus(offset[f], at(w, scratch(w, HIGH), back), at(w, scratch(w, HIGH), front)));
+      vec low = least(near_low, if_minus(offset[f], at(w, scratch(w, LOW), front), at(w, scratch(w, LOW), back)));
+      factor = least(least(high - mean, mean - low) / magnitude(offset[f]), factor);
+    }
+    EACH(f, 2) {
+      set_pack(scratch(w, OFFSET + f), i, factor * offset[f]);
+      set_pack(scratch(w, OFFSET + f + 2), i, -(factor * offset[f]));
+    }
   }
 }
 
@@ -76,8 +102,7 @@ INLINE void check_further(const Work *w, int i, vec updated, vec low, vec high) 
   if (any_less(w->tolerance, excess)) record_excess(w->step, w->block, w->tile.first_pack + i, excess);
 }
 
-INLINE void update(const Work *w, double *out, Terms terms) {
-  const int is_divergent = w->step->is_divergent, checks_locally = w->step->checks_locally;
+INLINE void update(const Work *w, double *out, Terms terms, int is_divergent, int checks_locally) {
   for (int i = 0; i < w->tile.inner; i++) {
     const int64_t cell = w->tile.first_pack + i;
     const double *shape = geometry(w, i);
@@ -87,11 +112,12 @@ INLINE void update(const Work *w, double *out, Terms terms) {
       outward_flux(w, w->mesh.face[cell * FACES + f], shared_pack(shape, SIGN + f), flux.c);
       vec other = at(w, scratch(w, MEAN), neighbours(w, i)[f]);
       vec outer = (other - mean) + at(w, scratch(w, OFFSET), w->mesh.outer[cell * FACES + f]);
-      outflow += numerical_flux(&flux, mean, pack(scratch(w, OFFSET + f), i), outer);
+      outflow = add_numerical_flux(outflow, &flux, mean, pack(scratch(w, OFFSET + f), i), outer);
       if (is_divergent) outflow += H(&flux, mean, 0);
       low = least(low, other);
       high = most(high, other);
     }
+    if (HAS_RANGES) low = pack(scratch(w, LOW), i), high = pack(scratch(w, HIGH), i);
     vec updated = mul_add(-outflow, shared_pack(w->mesh.inverse_area, cell), mean);
     if (checks_locally && any_less(w->tolerance, excess_over(updated, low, high)))
       check_further(w, i, updated, low, high);
@@ -99,7 +125,7 @@ INLINE void update(const Work *w, double *out, Terms terms) {
   }
 }
 
-void euler(const Mesh *mesh, const Step *step, double *out, const double *source, const Terms *terms, double dt,
+void euler(const Mesh *mesh, Step *step, double *out, const double *source, const Terms *terms, double dt,
            double noise) {
   unsigned mode = flush_subnormals();
   for (int64_t block = 0; block < step->blocks; block++) {
@@ -107,9 +133,11 @@ void euler(const Mesh *mesh, const Step *step, double *out, const double *source
     for (int64_t t = 0; t < mesh->tiles; t++) {
       w.tile = mesh->tile[t];
       copy_in(&w, source, MEAN);
-      if (LIMITER == NEIGHBOURHOOD || LIMITER == FACE) find_ranges(&w);
-      reconstruct(&w);
-      update(&w, out, *terms);
+      if (HAS_RANGES) find_ranges(&w);
+      if (IS_GRID) reconstruct_on_grid(&w);
+      else reconstruct(&w);
+      if (step->checks_locally && !terms->count) update(&w, out, (Terms){0}, 0, 1); /* the usual case, made lean */
+      else update(&w, out, *terms, step->is_divergent, step->checks_locally);
     }
   }
   restore_subnormals(mode);

@@ -5,7 +5,7 @@
 
 #define PACK (WIDTH / LANES)
 
-/* Names a vector's cells: the first of PACK consecutive ones, or ~(the place in `scattered` that lists them). */
+/* Where a vector starts in an array, or if its cells are not consecutive, ~(the place in `scattered` that lists them). */
 typedef int32_t link;
 
 INLINE vec pack(const double *values, int64_t i) { return load(values + i * WIDTH); }
@@ -14,8 +14,8 @@ INLINE void set_pack(double *values, int64_t i, vec x) { store(values + i * WIDT
 /* "Shared" values are the same for all members, and stored once. */
 #if PACK == 1
 INLINE vec shared_pack(const double *values, int64_t i) { return all(values[i]); }
-INLINE vec follow(const double *values, link to, const int32_t *scattered) { return pack(values, to); }
-INLINE vec follow_shared(const double *values, link to, const int32_t *scattered) { return all(values[to]); }
+INLINE vec follow(const double *values, link to, const int32_t *scattered) { return load(values + to); }
+INLINE vec follow_shared(const double *values, link to, const int32_t *scattered) { return all(values[(uint32_t)to / LANES]); }
 INLINE vec of_members(const double *values, int64_t block) { return pack(values, block); }
 #else
 INLINE vec shared_pack(const double *values, int64_t i) { return pack(values, i); }

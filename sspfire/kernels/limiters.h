@@ -2,7 +2,7 @@
 
 /* Reduce `factor` until mean + factor * offset lies in [low, high]. A zero offset changes nothing. */
 INLINE vec keep_within(vec factor, vec mean, vec offset, vec low, vec high) {
-  return least(magnitude((if_positive(offset, high, low) - mean) / offset), factor);
+  return least((if_minus(offset, low, high) - mean) / offset, factor);
 }
 
 INLINE vec koren(vec r) { return clamp(least(2 * r, (r + 2) * (1.0 / 3)), all(0), all(2)); }

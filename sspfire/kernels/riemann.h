@@ -56,8 +56,8 @@ static __attribute__((noinline, unused)) vec search(const Flux *flux, vec q, vec
   return best;
 }
 
-INLINE vec numerical_flux(const Flux *flux, vec q, vec inner, vec outer) {
-  if (IS_LINEAR) return flux->c[0] * if_positive(flux->c[0], inner, outer);
+INLINE vec add_numerical_flux(vec sum, const Flux *flux, vec q, vec inner, vec outer) {
+  if (IS_LINEAR) return mul_add(flux->c[0], if_minus(flux->c[0], outer, inner), sum);
 
   vec low = least(inner, outer), high = most(inner, outer), slope, best;
   vec sign = if_less(outer, inner, all(1), all(-1));
@@ -67,6 +67,6 @@ INLINE vec numerical_flux(const Flux *flux, vec q, vec inner, vec outer) {
     best = most(objective(flux, q, inner, sign, &slope), objective(flux, q, outer, sign, &slope));
     if (IS_GODUNOV) best = most(best, objective(flux, q, clamp(-H(flux, q, 1) / H(flux, q, 2), low, high), sign, &slope));
   }
-  if (IS_GODUNOV) return sign * best;
-  return (rise(flux, q, inner) + rise(flux, q, outer) - best * (outer - inner)) / 2;
+  if (IS_GODUNOV) return sum + sign * best;
+  return sum + (rise(flux, q, inner) + rise(flux, q, outer) - best * (outer - inner)) / 2;
 }

@@ -16,7 +16,7 @@ INLINE void store(double *to, vec x) { *(unaligned_vec *)to = x; }
 INLINE vec choose(bits condition, vec a, vec b) { return (vec)((condition & (bits)a) | (~condition & (bits)b)); }
 INLINE vec magnitude(vec x) { return (vec)((bits)x & INT64_MAX); }
 
-#if WIDTH == 8 && defined(__AVX512F__)
+#if WIDTH == 8 && defined(__AVX512DQ__)
 #define X86(name) _mm512_##name##_pd
 #elif WIDTH == 4 && defined(__AVX2__) && defined(__FMA__)
 #define X86(name) _mm256_##name##_pd
@@ -37,8 +37,10 @@ INLINE vec mul_add(vec a, vec b, vec c) { return a * b + c; }
 #if defined(X86) && WIDTH == 8
 INLINE vec if_less(vec x, vec y, vec a, vec b) { return _mm512_mask_blend_pd(_mm512_cmp_pd_mask(x, y, _CMP_LT_OQ), b, a); }
 INLINE int any_less(vec x, vec y) { return _mm512_cmp_pd_mask(x, y, _CMP_LT_OQ) != 0; }
+INLINE vec if_minus(vec x, vec a, vec b) { return _mm512_mask_blend_pd(_mm512_movepi64_mask((__m512i)x), b, a); }
 #else
 INLINE vec if_less(vec x, vec y, vec a, vec b) { return choose(x < y, a, b); }
+INLINE vec if_minus(vec x, vec a, vec b) { return choose((bits)x < 0, a, b); } /* by the sign bit, so also for -0 */
 INLINE int any_less(vec x, vec y) {
   bits less = x < y;
   int64_t found = 0;

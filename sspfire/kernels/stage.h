@@ -14,7 +14,7 @@ typedef struct {
 } Tile;
 
 typedef struct {
-  int64_t tiles, slot_packs, face_packs, scratch_packs, valence;
+  int64_t tiles, slot_packs, face_packs, valence;
   const Tile *tile;
   const link *slot, *neighbour, *around; /* by tile; the last two point into scratch */
   const int32_t *shape;                  /* by tile: congruent cells share a row of `geometry` */
@@ -25,7 +25,7 @@ typedef struct {
 } Mesh;
 
 typedef struct {
-  int64_t blocks, is_divergent, checks_locally;
+  int64_t blocks, is_divergent, checks_locally, breaches;
   const double *const *field; /* fluxes through the faces, each shared or by member */
   const double *amount;       /* [field][member]: dS where a field is one noise mode, and otherwise 1 */
   const double *parameter;    /* the Constants in phi */
@@ -38,13 +38,13 @@ typedef struct {
 typedef struct {
   Mesh mesh;
   Tile tile;
-  const Step *step;
+  Step *step;
   int64_t block;
   const double *field[FIELDS];
   vec weight[FIELDS], low, high, tolerance;
 } Work;
 
-INLINE double *scratch(const Work *w, int array) { return w->mesh.scratch + array * w->mesh.scratch_packs * WIDTH; }
+INLINE double *scratch(const Work *w, int array) { return w->mesh.scratch + array * SCRATCH_PACKS * WIDTH; }
 INLINE vec at(const Work *w, const double *values, link to) { return follow(values, to, w->mesh.scattered); }
 INLINE const link *neighbours(const Work *w, int i) { return w->mesh.neighbour + (int64_t)(w->tile.first_row + i) * FACES; }
 
@@ -57,7 +57,7 @@ INLINE int64_t origin(const Work *w, int component) {
   return (w->block * COMPONENTS + component) * w->mesh.slot_packs + w->tile.first_pack;
 }
 
-INLINE Work start_block(const Mesh *mesh, const Step *step, int64_t block, double dt, double noise) {
+INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, double noise) {
   Work w = {.mesh = *mesh, .step = step, .block = block};
   EACH(k, FIELDS) {
     w.field[k] = step->field[k] + (field_is_shared[k] ? 0 : block * mesh->face_packs * WIDTH);
@@ -77,10 +77,11 @@ INLINE void copy_in(const Work *w, const double *state, int component) {
 
 /* H(q) = sum of c[j] phi_j(q) leaves through a face. Drift and noise are joined here, before any upwinding. */
 INLINE void outward_flux(const Work *w, link face, vec sign, vec c[SHAPES]) {
+  int is_begun[SHAPES] = {0};
   EACH(j, SHAPES) c[j] = all(0);
   EACH(k, FIELDS) {
     vec flux = field_is_shared[k] ? follow_shared(w->field[k], face, w->mesh.scattered) : at(w, w->field[k], face);
-    c[field_shape[k]] = mul_add(w->weight[k], flux, c[field_shape[k]]);
+    c[field_shape[k]] = is_begun[field_shape[k]]++ ? mul_add(w->weight[k], flux, c[field_shape[k]]) : w->weight[k] * flux;
   }
   EACH(j, SHAPES) c[j] *= sign;
 }
@@ -98,10 +99,11 @@ INLINE void corner_range(const Work *w, int i, int corner, vec *low, vec *high) 
 
 INLINE vec excess_over(vec x, vec low, vec high) { return most(low - x, x - high); }
 
-static __attribute__((noinline, cold)) void record_excess(const Step *step, int64_t block, int64_t i, vec excess) {
+static __attribute__((noinline, cold)) void record_excess(Step *step, int64_t block, int64_t i, vec excess) {
   for (int lane = 0; lane < WIDTH; lane++) {
     int64_t member = block * LANES + lane % LANES;
     if (excess[lane] > step->tolerance[member] && excess[lane] > step->excess[member]) {
+      step->breaches++;
       step->excess[member] = excess[lane];
       step->excess_slot[member] = i * PACK + lane / LANES;
     }

@@ -14,9 +14,10 @@ GEOMETRY_PARTS = ("SIGN", "TO_FACES", "TO_CORNERS", "IS_BOUNDARY", "SLOPE_RESPON
 
 
 class Tables:
-    def __init__(self, faces: Faces, stencil: Stencil, degree: int, limiter: str | None, pack: int) -> None:
-        self._stencil, self._pack, cells = stencil, pack, stencil.cells
+    def __init__(self, faces: Faces, stencil: Stencil, degree: int, limiter: str | None, pack: int, lanes: int) -> None:
+        self._stencil, self._pack, self._lanes, cells = stencil, pack, lanes, stencil.cells
         self._scattered: list[Array] = [np.zeros(pack, dtype=np.int32)]
+        self.is_grid = False
         self._uses_corners = limiter == "vertex"
         self._position = np.full(stencil.slots, -1)
         growths = self._growths(degree, limiter)
@@ -27,8 +28,8 @@ class Tables:
         slot, neighbour, around = (np.concatenate([tile[k] for tile in tiles], axis=-1) for k in (1, 2, 3))
         first_row = np.cumsum(counts[:, -1]) - counts[:, -1]
         first_pack = np.arange(len(tiles)) * (cells.tile_size // pack)
-        # An odd number of packs keeps the scratch arrays out of each other's cache sets.
-        self.scratch_packs = int(counts[:, -1].max()) + 8 | 1
+        # A power of two lets most meshes share a kernel, and the rest keeps arrays out of each other's cache sets.
+        self.scratch_packs = 2 ** max(int(counts[:, -1].max()), 1023).bit_length() + 9
         self.valence = around.shape[1]
 
         inner_neighbour = np.concatenate([tile[2][:, : tile[0][0]] for tile in tiles], axis=-1)
@@ -88,7 +89,7 @@ class Tables:
         """[..., cell] as [pack, ...]."""
         shape = *table.shape[:-1], table.shape[-1] // self._pack, self._pack
         packs = np.moveaxis(table.astype(np.int32, copy=False).reshape(shape), -2, 0)
-        links = np.array(packs[..., 0], order="C")
+        links = np.multiply(packs[..., 0], self._lanes, order="C")
         if self._pack > 1:
             broken = (np.diff(packs) != 1).any(axis=-1)
             links[broken] = ~(sum(map(len, self._scattered)) + self._pack * np.arange(broken.sum()))
@@ -104,7 +105,8 @@ class Tables:
         if degree:
             parts |= {"SLOPE_RESPONSE": stencil.slope_response, "ON_BOUNDARY": stencil.cells.on_boundary}
         elif limiter not in LINE_LIMITERS:
-            parts["TO_FACES"] = stencil.to_faces
+            parts["TO_FACES"] = weights = stencil.to_faces
+            self.is_grid = len(weights) == 4 and limiter == "neighbourhood" and _is_grid(weights)
             if limiter == "vertex":
                 parts["TO_CORNERS"] = stencil.to_corners
             if limiter == "face":
@@ -121,6 +123,11 @@ class Tables:
         example_pack, shape = _distinct(packs.T.astype(np.uint64))
         geometry = np.ascontiguousarray(values[:, example[packs[example_pack]]].swapaxes(0, 1))
         return offsets | {"GEOMETRY": len(rows)}, shape.astype(np.int32), geometry
+
+
+def _is_grid(to_faces: Array) -> bool:
+    """Whether opposite traces mirror each other, and depend on the cells in their own line alone."""
+    return not (to_faces[0, 1::2].any() or to_faces[1, ::2].any() or (to_faces[:2] + to_faces[2:]).any())
 
 
 def _distinct(rows: Array) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,13 +30,13 @@ def plot_members(
     members: Any,
     path: str | os.PathLike[str] | None = None,
     *,
-    history: "History | Sequence[History] | None" = None,
+    history: "History | Mapping[str, History] | None" = None,
     bounds: tuple[float, float] | None = None,
     titles: Iterable[str] | None = None,
 ) -> Figure | None:
     """Draw a stepper's first 16 members, or a list of scalar Functions, in grey: red above `bounds`, blue below.
 
-    A `history`, or one for each Function, adds the minimum and maximum over time. `bounds` defaults to the members'
+    A `history`, or a dict of them by label, adds the minimum and maximum over time. `bounds` defaults to the members'
     first range, or to that of the Functions. Collective; the first rank saves and returns the figure.
     """
     if hasattr(members, "_team"):
@@ -52,7 +52,7 @@ def plot_members(
         if world.rank:
             return None
         low, high = bounds or (min(v.min() for _, v in shapes), max(v.max() for _, v in shapes))
-        histories = [] if history is None else list(history) if isinstance(history, Sequence) else [history]
+        histories = {} if history is None else history if isinstance(history, Mapping) else {"": history}
         names = list(titles or (field.name() for field in fields))
         return _saved(_draw(shapes, names, histories, low, high), path)
 
@@ -88,7 +88,7 @@ def _gathered(field: Any) -> tuple[Array, Array]:
 
 
 def _draw(
-    shapes: list[tuple[Array, Array]], titles: list[str], histories: list[Any], low: float, high: float
+    shapes: list[tuple[Array, Array]], titles: list[str], histories: Mapping[str, Any], low: float, high: float
 ) -> Figure:
     slack = 2 * RANGE_ROUNDING * max(abs(low), abs(high), np.finfo(float).tiny)
     scale = ScalarMappable(Normalize(low - slack, high + slack), _GREYS)
@@ -118,7 +118,7 @@ def _draw(
     parts[0].colorbar(scale, ax=panels, extend="both", shrink=0.6)
     if histories:
         above, below = parts[1].subplots(2, sharex=True)
-        for history, title in zip(histories, titles, strict=False):
+        for title, history in histories.items():
             _draw_excess(above, history.t, history.maximum - high, slack, title)
             _draw_excess(below, history.t, history.minimum - low, slack, title)
         above.set_title(f"maximum − {high:.4g}", fontsize=9)

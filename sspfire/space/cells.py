@@ -67,15 +67,15 @@ class Cells:
     Corners run anticlockwise from the lower left, so congruent cells look alike whatever Firedrake's numbering.
     """
 
-    def __init__(self, mesh: Any, tile_size: int) -> None:
+    def __init__(self, mesh: Any, tile_size: int, tile_aspect: float) -> None:
         self.mesh, self.comm = mesh, mesh.comm
         self.reference = reference(mesh.ufl_cell().cellname)
         self.corners, self.dimension = self.reference.corners.shape
         self.owned, self.tile_size = internals.owned_cells(mesh), tile_size
         points = at_corners(mesh, mesh.coordinates).reshape(self.owned, self.corners, self.dimension).T
         refuse(self.comm, None if np.isfinite(points).all() else "The mesh has coordinates that are NaN or infinite.")
-        self._source = _tile_order(points.mean(axis=1), tile_size)  # Firedrake's number of each cell
-        self._corner = self._anticlockwise(points.take(self._source, axis=-1))  # and of each of its corners
+        self._source = _tile_order(points.mean(axis=1), tile_size, tile_aspect)  # Firedrake's cell numbers
+        self._corner = self._anticlockwise(points.take(self._source, axis=-1))  # and corner numbers
         vertices, owned_vertices = self._number_vertices()
         refuse(self.comm, _NARROW if (vertices == np.roll(vertices, 1, axis=0)).any() else None)
         wanted = nearby_cells(self.comm, vertices, owned_vertices, _HALO_DEPTH)
@@ -173,8 +173,8 @@ def _cross(a: Array, b: Array) -> Array:
     return a[0] * b[1] - a[1] * b[0]
 
 
-def _tile_order(centres: Array, tile_size: int) -> Array:
-    """Cut the cells into compact tiles of `tile_size`, the last maybe smaller, and sort each tile row by row."""
+def _tile_order(centres: Array, tile_size: int, aspect: float) -> Array:
+    """Cut the cells into tiles of `tile_size`, about `aspect` times as wide as high, and sort each row by row."""
     if centres.shape[1] == 0:
         return np.empty(0, dtype=int)
     centres = centres - centres.min(axis=1, keepdims=True)
@@ -185,7 +185,7 @@ def _tile_order(centres: Array, tile_size: int) -> Array:
         if len(cells) <= tile_size:
             return [cells[np.argsort(keys[-1][cells])]]
         sample = grid[:, cells[:: len(cells) // 256 + 1]]
-        axis = int(np.ptp(sample[-1]) > 0.7 * np.ptp(sample[0]))  # long rows suit vectors that run over cells
+        axis = int(aspect * np.ptp(sample[-1]) > np.ptp(sample[0]))
         half = -(-len(cells) // tile_size) // 2 * tile_size
         cells = cells[np.argpartition(keys[axis][cells], half)]
         return split(cells[:half]) + split(cells[half:])
