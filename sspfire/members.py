@@ -73,7 +73,8 @@ class Members:
         self.engine.unknown.set(self.shown)
 
     def is_edited(self) -> bool:
-        return anywhere(self.team.space, not np.array_equal(self.engine.unknown.get(), self.shown))
+        now, shown = self.engine.unknown.get().view(np.int64), self.shown.view(np.int64)  # by bits, so NaN equals NaN
+        return anywhere(self.team.space, (now != shown).any())
 
     def mass_drift(self) -> float:
         mass, (first, magnitude) = self.measures[2], self.first_mass

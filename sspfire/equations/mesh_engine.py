@@ -15,7 +15,7 @@ from ..space.cells import Cells, discontinuous_family
 from ..space.courant import stage_limits
 from ..space.faces import NEGLIGIBLE, Faces
 from ..space.inflow import Inflow
-from ..space.limiters import LINE_OVERSHOOT
+from ..space.limiters import LINE_LIMITERS, LINE_OVERSHOOT
 from ..space.stencil import Stencil
 from ..space.storage import Storage
 from ..space.unknown import FunctionUnknown
@@ -101,14 +101,12 @@ class MeshEngine(Engine):
         margin = LINE_OVERSHOOT * (high - low) * (self.limiter == "differentiable")
         low, high = low - margin, high + margin
         drift = self.flow.speeds(state, ranges.shape[1]) if self.flow else flux.speeds(0, low, high)
-        noise = np.zeros(self.faces.count)
-        for mode in range(1, self.modes + 1):
-            noise += np.abs(flux.speeds(mode, low, high)).max(axis=0)
-        plain = flux.is_linear and (flux.keeps == "range" or self.limiter not in ("koren", "differentiable"))
-        scheme = self.storage.degree, str(self.limiter), None if plain else self.law._riemann
+        noise = (flux.speeds(mode, low, high) for mode in range(1, self.modes + 1))
+        plain = flux.is_linear and (flux.keeps == "range" or self.limiter not in LINE_LIMITERS)
+        scheme = self.storage.degree, self.limiter, None if plain else self.law._riemann
         grows = not flux.is_linear and (flux.keeps != "range" or self.inflow.has_time)
         evolves = bool(self.flow) or flux.has_time or grows
-        limits = stage_limits(self.faces, self.stencil, drift, noise, scheme)
+        limits = stage_limits(self.faces, self.stencil, drift, noise, *scheme)
         return StageCondition(flux.keeps, limits, flux.remark, evolves)
 
     def identity(self) -> tuple[dict[str, Any], dict[str, Array]]:

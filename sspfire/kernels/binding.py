@@ -4,7 +4,6 @@ import ctypes
 from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
 from typing import Any
 
-from ..checks import Array
 from ..protocol import Terms
 from .build import library
 
@@ -43,7 +42,7 @@ class _Terms(Structure):
     _fields_ = [("count", c_int64), ("weight", POINTER(c_double)), ("state", POINTER(c_void_p))]
 
 
-def address(array: Array) -> int:
+def address(array: Any) -> int:
     """Refuses an array that is not contiguous, and is several times quicker than array.ctypes.data."""
     return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import matplotlib
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
@@ -100,18 +100,7 @@ def _draw(
     parts = figure.subfigures(1, len(widths), width_ratios=widths, squeeze=False)[0]
     panels = parts[0].subplots(rows, columns, squeeze=False).ravel()
     for axes, (points, values), title in zip(panels, shapes, titles, strict=False):
-        if points.shape[2] == 1:
-            extreme = np.where(values.max(axis=1) > high + slack, values.max(axis=1), values.min(axis=1))
-            colours = np.where(extreme > high + slack, "red", np.where(extreme < low - slack, "blue", "black"))
-            axes.add_collection(LineCollection(np.dstack([points[..., 0], values]), colors=colours))
-        else:
-            shown = np.where(values.min(axis=1) < low - slack, values.min(axis=1), values.mean(axis=1))
-            shown = np.where(values.max(axis=1) > high + slack, values.max(axis=1), shown)
-            axes.add_collection(
-                PolyCollection(points, facecolors=scale.to_rgba(shown), lw=0, aa=False, rasterized=True)
-            )
-            axes.set(aspect="equal", xticks=[], yticks=[], facecolor="tan", xmargin=0, ymargin=0)
-        axes.autoscale_view()
+        _draw_field(axes, points, values, scale.norm)
         axes.set_title(title, fontsize=9, parse_math=False)
     for axes in panels[len(shapes) :]:
         axes.set_axis_off()
@@ -127,6 +116,23 @@ def _draw(
         if len(histories) > 1:
             above.legend(fontsize=7)
     return figure
+
+
+def _draw_field(axes: Any, points: Array, values: Array, bounds: Normalize) -> None:
+    """A cell that leaves the bounds anywhere is coloured whole."""
+    over, under = values.max(axis=1) > bounds.vmax, values.min(axis=1) < bounds.vmin
+    if points.shape[2] == 1:
+        colours = np.select([over, under], ["red", "blue"], "black")
+        axes.add_collection(LineCollection(np.dstack([points[..., 0], values]), colors=colours))
+        axes.autoscale_view()
+        return
+    shown = np.where(over[:, None], np.inf, np.where(under[:, None], -np.inf, values))
+    shown = np.clip(shown, 2 * bounds.vmin - bounds.vmax, 2 * bounds.vmax - bounds.vmin)
+    corners = np.arange(values.size).reshape(values.shape)
+    triangles = np.vstack([corners[:, [0, k, k + 1]] for k in range(1, values.shape[1] - 1)])
+    x, y = points.reshape(-1, 2).T
+    axes.tripcolor(x, y, triangles, shown.ravel(), shading="gouraud", cmap=_GREYS, norm=bounds, rasterized=True)
+    axes.set(aspect="equal", xticks=[], yticks=[], facecolor="tan", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
 
 
 def _draw_excess(axes: Any, t: Array, excess: Array, slack: float, label: str) -> None:

@@ -1,5 +1,8 @@
 """The Courant conditions under which an EM stage is a convex combination. docs/guarantee.md derives them."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 
 from ..checks import Array
@@ -7,35 +10,40 @@ from .faces import Faces
 from .limiters import LINE_LIMITERS
 from .stencil import Stencil
 
+Speeds = tuple[Array, Array]  # the least and the greatest H' on each face
+
 
 def stage_limits(
-    faces: Faces, stencil: Stencil, drift: tuple[Array, Array], noise: Array, scheme: tuple[int, str, str | None]
+    faces: Faces, stencil: Stencil, drift: Speeds, noise: Iterable[Speeds], degree: int, limiter: Any, riemann: Any
 ) -> Array:
     """Rows (a, b) such that the stage is safe when a dt + b max|dS| <= 1 for all of them.
 
-    `drift` is the least and greatest H' on each face, and `noise` the sum of the modes' largest |H'|. `scheme` is the
-    degree, the limiter, and the Riemann solver, which is None for upwinding in a divergence-free flow.
+    `riemann` is None where the flux is linear and plain upwinding is all that matters.
     """
-    cells, (degree, limiter, riemann) = faces.cells, scheme
-    least, greatest = drift[0][faces.of_cell], drift[1][faces.of_cell]
-    outflow, either = np.where(faces.sign > 0, greatest, -least), np.maximum(greatest, -least)
-    if limiter in LINE_LIMITERS:
-        # In a divergence-free linear flow, exactly half of the total is outflow.
-        total = np.array([either.sum(axis=0), noise[faces.of_cell].sum(axis=0)]) / (1 if riemann else 2)
-        candidates = [total / LINE_LIMITERS[limiter]]
-    else:
-        rates = np.array([(outflow + either) / 2 if riemann == "llf" else np.maximum(outflow, 0), noise[faces.of_cell]])
+    cells = faces.cells
+
+    def loads(least: Array, greatest: Array) -> Array:
+        """[condition, cell]. Each is sublinear in the flux, so the loads of drift and modes may be added."""
+        least, greatest = least[faces.of_cell], greatest[faces.of_cell]
+        outflow = np.maximum(np.where(faces.sign > 0, greatest, -least), 0)
+        if limiter in LINE_LIMITERS:
+            rates = np.maximum(greatest, -least) if riemann else outflow
+            return rates.sum(axis=0, keepdims=True) / LINE_LIMITERS[limiter]
+        if riemann == "llf":
+            outflow = (np.where(faces.sign > 0, greatest, -least) + np.maximum(greatest, -least)) / 2
         if degree == 1:
-            meeting = rates if cells.dimension == 1 else (rates + np.roll(rates, 1, axis=1)) / 2
-            per_face = meeting / cells.shares[:, : cells.owned]
-        elif cells.corners == 4:
-            # Weight can be moved from one pair of opposite faces to the other.
-            weights = stencil.face_weights
-            per_face = (rates + np.roll(rates, 1, axis=1)) / np.maximum(weights + np.roll(weights, 1, axis=0), 1e-300)
-        else:
-            per_face = rates / stencil.face_weights
-        candidates = list(per_face.swapaxes(0, 1))
-    mine = np.hstack([_undominated(rows / cells.area[: cells.owned]) for rows in candidates])
+            meeting = outflow if cells.dimension == 1 else (outflow + np.roll(outflow, 1, axis=0)) / 2
+            return meeting / cells.shares[:, : cells.owned]
+        weights = stencil.face_weights
+        if cells.corners == 4:  # weight can be moved from one pair of opposite faces to the other
+            outflow, weights = (values + np.roll(values, 1, axis=0) for values in (outflow, weights))
+        return outflow / np.maximum(weights, 1e-300)
+
+    by_drift = loads(*drift)
+    by_noise = np.zeros_like(by_drift)
+    for least, greatest in noise:
+        by_noise += np.maximum(loads(least, greatest), loads(-greatest, -least))
+    mine = _undominated((np.array([by_drift, by_noise]) / cells.area[: cells.owned]).reshape(2, -1))
     return _undominated(np.hstack(cells.comm.allgather(mine))).T
 
 
