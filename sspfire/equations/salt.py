@@ -99,9 +99,8 @@ class SALTEuler(ConservationLaw):
         one, terms = fd.as_ufl(1.0), []
         for mode, stream in enumerate(self._fluxes[1:], 1):
             inputs = Inputs(stream, self._time, by_value=mode <= MODES_WATCHED_BY_VALUE)
-            terms.append(
-                FaceTerm(mode, 0, one, StreamFlux(faces, stream, self._names[mode]), inputs, Inputs(one, None))
-            )
+            flux = StreamFlux(faces, stream, self._names[mode], inputs.has_time)
+            terms.append(FaceTerm(mode, 0, one, flux, inputs, Inputs(one, None)))
         return SeparatedFlux(faces, self._names, self._separation, terms, self._time)
 
     def _flow(self, engine: MeshEngine) -> Flow:

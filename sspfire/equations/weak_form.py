@@ -143,7 +143,8 @@ class _WeakFormEngine(Engine):
             sums = [np.abs(residual * unknown.get()).sum(), residual @ unknown.get()]
             samples[name] = gather(unknown.comm, sums).sum(axis=0)
         self._constrain(equation.q)
-        samples["The boundary conditions"] = np.array([fd.norm(equation.q), fd.norm(equation.q - probe)])
+        imposed = unknown.get() - unknown.flatten(probe)
+        samples["The boundary conditions"] = gather(unknown.comm, [np.abs(imposed).sum(), imposed.sum()]).sum(axis=0)
         unknown.set(shown)
         self.set_time(now)
         elements = [(part.ufl_element(), part.ufl_shape) for part in equation.q.subfunctions]

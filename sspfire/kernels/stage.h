@@ -1,4 +1,4 @@
-/* What the DG0 and DG1 stages share. The structures mirror those in stage.py, and tiles.py fills the tables.
+/* What the DG0 and DG1 stages share. The structures mirror those in binding.py, and tiles.py fills the tables.
 
    A stage runs tile by tile. It copies a tile and the rings of cells round it into scratch arrays that stay in the
    cache, and makes all its passes there. */

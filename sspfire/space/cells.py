@@ -1,6 +1,7 @@
 """A Firedrake mesh as plain arrays: this rank's cells, tile by tile, and a deep halo of other ranks' cells."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -106,6 +107,14 @@ class Cells:
 
     def corner_values(self, expression: Any) -> Array:
         return self.from_corners(at_corners(self.mesh, expression))
+
+    def corner_sampler(self, expression: Any, is_repeated: bool) -> Callable[[], Array]:
+        """Gives the present `corner_values`. If `is_repeated`, it keeps a field so as to be quick."""
+        if not is_repeated or has_corner_nodes(expression):
+            return partial(self.corner_values, expression)
+        corners = fd.Function(corner_space(self.mesh))
+        interpolate = internals.repeated_interpolation(expression, corners)
+        return lambda: self.corner_values(interpolate())
 
     def place(self, cell: int, face: int | None = None) -> str:
         corners = slice(None) if face is None else self.reference.ends[:, face]

@@ -39,14 +39,6 @@ class Halo:
         self._forest.bcastEnd(_row_type(rows.shape[1:]), rows, copies, MPI.REPLACE)
         return copies
 
-    def collect(self, copies: Array) -> Array:
-        """For each row in `sent`, the sum of its copies."""
-        copies = np.ascontiguousarray(copies, dtype=float)
-        rows = np.zeros((len(self.sent), *copies.shape[1:]))
-        self._forest.reduceBegin(_row_type(rows.shape[1:]), copies, rows, MPI.SUM)
-        self._forest.reduceEnd(_row_type(rows.shape[1:]), copies, rows, MPI.SUM)
-        return rows
-
     def extend(self, owned: Array) -> Array:
         """Append the copies along the last axis."""
         if self.comm.size == 1:

@@ -51,9 +51,12 @@ class Inflow:
         self._source = cells.halo.extend(self._source)
         self.is_given = self._source >= 0
         self._face, self._cell = np.nonzero(self.is_given)
-        self._expressions = [expression for _, expression in tagged]
-        self._uniform = [form if can_evaluate(form := scalar_form(value)) else None for value in self._expressions]
-        self._inputs = [Inputs(expression, time) for expression in self._expressions]
+        self._inputs = [Inputs(value, time) for _, value in tagged]
+        self._uniform = [form if can_evaluate(form := scalar_form(value)) else None for _, value in tagged]
+        self._samplers = [
+            cells.corner_sampler(value, is_repeated=form is None)
+            for (_, value), form in zip(tagged, self._uniform, strict=True)
+        ]
         self.has_time = any(inputs.has_time for inputs in self._inputs)
         self.values = np.zeros((cells.dimension, len(self._cell)))
         for index in range(len(tagged)):
@@ -106,7 +109,7 @@ class Inflow:
         if self._uniform[index] is not None:
             self.values[:, mine] = evaluate(self._uniform[index])
         else:
-            corners = cells.halo.extend(cells.corner_values(self._expressions[index]))
+            corners = cells.halo.extend(self._samplers[index]())
             self.values[:, mine] = corners[cells.reference.ends[:, self._face[mine]], self._cell[mine]]
         if anywhere(cells.comm, not np.isfinite(self.values[:, mine]).all()):
             raise ValueError("An inflow value is NaN or infinite. Give it finite values along its boundary.")

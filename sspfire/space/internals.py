@@ -56,6 +56,13 @@ def repeated_assembly(form: Any, result: Any) -> Any:
     return lambda: assembler.assemble(tensor=result)
 
 
+def repeated_interpolation(expression: Any, result: Any) -> Any:
+    """As `repeated_assembly`, for interpolation."""
+    from firedrake.interpolation import get_interpolator
+
+    return get_interpolator(fd.interpolate(expression, result.function_space()))._get_callable(tensor=result)
+
+
 def vtk_writer(series: Path, comm: Any) -> Any:
     """A VTKFile that leaves the existing `series` as it is, and whose frames have names that need no escaping."""
     writer = fd.VTKFile(str(series), comm=comm, mode="a")

@@ -65,12 +65,13 @@ class FieldFlux:
 class StreamFlux:
     """As FieldFlux for the curl of a stream function, whose flux through a face is its difference along the face."""
 
-    def __init__(self, faces: Faces, stream: Any, name: str) -> None:
+    def __init__(self, faces: Faces, stream: Any, name: str, has_time: bool) -> None:
         self._faces, self._stream, self._name = faces, with_constants(stream), name
+        self._sample = faces.cells.corner_sampler(self._stream, is_repeated=has_time)
 
     def __call__(self) -> tuple[Array, float]:
         faces, comm = self._faces, self._faces.cells.comm
-        start = faces.cells.corner_values(self._stream)
+        start = self._sample()
         end = np.roll(start, -1, axis=0)
         flux = faces.checked_flux(end - start, self._name)
         if not has_corner_nodes(self._stream) or self._stream.ufl_element() not in fd.H1:
