@@ -58,19 +58,17 @@ for axes, name, error, order in zip(error_axes, ["strong", "weak"], [strong_erro
 
 # A stage y + 3 y (1 - y) dS stays in [0, 1] as long as 3 |dS| <= 1.
 logistic = sspfire.SDE(0.5, lambda y: 0 * y, [lambda y: 3 * y * (1 - y)])
-for label, colour, method, increments in [
-    ("Euler-Maruyama, normal", "red", sspfire.EulerMaruyama(), sspfire.Normal(0)),
-    ("Euler-Maruyama, two-point", "black", sspfire.EulerMaruyama(), sspfire.TwoPoint(0)),
-]:
+method = sspfire.EulerMaruyama()
+for label, colour, increments in [("normal", "red", sspfire.Normal(0)), ("two-point", "black", sspfire.TwoPoint(0))]:
     history = sspfire.History()
-    stepper = sspfire.StochasticStepper(logistic, method, 0.1, increments, 200, bounds=(0, 1), on_violation="record")
-    stepper.run(2, outputs=[history])
+    stepper = sspfire.StochasticStepper(logistic, method, 0.025, increments, 200, bounds=(0, 1), on_violation="record")
+    stepper.run(0.75, outputs=[history])
     range_axes.plot(history.t, history.minimum, color=colour, label=label)
     range_axes.plot(history.t, history.maximum, color=colour)
     PETSc.Sys.Print(stepper.report())
 range_axes.axhspan(0, 1, color="0.9")
-range_axes.set(xlabel="t", ylim=(-0.5, 1.5), title="dy = 3 y (1 − y) dW: the range of 200 members")
-range_axes.legend(loc="center")
+range_axes.set(xlabel="t", ylim=(-0.5, 1.5), title="range of 200 paths of dy = 3y(1 − y) dW")
+range_axes.legend(loc="center", title="increments")
 
 if COMM_WORLD.rank == 0:
     args.output.mkdir(parents=True, exist_ok=True)

@@ -64,6 +64,7 @@ class Team:
     def __init__(self, space: Any, ensemble: Any, members: int) -> None:
         self.space = self.world = space
         self.across: Any = ONE_RANK
+        self._ensemble = ensemble  # its communicators are freed with it
         if ensemble is not None:
             if not hasattr(ensemble, "ensemble_comm"):
                 raise TypeError(f"ensemble must be a firedrake.Ensemble, not {ensemble!r}. Give the size as members=.")

@@ -41,6 +41,9 @@ class Unknown(ABC):
     def place(self, dof: int) -> str:
         """Where a degree of freedom is, in words. Collective."""
 
+    def free_garbage(self) -> None:  # noqa: B027 - only PETSc has any
+        """Free what outputs have dropped. Collective."""
+
     def to_common(self, dofs: Array) -> Array:
         """In an order that every group of an Ensemble shares, however it divided the mesh."""
         return dofs

@@ -268,6 +268,8 @@ class StochasticStepper:
         for output in outputs:
             with together(self._team.world):
                 call(output)
+        if outputs:
+            self._engine.unknown.free_garbage()
 
     def _progress(self, steps: int) -> Any:
         interval = 0.2 if sys.stderr.isatty() else 30  # a log file needs few updates

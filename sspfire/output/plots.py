@@ -95,8 +95,11 @@ def _draw(
     columns = math.ceil(math.sqrt(len(shapes))) if len(shapes) > 3 else len(shapes)
     rows = math.ceil(len(shapes) / columns)
     size = _PANEL * (1.7 if len(shapes) <= 2 else 1)
+    extent = np.ptp(shapes[0][0], axis=(0, 1))
+    aspect = np.clip(extent[-1] / extent[0], 0.3, 1)
     widths = [columns * size + 1] + [4.5] * bool(histories)
-    figure = Figure(figsize=(sum(widths), rows * size + 0.3), layout="constrained")
+    height = max(rows * (aspect * size + 0.2), 4 * bool(histories))
+    figure = Figure(figsize=(sum(widths), height), layout="constrained")
     parts = figure.subfigures(1, len(widths), width_ratios=widths, squeeze=False)[0]
     panels = parts[0].subplots(rows, columns, squeeze=False).ravel()
     for axes, (points, values), title in zip(panels, shapes, titles, strict=False):
@@ -110,8 +113,8 @@ def _draw(
         for title, history in histories.items():
             _draw_excess(above, history.t, history.maximum - high, slack, title)
             _draw_excess(below, history.t, history.minimum - low, slack, title)
-        above.set_title(f"maximum − {high:.4g}", fontsize=9)
-        below.set_title(f"minimum − {low:.4g}", fontsize=9)
+        above.set_title(f"maximum {'+' if high < 0 else '−'} {abs(high):.4g}", fontsize=9)
+        below.set_title(f"minimum {'+' if low < 0 else '−'} {abs(low):.4g}", fontsize=9)
         below.set_xlabel("t")
         if len(histories) > 1:
             above.legend(fontsize=7)
@@ -138,7 +141,7 @@ def _draw_field(axes: Any, points: Array, values: Array, bounds: Normalize) -> N
 def _draw_excess(axes: Any, t: Array, excess: Array, slack: float, label: str) -> None:
     reach = np.abs(excess[np.isfinite(excess)]).max(initial=0)
     span = min(max(3 * reach, 100 * slack, axes.get_ylim()[1] if axes.lines else 0), slack * 1e17)
-    axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(slack)))
+    axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(slack)), linscale=math.log10(span / slack) / 3)
     axes.yaxis.get_major_locator().set_params(numticks=9)
     axes.set_ylim(-span, span)
     axes.plot(t, np.clip(excess, -2 * span, 2 * span), label=label)

@@ -1,5 +1,6 @@
 """A Firedrake Function as the unknown of an equation."""
 
+import gc
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -12,6 +13,8 @@ from ..protocol import Unknown
 from . import internals
 from .transfer import CommonOrder, node_points
 
+_MOST_GARBAGE = 2**24
+
 
 def check_function(q: Any) -> None:
     if not isinstance(q, fd.Function):
@@ -21,6 +24,8 @@ def check_function(q: Any) -> None:
 
 
 class FunctionUnknown(Unknown):
+    _wrapped_bytes = 0  # by all unknowns, since garbage was last collected
+
     def __init__(self, q: Any) -> None:
         self.q, self.space = q, q.function_space()
         self.mesh = q.subfunctions[0].function_space().mesh()
@@ -46,6 +51,7 @@ class FunctionUnknown(Unknown):
         return function
 
     def wrap(self, dofs: Array) -> Any:
+        FunctionUnknown._wrapped_bytes += dofs.nbytes
         return self.fill(fd.Function(self.space, name=self.q.name()), dofs)
 
     def unwrap(self, value: Any) -> Array:
@@ -65,6 +71,15 @@ class FunctionUnknown(Unknown):
                 points = node_points(space)
                 places += [points[cells[0], nodes[0]]] if where.start <= dof < where.stop and len(cells) else []
         return "(" + ", ".join(f"{x:.6g}" for x in places[0]) + ")" if places else f"degree of freedom {dof}"
+
+    def free_garbage(self) -> None:
+        if (
+            FunctionUnknown._wrapped_bytes > _MOST_GARBAGE
+        ):  # Functions refer to themselves, and Python does not see their size
+            FunctionUnknown._wrapped_bytes = 0
+            gc.collect()
+        if self.comm.size > 1:  # PETSc then keeps dropped objects until all ranks agree to free them
+            fd.PETSc.garbage_cleanup(self.comm)
 
     @cached_property
     def common(self) -> CommonOrder:

@@ -1,0 +1,148 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import firedrake as fd
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from problems import ROOT, distorted, field, torus
+from scenarios import assert_same_run, make_stepper
+
+import sspfire
+from sspfire import SSP22, Checkpoint, Normal, StochasticStepper, TwoPoint
+
+PLAIN = "DG0 on a torus"
+
+
+def run(stepper, steps, *outputs):
+    stepper.run(steps * stepper.dt, outputs)
+    return stepper
+
+
+def restored(stepper, path, **options):
+    stepper.restore(path, **options)
+    return stepper
+
+
+def sde():
+    equation = sspfire.SDE([0.5, 0.2], np.sin, [np.cos])
+    return StochasticStepper(equation, SSP22(), 0.1, Normal(0), 3)
+
+
+@pytest.mark.parametrize("name", [PLAIN, "DG1 on a torus", "DG1 by forms", "Euler in a channel", "weak form", "SDE"])
+def test_a_restart_is_equal_bit_for_bit(name, tmp_path):
+    first, second = (sde() if name == "SDE" else make_stepper(name) for _ in range(2))
+    run(run(first, 2.5, Checkpoint(tmp_path / "run.h5", every=2)), 6)
+    run(restored(second, tmp_path / "run.h5"), 6)
+    assert_array_equal(second.values(), first.values())
+    assert second.report() == first.report()
+    assert [path.name for path in tmp_path.iterdir()] == ["run.h5"]
+
+
+def test_the_first_format_still_opens():
+    """Never write this file again. It holds three steps of the scenario, on 4 x 4 squares."""
+    name = "DG1 with inflow"
+    stepper = restored(make_stepper(name, n=4), ROOT / "tests" / "checkpoints" / "format_1.h5")
+    assert stepper.step == 3
+    assert_same_run(run(stepper, 5), run(make_stepper(name, n=4), 5))
+
+
+def test_firedrake_reads_the_members(tmp_path):
+    stepper = run(make_stepper(PLAIN), 2, Checkpoint(tmp_path / "run.h5"))
+    with fd.CheckpointFile(str(tmp_path / "run.h5"), "r") as file:
+        member = file.load_function(file.load_mesh(), "member", idx=3)
+        assert (file.get_attr("sspfire", "t"), file.get_attr("sspfire", "step")) == (stepper.t, 2)
+    assert_array_equal(np.sort(member.dat.data_ro), np.sort(stepper.values()[:, 3]))
+
+
+def carried(mesh=None, degree=0, speed=1, method=None, dt=0.01, seed=0, members=2, **options):
+    q = field(mesh or torus(4), 0.5, degree)
+    equation = sspfire.Transport(q, fd.Constant([speed, 0]), [fd.Constant([0, 0.1])], **options)
+    return StochasticStepper(equation, method or SSP22(), dt, TwoPoint(seed), members)
+
+
+def test_another_run_is_refused_with_the_difference(tmp_path):
+    run(carried(), 2, Checkpoint(path := tmp_path / "run.h5"))
+    for change, message in [
+        ({"mesh": torus(5)}, "mesh: .*16.*25"),
+        ({"mesh": distorted(torus(4), 0.01)}, "mesh: "),
+        ({"degree": 1}, "space: DG0 in the checkpoint, DG1 here"),
+        ({"speed": 2}, "equation: The drift"),
+        ({"speed": -1}, "equation: The drift"),
+        ({"limiter": "koren"}, "limiter is 'neighbourhood' in the checkpoint"),
+        ({"method": sspfire.SSP33()}, r"method: SSP22\(\)"),
+        ({"dt": 0.02}, r"dt: 0.01(.|\n)*changed=\['dt'\]"),
+        ({"seed": 1}, r"seed=0.*seed=1"),
+        ({"members": 3}, "members: 2 in the checkpoint, 3 here"),
+    ]:
+        stepper = carried(**change)
+        with pytest.raises(ValueError, match=message):
+            stepper.restore(path)
+        assert stepper.step == 0
+    stepper = restored(carried(dt=0.005, speed=2), path, changed=["dt", "equation"])
+    stepper.advance()
+    assert (stepper.step, stepper.t) == (3, pytest.approx(0.025))
+
+
+def test_files_that_are_no_checkpoint(tmp_path):
+    run(sde(), 1, Checkpoint(path := tmp_path / "run.h5"))
+    content = path.read_bytes()
+    with h5py.File(path, "r+") as file:
+        file["sspfire"].attrs["format_version"] = 99
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+        sde().restore(path)
+    for damaged in (content[: len(content) // 2], b"", b"text"):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="not a whole sspfire checkpoint"):
+            sde().restore(path)
+
+
+def test_a_full_disk_is_noticed_before_the_write(tmp_path, monkeypatch):
+    stepper = run(make_stepper(PLAIN), 1, Checkpoint(path := tmp_path / "run.h5"))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    with pytest.raises(OSError, match="previous checkpoint is unchanged"):
+        run(stepper, 2, Checkpoint(path))
+    assert restored(make_stepper(PLAIN), path).step == 1
+
+
+SABOTAGE = {
+    "kill": """
+save_function = fd.CheckpointFile.save_function
+def save_and_die(file, *args, **options):
+    save_function(file, *args, **options)
+    file.h5pyfile.flush()
+    os.kill(os.getpid(), signal.SIGKILL)
+fd.CheckpointFile.save_function = save_and_die
+""",
+    "quota": """
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (os.path.getsize(sys.argv[1]) * 3 // 4,) * 2)
+""",
+}
+
+
+@pytest.mark.parametrize("how", SABOTAGE)
+def test_a_write_that_is_cut_off_leaves_the_previous_checkpoint(how, tmp_path):
+    script = f"""
+import os, resource, signal, sys, firedrake as fd, scenarios, sspfire
+stepper, outputs = scenarios.make_stepper({PLAIN!r}), [sspfire.Checkpoint(sys.argv[1], every=2)]
+stepper.run(2 * stepper.dt, outputs)
+{SABOTAGE[how]}
+stepper.run(4 * stepper.dt, outputs)
+"""
+    path, environment = tmp_path / "run.h5", os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    ended = subprocess.run([sys.executable, "-c", script, path], env=environment, capture_output=True, timeout=300)
+    if how == "kill":
+        assert ended.returncode == -signal.SIGKILL
+        assert (tmp_path / "run.h5.partial").stat().st_size > 0
+    else:
+        assert ended.returncode != 0
+        assert b"the previous one is unchanged" in ended.stderr
+    stepper = restored(make_stepper(PLAIN), path)
+    assert stepper.step == 2
+    assert_array_equal(run(stepper, 4, Checkpoint(path)).values(), run(make_stepper(PLAIN), 4).values())
