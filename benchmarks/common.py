@@ -14,7 +14,7 @@ import sspfire
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 from shared import flags as flags
-from shared import leveque
+from shared import leveque as leveque
 
 
 class Rotation:

@@ -8,12 +8,12 @@ from shared import flags
 
 import sspfire
 
-args = flags(__doc__, degree=1, members=9, until=8.0, dt=0.008)
+args = flags(__doc__, degree=1, members=9, until=2.0, dt=0.01)
 
 mesh = sspfire.read_mesh(Path(__file__).parents[1] / "meshes" / "islands.msh")
 x, y = SpatialCoordinate(mesh)
 q = Function(FunctionSpace(mesh, "DG", args.degree), name="tracer")
-q.interpolate(conditional((x - 0.3) ** 2 + (y + 0.08) ** 2 < 0.2**2, 1.0, 0.0))
+q.interpolate(conditional((x - 0.1) ** 2 + (y + 0.1) ** 2 < 0.35**2, 1.0, 0.0))
 
 
 def stream_function(vorticity: Any) -> Function:

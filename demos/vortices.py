@@ -7,7 +7,7 @@ from shared import flags
 
 import sspfire
 
-args = flags(__doc__, degree=1, members=4, until=14.0, dt=0.02)
+args = flags(__doc__, degree=1, members=4, until=14.0, dt=0.05)
 
 mesh = sspfire.read_mesh(Path(__file__).parents[1] / "meshes" / "islands.msh")
 x, y = SpatialCoordinate(mesh)

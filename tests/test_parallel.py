@@ -2,7 +2,6 @@
 
 import gc
 import os
-import tempfile
 from pathlib import Path
 
 import firedrake as fd
@@ -18,13 +17,6 @@ from sspfire import SSP22, StochasticStepper, TwoPoint
 
 WORLD = MPI.COMM_WORLD
 MAIN = ["DG0 on a torus", "DG1 on a torus", "DG0 with inflow", "DG1 with inflow", "Euler by FFT"]
-
-
-@pytest.fixture
-def folder():
-    with tempfile.TemporaryDirectory() as mine:
-        yield Path(WORLD.bcast(mine))
-        WORLD.barrier()
 
 
 def advanced(stepper, steps=4, outputs=()):

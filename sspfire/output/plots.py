@@ -144,6 +144,7 @@ def _draw_excess(axes: Any, t: Array, excess: Array, slack: float, label: str) -
     axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(slack)), linscale=math.log10(span / slack) / 3)
     axes.yaxis.get_major_locator().set_params(numticks=9)
     axes.set_ylim(-span, span)
+    axes.tick_params(labelsize=7)
     axes.plot(t, np.clip(excess, -2 * span, 2 * span), label=label)
     axes.grid(True, alpha=0.3)
 

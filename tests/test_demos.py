@@ -1,0 +1,70 @@
+"""Every demo at a small size, on one rank and on two."""
+
+import runpy
+import sys
+
+import numpy as np
+import pytest
+from frames import frames, read_frame
+from matplotlib.image import imread
+from mpi4py import MPI
+from problems import ROOT, assert_bounded
+
+SMALL = {
+    "advection": "--cells 16 --members 3 --until 0.1",
+    "burgers": "--cells 16 --members 2 --until 0.05",
+    "convergence": "--members 20 --levels 2",
+    "euler": "--cells 16 --members 2 --until 0.25",
+    "islands": "--members 2 --until 0.03",
+    "splitting": "--cells 16 --members 2 --until 0.02",
+    "vortices": "--members 2 --until 0.1",
+}
+
+
+@pytest.fixture
+def run_demo(folder, monkeypatch):
+    def run(name, *flags):
+        script = str(ROOT / "demos" / f"{name}.py")
+        monkeypatch.setattr(sys, "argv", [script, *SMALL[name].split(), *flags, "--output", str(folder)])
+        names = runpy.run_path(script)
+        MPI.COMM_WORLD.barrier()
+        return names
+
+    return run
+
+
+def check(name, names, folder):
+    assert imread(folder / f"{name}.png").std() > 0.1
+    assert_bounded(names["stepper"].report(), *((-8, 8) if name == "vortices" else (0, 1)), mass=None)
+    if name != "convergence":
+        times, paths = frames(folder / f"{name}.pvd")
+        assert (times[0], times[-1]) == (0, names["args"].until)
+        assert read_frame(paths[-1])[names["q"].name() + "_std"].max() > 0
+
+
+def test_no_demo_is_left_out():
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {*SMALL, "shared"}
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_on_one_rank(name, run_demo, folder, capfd):
+    check(name, run_demo(name), folder)
+    assert "bounded increments: yes" in capfd.readouterr().out
+
+
+@pytest.mark.parallel(2)
+def test_on_two_ranks(run_demo, folder):
+    for name in SMALL:
+        check(name, run_demo(name), folder)
+
+
+def test_islands_in_dg0(run_demo, folder):
+    check("islands", run_demo("islands", "--degree", "0"), folder)
+
+
+def test_the_euler_demo_restarts(run_demo):
+    whole = run_demo("euler", "--until", "0.5")
+    run_demo("euler")
+    resumed = run_demo("euler", "--until", "0.5", "--restart")
+    assert resumed["histories"]["euler"].step[0] == 4
+    np.testing.assert_array_equal(*([f.dat.data_ro for f in run["fields"]] for run in (whole, resumed)))
