@@ -1,3 +1,4 @@
+import fcntl
 import os
 import subprocess
 import sys
@@ -12,18 +13,42 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-pytest.register_assert_rewrite("problems")
+pytest.register_assert_rewrite("problems", "scenarios")
+IS_UNDER_MPIEXEC = MPI.COMM_WORLD.size > 1
 
 
-@pytest.fixture(scope="session", autouse=True)
-def allow_mpiexec():
-    """MPI_Init leaves variables behind Python's back, and Open MPI's mpiexec will not start among them."""
-    if MPI.COMM_WORLD.size == 1:
+def pytest_configure():
+    """MPI_Init sets variables behind Python's back, and Open MPI will not start another job among them."""
+    if not IS_UNDER_MPIEXEC:
         names = subprocess.check_output([sys.executable, "-c", "import os; print(*os.environ)"], text=True).split()
         for name in set(names) - set(os.environ):
             os.unsetenv(name)
-        os.environ["OMPI_MCA_mpi_yield_when_idle"] = "1"  # ranks share cores with each other and with other tests
-        os.environ["OMPI_MCA_hwloc_base_binding_policy"] = os.environ["PRTE_MCA_hwloc_default_binding_policy"] = "none"
+        os.environ.update(OMPI_MCA_mpi_yield_when_idle="1")  # there may be more ranks than cores
+
+
+def pytest_xdist_auto_num_workers():
+    return 0 if IS_UNDER_MPIEXEC else None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=is_parallel)
+
+
+def is_parallel(item):
+    return any(marker.name == "parallel" for marker in item.iter_markers())
+
+
+@pytest.fixture(autouse=True)
+def share_the_cores(request, tmp_path_factory, worker_id):
+    """Ranks crawl beside a busy process, so a test that starts them runs alone."""
+    if worker_id == "master":
+        yield
+        return
+    with open(tmp_path_factory.getbasetemp().parent / "cores.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX if is_parallel(request.node) else fcntl.LOCK_SH)
+        yield
+        fcntl.flock(lock, fcntl.LOCK_UN)
 
 
 @pytest.fixture

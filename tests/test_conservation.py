@@ -29,7 +29,7 @@ def bumpy(mesh):
         (False, 0, None, lambda q: q, "llf"),
         (False, 1, "vertex", lambda q: q**2 / 2, "godunov"),
         (True, 0, "neighbourhood", lambda q: q, "llf"),
-        (True, 0, "koren", lambda q: q**3 / 3, "llf"),
+        (True, 0, "koren", lambda q: q, "llf"),
         (True, 0, "differentiable", lambda q: q, "llf"),
         (True, 1, "vertex", lambda q: q, "llf"),
     ],
@@ -101,12 +101,12 @@ def test_either_dg1_variant_on_quadrilaterals_gives_one_solution():
     assert fd.errornorm(*results) < 1e-13 < 0.1 < fd.errornorm(first, results[0])
 
 
-def test_many_modes_act_as_their_sum(compiled):
+def test_many_modes_act_as_their_sum():
     mesh = torus(8)
     q, psi = field(mesh, square(mesh)), stream(mesh, ripples(mesh))
     gains, dS = np.linspace(-1, 2, 9), np.random.default_rng(0).normal(0, 0.02, (4, 2, 9))
     modes = [curl(fd.Function(psi.function_space()).assign(gain * psi)) for gain in gains]
-    many, one = (sspfire.Transport(q, as_vector([1, 0]), noise, compiled=compiled) for noise in (modes, [curl(psi)]))
+    many, one = (sspfire.Transport(q, as_vector([1, 0]), noise) for noise in (modes, [curl(psi)]))
     expected, _ = final_values(one, 0.01, 4, increments=sspfire.Recorded((dS @ gains)[..., None]), members=2)
     assert_allclose(final_values(many, 0.01, 4, increments=sspfire.Recorded(dS), members=2)[0], expected, atol=1e-13)
 

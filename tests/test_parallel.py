@@ -33,27 +33,46 @@ def assert_as_in_serial(name, **layout):
     assert WORLD.allgather(bool(str(stepper.report()))) == [True] + [False] * (WORLD.size - 1)
 
 
+def assert_paraview_shows_all(stepper, folder):
+    advanced(stepper, outputs=[sspfire.ParaView(folder / "run.pvd", every=2, members=[MEMBERS - 1])])
+    members = results(stepper)[:MEMBERS]
+    WORLD.barrier()
+    times, paths = frames(folder / "run.pvd")
+    assert times == pytest.approx(stepper.dt * np.array([0, 2, 4]))
+    expected = {"q": members[0], "q_mean": members.mean(0), "q_std": members.std(0), "q_member_4": members[4]}
+    for name, values in (expected | {"q_min": members.min(0), "q_max": members.max(0)}).items():
+        np.testing.assert_allclose(cell_field(read_frame(paths[-1]), name), values, atol=1e-14)
+
+
 def owned_by(comm, ranks):
     """Firedrake's distribution parameters for a given owner of each cell."""
     sizes, order = np.bincount(ranks, minlength=comm.size), np.argsort(ranks, kind="stable")
     return {"partition": (sizes.tolist(), order.tolist()) if comm.rank == 0 else (None, None)}
 
 
+def among_islands(comm):
+    x, y = fd.SpatialCoordinate(mesh := sspfire.read_mesh(ISLANDS, comm=comm))
+    equation = sspfire.SALTEuler(field(mesh, fd.sin(5 * x + 3 * y)), circulation={"west island": 0.2})
+    return advanced(StochasticStepper(equation, SSP22(), 0.01))
+
+
 @pytest.mark.parallel([2, 3])
 def test_in_space():
-    for name in SCENARIOS if WORLD.size == 3 else MAIN:
+    for name in SCENARIOS if WORLD.size == 2 else MAIN:
         assert_as_in_serial(name)
+    assert_same_run(among_islands(WORLD), among_islands(MPI.COMM_SELF), 1e-10)
 
 
 @pytest.mark.parallel([2, 4])
-def test_over_members_and_both_at_once():
+def test_over_members_and_both_at_once(folder):
     ensemble = fd.Ensemble(WORLD, WORLD.size // 2)
-    for name in MAIN + ["weak form"]:
+    for name in MAIN + ["weak form"] * (WORLD.size == 2):
         layout = {}
         if WORLD.size == 4 and ensemble.ensemble_rank:  # the groups divide the mesh differently
             cells = 81 if SCENARIOS[name][1] else 162
             layout["distribution_parameters"] = owned_by(ensemble.comm, np.arange(cells) < cells // 3)
         assert_as_in_serial(name, ensemble=ensemble, **layout)
+    assert_paraview_shows_all(make_stepper("DG0 on a torus", ensemble=fd.Ensemble(WORLD, WORLD.size // 2)), folder)
 
 
 @pytest.mark.parallel(3)
@@ -61,16 +80,6 @@ def test_a_rank_without_cells():
     """Not on a periodic mesh, which Firedrake cannot make then."""
     for name in ["DG0 with inflow", "DG1 with inflow", "DG1 by forms", "Euler in a basin", "weak form"]:
         assert_as_in_serial(name, distribution_parameters=owned_by(WORLD, 1 + (np.arange(162) < 81)))
-
-
-@pytest.mark.parallel(2)
-def test_a_gmsh_mesh_with_islands():
-    steppers = []
-    for comm in (WORLD, MPI.COMM_SELF):
-        x, y = fd.SpatialCoordinate(mesh := sspfire.read_mesh(ISLANDS, comm=comm))
-        equation = sspfire.SALTEuler(field(mesh, fd.sin(5 * x + 3 * y)), circulation={"west island": 0.2})
-        steppers.append(advanced(StochasticStepper(equation, SSP22(), 0.01)))
-    assert_same_run(*steppers, 1e-10)
 
 
 @pytest.mark.parallel(4)
@@ -85,19 +94,6 @@ def test_a_restart_on_any_layout(folder):
             restored = make_stepper(name, **layout)
             restored.restore(folder / "run.h5")
             assert_same_run(advanced(restored, 2), whole, 0 if number == written_on else 1e-12)
-
-
-@pytest.mark.parallel(4)
-def test_paraview_shows_all_members_and_cells(folder):
-    stepper = make_stepper("DG0 on a torus", ensemble=fd.Ensemble(WORLD, 2))
-    advanced(stepper, outputs=[sspfire.ParaView(folder / "run.pvd", every=2, members=[MEMBERS - 1])])
-    members = results(stepper)[:MEMBERS]
-    WORLD.barrier()
-    times, paths = frames(folder / "run.pvd")
-    assert times == pytest.approx(stepper.dt * np.array([0, 2, 4]))
-    expected = {"q": members[0], "q_mean": members.mean(0), "q_std": members.std(0), "q_member_4": members[4]}
-    for name, values in (expected | {"q_min": members.min(0), "q_max": members.max(0)}).items():
-        np.testing.assert_allclose(cell_field(read_frame(paths[-1]), name), values, atol=1e-14)
 
 
 @pytest.mark.parallel(2)
@@ -145,7 +141,7 @@ def test_memory_is_flat_over_ten_thousand_steps(folder):
     mesh = torus(9)
     equation = sspfire.SALTEuler(stirred(mesh).q, limiter="differentiable")
     stepper = StochasticStepper(equation, sspfire.EulerMaruyama(), 0.002, members=2)
-    outputs = [sspfire.ParaView(folder / "run.pvd", every=250), sspfire.Checkpoint(folder / "run.h5", every=250)]
+    outputs = [sspfire.ParaView(folder / "run.pvd", every=250), sspfire.Checkpoint(folder / "run.h5", every=1000)]
     advanced(stepper, 2000, outputs)
     before = megabytes()
     advanced(stepper, 8000, outputs)

@@ -57,7 +57,7 @@ def test_a_users_limiter_and_the_guard_keep_given_bounds():
     q = field(mesh, 0.0, 1, variant="equispaced")
     q.dat.data[:] = np.random.default_rng(0).random(q.dat.data.shape)
     (limiter := fd.VertexBasedLimiter(q.function_space())).apply(q)
-    v, n, u = fd.TestFunction(q.function_space()), fd.FacetNormal(mesh), fd.as_vector([1, 0.5])
+    v, n, u = fd.TestFunction(q.function_space()), fd.FacetNormal(mesh), fd.as_vector([1, 0.37])
     outflow = (fd.dot(u, n) + abs(fd.dot(u, n))) / 2
     drift = q * fd.dot(u, grad(v)) * dx - fd.jump(v) * fd.jump(outflow * q) * fd.dS
     ours = q.copy(deepcopy=True)

@@ -38,6 +38,10 @@ INLINE vec mul_add(vec a, vec b, vec c) { return a * b + c; }
 INLINE vec if_less(vec x, vec y, vec a, vec b) { return _mm512_mask_blend_pd(_mm512_cmp_pd_mask(x, y, _CMP_LT_OQ), b, a); }
 INLINE int any_less(vec x, vec y) { return _mm512_cmp_pd_mask(x, y, _CMP_LT_OQ) != 0; }
 INLINE vec if_minus(vec x, vec a, vec b) { return _mm512_mask_blend_pd(_mm512_movepi64_mask((__m512i)x), b, a); }
+#elif defined(X86)
+INLINE vec if_less(vec x, vec y, vec a, vec b) { return _mm256_blendv_pd(b, a, _mm256_cmp_pd(x, y, _CMP_LT_OQ)); }
+INLINE int any_less(vec x, vec y) { return _mm256_movemask_pd(_mm256_cmp_pd(x, y, _CMP_LT_OQ)); }
+INLINE vec if_minus(vec x, vec a, vec b) { return _mm256_blendv_pd(b, a, x); }
 #else
 INLINE vec if_less(vec x, vec y, vec a, vec b) { return choose(x < y, a, b); }
 INLINE vec if_minus(vec x, vec a, vec b) { return choose((bits)x < 0, a, b); } /* by the sign bit, so also for -0 */

@@ -1,0 +1,33 @@
+"""The memory that a run holds, for each cell and for each cell and member. Linux only."""
+
+import ctypes
+import gc
+import os
+from pathlib import Path
+
+from common import Rotation, flags
+
+args = flags(__doc__, cells=384)
+
+
+def resident_bytes() -> int:
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+
+print("| bytes, with SSP104 | a cell: Firedrake | a cell: sspfire | a cell and member |\n|---|---|---|---|")
+kept = []
+for quadrilateral, degree in [(True, 0), (False, 0), (True, 1), (False, 1)]:
+    Rotation(8, quadrilateral, degree).stepper(8).advance()  # compiles
+    marks = [resident_bytes()]
+    problem = Rotation(args.cells, quadrilateral, degree)
+    for members in (0, 8, 24):
+        kept.append(problem.stepper(members) if members else problem)
+        for _ in range(2 * bool(members)):
+            kept[-1].advance()
+        marks.append(resident_bytes())
+    mesh, few, many = ((after - before) / problem.cells for before, after in zip(marks, marks[1:], strict=False))
+    member = (many - few) / 16
+    name = f"DG{degree} {'quadrilaterals' if quadrilateral else 'triangles'}"
+    print(f"| {name} | {mesh:.0f} | {few - 8 * member:.0f} | {member:.0f} |", flush=True)
