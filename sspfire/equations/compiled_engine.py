@@ -21,7 +21,7 @@ from .mesh_engine import MeshEngine
 if TYPE_CHECKING:
     from .conservation import ConservationLaw
 
-_TILE_PACKS = 512  # with its rings and scratch arrays, a tile then takes about 300 kB
+_TILE_VALUES = 4096  # with its rings and scratch arrays, a tile then takes about 300 kB
 
 
 @dataclass
@@ -49,7 +49,7 @@ class CompiledEngine(MeshEngine):
         self._width = width = min(law._comm.allgather(width))
         lanes = width if 2 * members > width else 1
         # A vector that runs over cells must be gathered at the end of a row, so it wants long rows.
-        super().__init__(law, (_TILE_PACKS * width // lanes, 1.4 if lanes > 1 else 12.0), lanes)
+        super().__init__(law, (_TILE_VALUES // lanes, 1.4 if lanes > 1 else 12.0), lanes)
         self._pack = pack = width // lanes
         self.description = f"compiled, with vectors over {'members' if pack == 1 else 'cells'}"
         self._face_count = -(-self.faces.count // width) * width
@@ -63,7 +63,7 @@ class CompiledEngine(MeshEngine):
             slot_packs=self.storage.slots // pack,
             face_packs=self._face_count // pack,
             valence=tables.valence,
-            scratch=aligned_zeros(self.cells.corners + 3, tables.scratch_packs, width),
+            scratch=aligned_zeros(3 * self.cells.corners + 3, tables.scratch_packs, width),
             **tables.arrays,
         )
         self._step = binding.Step()

@@ -24,7 +24,7 @@ def _fields(numbers: str, arrays: str) -> list[tuple[str, Any]]:
 class Mesh(_Struct):
     _fields_ = _fields(
         "tiles slot_packs face_packs valence",
-        "tile slot neighbour around shape outer face scattered geometry inverse_area scratch",
+        "tile slot neighbour around vertex shape outer face scattered geometry inverse_area scratch",
     )
 
 

@@ -10,9 +10,9 @@
 enum { MEAN, OFFSET }; /* components of a state, and scratch arrays */
 
 /* A vertex on the boundary has cells on one side only, and their range would flatten every slope towards it. */
-INLINE void allowed_at_corner(const Work *w, int i, int corner, vec *low, vec *high) {
+INLINE void widen_on_boundary(const Work *w, int i, int corner, vec *low, vec *high) {
   vec on_boundary = shared_pack(geometry(w, i), ON_BOUNDARY + corner);
-  corner_range(w, i, corner, low, high);
+  if (!any_less(all(0), on_boundary)) return;
   *low = if_positive(on_boundary, least(w->low, pack(scratch(w, MEAN), i)), *low);
   *high = if_positive(on_boundary, most(w->high, pack(scratch(w, MEAN), i)), *high);
 }
@@ -20,7 +20,8 @@ INLINE void allowed_at_corner(const Work *w, int i, int corner, vec *low, vec *h
 INLINE void check_further(const Work *w, int i, vec updated, vec low, vec high) {
   for (int v = 0; v < FACES; v++) {
     vec further_low, further_high;
-    allowed_at_corner(w, i, v, &further_low, &further_high);
+    vertex_range(w, vertex_at(w, i, v), &further_low, &further_high);
+    widen_on_boundary(w, i, v, &further_low, &further_high);
     low = least(low, further_low);
     high = most(high, further_high);
   }
@@ -73,7 +74,7 @@ INLINE void update(const Work *w, double *out, Terms terms) {
     }
 
     vec inverse_area = shared_pack(w->mesh.inverse_area, cell), updated = mul_add(-outflow, inverse_area, mean);
-    if (checks_locally && any_less(w->tolerance, excess_over(updated, low, high)))
+    if (checks_locally && RARELY(any_less(w->tolerance, excess_over(updated, low, high))))
       check_further(w, i, updated, low, high);
     set_pack(out, origin(w, MEAN) + i, combined(updated, terms, origin(w, MEAN) + i));
     EACH(v, FACES) {
@@ -107,6 +108,7 @@ void limit(const Mesh *mesh, Step *step, double *state) {
     for (int64_t t = 0; t < mesh->tiles; t++) {
       w.tile = mesh->tile[t];
       copy_in(&w, state, MEAN);
+      find_vertex_ranges(&w);
       for (int i = 0; i < w.tile.inner; i++) {
         vec mean = pack(scratch(&w, MEAN), i), factor = all(1), offset[FACES], low, high, size = all(0);
         EACH(v, FACES) {
@@ -116,7 +118,8 @@ void limit(const Mesh *mesh, Step *step, double *state) {
         EACH(v, FACES) {
           /* At a corner with no room, the sign of a rounding error would decide whether the whole slope goes. */
           offset[v] = if_less(magnitude(offset[v]), ROUNDED_ZERO * size, all(0), offset[v]);
-          allowed_at_corner(&w, i, v, &low, &high);
+          corner_range(&w, i, v, &low, &high);
+          widen_on_boundary(&w, i, v, &low, &high);
           factor = keep_within(factor, mean, offset[v], low, high);
         }
         EACH(v, FACES) set_pack(state, origin(&w, OFFSET + v) + i, factor * offset[v]);

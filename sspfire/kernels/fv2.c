@@ -8,15 +8,19 @@ enum { MEAN, OFFSET, LOW = OFFSET + FACES, HIGH }; /* scratch arrays; an offset 
 
 #define HAS_RANGES (LIMITER == NEIGHBOURHOOD || LIMITER == FACE)
 
-/* LOW and HIGH: the range of a cell's mean and its face neighbours'. */
+/* IS_GRID is the neighbourhood limiter on equal parallelograms without walls. There the geometry is known, and opposite
+   faces have opposite offsets, so only two are kept. The result is the same to the bit. */
+
+/* LOW and HIGH: the range of a cell's mean and its face neighbours'. On a grid, the unlimited offsets too. */
 INLINE void find_ranges(const Work *w) {
   for (int i = 0; i < w->tile.ranged; i++) {
-    vec low = pack(scratch(w, MEAN), i), high = low;
+    vec mean = pack(scratch(w, MEAN), i), low = mean, high = mean, other[FACES];
     EACH(f, FACES) {
-      vec other = at(w, scratch(w, MEAN), neighbours(w, i)[f]);
-      low = least(low, other);
-      high = most(high, other);
+      other[f] = at(w, scratch(w, MEAN), neighbours(w, i)[f]);
+      low = least(low, other[f]);
+      high = most(high, other[f]);
     }
+    EACH(f, 2 * IS_GRID) set_pack(scratch(w, OFFSET + f), i, ((other[f] - mean) - (other[f + 2] - mean)) / 4);
     set_pack(scratch(w, LOW), i, low);
     set_pack(scratch(w, HIGH), i, high);
   }
@@ -64,25 +68,19 @@ INLINE void reconstruct(const Work *w) {
   }
 }
 
-/* The same to the bit on a grid of parallelograms, where opposite faces have opposite offsets. */
-INLINE void reconstruct_on_grid(const Work *w) {
+INLINE void limit_on_grid(const Work *w) {
   for (int i = 0; i < w->tile.sloped; i++) {
-    const double *shape = geometry(w, i);
     const link *next = neighbours(w, i);
     vec mean = pack(scratch(w, MEAN), i), near_low = pack(scratch(w, LOW), i), near_high = pack(scratch(w, HIGH), i);
     vec offset[2], factor = all(1);
     EACH(f, 2) {
       const link front = next[f], back = next[f + 2];
-      offset[f] = mul_add(shared_pack(shape, TO_FACES + f * FACES + f + 2), at(w, scratch(w, MEAN), back) - mean,
-                          shared_pack(shape, TO_FACES + f * FACES + f) * (at(w, scratch(w, MEAN), front) - mean));
+      offset[f] = pack(scratch(w, OFFSET + f), i);
       vec high = most(near_high, if_minus(offset[f], at(w, scratch(w, HIGH), back), at(w, scratch(w, HIGH), front)));
       vec low = least(near_low, if_minus(offset[f], at(w, scratch(w, LOW), front), at(w, scratch(w, LOW), back)));
       factor = least(least(high - mean, mean - low) / magnitude(offset[f]), factor);
     }
-    EACH(f, 2) {
-      set_pack(scratch(w, OFFSET + f), i, factor * offset[f]);
-      set_pack(scratch(w, OFFSET + f + 2), i, -(factor * offset[f]));
-    }
+    EACH(f, 2) set_pack(scratch(w, OFFSET + f), i, factor * offset[f]);
   }
 }
 
@@ -102,24 +100,35 @@ INLINE void check_further(const Work *w, int i, vec updated, vec low, vec high) 
   if (any_less(w->tolerance, excess)) record_excess(w->step, w->block, w->tile.first_pack + i, excess);
 }
 
-INLINE void update(const Work *w, double *out, Terms terms, int is_divergent, int checks_locally) {
+INLINE void update(const Work *w, double *out, const double *source, Terms terms, int is_divergent,
+                   int checks_locally) {
   for (int i = 0; i < w->tile.inner; i++) {
     const int64_t cell = w->tile.first_pack + i;
+    __builtin_prefetch(source + (origin(w, 0) + w->tile.inner + i) * WIDTH, 0, 2); /* the next tile */
     const double *shape = geometry(w, i);
     vec mean = pack(scratch(w, MEAN), i), outflow = all(0), low = mean, high = mean;
     EACH(f, FACES) {
       Flux flux = {.parameter = w->step->parameter};
-      outward_flux(w, w->mesh.face[cell * FACES + f], shared_pack(shape, SIGN + f), flux.c);
-      vec other = at(w, scratch(w, MEAN), neighbours(w, i)[f]);
-      vec outer = (other - mean) + at(w, scratch(w, OFFSET), w->mesh.outer[cell * FACES + f]);
-      outflow = add_numerical_flux(outflow, &flux, mean, pack(scratch(w, OFFSET + f), i), outer);
+      const link next = neighbours(w, i)[f];
+      vec other = at(w, scratch(w, MEAN), next), sign, inner, outer;
+      if (IS_GRID) {
+        sign = all(f < 2 ? -1 : 1);
+        inner = -sign * pack(scratch(w, OFFSET + f % 2), i);
+        outer = sign * at(w, scratch(w, OFFSET + f % 2), next);
+      } else {
+        sign = shared_pack(shape, SIGN + f);
+        inner = pack(scratch(w, OFFSET + f), i);
+        outer = at(w, scratch(w, OFFSET), w->mesh.outer[cell * FACES + f]);
+      }
+      outward_flux(w, w->mesh.face[cell * FACES + f], sign, flux.c);
+      outflow = add_numerical_flux(outflow, &flux, mean, inner, (other - mean) + outer);
       if (is_divergent) outflow += H(&flux, mean, 0);
       low = least(low, other);
       high = most(high, other);
     }
     if (HAS_RANGES) low = pack(scratch(w, LOW), i), high = pack(scratch(w, HIGH), i);
     vec updated = mul_add(-outflow, shared_pack(w->mesh.inverse_area, cell), mean);
-    if (checks_locally && any_less(w->tolerance, excess_over(updated, low, high)))
+    if (checks_locally && RARELY(any_less(w->tolerance, excess_over(updated, low, high))))
       check_further(w, i, updated, low, high);
     set_pack(out, origin(w, 0) + i, combined(updated, terms, origin(w, 0) + i));
   }
@@ -134,10 +143,11 @@ void euler(const Mesh *mesh, Step *step, double *out, const double *source, cons
       w.tile = mesh->tile[t];
       copy_in(&w, source, MEAN);
       if (HAS_RANGES) find_ranges(&w);
-      if (IS_GRID) reconstruct_on_grid(&w);
+      if (LIMITER == VERTEX) find_vertex_ranges(&w);
+      if (IS_GRID) limit_on_grid(&w);
       else reconstruct(&w);
-      if (step->checks_locally && !terms->count) update(&w, out, (Terms){0}, 0, 1); /* the usual case, made lean */
-      else update(&w, out, *terms, step->is_divergent, step->checks_locally);
+      if (step->checks_locally && !terms->count) update(&w, out, source, (Terms){0}, 0, 1); /* the usual case */
+      else update(&w, out, source, *terms, step->is_divergent, step->checks_locally);
     }
   }
   restore_subnormals(mode);

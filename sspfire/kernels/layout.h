@@ -20,7 +20,7 @@ INLINE vec of_members(const double *values, int64_t block) { return pack(values,
 #else
 INLINE vec shared_pack(const double *values, int64_t i) { return pack(values, i); }
 INLINE vec follow(const double *values, link to, const int32_t *scattered) {
-  if (__builtin_expect(to >= 0, 1)) return load(values + to);
+  if (!RARELY(to < 0)) return load(values + to);
   vec gathered;
   EACH(lane, WIDTH) gathered[lane] = values[scattered[~to + lane]];
   return gathered;

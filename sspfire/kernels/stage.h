@@ -11,12 +11,14 @@ typedef struct {
   int32_t first_pack; /* in the state, and in the tables by owned cell */
   /* How many of its packs are updated, need slopes, need ranges, and are read. Each set contains the one before. */
   int32_t inner, sloped, ranged, read;
+  int32_t first_vertex, vertices; /* in `around` */
 } Tile;
 
 typedef struct {
   int64_t tiles, slot_packs, face_packs, valence;
   const Tile *tile;
   const link *slot, *neighbour, *around; /* by tile; the last two point into scratch */
+  const int32_t *vertex;                 /* by tile: each corner's row among the tile's in `around` */
   const int32_t *shape;                  /* by tile: congruent cells share a row of `geometry` */
   const link *outer, *face;              /* by owned cell: the traces across its faces, and the faces */
   const int32_t *scattered;
@@ -86,15 +88,34 @@ INLINE void outward_flux(const Work *w, link face, vec sign, vec c[SHAPES]) {
   EACH(j, SHAPES) c[j] *= sign;
 }
 
-/* The range of the means round one corner. */
-INLINE void corner_range(const Work *w, int i, int corner, vec *low, vec *high) {
-  const link *around = w->mesh.around + ((int64_t)(w->tile.first_row + i) * FACES + corner) * w->mesh.valence;
+INLINE int vertex_at(const Work *w, int i, int corner) {
+  return w->mesh.vertex[(int64_t)(w->tile.first_row + i) * FACES + corner];
+}
+
+/* The range of the means round one vertex. */
+INLINE void vertex_range(const Work *w, int vertex, vec *low, vec *high) {
+  const link *around = w->mesh.around + (int64_t)(w->tile.first_vertex + vertex) * w->mesh.valence;
   *low = *high = at(w, scratch(w, 0), around[0]);
   for (int k = 1; k < w->mesh.valence; k++) {
     vec mean = at(w, scratch(w, 0), around[k]);
     *low = least(*low, mean);
     *high = most(*high, mean);
   }
+}
+
+/* The same, found once for all the cells that share a vertex, and kept after the other scratch arrays. */
+INLINE void find_vertex_ranges(const Work *w) {
+  for (int vertex = 0; vertex < w->tile.vertices; vertex++) {
+    vec low, high;
+    vertex_range(w, vertex, &low, &high);
+    set_pack(scratch(w, FACES + 3), 2 * vertex, low);
+    set_pack(scratch(w, FACES + 3), 2 * vertex + 1, high);
+  }
+}
+
+INLINE void corner_range(const Work *w, int i, int corner, vec *low, vec *high) {
+  *low = pack(scratch(w, FACES + 3), 2 * vertex_at(w, i, corner));
+  *high = pack(scratch(w, FACES + 3), 2 * vertex_at(w, i, corner) + 1);
 }
 
 INLINE vec excess_over(vec x, vec low, vec high) { return most(low - x, x - high); }

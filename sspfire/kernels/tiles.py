@@ -25,21 +25,25 @@ class Tables:
         tiles = [self._tile(first, min(first + cells.tile_size, cells.owned), growths) for first in starts]
         tiles = tiles or [self._tile(0, 0, growths)]
         counts = np.array([tile[0] for tile in tiles]) // pack
-        slot, neighbour, around = (np.concatenate([tile[k] for tile in tiles], axis=-1) for k in (1, 2, 3))
+        slot, neighbour, around, vertex = (np.concatenate([tile[k] for tile in tiles], axis=-1) for k in (1, 2, 3, 4))
+        vertices = np.array([tile[3].shape[1] for tile in tiles]) // pack
         first_row = np.cumsum(counts[:, -1]) - counts[:, -1]
         first_pack = np.arange(len(tiles)) * (cells.tile_size // pack)
         # A power of two lets most meshes share a kernel, and the rest keeps arrays out of each other's cache sets.
         self.scratch_packs = 2 ** max(int(counts[:, -1].max()), 1023).bit_length() + 9
-        self.valence = around.shape[1]
+        self.valence = len(around)
 
         inner_neighbour = np.concatenate([tile[2][:, : tile[0][0]] for tile in tiles], axis=-1)
         opposite = (stencil.opposite_ends if degree else stencil.opposite)[..., : cells.owned]
         self.offsets, shape, geometry = self._shapes(faces, degree, limiter, slot)
         self.arrays = {
-            "tile": np.column_stack([first_row, first_pack, counts]).astype(np.int32),
+            "tile": np.column_stack([first_row, first_pack, counts, np.cumsum(vertices) - vertices, vertices]).astype(
+                np.int32
+            ),
             "slot": self._links(slot),
             "neighbour": self._links(neighbour),
             "around": self._links(around),
+            "vertex": vertex,
             "shape": shape,
             "outer": self._links(padded(opposite, pack) * (self.scratch_packs * pack) + inner_neighbour),
             "face": self._links(padded(faces.of_cell, pack)),
@@ -83,7 +87,18 @@ class Tables:
             local[..., : counts[0]][..., ~is_real] = own[: counts[0]][~is_real]
             tables[index] = local.astype(np.int32)
         position[slots] = -1
-        return np.array(counts), slots, *tables
+        return np.array(counts), slots, tables[0], *self._shared_vertices(tables[1], counts[1])
+
+    def _shared_vertices(self, around: Array, sloped: int) -> tuple[Array, Array]:
+        """[corner, k, slot] as [k, vertex], without repeating a pack of vertices, and which each [pack, corner] has."""
+        corners, valence, slots = around.shape
+        vertex = np.zeros(slots // self._pack * corners, dtype=np.int32)
+        if not around[..., :sloped].size:
+            return np.zeros((valence, 0), dtype=np.int32), vertex
+        packs = around[..., :sloped].reshape(corners, valence, -1, self._pack).transpose(1, 3, 2, 0)
+        packs = packs.reshape(valence, self._pack, -1)
+        example, vertex[: packs.shape[2]] = _distinct(packs.reshape(-1, packs.shape[2]).astype(np.uint64))
+        return packs[..., example].swapaxes(1, 2).reshape(valence, -1), vertex
 
     def _links(self, table: Array) -> Array:
         """[..., cell] as [pack, ...]."""
@@ -106,7 +121,7 @@ class Tables:
             parts |= {"SLOPE_RESPONSE": stencil.slope_response, "ON_BOUNDARY": stencil.cells.on_boundary}
         elif limiter not in LINE_LIMITERS:
             parts["TO_FACES"] = weights = stencil.to_faces
-            self.is_grid = len(weights) == 4 and limiter == "neighbourhood" and _is_grid(weights)
+            self.is_grid = len(weights) == 4 and limiter == "neighbourhood" and _is_grid(weights, faces.sign)
             if limiter == "vertex":
                 parts["TO_CORNERS"] = stencil.to_corners
             if limiter == "face":
@@ -125,9 +140,10 @@ class Tables:
         return offsets | {"GEOMETRY": len(rows)}, shape.astype(np.int32), geometry
 
 
-def _is_grid(to_faces: Array) -> bool:
-    """Whether opposite traces mirror each other, and depend on the cells in their own line alone."""
-    return not (to_faces[0, 1::2].any() or to_faces[1, ::2].any() or (to_faces[:2] + to_faces[2:]).any())
+def _is_grid(to_faces: Array, sign: Array) -> bool:
+    """Whether every cell has the centred differences and the face directions that fv2.c takes for a grid."""
+    centred = (np.eye(4) - np.roll(np.eye(4), 2, axis=0)) / 4
+    return bool((to_faces == centred[..., None]).all() and (sign.T == [-1, -1, 1, 1]).all())
 
 
 def _distinct(rows: Array) -> tuple[Array, Array]:
