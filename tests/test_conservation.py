@@ -65,9 +65,18 @@ def test_a_constant_stays_constant(degree, quadrilateral, value):
     assert report.retries == 0
 
 
-def test_a_path_is_the_same_whatever_the_number_of_members(degree):
-    equation = stirred(rough_square(), degree)
-    runs = [final_values(equation, 0.05, 5, increments=sspfire.Normal(0), members=count) for count in (1, 3, 7, 17)]
+@pytest.mark.parametrize(
+    ("mesh", "degree", "limiter"),
+    [
+        (rough_square, 0, ...),
+        (rough_square, 1, ...),
+        (lambda: torus(16), 0, ...),
+        (lambda: torus(16), 0, "differentiable"),
+    ],
+)
+def test_a_path_is_the_same_whatever_the_number_of_members(mesh, degree, limiter):
+    equation = stirred(mesh(), degree, limiter=limiter)
+    runs = [final_values(equation, 0.05, 5, increments=sspfire.Normal(0), members=count) for count in (1, 3, 8, 17)]
     assert runs[0][1].retries > 0
     for values, _ in runs[:-1]:
         assert_array_equal(values, runs[-1][0][:, : values.shape[1]])

@@ -12,6 +12,7 @@ from ..kernels.build import vector_width
 from ..kernels.tiles import Tables
 from ..parallel import together
 from ..protocol import STAGE_ROUNDING, Terms, Watch
+from ..space import internals
 from ..space.flux import FaceTerm, SeparatedFlux
 from ..space.limiters import LIMITERS, ROUNDED_ZERO
 from ..space.riemann import BISECTIONS, SAMPLES
@@ -40,6 +41,14 @@ class _Field:
         return len(self.terms) == 1
 
 
+def _lanes(mesh: Any, members: int, width: int) -> int:
+    """The members in a vector. Vectors over cells waste no lane, but must be gathered unless cells lie in rows."""
+    heights = internals.data(mesh.coordinates).reshape(-1, mesh.geometric_dimension)[:, -1]
+    in_rows = mesh.ufl_cell().cellname == "quadrilateral" and 16 * len(np.unique(heights)) <= len(heights)
+    cost_over_cells = 1.3 if all(mesh.comm.allgather(in_rows)) else 2
+    return width if -(-members // width) * width < cost_over_cells * members else 1
+
+
 class CompiledEngine(MeshEngine):
     flux: SeparatedFlux
 
@@ -47,7 +56,7 @@ class CompiledEngine(MeshEngine):
         with together(law._comm):
             width = vector_width()
         self._width = width = min(law._comm.allgather(width))
-        lanes = width if 2 * members > width else 1
+        lanes = _lanes(law._mesh, members, width)
         # A vector that runs over cells must be gathered at the end of a row, so it wants long rows.
         super().__init__(law, (_TILE_VALUES // lanes, 1.4 if lanes > 1 else 12.0), lanes)
         self._pack = pack = width // lanes

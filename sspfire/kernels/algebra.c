@@ -44,13 +44,17 @@ void measure(int64_t blocks, int64_t corners, int64_t slot_packs, int64_t packs,
 void sum_modes(int64_t blocks, int64_t faces, int64_t modes, const double *fields, const double *dS, double *out) {
   for (int64_t group = 0; group < faces / WIDTH; group++) {
     const double *field = fields + group * modes * WIDTH;
-    for (int64_t block = 0; block < blocks; block++) {
-      vec sum[LANES] = {0};
+    for (int64_t first = 0; first < blocks; first += 2) { /* one block has too few sums to keep the processor busy */
+      const int64_t block[2] = {first, first + 1 < blocks ? first + 1 : first};
+      vec sum[2][LANES] = {0};
       for (int64_t mode = 0; mode < modes; mode++) {
-        vec amount = of_members(dS, mode * blocks + block);
-        EACH(k, LANES) sum[k] = mul_add(shared_pack(field + mode * WIDTH, k), amount, sum[k]);
+        __builtin_prefetch(field + (modes + mode) * WIDTH);
+        EACH(b, 2) {
+          vec amount = of_members(dS, mode * blocks + block[b]);
+          EACH(k, LANES) sum[b][k] = mul_add(shared_pack(field + mode * WIDTH, k), amount, sum[b][k]);
+        }
       }
-      EACH(k, LANES) set_pack(out, block * (faces / PACK) + group * LANES + k, sum[k]);
+      EACH(b, 2) EACH(k, LANES) set_pack(out, block[b] * (faces / PACK) + group * LANES + k, sum[b][k]);
     }
   }
 }

@@ -100,12 +100,13 @@ void euler(const Mesh *mesh, Step *step, double *out, const double *source, cons
   restore_subnormals(mode);
 }
 
-/* In place, which is safe because it reads means and writes offsets. */
+/* In place, which is safe because it reads means and writes offsets. Backwards, so that it starts with what the stage
+   left in the cache, and ends with what the next one starts with. */
 void limit(const Mesh *mesh, Step *step, double *state) {
   unsigned mode = flush_subnormals();
-  for (int64_t block = 0; block < step->blocks; block++) {
+  for (int64_t block = step->blocks; block--;) {
     Work w = start_block(mesh, step, block, 0, 0);
-    for (int64_t t = 0; t < mesh->tiles; t++) {
+    for (int64_t t = mesh->tiles; t--;) {
       w.tile = mesh->tile[t];
       copy_in(&w, state, MEAN);
       find_vertex_ranges(&w);

@@ -64,9 +64,9 @@ INLINE vec exp_less_one(vec x) {
   vec rest = mul_add(k, all(-0x1.a39ef35793c76p-33), mul_add(k, all(-0x1.62e42feep-1), x));
   vec power = (vec)(((bits)shifted + 1023) << 52);
   double coefficient = 1 / 6227020800.0; /* 1 / 13! */
-  vec series = all(coefficient);
-  EACH(i, 12) series = mul_add(series, rest, all(coefficient *= 13 - i));
-  return mul_add(power, series * rest, power - 1);
+  vec square = rest * rest, series[2] = {all(coefficient), all(0)}; /* odd and even terms, summed side by side */
+  EACH(i, 12) series[(i + 1) % 2] = mul_add(series[(i + 1) % 2], square, all(coefficient *= 13 - i));
+  return mul_add(power, mul_add(series[1], square, series[0] * rest), power - 1);
 }
 
 /* The tails of a front decay to subnormal numbers, which x86 processors are slow at. */

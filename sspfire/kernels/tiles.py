@@ -120,8 +120,8 @@ class Tables:
         if degree:
             parts |= {"SLOPE_RESPONSE": stencil.slope_response, "ON_BOUNDARY": stencil.cells.on_boundary}
         elif limiter not in LINE_LIMITERS:
-            parts["TO_FACES"] = weights = stencil.to_faces
-            self.is_grid = len(weights) == 4 and limiter == "neighbourhood" and _is_grid(weights, faces.sign)
+            parts["TO_FACES"] = stencil.to_faces
+            self.is_grid = limiter == "neighbourhood" and _is_grid(faces, stencil)
             if limiter == "vertex":
                 parts["TO_CORNERS"] = stencil.to_corners
             if limiter == "face":
@@ -140,10 +140,15 @@ class Tables:
         return offsets | {"GEOMETRY": len(rows)}, shape.astype(np.int32), geometry
 
 
-def _is_grid(to_faces: Array, sign: Array) -> bool:
-    """Whether every cell has the centred differences and the face directions that fv2.c takes for a grid."""
+def _is_grid(faces: Faces, stencil: Stencil) -> bool:
+    """Whether the cells that need slopes have the centred differences and face directions that fv2.c takes."""
+    cells = stencil.cells
+    if cells.corners != 4 or len(faces.boundary):
+        return False
     centred = (np.eye(4) - np.roll(np.eye(4), 2, axis=0)) / 4
-    return bool((to_faces == centred[..., None]).all() and (sign.T == [-1, -1, 1, 1]).all())
+    is_centred = (stencil.to_faces == centred[..., None]).all(axis=(0, 1))
+    sloped = is_centred[: cells.owned] & is_centred[cells.neighbour[:, : cells.owned]]
+    return bool(sloped.all() and (faces.sign.T == [-1, -1, 1, 1]).all())
 
 
 def _distinct(rows: Array) -> tuple[Array, Array]:
