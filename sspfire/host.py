@@ -38,7 +38,7 @@ def check_memory(comm: Any, needed: int, members: int) -> None:
 
 @contextmanager
 def deferred_signals() -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM in a list instead of acting on them. A second Ctrl-C acts at once."""
+    """Collect Ctrl-C, SIGTERM and SIGUSR1 in a list instead of acting on them. A second Ctrl-C acts at once."""
     received: list[int] = []
 
     def note(number: int, frame: Any) -> None:
@@ -46,8 +46,11 @@ def deferred_signals() -> Iterator[list[int]]:
             raise KeyboardInterrupt
         received.append(number)
 
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, note) for number in numbers}
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:  # the one that mpiexec passes on, unless the user has it
+        numbers.append(signal.SIGUSR1)
+    is_main = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, note) for number in numbers if is_main}
     try:
         yield received
     finally:

@@ -110,6 +110,23 @@ def test_a_full_disk_is_noticed_before_the_write(tmp_path, monkeypatch):
     assert restored(make_stepper(PLAIN), path).step == 1
 
 
+@pytest.mark.skipif(not shutil.which("setpriv"), reason="./run then leaves signals to mpiexec")
+def test_ctrl_c_saves_a_parallel_run(tmp_path):
+    script = """
+import sys, numpy as np, firedrake as fd, sspfire
+equation, ensemble = sspfire.SDE(0.0, np.ones_like), fd.Ensemble(fd.COMM_WORLD, 1)
+stepper = sspfire.StochasticStepper(equation, sspfire.SSP22(), 1, members=2, ensemble=ensemble)
+stepper.run(1e5, [sspfire.Checkpoint(sys.argv[1], every=10**6), lambda s: s.step == 3 and print("going", flush=True)])
+"""
+    command = [ROOT / "run", "-n", "2", "-c", script, tmp_path / "run.h5"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, start_new_session=True) as job:
+        assert job.stdout.readline().startswith(b"going")
+        os.killpg(job.pid, signal.SIGINT)
+        assert job.wait(120) != 0
+    stepper = restored(StochasticStepper(sspfire.SDE(0.0, np.ones_like), SSP22(), 1, members=2), tmp_path / "run.h5")
+    assert 3 <= stepper.step == stepper.member(1) < 1e5
+
+
 SABOTAGE = {
     "kill": """
 save_function = fd.CheckpointFile.save_function

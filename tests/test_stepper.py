@@ -120,7 +120,9 @@ def test_nan_stops_a_run_unless_it_only_records(policy):
         assert np.isfinite(stepper.values()).all()
 
 
-@pytest.mark.parametrize(("number", "stop"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)])
+@pytest.mark.parametrize(
+    ("number", "stop"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit), (signal.SIGUSR1, SystemExit)]
+)
 def test_a_signal_finishes_the_step_saves_and_stops(number, stop, tmp_path):
     def drift(y):
         if unsent and y.max() > 0.32:

@@ -65,7 +65,7 @@ class CompiledEngine(MeshEngine):
         self._fields = self._make_fields()
         self.work = self._face_count * (sum(not field.is_shared for field in self._fields) + 3 * bool(self.flow))
         self._shapes = printer.ShapePrinter(self.flux.separation)
-        tables = Tables(self.faces, self.stencil, self.storage.degree, self.limiter, pack, lanes)
+        tables = Tables(self.faces, self.stencil, self.storage, self.limiter, pack)
         self._area = padded(self.cells.area[: self.cells.owned], pack)
         self._mesh = binding.Mesh().set(
             tiles=len(tables.arrays["tile"]),

@@ -7,7 +7,7 @@
 #include "limiters.h"
 #include "riemann.h"
 
-enum { MEAN, OFFSET }; /* components of a state, and scratch arrays */
+enum { MEAN, OFFSET }; /* components of a state; the means are copied to scratch */
 
 /* A vertex on the boundary has cells on one side only, and their range would flatten every slope towards it. */
 INLINE void widen_on_boundary(const Work *w, int i, int corner, vec *low, vec *high) {
@@ -35,14 +35,15 @@ INLINE vec weighted(const double *weights, const vec *values, int count) {
   return sum;
 }
 
-INLINE void update(const Work *w, double *out, Terms terms) {
+INLINE void update(const Work *w, double *out, const double *source, Terms terms) {
+  const double *offsets = source + (origin(w, OFFSET) - w->tile.first_pack) * WIDTH;
   const int is_divergent = w->step->is_divergent, checks_locally = w->step->checks_locally;
   for (int i = 0; i < w->tile.inner; i++) {
     const int64_t cell = w->tile.first_pack + i;
     const double *shape = geometry(w, i);
     vec mean = pack(scratch(w, MEAN), i), outflow = all(0), low = mean, high = mean;
     vec offset[FACES], inside[FACES], residual[FACES] = {0};
-    EACH(v, FACES) offset[v] = pack(scratch(w, OFFSET + v), i);
+    EACH(v, FACES) offset[v] = pack(source, origin(w, OFFSET + v) + i);
     EACH(p, FACES) inside[p] = weighted(basis[p], offset, FACES);
 
     EACH(f, FACES) {
@@ -56,7 +57,7 @@ INLINE void update(const Work *w, double *out, Terms terms) {
       vec other = at(w, scratch(w, MEAN), neighbours(w, i)[f]), inner[ENDS], outer[ENDS];
       EACH(e, ENDS) {
         inner[e] = offset[(f + e) % FACES];
-        outer[e] = at(w, scratch(w, OFFSET), w->mesh.outer[(cell * ENDS + e) * FACES + f]);
+        outer[e] = at(w, offsets, w->mesh.outer[(cell * ENDS + e) * FACES + f]);
       }
       EACH(g, ENDS) {
         vec left = weighted(face_basis[g], inner, ENDS), right = (other - mean) + weighted(face_basis[g], outer, ENDS);
@@ -93,8 +94,9 @@ void euler(const Mesh *mesh, Step *step, double *out, const double *source, cons
     Work w = start_block(mesh, step, block, dt, noise);
     for (int64_t t = 0; t < mesh->tiles; t++) {
       w.tile = mesh->tile[t];
-      EACH(component, COMPONENTS) copy_in(&w, source, component);
-      update(&w, out, *terms);
+      copy_means(&w, source);
+      if (terms->count) update(&w, out, source, *terms);
+      else update(&w, out, source, (Terms){0}); /* the usual case */
     }
   }
   restore_subnormals(mode);
@@ -108,7 +110,7 @@ void limit(const Mesh *mesh, Step *step, double *state) {
     Work w = start_block(mesh, step, block, 0, 0);
     for (int64_t t = mesh->tiles; t--;) {
       w.tile = mesh->tile[t];
-      copy_in(&w, state, MEAN);
+      copy_means(&w, state);
       find_vertex_ranges(&w);
       for (int i = 0; i < w.tile.inner; i++) {
         vec mean = pack(scratch(&w, MEAN), i), factor = all(1), offset[FACES], low, high, size = all(0);

@@ -141,7 +141,7 @@ void euler(const Mesh *mesh, Step *step, double *out, const double *source, cons
     Work w = start_block(mesh, step, block, dt, noise);
     for (int64_t t = 0; t < mesh->tiles; t++) {
       w.tile = mesh->tile[t];
-      copy_in(&w, source, MEAN);
+      copy_means(&w, source);
       if (HAS_RANGES) find_ranges(&w);
       if (LIMITER == VERTEX) find_vertex_ranges(&w);
       if (IS_GRID) limit_on_grid(&w);

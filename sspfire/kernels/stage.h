@@ -1,7 +1,7 @@
 /* What the DG0 and DG1 stages share. The structures mirror those in binding.py, and tiles.py fills the tables.
 
-   A stage runs tile by tile. It copies a tile and the rings of cells round it into scratch arrays that stay in the
-   cache, and makes all its passes there. */
+   A stage runs tile by tile. It copies the means of a tile and the rings of cells round it into scratch, which stays
+   in the cache, and makes all its passes there. */
 #include "layout.h"
 
 #include "equation.h" /* written by printer.py */
@@ -71,10 +71,10 @@ INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, 
   return w;
 }
 
-INLINE void copy_in(const Work *w, const double *state, int component) {
-  const double *from = state + (origin(w, component) - w->tile.first_pack) * WIDTH;
+INLINE void copy_means(const Work *w, const double *state) {
+  const double *from = state + (origin(w, 0) - w->tile.first_pack) * WIDTH;
   const link *slot = w->mesh.slot + w->tile.first_row;
-  for (int i = 0; i < w->tile.read; i++) set_pack(scratch(w, component), i, at(w, from, slot[i]));
+  for (int i = 0; i < w->tile.read; i++) set_pack(scratch(w, 0), i, at(w, from, slot[i]));
 }
 
 /* H(q) = sum of c[j] phi_j(q) leaves through a face. Drift and noise are joined here, before any upwinding. */

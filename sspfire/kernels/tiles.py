@@ -8,14 +8,15 @@ from ..checks import Array
 from ..space.faces import Faces
 from ..space.limiters import LINE_LIMITERS
 from ..space.stencil import Stencil
-from ..space.storage import padded
+from ..space.storage import Storage, padded
 
 GEOMETRY_PARTS = ("SIGN", "TO_FACES", "TO_CORNERS", "IS_BOUNDARY", "SLOPE_RESPONSE", "ON_BOUNDARY")
 
 
 class Tables:
-    def __init__(self, faces: Faces, stencil: Stencil, degree: int, limiter: str | None, pack: int, lanes: int) -> None:
-        self._stencil, self._pack, self._lanes, cells = stencil, pack, lanes, stencil.cells
+    def __init__(self, faces: Faces, stencil: Stencil, storage: Storage, limiter: str | None, pack: int) -> None:
+        self._stencil, self._pack, self._lanes = stencil, pack, storage.lanes
+        cells, degree = stencil.cells, storage.degree
         self._scattered: list[Array] = [np.zeros(pack, dtype=np.int32)]
         self.is_grid = False
         self._uses_corners = limiter == "vertex"
@@ -33,8 +34,11 @@ class Tables:
         self.scratch_packs = 2 ** max(int(counts[:, -1].max()), 1023).bit_length() + 9
         self.valence = len(around)
 
-        inner_neighbour = np.concatenate([tile[2][:, : tile[0][0]] for tile in tiles], axis=-1)
-        opposite = (stencil.opposite_ends if degree else stencil.opposite)[..., : cells.owned]
+        if degree:  # its traces are in the state, and DG0's in scratch
+            outer = stencil.opposite_ends[..., : cells.owned] * storage.slots + stencil.neighbour[:, : cells.owned]
+        else:
+            outer = padded(stencil.opposite[:, : cells.owned], pack) * (self.scratch_packs * pack)
+            outer += np.concatenate([tile[2][:, : tile[0][0]] for tile in tiles], axis=-1)
         self.offsets, shape, geometry = self._shapes(faces, degree, limiter, slot)
         self.arrays = {
             "tile": np.column_stack([first_row, first_pack, counts, np.cumsum(vertices) - vertices, vertices]).astype(
@@ -45,7 +49,7 @@ class Tables:
             "around": self._links(around),
             "vertex": vertex,
             "shape": shape,
-            "outer": self._links(padded(opposite, pack) * (self.scratch_packs * pack) + inner_neighbour),
+            "outer": self._links(padded(outer, pack)),
             "face": self._links(padded(faces.of_cell, pack)),
             "scattered": np.concatenate(self._scattered),
             "geometry": geometry,
