@@ -8,7 +8,7 @@ from shared import flags, leveque
 
 import sspfire
 
-args = flags(__doc__, cells=160, members=8, until=16.0, paper=False, restart=False)
+args = flags(__doc__, cells=128, members=8, until=16.0, paper=False, restart=False)
 cells = 512 if args.paper else args.cells
 
 mesh = PeriodicUnitSquareMesh(cells, cells, quadrilateral=True)
