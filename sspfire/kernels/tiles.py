@@ -99,8 +99,8 @@ class Tables:
         vertex = np.zeros(slots // self._pack * corners, dtype=np.int32)
         if not around[..., :sloped].size:
             return np.zeros((valence, 0), dtype=np.int32), vertex
-        packs = around[..., :sloped].reshape(corners, valence, -1, self._pack).transpose(1, 3, 2, 0)
-        packs = packs.reshape(valence, self._pack, -1)
+        by_corner = around[..., :sloped].reshape(corners, valence, -1, self._pack)
+        packs = by_corner.transpose(1, 3, 2, 0).reshape(valence, self._pack, -1)
         example, vertex[: packs.shape[2]] = _distinct(packs.reshape(-1, packs.shape[2]).astype(np.uint64))
         return packs[..., example].swapaxes(1, 2).reshape(valence, -1), vertex
 
