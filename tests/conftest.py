@@ -1,4 +1,5 @@
 import fcntl
+import gc
 import os
 import subprocess
 import sys
@@ -15,6 +16,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("problems", "scenarios")
 IS_UNDER_MPIEXEC = MPI.COMM_WORLD.size > 1
+
+# The meshes are small, so Firedrake's kernels take longer to make than to run.
+os.environ.setdefault("PYOP2_CFLAGS", "-O0")
+os.environ.setdefault("LOOPY_NO_CACHE", "1")
+gc.set_threshold(100_000)
 
 
 def pytest_configure():

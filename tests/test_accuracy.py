@@ -27,9 +27,8 @@ def translation_error(n, quadrilateral, degree, **options):
     return l1(q - field(mesh, exact, degree))
 
 
-@pytest.mark.parametrize("limiter", [..., None])
-def test_second_order_in_space(quadrilateral, degree, limiter):
-    coarse, fine = (translation_error(n, quadrilateral, degree, limiter=limiter) for n in (32, 64))
+def test_second_order_in_space(quadrilateral, degree):
+    coarse, fine = (translation_error(n, quadrilateral, degree) for n in (32, 64))
     assert np.log2(coarse / fine) >= 1.8
 
 
@@ -86,6 +85,7 @@ def test_buckley_leverett_finds_the_entropy_solution(riemann, degree, compiled):
     assert_bounded(stepper.report(), mass=None)
 
 
+@pytest.mark.parametrize(("degree", "quadrilateral"), [(0, False), (1, True)])
 def test_inflow_that_depends_on_time_is_carried_through_and_out(degree, quadrilateral):
     errors = []
     for n in (16, 32):

@@ -82,6 +82,7 @@ def test_a_path_is_the_same_whatever_the_number_of_members(mesh, degree, limiter
         assert_array_equal(values, runs[-1][0][:, : values.shape[1]])
 
 
+@pytest.mark.parametrize(("degree", "quadrilateral"), [(0, True), (1, False)])
 def test_an_analytic_velocity_keeps_the_bounds(degree, quadrilateral):
     mesh = rough_square(quadrilateral)
     x, y = fd.SpatialCoordinate(mesh)

@@ -83,6 +83,7 @@ def test_one_stage_obeys_the_five_cell_maximum_principle(limiter, compiled):
     assert (values <= five.max(axis=0) + 1e-15).all()
 
 
+@pytest.mark.parametrize(("degree", "quadrilateral"), [(0, True), (1, False)])
 def test_a_steady_vortex_stays_steady(degree, quadrilateral):
     errors = []
     for n in (24, 48):

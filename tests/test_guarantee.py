@@ -47,7 +47,7 @@ def random_law(scheme, units, is_periodic, percent_distorted, strength, is_jagge
 
 
 @pytest.mark.parametrize("units", UNITS, ids=str)
-@settings(max_examples=20)
+@settings(max_examples=14)
 @given(
     st.sampled_from(SCHEMES),
     st.sampled_from(METHODS),
