@@ -20,7 +20,8 @@ IS_UNDER_MPIEXEC = MPI.COMM_WORLD.size > 1
 # The meshes are small, so Firedrake's kernels take longer to make than to run.
 os.environ.setdefault("PYOP2_CFLAGS", "-O0")
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
-gc.set_threshold(100_000)
+if not IS_UNDER_MPIEXEC:  # where a test measures memory as users would see it
+    gc.set_threshold(100_000)
 
 
 def pytest_configure():

@@ -141,7 +141,7 @@ def test_memory_is_flat_over_ten_thousand_steps(folder):
     mesh = torus(9)
     equation = sspfire.SALTEuler(stirred(mesh).q, limiter="differentiable")
     stepper = StochasticStepper(equation, sspfire.EulerMaruyama(), 0.002, members=2)
-    outputs = [sspfire.ParaView(folder / "run.pvd", every=400), sspfire.Checkpoint(folder / "run.h5", every=1000)]
+    outputs = [sspfire.ParaView(folder / "run.pvd", every=250), sspfire.Checkpoint(folder / "run.h5", every=1000)]
     advanced(stepper, 2000, outputs)
     before = megabytes()
     advanced(stepper, 8000, outputs)
