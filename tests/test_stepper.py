@@ -55,6 +55,22 @@ def test_history_saves_every_step_as_csv(tmp_path):
         assert_allclose([float(row[column]) for row in rows], scale * np.exp(-history.t), rtol=1e-6)
 
 
+def test_history_keeps_arrays_of_one_shape(tmp_path):
+    stepper, history = decay(members=3), sspfire.History(all=lambda s: s.values(), none=lambda s: [])
+    stepper.run(0.2, [history])
+    stepper.run(0.3, [history])
+    assert history.none.shape == (4, 0)
+    assert_allclose(history["all"], np.exp(-history.t)[:, None, None] * [[1] * 3, [2] * 3], rtol=1e-6)
+    history.save(tmp_path / "history.csv")
+    rows = list(csv.DictReader((tmp_path / "history.csv").read_text().splitlines()))
+    assert [float(row["all[1][2]"]) for row in rows] == history.all[:, 1, 2].tolist()
+    with pytest.raises(ValueError, match=r"growing had the shape \(3,\)"):
+        stepper.run(1, [sspfire.History(growing=lambda s: np.ones(s.step))])
+    for bad in (None, {}, [1j], [[1], [1, 2]]):
+        with pytest.raises(TypeError, match="real number or an array"):
+            stepper.run(1, [sspfire.History(odd=lambda s, value=bad: value)])
+
+
 def test_a_retry_takes_substeps_along_the_same_path_and_spares_other_members():
     dS = np.array([[[0.1], [1.5], [-0.2]]])
     guarded = StochasticStepper(logistic(), SSP22(), 0.1, Recorded(dS), 3, bounds=(0.3, 1))

@@ -3,6 +3,7 @@
 import csv
 import os
 from array import array
+from bisect import bisect_left
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,30 +19,32 @@ _COLUMNS = ("step", "t", "minimum", "maximum", "mass_drift", "retries")
 class History(Output):
     """Records the ensemble's range at every step. Each keyword adds a column: a function of the stepper.
 
-    A column is an array, read as `history.minimum` or `history["minimum"]`.
+    A column is an array, read as `history.minimum` or `history["minimum"]`. Its first axis is the step, and any others
+    are those of what its function returns.
     """
 
-    def __init__(self, **quantities: Callable[[Any], float]) -> None:
+    def __init__(self, **quantities: Callable[[Any], Any]) -> None:
         for name, quantity in quantities.items():
             if name in _COLUMNS or not callable(quantity):
                 raise ValueError(f"{name} must be a function of the stepper, under a name other than {_COLUMNS}.")
         self._quantities = quantities
         self._columns = {name: array("d") for name in (*_COLUMNS, *quantities)}
+        self._shapes: dict[str, tuple[int, ...]] = {}
         self._writes = True
 
     def __call__(self, stepper: Any) -> None:
-        row = [stepper.step, stepper.t, *stepper._present, stepper._tally.retries]
-        row += [float(quantity(stepper)) for quantity in self._quantities.values()]
-        steps = self._columns["step"]
-        while steps and steps[-1] >= stepper.step:  # a second run starts on a recorded step, a restored one earlier
-            for column in self._columns.values():
-                column.pop()
-        for column, value in zip(self._columns.values(), row, strict=True):
-            column.append(value)
+        row = [[value] for value in (stepper.step, stepper.t, *stepper._present, stepper._tally.retries)]
+        row += [self._flattened(name, quantity(stepper)) for name, quantity in self._quantities.items()]
+        # A second run starts on a recorded step, and a restored one earlier.
+        kept = bisect_left(self._columns["step"], stepper.step)
+        for column, values in zip(self._columns.values(), row, strict=True):
+            del column[kept * len(values) :]
+            column.extend(values)
         self._writes = stepper._team.speaks
 
     def __getitem__(self, name: str) -> Array:
-        return np.array(self._columns[name], dtype=int if name in ("step", "retries") else float)
+        values = np.array(self._columns[name], dtype=int if name in ("step", "retries") else float)
+        return values.reshape(len(self._columns["step"]), *self._shapes.get(name, ()))
 
     def __getattr__(self, name: str) -> Array:
         if name not in vars(self).get("_columns", ()):
@@ -49,10 +52,31 @@ class History(Output):
         return self[name]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a CSV file with a header row. Under MPI only the first rank writes."""
-        if self._writes:
-            with open(partial := unfinished(Path(path)), "w", newline="", encoding="utf-8") as file:
-                writer = csv.writer(file)
-                writer.writerow(self._columns)
-                writer.writerows(zip(*(self[name].tolist() for name in self._columns), strict=True))
-            replace_file(partial, Path(path))
+        """Write a CSV file with a header row, and a column for each entry of an array. The first rank writes."""
+        if not self._writes:
+            return
+        columns = {}
+        for name in self._columns:
+            values = self[name]
+            for index in np.ndindex(values.shape[1:]):
+                columns[name + "".join(f"[{i}]" for i in index)] = values[:, *index].tolist()
+        with open(partial := unfinished(Path(path)), "w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow(columns)
+            writer.writerows(zip(*columns.values(), strict=True))
+        replace_file(partial, Path(path))
+
+    def _flattened(self, name: str, value: Any) -> list[float]:
+        try:
+            is_listed = isinstance(value, list | tuple | np.ndarray)
+            values = np.asarray(value if is_listed else float(value)).astype(float, casting="same_kind")
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"History's {name} must give a real number or an array of them, not {type(value).__name__}. "
+                "For a Function f, give assemble(f * dx), or some of its values."
+            ) from None
+        if self._shapes.setdefault(name, values.shape) != values.shape:
+            raise ValueError(
+                f"History's {name} had the shape {self._shapes[name]}, and now has {values.shape}. Keep it the same."
+            )
+        return values.ravel().tolist()
