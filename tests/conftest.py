@@ -24,9 +24,10 @@ if not IS_UNDER_MPIEXEC:  # where a test measures memory as users would see it
     gc.set_threshold(100_000)
 
 
-def pytest_configure():
-    """MPI_Init sets variables behind Python's back, and Open MPI will not start another job among them."""
-    if not IS_UNDER_MPIEXEC:
+def pytest_configure(config):
+    if IS_UNDER_MPIEXEC:
+        config.option.markexpr = ""  # the parent has chosen the test, slow or not
+    else:  # MPI_Init sets variables behind Python's back, and Open MPI will not start another job among them
         names = subprocess.check_output([sys.executable, "-c", "import os; print(*os.environ)"], text=True).split()
         for name in set(names) - set(os.environ):
             os.unsetenv(name)

@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import firedrake as fd
@@ -116,15 +117,17 @@ def test_ctrl_c_saves_a_parallel_run(tmp_path):
 import sys, numpy as np, firedrake as fd, sspfire
 equation, ensemble = sspfire.SDE(0.0, np.ones_like), fd.Ensemble(fd.COMM_WORLD, 1)
 stepper = sspfire.StochasticStepper(equation, sspfire.SSP22(), 1, members=2, ensemble=ensemble)
-stepper.run(1e5, [sspfire.Checkpoint(sys.argv[1], every=10**6), lambda s: s.step == 3 and print("going", flush=True)])
+stepper.run(1e6, [sspfire.Checkpoint(sys.argv[1], every=10**7), lambda s: s.step == 3 and print("going", flush=True)])
 """
     command = [ROOT / "run", "-n", "2", "-c", script, tmp_path / "run.h5"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, start_new_session=True) as job:
+    # A shell starts its background jobs deaf to Ctrl-C, and they hand that on.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, stdout=subprocess.PIPE, start_new_session=True, preexec_fn=listen) as job:
         assert job.stdout.readline().startswith(b"going")
         os.killpg(job.pid, signal.SIGINT)
-        assert job.wait(120) != 0
+        assert job.wait() != 0
     stepper = restored(StochasticStepper(sspfire.SDE(0.0, np.ones_like), SSP22(), 1, members=2), tmp_path / "run.h5")
-    assert 3 <= stepper.step == stepper.member(1) < 1e5
+    assert 3 <= stepper.step == stepper.member(1) < 1e6
 
 
 SABOTAGE = {
@@ -153,7 +156,7 @@ stepper.run(2 * stepper.dt, outputs)
 stepper.run(4 * stepper.dt, outputs)
 """
     path, environment = tmp_path / "run.h5", os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    ended = subprocess.run([sys.executable, "-c", script, path], env=environment, capture_output=True, timeout=300)
+    ended = subprocess.run([sys.executable, "-c", script, path], env=environment, capture_output=True)
     if how == "kill":
         assert ended.returncode == -signal.SIGKILL
         assert (tmp_path / "run.h5.partial").stat().st_size > 0

@@ -52,6 +52,7 @@ def test_on_one_rank(name, run_demo, folder, capfd):
     assert "bounded increments: yes" in capfd.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_on_two_ranks(run_demo, folder):
     for name in SMALL:

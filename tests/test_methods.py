@@ -63,7 +63,9 @@ def tableaux(draw, least=5):
 def test_radius_and_order_agree_with_nodepy(name):
     theirs = NODEPY[name].__num__()
     ours = sspfire.RungeKutta(theirs.A, theirs.b)
-    assert ours.radius == pytest.approx(theirs.absolute_monotonicity_radius(acc=1e-11), abs=1e-8)
+    # nodepy's default allowance for a negative weight, 3e-16, is below the rounding of some processors' BLAS.
+    radii = [theirs.absolute_monotonicity_radius(acc=1e-11, tol=allowance) for allowance in (3e-16, 1e-14)]
+    assert pytest.approx(ours.radius, abs=1e-8) in radii
     assert ours.order == theirs.order(tol=1e-8)
 
 

@@ -75,6 +75,7 @@ def test_over_members_and_both_at_once(folder):
     assert_paraview_shows_all(make_stepper("DG0 on a torus", ensemble=fd.Ensemble(WORLD, WORLD.size // 2)), folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(3)
 def test_a_rank_without_cells():
     """Not on a periodic mesh, which Firedrake cannot make then."""
@@ -82,6 +83,7 @@ def test_a_rank_without_cells():
         assert_as_in_serial(name, distribution_parameters=owned_by(WORLD, 1 + (np.arange(162) < 81)))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(4)
 def test_a_restart_on_any_layout(folder):
     layouts = [{}, {"ensemble": fd.Ensemble(WORLD, 2)}, {"ensemble": fd.Ensemble(WORLD, 1)}, {"comm": MPI.COMM_SELF}]
@@ -131,6 +133,7 @@ def test_an_error_on_one_rank_is_raised_on_all(folder):
         sspfire.read_mesh(folder / "nothing.msh")
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads the resident size from /proc")
 def test_memory_is_flat_over_ten_thousand_steps(folder):
