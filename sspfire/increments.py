@@ -11,6 +11,8 @@ import numpy as np
 from .checks import Array, finite_array, finite_number, positive_number, whole_number
 
 _WORDS = 4  # Philox gives four words a counter: a member's next four modes
+_BRIDGE_LEVELS = 20  # of bisection within a piece of a path, which is straight below that
+_ON_GRID = 2e-9  # dt need be a multiple of path_dt to half of this only
 
 
 class Increments(ABC):
@@ -19,11 +21,11 @@ class Increments(ABC):
         dt = positive_number("dt", dt)
         count, modes = whole_number("members", members), whole_number("modes", modes, 0)
         self._check(dt, count, modes, whole_number("step", step, 0) + 1)
-        return self._draw(step, dt, dt, range(count), modes)
+        return self._draw(step, step * dt, dt, dt, range(count), modes)
 
     @abstractmethod
-    def _draw(self, step: int, dt: float, full_dt: float, members: range, modes: int) -> Array:
-        """`dt` is below `full_dt` in a step that was shortened to land on a time."""
+    def _draw(self, step: int, t: float, dt: float, full_dt: float, members: range, modes: int) -> Array:
+        """The step starts at `t`. `dt` is below `full_dt` in a step that was shortened to land on a time."""
 
     @abstractmethod
     def _bound(self, dt: float) -> float:
@@ -59,25 +61,45 @@ class _FromNormal(Increments):
         """dS / sqrt(dt) as a function of a standard normal."""
 
     def _check(self, dt: float, members: int, modes: int, steps: int) -> None:
-        if self.path_dt and not math.isclose(self._pieces(dt) * self.path_dt, dt, rel_tol=1e-9):
+        if self.path_dt and not math.isclose(round(dt / self.path_dt) * self.path_dt, dt, rel_tol=_ON_GRID / 2):
             raise ValueError(f"dt = {dt:g} is not a whole multiple of path_dt = {self.path_dt:g}. Make it one.")
 
-    def _pieces(self, dt: float) -> int:
-        return round(dt / self.path_dt) if self.path_dt else 1
+    def _draw(self, step: int, t: float, dt: float, full_dt: float, members: range, modes: int) -> Array:
+        if self.path_dt:
+            normal = self._along_path(t / self.path_dt, (t + dt) / self.path_dt, members, modes)
+        else:
+            normal = self._normal(step, members, modes)
+        return math.sqrt(dt) * self._shape(normal, full_dt)
 
-    def _draw(self, step: int, dt: float, full_dt: float, members: range, modes: int) -> Array:
-        first, pieces = step * self._pieces(full_dt), max(1, self._pieces(dt))
+    def _along_path(self, start: float, end: float, members: range, modes: int) -> Array:
+        """The path's change between two places, counted in pieces, scaled to a standard normal."""
+        start, end = (round(x) if math.isclose(x, round(x), rel_tol=_ON_GRID) else x for x in (start, end))
         total = np.zeros((len(members), modes))
-        for piece in range(first, first + pieces):
+        for piece in range(int(start), int(end)):
             total += self._normal(piece, members, modes)
-        return math.sqrt(dt) * self._shape(total / math.sqrt(pieces), full_dt)
+        total += self._within_piece(end, members, modes) - self._within_piece(start, members, modes)
+        return total / math.sqrt(end - start) if end > start else total
 
-    def _normal(self, step: int, members: range, modes: int) -> Array:
+    def _within_piece(self, place: float, members: range, modes: int) -> Array | float:
+        """The path since the start of its piece. Lévy's bisection makes that a function of the place alone."""
+        piece, share = int(place), place % 1
+        if not share:
+            return 0.0
+        before, after, node = np.zeros((len(members), modes)), self._normal(piece, members, modes), 1
+        for level in range(_BRIDGE_LEVELS):
+            middle = (before + after) / 2 + 2 ** (-level / 2 - 1) * self._normal(piece, members, modes, node)
+            half, share = divmod(2 * share, 1)
+            before, after, node = (middle, after, 2 * node + 1) if half else (before, middle, 2 * node)
+            if not share:
+                break
+        return before + share * (after - before)
+
+    def _normal(self, step: int, members: range, modes: int, node: int = 0) -> Array:
         """Box-Muller on Philox words. Saved runs continue along these paths, so the recipe must never change."""
         groups = -(-modes // _WORDS)
         words = np.empty((len(members), groups, _WORDS), dtype=np.uint64)
         for group in range(groups):
-            self._start["state"]["counter"][:] = members.start, group, step, 0
+            self._start["state"]["counter"][:] = members.start, group, step, node
             self._bits.state = self._start
             words[:, group] = self._bits.random_raw((len(members), _WORDS))
         pairs = words.reshape(len(members), -1, 2)[:, : (modes + 1) // 2]
@@ -179,7 +201,7 @@ class Recorded(Increments):
                 "Record more steps, or stop earlier."
             )
 
-    def _draw(self, step: int, dt: float, full_dt: float, members: range, modes: int) -> Array:
+    def _draw(self, step: int, t: float, dt: float, full_dt: float, members: range, modes: int) -> Array:
         return self.dS[step, members.start : members.stop].copy()
 
     def _bound(self, dt: float) -> float:

@@ -193,7 +193,7 @@ class StochasticStepper:
         dS = np.empty((len(team.members), 0))
         if self._increments:
             self._increments._check(self._dt, team.count, modes, self._step + 1)
-            dS = self._increments._draw(self._step, dt, self._dt, team.members, modes)
+            dS = self._increments._draw(self._step, self.t, dt, self._dt, team.members, modes)
         with together(team.world):
             self._prepare()
         try:

@@ -105,3 +105,33 @@ def test_recorded_increments_are_used_as_they_are():
 def test_bad_increments_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("stops", [[0.25], [3 / 64], [0.3], [0.01, 0.011, 0.5, 0.777], [1 / 3, 2 / 3]])
+def test_the_path_follows_the_time_through_shortened_steps(stops):
+    path = Normal(1, path_dt=1 / 64)
+    stepper = sspfire.StochasticStepper(
+        sspfire.SDE(0.0, np.zeros_like, [np.ones_like]), sspfire.SSP22(), 1 / 8, path, 3
+    )
+    for until in stops:
+        stepper.run(until)
+        assert_allclose(stepper.values(), brownian(path, 1 / 64, until), atol=1e-11)
+    stepper.run(1)
+    assert_allclose(stepper.values(), brownian(Normal(1), 1 / 64), atol=1e-11)
+
+
+def test_the_path_within_a_piece_is_brownian():
+    times = np.array([0.1, 0.37, 0.5, 0.93, 1.2, 2])
+    places = np.array([brownian(Normal(3, path_dt=1), 1, until, 20_000) for until in times])
+    normals = np.diff(places, axis=0, prepend=0) / np.sqrt(np.diff(times, prepend=0))[:, None]
+    assert abs(np.cov(normals) - np.eye(len(times))).max() < 0.04
+
+
+@pytest.mark.parametrize("steps", [(1 / 32, 1 / 8), (1 / 4, 3 / 64)])
+def test_the_path_goes_on_after_a_restart_with_another_step(steps, tmp_path):
+    path, motion = Normal(0, path_dt=1 / 64), sspfire.SDE(0.0, np.zeros_like, [np.ones_like])
+    first, second = (sspfire.StochasticStepper(motion, sspfire.SSP22(), dt, path, 3) for dt in steps)
+    first.run(0.4, [sspfire.Checkpoint(tmp_path / "run.h5", every=99)])
+    second.restore(tmp_path / "run.h5", changed=["dt"])
+    second.run(1)
+    assert_allclose(second.values(), brownian(Normal(0), 1 / 64), atol=1e-11)
