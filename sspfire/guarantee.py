@@ -55,6 +55,7 @@ def _safe_dt(stage: StageCondition, radii: tuple[float, ...], increments: Increm
     drift, noise = (stage.limits / [radii[0], radii[-1]]).T
     join = np.add if len(radii) == 1 else np.maximum  # an additive method never takes both in one stage
 
+    @np.errstate(over="ignore")
     def is_safe(dt: float) -> bool:
         return bool(join(drift * dt, noise * (increments._bound(dt) if increments else 0)).max(initial=0) <= 1)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .checks import Array, finite_number
-from .members import Members, measure_everywhere
+from .members import Members, measure_everywhere, reached
 from .methods.program import Program
 from .parallel import gather
 from .protocol import RANGE_ROUNDING, Engine, Watch
@@ -91,7 +91,7 @@ class Guard:
 
     def _try(self, state: Array, spare: list[Array], ranges: Array, dS: Array, t: float, dt: float) -> Trial:
         engine = self.engine
-        watch = Watch(ranges, engine.keeps, self._locally)
+        watch = Watch(ranges, engine.keeps, self._locally, dt)
         engine.begin(dS, watch)
         state = _run(self.program, engine, [state, *spare], t, dt)
         measures = measure_everywhere(engine, state, len(dS))
@@ -101,9 +101,7 @@ class Guard:
         excess[excess <= RANGE_ROUNDING * np.maximum(watch.scale, self._finite_bound)] = 0
         excess = np.maximum(excess, gather(engine.unknown.comm, watch.excess).max(axis=0))
         excess[~np.isfinite(measures).all(axis=0)] = np.inf
-        ranges = watch.ranges
-        if watch.keeps != "range":
-            ranges = np.array([np.fmin(ranges[0], measures[0]), np.fmax(ranges[1], measures[1])])
+        ranges = watch.ranges if watch.keeps == "range" else reached(engine, state, watch.ranges, measures)
         return Trial(state, ranges, measures, allowed, excess, watch)
 
     def _retry(self, trial: Trial, failed: Array, dS: Array, t: float, dt: float) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Array
+from .checks import Array, same_bits
 from .parallel import Team, anywhere, gather, refuse
 from .protocol import Engine, Unknown, Watch
 
@@ -18,6 +18,13 @@ def measure_everywhere(engine: Engine, state: Array, members: int) -> Array:
     if len(ranks) == 1:
         return ranks[0]
     return np.array([ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0), ranks[:, 2].sum(axis=0)])
+
+
+def reached(engine: Engine, state: Array, ranges: Array, measures: Array) -> Array:
+    """The members' ranges, widened to take in their present values."""
+    span = engine.span(state, ranges.shape[1])
+    spans = measures[None, :2] if span is None else gather(engine.unknown.comm, span)
+    return np.array([np.fmin(ranges[0], spans[:, 0].min(axis=0)), np.fmax(ranges[1], spans[:, 1].max(axis=0))])
 
 
 class Members:
@@ -66,15 +73,24 @@ class Members:
     def restore(self, state: Array, records: Array) -> None:
         self.state, self.ranges, self.first_mass = state, records[0:2].copy(), records[2:4].copy()
         self.is_new, self.measures = records[4] != 0, measure_everywhere(self.engine, state, self.count)
+        if self.engine.keeps != "range":  # a file may hold ranges of the degrees of freedom alone
+            self.ranges = np.where(self.is_new, self.ranges, reached(self.engine, state, self.ranges, self.measures))
         self.show()
 
     def show(self) -> None:
         self.shown = self.engine.read(self.state, 0)
-        self.engine.unknown.set(self.shown)
+        self.engine.unknown.show(self.shown)
 
-    def is_edited(self) -> bool:
-        now, shown = self.engine.unknown.get().view(np.int64), self.shown.view(np.int64)  # by bits, so NaN equals NaN
-        return anywhere(self.team.space, (now != shown).any())
+    def take_edit(self) -> Array | None:
+        """What the user has put in q, if that is not the first member already. No other stepper will see the edit."""
+        unknown, comm = self.engine.unknown, self.team.space
+        if not anywhere(comm, unknown.is_edited()):
+            return None
+        dofs = unknown.get().copy()
+        if anywhere(comm, not same_bits(dofs, self.shown)):
+            return dofs
+        unknown.show(self.shown)
+        return None
 
     def mass_drift(self) -> float:
         mass, (first, magnitude) = self.measures[2], self.first_mass
@@ -103,7 +119,10 @@ class Members:
         return self.reduce(np.add, unknown, read) / self.team.count
 
     def variance(self, unknown: Unknown, read: Reader, mean: Array) -> Array:
-        return self.mean(unknown, lambda state, index: (read(state, index) - mean) ** 2)
+        if unknown.is_nodal:
+            return self.mean(unknown, lambda state, index: (read(state, index) - mean) ** 2)
+        squares = ((self.fetch(number, unknown, read) - mean) ** 2 for number in range(self.team.count))
+        return sum(squares, np.zeros_like(mean)) / self.team.count  # squares cannot travel as a Function does
 
 
 def _across(comm: Any, join: Any, values: Array) -> Array:

@@ -23,12 +23,21 @@ class Unknown(ABC):
 
     comm: Any
     shape: tuple[int, ...]
+    is_nodal = True  # whether its degrees of freedom are point values, which mean the same on every copy of a mesh
 
     @abstractmethod
     def get(self) -> Array: ...
 
     @abstractmethod
     def set(self, dofs: Array) -> None: ...
+
+    def show(self, dofs: Array) -> None:
+        """Set q, as a stepper's doing and not the user's."""
+        self.set(dofs)
+
+    def is_edited(self) -> bool:
+        """Whether q differs, on this rank, from what any stepper last showed in it."""
+        return False
 
     @abstractmethod
     def wrap(self, dofs: Array) -> Any:
@@ -65,12 +74,14 @@ class StageCondition:
 class Watch:
     """What an engine knows and finds about the bounds of each member during one step."""
 
-    def __init__(self, ranges: Array, keeps: Property, locally: bool) -> None:
+    def __init__(self, ranges: Array, keeps: Property, locally: bool, dt: float = 0.0) -> None:
         self.ranges = ranges.copy()  # [low or high, member]: the data so far, inflow included
-        self.keeps = keeps
+        self.keeps, self.dt = keeps, dt
         self.locally = locally  # whether stages are to check their local maximum principle
         self.excess = np.zeros(ranges.shape[1])  # the worst breach of it on this rank
         self.dof = np.zeros(ranges.shape[1], dtype=int)
+        self.growth = np.full(ranges.shape, np.inf)  # how far each end of the range can move outward in this step
+        self._largest_change = np.zeros(ranges.shape[1])
 
     def admit(self, keeps: Property, inflow: tuple[float, float]) -> None:
         """Take in the data of a stage."""
@@ -80,18 +91,44 @@ class Watch:
         np.maximum(self.ranges[1], inflow[1], out=self.ranges[1])
 
     @property
+    def samples(self) -> Array:
+        """[sample, member]: values from the low to the high end of each range."""
+        low, high = self.ranges
+        return np.array([low, low + 0.382 * (high - low), high])
+
+    def admit_divergence(self, changes: Array) -> None:
+        """Take in the [least or greatest, sample, member] that one plain step would add to uniform `samples`."""
+        largest = np.abs(changes).max(axis=(0, 1))
+        compounding = 2 * np.exp(np.minimum(largest / np.maximum(self.scale, np.finfo(float).tiny), 100))
+        self.growth = np.fmax(self.growth, compounding * [-changes[0, 0], changes[1, -1]])
+        self._largest_change = np.fmax(self._largest_change, compounding * largest)
+
+    @property
     def scale(self) -> Array:
         return np.abs(self.ranges).max(axis=0)
 
     @property
+    def stage_tolerance(self) -> Array:
+        return STAGE_ROUNDING * self.scale + self._largest_change
+
+    @property
+    def reachable(self) -> Array:
+        """Where the exact solution stays in this step. It tends to the range as the divergence vanishes."""
+        return self._widened(self.growth)
+
+    @property
     def allowed(self) -> Array:
+        """Wider than `reachable`, since the divergence acts again on traces that are limited to that."""
+        return self._widened(2 * self.growth if self.locally else np.full(self.growth.shape, np.inf))
+
+    def _widened(self, growth: Array) -> Array:
         if self.keeps == "range":
             return self.ranges
-        allowed = np.empty_like(self.ranges)
-        allowed[0], allowed[1] = -np.inf, np.inf
+        widened = self.ranges + growth * [[-1], [1]]
         if self.keeps == "positivity":
-            allowed[0, self.ranges[0] >= -RANGE_ROUNDING * self.scale] = 0
-        return allowed
+            is_positive = self.ranges[0] >= -RANGE_ROUNDING * self.scale
+            widened[0, is_positive] = np.maximum(widened[0, is_positive], 0)
+        return widened
 
 
 class Engine(ABC):
@@ -154,6 +191,10 @@ class Engine(ABC):
         """[minimum or maximum or mass, member] on this rank. A member that is not finite has no finite mass."""
         mass = [self.weights @ member for member in state.T] if len(state) > members else self.weights @ state
         return np.array([state.min(axis=0, initial=np.inf), state.max(axis=0, initial=-np.inf), mass])
+
+    def span(self, state: Array, members: int) -> Array | None:
+        """[minimum or maximum, member] on this rank, if members reach beyond their degrees of freedom."""
+        return None
 
     def condition(self, state: Array, ranges: Array) -> StageCondition:
         return StageCondition(None, np.empty((0, 2)), "nothing is known of this equation's stage beforehand")

@@ -78,7 +78,10 @@ class StochasticStepper:
             self._members.set(np.arange(len(team.members)), self._members.shown, self._guard.check_range)
             self._assess()
             self._first_samples = engine.identity()[1]
+        engine.unknown.show(self._members.shown)  # so data set for this stepper are no edit to an earlier one
         self._share()
+        if bounds is not None and not engine.unknown.is_nodal and team.speaks:
+            warnings.warn("bounds apply to q's degrees of freedom, which here need not be its values.", stacklevel=2)
         if self._obstacle and (engine.keeps or bounds is not None) and team.speaks:
             warnings.warn(f"Violations of the bounds will be recorded, not repaired: {self._obstacle}.", stacklevel=2)
 
@@ -117,6 +120,7 @@ class StochasticStepper:
             self._increments._check(self._dt, self.members, self._engine.modes, self._step + steps)
         with together(world):
             self._prepare()
+        self._members.show()  # another stepper may have used q
         self._share()
         with deferred_signals() as signals, self._progress(steps) as progress:
             self._tell(listed, lambda output: output._start(self))
@@ -149,7 +153,7 @@ class StochasticStepper:
         """A new array of this rank's degrees of freedom by this rank's members."""
         members, unknown = self._members, self._engine.unknown
         values = np.empty((len(members.shown), members.count))
-        values[:, 0] = unknown.get()
+        values[:, 0] = unknown.get() if unknown.is_edited() else members.shown
         for index in range(1, members.count):
             values[:, index] = self._engine.read(members.state, index)
         return values.reshape(*unknown.shape, members.count)
@@ -227,8 +231,8 @@ class StochasticStepper:
             self._assess()
 
     def _take_edit(self) -> None:
-        if self._members.is_edited():
-            self._set(0, self._engine.unknown.get())
+        if (dofs := self._members.take_edit()) is not None:
+            self._set(0, dofs)
 
     def _take_edit_everywhere(self) -> None:
         with together(self._team.world):
@@ -239,7 +243,7 @@ class StochasticStepper:
         self._is_assessed = False
         if index == 0:
             self._members.shown = dofs.copy()
-            self._engine.unknown.set(self._members.shown)
+            self._engine.unknown.show(self._members.shown)
 
     def _assess(self) -> None:
         stage = self._engine.condition(self._members.state, self._members.ranges)

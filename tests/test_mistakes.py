@@ -24,9 +24,10 @@ def x_of(q):
     return fd.SpatialCoordinate(q.function_space().mesh())[0]
 
 
-def curved():
+def curved(degree=2, **options):
     mesh = box()
-    return fd.Mesh(fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(fd.SpatialCoordinate(mesh)))
+    space = fd.VectorFunctionSpace(mesh, "CG", degree, **options)
+    return fd.Mesh(fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)))
 
 
 def tangled():
@@ -41,6 +42,14 @@ def tangled():
     [
         (lambda: fd.FunctionSpace(box(), "CG", 1), "'DG', 0"),
         (lambda: fd.FunctionSpace(box(), "DG", 2), "degree 2"),
+        (lambda: fd.FunctionSpace(box(), "DG", 0, variant="powell-sabin"), "variant 'powell-sabin'"),
+        (lambda: fd.FunctionSpace(box(), "DG", 1, variant="alfeld"), "variant 'alfeld'"),
+        (lambda: fd.FunctionSpace(fd.UnitIntervalMesh(4), "DG", 0, variant="iso"), "variant 'iso'"),
+        (lambda: fd.FunctionSpace(box(), "DG", 1, variant="integral"), "variant 'integral'"),
+        (lambda: fd.FunctionSpace(box(quadrilateral=True), "DPC", 1), "DPC"),
+        (lambda: fd.FunctionSpace(box(), "DG L2", 0), "Lagrange L2"),
+        (lambda: fd.FunctionSpace(box(), "CR", 1), "Crouzeix"),
+        (lambda: fd.FunctionSpace(curved(1, variant="iso"), "DG", 0), "straight sides"),
         (lambda: fd.VectorFunctionSpace(box(), "DG", 0), "needs a scalar"),
         (lambda: fd.FunctionSpace(fd.UnitCubeMesh(1, 1, 1), "DG", 0), "tetrahedron cells"),
         (lambda: fd.FunctionSpace(fd.ExtrudedMesh(fd.UnitIntervalMesh(3), 3), "DG", 0), "WeakForm"),

@@ -11,11 +11,11 @@ from ..kernels.binding import address, c_terms
 from ..kernels.build import vector_width
 from ..kernels.tiles import Tables
 from ..parallel import together
-from ..protocol import STAGE_ROUNDING, Terms, Watch
+from ..protocol import Terms, Watch
 from ..space import internals
-from ..space.flux import FaceTerm, SeparatedFlux
 from ..space.limiters import LIMITERS, ROUNDED_ZERO
 from ..space.riemann import BISECTIONS, SAMPLES
+from ..space.separated_flux import FaceTerm, SeparatedFlux
 from ..space.storage import aligned_zeros, padded
 from .mesh_engine import MeshEngine
 
@@ -124,8 +124,14 @@ class CompiledEngine(MeshEngine):
             self._kernel.limit(self._mesh, self._step, address(state))
 
     def measure(self, state: Array, members: int) -> Array:
+        return self._measure_at(state, members, np.ascontiguousarray(self.storage.to_nodes))
+
+    def span(self, state: Array, members: int) -> Array | None:
+        return self._measure_at(state, members, np.eye(self.cells.corners))[:2] if self.storage.degree else None
+
+    def _measure_at(self, state: Array, members: int, nodes: Array) -> Array:
         storage, pack = self.storage, self._pack
-        result, nodes = np.empty((3, len(state) * storage.lanes, pack)), np.ascontiguousarray(storage.to_nodes)
+        result = np.empty((3, len(state) * storage.lanes, pack))
         sizes = len(state), storage.components - 1, storage.slots // pack, len(self._area) // pack
         self.algebra.measure(*sizes, address(state), address(self._area), address(nodes), address(result))
         return np.array([result[0].min(axis=1), result[1].max(axis=1), result[2].sum(axis=1)])[:, :members]
@@ -157,10 +163,10 @@ class CompiledEngine(MeshEngine):
                 sizes = self._blocks, self._face_count, len(dS)
                 self.algebra.sum_modes(*sizes, address(field.packed), address(dS), address(field.by_member))
         watch, members = self.watch, len(self.dS)
-        self._bounds[:2, :members], self._bounds[2, :members] = watch.allowed, STAGE_ROUNDING * watch.scale
+        self._bounds[:2, :members], self._bounds[2, :members] = watch.reachable, watch.stage_tolerance
         self._step.set(
             is_divergent=int(self.keeps != "range"),
-            checks_locally=int(watch.locally and watch.keeps == "range"),
+            checks_locally=int(watch.locally),
             parameter=np.array(self._shapes.values()),
         )
 
@@ -175,6 +181,7 @@ class CompiledEngine(MeshEngine):
             "IS_GRID": tables.is_grid,
             "SHAPES": len(separation.shapes),
             "IS_LINEAR": separation.is_linear,
+            "IS_POLYNOMIAL": separation.degree < np.inf,
             "IS_QUADRATIC": separation.degree <= 2,
             "IS_GODUNOV": self.law._riemann == "godunov" and not separation.is_linear,
             "LIMITER": LIMITERS.index(self.limiter),

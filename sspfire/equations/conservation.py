@@ -14,13 +14,16 @@ from ufl.domain import extract_domains
 from ..checks import mode_list, one_of, stated_calculus
 from ..protocol import Engine, Equation
 from ..space import internals
+from ..space.assembled_flux import AssembledFlux
 from ..space.cells import check_mesh
+from ..space.elements import element_name, has_point_nodes
 from ..space.expressions import Inputs, as_expression, check_time, involves
 from ..space.faces import Faces
-from ..space.flux import AssembledFlux, FaceTerm, Flux, SeparatedFlux
+from ..space.flux import Flux
 from ..space.inflow import checked_inflow
 from ..space.limiters import LIMITERS, LINE_LIMITERS
 from ..space.separate import NotSeparable, Separation
+from ..space.separated_flux import FaceTerm, SeparatedFlux
 from ..space.solenoidal import FieldFlux
 from ..space.unknown import FunctionUnknown, check_function
 from .compiled_engine import CompiledEngine
@@ -138,13 +141,13 @@ class Transport(ConservationLaw):
 def _checked_degree(q: Any) -> int:
     check_function(q)
     space, element = q.function_space(), q.ufl_element()
-    if len(space) > 1 or q.ufl_shape:
+    if q.ufl_shape:
         raise ValueError("q is a vector or mixed Function, but a conservation law needs a scalar. Use a WeakForm.")
     check_mesh(space.mesh())
-    is_nodal = not (element.variant() or "").startswith("integral")
-    if element.family() not in ("Discontinuous Lagrange", "DQ") or np.max(element.degree()) > 1 or not is_nodal:
+    is_plain = element.family() in ("Discontinuous Lagrange", "DQ") and np.max(element.degree()) <= 1
+    if not is_plain or not has_point_nodes(space) or internals.is_macro(space):
         raise ValueError(
-            f"q is in {element.family()} of degree {element.degree()}, but a conservation law needs "
+            f"q is in {element_name(space)}, but a conservation law needs "
             "FunctionSpace(mesh, 'DG', 0) or FunctionSpace(mesh, 'DG', 1). Other spaces need a WeakForm."
         )
     return int(internals.cell_nodes(space).shape[1] > 1)

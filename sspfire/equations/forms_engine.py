@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..checks import Array
-from ..protocol import STAGE_ROUNDING, Terms
+from ..protocol import Terms
 from ..space import limiters
+from ..space.ordered import mix
 from ..space.riemann import CellFlux
 from .mesh_engine import MeshEngine
 
@@ -32,21 +33,22 @@ class FormsEngine(MeshEngine):
             weights = dict(enumerate([dt, *(noise * dS)]))
             H = partial(self._flux, weights, 0.0 if flows is None else dt * flows[member])
             values = storage.member(source, member)
-            storage.owned(result, member)[:] += self._change(H, values) / self.cells.area[:owned]
-            if watch.locally and watch.keeps == "range" and owned:
+            change, spread = (part / self.cells.area[:owned] for part in self._change(H, values))
+            storage.owned(result, member)[:] += change
+            if watch.locally and owned:
                 means = values[0, : self.stencil.slots]
-                allowed = watch.allowed[:, member]
-                low, high = limiters.local_range(self.stencil, storage.degree, self.limiter, means, allowed)
-                updated = storage.owned(result, member)[0]
-                excess = np.nan_to_num(np.maximum(low - updated, updated - high))
-                if excess.max() > max(STAGE_ROUNDING * watch.scale[member], watch.excess[member]):
+                reachable = watch.reachable[:, member]
+                low, high = limiters.local_range(self.stencil, storage.degree, self.limiter, means, reachable)
+                kept = storage.owned(result, member)[0] + spread
+                excess = np.nan_to_num(np.maximum(low - kept, kept - high))
+                if excess.max() > max(watch.stage_tolerance[member], watch.excess[member]):
                     watch.excess[member], watch.dof[member] = excess.max(), storage.dofs[0, excess.argmax()]
         self.combine(out, result, terms)
 
     def limit(self, state: Array, t: float) -> None:
         if self.storage.degree and self.is_limited:
             self.storage.exchange(state)
-            for member, allowed in enumerate(self.watch.allowed.T):
+            for member, allowed in enumerate(self.watch.reachable.T):
                 offsets = self.storage.owned(state, member)[1:]
                 offsets[:] = limiters.limited_corners(self.stencil, state[member, 0, :, 0], offsets, allowed)
 
@@ -55,11 +57,17 @@ class FormsEngine(MeshEngine):
         mass = (dofs * self.weights).sum(axis=1)
         return np.array([dofs.min(axis=1, initial=np.inf), dofs.max(axis=1, initial=-np.inf), mass])
 
+    def span(self, state: Array, members: int) -> Array | None:
+        if not self.storage.degree:
+            return None
+        corners = [(values := self.storage.owned(state, member))[0] + values[1:] for member in range(members)]
+        return np.array([np.min(corners, axis=(1, 2), initial=np.inf), np.max(corners, axis=(1, 2), initial=-np.inf)])
+
     def _flux(self, weights: dict[int, float], flow: Any, u: Array, derivative: int = 0) -> Array:
         return self.flux.at(weights, u, derivative) + flow * (u, 1, 0)[derivative]
 
-    def _change(self, H: Any, values: Array) -> Array:
-        """[component, owned cell], times the area."""
+    def _change(self, H: Any, values: Array) -> tuple[Array, Array]:
+        """[component, owned cell], and what the divergence alone takes from the mean, both times the area."""
         stencil, owned = self.stencil, self.cells.owned
         mean, neighbour = values[0, :owned], stencil.neighbour[:, :owned]
         flux = CellFlux(self.faces, H, mean, None if self.flux.is_linear else self.law._riemann)
@@ -70,15 +78,15 @@ class FormsEngine(MeshEngine):
             offsets = np.zeros((self.cells.corners, stencil.slots))
             offsets[:, : self.cells.count] = limiters.face_offsets(stencil, self.limiter, values[0, : stencil.slots])
             outer = ahead + offsets[stencil.opposite[:, :owned], neighbour]
-            return -(flux.crossing(offsets[None, :, :owned], outer[None]).sum(axis=1) + source)
+            return -(flux.crossing(offsets[None, :, :owned], outer[None]).sum(axis=1) + source), source
 
         reference, offsets = self.cells.reference, values[1:, :owned]
-        carried = np.array([flux.rise(inside) for inside in reference.basis @ offsets])
-        inner = np.tensordot(reference.face_basis, offsets[reference.ends], 1)
-        outer = np.tensordot(reference.face_basis, values[1:][stencil.opposite_ends[..., :owned], neighbour], 1)
+        carried = [rise for inside in mix(reference.basis, offsets) for rise in flux.rise(inside)]
+        inner = mix(reference.face_basis, offsets[reference.ends])
+        outer = mix(reference.face_basis, values[1:][stencil.opposite_ends[..., :owned], neighbour])
         crossing = flux.crossing(inner, ahead + outer) / len(inner)
-        residual = np.einsum("pfv,pfc->vc", reference.transport, carried) - source / self.cells.corners
-        for corners, weights in zip(reference.ends, reference.face_basis.T, strict=True):
-            residual[corners] -= np.tensordot(weights, crossing, 1)
-        outflow = crossing.sum(axis=(0, 1)) + source
-        return np.vstack([-outflow, np.einsum("vkc,kc->vc", stencil.slope_response, residual)])
+        residual = mix(reference.transport.reshape(len(carried), -1).T, carried) - source / self.cells.corners
+        for corners, part in zip(reference.ends, mix(reference.face_basis.T, crossing), strict=True):
+            residual[corners] -= part
+        outflow = crossing.sum(axis=0).sum(axis=0) + source
+        return np.vstack([-outflow, mix(stencil.slope_response, residual)]), source

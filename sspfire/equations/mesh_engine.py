@@ -9,7 +9,7 @@ import numpy as np
 
 from ..checks import Array
 from ..parallel import anywhere, gather
-from ..protocol import Engine, StageCondition, Unknown, Watch
+from ..protocol import RANGE_ROUNDING, Engine, StageCondition, Unknown, Watch
 from ..space import internals
 from ..space.cells import Cells, discontinuous_family
 from ..space.courant import stage_limits
@@ -76,11 +76,13 @@ class MeshEngine(Engine):
 
     def begin(self, dS: Array, watch: Watch) -> None:
         super().begin(dS, watch)
-        watch.admit(self.keeps, self.inflow.range)
+        watch.growth[:] = 0
+        self._admit_data()
 
     def admit(self, state: Array, watch: Watch, t: float) -> Array:
         members = watch.ranges.shape[1]
         watch.admit(self.keeps, self.inflow.range)
+        self.flux.require_defined(watch.ranges)
         self.flux.cover(watch.ranges[0].min(), watch.ranges[1].max())
         self._take_flux()
         if not self.flux.is_linear:
@@ -95,7 +97,7 @@ class MeshEngine(Engine):
             return StageCondition(None, np.empty((0, 2)), flux.remark if self.is_limited else "there is no limiter")
         low, high = min(ranges[0].min(), self.inflow.range[0]), max(ranges[1].max(), self.inflow.range[1])
         if flux.keeps == "positivity":
-            if low < -NEGLIGIBLE * abs(high):
+            if low < -RANGE_ROUNDING * abs(high):
                 return StageCondition(None, np.empty((0, 2)), f"{flux.remark}, and the data are not positive")
             low = 0.0
         margin = LINE_OVERSHOOT * (high - low) * (self.limiter == "differentiable")
@@ -156,7 +158,7 @@ class MeshEngine(Engine):
         changed = t != self._data_time and (self.flux.has_time or self.inflow.has_time)
         if changed:
             self._take_data(t)
-            self.watch.admit(self.keeps, self.inflow.range)
+            self._admit_data()
         self.storage.exchange(source)
         stencil, inflow = self.stencil, self.inflow
         if len(stencil.ghost_cell):
@@ -167,6 +169,17 @@ class MeshEngine(Engine):
                 inner = source[:, 1 + ends[end], stencil.ghost_cell]
                 source[:, 1 + ends[end], ghosts] = np.where(active, (inflow.values[end] - mean)[:, None], inner)
         return changed
+
+    def _admit_data(self) -> None:
+        watch, flux = self.watch, self.flux
+        watch.admit(self.keeps, self.inflow.range)
+        flux.require_defined(watch.ranges)
+        if self.keeps != "range" and self.is_limited and watch.dt:
+            changes = np.zeros((2, *watch.samples.shape))
+            for mode in flux.divergent_modes:
+                amounts = self.dS[:, mode - 1] if mode else watch.dt
+                changes += np.sort(amounts * flux.sources(mode, watch.samples), axis=0)
+            watch.admit_divergence(changes)
 
     def _take_data(self, t: float, look_for_edits: bool = False) -> bool:
         """Returns whether the user has changed any."""

@@ -12,10 +12,11 @@ from ..space.cells import corner_space, discontinuous_family
 from ..space.expressions import Inputs, as_expression, involves
 from ..space.faces import Faces
 from ..space.flow import Flow
-from ..space.flux import FaceTerm, Flux, SeparatedFlux
-from ..space.inflow import boundary_tag
+from ..space.flux import Flux
 from ..space.separate import Separation
+from ..space.separated_flux import FaceTerm, SeparatedFlux
 from ..space.solenoidal import StreamFlux
+from ..space.tags import boundary_tag
 from .compiled_engine import CompiledEngine
 from .conservation import MODES_WATCHED_BY_VALUE, ConservationLaw
 from .forms_engine import FormsEngine
@@ -45,10 +46,10 @@ class SALTEuler(ConservationLaw):
         if self._mesh.topological_dimension != 2:
             raise ValueError("SALTEuler needs a two-dimensional mesh, of triangles or quadrilaterals.")
         self._solver = dict(solver_parameters or {}), options_prefix
-        self._circulation = {
-            boundary_tag(self._mesh, tag, "circulation"): finite_number("A circulation", value)
-            for tag, value in (circulation or {}).items()
-        }
+        self._circulation = [
+            (key, boundary_tag(self._mesh, key, "circulation"), finite_number("A circulation", value))
+            for key, value in (circulation or {}).items()
+        ]
         self._last_flow: Flow | None = None
 
     def streamfunction(self, vorticity: Any = None) -> Any:
@@ -99,7 +100,7 @@ class SALTEuler(ConservationLaw):
         one, terms = fd.as_ufl(1.0), []
         for mode, stream in enumerate(self._fluxes[1:], 1):
             inputs = Inputs(stream, self._time, by_value=mode <= MODES_WATCHED_BY_VALUE)
-            flux = StreamFlux(faces, stream, self._names[mode], inputs.has_time)
+            flux = StreamFlux(faces, stream, self._names[mode])
             terms.append(FaceTerm(mode, 0, one, flux, inputs, Inputs(one, None)))
         return SeparatedFlux(faces, self._names, self._separation, terms, self._time)
 

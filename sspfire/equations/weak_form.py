@@ -1,6 +1,7 @@
 """Any equation that can be written as UFL forms, on any space."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -9,13 +10,25 @@ import ufl
 
 from ..checks import Array, mode_list, stated_calculus
 from ..parallel import anywhere, gather
-from ..protocol import Engine, Equation, Terms
+from ..protocol import Engine, Equation, Terms, Unknown
 from ..space import internals
+from ..space.elements import (
+    element_name,
+    highest_degree,
+    is_nodal,
+    is_real,
+    joined,
+    lagrange_space,
+    parts_of,
+    scalar_element,
+)
 from ..space.expressions import check_time
+from ..space.tags import boundary_tag
 from ..space.transfer import MeshKeys
 from ..space.unknown import FunctionUnknown, check_function
 
-_BLOCK_DIAGONAL = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "ilu"}
+# The entries are as small as the cells, so no pivot is too small.
+_BLOCK_DIAGONAL = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0}
 _FACTORISED = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
@@ -38,6 +51,7 @@ class WeakForm(Equation):
         calculus: str | None = None,
     ) -> None:
         check_function(q)
+        _check_space(q.function_space())
         self.q, self._comm = q, q.function_space().comm
         self.calculus, self._time, self._parameters = stated_calculus(calculus), check_time(time), solver_parameters
         named = {"drift": drift} | {f"noise[{p}]": form for p, form in enumerate(mode_list(noise, "forms"))}
@@ -66,13 +80,26 @@ def _checked_form(q: Any, form: Any, name: str) -> Any:
             f"{name} must be a form in q and in one TestFunction of q's space, such as -inner(grad(q), grad(v)) * dx. "
             "It needs a measure, and no TrialFunction."
         )
-    tags = internals.boundary_tags(q.subfunctions[0].function_space().mesh())
-    for integral in form.integrals_by_type("exterior_facet"):
-        wanted = integral.subdomain_id()
+    for integral in form.integrals():
+        wanted = (
+            integral.subdomain_id() if integral.integral_type() in ("exterior_facet", "exterior_facet_vert") else ()
+        )
         for tag in wanted if isinstance(wanted, tuple) else (wanted,):
-            if not isinstance(tag, str) and tag not in tags:
-                raise ValueError(f"{name} integrates over ds({tag}), but the mesh's boundary tags are {tags}.")
+            if not isinstance(tag, str):
+                boundary_tag(integral.ufl_domain(), tag, f"ds({tag}) in {name}")
     return form
+
+
+def _check_space(space: Any) -> None:
+    parts = parts_of(space)
+    if any(part.mesh() is not parts[0].mesh() for part in parts) or not parts[0].mesh().topological_dimension:
+        raise ValueError("A WeakForm needs all parts of q on one mesh that has cells. For points alone, use an SDE.")
+    for part in parts:
+        if scalar_element(part).family() in ("HDiv Trace", "Boundary Quadrature"):
+            raise ValueError(
+                f"q is in {element_name(part)}, which lives on facets and so has no mass matrix. "
+                "Keep that field out of q."
+            )
 
 
 class _WeakFormEngine(Engine):
@@ -137,34 +164,58 @@ class _WeakFormEngine(Engine):
         shown, probe = unknown.get().copy(), self._probe()
         self.set_time(0.0)
         equation.q.assign(probe)
-        samples = {}
+        # Only point values mean the same on every copy of the mesh. NaN is a sample that is not compared.
+        samples, comparable = {}, np.array([1 if unknown.is_nodal else np.nan, 1])
         for name, form in equation._forms.items():
             residual = np.zeros(self.size) if form is None else unknown.flatten(fd.assemble(form))
             sums = [np.abs(residual * unknown.get()).sum(), residual @ unknown.get()]
-            samples[name] = gather(unknown.comm, sums).sum(axis=0)
+            samples[name] = gather(unknown.comm, sums).sum(axis=0) * comparable
         self._constrain(equation.q)
         imposed = unknown.get() - unknown.flatten(probe)
-        samples["The boundary conditions"] = gather(unknown.comm, [np.abs(imposed).sum(), imposed.sum()]).sum(axis=0)
+        sums = [np.abs(imposed).sum(), imposed.sum()]
+        samples["The boundary conditions"] = gather(unknown.comm, sums).sum(axis=0) * comparable
         unknown.set(shown)
         self.set_time(now)
         elements = [(part.ufl_element(), part.ufl_shape) for part in equation.q.subfunctions]
         space = " x ".join(f"{element.family()} {element.degree()} {shape}" for element, shape in elements)
         return {"space": space, "limiter": equation._limiter is not None}, samples
 
+    def drawable(self) -> tuple[Unknown, Callable[[Array, int], Array]]:
+        if self.unknown.is_nodal:
+            return super().drawable()
+        drawn, member = self._drawn, fd.Function(self.unknown.space)
+
+        def read_points(state: Array, index: int) -> Array:
+            self.unknown.fill(member, state[:, index])
+            for target, part in zip(drawn.q.subfunctions, member.subfunctions, strict=True):
+                (target.assign if is_real(part.function_space()) else target.interpolate)(part)
+            return drawn.get().copy()
+
+        return drawn, read_points
+
+    @cached_property
+    def _drawn(self) -> FunctionUnknown:
+        """Statistics must be taken of point values, and not of moments or derivatives."""
+        spaces = [
+            part if is_nodal(part) else lagrange_space(part, max(highest_degree(part), 1), "equispaced")
+            for part in parts_of(self.unknown.space)
+        ]
+        return FunctionUnknown(fd.Function(joined(spaces, self.unknown.space)))
+
     def _probe(self) -> Any:
         """A smooth positive field that is periodic on the mesh's bounding box."""
         mesh, probe = self.unknown.mesh, fd.Function(self.unknown.space)
-        keys = MeshKeys(mesh)
+        keys = MeshKeys(mesh, lowest_layer=True)
         box = zip(fd.SpatialCoordinate(mesh), keys.low, np.maximum(keys.high - keys.low, 1e-300), strict=True)
         angles = [(x - fd.Constant(low)) * fd.Constant(2 * np.pi / size) for x, low, size in box]
         for number, part in enumerate(probe.subfunctions):
-            if part.ufl_element().family() == "Real":
+            if is_real(part.function_space()):
                 part.assign(0.5)
                 continue
             phases = number + np.arange(np.prod(part.ufl_shape, dtype=int))
             values = [0.5 + sum(fd.sin(a + fd.Constant(p + k)) for k, a in enumerate(angles)) / 12 for p in phases]
             tensor = np.reshape(np.array(values, dtype=object), part.ufl_shape).tolist()
-            part.interpolate(fd.as_tensor(tensor) if part.ufl_shape else tensor)
+            _approximate(part, fd.as_tensor(tensor) if part.ufl_shape else tensor)
         return probe
 
     def _constrain(self, function: Any) -> None:
@@ -180,6 +231,16 @@ class _WeakFormEngine(Engine):
                 raise
             return np.full(self.size, np.nan)  # for the guard to report
         return self.unknown.flatten(self._change)
+
+
+def _approximate(function: Any, expression: Any) -> None:
+    space = function.function_space()
+    if getattr(space.ufl_element(), "symmetry", dict)():
+        expression = fd.sym(expression)
+    if internals.can_interpolate(space):
+        function.interpolate(expression)
+    else:
+        function.project(expression, solver_parameters=_FACTORISED, form_compiler_parameters={"quadrature_degree": 20})
 
 
 def _components(expression: Any) -> list[Any]:

@@ -41,7 +41,7 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
   for (int i = 0; i < w->tile.inner; i++) {
     const int64_t cell = w->tile.first_pack + i;
     const double *shape = geometry(w, i);
-    vec mean = pack(scratch(w, MEAN), i), outflow = all(0), low = mean, high = mean;
+    vec mean = pack(scratch(w, MEAN), i), outflow = all(0), spread = all(0), low = mean, high = mean;
     vec offset[FACES], inside[FACES], residual[FACES] = {0};
     EACH(v, FACES) offset[v] = pack(source, origin(w, OFFSET + v) + i);
     EACH(p, FACES) inside[p] = weighted(basis[p], offset, FACES);
@@ -68,6 +68,7 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
       if (is_divergent) {
         vec source = H(&flux, mean, 0);
         outflow += source;
+        spread += source;
         EACH(v, FACES) residual[v] = mul_add(all(-1.0 / FACES), source, residual[v]);
       }
       low = least(low, other);
@@ -75,8 +76,9 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
     }
 
     vec inverse_area = shared_pack(w->mesh.inverse_area, cell), updated = mul_add(-outflow, inverse_area, mean);
-    if (checks_locally && RARELY(any_less(w->tolerance, excess_over(updated, low, high))))
-      check_further(w, i, updated, low, high);
+    vec kept = is_divergent ? mul_add(spread, inverse_area, updated) : updated; /* what the principle bounds */
+    if (checks_locally && RARELY(any_less(w->tolerance, excess_over(kept, low, high))))
+      check_further(w, i, kept, low, high);
     set_pack(out, origin(w, MEAN) + i, combined(updated, terms, origin(w, MEAN) + i));
     EACH(v, FACES) {
       vec change = all(0);

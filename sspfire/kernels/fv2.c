@@ -106,7 +106,7 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
     const int64_t cell = w->tile.first_pack + i;
     __builtin_prefetch(source + (origin(w, 0) + w->tile.inner + i) * WIDTH, 0, 2); /* the next tile */
     const double *shape = geometry(w, i);
-    vec mean = pack(scratch(w, MEAN), i), outflow = all(0), low = mean, high = mean;
+    vec mean = pack(scratch(w, MEAN), i), outflow = all(0), spread = all(0), low = mean, high = mean;
     EACH(f, FACES) {
       Flux flux = {.parameter = w->step->parameter};
       const link next = neighbours(w, i)[f];
@@ -122,14 +122,19 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
       }
       outward_flux(w, w->mesh.face[cell * FACES + f], sign, flux.c);
       outflow = add_numerical_flux(outflow, &flux, mean, inner, (other - mean) + outer);
-      if (is_divergent) outflow += H(&flux, mean, 0);
+      if (is_divergent) {
+        vec at_mean = H(&flux, mean, 0);
+        outflow += at_mean;
+        spread += at_mean;
+      }
       low = least(low, other);
       high = most(high, other);
     }
     if (HAS_RANGES) low = pack(scratch(w, LOW), i), high = pack(scratch(w, HIGH), i);
-    vec updated = mul_add(-outflow, shared_pack(w->mesh.inverse_area, cell), mean);
-    if (checks_locally && RARELY(any_less(w->tolerance, excess_over(updated, low, high))))
-      check_further(w, i, updated, low, high);
+    vec inverse_area = shared_pack(w->mesh.inverse_area, cell), updated = mul_add(-outflow, inverse_area, mean);
+    vec kept = is_divergent ? mul_add(spread, inverse_area, updated) : updated; /* what the principle bounds */
+    if (checks_locally && RARELY(any_less(w->tolerance, excess_over(kept, low, high))))
+      check_further(w, i, kept, low, high);
     set_pack(out, origin(w, 0) + i, combined(updated, terms, origin(w, 0) + i));
   }
 }
@@ -146,7 +151,8 @@ void euler(const Mesh *mesh, Step *step, double *out, const double *source, cons
       if (LIMITER == VERTEX) find_vertex_ranges(&w);
       if (IS_GRID) limit_on_grid(&w);
       else reconstruct(&w);
-      if (step->checks_locally && !terms->count) update(&w, out, source, (Terms){0}, 0, 1); /* the usual case */
+      if (step->checks_locally && !step->is_divergent && !terms->count) /* the usual case */
+        update(&w, out, source, (Terms){0}, 0, 1);
       else update(&w, out, source, *terms, step->is_divergent, step->checks_locally);
     }
   }

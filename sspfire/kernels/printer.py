@@ -28,7 +28,7 @@ class ShapePrinter:
         self.parameters: list[Any] = []
         cases = [
             f"  if (j == {j} && derivative == {derivative}) return {self._print(expression)};\n"
-            for j, shape in enumerate(separation.shapes)
+            for j, shape in enumerate(separation.guarded_shapes)
             for derivative, expression in enumerate(shape)
         ]
         self.code = f"INLINE vec phi(int j, int derivative, vec u, const double *p) {{\n{''.join(cases)}  return u;\n}}"
@@ -40,7 +40,7 @@ class ShapePrinter:
         if node is self._u:
             return "u"
         if not involves(node, self._u) and not isinstance(node, classes.Condition):
-            if isinstance(node, classes.ConstantValue) and not is_parameter(node):
+            if isinstance(node, classes.ConstantValue) and not is_parameter(node) and np.isfinite(float(node)):
                 return f"all({float(node)!r})"
             self.parameters.append(node)
             return f"all(p[{len(self.parameters) - 1}])"

@@ -10,7 +10,10 @@ typedef struct {
 
 INLINE vec H(const Flux *flux, vec u, int derivative) {
   vec sum = all(0);
-  EACH(j, SHAPES) sum = mul_add(flux->c[j], phi(j, derivative, u, flux->parameter), sum);
+  EACH(j, SHAPES) {
+    vec with_term = mul_add(flux->c[j], phi(j, derivative, u, flux->parameter), sum);
+    sum = IS_POLYNOMIAL ? with_term : choose(flux->c[j] == 0, sum, with_term); /* an absent term may be undefined */
+  }
   return sum;
 }
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..checks import Array
+from ..parallel import anywhere
 from ..space.faces import Faces
 from ..space.limiters import LINE_LIMITERS
 from ..space.stencil import Stencil
@@ -147,12 +148,13 @@ class Tables:
 def _is_grid(faces: Faces, stencil: Stencil) -> bool:
     """Whether the cells that need slopes have the centred differences and face directions that fv2.c takes."""
     cells = stencil.cells
-    if cells.corners != 4 or len(faces.boundary):
+    if cells.corners != 4 or anywhere(cells.comm, len(faces.boundary)):
         return False
     centred = (np.eye(4) - np.roll(np.eye(4), 2, axis=0)) / 4
     is_centred = (stencil.to_faces == centred[..., None]).all(axis=(0, 1))
     sloped = is_centred[: cells.owned] & is_centred[cells.neighbour[:, : cells.owned]]
-    return bool(sloped.all() and (faces.sign.T == [-1, -1, 1, 1]).all())
+    # All ranks must agree, because the two kernels flush subnormal numbers at different points.
+    return not anywhere(cells.comm, not sloped.all() or (faces.sign.T != [-1, -1, 1, 1]).any())
 
 
 def _distinct(rows: Array) -> tuple[Array, Array]:

@@ -16,12 +16,12 @@ import numpy as np
 from ..checks import Array, whole_number
 from ..parallel import gather, together
 from ..report import Tally
-from ..space.transfer import CommonOrder
 from ..space.unknown import FunctionUnknown
 from .base import Output, replace_file, unfinished
 from .settings import check_same_run, settings
+from .stored_fields import FieldReader, rehearse, save_field
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the latest; a file that has no samples is written as format 1
 _GROUP = "sspfire"
 
 
@@ -39,13 +39,17 @@ class Checkpoint(Output):
             self._finish(stepper)
 
     def _start(self, stepper: Any) -> None:
-        """Find out now, not hours from now, whether the file can be written."""
+        """Find out now, not hours from now, whether the file can be written and read back whole."""
         self._saved_step = None
-        if stepper._team.world.rank == 0:
-            if self._path.is_dir():
-                raise IsADirectoryError(f"The checkpoint {self._path} is a folder. Name a file in it.")
-            unfinished(self._path).touch()
-            unfinished(self._path).unlink()
+        team, unknown = stepper._team, stepper._engine.unknown
+        with together(team.world):
+            if team.world.rank == 0:
+                if self._path.is_dir():
+                    raise IsADirectoryError(f"The checkpoint {self._path} is a folder. Name a file in it.")
+                unfinished(self._path).touch()
+                unfinished(self._path).unlink()
+        if isinstance(unknown, FunctionUnknown) and team.across.rank == 0:
+            rehearse(unknown, unfinished(self._path))
 
     def _finish(self, stepper: Any) -> None:
         if self._saved_step != stepper.step:
@@ -58,6 +62,9 @@ class Checkpoint(Output):
 def save(stepper: Any, path: Path) -> None:
     team, members, engine = stepper._team, stepper._members, stepper._engine
     stepper._take_edit_everywhere()
+    with together(team.world):
+        if isinstance(engine.unknown, FunctionUnknown) and team.across.rank == 0:
+            rehearse(engine.unknown, unfinished(path))
     header = {"t": stepper.t, "step": stepper.step, "origin": stepper._origin, "tally": asdict(stepper._tally)}
     header["settings"] = settings(stepper, stepper.step)
     header["mesh_name"] = engine.unknown.mesh.name if isinstance(engine.unknown, FunctionUnknown) else None
@@ -73,9 +80,9 @@ def save(stepper: Any, path: Path) -> None:
             for number in range(team.count):
                 dofs = members.fetch(number, unknown, lambda state, k, i=index: engine.read_exact(state, k)[i])
                 if file:
-                    file.save_function(unknown.wrap(dofs), idx=number, name=name)
+                    save_field(file, unknown, dofs, name, number)
         if file:
-            _write_header(file, header, records)
+            _write_header(file, header, records, 1 if engine.unknown.is_nodal else 2)
 
 
 def restore(stepper: Any, path: str | os.PathLike[str], changed: Iterable[str]) -> None:
@@ -95,9 +102,9 @@ def restore(stepper: Any, path: str | os.PathLike[str], changed: Iterable[str]) 
     stepper._resume(header["step"], origin, Tally(**header["tally"]))
 
 
-def _write_header(file: Any, header: dict[str, Any], records: Array) -> None:
+def _write_header(file: Any, header: dict[str, Any], records: Array, version: int) -> None:
     group = (file.h5pyfile if isinstance(file, fd.CheckpointFile) else file).require_group(_GROUP)
-    group.attrs["format_version"] = FORMAT_VERSION
+    group.attrs["format_version"] = version
     group.attrs["t"], group.attrs["step"] = header["t"], header["step"]
     group["header"], group["records"] = np.frombuffer(json.dumps(header).encode(), np.uint8), records
 
@@ -168,15 +175,10 @@ def _read_state(path: str | os.PathLike[str], mesh_name: str | None, team: Any, 
     if mesh_name is None:
         with h5py.File(path, "r") as file:
             return file[f"{_GROUP}/member"][:, team.members.start : team.members.stop]
-    state, orders = engine.allocate(len(team.members)), {}
+    state = engine.allocate(len(team.members))
     with fd.CheckpointFile(os.fspath(path), "r", comm=team.space) as file:
-        mesh = file.load_mesh(mesh_name)
+        reader = FieldReader(file, mesh_name, has_samples=int(file.get_attr(_GROUP, "format_version")) > 1)
         for index, number in enumerate(team.members):
-            parts = []
-            for name, unknown in engine.exact_parts().items():
-                function = file.load_function(mesh, name, idx=number)
-                if name not in orders:
-                    orders[name] = CommonOrder(function.function_space())
-                parts.append(unknown.from_common(orders[name].pack(function)))
+            parts = [reader.read(unknown, name, number) for name, unknown in engine.exact_parts().items()]
             engine.write_exact(state, index, parts)
     return state

@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import escape
@@ -14,6 +14,7 @@ import numpy as np
 from ..checks import whole_number
 from ..parallel import together
 from ..space import internals
+from ..space.elements import has_point_nodes, highest_degree, lagrange_space, scalar_element
 from ..space.unknown import FunctionUnknown
 from .base import Output, replace_file, unfinished
 
@@ -120,7 +121,26 @@ class ParaView(Output):
                 if name in fields:
                     raise ValueError(f"Two fields for ParaView have the name {name!r}. Rename one of them.")
                 fields[name] = part
+        fields = dict(piece for name, field in fields.items() for piece in _writable(name, field))
         return [fd.Function(part.function_space(), val=part.dat, name=_as_xml(name)) for name, part in fields.items()]
+
+
+def _writable(name: str, field: Any) -> Iterator[tuple[str, Any]]:
+    """VTK takes vectors and matrices up to three wide, stored in full. Larger ones go component by component."""
+    space, shape = field.function_space(), field.ufl_shape
+    is_small = len(shape) <= 2 and max(shape, default=0) <= 3
+    if is_small and has_point_nodes(space) and space.block_size == math.prod(shape):
+        yield name, field
+        return
+    points = lagrange_space(space, max(highest_degree(space), 1), "equispaced")
+    values = fd.Function(points).interpolate(field)
+    if is_small:
+        yield name, values
+        return
+    for index in np.ndindex(shape):
+        component = fd.Function(fd.FunctionSpace(space.mesh(), scalar_element(points)))
+        internals.set_data(component, internals.data(values)[:, *index])
+        yield "_".join(map(str, [name, *index])), component
 
 
 def _part_names(function: Any) -> list[str]:

@@ -16,7 +16,7 @@ def settings(stepper: Any, step: int) -> dict[str, Any]:
     described, samples = engine.identity()
     on_mesh = isinstance(engine.unknown, FunctionUnknown)
     return {
-        "mesh": engine.unknown.common.keys.describe() if on_mesh else "none",
+        "mesh": engine.unknown.mesh_description if on_mesh else "none",
         "space": described.pop("space"),
         "members": stepper.members,
         "dt": stepper.dt,
@@ -65,5 +65,9 @@ def _equation_difference(saved: dict[str, Any], here: dict[str, Any], compare_sa
 
 
 def _close(saved: Any, here: Any) -> bool:
-    first, second = (np.nan_to_num(np.array(values, dtype=float), posinf=0, neginf=0) for values in (saved, here))
-    return first.shape == second.shape and bool((abs(first - second) <= _SAME * abs(first).max(initial=0)).all())
+    first, second = (np.array(values, dtype=float) for values in (saved, here))
+    if first.shape != second.shape:
+        return False
+    is_known = np.isfinite(first) & np.isfinite(second)
+    size = abs(first[np.isfinite(first)]).max(initial=0)
+    return bool((abs(first[is_known] - second[is_known]) <= _SAME * size).all())

@@ -1,7 +1,6 @@
 """A Firedrake mesh as plain arrays: this rank's cells, tile by tile, and a deep halo of other ranks' cells."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +10,7 @@ from ..checks import Array
 from ..parallel import refuse
 from . import internals
 from .halo import Halo, first_index, nearby_cells
+from .ordered import mix
 from .reference import reference
 
 _HALO_DEPTH = 3  # the neighbourhood limiter's reach, so that a stage needs one exchange
@@ -30,7 +30,7 @@ def check_mesh(mesh: Any) -> None:
             f"The mesh is a {mesh.topological_dimension}D surface or curve in {mesh.geometric_dimension}D space, but "
             "conservation laws need a flat mesh. Project it on a plane, or write the equation as a WeakForm."
         )
-    if mesh.coordinates.ufl_element().embedded_subdegree > 1:
+    if mesh.coordinates.ufl_element().embedded_subdegree > 1 or internals.is_macro(mesh.coordinates.function_space()):
         raise ValueError(
             "The mesh has curved cells, but conservation laws need straight sides. "
             "Make it with first-order cells, or load it with sspfire.read_mesh."
@@ -62,6 +62,11 @@ def at_corners(mesh: Any, expression: Any) -> Array:
     return internals.data_with_halos(expression)[internals.cell_nodes(expression.function_space())]
 
 
+def heights(points: Array) -> Array:
+    """[axis, ...] measured along a skew direction, to break ties by geometry."""
+    return mix(_SKEW[None, : len(points)], points)[0]
+
+
 class Cells:
     """Arrays have the cell as their last axis. Owned cells come first, then the halo.
 
@@ -76,7 +81,7 @@ class Cells:
         points = at_corners(mesh, mesh.coordinates).reshape(self.owned, self.corners, self.dimension).T
         refuse(self.comm, None if np.isfinite(points).all() else "The mesh has coordinates that are NaN or infinite.")
         self._source = _tile_order(points.mean(axis=1), tile_size, tile_aspect)  # Firedrake's cell numbers
-        self._corner = self._anticlockwise(points.take(self._source, axis=-1))  # and corner numbers
+        self.corner_numbers = self._anticlockwise(points.take(self._source, axis=-1))  # Firedrake's too
         vertices, owned_vertices = self._number_vertices()
         refuse(self.comm, _NARROW if (vertices == np.roll(vertices, 1, axis=0)).any() else None)
         wanted = nearby_cells(self.comm, vertices, owned_vertices, _HALO_DEPTH)
@@ -98,23 +103,15 @@ class Cells:
 
     def from_corners(self, values: Array) -> Array:
         """Firedrake's [cell, corner] as [corner, owned cell]."""
-        return np.ravel(values)[self._source * self.corners + self._corner]
+        return np.ravel(values)[self._source * self.corners + self.corner_numbers]
 
     def from_faces(self, values: Array) -> Array:
         """Firedrake's [cell, face] as [face, owned cell]."""
-        ends = self._corner[self.reference.ends]
+        ends = self.corner_numbers[self.reference.ends]
         return np.ravel(values)[self._source * self.corners + self.reference.firedrake_face[ends[0], ends[-1]]]
 
     def corner_values(self, expression: Any) -> Array:
         return self.from_corners(at_corners(self.mesh, expression))
-
-    def corner_sampler(self, expression: Any, is_repeated: bool) -> Callable[[], Array]:
-        """Gives the present `corner_values`. If `is_repeated`, it keeps a field so as to be quick."""
-        if not is_repeated or has_corner_nodes(expression):
-            return partial(self.corner_values, expression)
-        corners = fd.Function(corner_space(self.mesh))
-        interpolate = internals.repeated_interpolation(expression, corners)
-        return lambda: self.corner_values(interpolate())
 
     def place(self, cell: int, face: int | None = None) -> str:
         corners = slice(None) if face is None else self.reference.ends[:, face]
@@ -138,10 +135,10 @@ class Cells:
     def _anticlockwise(self, points: Array) -> Array:
         cycle = self.reference.firedrake_corner
         points = points[:, cycle]
-        first = np.tensordot(_SKEW[: self.dimension], points - points[:, :1], 1).argmin(axis=0)
+        first = heights(points - points.min(axis=1, keepdims=True)).argmin(axis=0)
         sense = np.ones(self.owned, dtype=int)
         if self.dimension == 2:
-            sense[_cross(points[:, 1] - points[:, 0], points[:, -1] - points[:, 0]) < 0] = -1
+            sense[_cross(points[:, 2] - points[:, 0], points[:, -1] - points[:, 1]) < 0] = -1
         return cycle[(first + sense * np.arange(self.corners)[:, None]) % self.corners]
 
     def _number_vertices(self) -> tuple[Array, int]:
@@ -161,7 +158,7 @@ class Cells:
         refuse(self.comm, f"The cell at {self.place(bad[0])} {cure}" if len(bad) else None)
         basis, weight = self.reference.basis, self.reference.weight
         self.area = size * (weight * self.corners)
-        self.shares = (1 + basis.T @ basis @ (self.jacobian / size - 1)) / self.corners
+        self.shares = (1 + mix(basis.T @ basis, self.jacobian / size - 1)) / self.corners
 
     def _connect(self) -> None:
         """`neighbour` is [face, cell], or -1 at a boundary, and `opposite` is the neighbour's number for that face."""

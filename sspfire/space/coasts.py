@@ -27,7 +27,7 @@ def pieces(cells: Cells) -> tuple[int, Array]:
 def coasts(cells: Cells, piece: Array) -> tuple[int, Array, set[int]]:
     """The number of islands, each vertex's island (or OPEN_WATER or OUTER_WALL), and the pieces that have walls.
 
-    A piece's outer wall is its widest. Of a channel's two walls it is the lower, or the left.
+    A piece's outer wall is its widest. Of a channel's two walls it is the lower, or the left, whatever their shapes.
     """
     face, cell = np.nonzero(cells.neighbour[:, : cells.owned] < 0)
     corners = cells.reference.ends[:, face]
@@ -46,7 +46,10 @@ def coasts(cells: Cells, piece: Array) -> tuple[int, Array, set[int]]:
     coast_piece = np.empty(count, dtype=int)
     coast_piece[coast[ends[0]]] = edge_piece
     width = np.hypot(*(high - low).T)
-    order = np.lexsort([low[:, 0], low[:, 1], -np.round(width / width.max(), 9)])
+    # With the water on its left, a coast that does not close runs east if it is a lower wall, and south if a left one.
+    east, north = (np.bincount(coast[ends[0]], axis[1] - axis[0], count) for axis in points)
+    is_lower = np.where(np.abs(east) >= 1e-6 * width, east, -north) > 1e-6 * width
+    order = np.lexsort([low[:, 0], low[:, 1], -np.round(width / width.max(), 9), ~is_lower])
     is_island = np.ones(count, dtype=bool)
     is_island[order[np.unique(coast_piece[order], return_index=True)[1]]] = False
     island = np.full(count, OUTER_WALL)

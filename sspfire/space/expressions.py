@@ -38,9 +38,40 @@ OPERATORS: dict[type, Callable[..., Any]] = {
 
 def as_expression(value: Any, name: str) -> Any:
     try:
-        return ufl.as_vector(list(value)) if isinstance(value, tuple | list | np.ndarray) else ufl.as_ufl(value)
+        expression = ufl.as_vector(list(value)) if isinstance(value, tuple | list | np.ndarray) else ufl.as_ufl(value)
     except (ValueError, TypeError, AttributeError):
         raise TypeError(f"{name} must be a number or a UFL expression, not {value!r}.") from None
+    return rewritten(expression, _with_integer_exponent)
+
+
+def rewritten(expression: Any, change: Callable[[Any], Any]) -> Any:
+    """`change` applied to every node, from the leaves up. Nodes that do not change stay the same objects."""
+    done: dict[int, Any] = {}
+
+    def visit(node: Any) -> Any:
+        if id(node) not in done:
+            parts = [visit(part) for part in node.ufl_operands]
+            is_same = all(new is old for new, old in zip(parts, node.ufl_operands, strict=True))
+            rebuilt = node if is_same else node._ufl_expr_reconstruct_(*parts)
+            # UFL may have simplified it to a part that is changed already.
+            done[id(node)] = change(rebuilt) if type(rebuilt) is type(node) else rebuilt
+        return done[id(node)]
+
+    return visit(expression)
+
+
+def _with_integer_exponent(node: Any) -> Any:
+    """UFL guesses the degree of b**4.0, and knows that of b**4."""
+    if isinstance(node, classes.Power):
+        base, exponent = node.ufl_operands
+        if isinstance(exponent, classes.FloatValue) and float(exponent).is_integer():
+            return base ** int(float(exponent))
+    return node
+
+
+def stand_in(q: Any) -> Any:
+    """A symbol for one value of q. It is UFL's Constant, because UFL takes Firedrake's for a literal in places."""
+    return ufl.Constant(q.function_space().mesh())
 
 
 def scalar_form(expression: Any) -> Any:
@@ -50,6 +81,14 @@ def scalar_form(expression: Any) -> Any:
 
 def involves(expression: Any, terminal: Any) -> bool:
     return any(other is terminal for other in traverse_unique_terminals(expression))
+
+
+def may_jump(expression: Any, terminal: Any) -> bool:
+    """Whether a condition or an angle in it depends on `terminal`."""
+    switches = (
+        node for node in unique_pre_traversal(expression) if isinstance(node, classes.Condition | classes.Atan2)
+    )
+    return any(involves(node, terminal) for node in switches)
 
 
 def is_parameter(terminal: Any) -> bool:

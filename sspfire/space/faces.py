@@ -6,12 +6,15 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl import classes
 
 from ..checks import Array
 from ..parallel import anywhere, gather, refuse
 from . import internals
-from .cells import Cells
+from .aligned import AlignedMesh
+from .cells import Cells, heights
+from .domains import forgiving_roots
 
 NEGLIGIBLE = 1e-9  # a flux this small, beside the largest, is rounding or a solver's tolerance
 
@@ -22,8 +25,12 @@ class Faces:
     def __init__(self, cells: Cells) -> None:
         self.cells = cells
         local, neighbour, opposite = np.arange(cells.corners)[:, None], cells.neighbour, cells.opposite
-        # Every rank picks the same inner side, and congruent cells pick alike.
-        leads = (local > opposite) | ((local == opposite) & (cells.numbers < cells.numbers[neighbour]))
+        # The geometry alone picks the inner side, so it is the same on any ranks, and congruent cells pick alike.
+        ends = cells.points[:, cells.reference.ends]
+        rise = heights(ends[:, -1] - ends[:, 0])
+        across = rise[opposite, neighbour]
+        is_first = np.where(rise == across, cells.numbers < cells.numbers[neighbour], rise > across)
+        leads = (local > opposite) | ((local == opposite) & is_first)
         touches = (np.arange(cells.count) < cells.owned) | ((neighbour >= 0) & (neighbour < cells.owned))
         self.inner = np.flatnonzero(leads & touches)
         self.count = len(self.inner)
@@ -33,7 +40,6 @@ class Faces:
         index[self.inner] = index[self.outer] = np.arange(self.count)
         self.of_cell = index[:-1].reshape(neighbour.shape)[:, : cells.owned]  # [face of cell, owned cell]
         self.sign = np.where(leads[:, : cells.owned], 1.0, -1.0)
-        self.middle = self._across(cells.points[:, cells.reference.ends].mean(axis=1))[0]  # [axis, face]
         self.is_seam = self._find_seams()
 
     def outward(self, values: Array) -> Array:
@@ -93,18 +99,28 @@ class Faces:
     def dofs(self) -> Array:
         return self.cells.from_faces(internals.cell_nodes(self.space))
 
-    def integrator(self, field: Any, degree: int) -> Callable[[], Array]:
-        """A callable that integrates field . n over each [face of cell, owned cell], with the field as it is then."""
-        mesh, result = self.cells.mesh, self._result
+    @cached_property
+    def aligned(self) -> AlignedMesh:
+        return AlignedMesh(self.cells)
+
+    def integrator(self, field: Any, degree: int, u: Any = None) -> Callable[..., Array]:
+        """A callable that integrates field . n over each [face of cell, owned cell], with the field as it is then.
+
+        If the field holds the Constant `u`, the callable takes its values, in an array of that same shape.
+        """
+        if isinstance(field, classes.Zero):
+            return lambda values=None: np.zeros((self.cells.corners, self.cells.owned))
+        if self.aligned.takes(field):
+            return self.aligned.face_integrator(field, degree, u)
+        mesh, result, traces = self.cells.mesh, self._result, fd.Function(self.space)
+        field = forgiving_roots(field if u is None else ufl.replace(field, {u: traces}))
         flux = fd.dot(field, fd.FacetNormal(mesh)) * fd.TestFunction(self.space)
-        if isinstance(flux, classes.Zero):
-            return lambda: np.zeros(self.dofs.shape)
-        form = (flux("+") + flux("-")) * fd.dS(mesh, degree=degree)
-        if self._has_boundary:
-            form += flux * fd.ds(mesh, degree=degree)
+        form = (flux("+") + flux("-")) * fd.dS(mesh, degree=degree) + flux * fd.ds(mesh, degree=degree)
         assemble = internals.repeated_assembly(form, result)
 
-        def integrate() -> Array:
+        def integrate(values: Array | None = None) -> Array:
+            if values is not None:
+                internals.set_data(traces, values.ravel()[np.argsort(self.dofs.ravel())])
             assemble()
             return internals.data(result)[self.dofs]
 
@@ -117,10 +133,6 @@ class Faces:
     @cached_property
     def _result(self) -> Any:
         return fd.Cofunction(self.space.dual())
-
-    @cached_property
-    def _has_boundary(self) -> bool:
-        return anywhere(self.cells.comm, len(self.boundary))
 
     def _across(self, values: Array) -> tuple[Array, Array]:
         flat = values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])

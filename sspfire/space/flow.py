@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..checks import Array
 from ..kernels import binding
 from ..kernels.binding import address
-from ..parallel import gather
+from ..parallel import ONE_RANK, gather
 from . import coasts, internals
 from .cells import Cells
 from .faces import Faces
@@ -18,6 +18,9 @@ from .fourier import FourierSolver, find_lattice
 from .halo import Halo, first_index
 from .poisson import PoissonSolver
 from .storage import Storage
+from .tags import largest_first
+
+Circulation = list[tuple[Any, int, float]]  # the user's key, its tag, and its value
 
 
 class Flow:
@@ -27,7 +30,7 @@ class Flow:
     """
 
     def __init__(
-        self, faces: Faces, storage: Storage, circulation: dict[int, float], parameters: dict[str, Any], prefix: str
+        self, faces: Faces, storage: Storage, circulation: Circulation, parameters: dict[str, Any], prefix: str
     ) -> None:
         self._faces, self._storage = faces, storage
         self._cells, self._comm = cells, comm = faces.cells, faces.cells.comm
@@ -147,17 +150,20 @@ class Flow:
         self._ends[: len(cell)] = self._column[cells.vertices[cells.reference.ends[:, face], cell]].T
         return at_corners
 
-    def _circulations(self, given: dict[int, float], kind: Array, islands: int) -> Array:
+    def _circulations(self, given: Circulation, kind: Array, islands: int) -> Array:
         cells, values = self._cells, np.zeros(islands)
-        for tag, value in given.items():
+        groups = []
+        for key, tag, value in given:
             touched = kind[cells.vertices[:, : cells.owned][self._faces.tagged(tag)]]
             found = set().union(*self._comm.allgather(set(touched.tolist())))
             if min(found) < 0:
                 raise ValueError(
-                    f"circulation names the boundary {tag}, which is part of an outer wall. Name an island, or a "
+                    f"circulation names the boundary {key!r}, which is part of an outer wall. Name an island, or a "
                     "channel's upper or right wall: the outer circulation follows from those and the vorticity."
                 )
-            values[list(found)] = value
+            groups.append((key, np.isin(np.arange(islands), list(found)), value))
+        for index, members in largest_first(ONE_RANK, groups, "circulation"):
+            values[members] = groups[index][2]
         return values
 
     def _mass_matrix(self) -> Any:

@@ -4,7 +4,7 @@ import itertools
 import os
 import tempfile
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,13 @@ import numpy as np
 
 from ..checks import Array
 from ..parallel import together
+from . import internals
 from .gmsh_file import Elements, GmshFile, parse
+from .gmsh_joins import joined_nodes
+from .tags import keep_names
 
 _CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexahedron": 8}
+_FACET_CORNERS = {"line": 1, "triangle": 2, "quad": 2, "tetra": 3, "hexahedron": 4}
 _CURVES_ONLY = (
     "it has no cells, only curves or points. Once any physical group is defined, Gmsh saves nothing outside one: "
     'add Physical Surface("domain") = {...}; and mesh it with `gmsh -2`.'
@@ -27,6 +31,7 @@ _CURVES_ONLY = (
 class _Summary:
     dimension: int
     boundary_tags: dict[str, int]
+    cell_groups: dict[int, list[int]]  # a tag that stands in for several, and those
     notes: list[str]
 
 
@@ -44,7 +49,8 @@ def read_mesh(path: str | os.PathLike[str], *, comm: Any = None, name: str | Non
                     raise ValueError(f"The mesh {os.fspath(path)} cannot be read: {error}") from None
         clean, summary = comm.bcast((clean, summary))  # PETSc reads it on the first rank alone
         mesh = fd.Mesh(str(clean), dim=summary.dimension, comm=comm, **({"name": name} if name else {}))
-    mesh.boundary_tags = summary.boundary_tags
+    internals.regroup_cells(mesh, summary.cell_groups)
+    keep_names(mesh, summary.boundary_tags)
     for note in summary.notes if comm.rank == 0 else ():
         warnings.warn(f"The mesh {os.fspath(path)} {note}.", stacklevel=2)
     return mesh
@@ -56,16 +62,22 @@ def _write_clean(file: GmshFile, path: Path) -> _Summary:
     if top == 0:
         raise ValueError(_CURVES_ONLY)
     cells = _cells([block for block in file.elements if block.dimension == top], file.points, notes)
+    if not np.isfinite(file.points[cells.nodes]).all():
+        raise ValueError("it has coordinates that are NaN or infinite. Mesh it again.")
+    facets = [_straight(block) for block in file.elements if block.dimension == top - 1]
+    width = _FACET_CORNERS[cells.kind]
+    facets = [block for block in facets if block.nodes.shape[1] == width]
+    tagged = np.vstack([np.empty((0, width), dtype=int), *(block.nodes[block.tags > 0] for block in facets)])
+    joined = joined_nodes(file.points, _listed_once(cells)[0], tagged, notes)
+    cells, cell_groups = _listed_once(replace(cells, nodes=joined[cells.nodes]))
     used = np.unique(cells.nodes)
     points = file.points[used]
-    if not np.isfinite(points).all():
-        raise ValueError("it has coordinates that are NaN or infinite. Mesh it again.")
     dimension = _dimension(points, top, notes)
     number = np.full(len(file.points), -1)
     number[used] = np.arange(len(used))
-    blocks = [*(_facets(block, cells) for block in file.elements if block.dimension == top - 1), cells]
+    blocks = [*(_on_cells(replace(block, nodes=joined[block.nodes]), cells) for block in facets), cells]
     blocks = [block for block in blocks if len(block.nodes)]
-    periodic = number[file.periodic]
+    periodic = number[joined[file.periodic]]
     periodic = periodic[(periodic >= 0).all(axis=1)]
     if len(periodic):
         _check_periodic_width(number[cells.nodes], periodic, top)
@@ -77,7 +89,8 @@ def _write_clean(file: GmshFile, path: Path) -> _Summary:
         gmsh_periodic=[[top - 1, (1, 2), None, periodic]] if len(periodic) else None,
     )
     meshio.gmsh.write(path, mesh, fmt_version="2.2", binary=True)
-    return _Summary(dimension, {name: tag for (rank, name), tag in file.names.items() if rank == top - 1}, notes)
+    names = {name: tag for (rank, name), tag in file.names.items() if rank == top - 1}
+    return _Summary(dimension, names, cell_groups, notes)
 
 
 def _straight(block: Elements) -> Elements:
@@ -98,8 +111,22 @@ def _cells(blocks: list[Elements], points: Array, notes: list[str]) -> Elements:
     elif len(kinds) > 1:
         raise ValueError(f"it has mixed cells ({', '.join(sorted(kinds))}). Mesh it with one kind of cell.")
     nodes, tags = np.vstack([block.nodes for block in blocks]), np.concatenate([block.tags for block in blocks])
-    first = np.sort(np.unique(np.sort(nodes), axis=0, return_index=True)[1])  # a cell in two groups is listed twice
-    return Elements(blocks[0].kind, blocks[0].dimension, nodes[first], tags[first])
+    return Elements(blocks[0].kind, blocks[0].dimension, nodes, tags)
+
+
+def _listed_once(cells: Elements) -> tuple[Elements, dict[int, list[int]]]:
+    """A file lists a cell once for each of its groups. PETSc takes one tag, so each set of groups gets a new one."""
+    _, first, which, counts = np.unique(np.sort(cells.nodes), True, True, True, axis=0)
+    groups: dict[int, set[int]] = {}
+    for row in np.flatnonzero(counts[which] > 1).tolist():
+        groups.setdefault(first[which[row]], set()).add(int(cells.tags[row]))
+    tags, unused = cells.tags.copy(), int(cells.tags.max()) + 1
+    stand_ins: dict[frozenset[int], int] = {}
+    for row, group in groups.items():
+        tags[row] = stand_ins.setdefault(frozenset(group), unused + len(stand_ins))
+    first.sort()
+    once = replace(cells, nodes=cells.nodes[first], tags=tags[first])
+    return once, {tag: sorted(group) for group, tag in stand_ins.items()}
 
 
 def _halved(quads: Elements, points: Array) -> Elements:
@@ -109,9 +136,8 @@ def _halved(quads: Elements, points: Array) -> Elements:
     return Elements("triangle", 2, nodes[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3), np.repeat(quads.tags, 2))
 
 
-def _facets(block: Elements, cells: Elements) -> Elements:
-    """Those that have a tag and lie on a cell."""
-    block = _straight(block)
+def _on_cells(block: Elements, cells: Elements) -> Elements:
+    """The facets that have a tag and lie on a cell."""
     near = cells.nodes[np.isin(cells.nodes, block.nodes).sum(axis=1) >= block.nodes.shape[1]]
     known = {part for cell in np.sort(near).tolist() for part in itertools.combinations(cell, block.nodes.shape[1])}
     keep = np.array([tuple(facet) in known for facet in np.sort(block.nodes).tolist()]) & (block.tags > 0)

@@ -4,19 +4,30 @@ import codecs
 import re
 import struct
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import meshio
 import numpy as np
 from meshio.gmsh import _gmsh22, _gmsh41  # for what meshio.read loses: node numbers, and all of an entity's groups
 
 from ..checks import Array
+from .gmsh_nodes import plain_nodes_22, plain_nodes_41
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16", b"$\0M\0": "utf-16-le", b"\0$\0M": "utf-16-be",
 }  # fmt: skip
+# Gmsh's number for each kind, and how many nodes it has.
+_INCOMPLETE = {
+    ("triangle", 2): {20: 9, 22: 12, 24: 15, 52: 18, 53: 21, 54: 24, 55: 27, 56: 30},
+    ("quad", 2): {39: 12, 40: 16, 41: 20, 57: 24, 58: 28, 59: 32, 60: 36, 61: 40},
+    ("tetra", 3): {137: 16, 32: 22, 33: 28, 79: 34, 80: 40, 81: 46, 82: 52, 83: 58},
+    ("hexahedron", 3): {99: 32, 100: 44, 101: 56, 102: 68, 103: 80, 104: 92, 105: 104},
+}
 _SAVE_AGAIN = "Save it again from Gmsh, in format 4.1 or 2.2."
 
 
@@ -50,14 +61,36 @@ def parse(path: Path, scratch: Path) -> GmshFile:
     if is_text:
         content = b"\n".join(filter(None, map(bytes.strip, content.splitlines()))) + b"\n"
     sections = _sections(content)
+    is_new, is_parametric = version == "4.1", "Nodes" not in sections and "ParametricNodes" in sections
+    if is_parametric:
+        sections["Nodes"] = sections["ParametricNodes"]
     for name in ("Nodes", "Elements"):
-        _check_size(name, sections, version == "4.1", is_text, size)
+        _check_size(name, sections, is_new, is_text, size)
     try:
-        with warnings.catch_warnings():
+        if is_new:
+            sections["Nodes"] = plain_nodes_41(sections["Nodes"], is_text, size)
+        elif is_parametric:
+            sections["Nodes"] = plain_nodes_22(sections["Nodes"], is_text)
+        with warnings.catch_warnings(), _incomplete_cells():
             warnings.simplefilter("ignore")
-            return _read(sections, scratch, version == "4.1", is_text, size)
+            return _read(sections, scratch, is_new, is_text, size)
     except Exception as error:
-        raise ValueError(f"it is damaged, or has parametric nodes ({error!r}). {_SAVE_AGAIN}") from None
+        raise ValueError(f"it is damaged ({error!r}). {_SAVE_AGAIN}") from None
+
+
+@contextmanager
+def _incomplete_cells() -> Iterator[None]:
+    """Teach meshio, for the time being, the cells that have no nodes inside them."""
+    with ExitStack() as patches:
+        for (shape, dimension), nodes in _INCOMPLETE.items():
+            kinds = {number: f"{shape}{count}" for number, count in nodes.items()}
+            for table, entries in (
+                (_gmsh22._gmsh_to_meshio_type, kinds),
+                (_gmsh22.num_nodes_per_cell, {kinds[number]: count for number, count in nodes.items()}),
+                (meshio._mesh.topological_dimension, dict.fromkeys(kinds.values(), dimension)),
+            ):
+                patches.enter_context(patch.dict(table, entries))
+        yield
 
 
 def _sections(content: bytes) -> dict[str, bytes]:

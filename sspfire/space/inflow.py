@@ -1,6 +1,5 @@
 """The values that flow in through the boundary."""
 
-import numbers
 from typing import Any
 
 import numpy as np
@@ -10,34 +9,24 @@ from ..parallel import anywhere, gather, refuse
 from . import internals
 from .expressions import Inputs, as_expression, can_evaluate, evaluate, involves, scalar_form
 from .faces import Faces
+from .tags import boundary_tag, largest_first
 
-Tagged = list[tuple[int | None, Any]]  # a boundary tag, or None for the whole boundary, and its value
+Tagged = list[tuple[Any, int | None, Any]]  # the user's key, its tag, and its value; None for the whole boundary
 
 
 def checked_inflow(q: Any, inflow: Any) -> Tagged:
     if inflow is None:
         return []
+    mesh = q.function_space().mesh()
     tagged: Tagged = []
     for keys, value in inflow.items() if isinstance(inflow, dict) else [("on_boundary", inflow)]:
         expression = as_expression(value, "An inflow value")
         if expression.ufl_shape or involves(expression, q):
             raise ValueError(f"An inflow value must be a scalar that does not depend on q, but one is {value}.")
         for key in keys if isinstance(keys, tuple) else [keys]:
-            tagged.append((None if key == "on_boundary" else boundary_tag(q.function_space().mesh(), key), expression))
-    return sorted(tagged, key=lambda item: item[0] is not None)
-
-
-def boundary_tag(mesh: Any, key: Any, option: str = "inflow") -> int:
-    names = getattr(mesh, "boundary_tags", {})
-    tags = internals.boundary_tags(mesh) if anywhere(mesh.comm, internals.boundary_facets(mesh)) else []
-    tag = names.get(key) if isinstance(key, str) else key
-    if not isinstance(tag, numbers.Integral) or tag not in tags:
-        known = ", ".join(map(repr, [*tags, *names]))
-        cure = f"Its boundary tags are {known}." if known else "It has no tagged boundary."
-        if isinstance(key, str) and not names:
-            cure += " Names need a Gmsh file with physical names, loaded by sspfire.read_mesh."
-        raise ValueError(f"{option} names the boundary {key!r}, which the mesh does not have. {cure}")
-    return int(tag)
+            where = (None, None) if key == "on_boundary" else (key, boundary_tag(mesh, key, "inflow"))
+            tagged.append((*where, expression))
+    return tagged
 
 
 class Inflow:
@@ -46,17 +35,17 @@ class Inflow:
     def __init__(self, faces: Faces, tagged: Tagged, time: Any) -> None:
         self._faces, cells = faces, faces.cells
         self._source = np.full((cells.corners, cells.owned), -1, dtype=np.int16)
-        for index, (tag, _) in enumerate(tagged):
-            self._source[cells.neighbour[:, : cells.owned] < 0 if tag is None else faces.tagged(tag)] = index
+        whole = cells.neighbour[:, : cells.owned] < 0
+        groups = [(key, whole if tag is None else faces.tagged(tag), value) for key, tag, value in tagged]
+        for index, members in largest_first(cells.comm, groups, "inflow"):
+            self._source[members] = index
         self._source = cells.halo.extend(self._source)
         self.is_given = self._source >= 0
         self._face, self._cell = np.nonzero(self.is_given)
-        self._inputs = [Inputs(value, time) for _, value in tagged]
-        self._uniform = [form if can_evaluate(form := scalar_form(value)) else None for _, value in tagged]
-        self._samplers = [
-            cells.corner_sampler(value, is_repeated=form is None)
-            for (_, value), form in zip(tagged, self._uniform, strict=True)
-        ]
+        given = [value for _, _, value in tagged]
+        self._inputs = [Inputs(value, time) for value in given]
+        self._uniform = [form if can_evaluate(form := scalar_form(value)) else None for value in given]
+        self._samplers = {k: faces.aligned.corner_sampler(v) for k, v in enumerate(given) if self._uniform[k] is None}
         self.has_time = any(inputs.has_time for inputs in self._inputs)
         self.values = np.zeros((cells.dimension, len(self._cell)))
         for index in range(len(tagged)):
@@ -94,7 +83,7 @@ class Inflow:
         if not anywhere(faces.cells.comm, len(missing)):
             return
         cell, local = faces.cell_and_face(missing)
-        tags = internals.boundary_tags(faces.cells.mesh)
+        tags = internals.facet_tags(faces.cells.mesh)[0]
         tags = [tag for tag in tags if anywhere(faces.cells.comm, faces.tagged(tag)[local, cell].any())]
         example = "{" + ", ".join(f"{tag}: value" for tag in tags) + "}" if tags else "value"
         message = (

@@ -4,6 +4,7 @@ import itertools
 from pathlib import Path
 from typing import Any
 
+import finat
 import firedrake as fd
 import numpy as np
 
@@ -15,8 +16,71 @@ def owned_cells(mesh: Any) -> int:
 
 
 def cell_nodes(space: Any) -> Array:
-    """[owned cell, node], in the reference element's order."""
-    return np.asarray(space.cell_node_map().values)
+    """[owned cell, node], in the reference element's order. An extruded mesh's cells go column by column."""
+    node_map, mesh = space.cell_node_map(), space.mesh()
+    nodes = np.asarray(node_map.values)
+    if not mesh.extruded:
+        return nodes
+    column, layer = columns_and_layers(mesh)
+    steps = layer[:, None]
+    if node_map.offset_quotient is not None:  # periodic
+        steps = (steps + node_map.offset_quotient) % (mesh.layers - 1) - node_map.offset_quotient % (mesh.layers - 1)
+    return nodes[column] + steps * node_map.offset
+
+
+def columns_and_layers(mesh: Any) -> tuple[Array, Array]:
+    """Of each owned cell. A mesh that is not extruded has one layer."""
+    heights = np.ones(owned_cells(mesh), dtype=int)
+    if mesh.extruded:
+        heights *= np.diff(mesh.cell_set.layers_array)[: len(heights), 0] - 1
+    column = np.repeat(np.arange(len(heights)), heights)
+    return column, np.arange(len(column)) - (np.cumsum(heights) - heights)[column]
+
+
+def is_mixed(space: Any) -> bool:
+    return type(space.ufl_element()) is fd.MixedElement
+
+
+def is_macro(space: Any) -> bool:
+    """Whether the element splits its cell."""
+    return bool(space.finat_element.complex.is_macrocell())
+
+
+def has_reference_basis(space: Any) -> bool:
+    """Whether the basis is polynomials that `basis_at` can tabulate, the same for every cell."""
+    element = _scalar_basis(space)
+    kinds = finat.fiat_elements.FiatElement, finat.cube.FlattenedDimensions, finat.DiscontinuousElement
+    while isinstance(element, finat.DiscontinuousElement):
+        element = element.element
+    is_special = isinstance(element, finat.physically_mapped.PhysicallyMappedElement | finat.HDivTrace)
+    return isinstance(element, kinds) and not is_special and not is_macro(space)
+
+
+def is_restricted(space: Any) -> bool:
+    return bool(getattr(space, "boundary_set", None))
+
+
+def can_interpolate(space: Any) -> bool:
+    element = space.ufl_element()
+    is_stacked = element.sub_elements and element.sub_elements[0].reference_value_shape
+    try:
+        return (
+            not is_stacked and element.mapping() not in ("custom", "physical") and bool(space.finat_element.dual_basis)
+        )
+    except NotImplementedError:
+        return False
+
+
+def quadrature_rule(points: Array, weights: Array) -> Any:
+    """For dx(scheme=...), from points of the reference cell."""
+    rule = finat.quadrature.QuadratureRule(finat.point_set.PointSet(points), weights)
+    rule.ufl_signature = repr(rule)
+    return rule
+
+
+def memory(function: Any) -> Any:
+    """The object that holds a Function's values."""
+    return function.dat
 
 
 def data(function: Any) -> Array:
@@ -36,16 +100,69 @@ def edit_count(function: Any) -> int:
 
 
 def basis_at(space: Any, points: Array) -> Array:
-    """[point, basis function] on the reference cell."""
-    return space.finat_element.fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]].T
+    """[point, ..., basis function] on the reference cell."""
+    return _scalar_basis(space).fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]].T
 
 
-def boundary_facets(mesh: Any) -> int:
-    return int(mesh.exterior_facets.set.size)
+def reference_nodes(space: Any) -> Array:
+    """[node, axis] of a Lagrange element."""
+    return np.array([next(iter(node.get_point_dict())) for node in _scalar_basis(space).fiat_equivalent.dual_basis()])
 
 
-def boundary_tags(mesh: Any) -> list[int]:
-    return sorted({int(tag) for tags in mesh.comm.allgather(mesh.exterior_facets.unique_markers) for tag in tags})
+def _scalar_basis(space: Any) -> Any:
+    return getattr(space.finat_element, "base_element", space.finat_element)
+
+
+def facet_tags(mesh: Any) -> tuple[list[int], list[int]]:
+    """The tags that some boundary facet has, and those that some interior facet has, on any rank."""
+    plex, mine = mesh.topology_dm, []
+
+    def points(label: str, value: int) -> Array:
+        return plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else np.empty(0, dtype=int)
+
+    boundary, (first, end) = points("exterior_facets", 1), plex.getHeightStratum(1)
+    for tag in plex.getLabelIdIS("Face Sets").indices.tolist() if plex.hasLabel("Face Sets") else ():
+        tagged = points("Face Sets", tag)  # refinement tags vertices too
+        mine += [(tag, side) for side in np.unique(np.isin(tagged[(tagged >= first) & (tagged < end)], boundary))]
+    found = sorted({pair for pairs in mesh.comm.allgather(mine) for pair in pairs})
+    return [tag for tag, is_outside in found if is_outside], [tag for tag, is_outside in found if not is_outside]
+
+
+def label_facets(mesh: Any, name: str, tag: int) -> None:
+    plex = mesh.topology_dm
+    plex.createLabel(name)
+    if plex.getStratumSize("Face Sets", tag):
+        plex.getLabel(name).setStratumIS(tag, plex.getStratumIS("Face Sets", tag))
+
+
+def regroup_cells(mesh: Any, groups: dict[int, list[int]]) -> None:
+    """Replace each of a new mesh's cell tags that is a key of `groups` by all the tags listed for it."""
+    plex = mesh.topology_dm
+    for old, tags in groups.items():
+        if plex.getStratumSize("Cell Sets", old):
+            cells = plex.getStratumIS("Cell Sets", old).indices.tolist()
+            plex.clearLabelStratum("Cell Sets", old)
+            for tag, cell in itertools.product(tags, cells):
+                plex.setLabelValue("Cell Sets", cell, tag)
+
+
+def saved_form(function: Any) -> Any:
+    """What CheckpointFile gives back for a Function that it has saved, which is not the same for all elements."""
+    from firedrake import embedding
+
+    space = function.function_space()
+    element = embedding.get_embedding_element_for_checkpointing(space.ufl_element(), space.value_shape)
+    for target in (fd.FunctionSpace(space.mesh(), element), space):
+        if embedding.get_embedding_method_for_checkpointing(space.ufl_element()) == "project":
+            function = fd.Function(target).project(function, solver_parameters={"ksp_rtol": 1e-16})
+        else:
+            function = fd.Function(target).interpolate(function)
+    return function
+
+
+def label_names(mesh: Any) -> list[str]:
+    plex = mesh.topology_dm
+    return [plex.getLabelName(index) for index in range(plex.getNumLabels())]
 
 
 def repeated_assembly(form: Any, result: Any) -> Any:

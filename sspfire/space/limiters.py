@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..checks import Array
+from .ordered import mix
 from .stencil import Stencil
 
 LINE_LIMITERS = {"differentiable": 0.477, "koren": 0.5}  # with their safe sums of outflow Courant numbers
@@ -19,11 +20,11 @@ def face_offsets(stencil: Stencil, limiter: str | None, means: Array) -> Array:
     if limiter in LINE_LIMITERS:
         ratio = np.divide(-np.roll(ahead, 2, axis=0), ahead, out=np.zeros_like(ahead), where=ahead != 0)
         return (_koren if limiter == "koren" else _differentiable)(np.clip(ratio, -1e100, 1e100)) * ahead / 2
-    offsets = np.einsum("fgc,gc->fc", stencil.to_faces, ahead)
+    offsets = mix(stencil.to_faces, ahead)
     if limiter is None:
         return offsets
     if limiter == "vertex":
-        checked = np.einsum("vgc,gc->vc", stencil.to_corners, ahead)
+        checked = mix(stencil.to_corners, ahead)
         return offsets * _factor(checked, corner_ranges(stencil, means, count) - mean)
     near = _neighbour_ranges(stencil, means)
     if limiter == "face":

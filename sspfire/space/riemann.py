@@ -61,7 +61,8 @@ def _numerical_flux(H: Flux, left: Array, right: Array, riemann: str, comm: Any)
 
 def _greatest(f: Callable[[Array], tuple[Array, Array]], low: Array, high: Array, comm: Any) -> Array:
     """The maximum of a function, given with its slope: sample it, and bisect wherever it turns down."""
-    points = np.linspace(low, high, SAMPLES + 1)
+    points = low + np.outer(np.arange(SAMPLES + 1) / SAMPLES, high - low)  # linspace rounds by what else is in it
+    points[-1] = high
     values, slopes = np.array([f(point) for point in points]).swapaxes(0, 1)
     best, peaks = values.max(axis=0), (slopes[:-1] >= 0) & (slopes[1:] < 0)
     face = np.arange(len(low))

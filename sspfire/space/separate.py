@@ -7,12 +7,12 @@ from functools import reduce
 from operator import add, mul
 from typing import Any
 
-import firedrake as fd
 import ufl
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .expressions import can_evaluate, involves, is_parameter, scalar_form, varies_in_space, whole_exponent
+from .domains import within_domains
+from .expressions import can_evaluate, involves, is_parameter, scalar_form, stand_in, varies_in_space, whole_exponent
 
 _HIGHEST_EXPANDED_POWER = 4
 Product = tuple[tuple[Any, ...], tuple[Any, ...]]  # the factors without q, and those with q alone
@@ -31,10 +31,13 @@ class Term:
 
 
 class Separation:
-    """`shapes[j]` lists phi_j and its first two derivatives, as expressions in the Constant `u`."""
+    """`shapes[j]` lists phi_j and its first two derivatives, as expressions in the Constant `u`.
+
+    Stages evaluate `guarded_shapes`, which are the same but finite just outside their domains.
+    """
 
     def __init__(self, q: Any, fluxes: list[Any]) -> None:
-        self.u = fd.Constant(0.0)
+        self.u = stand_in(q)
         self.shapes: list[list[Any]] = []
         self.terms: list[Term] = []
         self._keys: list[Counter[Any]] = []
@@ -42,6 +45,10 @@ class Separation:
             self._add(mode, [scalar_form(ufl.replace(flux, {q: self.u})[axis]) for axis in range(len(flux))])
         if not self.shapes:
             self._shape_number((self.u,))
+        self.guarded_shapes = [
+            [within_domains(part, self.u, is_slope=derivative > 0) for derivative, part in enumerate(shape)]
+            for shape in self.shapes
+        ]
         self.degree = max(self._degree(shape[0]) for shape in self.shapes)
         self.is_linear = len(self.shapes) == 1 and self.shapes[0][0] is self.u
 
@@ -81,8 +88,12 @@ class Separation:
         if isinstance(node, classes.Sum):
             return self._products(parts[0]) + self._products(parts[1])
         if isinstance(node, classes.Conditional) and not involves(parts[0], self.u):
-            first, second = ([((ufl.conditional(parts[0], *pair),), ())] for pair in ((1, 0), (0, 1)))
-            return _multiply(first, self._products(parts[1])) + _multiply(second, self._products(parts[2]))
+            # A branch's factors stay inside the condition, since they need not be finite where it fails.
+            return [
+                ((ufl.conditional(parts[0], *(_product(plain), 0)[::order]),), with_q)
+                for branch, order in ((parts[1], 1), (parts[2], -1))
+                for plain, with_q in self._products(branch)
+            ]
         what = "mixes q with x" if varies_in_space(node) else "has no compiled form"
         raise NotSeparable(f"a {type(node).__name__} in the flux {what}")
 
@@ -106,7 +117,8 @@ class Separation:
             return max(degrees)
         if isinstance(node, classes.Product) or isinstance(node, classes.Division) and not degrees[1]:
             return sum(degrees)
-        return degrees[0] * (whole_exponent(node) or math.inf)
+        exponent = whole_exponent(node)
+        return degrees[0] * exponent if exponent else math.inf
 
 
 def _multiply(left: list[Product], right: list[Product]) -> list[Product]:

@@ -5,18 +5,16 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
-from petsc4py import PETSc
 
 from ..checks import Array
 from ..parallel import refuse
-from . import internals
-from .cells import discontinuous_family, has_corner_nodes
+from .balance import balanced
+from .cells import has_corner_nodes
 from .expressions import SMOOTH_DEGREE, quadrature_degree, with_constants
 from .faces import NEGLIGIBLE, Faces
 
 _ROUGH_DEGREE = 127
-_SHIFT = 1e-10  # makes the Laplacian of a closed domain invertible; repeating the correction undoes it
+_CELL_DEGREE = 4
 
 
 def relative_divergence(faces: Faces, flux: Array) -> float:
@@ -40,34 +38,35 @@ class FieldFlux:
         faces = self._faces
         flux = faces.checked_flux(self._integrate(), self._name)
         divergence = relative_divergence(faces, flux)
-        if divergence > NEGLIGIBLE:
-            if self._degree < SMOOTH_DEGREE or self._diverges_in_cells(flux):
-                return flux, divergence
-            # Either the field jumps, or it is too rough for the quadrature. Only the second gets better.
-            flux = faces.checked_flux(self._integrate_finely(), self._name)
-            finer = relative_divergence(faces, flux)
-            if finer > divergence / 2:
-                return flux, finer
-            divergence = finer
-        return (_without_divergence(faces, flux) if divergence else flux), 0.0
+        if divergence <= NEGLIGIBLE:
+            return (balanced(faces, flux) if divergence else flux), 0.0
+        if self._degree < SMOOTH_DEGREE:
+            return flux, divergence
+        # The quadrature's error must not pass for divergence, unless the true one is larger anyway.
+        true = np.nan_to_num(faces.aligned.cell_integrals(fd.div(self._field), _CELL_DEGREE), posinf=0, neginf=0)
+        error = faces.largest(faces.divergence(flux) - true)
+        if error <= faces.largest(true):
+            return flux, divergence
+        # Either the field jumps, or it is too rough for the quadrature. Only the second gets better.
+        flux = faces.checked_flux(self._integrate_finely(), self._name)
+        if faces.largest(faces.divergence(flux) - true) > error / 2:
+            return flux, relative_divergence(faces, flux)
+        if faces.largest(true) <= NEGLIGIBLE * faces.largest(flux):
+            return balanced(faces, flux), 0.0
+        flux = balanced(faces, flux, true)
+        return flux, relative_divergence(faces, flux)
 
     @cached_property
     def _integrate_finely(self) -> Any:
         return self._faces.integrator(self._field, _ROUGH_DEGREE)
 
-    def _diverges_in_cells(self, flux: Array) -> bool:
-        faces, mesh = self._faces, self._faces.cells.mesh
-        space = fd.FunctionSpace(mesh, discontinuous_family(mesh), 0)
-        sources = internals.data(fd.assemble(abs(fd.div(self._field)) * fd.TestFunction(space) * fd.dx(degree=2)))
-        return faces.largest(np.nan_to_num(sources)) > NEGLIGIBLE * faces.largest(flux)
-
 
 class StreamFlux:
     """As FieldFlux for the curl of a stream function, whose flux through a face is its difference along the face."""
 
-    def __init__(self, faces: Faces, stream: Any, name: str, has_time: bool) -> None:
+    def __init__(self, faces: Faces, stream: Any, name: str) -> None:
         self._faces, self._stream, self._name = faces, with_constants(stream), name
-        self._sample = faces.cells.corner_sampler(self._stream, is_repeated=has_time)
+        self._sample = faces.aligned.corner_sampler(self._stream)
 
     def __call__(self) -> tuple[Array, float]:
         faces, comm = self._faces, self._faces.cells.comm
@@ -81,33 +80,4 @@ class StreamFlux:
             refuse(comm, faces.complaint(np.flatnonzero(jumps), f"{self._name} jumps at {{}}. {cure}"))
         message = f"{self._name} flows through the wall at {{}}. Make its stream function constant along each wall."
         refuse(comm, faces.complaint(faces.boundary[flux[faces.boundary] != 0], message))
-        return (_without_divergence(faces, flux) if relative_divergence(faces, flux) else flux), 0.0
-
-
-def _without_divergence(faces: Faces, flux: Array) -> Array:
-    """The nearest fluxes that sum to zero round every cell and cross no wall."""
-    cells = faces.cells
-    can_change = ((faces.outer >= 0) | (flux != 0)).astype(float)
-    neighbour = cells.neighbour[:, : cells.owned]
-    face, cell = np.nonzero(neighbour >= 0)
-    rows = np.concatenate([cell, np.arange(cells.owned)])
-    columns = np.concatenate([cells.numbers[neighbour[face, cell]], cells.numbers[: cells.owned]])
-    values = np.concatenate([-np.ones(len(cell)), can_change[faces.of_cell].sum(axis=0) + _SHIFT])
-    total = sum(cells.comm.allgather(cells.owned))
-    local = scipy.sparse.csr_matrix((values, (rows, columns)), shape=(cells.owned, total))
-    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-    laplacian = PETSc.Mat().createAIJ(((cells.owned, total),) * 2, csr=csr, comm=cells.comm)
-    factors = PETSc.PC().create(cells.comm)
-    factors.setOperators(laplacian)
-    factors.setType("lu")
-    factors.setFactorSolverType("mumps")
-    potential, divergence = laplacian.createVecs()
-    for _ in range(4):
-        divergence.array[:] = faces.divergence(flux)
-        factors.apply(divergence, potential)
-        inner, outer = faces.sides(np.tile(potential.array_r, (cells.corners, 1)))
-        outer[faces.boundary] = 0
-        flux = flux - can_change * (inner - outer)
-    for petsc_object in (factors, laplacian, potential, divergence):
-        petsc_object.destroy()
-    return flux
+        return (balanced(faces, flux) if relative_divergence(faces, flux) else flux), 0.0

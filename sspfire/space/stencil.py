@@ -6,6 +6,9 @@ import numpy as np
 
 from ..checks import Array
 from .cells import Cells
+from .ordered import mix
+
+_IN_LINE = 1e-2  # neighbours that span less of a cell's area than this tell little of the slope across their line
 
 
 class Stencil:
@@ -50,7 +53,7 @@ class Stencil:
         """[corner, test function, owned cell]: area * (corner - mean), for a unit DG1 residual."""
         cells = self.cells
         basis, jacobian = cells.reference.basis, cells.jacobian[:, : cells.owned]
-        density = basis @ _snapped(jacobian / jacobian.mean(axis=0))
+        density = mix(basis, _snapped(jacobian / jacobian.mean(axis=0)))
         # The rule is exact for the mass matrix, and has as many points as corners, so it can be inverted directly.
         inverse = np.linalg.inv(basis)
         products = inverse[:, None, :] * inverse[None, :, :]
@@ -95,9 +98,10 @@ class Stencil:
             return along_line
         (xx, yy), xy = squares, (steps[0] * steps[1]).sum(axis=0)
         determinant = xx * yy - xy**2
-        spans = determinant > 1e-10 * xx * yy + 1e-20 * trace**2
+        firm = np.maximum(determinant, (_IN_LINE * cells.area) ** 2)
+        share = np.maximum(determinant, 0) / firm
         fit = np.array([yy * steps[0] - xy * steps[1], xx * steps[1] - xy * steps[0]])
-        return np.divide(fit, determinant, out=along_line, where=spans)
+        return share * fit / firm + (1 - share**2) * along_line
 
     def _reconstruction(self, points: Array) -> Array:
         weights = np.empty((self.cells.corners, *self._gradient.shape[1:]))

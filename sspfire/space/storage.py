@@ -11,8 +11,10 @@ import numpy as np
 from ..checks import Array
 from . import internals
 from .cells import Cells, corner_space
+from .ordered import mix
 
 _ALIGNMENT = 8  # doubles in a cache line, and in the widest vector
+_JOINED, _APART = 1e-6, 1e-3  # a cell's jumps to its neighbours, as a share of its own rise
 
 
 def aligned_zeros(*shape: int) -> Array:
@@ -84,7 +86,7 @@ class Storage:
 
     def read(self, state: Array, member: int) -> Array:
         values = self.owned(state, member)
-        return self.to_dofs(values[0] + self.to_nodes @ values[1:] if self.degree else values)
+        return self.to_dofs(values[0] + mix(self.to_nodes, values[1:]) if self.degree else values)
 
     def write(self, state: Array, member: int, dofs: Array) -> Array:
         """Returns values that span the member's range."""
@@ -92,13 +94,13 @@ class Storage:
         if not self.degree:
             values[:] = nodes
             return dofs
-        corners = self.to_corners @ (nodes - nodes[0])  # exactly zero in a flat cell
+        corners = mix(self.to_corners, nodes - nodes[0])  # exactly zero in a flat cell
         above_first = (self.cells.shares[:, : self.cells.owned] * corners).sum(axis=0)
         values[0], values[1:] = nodes[0] + above_first, corners - above_first
-        return np.concatenate([dofs, self._continuous(nodes[0] + corners)])
+        return np.concatenate([dofs, self._continuous(nodes[0] + corners, values[0])])
 
-    def _continuous(self, corners: Array) -> Array:
-        """The corner values of cells that join up with their neighbours.
+    def _continuous(self, corners: Array, means: Array) -> Array:
+        """The corner values of cells that join up with their neighbours, fading to the mean as the jumps grow.
 
         Elsewhere, nodes inside the cells may have sampled a jump, and the corners overshoot the data.
         """
@@ -106,7 +108,11 @@ class Storage:
         neighbour, opposite = cells.neighbour[:, : cells.owned], cells.opposite[:, : cells.owned]
         ends = cells.reference.ends
         jumps = np.abs(corners[ends] - cells.halo.extend(corners)[ends[::-1, opposite], neighbour]).max(axis=0)
-        return corners[:, ((jumps <= 1e-6 * np.ptp(corners, axis=0)) | (neighbour < 0)).all(axis=0)].ravel()
+        with np.errstate(over="ignore"):
+            share = np.where(neighbour < 0, 0, jumps).max(axis=0) / np.maximum(np.ptp(corners, axis=0), 1e-300)
+        doubt = np.maximum(share - _JOINED, 0) / (_APART - _JOINED)
+        near = doubt < 1
+        return (corners[:, near] + doubt[near] * (means[near] - corners[:, near])).ravel()
 
     def exchange(self, state: Array, components: slice = slice(None)) -> None:
         """Fill the halo's slots."""

@@ -11,31 +11,34 @@ import numpy as np
 from ..checks import Array
 from ..parallel import gather
 from . import internals
-from .cells import at_corners, discontinuous_family
+from .cells import at_corners
+from .elements import Samples, has_point_nodes, is_real, joined, parts_of
 from .halo import Delivery
 
 _RESOLUTION = 2**28  # positions closer than this share of the domain count as one
-_POINT_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 
 
 def node_points(space: Any) -> Array:
     """[owned cell, node, axis]: where each node is, or the cell's centre for nodes that are no point values."""
     mesh, nodes = space.mesh(), internals.cell_nodes(space)
-    if not _has_point_nodes(space):
+    if not has_point_nodes(space):
         centres = _corner_points(mesh).mean(axis=1, keepdims=True)
         return np.broadcast_to(centres, (*nodes.shape, mesh.geometric_dimension))
-    element = space.ufl_element()
-    scalar = element.sub_elements[0] if element.sub_elements else element
-    points = fd.Function(fd.VectorFunctionSpace(mesh, fd.BrokenElement(scalar))).interpolate(fd.SpatialCoordinate(mesh))
-    values = internals.data(points)[internals.cell_nodes(points.function_space())]
-    return values.reshape(*nodes.shape, mesh.geometric_dimension)
+    coordinates = mesh.coordinates.function_space()
+    corners = internals.data_with_halos(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
+    return (
+        internals.basis_at(coordinates, internals.reference_nodes(space)) @ corners[internals.cell_nodes(coordinates)]
+    )
 
 
 class MeshKeys:
     """A number for each owned cell that depends on its position alone."""
 
-    def __init__(self, mesh: Any) -> None:
+    def __init__(self, mesh: Any, lowest_layer: bool = False) -> None:
+        """A checkpoint's header describes an extruded mesh by its `lowest_layer`."""
         self._comm, points = mesh.comm, _corner_points(mesh)
+        if lowest_layer:
+            points = points[internals.columns_and_layers(mesh)[1] == 0]
         box = gather(mesh.comm, [points.min(axis=(0, 1), initial=np.inf), points.max(axis=(0, 1), initial=-np.inf)])
         self.low, self.high = box[:, 0].min(axis=0), box[:, 1].max(axis=0)
         self.cells = _mix(self.of_points(points).sum(axis=1, dtype=np.uint64))
@@ -62,12 +65,19 @@ class CommonOrder:
 
     def __init__(self, space: Any) -> None:
         self._space = space
-        parts = [part.collapse() for part in space] if len(space) > 1 else [space]
+        parts = parts_of(space)
         mesh = parts[0].mesh()
         self.keys = keys = MeshKeys(mesh)
         self._delivery = Delivery(mesh.comm, (keys.cells % np.uint64(mesh.comm.size)).astype(int))
         self._order = np.argsort(self._delivery.forth(keys.cells))
         self._parts = [_Part(part, keys) for part in parts]
+
+    def samples(self, function: Any) -> Any:
+        """A Function of point values, which packs into the same rows."""
+        samples = fd.Function(joined([part.samples.space for part in self._parts], self._space))
+        for part, source, target in zip(self._parts, function.subfunctions, samples.subfunctions, strict=True):
+            internals.set_data(target, internals.data(part.samples.of(source)))
+        return samples
 
     def pack(self, function: Any) -> Array:
         rows = [part.rows(values) for part, values in zip(self._parts, function.subfunctions, strict=True)]
@@ -84,20 +94,14 @@ class CommonOrder:
 
 
 class _Part:
-    """Other elements than Lagrange depend on the cells' orientation, so they travel as values in a DG space."""
+    """Other elements than Lagrange depend on the cells' orientation, so they travel as samples."""
 
     def __init__(self, space: Any, keys: MeshKeys) -> None:
-        mesh, self._carrier = space.mesh(), None
-        self._is_real, self._cells = space.ufl_element().family() == "Real", len(keys.cells)
-        self._comm, self.width = mesh.comm, space.block_size
+        self._is_real, self._cells, self._comm = is_real(space), len(keys.cells), space.mesh().comm
+        self.samples, self.width = Samples(space), space.block_size
         if self._is_real:
             return
-        if not _has_point_nodes(space):
-            degree = int(np.max(space.ufl_element().embedded_superdegree)) + (not mesh.ufl_cell().is_simplex)
-            element = fd.FiniteElement(discontinuous_family(mesh), mesh.ufl_cell(), degree)
-            shape = space.value_shape
-            space = fd.TensorFunctionSpace(mesh, element, shape=shape) if shape else fd.FunctionSpace(mesh, element)
-            self._carrier = fd.Function(space)
+        space = self.samples.space
         self._nodes = internals.cell_nodes(space)
         if self._nodes.shape[1] > 1:
             order = np.argsort(keys.of_points(node_points(space)), axis=1)
@@ -107,25 +111,17 @@ class _Part:
     def rows(self, function: Any) -> Array:
         if self._is_real:
             return np.tile(internals.data(function).ravel(), (self._cells, 1))
-        if self._carrier is not None:
-            function = self._carrier.interpolate(function)
-        return internals.data_with_halos(function)[self._nodes].reshape(self._cells, self.width)
+        return internals.data_with_halos(self.samples.of(function))[self._nodes].reshape(self._cells, self.width)
 
     def fill(self, function: Any, rows: Array) -> None:
         if self._is_real:
             internals.set_data(function, np.vstack(self._comm.allgather(rows[:1]))[0])
             return
-        target = function if self._carrier is None else self._carrier
-        values = np.zeros_like(internals.data_with_halos(target))
+        samples = fd.Function(self.samples.space)
+        values = np.zeros_like(internals.data_with_halos(samples))
         values[self._nodes] = rows.reshape(*self._nodes.shape, *values.shape[1:])
-        internals.set_data(target, values[: len(internals.data(target))])
-        if self._carrier is not None:
-            function.interpolate(self._carrier)
-
-
-def _has_point_nodes(space: Any) -> bool:
-    element = space.ufl_element()
-    return element.family() in _POINT_FAMILIES and not (element.variant() or "").startswith("integral")
+        internals.set_data(samples, values[: len(internals.data(samples))])
+        self.samples.recover(samples, function)
 
 
 def _corner_points(mesh: Any) -> Array:

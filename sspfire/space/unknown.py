@@ -4,16 +4,20 @@ import gc
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
 
-from ..checks import Array
+from ..checks import Array, same_bits
 from ..protocol import Unknown
 from . import internals
-from .transfer import CommonOrder, node_points
+from .elements import is_nodal, is_real
+from .transfer import CommonOrder, MeshKeys, node_points
 
 _MOST_GARBAGE = 2**24
+# By the memory behind a Function, which several steppers, equations and Functions may share.
+_SHOWN: WeakKeyDictionary[Any, Array] = WeakKeyDictionary()
 
 
 def check_function(q: Any) -> None:
@@ -29,7 +33,7 @@ class FunctionUnknown(Unknown):
     def __init__(self, q: Any) -> None:
         self.q, self.space = q, q.function_space()
         self.mesh = q.subfunctions[0].function_space().mesh()
-        self.comm = self.mesh.comm
+        self.comm, self.is_nodal = self.mesh.comm, is_nodal(self.space)
         self._shapes = [internals.data(part).shape for part in q.subfunctions]
         ends = np.cumsum([0, *(np.prod(shape) for shape in self._shapes)]).tolist()
         self._slices = [slice(*pair) for pair in pairwise(ends)]
@@ -40,6 +44,15 @@ class FunctionUnknown(Unknown):
 
     def set(self, dofs: Array) -> None:
         self.fill(self.q, dofs)
+
+    def show(self, dofs: Array) -> None:
+        self.set(dofs)
+        for part, where in zip(self.q.subfunctions, self._slices, strict=True):
+            _SHOWN[internals.memory(part)] = dofs[where]
+
+    def is_edited(self) -> bool:
+        parts = self.q.subfunctions
+        return not all(same_bits(internals.data(part).ravel(), _SHOWN[internals.memory(part)]) for part in parts)
 
     def flatten(self, function: Any) -> Array:
         parts = [internals.data(part).ravel() for part in function.subfunctions]
@@ -66,7 +79,7 @@ class FunctionUnknown(Unknown):
         places = []
         for part, where in zip(self.q.subfunctions, self._slices, strict=True):
             space = part.function_space()
-            if space.ufl_element().family() != "Real":
+            if not is_real(space):
                 cells, nodes = np.nonzero(internals.cell_nodes(space) == (dof - where.start) // space.block_size)
                 points = node_points(space)
                 places += [points[cells[0], nodes[0]]] if where.start <= dof < where.stop and len(cells) else []
@@ -80,6 +93,10 @@ class FunctionUnknown(Unknown):
             gc.collect()
         if self.comm.size > 1:  # PETSc then keeps dropped objects until all ranks agree to free them
             fd.PETSc.garbage_cleanup(self.comm)
+
+    @cached_property
+    def mesh_description(self) -> str:
+        return (MeshKeys(self.mesh, lowest_layer=True) if self.mesh.extruded else self.common.keys).describe()
 
     @cached_property
     def common(self) -> CommonOrder:
