@@ -14,6 +14,7 @@ from ..protocol import Engine, Equation, Terms, Unknown
 from ..space import internals
 from ..space.elements import (
     element_name,
+    has_point_nodes,
     highest_degree,
     is_nodal,
     is_real,
@@ -115,7 +116,7 @@ class _WeakFormEngine(Engine):
         self._time = 0.0
         self.set_time(0.0)
         test, dx = fd.TestFunction(space), fd.dx(self.unknown.mesh)
-        self.weights = self.unknown.flatten(fd.assemble(sum(_components(test)) * dx)).copy()
+        self.weights = self.unknown.flatten(fd.assemble(sum(_components(test)) * dx)) * self.unknown.shares
 
         # The change is a lift, which takes the boundary to its next values, and a part that is zero there.
         self._amounts = [fd.Constant(0.0) for _ in equation._forms]
@@ -161,21 +162,17 @@ class _WeakFormEngine(Engine):
 
     def identity(self) -> tuple[dict[str, Any], dict[str, Array]]:
         unknown, equation, now = self.unknown, self._equation, self._time
-        shown, probe = unknown.get().copy(), self._probe()
+        shown, probe = unknown.get().copy(), self._probe
         self.set_time(0.0)
-        equation.q.assign(probe)
-        # Only point values mean the same on every copy of the mesh. NaN is a sample that is not compared.
-        samples, comparable = {}, np.array([1 if unknown.is_nodal else np.nan, 1])
+        unknown.set(probe)
+        terms = {}
         for name, form in equation._forms.items():
-            residual = np.zeros(self.size) if form is None else unknown.flatten(fd.assemble(form))
-            sums = [np.abs(residual * unknown.get()).sum(), residual @ unknown.get()]
-            samples[name] = gather(unknown.comm, sums).sum(axis=0) * comparable
+            terms[name] = 0 * probe if form is None else probe * unknown.flatten(fd.assemble(form))
         self._constrain(equation.q)
-        imposed = unknown.get() - unknown.flatten(probe)
-        sums = [np.abs(imposed).sum(), imposed.sum()]
-        samples["The boundary conditions"] = gather(unknown.comm, sums).sum(axis=0) * comparable
+        terms["The boundary conditions"] = (unknown.get() - probe) * (1 if unknown.is_nodal else np.nan)
         unknown.set(shown)
         self.set_time(now)
+        samples = {name: _sums(unknown, values) for name, values in terms.items()}
         elements = [(part.ufl_element(), part.ufl_shape) for part in equation.q.subfunctions]
         space = " x ".join(f"{element.family()} {element.degree()} {shape}" for element, shape in elements)
         return {"space": space, "limiter": equation._limiter is not None}, samples
@@ -202,7 +199,8 @@ class _WeakFormEngine(Engine):
         ]
         return FunctionUnknown(fd.Function(joined(spaces, self.unknown.space)))
 
-    def _probe(self) -> Any:
+    @cached_property
+    def _probe(self) -> Array:
         """A smooth positive field that is periodic on the mesh's bounding box."""
         mesh, probe = self.unknown.mesh, fd.Function(self.unknown.space)
         keys = MeshKeys(mesh, lowest_layer=True)
@@ -216,7 +214,7 @@ class _WeakFormEngine(Engine):
             values = [0.5 + sum(fd.sin(a + fd.Constant(p + k)) for k, a in enumerate(angles)) / 12 for p in phases]
             tensor = np.reshape(np.array(values, dtype=object), part.ufl_shape).tolist()
             _approximate(part, fd.as_tensor(tensor) if part.ufl_shape else tensor)
-        return probe
+        return self.unknown.flatten(probe)
 
     def _constrain(self, function: Any) -> None:
         for bc in self._equation._bcs:
@@ -233,13 +231,20 @@ class _WeakFormEngine(Engine):
         return self.unknown.flatten(self._change)
 
 
+def _sums(unknown: FunctionUnknown, terms: Array) -> Array:
+    """Sums that are the same on any ranks. NaN is not compared, and stands for sums in stored files that are not."""
+    shares = unknown.shares
+    sums = gather(unknown.comm, [np.abs(terms) @ shares if unknown.is_nodal else np.nan, terms @ shares]).sum(axis=0)
+    return sums if all(map(has_point_nodes, parts_of(unknown.space))) else np.r_[np.nan, np.nan, sums]
+
+
 def _approximate(function: Any, expression: Any) -> None:
     space = function.function_space()
-    if getattr(space.ufl_element(), "symmetry", dict)():
+    if isinstance(space.ufl_element(), fd.TensorElement) and space.ufl_element().symmetry():
         expression = fd.sym(expression)
-    if internals.can_interpolate(space):
+    if is_nodal(space) or scalar_element(space).family() == "Quadrature":
         function.interpolate(expression)
-    else:
+    else:  # other elements may interpolate differently in a cell that is turned
         function.project(expression, solver_parameters=_FACTORISED, form_compiler_parameters={"quadrature_degree": 20})
 
 

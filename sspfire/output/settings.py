@@ -57,11 +57,16 @@ def _equation_difference(saved: dict[str, Any], here: dict[str, Any], compare_sa
     if not compare_samples:
         return None
     mismatches = [
-        [name for name in sorted(old | new) if not _close(old.get(name, []), new.get(name, []))]
+        [name for name in sorted(old | new) if not _agree(old.get(name, []), new.get(name, []))]
         for old in saved["samples"]
         for new in here["samples"]
     ]
     return f"{', '.join(mismatches[0])} has other values here" if all(mismatches) else None
+
+
+def _agree(saved: list[float], here: list[float]) -> bool:
+    """A sample may have gained entries since it was saved, if it has given up the earlier ones."""
+    return _close(saved, here[: len(saved)] if saved and np.isnan(here[: len(saved)]).all() else here)
 
 
 def _close(saved: Any, here: Any) -> bool:

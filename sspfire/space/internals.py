@@ -1,6 +1,7 @@
 """Every use of Firedrake's and PyOP2's inner workings, which may change between their releases."""
 
 import itertools
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -60,17 +61,6 @@ def is_restricted(space: Any) -> bool:
     return bool(getattr(space, "boundary_set", None))
 
 
-def can_interpolate(space: Any) -> bool:
-    element = space.ufl_element()
-    is_stacked = element.sub_elements and element.sub_elements[0].reference_value_shape
-    try:
-        return (
-            not is_stacked and element.mapping() not in ("custom", "physical") and bool(space.finat_element.dual_basis)
-        )
-    except NotImplementedError:
-        return False
-
-
 def quadrature_rule(points: Array, weights: Array) -> Any:
     """For dx(scheme=...), from points of the reference cell."""
     rule = finat.quadrature.QuadratureRule(finat.point_set.PointSet(points), weights)
@@ -101,12 +91,25 @@ def edit_count(function: Any) -> int:
 
 def basis_at(space: Any, points: Array) -> Array:
     """[point, ..., basis function] on the reference cell."""
-    return _scalar_basis(space).fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]].T
+    tables, axis = [], 0
+    for factor in _factors(space):
+        dimension = factor.get_reference_element().get_spatial_dimension()
+        tables.append(factor.tabulate(0, points[:, axis : axis + dimension])[(0,) * dimension].T)
+        axis += dimension
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(points), -1), tables)
 
 
 def reference_nodes(space: Any) -> Array:
     """[node, axis] of a Lagrange element."""
-    return np.array([next(iter(node.get_point_dict())) for node in _scalar_basis(space).fiat_equivalent.dual_basis()])
+    nodes = [[next(iter(node.get_point_dict())) for node in factor.dual_basis()] for factor in _factors(space)]
+    return np.array([sum(parts, ()) for parts in itertools.product(*nodes)])
+
+
+def _factors(space: Any) -> list[Any]:
+    """FIAT elements whose product is the basis. FIAT itself takes two factors at most, and a hexahedron has three."""
+    element = _scalar_basis(space)
+    factors = getattr(getattr(element, "product", element), "factors", ())
+    return [each.fiat_equivalent for each in (factors if len(factors) > 2 else [element])]
 
 
 def _scalar_basis(space: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from ..checks import Array, same_bits
 from ..protocol import Unknown
 from . import internals
-from .elements import is_nodal, is_real
+from .elements import is_nodal, is_real, parts_of
 from .transfer import CommonOrder, MeshKeys, node_points
 
 _MOST_GARBAGE = 2**24
@@ -93,6 +93,12 @@ class FunctionUnknown(Unknown):
             gc.collect()
         if self.comm.size > 1:  # PETSc then keeps dropped objects until all ranks agree to free them
             fd.PETSc.garbage_cleanup(self.comm)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Of each degree of freedom in a sum over ranks. Every rank holds those of a Real space."""
+        shares = [1 / self.comm.size if is_real(part) else 1.0 for part in parts_of(self.space)]
+        return np.repeat(shares, [where.stop - where.start for where in self._slices])
 
     @cached_property
     def mesh_description(self) -> str:
