@@ -4,21 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .equations.sde import SDE
-from .guard import BoundsError
 from .increments import ClippedNormal, Normal, Recorded, ThreePoint, TwoPoint
 from .methods.additive import AdditiveRungeKutta, AdditiveSplitting, GeneralisedAdditiveRungeKutta, SequentialSplitting
 from .methods.runge_kutta import RK2, SSP22, SSP33, SSP104, EulerMaruyama, RungeKutta, SSP2m2, SSPs2
 from .output.history import History
-from .stepper import StochasticStepper
+from .stepping.guard import BoundsError
+from .stepping.stepper import StochasticStepper
 
 if TYPE_CHECKING:
     from .equations.conservation import ConservationLaw, Transport
     from .equations.salt import SALTEuler
     from .equations.weak_form import WeakForm
+    from .mesh.gmsh.reader import read_mesh
     from .output.checkpoint import Checkpoint
     from .output.paraview import ParaView
     from .output.plots import plot_members, plot_region
-    from .space.gmsh import read_mesh
 
 # Imported on first use, so that the rest works without Firedrake or Matplotlib.
 _LAZY = {
@@ -30,7 +30,7 @@ _LAZY = {
     "ParaView": "output.paraview",
     "plot_members": "output.plots",
     "plot_region": "output.plots",
-    "read_mesh": "space.gmsh",
+    "read_mesh": "mesh.gmsh.reader",
 }
 
 __all__ = [

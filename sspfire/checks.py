@@ -1,4 +1,4 @@
-"""Checks of plain arguments, and the array type that every module uses."""
+"""Checks of plain arguments."""
 
 import math
 import numbers
@@ -6,9 +6,8 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from .aliases import Array
 
 
 def same_bits(a: Array, b: Array) -> bool:

@@ -7,8 +7,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
+from .aliases import Comm
 from .parallel import refuse
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -22,7 +22,7 @@ def machine_memory() -> int:
     return memory
 
 
-def check_memory(comm: Any, needed: int, members: int) -> None:
+def check_memory(comm: Comm, needed: int, members: int) -> None:
     """`needed` is this rank's bytes."""
     here, memory = socket.gethostname(), machine_memory()
     total = sum(size for host, size in comm.allgather((here, needed)) if host == here)
@@ -41,7 +41,7 @@ def deferred_signals() -> Iterator[list[int]]:
     """Collect Ctrl-C, SIGTERM and SIGUSR1 in a list instead of acting on them. A second Ctrl-C acts at once."""
     received: list[int] = []
 
-    def note(number: int, frame: Any) -> None:
+    def note(number: int, frame: object) -> None:
         if number == signal.SIGINT and number in received:
             raise KeyboardInterrupt
         received.append(number)

@@ -3,21 +3,41 @@
 import hashlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .checks import Array, finite_array, finite_number, positive_number, whole_number
+from .aliases import Array
+from .checks import finite_array, finite_number, positive_number, whole_number
 
 _WORDS = 4  # Philox gives four words a counter: a member's next four modes
 _BRIDGE_LEVELS = 20  # of bisection within a piece of a path, which is straight below that
 _ON_GRID = 2e-9  # dt need be a multiple of path_dt to half of this only
 
 
+class Sampler(NamedTuple):
+    """What a run may ask of its increments. The methods of Increments describe each."""
+
+    name: str
+    draw: Callable[[int, float, float, float, range, int], Array]
+    bound: Callable[[float], float]
+    check: Callable[[float, int, int, int], None]
+    identity: Callable[[int], str]
+
+
 class Increments(ABC):
     def draw(self, step: int, dt: float, members: int = 1, modes: int = 1) -> Array:
-        """The increments dS[member, mode] that a stepper uses for step number `step`, of length `dt`."""
+        """The increments dS[member, mode] that a stepper uses.
+
+        Args:
+            step: the step's number, from 0.
+            dt: its length, and that of all before it.
+            members: how many members.
+            modes: how many noise modes.
+        """
         dt = positive_number("dt", dt)
         count, modes = whole_number("members", members), whole_number("modes", modes, 0)
         self._check(dt, count, modes, whole_number("step", step, 0) + 1)
@@ -38,6 +58,13 @@ class Increments(ABC):
     def _identity(self, steps: int) -> str:
         """Equal for increments whose first `steps` steps are equal. Checkpoints store it."""
         return repr(self)
+
+    def _sampler(self) -> Sampler:
+        return Sampler(repr(self), self._draw, self._bound, self._check, self._identity)
+
+
+def sampler_of(increments: Increments) -> Sampler:
+    return increments._sampler()  # noqa: SLF001
 
 
 class _FromNormal(Increments):
@@ -110,7 +137,12 @@ class _FromNormal(Increments):
 
 
 class TwoPoint(_FromNormal):
-    """dS = ±sqrt(dt), with equal probability. Weak order 1."""
+    """dS = ±sqrt(dt), with equal probability. Weak order 1.
+
+    Args:
+        seed: a whole number that picks the paths.
+        path_dt: a fine step that divides dt, so that runs with different dt follow one Brownian path.
+    """
 
     def _shape(self, normal: Array, dt: float) -> Array:
         return np.copysign(1.0, normal)
@@ -120,7 +152,12 @@ class TwoPoint(_FromNormal):
 
 
 class ThreePoint(_FromNormal):
-    """dS = ±sqrt(3 dt) with probability 1/6 each, and otherwise 0. Weak order 1."""
+    """dS = ±sqrt(3 dt) with probability 1/6 each, and otherwise 0. Weak order 1.
+
+    Args:
+        seed: a whole number that picks the paths.
+        path_dt: a fine step that divides dt, so that runs with different dt follow one Brownian path.
+    """
 
     _THRESHOLD = NormalDist().inv_cdf(5 / 6)
 
@@ -132,7 +169,14 @@ class ThreePoint(_FromNormal):
 
 
 class ClippedNormal(_FromNormal):
-    """A normal increment clipped at sqrt(2 k |ln(dt / time_scale)|) deviations. Mean-square order 1/2."""
+    """A normal increment clipped at sqrt(2 k |ln(dt / time_scale)|) deviations. Mean-square order 1/2.
+
+    Args:
+        seed: a whole number that picks the paths.
+        k: at least 1. A larger one clips less.
+        time_scale: the length of the run, in the units of dt.
+        path_dt: a fine step that divides dt, so that runs with different dt follow one Brownian path.
+    """
 
     _LARGEST_RATIO = 1 / math.e  # up to here the bound on dS grows with dt
 
@@ -165,7 +209,12 @@ class ClippedNormal(_FromNormal):
 
 
 class Normal(_FromNormal):
-    """Brownian increments. They are unbounded, so only the run-time guard keeps the bounds."""
+    """Brownian increments. They are unbounded, so only the run-time guard keeps the bounds.
+
+    Args:
+        seed: a whole number that picks the paths.
+        path_dt: a fine step that divides dt, so that runs with different dt follow one Brownian path.
+    """
 
     def _shape(self, normal: Array, dt: float) -> Array:
         return normal
@@ -175,9 +224,13 @@ class Normal(_FromNormal):
 
 
 class Recorded(Increments):
-    """Given increments dS[step, member, mode], used as they are."""
+    """Given increments, used as they are.
 
-    def __init__(self, dS: Any) -> None:
+    Args:
+        dS: an array [step, member, mode].
+    """
+
+    def __init__(self, dS: ArrayLike) -> None:
         self.dS = finite_array("dS", dS)
         if self.dS.ndim != 3:
             raise ValueError(f"Recorded needs dS[step, member, mode], with three axes, not the shape {self.dS.shape}.")

@@ -7,11 +7,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from .checks import Array
+from .aliases import Array, Comm, Ensemble, Numbers, Space
 
 _PATIENCE = 20.0  # seconds that a failed rank waits for the others, which may be stuck in another collective
 
@@ -19,17 +18,17 @@ _PATIENCE = 20.0  # seconds that a failed rank waits for the others, which may b
 class _OneRank:
     rank, size = 0, 1
 
-    def allgather(self, value: Any) -> list[Any]:
+    def allgather(self, value: object) -> list[object]:
         return [value]
 
-    def bcast(self, value: Any, root: int = 0) -> Any:
+    def bcast(self, value: object, root: int = 0) -> object:
         return value
 
 
 ONE_RANK = _OneRank()
 
 
-def gather(comm: Any, values: Any) -> Array:
+def gather(comm: Comm, values: Numbers) -> Array:
     """Every rank's array of one shape, stacked. Reducing the stack gives the same bits on every rank."""
     mine = np.array(values, dtype=float)
     if comm.size == 1:
@@ -39,18 +38,18 @@ def gather(comm: Any, values: Any) -> Array:
     return everyone
 
 
-def anywhere(comm: Any, flag: Any) -> bool:
+def anywhere(comm: Comm, flag: object) -> bool:
     return bool(flag if comm.size == 1 else gather(comm, bool(flag)).any())
 
 
-def refuse(comm: Any, complaint: str | None) -> None:
+def refuse(comm: Comm, complaint: str | None) -> None:
     """Raise on every rank if any has a complaint."""
     for message in comm.allgather(complaint):
         if message:
             raise ValueError(message)
 
 
-def is_first_rank(comm: Any) -> bool:
+def is_first_rank(comm: Comm) -> bool:
     if comm is ONE_RANK and "mpi4py.MPI" in sys.modules:
         comm = sys.modules["mpi4py.MPI"].COMM_WORLD
     elif comm is ONE_RANK:
@@ -61,9 +60,9 @@ def is_first_rank(comm: Any) -> bool:
 class Team:
     """`space` joins the ranks that share a mesh, `across` the groups of an Ensemble, and `world` them all."""
 
-    def __init__(self, space: Any, ensemble: Any, members: int) -> None:
+    def __init__(self, space: Space, ensemble: Ensemble, members: int) -> None:
         self.space = self.world = space
-        self.across: Any = ONE_RANK
+        self.across: Comm = ONE_RANK
         self._ensemble = ensemble  # its communicators are freed with it
         if ensemble is not None:
             if not hasattr(ensemble, "ensemble_comm"):
@@ -88,13 +87,18 @@ class Team:
     def group_of(self, member: int) -> int:
         return next(group for group in range(self.across.size) if member in self.members_of(group))
 
+    def checked_member(self, k: int) -> int:
+        if isinstance(k, bool) or not isinstance(k, int | np.integer) or not 0 <= k < self.count:
+            raise IndexError(f"There is no member {k!r}: members are numbered 0 to {self.count - 1}.")
+        return int(k)
+
     def say(self, message: str) -> None:
         if self.speaks:
             print(f"sspfire: {message}", file=sys.stderr, flush=True)
 
 
 @contextmanager
-def together(comm: Any) -> Iterator[None]:
+def together(comm: Comm) -> Iterator[None]:
     """If the block fails on any rank, raise on all of them."""
     if comm.size == 1:
         yield
@@ -126,7 +130,7 @@ def _portable(error: Exception) -> Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def _private(comm: Any) -> Any:
+def _private(comm: Comm) -> Comm:
     """A duplicate that lives as long as `comm`, so that an agreement never meets another collective."""
     if comm.Get_attr(_private_key()) is None:
         comm.Set_attr(_private_key(), comm.Dup())

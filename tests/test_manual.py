@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and it covers every public name."""
 
+import inspect
 import re
 
 import pytest
@@ -8,6 +9,7 @@ from problems import ROOT
 import sspfire
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = (ROOT / "docs" / "reference.md").read_text("utf-8")
 
 
 def code_of(page):
@@ -30,11 +32,43 @@ def test_links_lead_to_files():
     assert {(page.parent / link).resolve() for page, link in links} >= {page.resolve() for page in PAGES[1:]}
 
 
+def public_calls():
+    """(label, callable, its docstring) for every public function, class and method."""
+    for name in sspfire.__all__:
+        owner = getattr(sspfire, name)
+        if owner is not sspfire.BoundsError:
+            yield name, owner, owner.__doc__
+        if inspect.isclass(owner) and owner is not sspfire.BoundsError:
+            for member, method in inspect.getmembers(owner, inspect.isfunction):
+                if not member.startswith("_"):
+                    yield f".{member}", method, method.__doc__
+
+
+def parameters(call):
+    return [each for name, each in inspect.signature(call).parameters.items() if name != "self"]
+
+
+def as_written(call):
+    """Its arguments, as the reference shows them."""
+    plain = [each.replace(annotation=each.empty) for each in parameters(call)]
+    return str(inspect.Signature(plain)).replace("'", '"').replace("Ellipsis", "...")
+
+
 def test_the_reference_has_every_public_name():
-    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     owners = [getattr(sspfire, name) for name in sspfire.__all__]
     members = {
         name for owner in owners if isinstance(owner, type) and owner is not sspfire.BoundsError for name in dir(owner)
     }
     names = {*sspfire.__all__, *(name for name in members if not name.startswith("_"))}
-    assert [name for name in sorted(names) if not re.search(rf"[`.]{name}\b", reference)] == []
+    assert [name for name in sorted(names) if not re.search(rf"[`.]{name}\b", REFERENCE)] == []
+
+
+def test_the_reference_has_every_signature():
+    signatures = {label + as_written(call) for label, call, _ in public_calls()}
+    assert sorted(signature for signature in signatures if f"`{signature}`" not in REFERENCE) == []
+
+
+def test_every_public_argument_is_described_in_its_docstring():
+    for label, call, docstring in public_calls():
+        described = re.findall(r"^ {4}(\w+): \S", inspect.cleandoc(docstring), re.MULTILINE)
+        assert described == [each.name for each in parameters(call)], label

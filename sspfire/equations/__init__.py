@@ -1,1 +1,1 @@
-"""What users declare, each with the engine that runs its stages."""
+"""What users declare. Each checks its arguments, and hands an engine a plain description."""

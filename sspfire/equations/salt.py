@@ -2,113 +2,117 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 
-from ..checks import finite_number
-from ..protocol import Engine
-from ..space.cells import corner_space, discontinuous_family
-from ..space.expressions import Inputs, as_expression, involves
-from ..space.faces import Faces
-from ..space.flow import Flow
-from ..space.flux import Flux
-from ..space.separate import Separation
-from ..space.separated_flux import FaceTerm, SeparatedFlux
-from ..space.solenoidal import StreamFlux
-from ..space.tags import boundary_tag
-from .compiled_engine import CompiledEngine
-from .conservation import MODES_WATCHED_BY_VALUE, ConservationLaw
-from .forms_engine import FormsEngine
-from .mesh_engine import MeshEngine
+from ..aliases import BoundaryKey, Constant, Expr, Function, Options
+from ..checks import finite_number, mode_list, stated_calculus
+from ..engines.law.problem import Problem
+from ..fields.expressions import as_expression, check_time, involves
+from ..inversion import diagnostics
+from ..inversion.flow import Flow, Inversion, flow_alone
+from ..mesh.functions import FunctionUnknown
+from ..mesh.tags import boundary_tag
+from .arguments import LimiterName, blueprint, check_terminals, checked_scheme
+from .conservation import ConservationLaw
+from .equation import Blueprint, Equation
 
 
-class SALTEuler(ConservationLaw):
+@ConservationLaw.register  # for users' isinstance
+class SALTEuler(Equation):
     """dq + div(q curl psi) dt + sum of div(q curl noise[p]) dW_p = 0, with -laplace(psi) = q.
 
-    Every boundary is a wall. `circulation` gives the anticlockwise circulation round islands, by boundary tag; it is
-    zero round the others. The four diagnostics take a member, and default to q.
+    Args:
+        q: the vorticity, a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
+        noise: a stream function for each mode, constant along each wall.
+        solver_parameters: PETSc's options for the stream function's solver.
+        circulation: the anticlockwise circulation round islands, by boundary tag or name. It is zero round the others.
+        options_prefix: that solver's prefix on the command line.
+        riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
+        limiter: "neighbourhood", "face", "vertex", "koren", "differentiable" or None. The default is "neighbourhood" in
+            DG0 and "vertex" in DG1.
+        inflow: None, since every boundary is a wall.
+        time: a Constant that is set to each stage's time.
+        calculus: "stratonovich" or "ito", so that a method of the other kind is refused.
+        compiled: False runs the stages through Firedrake's assembly.
     """
 
     def __init__(
         self,
-        q: Any,
-        noise: Iterable[Any] = (),
-        solver_parameters: Mapping[str, Any] | None = None,
+        q: Function,
+        noise: Iterable[Expr] = (),
+        solver_parameters: Options | None = None,
         *,
-        circulation: Mapping[Any, float] | None = None,
+        circulation: Mapping[BoundaryKey, float] | None = None,
         options_prefix: str = "salt_",
-        **options: Any,
+        riemann: str = "llf",
+        limiter: LimiterName = ...,
+        inflow: None = None,
+        time: Constant | None = None,
+        calculus: str | None = None,
+        compiled: bool = True,
     ) -> None:
-        if options.get("inflow") is not None:
+        if inflow is not None:
             raise ValueError("Every boundary of SALTEuler is a wall, so it takes no inflow. Use Transport for that.")
-        super().__init__(q, 0, noise, **options)
-        if self._mesh.topological_dimension != 2:
+        scheme, mesh = checked_scheme(q, riemann, limiter, compiled), q.function_space().mesh()
+        if mesh.topological_dimension != 2:
             raise ValueError("SALTEuler needs a two-dimensional mesh, of triangles or quadrilaterals.")
-        self._solver = dict(solver_parameters or {}), options_prefix
-        self._circulation = [
-            (key, boundary_tag(self._mesh, key, "circulation"), finite_number("A circulation", value))
+        self.q, self.calculus = q, stated_calculus(calculus)
+        modes = {f"noise[{p}]": mode for p, mode in enumerate(mode_list(noise, "UFL expressions"))}
+        streams = [_checked_stream(q, mode, name) for name, mode in modes.items()]
+        islands = [
+            (key, boundary_tag(mesh, key, "circulation"), finite_number("A circulation", value))
             for key, value in (circulation or {}).items()
         ]
-        self._last_flow: Flow | None = None
+        self._inversion = Inversion(islands, dict(solver_parameters or {}), options_prefix)
+        names = ["The flux", *modes]
+        self._problem = Problem(q, scheme, check_time(time), names, inversion=self._inversion, streams=streams)
 
-    def streamfunction(self, vorticity: Any = None) -> Any:
-        """psi, in CG1."""
-        flow = self._last_flow or FormsEngine(self, "").flow
-        psi = flow.stream_function(self._unknown.unwrap(self.q if vorticity is None else vorticity))
-        psi.rename("streamfunction")
-        return psi
+    def streamfunction(self, vorticity: Function | None = None) -> Function:
+        """psi, in CG1.
 
-    def velocity(self, vorticity: Any = None) -> Any:
-        """curl(psi), which vector DG1 holds exactly on triangles and parallelograms."""
-        return self._velocity(self.streamfunction(vorticity))
+        Args:
+            vorticity: a member, or None for q.
+        """
+        return self._flow.stream_function(FunctionUnknown(self.q).unwrap(self.q if vorticity is None else vorticity))
 
-    def energy(self, vorticity: Any = None) -> float:
-        """Half the integral of the squared speed."""
-        return float(fd.assemble(self._energy_density(self.streamfunction(vorticity)) * fd.dx(degree=3)))
+    def velocity(self, vorticity: Function | None = None) -> Function:
+        """curl(psi), which vector DG1 holds exactly on triangles and parallelograms.
 
-    def enstrophy(self, vorticity: Any = None) -> float:
-        """Half the integral of the squared vorticity."""
+        Args:
+            vorticity: a member, or None for q.
+        """
+        return diagnostics.velocity(self.streamfunction(vorticity))
+
+    def energy(self, vorticity: Function | None = None) -> float:
+        """Half the integral of the squared speed.
+
+        Args:
+            vorticity: a member, or None for q.
+        """
+        return float(fd.assemble(diagnostics.energy_density(self.streamfunction(vorticity)) * fd.dx(degree=3)))
+
+    def enstrophy(self, vorticity: Function | None = None) -> float:
+        """Half the integral of the squared vorticity.
+
+        Args:
+            vorticity: a member, or None for q.
+        """
         return float(fd.assemble((self.q if vorticity is None else vorticity) ** 2 / 2 * fd.dx))
 
-    def _velocity(self, psi: Any) -> Any:
-        return fd.Function(corner_space(self._mesh, (2,)), name="velocity").interpolate(fd.curl(psi))
-
-    def _energy_density(self, psi: Any) -> Any:
-        return fd.inner(fd.grad(psi), fd.grad(psi)) / 2
-
-    def _derived(self, member: Any) -> dict[str, Any]:
-        psi, space = self.streamfunction(member), fd.FunctionSpace(self._mesh, discontinuous_family(self._mesh), 0)
-        densities = {"energy": self._energy_density(psi), "enstrophy": member**2 / 2}
-        fields = {name: fd.Function(space).interpolate(density) for name, density in densities.items()}
-        return {"streamfunction": psi, "velocity": self._velocity(psi), **fields}
-
-    def _declare(self, value: Any, name: str) -> Any:
-        stream = as_expression(value, name)
-        if stream.ufl_shape or involves(stream, self.q):
-            raise ValueError(
-                f"{name} must be a stream function: a scalar that does not depend on q. Pass psi, not curl(psi)."
-            )
-        self._check_terminals(stream, name)
-        return stream
-
     @cached_property
-    def _separation(self) -> Separation:
-        return Separation(self.q, [])
+    def _flow(self) -> Flow:
+        return flow_alone(self.q.function_space(), self._inversion)
 
-    def _face_flux(self, faces: Faces) -> Flux:
-        one, terms = fd.as_ufl(1.0), []
-        for mode, stream in enumerate(self._fluxes[1:], 1):
-            inputs = Inputs(stream, self._time, by_value=mode <= MODES_WATCHED_BY_VALUE)
-            flux = StreamFlux(faces, stream, self._names[mode])
-            terms.append(FaceTerm(mode, 0, one, flux, inputs, Inputs(one, None)))
-        return SeparatedFlux(faces, self._names, self._separation, terms, self._time)
+    def _blueprint(self) -> Blueprint:
+        return blueprint(self._problem)
 
-    def _flow(self, engine: MeshEngine) -> Flow:
-        self._last_flow = Flow(engine.faces, engine.storage, self._circulation, *self._solver)
-        return self._last_flow
 
-    def _engine(self, members: int) -> Engine:
-        engine = CompiledEngine(self, members) if self._compiled else FormsEngine(self, "compiled=False")
-        engine.description += f"; stream function by {engine.flow.solver.description}"
-        return engine
+def _checked_stream(q: Function, value: Expr, name: str) -> Expr:
+    stream = as_expression(value, name)
+    if stream.ufl_shape or involves(stream, q):
+        raise ValueError(
+            f"{name} must be a stream function: a scalar that does not depend on q. Pass psi, not curl(psi)."
+        )
+    check_terminals(q, stream, name)
+    return stream

@@ -1,77 +1,68 @@
-"""The C structures and functions, as ctypes sees them."""
+"""The C structures and functions, as ctypes sees them. Their layouts are read from the C, which alone states them."""
 
 import ctypes
-from ctypes import POINTER, Structure, c_double, c_int64, c_void_p
-from typing import Any
+import re
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Self
 
-from ..protocol import Terms
-from .build import library
+import numpy as np
+
+from ..aliases import Array
+from .build import SOURCES, library
+
+_NUMBERS = {"int64_t": ctypes.c_int64, "int32_t": ctypes.c_int32, "double": ctypes.c_double}
 
 
-class _Struct(Structure):
-    def set(self, **values: Any) -> Any:
+class Struct(ctypes.Structure):
+    def set(self, **values: int | Array) -> Self:
         """Arrays are passed by address, and kept alive here."""
         for name, value in values.items():
             vars(self)[f"_{name}"] = value
-            setattr(self, name, value if isinstance(value, int) else address(value))
+            getattr(type(self), name).__set__(self, value if isinstance(value, int) else address(value))
         return self
 
 
-def _fields(numbers: str, arrays: str) -> list[tuple[str, Any]]:
-    return [(name, c_int64) for name in numbers.split()] + [(name, c_void_p) for name in arrays.split()]
+@cache
+def struct(source: str, name: str) -> type[Struct]:
+    """A typedef whose members are numbers and pointers."""
+    (body,) = re.findall(rf"typedef struct {{([^}}]*)}} {name};", _code(source))
+    fields = [
+        (re.findall(r"\w+", member)[-1], _type(declaration, member))
+        for declaration in body.split(";")[:-1]
+        for member in declaration.split(",")
+    ]
+    return type(name, (Struct,), {"_fields_": fields})
 
 
-class Mesh(_Struct):
-    _fields_ = _fields(
-        "tiles slot_packs face_packs valence",
-        "tile slot neighbour around vertex shape outer face scattered geometry inverse_area scratch",
-    )
+def bind(source: str, width: int, lanes: int, headers: Mapping[str, str] | None = None) -> ctypes.CDLL:
+    """Functions take numbers, addresses of arrays, and ctypes.byref of structures."""
+    compiled = library(source, width, lanes, headers)
+    for name, arguments in re.findall(r"^void (\w+)\(([^)]*)\)", _code(source), re.MULTILINE):
+        function = getattr(compiled, name)
+        function.argtypes, function.restype = [_type(one, one) for one in arguments.split(",")], None
+    return compiled
 
 
-class Step(_Struct):
-    _fields_ = _fields(
-        "blocks is_divergent checks_locally breaches", "field amount parameter low high tolerance excess excess_slot"
-    )
-
-
-class Matrix(_Struct):
-    _fields_ = _fields("rows width", "column value")
-
-
-class _Terms(Structure):
-    _fields_ = [("count", c_int64), ("weight", POINTER(c_double)), ("state", POINTER(c_void_p))]
-
-
-def address(array: Any) -> int:
+def address(array: Array) -> int:
     """Refuses an array that is not contiguous, and is several times quicker than array.ctypes.data."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0  # type: ignore[arg-type]
 
 
-_NO_TERMS = _Terms()
-
-
-def c_terms(terms: Terms) -> Any:
+def c_terms(terms: Sequence[tuple[float, Array]]) -> object:
     if not terms:
         return _NO_TERMS
-    weights = (c_double * len(terms))(*(weight for weight, _ in terms))
-    return _Terms(len(terms), weights, (c_void_p * len(terms))(*(address(state) for _, state in terms)))
+    weights, states = np.array([term[0] for term in terms]), np.array([address(term[1]) for term in terms], np.uintp)
+    return ctypes.byref(struct("layout.h", "Terms")().set(count=len(terms), weight=weights, state=states))
 
 
-_N, _A = c_int64, c_void_p  # a number, and an array
-_SIGNATURES: dict[str, list[Any]] = {
-    "euler": [POINTER(Mesh), POINTER(Step), _A, _A, POINTER(_Terms), c_double, c_double],
-    "limit": [POINTER(Mesh), POINTER(Step), _A],
-    "combine": [_N, _A, _A, POINTER(_Terms)],
-    "measure": [_N, _N, _N, _N, _A, _A, _A, _A],
-    "sum_modes": [_N, _N, _N, _A, _A, _A],
-    "state_to_columns": [POINTER(Matrix), _N, _A, _N, _A],
-    "differences": [_N, _A, _N, _A, _N, _A],
-}
+def _type(declaration: str, member: str) -> type:
+    return ctypes.c_void_p if "*" in member else _NUMBERS[declaration.split()[0]]
 
 
-def bind(source: str, width: int, lanes: int, equation: str = "") -> ctypes.CDLL:
-    compiled = library(source, width, lanes, equation)
-    for name, arguments in _SIGNATURES.items():
-        if function := getattr(compiled, name, None):
-            function.argtypes, function.restype = arguments, None
-    return compiled
+@cache
+def _code(source: str) -> str:
+    return re.sub(r"/\*.*?\*/", "", (SOURCES / source).read_text(), flags=re.DOTALL)
+
+
+_NO_TERMS = ctypes.byref(struct("layout.h", "Terms")())

@@ -8,11 +8,12 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-_SOURCES = Path(__file__).parent
+SOURCES = Path(__file__).parent
 # No -ffast-math and no implicit fused multiply-add: NaN must survive, and every layout must round alike.
 _FLAGS = ("-O2", "-std=gnu11", "-fPIC", "-shared", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math")
 _NATIVE: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
@@ -24,12 +25,12 @@ def vector_width() -> int:
     return 8 if "__AVX512DQ__" in macros else 4 if "__AVX2__" in macros else 2
 
 
-def library(source: str, width: int, lanes: int, equation: str = "") -> ctypes.CDLL:
-    """`equation` is the text of equation.h."""
+def library(source: str, width: int, lanes: int, headers: Mapping[str, str] | None = None) -> ctypes.CDLL:
+    """`headers` has the text of files that the source includes, by name."""
     compiler, macros = _toolchain()
     command = [*compiler, *_FLAGS, f"-DWIDTH={width}", f"-DLANES={lanes}"]
     # The macros name the compiler's version and every instruction set that it will use.
-    key = hashlib.sha256(repr((command, macros, _sources_digest(), equation)).encode()).hexdigest()[:32]
+    key = hashlib.sha256(repr((command, macros, _sources_digest(), headers)).encode()).hexdigest()[:32]
     folder = _cache_folder()
     path = folder / f"{Path(source).stem}-{key}.so"
     if compiled := _load(path):
@@ -40,8 +41,9 @@ def library(source: str, width: int, lanes: int, equation: str = "") -> ctypes.C
         if compiled := _load(path):
             return compiled
         with tempfile.TemporaryDirectory(dir=folder) as work:
-            Path(work, "equation.h").write_text(equation)
-            arguments = ["-I", work, str(_SOURCES / source), "-o", f"{work}/kernel.so", "-lm"]
+            for name, text in (headers or {}).items():
+                Path(work, name).write_text(text)
+            arguments = ["-I", work, "-I", str(SOURCES), str(SOURCES / source), "-o", f"{work}/kernel.so", "-lm"]
             result = subprocess.run(command + arguments, capture_output=True, text=True)
             if result.returncode:
                 raise RuntimeError(
@@ -71,7 +73,7 @@ def _cache_folder() -> Path:
 
 @cache
 def _sources_digest() -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_SOURCES.glob("*.[ch]")))).hexdigest()
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(SOURCES.glob("*.[ch]")))).hexdigest()
 
 
 def _toolchain() -> tuple[list[str], str]:

@@ -1,33 +1,10 @@
-/* One Euler-Maruyama stage for DG1, and its vertex limiter.
+/* One Euler-Maruyama stage for DG1, and the loop of its limiter.
 
    A cell holds its mean and, for each corner, the offset from it. Inside a cell the flow is the lowest-order
    Raviart-Thomas field with the faces' fluxes, so the volume term needs no geometry. */
 #include "stage.h"
 
-#include "limiters.h"
 #include "riemann.h"
-
-enum { MEAN, OFFSET }; /* components of a state; the means are copied to scratch */
-
-/* A vertex on the boundary has cells on one side only, and their range would flatten every slope towards it. */
-INLINE void widen_on_boundary(const Work *w, int i, int corner, vec *low, vec *high) {
-  vec on_boundary = shared_pack(geometry(w, i), ON_BOUNDARY + corner);
-  if (!any_less(all(0), on_boundary)) return;
-  *low = if_positive(on_boundary, least(w->low, pack(scratch(w, MEAN), i)), *low);
-  *high = if_positive(on_boundary, most(w->high, pack(scratch(w, MEAN), i)), *high);
-}
-
-INLINE void check_further(const Work *w, int i, vec updated, vec low, vec high) {
-  for (int v = 0; v < FACES; v++) {
-    vec further_low, further_high;
-    vertex_range(w, vertex_at(w, i, v), &further_low, &further_high);
-    widen_on_boundary(w, i, v, &further_low, &further_high);
-    low = least(low, further_low);
-    high = most(high, further_high);
-  }
-  vec excess = excess_over(updated, low, high);
-  if (any_less(w->tolerance, excess)) record_excess(w->step, w->block, w->tile.first_pack + i, excess);
-}
 
 INLINE vec weighted(const double *weights, const vec *values, int count) {
   vec sum = weights[0] * values[0];
@@ -41,7 +18,7 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
   for (int i = 0; i < w->tile.inner; i++) {
     const int64_t cell = w->tile.first_pack + i;
     const double *shape = geometry(w, i);
-    vec mean = pack(scratch(w, MEAN), i), outflow = all(0), spread = all(0), low = mean, high = mean;
+    vec mean = pack(scratch(w, MEANS), i), outflow = all(0), spread = all(0), low = mean, high = mean;
     vec offset[FACES], inside[FACES], residual[FACES] = {0};
     EACH(v, FACES) offset[v] = pack(source, origin(w, OFFSET + v) + i);
     EACH(p, FACES) inside[p] = weighted(basis[p], offset, FACES);
@@ -54,7 +31,7 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
         EACH(v, FACES) residual[v] = mul_add(all(transport[p][f][v]), carried, residual[v]);
       }
 
-      vec other = at(w, scratch(w, MEAN), neighbours(w, i)[f]), inner[ENDS], outer[ENDS];
+      vec other = at(w, scratch(w, MEANS), neighbours(w, i)[f]), inner[ENDS], outer[ENDS];
       EACH(e, ENDS) {
         inner[e] = offset[(f + e) % FACES];
         outer[e] = at(w, offsets, w->mesh.outer[(cell * ENDS + e) * FACES + f]);
@@ -77,8 +54,7 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
 
     vec inverse_area = shared_pack(w->mesh.inverse_area, cell), updated = mul_add(-outflow, inverse_area, mean);
     vec kept = is_divergent ? mul_add(spread, inverse_area, updated) : updated; /* what the principle bounds */
-    if (checks_locally && RARELY(any_less(w->tolerance, excess_over(kept, low, high))))
-      check_further(w, i, kept, low, high);
+    if (checks_locally) check_locally(w, i, kept, low, high);
     set_pack(out, origin(w, MEAN) + i, combined(updated, terms, origin(w, MEAN) + i));
     EACH(v, FACES) {
       vec change = all(0);
@@ -113,22 +89,7 @@ void limit(const Mesh *mesh, Step *step, double *state) {
     for (int64_t t = mesh->tiles; t--;) {
       w.tile = mesh->tile[t];
       copy_means(&w, state);
-      find_vertex_ranges(&w);
-      for (int i = 0; i < w.tile.inner; i++) {
-        vec mean = pack(scratch(&w, MEAN), i), factor = all(1), offset[FACES], low, high, size = all(0);
-        EACH(v, FACES) {
-          offset[v] = pack(state, origin(&w, OFFSET + v) + i);
-          size = most(size, magnitude(offset[v]));
-        }
-        EACH(v, FACES) {
-          /* At a corner with no room, the sign of a rounding error would decide whether the whole slope goes. */
-          offset[v] = if_less(magnitude(offset[v]), ROUNDED_ZERO * size, all(0), offset[v]);
-          corner_range(&w, i, v, &low, &high);
-          widen_on_boundary(&w, i, v, &low, &high);
-          factor = keep_within(factor, mean, offset[v], low, high);
-        }
-        EACH(v, FACES) set_pack(state, origin(&w, OFFSET + v) + i, factor * offset[v]);
-      }
+      limit_tile(&w, state);
     }
   }
   restore_subnormals(mode);

@@ -1,13 +1,13 @@
 """Write equation.h: the scheme's sizes and choices, and each phi(q) as C. No text of the user's enters it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from ufl import classes
 
-from ..space.expressions import evaluate, involves, is_parameter, whole_exponent
-from ..space.separate import Separation
+from ..aliases import Array, Expr, Numbers
+from ..fields.expressions import evaluate, involves, is_parameter, whole_exponent
+from ..fields.separate import Separation
 
 _PATTERNS = {
     classes.Sum: "({} + {})", classes.Product: "({} * {})", classes.Division: "({} / {})",
@@ -25,7 +25,7 @@ class ShapePrinter:
 
     def __init__(self, separation: Separation) -> None:
         self._u = separation.u
-        self.parameters: list[Any] = []
+        self.parameters: list[Expr] = []
         cases = [
             f"  if (j == {j} && derivative == {derivative}) return {self._print(expression)};\n"
             for j, shape in enumerate(separation.guarded_shapes)
@@ -36,7 +36,7 @@ class ShapePrinter:
     def values(self) -> list[float]:
         return [float(evaluate(parameter)) for parameter in self.parameters]
 
-    def _print(self, node: Any) -> str:
+    def _print(self, node: Expr) -> str:
         if node is self._u:
             return "u"
         if not involves(node, self._u) and not isinstance(node, classes.Condition):
@@ -51,7 +51,7 @@ class ShapePrinter:
         return pattern.format(*map(self._print, node.ufl_operands))
 
 
-def header(defines: Mapping[str, float], tables: Mapping[str, Any], code: str) -> str:
+def header(defines: Mapping[str, float], tables: Mapping[str, Array], code: str) -> str:
     lines = [f"#define {name} {_braces(value)}" for name, value in defines.items()]
     for name, table in tables.items():
         array = np.asarray(table)
@@ -60,7 +60,7 @@ def header(defines: Mapping[str, float], tables: Mapping[str, Any], code: str) -
     return "\n".join([*lines, code, ""])
 
 
-def _braces(values: Any) -> str:
+def _braces(values: Numbers) -> str:
     if isinstance(values, Sequence):
         return "{" + ", ".join(map(_braces, values)) + "}"
     return repr(values if isinstance(values, float) else int(values))

@@ -1,10 +1,12 @@
-/* What the DG0 and DG1 stages share. The structures mirror those in binding.py, and tiles.py fills the tables.
+/* What the DG0 and DG1 stages share. tiles.py fills the tables and lays out the scratch arrays.
 
    A stage runs tile by tile. It copies the means of a tile and the rings of cells round it into scratch, which stays
    in the cache, and makes all its passes there. */
 #include "layout.h"
 
 #include "equation.h" /* written by printer.py */
+
+enum { MEAN, OFFSET }; /* the components of a state: in DG1, each corner's offset follows the mean */
 
 typedef struct {
   int32_t first_row;  /* in the tables by tile */
@@ -74,7 +76,7 @@ INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, 
 INLINE void copy_means(const Work *w, const double *state) {
   const double *from = state + (origin(w, 0) - w->tile.first_pack) * WIDTH;
   const link *slot = w->mesh.slot + w->tile.first_row;
-  for (int i = 0; i < w->tile.read; i++) set_pack(scratch(w, 0), i, at(w, from, slot[i]));
+  for (int i = 0; i < w->tile.read; i++) set_pack(scratch(w, MEANS), i, at(w, from, slot[i]));
 }
 
 /* H(q) = sum of c[j] phi_j(q) leaves through a face. Drift and noise are joined here, before any upwinding. */
@@ -95,27 +97,32 @@ INLINE int vertex_at(const Work *w, int i, int corner) {
 /* The range of the means round one vertex. */
 INLINE void vertex_range(const Work *w, int vertex, vec *low, vec *high) {
   const link *around = w->mesh.around + (int64_t)(w->tile.first_vertex + vertex) * w->mesh.valence;
-  *low = *high = at(w, scratch(w, 0), around[0]);
+  *low = *high = at(w, scratch(w, MEANS), around[0]);
   for (int k = 1; k < w->mesh.valence; k++) {
-    vec mean = at(w, scratch(w, 0), around[k]);
+    vec mean = at(w, scratch(w, MEANS), around[k]);
     *low = least(*low, mean);
     *high = most(*high, mean);
   }
 }
 
-/* The same, found once for all the cells that share a vertex, and kept after the other scratch arrays. */
+/* The same, found once for all the cells that share a vertex. */
 INLINE void find_vertex_ranges(const Work *w) {
   for (int vertex = 0; vertex < w->tile.vertices; vertex++) {
     vec low, high;
     vertex_range(w, vertex, &low, &high);
-    set_pack(scratch(w, FACES + 3), 2 * vertex, low);
-    set_pack(scratch(w, FACES + 3), 2 * vertex + 1, high);
+    set_pack(scratch(w, VERTEX_RANGES), 2 * vertex, low);
+    set_pack(scratch(w, VERTEX_RANGES), 2 * vertex + 1, high);
   }
 }
 
 INLINE void corner_range(const Work *w, int i, int corner, vec *low, vec *high) {
-  *low = pack(scratch(w, FACES + 3), 2 * vertex_at(w, i, corner));
-  *high = pack(scratch(w, FACES + 3), 2 * vertex_at(w, i, corner) + 1);
+  *low = pack(scratch(w, VERTEX_RANGES), 2 * vertex_at(w, i, corner));
+  *high = pack(scratch(w, VERTEX_RANGES), 2 * vertex_at(w, i, corner) + 1);
+}
+
+/* Reduce `factor` until mean + factor * offset lies in [low, high]. A zero offset changes nothing. */
+INLINE vec keep_within(vec factor, vec mean, vec offset, vec low, vec high) {
+  return least((if_minus(offset, low, high) - mean) / offset, factor);
 }
 
 INLINE vec excess_over(vec x, vec low, vec high) { return most(low - x, x - high); }
@@ -129,4 +136,16 @@ static __attribute__((noinline, cold)) void record_excess(Step *step, int64_t bl
       step->excess_slot[member] = i * PACK + lane / LANES;
     }
   }
+}
+
+/* The limiter's C. All give widen(), which takes in what their maximum principle allows beyond the face neighbours. For
+   DG0, reconstruct() fills OFFSETS with trace - mean at each face. For DG1, limit_tile() limits a state in place. */
+#include "limiter.h"
+
+/* Check a new mean against the local maximum principle. [low, high] is the range of the face neighbours. */
+INLINE void check_locally(const Work *w, int i, vec updated, vec low, vec high) {
+  if (!RARELY(any_less(w->tolerance, excess_over(updated, low, high)))) return;
+  EACH(f, FACES) widen(w, i, f, &low, &high);
+  vec excess = excess_over(updated, low, high);
+  if (any_less(w->tolerance, excess)) record_excess(w->step, w->block, w->tile.first_pack + i, excess);
 }

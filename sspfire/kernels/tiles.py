@@ -1,28 +1,26 @@
 """The tables that stage.h describes: each tile with its rings of neighbours, in packs of cells."""
 
 from collections.abc import Callable
+from itertools import accumulate
 
 import numpy as np
 
-from ..checks import Array
-from ..parallel import anywhere
-from ..space.faces import Faces
-from ..space.limiters import LINE_LIMITERS
-from ..space.stencil import Stencil
-from ..space.storage import Storage, padded
-
-GEOMETRY_PARTS = ("SIGN", "TO_FACES", "TO_CORNERS", "IS_BOUNDARY", "SLOPE_RESPONSE", "ON_BOUNDARY")
+from ..aliases import Array
+from ..mesh.faces import Faces
+from ..scheme.limiters.limiter import Limiter
+from ..scheme.stencil import Stencil
+from ..scheme.storage import Storage, padded
+from .binding import struct
 
 
 class Tables:
-    def __init__(self, faces: Faces, stencil: Stencil, storage: Storage, limiter: str | None, pack: int) -> None:
+    def __init__(self, faces: Faces, stencil: Stencil, storage: Storage, limiter: Limiter, pack: int) -> None:
         self._stencil, self._pack, self._lanes = stencil, pack, storage.lanes
         cells, degree = stencil.cells, storage.degree
         self._scattered: list[Array] = [np.zeros(pack, dtype=np.int32)]
-        self.is_grid = False
-        self._uses_corners = limiter == "vertex"
+        self._uses_corners = limiter.reads_corners
         self._position = np.full(stencil.slots, -1)
-        growths = self._growths(degree, limiter)
+        growths = self._growths(limiter)
         starts = range(0, cells.owned, cells.tile_size)
         tiles = [self._tile(first, min(first + cells.tile_size, cells.owned), growths) for first in starts]
         tiles = tiles or [self._tile(0, 0, growths)]
@@ -40,11 +38,24 @@ class Tables:
         else:
             outer = padded(stencil.opposite[:, : cells.owned], pack) * (self.scratch_packs * pack)
             outer += np.concatenate([tile[2][:, : tile[0][0]] for tile in tiles], axis=-1)
-        self.offsets, shape, geometry = self._shapes(faces, degree, limiter, slot)
+        offsets, shape, geometry = self._shapes(faces, limiter, slot)
+        # A cell brings at most one new vertex for each corner, and a vertex has a low and a high.
+        scratch = {"MEANS": 1, "OFFSETS": cells.corners, "LOWS": 1, "HIGHS": 1, "VERTEX_RANGES": 2 * cells.corners}
+        *starts_in_scratch, self.scratch_arrays = accumulate(scratch.values(), initial=0)
+        self.defines: dict[str, float] = {
+            "SCRATCH_PACKS": self.scratch_packs,
+            "IS_GRID": False,
+            "HAS_RANGES": False,
+            **offsets,
+        }
+        self.defines |= dict(zip(scratch, starts_in_scratch, strict=True)) | limiter.c_defines(faces, stencil)
+        columns = dict(zip(("inner", "sloped", "ranged", "read"), counts.T, strict=True))
+        columns |= {"first_row": first_row, "first_pack": first_pack, "first_vertex": np.cumsum(vertices) - vertices}
+        records = np.zeros(len(tiles), dtype=struct("stage.h", "Tile"))
+        for name, column in (columns | {"vertices": vertices}).items():
+            records[name] = column
         self.arrays = {
-            "tile": np.column_stack([first_row, first_pack, counts, np.cumsum(vertices) - vertices, vertices]).astype(
-                np.int32
-            ),
+            "tile": records,
             "slot": self._links(slot),
             "neighbour": self._links(neighbour),
             "around": self._links(around),
@@ -57,7 +68,7 @@ class Tables:
             "inverse_area": padded(1 / cells.area[: cells.owned], pack),
         }
 
-    def _growths(self, degree: int, limiter: str | None) -> list[Callable[[Array], Array] | None]:
+    def _growths(self, limiter: Limiter) -> list[Callable[[Array], Array] | None]:
         """How the updated cells grow into those that need slopes, those that need ranges, and all that are read."""
 
         def faces(slots: Array) -> Array:
@@ -67,7 +78,7 @@ class Tables:
             return np.concatenate([faces(slots), self._stencil.around(slots).ravel()])
 
         last = corners if self._uses_corners else faces
-        return [None if degree else faces, faces if limiter == "neighbourhood" else None, last]
+        return [None if limiter.degree else faces, faces if limiter.reads_second_ring else None, last]
 
     def _tile(self, first: int, end: int, growths: list[Callable[[Array], Array] | None]) -> tuple[Array, ...]:
         position, slots = self._position, padded(np.arange(first, end), self._pack, first)
@@ -116,22 +127,12 @@ class Tables:
             self._scattered.append(packs[broken].ravel())
         return links
 
-    def _shapes(
-        self, faces: Faces, degree: int, limiter: str | None, slot: Array
-    ) -> tuple[dict[str, int], Array, Array]:
+    def _shapes(self, faces: Faces, limiter: Limiter, slot: Array) -> tuple[dict[str, int], Array, Array]:
         """Where each part starts in a row of geometry, the row of each pack, and the rows."""
         stencil = self._stencil
-        parts = {"SIGN": faces.sign}
-        if degree:
-            parts |= {"SLOPE_RESPONSE": stencil.slope_response, "ON_BOUNDARY": stencil.cells.on_boundary}
-        elif limiter not in LINE_LIMITERS:
-            parts["TO_FACES"] = stencil.to_faces
-            self.is_grid = limiter == "neighbourhood" and _is_grid(faces, stencil)
-            if limiter == "vertex":
-                parts["TO_CORNERS"] = stencil.to_corners
-            if limiter == "face":
-                parts["IS_BOUNDARY"] = stencil.is_boundary
-        offsets, rows = dict.fromkeys(GEOMETRY_PARTS, 0), list[Array]()
+        parts = {"SIGN": faces.sign} | ({"SLOPE_RESPONSE": stencil.slope_response} if limiter.degree else {})
+        parts |= limiter.c_geometry(stencil)
+        offsets, rows = {}, list[Array]()
         for name, part in parts.items():
             offsets[name] = len(rows)
             rows += [part[index] for index in np.ndindex(part.shape[:-1])]
@@ -143,18 +144,6 @@ class Tables:
         example_pack, shape = _distinct(packs.T.astype(np.uint64))
         geometry = np.ascontiguousarray(values[:, example[packs[example_pack]]].swapaxes(0, 1))
         return offsets | {"GEOMETRY": len(rows)}, shape.astype(np.int32), geometry
-
-
-def _is_grid(faces: Faces, stencil: Stencil) -> bool:
-    """Whether the cells that need slopes have the centred differences and face directions that fv2.c takes."""
-    cells = stencil.cells
-    if cells.corners != 4 or anywhere(cells.comm, len(faces.boundary)):
-        return False
-    centred = (np.eye(4) - np.roll(np.eye(4), 2, axis=0)) / 4
-    is_centred = (stencil.to_faces == centred[..., None]).all(axis=(0, 1))
-    sloped = is_centred[: cells.owned] & is_centred[cells.neighbour[:, : cells.owned]]
-    # All ranks must agree, because the two kernels flush subnormal numbers at different points.
-    return not anywhere(cells.comm, not sloped.all() or (faces.sign.T != [-1, -1, 1, 1]).any())
 
 
 def _distinct(rows: Array) -> tuple[Array, Array]:

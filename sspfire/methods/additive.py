@@ -1,11 +1,12 @@
 """Methods whose stages take the drift alone or the noise alone."""
 
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..checks import Array, finite_array, finite_number, whole_number
+from ..aliases import Array
+from ..checks import finite_array, finite_number, whole_number
 from .composition import Composition
 from .method import Method, checked_tableau
 from .monotonicity import is_monotone
@@ -14,9 +15,14 @@ _DRIFT, _NOISE = 0, 1
 
 
 class AdditiveRungeKutta(Method):
-    """A tableau (A, b) for the drift and another for the noise, on shared stages."""
+    """A tableau (A, b) for the drift and another for the noise, on shared stages.
 
-    def __init__(self, drift: tuple[Any, Any], noise: tuple[Any, Any]) -> None:
+    Args:
+        drift: the drift's pair (A, b).
+        noise: the noise's pair, of the same shape.
+    """
+
+    def __init__(self, drift: tuple[ArrayLike, ArrayLike], noise: tuple[ArrayLike, ArrayLike]) -> None:
         parts = []
         for name, tableau in (("drift", drift), ("noise", noise)):
             if not isinstance(tableau, tuple | list) or len(tableau) != 2:
@@ -40,18 +46,34 @@ class AdditiveRungeKutta(Method):
     @property
     def radius(self) -> tuple[float, float]:
         """(r, s), on the edge of the region of monotonicity: the stages are EM(., dt / r, 0) and EM(., 0, dS / s)."""
-        return self._radii[_DRIFT], self._radii[_NOISE]
+        return self._recipe.radii[_DRIFT], self._recipe.radii[_NOISE]
 
     def is_monotone(self, drift_radius: float, noise_radius: float) -> bool:
-        """Whether the point lies in the region of absolute monotonicity."""
+        """Whether the point lies in the region of absolute monotonicity.
+
+        Args:
+            drift_radius: the point's first coordinate.
+            noise_radius: its second.
+        """
         point = [finite_number("drift_radius", drift_radius), finite_number("noise_radius", noise_radius)]
         return min(point) >= 0 and is_monotone(self._parts, point)
 
 
 class GeneralisedAdditiveRungeKutta(AdditiveRungeKutta):
-    """Drift (f) and noise (g) have their own stages. A_fg weighs the noise stages in the drift stages, and so on."""
+    """Drift (f) and noise (g) have their own stages.
 
-    def __init__(self, A_ff: Any, A_fg: Any, A_gf: Any, A_gg: Any, b_f: Any, b_g: Any) -> None:
+    Args:
+        A_ff: the weights of the drift stages in the drift stages.
+        A_fg: of the noise stages in the drift stages.
+        A_gf: of the drift stages in the noise stages.
+        A_gg: of the noise stages in the noise stages.
+        b_f: of the drift stages in the result.
+        b_g: of the noise stages in the result.
+    """
+
+    def __init__(
+        self, A_ff: ArrayLike, A_fg: ArrayLike, A_gf: ArrayLike, A_gg: ArrayLike, b_f: ArrayLike, b_g: ArrayLike
+    ) -> None:
         given = {"A_ff": A_ff, "A_fg": A_fg, "A_gf": A_gf, "A_gg": A_gg, "b_f": b_f, "b_g": b_g}
         self._blocks = blocks = {name: finite_array(name, value) for name, value in given.items()}
         sizes = {part: blocks[f"b_{part}"].size for part in "fg"}
@@ -102,7 +124,12 @@ class _Splitting(GeneralisedAdditiveRungeKutta):
 
 
 class SequentialSplitting(_Splitting):
-    """Strang splitting: half the drift, the noise, half the drift, in m, n and m steps of SSP22. Radius (2m, n)."""
+    """Strang splitting: half the drift, the noise, half the drift. Its radius is (2m, n).
+
+    Args:
+        m: the steps of SSP22 in each half of the drift.
+        n: those in the noise.
+    """
 
     def _tableaux(self, m: int, n: int) -> list[tuple[Array, Array]]:
         steps = Composition(4 * m + 2 * n, parts=2)
@@ -111,7 +138,12 @@ class SequentialSplitting(_Splitting):
 
 
 class AdditiveSplitting(_Splitting):
-    """The average of drift then noise and noise then drift, in m and n steps of SSP22. Radius (m, n)."""
+    """The average of drift then noise and noise then drift. Its radius is (m, n).
+
+    Args:
+        m: the steps of SSP22 in the drift.
+        n: those in the noise.
+    """
 
     def _tableaux(self, m: int, n: int) -> list[tuple[Array, Array]]:
         steps = Composition(4 * m + 4 * n, parts=2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..checks import Array
+from ..aliases import Array
 
 
 class Composition:

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..checks import Array, finite_array
+from ..aliases import Array
+from ..checks import finite_array
 from . import monotonicity
 from .order import deterministic_order
 from .program import Program, compile_program
@@ -14,11 +15,28 @@ from .program import Program, compile_program
 _COEFFICIENT_ERROR = 1e-9  # published tableaux are often printed to ten digits
 
 
-class Method:
-    """One tableau for drift and noise together, or one for each."""
+class Recipe:
+    """One tableau for drift and noise together, or one for each, and how to run them."""
 
     def __init__(self, parts: Sequence[Array]) -> None:
-        self._parts = parts
+        self.parts = parts
+
+    @cached_property
+    def radii(self) -> tuple[float, ...]:
+        return monotonicity.radii(self.parts)
+
+    @property
+    def is_convex(self) -> bool:
+        return min(self.radii) > 0
+
+    @cached_property
+    def program(self) -> Program:
+        return compile_program(self.parts, self.radii)
+
+
+class Method:
+    def __init__(self, parts: Sequence[Array]) -> None:
+        self._parts, self._recipe = parts, Recipe(parts)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._arguments()})"
@@ -29,7 +47,7 @@ class Method:
     @property
     def stages(self) -> int:
         """The number of Euler-Maruyama stages in a step."""
-        return sum(instruction.euler is not None for instruction in self._program.instructions)
+        return sum(instruction.euler is not None for instruction in self._recipe.program.instructions)
 
     @cached_property
     def order(self) -> int:
@@ -50,16 +68,12 @@ class Method:
                 return name
         return None
 
-    @cached_property
-    def _radii(self) -> tuple[float, ...]:
-        return monotonicity.radii(self._parts)
 
-    @cached_property
-    def _program(self) -> Program:
-        return compile_program(self._parts, self._radii)
+def recipe_of(method: Method) -> Recipe:
+    return method._recipe  # noqa: SLF001
 
 
-def checked_tableau(A: Any, b: Any, label: str = "") -> Array:
+def checked_tableau(A: ArrayLike, b: ArrayLike, label: str = "") -> Array:
     """The matrix [[A, 0], [b, 0]] of an explicit, consistent tableau."""
     A, b = finite_array(f"{label}A", A), finite_array(f"{label}b", b)
     if b.ndim != 1 or A.shape != (b.size, b.size):

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..checks import Array
+from ..aliases import Array
 
 _ROUNDING = 1e-15
 

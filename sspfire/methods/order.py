@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..checks import Array
+from ..aliases import Array
 
 HIGHEST_ORDER = 10
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..checks import Array
+from ..aliases import Array
 from .monotonicity import shu_osher
 
 _NEGLIGIBLE = 1e-14

@@ -1,17 +1,23 @@
 """Stochastic Runge-Kutta methods: one tableau for drift and noise together."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
-from ..checks import Array, finite_number, whole_number
+from ..aliases import Array
+from ..checks import finite_number, whole_number
 from .composition import Composition
 from .method import Method, checked_tableau
 from .monotonicity import shu_osher
 
 
 class RungeKutta(Method):
-    """Any explicit Butcher tableau. It runs in Shu-Osher form if its radius is positive."""
+    """Any explicit Butcher tableau. It runs in Shu-Osher form if its radius is positive.
 
-    def __init__(self, A: Any, b: Any) -> None:
+    Args:
+        A: the stages' weights, a square matrix that is zero on and above its diagonal.
+        b: the result's weights, which sum to 1.
+    """
+
+    def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
         super().__init__([checked_tableau(A, b)])
 
     @property
@@ -25,13 +31,13 @@ class RungeKutta(Method):
     @property
     def radius(self) -> float:
         """The radius of monotonicity r: the method is an average of stages EM(., dt / r, dS / r)."""
-        return self._radii[0]
+        return self._recipe.radii[0]
 
     def shu_osher(self) -> tuple[Array, Array]:
         """(v, alpha) with k_i = v[i] q + sum of alpha[i, j] EM(k_j, dt / r, dS / r). The last row is the result."""
         if not self.radius:
             raise ValueError(f"{self!r} has radius 0, so it has no Shu-Osher form with non-negative weights.")
-        rows = shu_osher(self._parts, self._radii)
+        rows = shu_osher(self._parts, self._recipe.radii)
         return rows[:, 0], rows[:, 1:-1]
 
 
@@ -80,7 +86,11 @@ class SSP104(_Named):
 
 
 class SSP2m2(_Named):
-    """m steps of SSP22 along one increment: 2m stages, second order, radius m."""
+    """m steps of SSP22 along one increment: 2m stages, second order, radius m.
+
+    Args:
+        m: the number of those steps.
+    """
 
     def __init__(self, m: int) -> None:
         m = whole_number("m", m)
@@ -89,7 +99,11 @@ class SSP2m2(_Named):
 
 
 class SSPs2(_Named):
-    """The optimal second-order method of s stages, with radius s - 1."""
+    """The optimal second-order method of s stages, with radius s - 1.
+
+    Args:
+        s: the number of stages, at least 2.
+    """
 
     def __init__(self, s: int) -> None:
         s = whole_number("s", s, 2)
@@ -98,13 +112,17 @@ class SSPs2(_Named):
 
 
 class RK2(RungeKutta):
-    """The two-stage methods of second order. gamma = 1/2 is SSP22, and gamma = 1 the midpoint rule."""
+    """The two-stage methods of second order. gamma = 1/2 is SSP22, and gamma = 1 the midpoint rule.
+
+    Args:
+        gamma: the second stage's weight, which is not 0.
+    """
 
     def __init__(self, gamma: float) -> None:
         self._gamma = gamma = finite_number("gamma", gamma)
         if gamma == 0:
             raise ValueError("gamma must not be 0, because the second stage lies at 1 / (2 gamma). SSP22 has 1/2.")
-        super().__init__([[0, 0], [1 / (2 * gamma), 0]], [1 - gamma, gamma])
+        super().__init__([[0.0, 0.0], [1 / (2 * gamma), 0.0]], [1 - gamma, gamma])
 
     def _arguments(self) -> str:
         return repr(self._gamma)

@@ -6,24 +6,28 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..checks import Array
-from .base import Output, replace_file, unfinished
+from ..aliases import Array, Numbers
+from ..files import replace_file, unfinished
+from ..stepping.outputs import Output
+from ..stepping.stepper import StochasticStepper, view_of
 
 _COLUMNS = ("step", "t", "minimum", "maximum", "mass_drift", "retries")
 
 
-class History(Output):
-    """Records the ensemble's range at every step. Each keyword adds a column: a function of the stepper.
+class History(Output[StochasticStepper]):
+    """Records the ensemble's range at every step.
 
     A column is an array, read as `history.minimum` or `history["minimum"]`. Its first axis is the step, and any others
     are those of what its function returns.
+
+    Args:
+        quantities: further columns by name, each a function of the stepper that gives a number or an array.
     """
 
-    def __init__(self, **quantities: Callable[[Any], Any]) -> None:
+    def __init__(self, **quantities: Callable[[StochasticStepper], Numbers]) -> None:
         for name, quantity in quantities.items():
             if name in _COLUMNS or not callable(quantity):
                 raise ValueError(f"{name} must be a function of the stepper, under a name other than {_COLUMNS}.")
@@ -32,15 +36,16 @@ class History(Output):
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._writes = True
 
-    def __call__(self, stepper: Any) -> None:
-        row = [[value] for value in (stepper.step, stepper.t, *stepper._present, stepper._tally.retries)]
+    def __call__(self, stepper: StochasticStepper) -> None:
+        view = view_of(stepper)
+        row = [[value] for value in (stepper.step, stepper.t, *view.present, view.tally.retries)]
         row += [self._flattened(name, quantity(stepper)) for name, quantity in self._quantities.items()]
         # A second run starts on a recorded step, and a restored one earlier.
         kept = bisect_left(self._columns["step"], stepper.step)
         for column, values in zip(self._columns.values(), row, strict=True):
             del column[kept * len(values) :]
             column.extend(values)
-        self._writes = stepper._team.speaks
+        self._writes = view.team.speaks
 
     def __getitem__(self, name: str) -> Array:
         values = np.array(self._columns[name], dtype=int if name in ("step", "retries") else float)
@@ -52,7 +57,11 @@ class History(Output):
         return self[name]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a CSV file with a header row, and a column for each entry of an array. The first rank writes."""
+        """Write a CSV file with a header row, and a column for each entry of an array. The first rank writes.
+
+        Args:
+            path: the file.
+        """
         if not self._writes:
             return
         columns = {}
@@ -66,7 +75,7 @@ class History(Output):
             writer.writerows(zip(*columns.values(), strict=True))
         replace_file(partial, Path(path))
 
-    def _flattened(self, name: str, value: Any) -> list[float]:
+    def _flattened(self, name: str, value: Numbers) -> list[float]:
         try:
             is_listed = isinstance(value, list | tuple | np.ndarray)
             values = np.asarray(value if is_listed else float(value)).astype(float, casting="same_kind")

@@ -5,33 +5,46 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from weakref import WeakKeyDictionary
 from xml.sax.saxutils import escape
 
 import firedrake as fd
 import numpy as np
 
+from ..aliases import Function
 from ..checks import whole_number
+from ..files import replace_file, unfinished
+from ..mesh import internals
+from ..mesh.elements import has_point_nodes, highest_degree, lagrange_space, scalar_element
+from ..mesh.functions import FunctionUnknown
 from ..parallel import together
-from ..space import internals
-from ..space.elements import has_point_nodes, highest_degree, lagrange_space, scalar_element
-from ..space.unknown import FunctionUnknown
-from .base import Output, replace_file, unfinished
+from ..stepping.outputs import Hooks, Output
+from ..stepping.stepper import StochasticStepper, view_of
+from ..stepping.view import View
 
 _HEADER = '<?xml version="1.0" ?>\n<VTKFile type="Collection" version="0.1" byte_order="LittleEndian">\n<Collection>\n'
 _FOOTER = "</Collection>\n</VTKFile>\n"
 _ENTRY = re.compile(r'^<DataSet timestep="([^"]+)" file="[^"]+" />\n', re.MULTILINE)
+_SERIES: WeakKeyDictionary[View, set[Path]] = WeakKeyDictionary()  # the files that each run continues
 
 
-class ParaView(Output):
-    """Writes a frame at the start, at every `every`-th step, and at the end of a run.
+class ParaView(Output[StochasticStepper]):
+    """Writes a series of frames, each with the first member under q's name and the ensemble's statistics.
 
-    A frame holds the first member under q's name, the ensemble's statistics, the chosen `members`, and any other
-    Functions given as `fields`.
+    Args:
+        path: the series, ending in .pvd. The frames go in a folder beside it.
+        every: the steps between frames. The start and the end of a run get one too.
+        members: the numbers of further members to write.
+        fields: further Functions to write.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], every: int = 1, *, members: Iterable[int] = (), fields: Iterable[Any] = ()
+        self,
+        path: str | os.PathLike[str],
+        every: int = 1,
+        *,
+        members: Iterable[int] = (),
+        fields: Iterable[Function] = (),
     ) -> None:
         self._path, self._every = Path(path).absolute(), whole_number("every", every)
         if self._path.suffix != ".pvd":
@@ -42,32 +55,33 @@ class ParaView(Output):
         self._fields = [fields] if isinstance(fields, fd.Function) else list(fields)
         if not all(isinstance(field, fd.Function) for field in self._fields):
             raise TypeError("fields must be a list of Functions. Interpolate an expression into one.")
-        self._writer: Any = None
+        self._writer: fd.VTKFile = None
         self._last_time = -math.inf
 
-    def __call__(self, stepper: Any) -> None:
+    def __call__(self, stepper: StochasticStepper) -> None:
         if self._writer is None:
             self._start(stepper)
         elif stepper.step % self._every == 0:
             self._write(stepper)
 
-    def _start(self, stepper: Any) -> None:
-        if not isinstance(stepper._engine.unknown, FunctionUnknown):
+    def _hooks(self) -> Hooks[StochasticStepper]:
+        return Hooks(self._start, self, finish=self._write)
+
+    def _start(self, stepper: StochasticStepper) -> None:
+        view, kept = view_of(stepper), []
+        team, series = view.team, _SERIES.setdefault(view, set())
+        if not isinstance(view.unknown, FunctionUnknown):
             raise TypeError("ParaView needs an equation on a mesh. For an SDE, use History or a function of your own.")
         for number in self._chosen:
-            stepper._checked_member(number)
-        team, kept = stepper._team, []
+            team.checked_member(number)
         with together(team.world):
             if team.world.rank == 0:
-                kept = self._open_series(stepper.t if stepper._restored or str(self._path) in stepper._series else None)
+                kept = self._open_series(stepper.t if view.was_resumed or self._path in series else None)
         self._last_time = team.world.bcast(kept[-1] if kept else -math.inf)
-        stepper._series.add(str(self._path))
+        series.add(self._path)
         self._writer = internals.vtk_writer(self._path, team.space) if team.across.rank == 0 else False
         if stepper.step % self._every == 0 or self._last_time == -math.inf:
             self._write(stepper)
-
-    def _finish(self, stepper: Any) -> None:
-        self._write(stepper)
 
     def _open_series(self, keep_until: float | None) -> list[float]:
         """Start the .pvd afresh, or drop the frames that a restored run is about to make again."""
@@ -81,10 +95,10 @@ class ParaView(Output):
         replace_file(partial, self._path)
         return [float(entry[1]) for entry in entries]
 
-    def _write(self, stepper: Any) -> None:
+    def _write(self, stepper: StochasticStepper) -> None:
         if stepper.t <= self._last_time * (1 + 1e-13):
             return
-        team, fields = stepper._team, self._collect(stepper)
+        team, fields = view_of(stepper).team, self._collect(view_of(stepper))
         with together(team.world):  # so the series never lists a frame that some rank could not write
             if self._writer:
                 frame = internals.write_vtk_frame(self._writer, stepper.step, fields)
@@ -95,27 +109,16 @@ class ParaView(Output):
                 series.seek(-len(_FOOTER), os.SEEK_END)
                 series.write(f'<DataSet timestep="{stepper.t!r}" file="{name}" />\n{_FOOTER}'.encode())
 
-    def _collect(self, stepper: Any) -> list[Any]:
-        stepper._take_edit_everywhere()
-        members, (unknown, read) = stepper._members, stepper._engine.drawable()
-        arrays = {"": members.fetch(0, unknown, read)}
-        if stepper.members > 1:
-            mean = members.mean(unknown, read)
-            arrays |= {"_mean": mean, "_std": np.sqrt(members.variance(unknown, read, mean))}
-            arrays |= {
-                "_min": members.reduce(np.minimum, unknown, read),
-                "_max": members.reduce(np.maximum, unknown, read),
-            }
-        arrays |= {f"_member_{number}": members.fetch(number, unknown, read) for number in self._chosen}
-        names = _part_names(stepper._equation.q)
+    def _collect(self, view: View) -> list[Function]:
+        assert isinstance(view.unknown, FunctionUnknown)
+        names = _part_names(view.unknown.q)
         fields = {
             name + suffix: part
-            for suffix, dofs in arrays.items()
-            for name, part in zip(names, unknown.wrap(dofs).subfunctions, strict=True)
+            for suffix, function in view.pictures(self._chosen).items()
+            for name, part in zip(names, function.subfunctions, strict=True)
         }
-        if derived := stepper._equation._derived:
-            for suffix, number in {"": 0, **{f"_member_{number}": number for number in self._chosen}}.items():
-                fields |= {name + suffix: field for name, field in derived(stepper.member(number)).items()}
+        for suffix, number in {"": 0, **{f"_member_{number}": number for number in self._chosen}}.items():
+            fields |= {name + suffix: field for name, field in view.derived(number).items()}
         for field in self._fields:
             for name, part in zip(_part_names(field), field.subfunctions, strict=True):
                 if name in fields:
@@ -125,7 +128,7 @@ class ParaView(Output):
         return [fd.Function(part.function_space(), val=part.dat, name=_as_xml(name)) for name, part in fields.items()]
 
 
-def _writable(name: str, field: Any) -> Iterator[tuple[str, Any]]:
+def _writable(name: str, field: Function) -> Iterator[tuple[str, Function]]:
     """VTK takes vectors and matrices up to three wide, stored in full. Larger ones go component by component."""
     space, shape = field.function_space(), field.ufl_shape
     is_small = len(shape) <= 2 and max(shape, default=0) <= 3
@@ -143,7 +146,7 @@ def _writable(name: str, field: Any) -> Iterator[tuple[str, Any]]:
         yield "_".join(map(str, [name, *index])), component
 
 
-def _part_names(function: Any) -> list[str]:
+def _part_names(function: Function) -> list[str]:
     parts = function.subfunctions
     if len(parts) == 1:
         return [function.name()]

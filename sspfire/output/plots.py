@@ -4,22 +4,21 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from ..checks import Array
+from ..aliases import Array, Function
+from ..bounds import RANGE_ROUNDING
 from ..methods.additive import AdditiveRungeKutta
 from ..parallel import ONE_RANK, is_first_rank, together
-from ..protocol import RANGE_ROUNDING
-
-if TYPE_CHECKING:
-    from .history import History
+from ..stepping.stepper import StochasticStepper, view_of
+from .history import History
 
 _GREYS = matplotlib.colormaps["gray"].with_extremes(over="red", under="blue", bad="yellow")
 _MOST_PANELS = 16
@@ -27,22 +26,26 @@ _PANEL = 2.4  # inches
 
 
 def plot_members(
-    members: Any,
+    members: StochasticStepper | Function | Iterable[Function],
     path: str | os.PathLike[str] | None = None,
     *,
-    history: "History | Mapping[str, History] | None" = None,
+    history: History | Mapping[str, History] | None = None,
     bounds: tuple[float, float] | None = None,
     titles: Iterable[str] | None = None,
 ) -> Figure | None:
-    """Draw a stepper's first 16 members, or a list of scalar Functions, in grey: red above `bounds`, blue below.
+    """Draw fields in grey, with red above their bounds and blue below. The first rank saves and returns the figure.
 
-    A `history`, or a dict of them by label, adds the minimum and maximum over time. `bounds` defaults to the members'
-    first range, or to that of the Functions. Collective; the first rank saves and returns the figure.
+    Args:
+        members: a stepper, for its first 16 members, or a list of scalar Functions.
+        path: a file to save it in.
+        history: a History, or a dict of them by label, to add the minimum and maximum over time.
+        bounds: (low, high). The default is the members' first range, or that of the Functions.
+        titles: one for each panel.
     """
-    if hasattr(members, "_team"):
-        stepper, world = members, members._team.world
+    if isinstance(members, StochasticStepper):
+        stepper, world = members, view_of(members).team.world
         fields = [stepper.member(k) for k in range(min(stepper.members, _MOST_PANELS))]
-        ranges = np.hstack(stepper._team.across.allgather(stepper._members.ranges))
+        ranges = view_of(stepper).ranges()
         bounds, titles = bounds or (ranges[0].min(), ranges[1].max()), titles or [f"member {k}" for k in range(16)]
     else:
         fields = [members] if hasattr(members, "function_space") else list(members)
@@ -58,7 +61,12 @@ def plot_members(
 
 
 def plot_region(method: AdditiveRungeKutta, path: str | os.PathLike[str] | None = None) -> Figure:
-    """Draw an additive method's region of absolute monotonicity, with its `radius` marked."""
+    """Draw an additive method's region of absolute monotonicity, with its `radius` marked.
+
+    Args:
+        method: an additive method or a splitting.
+        path: a file to save the figure in.
+    """
     if not isinstance(method, AdditiveRungeKutta):
         raise TypeError(f"{method!r} has one radius and no region. plot_region takes additive methods and splittings.")
     reach = [2.2 * radius or 1.0 for radius in method.radius]
@@ -72,10 +80,10 @@ def plot_region(method: AdditiveRungeKutta, path: str | os.PathLike[str] | None 
     return _saved(figure, path if is_first_rank(ONE_RANK) else None)
 
 
-def _gathered(field: Any) -> tuple[Array, Array]:
+def _gathered(field: Function) -> tuple[Array, Array]:
     """The corners [cell, corner, axis] of all cells and the field's values there, on the first rank."""
-    from ..space.cells import at_corners
-    from ..space.reference import reference
+    from ..mesh.cells import at_corners
+    from ..mesh.reference import reference
 
     mesh = field.function_space().mesh() if hasattr(field, "function_space") else None
     if mesh is None or field.ufl_shape or mesh.geometric_dimension > 2:
@@ -88,7 +96,7 @@ def _gathered(field: Any) -> tuple[Array, Array]:
 
 
 def _draw(
-    shapes: list[tuple[Array, Array]], titles: list[str], histories: Mapping[str, Any], low: float, high: float
+    shapes: list[tuple[Array, Array]], titles: list[str], histories: Mapping[str, History], low: float, high: float
 ) -> Figure:
     slack = 2 * RANGE_ROUNDING * max(abs(low), abs(high), np.finfo(float).tiny)
     scale = ScalarMappable(Normalize(low - slack, high + slack), _GREYS)
@@ -121,7 +129,7 @@ def _draw(
     return figure
 
 
-def _draw_field(axes: Any, points: Array, values: Array, bounds: Normalize) -> None:
+def _draw_field(axes: Axes, points: Array, values: Array, bounds: Normalize) -> None:
     """A cell that leaves the bounds anywhere is coloured whole."""
     over, under = values.max(axis=1) > bounds.vmax, values.min(axis=1) < bounds.vmin
     if points.shape[2] == 1:
@@ -138,7 +146,7 @@ def _draw_field(axes: Any, points: Array, values: Array, bounds: Normalize) -> N
     axes.set(aspect="equal", xticks=[], yticks=[], facecolor="tan", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
 
 
-def _draw_excess(axes: Any, t: Array, excess: Array, slack: float, label: str) -> None:
+def _draw_excess(axes: Axes, t: Array, excess: Array, slack: float, label: str) -> None:
     reach = np.abs(excess[np.isfinite(excess)]).max(initial=0)
     span = min(max(3 * reach, 100 * slack, axes.get_ylim()[1] if axes.lines else 0), slack * 1e17)
     axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(slack)), linscale=math.log10(span / slack) / 3)

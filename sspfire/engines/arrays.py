@@ -1,0 +1,90 @@
+"""The stage of a system of ordinary SDEs, in NumPy."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..aliases import Array, Member
+from ..checks import finite_array
+from ..parallel import ONE_RANK
+from ..unknown import Unknown
+from .engine import Engine, Fingerprint, Step, Terms
+from .store import Store
+from .watch import Watch
+
+Coefficient = Callable[[Array], ArrayLike]
+
+
+class _ArrayUnknown(Unknown):
+    comm = ONE_RANK
+
+    def __init__(self, y0: Array) -> None:
+        self.shape, self._dofs = y0.shape, y0.flatten()
+
+    def get(self) -> Array:
+        return self._dofs
+
+    def set(self, dofs: Array) -> None:
+        self._dofs = dofs
+
+    def wrap(self, dofs: Array) -> Array:
+        return dofs.reshape(self.shape)
+
+    def unwrap(self, value: Member) -> Array:
+        array = finite_array("A member", value)
+        if array.shape != self.shape and array.ndim:
+            raise ValueError(f"A member must have y0's shape, {self.shape}, not {array.shape}.")
+        return np.broadcast_to(array, self.shape).flatten()
+
+    def place(self, dof: int) -> str:
+        return f"y{[int(i) for i in np.unravel_index(dof, self.shape)]}" if self.shape else "y"
+
+
+class ArrayEngine(Engine):
+    description = "NumPy, all members at once"
+
+    def __init__(self, y0: Array, functions: dict[str, Coefficient]) -> None:
+        """`functions` has the drift and then the noise modes, by name."""
+        self.store, self._functions = Store(_ArrayUnknown(y0), np.ones(y0.size)), functions
+        self.modes, self.work = len(functions) - 1, 3 * y0.size
+        # A member count that no axis of y0 shares shows up results that lack the member axis.
+        start = np.repeat(y0[..., None], max(y0.shape, default=1) + 1, axis=-1)
+        for name in functions:
+            finite_array(f"{name}(y0)", self.evaluate(name, start))
+
+    def evaluate(self, name: str, y: Array) -> Array:
+        value = self._functions[name](y)
+        try:
+            return np.broadcast_to(np.asarray(value, dtype=float), y.shape)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name}(y) must give an array of y's shape, {y.shape}, whose last axis is the member. "
+                "Give constant vectors a last axis of length 1, and constant components the shape of y[0]."
+            ) from None
+
+    def begin(self, dS: Array, watch: Watch) -> Step:
+        return _ArrayStep(self, dS, watch)
+
+    def fingerprint(self) -> Fingerprint:
+        shape = self.store.unknown.shape
+        probe = np.linspace(0.3, 0.7, 2 * self.store.size).reshape(*shape, 2)
+        with np.errstate(all="ignore"):
+            values = {name: self.evaluate(name, probe).ravel() for name in self._functions}
+        samples = {name: np.array([abs(value).sum(), value @ probe.ravel()]) for name, value in values.items()}
+        return Fingerprint({"space": f"arrays of shape {shape}"}, samples)
+
+
+class _ArrayStep(Step):
+    def __init__(self, engine: ArrayEngine, dS: Array, watch: Watch) -> None:
+        super().__init__(dS, watch)
+        self._engine = engine
+
+    def euler(self, out: Array, source: Array, terms: Terms, dt: float, noise: float, t: float) -> None:
+        engine = self._engine
+        y = source.reshape(*engine.store.unknown.shape, -1).view()
+        y.flags.writeable = False
+        change = dt * engine.evaluate("drift", y) if dt else np.zeros(y.shape)
+        for mode in range(engine.modes if noise else 0):
+            change += noise * self.dS[:, mode] * engine.evaluate(f"noise[{mode}]", y)
+        self.combine(out, source + change.reshape(source.shape), terms)

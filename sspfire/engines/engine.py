@@ -1,0 +1,80 @@
+"""What a run needs from an equation: an engine that starts steps, and steps that run Euler-Maruyama stages."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ..aliases import Array, Function, Json
+from ..bounds import Property, StageCondition
+from .store import Store
+from .watch import Watch
+
+Terms = Sequence[tuple[float, Array]]
+
+
+class Step(ABC):
+    """The stages of one step of some members, whose increments are dS[member, mode]."""
+
+    def __init__(self, dS: Array, watch: Watch) -> None:
+        self.dS, self.watch = dS, watch
+
+    @abstractmethod
+    def euler(self, out: Array, source: Array, terms: Terms, dt: float, noise: float, t: float) -> None:
+        """out = combine(EM(source, dt, noise * dS), terms)."""
+
+    def combine(self, out: Array, source: Array, terms: Terms) -> None:
+        """out = source + sum of weight * (term - source). `out` may be one of the terms."""
+        out[...] = source + sum(weight * (term - source) for weight, term in terms)
+
+    def limit(self, state: Array, t: float) -> None:  # noqa: B027 - most steps have nothing to do
+        """Finish a stage value, in place."""
+
+
+class Fingerprint(NamedTuple):
+    """What tells an equation from another, whatever the ranks. Checkpoints store it."""
+
+    settings: dict[str, Json]
+    samples: dict[str, Array]
+
+
+class Engine(ABC):
+    store: Store
+    modes: int
+    work = 0  # values a member that a stage needs, beside the state
+    description: str  # how stages run, and why
+    is_limited = True  # whether short enough stages keep what the equation keeps
+
+    @property
+    def keeps(self) -> Property:
+        """What the equation itself keeps."""
+        return None
+
+    @property
+    def is_open(self) -> bool:
+        """Whether mass may come and go."""
+        return True
+
+    @abstractmethod
+    def begin(self, dS: Array, watch: Watch) -> Step: ...
+
+    def admit(self, state: Array, watch: Watch, t: float) -> Array:
+        """Check new members, and return them as stages may take them."""
+        return state
+
+    def refresh(self, t: float) -> bool:
+        """Take up the user's changes to the equation's data, and say whether there were any."""
+        return False
+
+    def set_time(self, t: float) -> None:  # noqa: B027 - for engines whose equation has a time
+        """Set the user's `time`."""
+
+    def condition(self, state: Array, ranges: Array) -> StageCondition:
+        return StageCondition(None, "nothing is known of this equation's stage beforehand")
+
+    @abstractmethod
+    def fingerprint(self) -> Fingerprint: ...
+
+    @property
+    def derived(self) -> Callable[[Array], dict[str, Function]] | None:
+        """If a member has further fields worth drawing, what makes them from its degrees of freedom."""
+        return None

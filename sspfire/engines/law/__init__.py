@@ -1,0 +1,1 @@
+"""The two engines of a conservation law, and what they share."""

@@ -1,0 +1,66 @@
+"""The bounds of some members during one step."""
+
+import numpy as np
+
+from ..aliases import Array
+from ..bounds import RANGE_ROUNDING, STAGE_ROUNDING, Property
+
+
+class Watch:
+    """What an engine knows and finds about the bounds of each member during one step."""
+
+    def __init__(self, ranges: Array, keeps: Property, locally: bool, dt: float = 0.0) -> None:
+        self.ranges = ranges.copy()  # [low or high, member]: the data so far, inflow included
+        self.keeps, self.dt = keeps, dt
+        self.locally = locally  # whether stages are to check their local maximum principle
+        self.excess = np.zeros(ranges.shape[1])  # the worst breach of it on this rank
+        self.dof = np.zeros(ranges.shape[1], dtype=int)
+        self.growth = np.full(ranges.shape, np.inf)  # how far each end of the range can move outward in this step
+        self._largest_change = np.zeros(ranges.shape[1])
+
+    def admit(self, keeps: Property, inflow: tuple[float, float]) -> None:
+        """Take in the data of a stage."""
+        if self.keeps == "range" or keeps is None:
+            self.keeps = keeps
+        np.minimum(self.ranges[0], inflow[0], out=self.ranges[0])
+        np.maximum(self.ranges[1], inflow[1], out=self.ranges[1])
+
+    @property
+    def samples(self) -> Array:
+        """[sample, member]: values from the low to the high end of each range."""
+        low, high = self.ranges
+        return np.array([low, low + 0.382 * (high - low), high])
+
+    def admit_divergence(self, changes: Array) -> None:
+        """Take in the [least or greatest, sample, member] that one plain step would add to uniform `samples`."""
+        largest = np.abs(changes).max(axis=(0, 1))
+        compounding = 2 * np.exp(np.minimum(largest / np.maximum(self.scale, np.finfo(float).tiny), 100))
+        self.growth = np.fmax(self.growth, compounding * [-changes[0, 0], changes[1, -1]])
+        self._largest_change = np.fmax(self._largest_change, compounding * largest)
+
+    @property
+    def scale(self) -> Array:
+        return np.abs(self.ranges).max(axis=0)
+
+    @property
+    def stage_tolerance(self) -> Array:
+        return STAGE_ROUNDING * self.scale + self._largest_change
+
+    @property
+    def reachable(self) -> Array:
+        """Where the exact solution stays in this step. It tends to the range as the divergence vanishes."""
+        return self._widened(self.growth)
+
+    @property
+    def allowed(self) -> Array:
+        """Wider than `reachable`, since the divergence acts again on traces that are limited to that."""
+        return self._widened(2 * self.growth if self.locally else np.full(self.growth.shape, np.inf))
+
+    def _widened(self, growth: Array) -> Array:
+        if self.keeps == "range":
+            return self.ranges
+        widened = self.ranges + growth * [[-1], [1]]
+        if self.keeps == "positivity":
+            is_positive = self.ranges[0] >= -RANGE_ROUNDING * self.scale
+            widened[0, is_positive] = np.maximum(widened[0, is_positive], 0)
+        return widened

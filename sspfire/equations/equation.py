@@ -1,0 +1,24 @@
+"""What every equation offers to a stepper."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..aliases import Comm
+from ..engines.engine import Engine
+
+
+class Blueprint(NamedTuple):
+    comm: Comm
+    engine: Callable[[int], Engine]  # for the number of members on this rank; it allocates nothing of that size
+
+
+class Equation(ABC):
+    calculus: str | None
+
+    @abstractmethod
+    def _blueprint(self) -> Blueprint: ...
+
+
+def blueprint_of(equation: Equation) -> Blueprint:
+    return equation._blueprint()  # noqa: SLF001

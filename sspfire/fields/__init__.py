@@ -1,0 +1,1 @@
+"""From the user's UFL to numbers on faces and cells."""

@@ -1,0 +1,147 @@
+"""A twin of the mesh on which Firedrake's kernels round alike, however the mesh was numbered or divided.
+
+A kernel's rounding depends on which corner of a cell comes first, and Firedrake orders corners by their global
+numbers. The twin's cells are disconnected, so each can take the order of `Cells`, and fields are copied to match.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..aliases import Array, Element, Expr, Function, Mesh, Space
+from ..mesh import internals
+from ..mesh.cells import Cells, corner_space
+from ..mesh.elements import scalar_element
+from .domains import forgiving_roots
+from .expressions import is_parameter, rewritten
+
+_SAME_IN_ANY_ORDER = (
+    classes.SpatialCoordinate, classes.CellVolume, classes.CellDiameter, classes.Circumradius,
+    classes.MinCellEdgeLength, classes.MaxCellEdgeLength,
+)  # fmt: skip
+# How each mapping's reference values change under the symmetry X -> A X + b of the reference cell.
+_PULLBACKS: dict[str, Callable[[Array, Array], Array]] = {
+    "identity": lambda A, values: values,
+    "covariant Piola": lambda A, values: A.T @ values,
+    "contravariant Piola": lambda A, values: np.linalg.det(A) * np.linalg.inv(A) @ values,
+}
+
+
+class AlignedMesh:
+    def __init__(self, cells: Cells) -> None:
+        self._cells = cells
+        self._twins: dict[tuple[Element, int], Function] = {}  # shared between expressions, so loaded before each use
+        self._copiers: dict[Element, _Copier] = {}
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        cells = self._cells
+        coordinates = fd.Function(corner_space(cells.mesh, (cells.dimension,)))
+        values = np.empty((cells.owned * cells.corners, cells.dimension))
+        values[self.corner_dofs(coordinates)] = cells.points[:, :, : cells.owned].transpose(1, 2, 0)
+        internals.set_data(coordinates, values.reshape(internals.data(coordinates).shape))
+        return fd.Mesh(coordinates)
+
+    def takes(self, expression: Expr) -> bool:
+        """Whether every field and geometric quantity in it has a twin."""
+        for node in unique_pre_traversal(expression):
+            if isinstance(node, classes.GeometricQuantity) and not isinstance(node, _SAME_IN_ANY_ORDER):
+                return False
+            if isinstance(node, classes.BaseFormOperator | classes.Restricted):
+                return False
+            parts = node.subfunctions if isinstance(node, fd.Function) else ()
+            if not all(is_parameter(part) or self._can_copy(part) for part in parts):
+                return False
+        return True
+
+    def moved(self, expression: Expr) -> tuple[Expr, Callable[[], None]]:
+        """The expression on the twin, and a function that brings its fields up to date."""
+        used: Counter[Element] = Counter()
+        loads: list[Callable[[], None]] = []
+
+        def twin(field: Expr) -> Function:
+            element = field.ufl_element()
+            if is_parameter(field):
+                number = fd.Function(fd.FunctionSpace(self.mesh, element))
+                loads.append(lambda: internals.set_data(number, internals.data(field)))
+                return number
+            if element not in self._copiers:
+                self._copiers[element] = _Copier(self._cells, field.function_space(), self.mesh)
+            used[element] += 1
+            if (key := (element, used[element])) not in self._twins:
+                self._twins[key] = fd.Function(self._copiers[element].space)
+            loads.append(partial(self._copiers[element].copy, field, self._twins[key]))
+            return self._twins[key]
+
+        def move(node: Expr) -> Expr:
+            if isinstance(node, classes.GeometricQuantity):
+                return type(node)(self.mesh)
+            if not isinstance(node, fd.Function):
+                return node
+            if not internals.is_mixed(node.function_space()):
+                return twin(node)
+            parts = [twin(part) for part in node.subfunctions]
+            return ufl.as_vector([part[index] for part in parts for index in np.ndindex(part.ufl_shape)])
+
+        def load() -> None:
+            for one in loads:
+                one()
+
+        return rewritten(forgiving_roots(expression), move), load
+
+    def _can_copy(self, field: Expr) -> bool:
+        space = field.function_space()
+        is_plain = internals.has_reference_basis(space) and scalar_element(space).mapping() in _PULLBACKS
+        return is_plain and space.mesh() is self._cells.mesh and not internals.is_restricted(space)
+
+    def corner_dofs(self, corners: Function) -> Array:
+        """[corner, owned cell], for a Function in a corner space of the twin."""
+        nodes = self._cells.from_cells(internals.cell_nodes(corners.function_space()))
+        return nodes[:, self._cells.reference.firedrake_corner].T
+
+
+class _Copier:
+    """Copies Functions of one element to the twin. For the usual elements that only moves values and flips signs."""
+
+    def __init__(self, cells: Cells, space: Space, twin_mesh: Mesh) -> None:
+        scalar, element = scalar_element(space), space.ufl_element()
+        broken = fd.BrokenElement(scalar)
+        self.space = fd.FunctionSpace(
+            twin_mesh, broken if scalar is element else element.reconstruct(sub_element=broken)
+        )
+        sources, targets = (cells.from_cells(internals.cell_nodes(either)) for either in (space, self.space))
+        corners = cells.reference.corners
+        keys = (cells.corner_numbers * len(corners) ** np.arange(len(corners))[:, None]).sum(axis=0)
+        _, examples, kind = np.unique(keys, return_index=True, return_inverse=True)
+        plain, theirs = fd.FunctionSpace(cells.mesh, scalar), corners[np.argsort(cells.reference.firedrake_corner)]
+        changes = [_change_of_basis(plain, corners, theirs[cells.corner_numbers[:, cell]]) for cell in examples]
+        matrices = np.reshape(changes, (len(examples), sources.shape[1], sources.shape[1]))
+        # Each of the twin's values is a short sum of weight * value, with the terms that matter first.
+        terms = np.argsort(matrices == 0, axis=2, kind="stable")[..., : np.count_nonzero(matrices, 2).max(initial=1)]
+        self._sources = np.zeros((terms.shape[2], targets.size), dtype=sources.dtype)
+        self._weights = np.zeros(self._sources.shape)
+        for k, (source, weight) in enumerate(zip(self._sources, self._weights, strict=True)):
+            source[targets] = np.take_along_axis(sources, terms[kind, :, k], axis=1)
+            weight[targets] = np.take_along_axis(matrices, terms, axis=2)[kind, :, k]
+
+    def copy(self, field: Expr, twin: Function) -> None:
+        values = internals.data_with_halos(field)
+        terms = (weight * values[source].T for source, weight in zip(self._sources, self._weights, strict=True))
+        internals.set_data(twin, sum(terms, np.zeros(())).T)
+
+
+def _change_of_basis(space: Space, corners: Array, images: Array) -> Array:
+    """[new node, old node], when the reference cell's `corners` take the places of `images`."""
+    affine = np.rint(np.linalg.lstsq(np.c_[corners, np.ones(len(corners))], images)[0])
+    weights = np.random.default_rng(0).dirichlet(np.ones(len(corners)), 4 * internals.cell_nodes(space).shape[1])
+    points = weights @ corners
+    new, old = (internals.basis_at(space, where).T for where in (points, points @ affine[:-1] + affine[-1]))
+    old = _PULLBACKS[space.ufl_element().mapping()](affine[:-1].T, old)
+    matrix = np.linalg.lstsq(new.reshape(len(new), -1).T, old.reshape(len(old), -1).T)[0]
+    return np.where(np.abs(matrix - np.rint(matrix)) < 1e-9, np.rint(matrix), matrix)

@@ -1,0 +1,118 @@
+"""Any UFL flux. Firedrake assembles it anew for every u, and what is known of it comes from samples."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives, strip_variables
+
+from ..aliases import Array, Constant, Expr, Function, Index, Numbers
+from ..mesh import internals
+from ..mesh.faces import NEGLIGIBLE
+from ..parallel import anywhere, gather
+from .domains import within_domains
+from .evaluator import Evaluator
+from .expressions import Inputs, involves, may_jump, quadrature_degree, stand_in
+from .flux import Flux, Weights, jumps
+from .solenoidal import relative_divergence
+
+_PROBES = 3
+_SPEED_SAMPLES = 33
+_AS_WRITTEN = 3  # follows the integrators of the flux and its two derivatives
+
+
+class AssembledFlux(Flux):
+    def __init__(
+        self, evaluator: Evaluator, names: Sequence[str], q: Function, fluxes: Sequence[Expr], time: Constant
+    ) -> None:
+        super().__init__(evaluator.faces, names)
+        u = stand_in(q)
+        self._weights = [fd.Constant(0.0) for _ in fluxes]
+        variable = ufl.variable(u)
+        total = sum(w * ufl.replace(flux, {q: variable}) for w, flux in zip(self._weights, fluxes, strict=True))
+        first = ufl.diff(total, variable)
+        plain = [strip_variables(expand_derivatives(field)) for field in (total, first, ufl.diff(first, variable))]
+        guarded = [within_domains(field, u, is_slope=derivative > 0) for derivative, field in enumerate(plain)]
+        self._has_edges, self._may_jump = guarded[0] is not plain[0], may_jump(plain[0], u)
+        degree = quadrature_degree(plain[0])
+        self._integrators = [
+            evaluator.face_integrator(field, degree, u) for field in guarded + plain[: self._has_edges]
+        ]
+        self.is_linear = not involves(plain[1], u) and not self._may_jump
+        self._inputs = Inputs(ufl.as_tensor(list(fluxes)), time, ignore=q)
+        self.has_time = self._inputs.has_time
+        values = internals.data(q)
+        self._range = np.inf, -np.inf
+        self.cover(np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf))
+
+    def cover(self, low: float, high: float) -> None:
+        ranks = gather(self.faces.cells.comm, [min(low, self._range[0]), max(high, self._range[1])])
+        covered = ranks[:, 0].min(), ranks[:, 1].max()
+        if covered != self._range:
+            self._range = covered
+            self._probe()
+
+    def refresh(self, time_moved: bool, look_for_edits: bool) -> tuple[bool, bool]:
+        edited = look_for_edits and anywhere(self.faces.cells.comm, self._inputs.have_changed())
+        if edited:
+            self._inputs.mark_halos_stale()
+            self._defined = np.inf, -np.inf
+        if stale := edited or (time_moved and self.has_time):
+            self._probe()
+        return stale, edited
+
+    def _probe(self) -> None:
+        faces, (low, high) = self.faces, np.nan_to_num(self._range, posinf=1, neginf=0)
+        width = high - low or abs(high) or 1.0
+        probes = low + width * np.linspace(0.137, 0.931, _PROBES)
+        self._crossed, self._enters = np.zeros((2, len(faces.boundary)), dtype=bool)
+        divergent = []
+        for mode, name in enumerate(self.names):
+            samples = [faces.checked_flux(self._outward({mode: 1}, u, 0), name) for u in probes]
+            on_boundary = np.array(samples)[:, faces.boundary]
+            self._crossed |= on_boundary.any(axis=0)
+            if self.is_linear:
+                self._enters |= on_boundary[-1] != on_boundary[0] if mode else on_boundary[-1] < on_boundary[0]
+            if size := max(relative_divergence(faces, sample) for sample in samples):
+                at_zero = faces.largest(faces.mean_flux(self._outward({mode: 1}, 0.0, 0)))
+                divergent.append((mode, size, at_zero <= NEGLIGIBLE * faces.largest(samples[-1])))
+        if not self.is_linear:
+            self._enters = self._crossed
+        self._classify(divergent)
+        self._inputs.note()
+
+    def _outward(self, weights: Weights, u: Numbers, derivative: int) -> Array:
+        for mode, weight in enumerate(self._weights):
+            internals.set_data(weight, weights.get(mode, 0.0))
+        return self._integrators[derivative](np.broadcast_to(u, self.faces.count)[self.faces.of_cell])
+
+    def _is_defined(self, mode: int, u: float) -> bool:
+        return not anywhere(self.faces.cells.comm, not np.isfinite(self._outward({mode: 1}, u, _AS_WRITTEN)).all())
+
+    def at(self, weights: Weights, u: Numbers, derivative: int = 0, faces: Index = slice(None)) -> Array:
+        everywhere = np.full(self.faces.count, self._range[1], dtype=float)
+        everywhere[faces] = u
+        values = self.faces.mean_flux(self._outward(weights, everywhere, derivative))
+        values[self.faces.boundary[~self._crossed]] = 0
+        return values[faces]
+
+    def speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
+        samples = np.linspace(low, high, 1 if self.is_linear else _SPEED_SAMPLES)
+        slopes = np.array([self.at({mode: 1}, u, 1) for u in samples])
+        least, greatest = slopes.min(axis=0), slopes.max(axis=0)
+        if self._may_jump:
+            values = np.array([self.at({mode: 1}, u) for u in samples])
+            broken = jumps(values, slopes, samples[1] - samples[0])
+            broken &= np.ptp(values, axis=0) > NEGLIGIBLE * self.faces.largest(values)
+            least[broken], greatest[broken] = -np.inf, np.inf
+        return least, greatest
+
+    def sources(self, mode: int, u: Array) -> Array:
+        # Every rank has the same members, so they assemble the same values together.
+        distinct, which = np.unique(u, return_inverse=True)
+        rates = np.array([self._rates(self.at({mode: 1}, value)) for value in distinct])
+        return self._extremes(rates)[:, which.reshape(u.shape)]
+
+    def crossings(self) -> tuple[Array, Array]:
+        return self._crossed, self._enters

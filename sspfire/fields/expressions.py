@@ -1,0 +1,186 @@
+"""Questions about UFL expressions: what they depend on, whether that has changed, and their values in NumPy."""
+
+import operator
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+import scipy.special
+import ufl
+from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices, strip_variables
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from ..aliases import Array, Constant, Expr, Function, Numbers
+from ..mesh import internals
+
+SMOOTH_DEGREE = 15  # quadrature that takes any resolved smooth field to rounding
+_NOT_POLYNOMIAL = (
+    classes.MathFunction, classes.Atan2, classes.BesselFunction, classes.Abs, classes.Conditional,
+    classes.MinValue, classes.MaxValue,
+)  # fmt: skip
+
+# The operators that a compiled flux may apply to q.
+OPERATORS: dict[type, Callable[..., Numbers]] = {
+    classes.Sum: operator.add, classes.Product: operator.mul, classes.Division: np.divide, classes.Power: np.power,
+    classes.Abs: np.abs, classes.MinValue: np.minimum, classes.MaxValue: np.maximum, classes.Conditional: np.where,
+    classes.LT: np.less, classes.LE: np.less_equal, classes.GT: np.greater, classes.GE: np.greater_equal,
+    classes.EQ: np.equal, classes.NE: np.not_equal, classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or, classes.NotCondition: np.logical_not,
+    classes.Sqrt: np.sqrt, classes.Exp: np.exp, classes.Ln: np.log, classes.Sin: np.sin, classes.Cos: np.cos,
+    classes.Tan: np.tan, classes.Sinh: np.sinh, classes.Cosh: np.cosh, classes.Tanh: np.tanh,
+    classes.Asin: np.arcsin, classes.Acos: np.arccos, classes.Atan: np.arctan, classes.Atan2: np.arctan2,
+    classes.Erf: scipy.special.erf,
+}  # fmt: skip
+
+
+def as_expression(value: Expr, name: str) -> Expr:
+    try:
+        expression = ufl.as_vector(list(value)) if isinstance(value, tuple | list | np.ndarray) else ufl.as_ufl(value)
+    except (ValueError, TypeError, AttributeError):
+        raise TypeError(f"{name} must be a number or a UFL expression, not {value!r}.") from None
+    return rewritten(expression, _with_integer_exponent)
+
+
+def rewritten(expression: Expr, change: Callable[[Expr], Expr]) -> Expr:
+    """`change` applied to every node, from the leaves up. Nodes that do not change stay the same objects."""
+    done: dict[int, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if id(node) not in done:
+            parts = [visit(part) for part in node.ufl_operands]
+            is_same = all(new is old for new, old in zip(parts, node.ufl_operands, strict=True))
+            rebuilt = node if is_same else node._ufl_expr_reconstruct_(*parts)
+            # UFL may have simplified it to a part that is changed already.
+            done[id(node)] = change(rebuilt) if type(rebuilt) is type(node) else rebuilt
+        return done[id(node)]
+
+    return visit(expression)
+
+
+def _with_integer_exponent(node: Expr) -> Expr:
+    """UFL guesses the degree of b**4.0, and knows that of b**4."""
+    if isinstance(node, classes.Power):
+        base, exponent = node.ufl_operands
+        if isinstance(exponent, classes.FloatValue) and float(exponent).is_integer():
+            return base ** int(float(exponent))
+    return node
+
+
+def stand_in(q: Function) -> Expr:
+    """A symbol for one value of q. It is UFL's Constant, because UFL takes Firedrake's for a literal in places."""
+    return ufl.Constant(q.function_space().mesh())
+
+
+def scalar_form(expression: Expr) -> Expr:
+    """A scalar expression with no index sums, no tensor algebra, and derivatives on terminals only."""
+    return expand_indices(remove_complex_nodes(strip_variables(expand_derivatives(expression))))
+
+
+def involves(expression: Expr, terminal: Expr) -> bool:
+    return any(other is terminal for other in traverse_unique_terminals(expression))
+
+
+def may_jump(expression: Expr, terminal: Expr) -> bool:
+    """Whether a condition or an angle in it depends on `terminal`."""
+    switches = (
+        node for node in unique_pre_traversal(expression) if isinstance(node, classes.Condition | classes.Atan2)
+    )
+    return any(involves(node, terminal) for node in switches)
+
+
+def is_parameter(terminal: Expr) -> bool:
+    """A number that the user can change."""
+    is_real = isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real"
+    return is_real or isinstance(terminal, fd.Constant)
+
+
+def varies_in_space(expression: Expr) -> bool:
+    kinds = classes.GeometricQuantity, classes.Coefficient
+    return any(isinstance(t, kinds) and not is_parameter(t) for t in traverse_unique_terminals(expression))
+
+
+def can_evaluate(expression: Expr) -> bool:
+    known = (*OPERATORS, classes.Indexed, classes.Terminal)
+    return not varies_in_space(expression) and all(isinstance(node, known) for node in unique_pre_traversal(expression))
+
+
+def evaluate(expression: Expr, variable: Expr = None, value: Numbers = None) -> Numbers:
+    """The value of a `scalar_form` that `can_evaluate`, with an array standing in for the Constant `variable`."""
+    if expression is variable:
+        return value
+    if is_parameter(expression):
+        return np.asarray(internals.data(expression), dtype=float).reshape(expression.ufl_shape)
+    if isinstance(expression, classes.Indexed):
+        tensor, indices = expression.ufl_operands
+        return evaluate(tensor)[tuple(map(int, indices))]
+    if isinstance(expression, classes.Terminal):
+        return np.float64(float(expression))
+    with np.errstate(all="ignore"):
+        return OPERATORS[type(expression)](*(evaluate(part, variable, value) for part in expression.ufl_operands))
+
+
+def quadrature_degree(expression: Expr) -> int:
+    for node in unique_pre_traversal(expression):
+        divides = isinstance(node, classes.Division) and varies_in_space(node.ufl_operands[1])
+        if divides or (_is_root(node) or isinstance(node, _NOT_POLYNOMIAL)) and varies_in_space(node):
+            return SMOOTH_DEGREE
+    return int(np.max(estimate_total_polynomial_degree(expand_derivatives(expression))))
+
+
+def with_constants(expression: Expr) -> Expr:
+    """Literal numbers as Constants, so that a hundred modes of one formula need one compilation."""
+    nodes = list(unique_pre_traversal(expression))
+    exponents = {node.ufl_operands[1] for node in nodes if isinstance(node, classes.Power)}
+    literals = [node for node in nodes if isinstance(node, classes.FloatValue) and node not in exponents]
+    return ufl.replace(expression, {literal: fd.Constant(float(literal)) for literal in literals})
+
+
+def whole_exponent(node: Expr) -> int | None:
+    """n, if the node is a power with a literal whole n >= 0."""
+    if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.RealValue):
+        exponent = float(node.ufl_operands[1])
+        return int(exponent) if exponent >= 0 and exponent.is_integer() else None
+    return None
+
+
+def _is_root(node: Expr) -> bool:
+    return isinstance(node, classes.Power) and whole_exponent(node) is None
+
+
+class Inputs:
+    """Notices changes to the Constants and Functions in an expression, apart from the time."""
+
+    def __init__(self, expression: Expr, time: Constant, ignore: Expr = None, by_value: bool = True) -> None:
+        """Without `by_value`, Functions are trusted to count their edits, which misses writes to a kept array."""
+        terminals = [t for t in traverse_unique_terminals(expression) if isinstance(t, fd.Constant | fd.Function)]
+        self.has_time = any(terminal is time for terminal in terminals)
+        self._watched = [
+            (part, by_value or is_parameter(part))
+            for terminal in terminals
+            if terminal is not time and terminal is not ignore
+            for part in (terminal.subfunctions if isinstance(terminal, fd.Function) else [terminal])
+        ]
+        self._seen: list[Array | int] = []
+
+    def note(self) -> None:
+        self._seen = [internals.data(t).copy() if whole else internals.edit_count(t) for t, whole in self._watched]
+
+    def have_changed(self) -> bool:
+        """On this rank, since `note`."""
+        return bool(self._watched) and any(
+            not np.array_equal(internals.data(terminal), seen) if whole else internals.edit_count(terminal) != seen
+            for (terminal, whole), seen in zip(self._watched, self._seen, strict=True)
+        )
+
+    def mark_halos_stale(self) -> None:
+        for terminal, whole in self._watched:
+            if whole and not is_parameter(terminal):
+                internals.set_data(terminal, internals.data(terminal))
+
+
+def check_time(time: Constant) -> Constant:
+    if time is not None and not (is_parameter(time) and time.ufl_shape == ()):
+        raise TypeError(f"time must be a scalar Constant, such as Constant(0.0), not {time!r}.")
+    return time

@@ -1,0 +1,98 @@
+"""H(u), the flux through each face of a state u, and what the guarantee needs to know of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..aliases import Array, Index, Numbers
+from ..bounds import Property
+from ..mesh.faces import Faces
+from ..parallel import gather
+
+_OUTSIDE = 1e-3  # data this far outside the flux's domain, as a share of their size, are no small error
+
+Weights = dict[int, float]  # by mode, with 0 for the drift
+
+
+class Flux(ABC):
+    is_linear = False
+    has_time = False
+    _has_edges = False  # whether it is defined for some u only
+
+    def __init__(self, faces: Faces, names: Sequence[str]) -> None:
+        self.faces, self.names, self.modes = faces, names, len(names) - 1
+        self.keeps: Property = "range"
+        self.remark = ""
+        self.divergent_modes: list[int] = []
+        self._defined = np.inf, -np.inf
+
+    @abstractmethod
+    def refresh(self, time_moved: bool, look_for_edits: bool) -> tuple[bool, bool]:
+        """Take up new data. Returns whether anything changed, and whether the user changed it."""
+
+    @abstractmethod
+    def at(self, weights: Weights, u: Numbers, derivative: int = 0, faces: Index = slice(None)) -> Array:
+        """The weighted sum of the modes' H(u), or of its derivatives. u is a number, or one for each of `faces`."""
+
+    @abstractmethod
+    def speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
+        """The least and the greatest H' on each face, for u in [low, high]."""
+
+    @abstractmethod
+    def crossings(self) -> tuple[Array, Array]:
+        """For each boundary face: whether any flux crosses it, and whether any may come in."""
+
+    @abstractmethod
+    def sources(self, mode: int, u: Array) -> Array:
+        """[least or greatest, ...]: over all cells, the rate at which one of `divergent_modes` changes a uniform u."""
+
+    @abstractmethod
+    def _is_defined(self, mode: int, u: float) -> bool:
+        """Whether the flux, as the user wrote it, is finite."""
+
+    def require_defined(self, ranges: Array) -> None:
+        """Stages continue a root beyond its domain, to survive rounding. Refuse data that lie well beyond it."""
+        if not self._has_edges:
+            return
+        low, high = ranges[0].min(), ranges[1].max()
+        if (low >= self._defined[0] and high <= self._defined[1]) or not np.isfinite(high - low):
+            return
+        near = _OUTSIDE * (max(abs(low), abs(high)) or 1.0)
+        for mode, name in enumerate(self.names):
+            for u in np.linspace(low, high, 5):
+                if not any(self._is_defined(mode, u + shift) for shift in (0, near, -near)):
+                    raise ValueError(
+                        f"{name} is NaN or infinite at q = {u:.6g}, and the data span [{low:.6g}, {high:.6g}]. "
+                        "Change the data, or define it there, as in max_value(q, 0)**1.5."
+                    )
+        self._defined = low, high
+
+    def cover(self, low: float, high: float) -> None:  # noqa: B027 - only a flux known by its samples needs this
+        """Note that u takes values in [low, high]."""
+
+    def _rates(self, flux: Array) -> Array:
+        """[owned cell]: what a flux through each face adds to the mean."""
+        cells = self.faces.cells
+        return -self.faces.divergence(flux) / cells.area[: cells.owned]
+
+    def _extremes(self, rates: Array) -> Array:
+        """[least or greatest, ...] of [..., owned cell], over all ranks, and taking in zero."""
+        ranks = gather(self.faces.cells.comm, [rates.min(axis=-1, initial=0), rates.max(axis=-1, initial=0)])
+        return np.array([ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0)])
+
+    def _classify(self, divergent: Sequence[tuple[int, float, bool]]) -> None:
+        """From (mode, relative divergence, whether it vanishes at u = 0) for each part that has a divergence."""
+        self.keeps, self.remark = "range", ""
+        self.divergent_modes = sorted({part[0] for part in divergent})
+        if divergent:
+            mode, size, _ = max(divergent, key=lambda part: (not part[2], part[1]))
+            self.keeps = "positivity" if all(part[2] for part in divergent) else None
+            self.remark = f"{self.names[mode]} is not divergence-free, by {size:.1g} of its flux"
+            self.remark += ", and not zero where q is" * (self.keeps is None)
+
+
+def jumps(values: Array, slopes: Array, spacing: float) -> Array:
+    """Whether [sample, ...] of a function change between samples by more than its slopes can explain."""
+    explained = 2 * spacing * np.abs(slopes).max(axis=0) + 1e-12 * np.abs(values).max(axis=0)
+    return np.abs(np.diff(values, axis=0)).max(axis=0) > explained

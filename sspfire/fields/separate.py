@@ -1,0 +1,138 @@
+"""Write a UFL flux as a sum of terms gain * a(x) * phi(q), if it is one."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add, mul
+
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..aliases import Expr, Function, Index
+from .domains import within_domains
+from .expressions import can_evaluate, involves, is_parameter, scalar_form, stand_in, varies_in_space, whole_exponent
+
+_HIGHEST_EXPANDED_POWER = 4
+Product = tuple[tuple[Expr, ...], tuple[Expr, ...]]  # the factors without q, and those with q alone
+
+
+class NotSeparable(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Term:
+    mode: int  # 0 is the drift
+    shape: int  # which phi
+    gain: Expr  # uniform in space, so a change to it needs no new integrals
+    field: Expr
+
+
+class Separation:
+    """`shapes[j]` lists phi_j and its first two derivatives, as expressions in the Constant `u`.
+
+    Stages evaluate `guarded_shapes`, which are the same but finite just outside their domains.
+    """
+
+    def __init__(self, q: Function, fluxes: list[Expr]) -> None:
+        self.u = stand_in(q)
+        self.shapes: list[list[Expr]] = []
+        self.terms: list[Term] = []
+        self._keys: list[Counter[str]] = []
+        for mode, flux in enumerate(fluxes):
+            self._add(mode, [scalar_form(ufl.replace(flux, {q: self.u})[axis]) for axis in range(len(flux))])
+        if not self.shapes:
+            self._shape_number((self.u,))
+        self.guarded_shapes = [
+            [within_domains(part, self.u, is_slope=derivative > 0) for derivative, part in enumerate(shape)]
+            for shape in self.shapes
+        ]
+        self.degree = max(self._degree(shape[0]) for shape in self.shapes)
+        self.is_linear = len(self.shapes) == 1 and self.shapes[0][0] is self.u
+
+    def _add(self, mode: int, components: list[Expr]) -> None:
+        groups: dict[int, list[tuple[int, list[Expr]]]] = {}
+        for axis, component in enumerate(components):
+            for factors, with_q in self._products(component):
+                groups.setdefault(self._shape_number(with_q), []).append((axis, list(factors)))
+        for shape, products in groups.items():
+            gain = []
+            for factor in list(products[0][1]):
+                if _is_gain(factor) and all(_position(factor, plain) is not None for _, plain in products):
+                    gain.append(factor)
+                    for _, plain in products:
+                        del plain[_position(factor, plain)]
+            field = [
+                reduce(add, (_product(plain) for along, plain in products if along == axis), ufl.zero())
+                for axis in range(len(components))
+            ]
+            self.terms.append(Term(mode, shape, _product(gain), ufl.as_vector(field)))
+
+    def _products(self, node: Expr) -> list[Product]:
+        if isinstance(node, classes.Zero):
+            return []
+        parts, exponent, has_q = node.ufl_operands, whole_exponent(node), involves(node, self.u)
+        if isinstance(node, classes.Product):
+            return _multiply(self._products(parts[0]), self._products(parts[1]))
+        if isinstance(node, classes.Division) and len(below := self._products(parts[1])) == 1:
+            plain, with_q = (tuple(1 / factor for factor in factors) for factors in below[0])
+            return _multiply(self._products(parts[0]), [(plain, with_q)])
+        if not has_q:
+            return [((node,), ())]
+        if exponent and exponent <= _HIGHEST_EXPANDED_POWER:
+            return reduce(_multiply, [self._products(parts[0])] * exponent)
+        if can_evaluate(node):
+            return [((), (node,))]
+        if isinstance(node, classes.Sum):
+            return self._products(parts[0]) + self._products(parts[1])
+        if isinstance(node, classes.Conditional) and not involves(parts[0], self.u):
+            # A branch's factors stay inside the condition, since they need not be finite where it fails.
+            return [
+                ((ufl.conditional(parts[0], *(_product(plain), 0)[::order]),), with_q)
+                for branch, order in ((parts[1], 1), (parts[2], -1))
+                for plain, with_q in self._products(branch)
+            ]
+        what = "mixes q with x" if varies_in_space(node) else "has no compiled form"
+        raise NotSeparable(f"a {type(node).__name__} in the flux {what}")
+
+    def _shape_number(self, factors: tuple[Expr, ...]) -> int:
+        key = Counter(map(repr, factors))
+        if key not in self._keys:
+            variable = ufl.variable(self.u)
+            shapes = [_product(factors)]
+            for _ in range(2):
+                shapes.append(scalar_form(ufl.diff(ufl.replace(shapes[-1], {self.u: variable}), variable)))
+            self._keys.append(key)
+            self.shapes.append(shapes)
+        return self._keys.index(key)
+
+    def _degree(self, node: Expr) -> float:
+        """In q, or infinity if the expression is no polynomial."""
+        if not involves(node, self.u) or node is self.u:
+            return int(node is self.u)
+        degrees = [self._degree(part) for part in node.ufl_operands]
+        if isinstance(node, classes.Sum):
+            return max(degrees)
+        if isinstance(node, classes.Product) or isinstance(node, classes.Division) and not degrees[1]:
+            return sum(degrees)
+        exponent = whole_exponent(node)
+        return degrees[0] * exponent if exponent else math.inf
+
+
+def _multiply(left: list[Product], right: list[Product]) -> list[Product]:
+    return [(a[0] + b[0], a[1] + b[1]) for a in left for b in right]
+
+
+def _product(factors: Sequence[Expr]) -> Expr:
+    return reduce(mul, factors) if factors else ufl.as_ufl(1.0)
+
+
+def _is_gain(factor: Expr) -> bool:
+    return can_evaluate(factor) and any(map(is_parameter, traverse_unique_terminals(factor)))
+
+
+def _position(factor: Expr, factors: list[Expr]) -> Index:
+    return next((index for index, other in enumerate(factors) if repr(other) == repr(factor)), None)

@@ -1,0 +1,84 @@
+"""Face fluxes of a field that sum to zero round every cell, if the field is divergence-free."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+
+from ..aliases import Array, Expr
+from ..mesh.cells import has_corner_nodes
+from ..mesh.faces import NEGLIGIBLE, Faces
+from ..parallel import refuse
+from .balance import balanced
+from .evaluator import Evaluator
+from .expressions import SMOOTH_DEGREE, quadrature_degree, with_constants
+
+_ROUGH_DEGREE = 127
+_CELL_DEGREE = 4
+
+
+def relative_divergence(faces: Faces, flux: Array) -> float:
+    """The largest sum round a cell over the largest flux, or 0 if rounding explains it."""
+    largest = faces.largest(flux)
+    divergence = faces.largest(faces.divergence(flux)) / largest if largest else 0.0
+    # A flux is often a difference of a stream function that is larger by the number of cells across.
+    across = sum(faces.cells.comm.allgather(faces.cells.owned)) ** 0.5
+    return divergence if divergence > 4 * np.finfo(float).eps * (across + 16) else 0.0
+
+
+class FieldFlux:
+    """Calling it gives the flux of a vector field through each face, and its `relative_divergence`."""
+
+    def __init__(self, evaluator: Evaluator, field: Expr, name: str) -> None:
+        self._evaluator, self._field, self._name = evaluator, with_constants(field), name
+        self._degree = quadrature_degree(field)
+        self._integrate = evaluator.face_integrator(self._field, self._degree)
+
+    def __call__(self) -> tuple[Array, float]:
+        faces = self._evaluator.faces
+        flux = faces.checked_flux(self._integrate(), self._name)
+        divergence = relative_divergence(faces, flux)
+        if divergence <= NEGLIGIBLE:
+            return (balanced(faces, flux) if divergence else flux), 0.0
+        if self._degree < SMOOTH_DEGREE:
+            return flux, divergence
+        # The quadrature's error must not pass for divergence, unless the true one is larger anyway.
+        true = np.nan_to_num(self._evaluator.cell_integrals(fd.div(self._field), _CELL_DEGREE), posinf=0, neginf=0)
+        error = faces.largest(faces.divergence(flux) - true)
+        if error <= faces.largest(true):
+            return flux, divergence
+        # Either the field jumps, or it is too rough for the quadrature. Only the second gets better.
+        flux = faces.checked_flux(self._integrate_finely(), self._name)
+        if faces.largest(faces.divergence(flux) - true) > error / 2:
+            return flux, relative_divergence(faces, flux)
+        if faces.largest(true) <= NEGLIGIBLE * faces.largest(flux):
+            return balanced(faces, flux), 0.0
+        flux = balanced(faces, flux, true)
+        return flux, relative_divergence(faces, flux)
+
+    @cached_property
+    def _integrate_finely(self) -> Callable[..., Array]:
+        return self._evaluator.face_integrator(self._field, _ROUGH_DEGREE)
+
+
+class StreamFlux:
+    """As FieldFlux for the curl of a stream function, whose flux through a face is its difference along the face."""
+
+    def __init__(self, evaluator: Evaluator, stream: Expr, name: str) -> None:
+        self._faces, self._stream, self._name = evaluator.faces, with_constants(stream), name
+        self._sample = evaluator.corner_sampler(self._stream)
+
+    def __call__(self) -> tuple[Array, float]:
+        faces, comm = self._faces, self._faces.cells.comm
+        start = self._sample()
+        end = np.roll(start, -1, axis=0)
+        flux = faces.checked_flux(end - start, self._name)
+        if not has_corner_nodes(self._stream) or self._stream.ufl_element() not in fd.H1:
+            (inner, _), (_, outer) = faces.sides(start), faces.sides(end)
+            jumps = (faces.outer >= 0) & ~faces.is_seam & (np.abs(inner - outer) > 1e-6 * faces.largest(inner))
+            cure = "A stream function must be continuous: project it into CG1."
+            refuse(comm, faces.complaint(np.flatnonzero(jumps), f"{self._name} jumps at {{}}. {cure}"))
+        message = f"{self._name} flows through the wall at {{}}. Make its stream function constant along each wall."
+        refuse(comm, faces.complaint(faces.boundary[flux[faces.boundary] != 0], message))
+        return (balanced(faces, flux) if relative_divergence(faces, flux) else flux), 0.0

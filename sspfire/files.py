@@ -1,0 +1,16 @@
+"""Files that a crash cannot leave half written."""
+
+import os
+from pathlib import Path
+
+
+def replace_file(finished: Path, path: Path) -> None:
+    """Move a finished file into place, so that a crash at any moment leaves the old one or the new one."""
+    with open(finished, "rb") as file:
+        os.fsync(file.fileno())
+    os.replace(finished, path)
+
+
+def unfinished(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path.with_name(path.name + ".partial")

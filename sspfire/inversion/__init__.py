@@ -1,0 +1,1 @@
+"""The stream function of a vorticity."""

@@ -1,0 +1,64 @@
+"""The pieces of a mesh, and which of its boundaries are outer walls and which islands."""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..aliases import Array
+from ..mesh.cells import Cells
+
+OPEN_WATER, OUTER_WALL = -2, -1
+
+
+def pieces(cells: Cells) -> tuple[int, Array]:
+    """The number of connected pieces, and the piece of each of this rank's vertices."""
+    vertices = cells.vertices
+    count, label = _components(len(cells.vertex_numbers), vertices[:-1].ravel(), vertices[1:].ravel())
+    if cells.comm.size == 1:
+        return count, label
+    counts = cells.comm.allgather(count)
+    label = label + sum(counts[: cells.comm.rank])
+    mine = label[vertices[0]]
+    links = np.unique([mine, cells.halo.extend(mine[: cells.owned])], axis=1)
+    count, joined = _components(sum(counts), *np.hstack(cells.comm.allgather(links)))
+    return count, joined[label]
+
+
+def coasts(cells: Cells, piece: Array) -> tuple[int, Array, set[int]]:
+    """The number of islands, each vertex's island (or OPEN_WATER or OUTER_WALL), and the pieces that have walls.
+
+    A piece's outer wall is its widest. Of a channel's two walls it is the lower, or the left, whatever their shapes.
+    """
+    face, cell = np.nonzero(cells.neighbour[:, : cells.owned] < 0)
+    corners = cells.reference.ends[:, face]
+    local = cells.vertices[corners, cell]
+    gathered = cells.comm.allgather((cells.vertex_numbers[local], piece[local[0]], cells.points[:, corners, cell]))
+    ends, edge_piece, points = (np.concatenate(parts, axis=-1) for parts in zip(*gathered, strict=True))
+    kind = np.full(len(cells.vertex_numbers), OPEN_WATER)
+    if not ends.size:
+        return 0, kind, set()
+    numbers, ends = np.unique(ends, return_inverse=True)
+    ends = ends.reshape(2, -1)
+    count, coast = _components(len(numbers), *ends)
+    low, high = np.full((count, 2), np.inf), np.full((count, 2), -np.inf)
+    np.minimum.at(low, coast[ends], points.transpose(1, 2, 0))
+    np.maximum.at(high, coast[ends], points.transpose(1, 2, 0))
+    coast_piece = np.empty(count, dtype=int)
+    coast_piece[coast[ends[0]]] = edge_piece
+    width = np.hypot(*(high - low).T)
+    # With the water on its left, a coast that does not close runs east if it is a lower wall, and south if a left one.
+    east, north = (np.bincount(coast[ends[0]], axis[1] - axis[0], count) for axis in points)
+    is_lower = np.where(np.abs(east) >= 1e-6 * width, east, -north) > 1e-6 * width
+    order = np.lexsort([low[:, 0], low[:, 1], -np.round(width / width.max(), 9), ~is_lower])
+    is_island = np.ones(count, dtype=bool)
+    is_island[order[np.unique(coast_piece[order], return_index=True)[1]]] = False
+    island = np.full(count, OUTER_WALL)
+    island[order[is_island[order]]] = np.arange(is_island.sum())
+    on_coast = np.isin(cells.vertex_numbers, numbers)
+    kind[on_coast] = island[coast[np.searchsorted(numbers, cells.vertex_numbers[on_coast])]]
+    return int(is_island.sum()), kind, set(edge_piece.tolist())
+
+
+def _components(size: int, first: Array, second: Array) -> tuple[int, Array]:
+    graph = scipy.sparse.coo_matrix((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
+    return connected_components(graph, directed=False)

@@ -1,0 +1,25 @@
+"""The fields that follow from a stream function."""
+
+import firedrake as fd
+
+from ..aliases import Array, Expr, Function
+from ..mesh.cells import corner_space, discontinuous_family
+from ..unknown import Unknown
+from .flow import Flow
+
+
+def velocity(psi: Function) -> Function:
+    return fd.Function(corner_space(psi.function_space().mesh(), (2,)), name="velocity").interpolate(fd.curl(psi))
+
+
+def energy_density(psi: Function) -> Expr:
+    return fd.inner(fd.grad(psi), fd.grad(psi)) / 2
+
+
+def flow_fields(flow: Flow, unknown: Unknown, dofs: Array) -> dict[str, Function]:
+    psi = flow.stream_function(dofs)
+    mesh = psi.function_space().mesh()
+    space = fd.FunctionSpace(mesh, discontinuous_family(mesh), 0)
+    densities = {"energy": energy_density(psi), "enstrophy": unknown.wrap(dofs) ** 2 / 2}
+    fields = {name: fd.Function(space).interpolate(density) for name, density in densities.items()}
+    return {"streamfunction": psi, "velocity": velocity(psi), **fields}

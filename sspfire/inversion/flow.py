@@ -1,0 +1,178 @@
+"""The flow that a vorticity induces: -laplace(psi) = q in CG1, with psi constant along each wall."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+
+from ..aliases import Array, BoundaryKey, Function, Options, Space
+from ..kernels.algebra import Algebra, c_matrix
+from ..mesh import internals
+from ..mesh.cells import ONE_TILE, Cells
+from ..mesh.faces import Faces
+from ..mesh.halo import Halo, first_index
+from ..mesh.tags import largest_first
+from ..parallel import ONE_RANK, gather
+from ..scheme.storage import Storage
+from . import coasts
+from .fourier import FourierSolver, find_lattice
+from .matrices import mass_matrix, stiffness_matrix
+from .poisson import PoissonSolver
+
+Circulation = list[tuple[BoundaryKey, int, float]]  # the user's key, its tag, and its value
+
+
+@dataclass(frozen=True)
+class Inversion:
+    circulation: Circulation
+    solver_parameters: Options
+    options_prefix: str
+
+
+def flow_alone(space: Space, inversion: Inversion) -> "Flow":
+    """For diagnostics, outside any run."""
+    cells = Cells(space.mesh(), *ONE_TILE)
+    return Flow(Faces(cells), Storage(space, cells, cells.count, lanes=1), inversion)
+
+
+class Flow:
+    """There is one unknown for each vertex in open water, and one for each island. Outer walls have psi = 0.
+
+    A vertex belongs to the rank that has its lowest cell, and the halo holds its other cells. Islands belong to rank 0.
+    """
+
+    def __init__(self, faces: Faces, storage: Storage, inversion: Inversion) -> None:
+        self._faces, self._storage = faces, storage
+        self._cells, self._comm = cells, comm = faces.cells, faces.cells.comm
+        piece_count, self._piece = coasts.pieces(cells)
+        islands, kind, walled = coasts.coasts(cells, self._piece)
+        self._closed = sorted(set(range(piece_count)) - walled)
+        lattice = find_lattice(cells) if piece_count == 1 and not walled else None
+
+        lowest = np.take_along_axis(cells.around, cells.numbers[cells.around].argmin(axis=0)[None], 0)[0]
+        is_mine = lowest < cells.owned
+        water = np.flatnonzero(is_mine & (kind == coasts.OPEN_WATER))
+        water = water[np.argsort(lattice.index[water] if lattice else lowest[water], kind="stable")]
+        self._islands_here = islands * (comm.rank == 0)
+        self._rows = self._islands_here + len(water)
+        number = self._number(water, kind, lowest)
+        self.circulations = self._circulations(inversion.circulation, kind, islands)
+
+        mass = mass_matrix(storage)
+        self._right = scipy.sparse.vstack(
+            [scipy.sparse.csr_matrix((self._islands_here, mass.shape[1])), mass[water]], format="csr"
+        )
+        shore = np.flatnonzero(is_mine & (kind >= 0))
+        gathering = scipy.sparse.csr_matrix((np.ones(len(shore)), (kind[shore], shore)), (islands, len(kind)))
+        self._shore = (gathering @ mass).tocoo()
+        self._right_table = c_matrix(self._right)
+        self._buffers = np.empty((2, 0, self._rows))
+        self._closed_rows = [self._islands_here + np.flatnonzero(self._piece[water] == piece) for piece in self._closed]
+        self._row_area = self._right[:, : cells.count] @ np.ones(cells.count)
+
+        matrix = stiffness_matrix(cells, number, self._rows)
+        fourier = FourierSolver(matrix, lattice.shape, lattice.index[water]) if lattice else None
+        pinned = [rows[0] for rows in self._closed_rows if comm.allgather(len(rows) > 0).index(True) == comm.rank]
+        fourier = fourier if fourier and fourier.is_exact else None
+        options = inversion.solver_parameters, inversion.options_prefix
+        self.solver = PoissonSolver(matrix, fourier, np.array(pinned, dtype=int), *options)
+
+    def write_face_fluxes(self, algebra: Algebra, state: Array, members: int, out: Array) -> None:
+        """Into out[block, face, lane]. The state's halo must be filled."""
+        right = self._right_sides(members)
+        algebra.multiply(self._right_table, state, right)
+        algebra.differences(self._ends, self._solve(state, right), out)
+
+    def face_fluxes(self, state: Array, members: int) -> Array:
+        """[member, face], in NumPy. The state's halo must be filled."""
+        psi, ends = self._psi(state, members), self._ends[: self._faces.count]
+        return psi[:, ends[:, 1]] - psi[:, ends[:, 0]]
+
+    def speeds(self, state: Array, members: int) -> tuple[Array, Array]:
+        """The least and greatest flux through each face, over the members."""
+        self._storage.exchange(state)
+        fluxes = self.face_fluxes(state, members)
+        return fluxes.min(axis=0), fluxes.max(axis=0)
+
+    def stream_function(self, dofs: Array) -> Function:
+        """With mean zero on pieces without walls."""
+        cells, state = self._cells, self._storage.allocate(1)
+        self._storage.write(state, 0, dofs)
+        self._storage.exchange(state)
+        psi = self._psi(state, 1)[0]
+        values = psi[self._column]
+        for piece, rows in zip(self._closed, self._closed_rows, strict=True):
+            area = self._row_area[rows]
+            total, size = gather(self._comm, [area @ psi[rows], area.sum()]).sum(axis=0)
+            values[self._piece == piece] -= total / size
+        function = fd.Function(fd.FunctionSpace(cells.mesh, "CG", 1), name="streamfunction")
+        nodes = np.zeros(len(internals.data_with_halos(function)))
+        dofs = cells.from_corners(internals.cell_nodes(function.function_space()))
+        nodes[dofs] = values[cells.vertices[:, : cells.owned]]
+        internals.set_data(function, nodes[: len(internals.data(function))])
+        return function
+
+    def _psi(self, state: Array, members: int) -> Array:
+        """[member, column], with a last column of zeros for the outer walls."""
+        right = self._right_sides(members)
+        for member, row in enumerate(right):
+            row[:] = self._right @ self._storage.member(state, member).ravel()
+        return np.pad(self._solve(state, right), ((0, 0), (0, 1)))
+
+    def _right_sides(self, members: int) -> Array:
+        if self._buffers.shape[1] < members:
+            self._buffers = np.zeros((2, members, self._rows))
+        return self._buffers[0, :members]
+
+    def _solve(self, state: Array, right: Array) -> Array:
+        members, comm = len(right), self._comm
+        if islands := len(self.circulations):
+            shore = self._shore
+            values = state.reshape(len(state), -1, state.shape[-1])[:, shore.col].swapaxes(1, 2)
+            values = values.reshape(len(state) * state.shape[-1], -1)[:members] * shore.data
+            sums = gather(comm, [np.bincount(shore.row, member, islands) for member in values]).sum(axis=0)
+            right[:, : self._islands_here] = (sums + self.circulations)[:, : self._islands_here]
+        for rows in [] if self.solver.ignores_mean else self._closed_rows:
+            area = self._row_area[rows]
+            totals = gather(comm, [*right[:, rows].sum(axis=1), area.sum()]).sum(axis=0)
+            right[:, rows] -= np.outer(totals[:-1] / totals[-1], area)
+        psi = self._buffers[1, :members]
+        self.solver.solve(right, psi)
+        return self._halo.extend(psi)
+
+    def _number(self, water: Array, kind: Array, lowest: Array) -> Array:
+        """The global unknown at each [corner, owned cell], or -1. Also lays out this rank's columns of psi."""
+        cells, first = self._cells, first_index(self._comm, self._rows)
+        number = np.maximum(kind, -1)
+        number[water] = first + self._islands_here + np.arange(len(water))
+        # Each vertex takes its number from its lowest cell, whose rank has given it one.
+        told = cells.halo.extend(number[cells.vertices[:, : cells.owned]])
+        is_lowest = lowest[cells.vertices] == np.arange(cells.count)
+        number[cells.vertices[is_lowest]] = told[is_lowest]
+        at_corners = number[cells.vertices[:, : cells.owned]]
+        is_mine = (number >= first) & (number < first + self._rows)
+        wanted = np.unique(at_corners[(at_corners >= 0) & ~is_mine[cells.vertices[:, : cells.owned]]])
+        self._halo = Halo(self._comm, self._rows, wanted)
+        self._column = np.where(is_mine, number - first, self._rows + np.searchsorted(wanted, number))
+        self._column[~is_mine & ~np.isin(number, wanted)] = -1
+        cell, face = self._faces.cell_and_face(slice(None))
+        self._ends = np.full((self._faces.count + 8, 2), -1, dtype=np.int32)  # padded to any vector's width
+        self._ends[: len(cell)] = self._column[cells.vertices[cells.reference.ends[:, face], cell]].T
+        return at_corners
+
+    def _circulations(self, given: Circulation, kind: Array, islands: int) -> Array:
+        cells, values = self._cells, np.zeros(islands)
+        groups = []
+        for key, tag, value in given:
+            touched = kind[cells.vertices[:, : cells.owned][self._faces.tagged(tag)]]
+            found = set().union(*self._comm.allgather(set(touched.tolist())))
+            if min(found) < 0:
+                raise ValueError(
+                    f"circulation names the boundary {key!r}, which is part of an outer wall. Name an island, or a "
+                    "channel's upper or right wall: the outer circulation follows from those and the vorticity."
+                )
+            groups.append((key, np.isin(np.arange(islands), list(found)), value))
+        for index, members in largest_first(ONE_RANK, groups, "circulation"):
+            values[members] = groups[index][2]
+        return values

@@ -1,0 +1,49 @@
+"""The finite-element matrices of the stream function, in CG1."""
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from ..aliases import Array, Petsc, Sparse
+from ..mesh.cells import Cells
+from ..scheme.storage import Storage
+
+
+def mass_matrix(storage: Storage) -> Sparse:
+    """[vertex, component and slot]: the integral of each hat function times what a state holds."""
+    cells, reference = storage.cells, storage.cells.reference
+    entries = (cells.shares * cells.area)[None]
+    if storage.degree:
+        density = reference.weight * reference.basis @ cells.jacobian
+        entries = np.vstack([entries, np.einsum("pw,pv,pc->wvc", reference.basis, reference.basis, density)])
+    columns = storage.slots * np.arange(storage.components)[:, None, None] + np.arange(cells.count)
+    rows, columns = (np.broadcast_to(index, entries.shape).ravel() for index in (cells.vertices, columns))
+    shape = len(cells.vertex_numbers), storage.components * storage.slots
+    return scipy.sparse.csr_matrix((entries.ravel(), (rows, columns)), shape)
+
+
+def stiffness_matrix(cells: Cells, number: Array, owned_rows: int) -> Petsc:
+    """`number` is the global row at each [corner, owned cell]."""
+    entries = _element_stiffness(cells)
+    rows, columns = (np.broadcast_to(i, entries.shape).astype(PETSc.IntType) for i in (number[:, None], number))
+    matrix = PETSc.Mat().create(cells.comm)
+    matrix.setSizes(((owned_rows, None),) * 2)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows.ravel(), columns.ravel())  # negative indices, the outer walls, are skipped
+    matrix.setValuesCOO(entries.ravel())
+    plain = matrix.duplicate(copy=True)  # without the lists of entries
+    matrix.destroy()
+    return plain
+
+
+def _element_stiffness(cells: Cells) -> Array:
+    """[corner, corner, owned cell]"""
+    points = cells.points[:, :, : cells.owned] - cells.points[:, :1, : cells.owned]
+    entries = np.zeros((cells.corners, cells.corners, cells.owned))
+    for gradients in cells.reference.gradients:
+        (x_a, x_b), (y_a, y_b) = gradients.T @ points
+        along_a, along_b = gradients.T[:, :, None]
+        scale = cells.reference.weight / (x_a * y_b - x_b * y_a)
+        for derivative in (y_b * along_a - y_a * along_b, x_a * along_b - x_b * along_a):
+            entries += derivative[:, None] * (scale * derivative)
+    return entries

@@ -1,0 +1,1 @@
+"""Cells, faces, halos and Functions, as plain arrays."""

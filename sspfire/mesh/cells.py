@@ -1,0 +1,199 @@
+"""A Firedrake mesh as plain arrays: this rank's cells, tile by tile, and a deep halo of other ranks' cells."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+
+from ..aliases import Array, Expr, Function, Mesh, Space
+from ..parallel import refuse
+from . import internals
+from .halo import Halo, first_index, nearby_cells
+from .ordered import mix
+from .reference import reference
+
+ONE_TILE = 2**40, 1.0
+_HALO_DEPTH = 3  # the neighbourhood limiter's reach, so that a stage needs one exchange
+_SKEW = np.array([0.6180339887, 0.7861513778])  # a direction that no usual mesh has edges across
+_NARROW = "The periodic mesh is under three cells wide, so a cell meets a neighbour twice. Use at least three cells."
+
+
+def check_mesh(mesh: Mesh) -> None:
+    name = mesh.ufl_cell().cellname
+    if name not in ("interval", "triangle", "quadrilateral"):
+        raise ValueError(
+            f"The mesh has {name} cells, but conservation laws run on intervals, triangles and quadrilaterals. "
+            "Use one of those, or write the equation as a WeakForm."
+        )
+    if mesh.geometric_dimension != mesh.topological_dimension:
+        raise ValueError(
+            f"The mesh is a {mesh.topological_dimension}D surface or curve in {mesh.geometric_dimension}D space, but "
+            "conservation laws need a flat mesh. Project it on a plane, or write the equation as a WeakForm."
+        )
+    if mesh.coordinates.ufl_element().embedded_subdegree > 1 or internals.is_macro(mesh.coordinates.function_space()):
+        raise ValueError(
+            "The mesh has curved cells, but conservation laws need straight sides. "
+            "Make it with first-order cells, or load it with sspfire.read_mesh."
+        )
+
+
+def corner_space(mesh: Mesh, shape: tuple[int, ...] = ()) -> Space:
+    """DG1 with its degrees of freedom at the corners."""
+    element = fd.FiniteElement(discontinuous_family(mesh), mesh.ufl_cell(), 1, variant="equispaced")
+    return fd.TensorFunctionSpace(mesh, element, shape=shape) if shape else fd.FunctionSpace(mesh, element)
+
+
+def discontinuous_family(mesh: Mesh) -> str:
+    return "DG" if mesh.ufl_cell().is_simplex else "DQ"
+
+
+def has_corner_nodes(function: Function) -> bool:
+    if not isinstance(function, fd.Function):
+        return False
+    element = function.ufl_element()
+    linear = element.degree() == 1 and element.family() in ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
+    return linear and (element.variant() == "equispaced" or (element.variant() is None and element in fd.H1))
+
+
+def at_corners(mesh: Mesh, expression: Expr) -> Array:
+    """[owned cell, corner, ...] in Firedrake's order, each cell giving its own values."""
+    if not (has_corner_nodes(expression) and expression.function_space().mesh() is mesh):
+        expression = fd.Function(corner_space(mesh, expression.ufl_shape)).interpolate(expression)
+    return internals.data_with_halos(expression)[internals.cell_nodes(expression.function_space())]
+
+
+def heights(points: Array) -> Array:
+    """[axis, ...] measured along a skew direction, to break ties by geometry."""
+    return mix(_SKEW[None, : len(points)], points)[0]
+
+
+class Cells:
+    """Arrays have the cell as their last axis. Owned cells come first, then the halo.
+
+    Corners run anticlockwise from the lower left, so congruent cells look alike whatever Firedrake's numbering.
+    """
+
+    def __init__(self, mesh: Mesh, tile_size: int, tile_aspect: float) -> None:
+        self.mesh, self.comm = mesh, mesh.comm
+        self.reference = reference(mesh.ufl_cell().cellname)
+        self.corners, self.dimension = self.reference.corners.shape
+        self.owned, self.tile_size = internals.owned_cells(mesh), tile_size
+        points = at_corners(mesh, mesh.coordinates).reshape(self.owned, self.corners, self.dimension).T
+        refuse(self.comm, None if np.isfinite(points).all() else "The mesh has coordinates that are NaN or infinite.")
+        self._source = _tile_order(points.mean(axis=1), tile_size, tile_aspect)  # Firedrake's cell numbers
+        self.corner_numbers = self._anticlockwise(points.take(self._source, axis=-1))  # Firedrake's too
+        vertices, owned_vertices = self._number_vertices()
+        refuse(self.comm, _NARROW if (vertices == np.roll(vertices, 1, axis=0)).any() else None)
+        wanted = nearby_cells(self.comm, vertices, owned_vertices, _HALO_DEPTH)
+        self.halo = Halo(self.comm, self.owned, wanted)
+        self.count = self.owned + len(wanted)
+        self.numbers = np.concatenate([first_index(self.comm, self.owned) + np.arange(self.owned), wanted])
+        self.points = self.halo.extend(np.array([self.from_corners(axis.T) for axis in points]))  # [axis, corner, cell]
+        self.vertices = self.halo.extend(vertices)  # [corner, cell], numbered from 0 on this rank
+        self.vertex_numbers = np.arange(owned_vertices)  # the global number of each
+        if self.comm.size > 1:
+            self.vertex_numbers, local = np.unique(self.vertices, return_inverse=True)
+            self.vertices = local.reshape(self.corners, self.count)
+        self._measure()
+        self._connect()
+
+    def from_cells(self, values: Array) -> Array:
+        """Firedrake's [cell] as [owned cell]."""
+        return values[self._source]
+
+    def from_corners(self, values: Array) -> Array:
+        """Firedrake's [cell, corner] as [corner, owned cell]."""
+        return np.ravel(values)[self._source * self.corners + self.corner_numbers]
+
+    def from_faces(self, values: Array) -> Array:
+        """Firedrake's [cell, face] as [face, owned cell]."""
+        ends = self.corner_numbers[self.reference.ends]
+        return np.ravel(values)[self._source * self.corners + self.reference.firedrake_face[ends[0], ends[-1]]]
+
+    def corner_values(self, expression: Expr) -> Array:
+        return self.from_corners(at_corners(self.mesh, expression))
+
+    def place(self, cell: int, face: int | None = None) -> str:
+        corners = slice(None) if face is None else self.reference.ends[:, face]
+        return "(" + ", ".join(f"{x:.6g}" for x in self.points[:, corners, cell].mean(axis=1)) + ")"
+
+    @cached_property
+    def around(self) -> Array:
+        """[k, vertex]: the cells round each vertex, with the last repeated to fill the table."""
+        flat = self.vertices.ravel()
+        counts = np.bincount(flat)
+        cells = np.argsort(flat, kind="stable") % max(self.count, 1)
+        return cells[np.cumsum(counts) - counts + np.minimum(np.arange(counts.max(initial=1))[:, None], counts - 1)]
+
+    @cached_property
+    def on_boundary(self) -> Array:
+        """[corner, owned cell]: whether that vertex lies on the domain's boundary."""
+        marked = np.zeros(len(self.vertex_numbers), dtype=bool)
+        marked[self.vertices[self.reference.ends][:, self.neighbour < 0]] = True
+        return marked[self.vertices[:, : self.owned]]
+
+    def _anticlockwise(self, points: Array) -> Array:
+        cycle = self.reference.firedrake_corner
+        points = points[:, cycle]
+        first = heights(points - points.min(axis=1, keepdims=True)).argmin(axis=0)
+        sense = np.ones(self.owned, dtype=int)
+        if self.dimension == 2:
+            sense[_cross(points[:, 2] - points[:, 0], points[:, -1] - points[:, 1]) < 0] = -1
+        return cycle[(first + sense * np.arange(self.corners)[:, None]) % self.corners]
+
+    def _number_vertices(self) -> tuple[Array, int]:
+        numbers = fd.Function(fd.FunctionSpace(self.mesh, "CG", 1))
+        owned = len(internals.data(numbers))
+        internals.set_data(numbers, first_index(self.comm, owned) + np.arange(owned))
+        return self.corner_values(numbers).astype(int), owned
+
+    def _measure(self) -> None:
+        """`shares` is [corner, cell], the weights of the corners in a linear function's mean."""
+        edges = np.roll(self.points, -1, axis=1) - self.points
+        # The Jacobian at each corner. It is affine in the cell, so these values give its integrals.
+        self.jacobian = np.abs(edges[0]) if self.dimension == 1 else _cross(np.roll(edges, 1, axis=1), edges)
+        size = self.jacobian.mean(axis=0)
+        bad = np.flatnonzero((self.jacobian.min(axis=0) < -1e-12 * size) | (size <= 0))
+        cure = "is flat, tangled or not convex. Remesh, or smooth the mesh there."
+        refuse(self.comm, f"The cell at {self.place(bad[0])} {cure}" if len(bad) else None)
+        basis, weight = self.reference.basis, self.reference.weight
+        self.area = size * (weight * self.corners)
+        self.shares = (1 + mix(basis.T @ basis, self.jacobian / size - 1)) / self.corners
+
+    def _connect(self) -> None:
+        """`neighbour` is [face, cell], or -1 at a boundary, and `opposite` is the neighbour's number for that face."""
+        ends = self.vertices[self.reference.ends]
+        keys = (np.minimum(ends[0], ends[-1]) * len(self.vertex_numbers) + np.maximum(ends[0], ends[-1])).ravel()
+        order = np.argsort(keys)
+        same = np.diff(keys[order]) == 0
+        twin = np.full(len(keys), -1)
+        twin[order[:-1][same]], twin[order[1:][same]] = order[1:][same], order[:-1][same]
+        self.opposite, self.neighbour = np.divmod(twin.reshape(self.corners, self.count), max(self.count, 1))
+        self.neighbour[self.opposite < 0] = -1
+        rolled = (np.roll(self.neighbour, shift, axis=0) for shift in range(1, self.corners // 2 + 1))
+        twice = any(((self.neighbour == other) & (other >= 0)).any() for other in rolled)
+        refuse(self.comm, _NARROW if twice or (same[1:] & same[:-1]).any() else None)
+
+
+def _cross(a: Array, b: Array) -> Array:
+    return a[0] * b[1] - a[1] * b[0]
+
+
+def _tile_order(centres: Array, tile_size: int, aspect: float) -> Array:
+    """Cut the cells into tiles of `tile_size`, about `aspect` times as wide as high, and sort each row by row."""
+    if centres.shape[1] == 0:
+        return np.empty(0, dtype=int)
+    centres = centres - centres.min(axis=1, keepdims=True)
+    grid = np.rint(centres * (2**24 / max(centres.max(), 1e-300))).astype(np.int64)
+    keys = [grid[0] << 25 | grid[-1], grid[-1] << 25 | grid[0]]
+
+    def split(cells: Array) -> list[Array]:
+        if len(cells) <= tile_size:
+            return [cells[np.argsort(keys[-1][cells])]]
+        sample = grid[:, cells[:: len(cells) // 256 + 1]]
+        axis = int(aspect * np.ptp(sample[-1]) > np.ptp(sample[0]))
+        half = -(-len(cells) // tile_size) // 2 * tile_size
+        cells = cells[np.argpartition(keys[axis][cells], half)]
+        return split(cells[:half]) + split(cells[half:])
+
+    return np.concatenate(split(np.arange(centres.shape[1])))

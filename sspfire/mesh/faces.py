@@ -1,0 +1,116 @@
+"""The faces of this rank's cells, each listed once."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+
+from ..aliases import Array, Index, Space
+from ..parallel import anywhere, gather, refuse
+from . import internals
+from .cells import Cells, heights
+
+NEGLIGIBLE = 1e-9  # a flux this small, beside the largest, is rounding or a solver's tolerance
+
+
+class Faces:
+    """A face's normal points out of its `inner` side. A side is a flat index into an array [face of cell, cell]."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.cells = cells
+        local, neighbour, opposite = np.arange(cells.corners)[:, None], cells.neighbour, cells.opposite
+        # The geometry alone picks the inner side, so it is the same on any ranks, and congruent cells pick alike.
+        ends = cells.points[:, cells.reference.ends]
+        rise = heights(ends[:, -1] - ends[:, 0])
+        across = rise[opposite, neighbour]
+        is_first = np.where(rise == across, cells.numbers < cells.numbers[neighbour], rise > across)
+        leads = (local > opposite) | ((local == opposite) & is_first)
+        touches = (np.arange(cells.count) < cells.owned) | ((neighbour >= 0) & (neighbour < cells.owned))
+        self.inner = np.flatnonzero(leads & touches)
+        self.count = len(self.inner)
+        self.outer = np.where(neighbour < 0, -1, opposite * cells.count + neighbour).ravel()[self.inner]
+        self.boundary = np.flatnonzero(self.outer < 0)
+        index = np.zeros(neighbour.size + 1, dtype=int)
+        index[self.inner] = index[self.outer] = np.arange(self.count)
+        self.of_cell = index[:-1].reshape(neighbour.shape)[:, : cells.owned]  # [face of cell, owned cell]
+        self.sign = np.where(leads[:, : cells.owned], 1.0, -1.0)
+        self.is_seam = self._find_seams()
+
+    def outward(self, values: Array) -> Array:
+        """A flux through each face, as [face of cell, owned cell]."""
+        return self.sign * values[self.of_cell]
+
+    def divergence(self, values: Array) -> Array:
+        return self.outward(values).sum(axis=0)
+
+    def largest(self, values: Array) -> float:
+        return float(gather(self.cells.comm, np.abs(values).max(initial=0)).max())
+
+    def sides(self, values: Array) -> tuple[Array, Array]:
+        """Values [..., face of cell, owned cell] on each face's inner and outer side. A boundary has inner twice."""
+        return self._across(self.cells.halo.extend(values))
+
+    def mean_flux(self, outward: Array) -> Array:
+        """One flux a face, from what the cells on its two sides found."""
+        inner, outer = self.sides(outward)
+        outer[self.boundary] *= -1
+        return (inner - outer) / 2
+
+    def checked_flux(self, outward: Array, name: str) -> Array:
+        """As `mean_flux`, but refuse bad data, and give walls a flux of exactly zero."""
+        comm = self.cells.comm
+        if anywhere(comm, not np.isfinite(outward).all()):
+            raise ValueError(f"{name} is NaN or infinite on some faces. Give it finite values everywhere.")
+        flux = self.mean_flux(outward)
+        small = NEGLIGIBLE * self.largest(flux)
+        if self.has_seams:
+            inner, outer = self.sides(outward)
+            jumps = np.flatnonzero(self.is_seam & (np.abs(inner + outer) > 100 * small + NEGLIGIBLE * np.abs(inner)))
+            cure = "Make its normal component periodic, or use a mesh that is not."
+            refuse(comm, self.complaint(jumps, f"{name} jumps across the periodic seam at {{}}. {cure}"))
+        flux[self.boundary[np.abs(flux[self.boundary]) <= small]] = 0
+        return flux
+
+    def complaint(self, faces: Array, message: str) -> str | None:
+        """`message` with the place of the first of `faces` for its {}, if there is one."""
+        return message.replace("{}", self.cells.place(*self.cell_and_face(faces[0]))) if len(faces) else None
+
+    def cell_and_face(self, faces: Index) -> tuple[Index, Index]:
+        local, cell = np.divmod(self.inner[faces], max(self.cells.count, 1))
+        return cell, local
+
+    @cached_property
+    def has_seams(self) -> bool:
+        return anywhere(self.cells.comm, self.is_seam.any())
+
+    @cached_property
+    def space(self) -> Space:
+        """One value for each face of each cell."""
+        mesh = self.cells.mesh
+        return fd.FunctionSpace(mesh, fd.BrokenElement(fd.FiniteElement("HDiv Trace", mesh.ufl_cell(), 0)))
+
+    @cached_property
+    def dofs(self) -> Array:
+        return self.cells.from_faces(internals.cell_nodes(self.space))
+
+    def tagged(self, tag: int) -> Array:
+        """[face of cell, owned cell]: whether the face has that boundary tag."""
+        return internals.data(fd.assemble(fd.TestFunction(self.space) * fd.ds(tag)))[self.dofs] > 0
+
+    def _across(self, values: Array) -> tuple[Array, Array]:
+        flat = values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
+        return flat.take(self.inner, axis=-1), flat.take(np.where(self.outer < 0, self.inner, self.outer), axis=-1)
+
+    def _find_seams(self) -> Array:
+        cells = self.cells
+        first, last = (self._across(cells.points[:, corners]) for corners in cells.reference.ends[[0, -1]])
+        size = 1e-6 * self._across(np.broadcast_to(cells.area ** (1 / cells.dimension), cells.neighbour.shape))[0]
+        shift, other_shift = last[1] - first[0], first[1] - last[0]
+        interior = self.outer >= 0
+        turned = np.flatnonzero(interior & (np.abs(shift - other_shift).max(axis=0) > 100 * size))
+        message = (
+            "The two cells of the face at {} do not fit together: the mesh is folded there, or periodic by a "
+            "rotation. Remesh it, with periodicity by translation only."
+        )
+        refuse(cells.comm, self.complaint(turned, message))
+        return interior & (np.abs(shift).max(axis=0) > size)

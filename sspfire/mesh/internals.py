@@ -1,0 +1,195 @@
+"""Every use of Firedrake's and PyOP2's inner workings, which may change between their releases."""
+
+import itertools
+from collections.abc import Callable
+from functools import reduce
+from pathlib import Path
+
+import finat
+import firedrake as fd
+import numpy as np
+
+from ..aliases import Array, Comm, Element, Expr, Form, Function, Mesh, Numbers, Space
+
+
+def owned_cells(mesh: Mesh) -> int:
+    return int(mesh.cell_set.size)
+
+
+def cell_nodes(space: Space) -> Array:
+    """[owned cell, node], in the reference element's order. An extruded mesh's cells go column by column."""
+    node_map, mesh = space.cell_node_map(), space.mesh()
+    nodes = np.asarray(node_map.values)
+    if not mesh.extruded:
+        return nodes
+    column, layer = columns_and_layers(mesh)
+    steps = layer[:, None]
+    if node_map.offset_quotient is not None:  # periodic
+        steps = (steps + node_map.offset_quotient) % (mesh.layers - 1) - node_map.offset_quotient % (mesh.layers - 1)
+    return nodes[column] + steps * node_map.offset
+
+
+def columns_and_layers(mesh: Mesh) -> tuple[Array, Array]:
+    """Of each owned cell. A mesh that is not extruded has one layer."""
+    heights = np.ones(owned_cells(mesh), dtype=int)
+    if mesh.extruded:
+        heights *= np.diff(mesh.cell_set.layers_array)[: len(heights), 0] - 1
+    column = np.repeat(np.arange(len(heights)), heights)
+    return column, np.arange(len(column)) - (np.cumsum(heights) - heights)[column]
+
+
+def is_mixed(space: Space) -> bool:
+    return type(space.ufl_element()) is fd.MixedElement
+
+
+def is_macro(space: Space) -> bool:
+    """Whether the element splits its cell."""
+    return bool(space.finat_element.complex.is_macrocell())
+
+
+def has_reference_basis(space: Space) -> bool:
+    """Whether the basis is polynomials that `basis_at` can tabulate, the same for every cell."""
+    element = _scalar_basis(space)
+    kinds = finat.fiat_elements.FiatElement, finat.cube.FlattenedDimensions, finat.DiscontinuousElement
+    while isinstance(element, finat.DiscontinuousElement):
+        element = element.element
+    is_special = isinstance(element, finat.physically_mapped.PhysicallyMappedElement | finat.HDivTrace)
+    return isinstance(element, kinds) and not is_special and not is_macro(space)
+
+
+def is_restricted(space: Space) -> bool:
+    return bool(getattr(space, "boundary_set", None))
+
+
+def quadrature_rule(points: Array, weights: Array) -> object:
+    """For dx(scheme=...), from points of the reference cell."""
+    rule = finat.quadrature.QuadratureRule(finat.point_set.PointSet(points), weights)
+    rule.ufl_signature = repr(rule)
+    return rule
+
+
+def memory(function: Function) -> object:
+    """The object that holds a Function's values."""
+    return function.dat
+
+
+def data(function: Function) -> Array:
+    return function.dat.data_ro
+
+
+def data_with_halos(function: Function) -> Array:
+    return function.dat.data_ro_with_halos
+
+
+def set_data(function: Function, values: Numbers) -> None:
+    function.dat.data_wo[...] = values
+
+
+def edit_count(function: Function) -> int:
+    return int(function.dat.dat_version)
+
+
+def basis_at(space: Space, points: Array) -> Array:
+    """[point, ..., basis function] on the reference cell."""
+    tables, axis = [], 0
+    for factor in _factors(space):
+        dimension = factor.get_reference_element().get_spatial_dimension()
+        tables.append(factor.tabulate(0, points[:, axis : axis + dimension])[(0,) * dimension].T)
+        axis += dimension
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(points), -1), tables)
+
+
+def reference_nodes(space: Space) -> Array:
+    """[node, axis] of a Lagrange element."""
+    nodes = [[next(iter(node.get_point_dict())) for node in factor.dual_basis()] for factor in _factors(space)]
+    return np.array([sum(parts, ()) for parts in itertools.product(*nodes)])
+
+
+def _factors(space: Space) -> list[Element]:
+    """FIAT elements whose product is the basis. FIAT itself takes two factors at most, and a hexahedron has three."""
+    element = _scalar_basis(space)
+    factors = getattr(getattr(element, "product", element), "factors", ())
+    return [each.fiat_equivalent for each in (factors if len(factors) > 2 else [element])]
+
+
+def _scalar_basis(space: Space) -> Element:
+    return getattr(space.finat_element, "base_element", space.finat_element)
+
+
+def facet_tags(mesh: Mesh) -> tuple[list[int], list[int]]:
+    """The tags that some boundary facet has, and those that some interior facet has, on any rank."""
+    plex, mine = mesh.topology_dm, []
+
+    def points(label: str, value: int) -> Array:
+        return plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else np.empty(0, dtype=int)
+
+    boundary, (first, end) = points("exterior_facets", 1), plex.getHeightStratum(1)
+    for tag in plex.getLabelIdIS("Face Sets").indices.tolist() if plex.hasLabel("Face Sets") else ():
+        tagged = points("Face Sets", tag)  # refinement tags vertices too
+        mine += [(tag, side) for side in np.unique(np.isin(tagged[(tagged >= first) & (tagged < end)], boundary))]
+    found = sorted({pair for pairs in mesh.comm.allgather(mine) for pair in pairs})
+    return [tag for tag, is_outside in found if is_outside], [tag for tag, is_outside in found if not is_outside]
+
+
+def label_facets(mesh: Mesh, name: str, tag: int) -> None:
+    plex = mesh.topology_dm
+    plex.createLabel(name)
+    if plex.getStratumSize("Face Sets", tag):
+        plex.getLabel(name).setStratumIS(tag, plex.getStratumIS("Face Sets", tag))
+
+
+def regroup_cells(mesh: Mesh, groups: dict[int, list[int]]) -> None:
+    """Replace each of a new mesh's cell tags that is a key of `groups` by all the tags listed for it."""
+    plex = mesh.topology_dm
+    for old, tags in groups.items():
+        if plex.getStratumSize("Cell Sets", old):
+            cells = plex.getStratumIS("Cell Sets", old).indices.tolist()
+            plex.clearLabelStratum("Cell Sets", old)
+            for tag, cell in itertools.product(tags, cells):
+                plex.setLabelValue("Cell Sets", cell, tag)
+
+
+def saved_form(function: Function) -> Function:
+    """What CheckpointFile gives back for a Function that it has saved, which is not the same for all elements."""
+    from firedrake import embedding
+
+    space = function.function_space()
+    element = embedding.get_embedding_element_for_checkpointing(space.ufl_element(), space.value_shape)
+    for target in (fd.FunctionSpace(space.mesh(), element), space):
+        if embedding.get_embedding_method_for_checkpointing(space.ufl_element()) == "project":
+            function = fd.Function(target).project(function, solver_parameters={"ksp_rtol": 1e-16})
+        else:
+            function = fd.Function(target).interpolate(function)
+    return function
+
+
+def label_names(mesh: Mesh) -> list[str]:
+    plex = mesh.topology_dm
+    return [plex.getLabelName(index) for index in range(plex.getNumLabels())]
+
+
+def repeated_assembly(form: Form, result: Function) -> Callable[[], Function]:
+    """A callable that assembles `form` into `result`, without analysing the form again each time."""
+    from firedrake.assemble import get_assembler
+
+    assembler = get_assembler(form)
+    return lambda: assembler.assemble(tensor=result)
+
+
+def repeated_interpolation(expression: Expr, result: Function) -> Callable[[], Function]:
+    """As `repeated_assembly`, for interpolation."""
+    from firedrake.interpolation import get_interpolator
+
+    return get_interpolator(fd.interpolate(expression, result.function_space()))._get_callable(tensor=result)
+
+
+def vtk_writer(series: Path, comm: Comm) -> fd.VTKFile:
+    """A VTKFile that leaves the existing `series` as it is, and whose frames have names that need no escaping."""
+    writer = fd.VTKFile(str(series), comm=comm, mode="a")
+    writer.vtu_basename = str(series.with_suffix("") / "step")
+    return writer
+
+
+def write_vtk_frame(writer: fd.VTKFile, number: int, fields: list[Function]) -> Path:
+    writer.counter = itertools.count(number)
+    return Path(writer._write_vtu(*fields))

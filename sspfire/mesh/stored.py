@@ -1,0 +1,91 @@
+"""Functions in a checkpoint, stored so that they come back whole on any copy of the mesh."""
+
+import warnings
+from pathlib import Path
+from weakref import WeakSet
+
+import firedrake as fd
+import numpy as np
+
+from ..aliases import Array, Function
+from ..parallel import gather
+from . import internals
+from .elements import element_name, has_point_nodes, is_nodal
+from .functions import FunctionUnknown
+from .transfer import CommonOrder
+
+_WHOLE = 1e-9  # of the largest value
+_REHEARSED: WeakSet[FunctionUnknown] = WeakSet()
+
+
+def save_field(file: fd.CheckpointFile, unknown: FunctionUnknown, dofs: Array, name: str, number: int) -> None:
+    """Firedrake's own copy of an element other than Lagrange may be a projection, so samples go beside it."""
+    function = unknown.wrap(dofs)
+    if not unknown.is_nodal:
+        file.save_function(unknown.common.samples(function), idx=number, name=f"{name}_samples")
+    file.save_function(function, idx=number, name=name)
+
+
+class FieldReader:
+    def __init__(self, file: fd.CheckpointFile, mesh_name: str, has_samples: bool) -> None:
+        self._file, self._mesh, self._has_samples = file, file.load_mesh(mesh_name), has_samples
+        self._orders: dict[str, CommonOrder] = {}
+
+    def read(self, unknown: FunctionUnknown, name: str, number: int) -> Array:
+        function = self._file.load_function(self._mesh, name + "_samples" * self._has_samples, idx=number)
+        for part in function.subfunctions:
+            if not is_nodal(part.function_space()):
+                _undo_projection(part)
+        if name not in self._orders:
+            self._orders[name] = CommonOrder(function.function_space())
+            theirs, ours = self._orders[name].keys.describe(), unknown.common.keys.describe()
+            if theirs != ours:
+                raise ValueError(f"The checkpoint's mesh has {theirs}, and this one {ours}. Use the mesh that it had.")
+        return unknown.from_common(self._orders[name].pack(function))
+
+
+def rehearse(unknown: FunctionUnknown, path: Path) -> None:
+    """Refuse a space whose Functions would not come back from the scratch file `path`."""
+    is_plain = has_point_nodes(unknown.space) and not unknown.mesh.extruded
+    if is_plain or unknown in _REHEARSED:
+        return
+    dofs = unknown.flatten(_irregular(unknown))
+    try:
+        with fd.CheckpointFile(str(path), "w", comm=unknown.comm) as file:
+            save_field(file, unknown, dofs, "member", 0)
+        with fd.CheckpointFile(str(path), "r", comm=unknown.comm) as file:
+            back = FieldReader(file, unknown.mesh.name, not unknown.is_nodal).read(unknown, "member", 0)
+        error = gather(unknown.comm, np.abs(back - dofs).max(initial=0)).max()
+        cause = None if error < _WHOLE else f"its values change by {error:.1g}"
+    except Exception as failure:
+        cause = repr(failure)
+    if unknown.comm.rank == 0:
+        path.unlink(missing_ok=True)
+    if cause:
+        raise ValueError(
+            f"A checkpoint cannot hold a Function in {element_name(unknown.space)} on this mesh ({cause}). "
+            "Use another space, or save stepper.values() yourself."
+        )
+    _REHEARSED.add(unknown)
+
+
+def _irregular(unknown: FunctionUnknown) -> Function:
+    function = fd.Function(unknown.space)
+    for part in function.subfunctions:
+        internals.set_data(part, np.random.default_rng(0).random(internals.data(part).shape))
+    return function
+
+
+def _undo_projection(function: Function) -> None:
+    """Format 1 holds Firedrake's projection alone. Find the Function that it was made from."""
+    loaded, space = function.copy(deepcopy=True), function.function_space()
+    size, last = fd.norm(loaded), np.inf
+    while True:
+        missing = fd.Function(space).assign(loaded - internals.saved_form(function))
+        error = fd.norm(missing)
+        if error <= 1e-15 * size or error > 0.95 * last:
+            break
+        function += missing
+        last = error
+    if (internals.is_macro(space) or error > _WHOLE * size) and space.mesh().comm.rank == 0:
+        warnings.warn(f"This checkpoint holds only a projection of its {element_name(space)}.", stacklevel=2)

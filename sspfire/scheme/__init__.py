@@ -1,0 +1,1 @@
+"""The discretisation: stencils, limiters, numerical fluxes and Courant conditions."""

@@ -1,0 +1,19 @@
+#include "plane.h"
+
+INLINE void reconstruct(const Work *w) {
+  find_ranges(w);
+  for (int i = 0; i < w->tile.sloped; i++) {
+    const Star star = star_of(w, i);
+    vec offset[FACES], factor = all(1);
+    EACH(f, FACES) {
+      vec is_boundary = shared_pack(star.shape, IS_BOUNDARY + f);
+      vec low = if_positive(is_boundary, pack(scratch(w, LOWS), i), least(star.mean, star.other[f]));
+      vec high = if_positive(is_boundary, pack(scratch(w, HIGHS), i), most(star.mean, star.other[f]));
+      offset[f] = plane(&star, TO_FACES + f * FACES);
+      factor = keep_within(factor, star.mean, offset[f], low, high);
+    }
+    set_offsets(w, i, factor, offset);
+  }
+}
+
+INLINE void widen(const Work *w, int i, int f, vec *low, vec *high) {}

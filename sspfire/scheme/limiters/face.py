@@ -1,0 +1,26 @@
+"""Each face's midpoint, within the means of its two cells. On the boundary, within the face neighbours'."""
+
+import numpy as np
+
+from ...aliases import Array
+from ...mesh.faces import Faces
+from ...mesh.ordered import mix
+from ..stencil import Stencil
+from .limiter import Limiter, differences, hull, largest_factor, neighbour_ranges
+
+
+class Face(Limiter):
+    name = "face"
+
+    def face_offsets(self, stencil: Stencil, means: Array) -> Array:
+        count, near = stencil.cells.count, neighbour_ranges(stencil, means)
+        offsets = mix(stencil.to_faces, differences(stencil, means))
+        across = hull(means[None, :count], means[None, stencil.neighbour[:, :count]])
+        ranges = np.where(stencil.is_boundary, near[:, None, :count], across)
+        return offsets * largest_factor(offsets, ranges - means[:count])
+
+    def c_defines(self, faces: Faces, stencil: Stencil) -> dict[str, float]:
+        return {"HAS_RANGES": True}
+
+    def c_geometry(self, stencil: Stencil) -> dict[str, Array]:
+        return {"TO_FACES": stencil.to_faces, "IS_BOUNDARY": stencil.is_boundary}

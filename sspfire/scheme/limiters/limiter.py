@@ -1,0 +1,98 @@
+"""What a limiter must know about itself. Its C form is the .h file beside its Python file."""
+
+import inspect
+from pathlib import Path
+
+import numpy as np
+
+from ...aliases import Array
+from ...mesh.faces import Faces
+from ..stencil import Stencil
+
+
+class Limiter:
+    """The defaults suit a DG0 plane that is limited by the face neighbours. `means` is [slot]."""
+
+    name: str | None
+    degree = 0
+    cells: tuple[str, ...] = ("interval", "triangle", "quadrilateral")
+    is_limited = True
+    overshoot = 0.0  # how far its traces can pass the range, as a share of it
+    reads_corners = False  # the cells round each vertex, beside the face neighbours
+    reads_second_ring = False  # the face neighbours' face neighbours
+
+    @property
+    def acts_on_stages(self) -> bool:
+        return self.degree > 0 and self.is_limited
+
+    @property
+    def c_code(self) -> str:
+        return Path(inspect.getfile(type(self))).with_suffix(".h").read_text()
+
+    def c_defines(self, faces: Faces, stencil: Stencil) -> dict[str, float]:
+        return {}
+
+    def c_geometry(self, stencil: Stencil) -> dict[str, Array]:
+        """Arrays [..., cell]. In C, each name says where its array starts in a cell's row of `geometry`."""
+        return {} if self.degree else {"TO_FACES": stencil.to_faces}
+
+    def face_offsets(self, stencil: Stencil, means: Array) -> Array:
+        """In DG0, [face, cell]: the reconstruction at each face's midpoint, less the mean."""
+        raise NotImplementedError
+
+    def limited(self, stencil: Stencil, means: Array, offsets: Array, reachable: Array) -> Array:
+        """In DG1, the [corner, owned cell] offsets of a stage value, once limited."""
+        raise NotImplementedError
+
+    def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:
+        """[low or high, owned cell]: where its maximum principle puts each mean after a stage."""
+        return neighbour_ranges(stencil, means)[:, : stencil.cells.owned]
+
+    def loads(self, stencil: Stencil, least: Array, greatest: Array, riemann: str | None, diverges: bool) -> Array:
+        """[condition, owned cell]: a stage is a convex combination where none is above the cell's area.
+
+        `least` and `greatest` are the outward H' at [face, owned cell], and `riemann` is None for a linear flux. Loads
+        must be sublinear in H, so that those of the drift and the modes may be added.
+        """
+        outflow, weights = outflow_rates(least, greatest, riemann), stencil.face_weights
+        if stencil.cells.corners == 4:  # weight can be moved from one pair of opposite faces to the other
+            outflow, weights = (values + np.roll(values, 1, axis=0) for values in (outflow, weights))
+        return outflow / np.maximum(weights, 1e-300)
+
+
+def outflow_rates(least: Array, greatest: Array, riemann: str | None) -> Array:
+    """The greatest slope of the numerical flux in the inner trace."""
+    return (greatest + np.maximum(greatest, -least)) / 2 if riemann == "llf" else np.maximum(greatest, 0)
+
+
+def differences(stencil: Stencil, means: Array) -> Array:
+    """[face, cell]: the neighbour's mean, less the cell's."""
+    count = stencil.cells.count
+    return means[stencil.neighbour[:, :count]] - means[:count]
+
+
+def neighbour_ranges(stencil: Stencil, means: Array) -> Array:
+    """[low or high, slot] of a mean and its face neighbours'."""
+    neighbours = means[stencil.neighbour]
+    return hull(means[None], np.array([neighbours.min(axis=0), neighbours.max(axis=0)]))
+
+
+def corner_ranges(stencil: Stencil, means: Array, count: int) -> Array:
+    """[low or high, corner, cell] of the means round each corner of the first `count` cells."""
+    around = means[stencil.cells.around]
+    return np.array([around.min(axis=0), around.max(axis=0)])[:, stencil.cells.vertices[:, :count]]
+
+
+def hull(a: Array, b: Array) -> Array:
+    return np.array([np.minimum(a[0], b[0]), np.maximum(a[-1], b[-1])])
+
+
+def widened(ranges: Array, further: Array) -> Array:
+    """[low or high, cell], widened to take in [low or high, k, cell]."""
+    return hull(ranges, np.array([further[0].min(axis=0), further[1].max(axis=0)]))
+
+
+def largest_factor(offsets: Array, room: Array) -> Array:
+    """The largest factor in [0, 1] that keeps all of a cell's offsets within room[0] to room[1]."""
+    ratios = np.divide(np.where(offsets > 0, room[1], room[0]), offsets, out=np.ones_like(offsets), where=offsets != 0)
+    return np.clip(ratios.min(axis=0), 0, 1)

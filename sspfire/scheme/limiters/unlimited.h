@@ -1,0 +1,14 @@
+#if COMPONENTS == 1
+#include "plane.h"
+
+INLINE void reconstruct(const Work *w) {
+  for (int i = 0; i < w->tile.sloped; i++) {
+    const Star star = star_of(w, i);
+    EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, plane(&star, TO_FACES + f * FACES));
+  }
+}
+#else
+INLINE void limit_tile(const Work *w, double *state) {}
+#endif
+
+INLINE void widen(const Work *w, int i, int f, vec *low, vec *high) {}

@@ -1,0 +1,32 @@
+INLINE void free_on_boundary(const Work *w, int i, int corner, vec *low, vec *high) {
+  vec on_boundary = shared_pack(geometry(w, i), ON_BOUNDARY + corner);
+  if (!any_less(all(0), on_boundary)) return;
+  *low = if_positive(on_boundary, least(w->low, pack(scratch(w, MEANS), i)), *low);
+  *high = if_positive(on_boundary, most(w->high, pack(scratch(w, MEANS), i)), *high);
+}
+
+INLINE void limit_tile(const Work *w, double *state) {
+  find_vertex_ranges(w);
+  for (int i = 0; i < w->tile.inner; i++) {
+    vec mean = pack(scratch(w, MEANS), i), factor = all(1), offset[FACES], low, high, size = all(0);
+    EACH(v, FACES) {
+      offset[v] = pack(state, origin(w, OFFSET + v) + i);
+      size = most(size, magnitude(offset[v]));
+    }
+    EACH(v, FACES) {
+      offset[v] = if_less(magnitude(offset[v]), ROUNDED_ZERO * size, all(0), offset[v]);
+      corner_range(w, i, v, &low, &high);
+      free_on_boundary(w, i, v, &low, &high);
+      factor = keep_within(factor, mean, offset[v], low, high);
+    }
+    EACH(v, FACES) set_pack(state, origin(w, OFFSET + v) + i, factor * offset[v]);
+  }
+}
+
+INLINE void widen(const Work *w, int i, int corner, vec *low, vec *high) {
+  vec further_low, further_high;
+  vertex_range(w, vertex_at(w, i, corner), &further_low, &further_high);
+  free_on_boundary(w, i, corner, &further_low, &further_high);
+  *low = least(*low, further_low);
+  *high = most(*high, further_high);
+}

@@ -1,0 +1,41 @@
+"""Kuzmin's limiter for DG1: each vertex, within the means of the cells round it."""
+
+import numpy as np
+
+from ...aliases import Array
+from ...mesh.faces import Faces
+from ..stencil import Stencil
+from .limiter import Limiter, corner_ranges, largest_factor, outflow_rates, widened
+
+_ROUNDED_ZERO = 2.0**-43  # an offset this small beside its cell's largest is a zero with rounding errors
+
+
+class VertexDG1(Limiter):
+    name = "vertex"
+    degree = 1
+    reads_corners = True
+
+    def limited(self, stencil: Stencil, means: Array, offsets: Array, reachable: Array) -> Array:
+        # At a corner with no room, the sign of a rounding error would decide whether the whole slope goes.
+        offsets = np.where(np.abs(offsets) < _ROUNDED_ZERO * np.abs(offsets).max(axis=0), 0, offsets)
+        return offsets * largest_factor(offsets, _ranges(stencil, means, reachable) - means[: stencil.cells.owned])
+
+    def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:
+        return widened(super().local_range(stencil, means, reachable), _ranges(stencil, means, reachable))
+
+    def loads(self, stencil: Stencil, least: Array, greatest: Array, riemann: str | None, diverges: bool) -> Array:
+        cells, outflow = stencil.cells, outflow_rates(least, greatest, riemann)
+        meeting = outflow if cells.dimension == 1 else (outflow + np.roll(outflow, 1, axis=0)) / 2
+        return meeting / cells.shares[:, : cells.owned]
+
+    def c_defines(self, faces: Faces, stencil: Stencil) -> dict[str, float]:
+        return {"ROUNDED_ZERO": _ROUNDED_ZERO}
+
+    def c_geometry(self, stencil: Stencil) -> dict[str, Array]:
+        return {"ON_BOUNDARY": stencil.cells.on_boundary}
+
+
+def _ranges(stencil: Stencil, means: Array, reachable: Array) -> Array:
+    # A vertex on the boundary has cells on one side only, and their range would flatten every slope towards it.
+    cells = stencil.cells
+    return np.where(cells.on_boundary, reachable[:, None, None], corner_ranges(stencil, means, cells.owned))

@@ -1,0 +1,116 @@
+"""Who reads whom in a stage, and the weights that depend on the cells' shapes alone."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..aliases import Array
+from ..mesh.cells import Cells
+from ..mesh.ordered import mix
+
+_IN_LINE = 1e-2  # neighbours that span less of a cell's area than this tell little of the slope across their line
+
+
+class Stencil:
+    """Slots are the cells and, after them, one ghost behind each face that has an inflow value.
+
+    At any other boundary face a cell is its own neighbour, so the outer trace is the inner one.
+    """
+
+    def __init__(self, cells: Cells, has_inflow: Array) -> None:
+        self.cells, corners, ends = cells, cells.corners, cells.reference.ends
+        self.ghost_face, self.ghost_cell = np.nonzero(has_inflow)
+        self.slots = cells.count + len(self.ghost_cell)
+        self.is_boundary = cells.neighbour < 0
+        self.neighbour = np.tile(np.arange(self.slots), (corners, 1))  # [face, slot]
+        np.copyto(self.neighbour[:, : cells.count], cells.neighbour, where=~self.is_boundary)
+        self.neighbour[self.ghost_face, self.ghost_cell] = np.arange(cells.count, self.slots)
+        # [face, cell]: which of the neighbour's faces this is, and [end, face, cell]: which of its corners
+        self.opposite = np.where(self.is_boundary, np.arange(corners)[:, None], cells.opposite)
+        self._ends = ends
+
+    @cached_property
+    def opposite_ends(self) -> Array:
+        return np.where(self.is_boundary, self._ends[:, self.opposite], self._ends[::-1, self.opposite])
+
+    def around(self, slots: Array) -> Array:
+        """[corner, k, slot]: the cells round each corner. A ghost has only itself."""
+        cells = self.cells
+        table = cells.around[:, cells.vertices[:, np.minimum(slots, cells.count - 1)]].swapaxes(0, 1)
+        return np.where(slots < cells.count, table, slots)
+
+    @cached_property
+    def to_faces(self) -> Array:
+        """[face, neighbour, cell]: trace - mean as a sum over neighbours of weight * (their mean - mean)."""
+        return self._reconstruction(self._midpoints)
+
+    @cached_property
+    def to_corners(self) -> Array:
+        return self._reconstruction(self._corners)
+
+    @cached_property
+    def slope_response(self) -> Array:
+        """[corner, test function, owned cell]: area * (corner - mean), for a unit DG1 residual."""
+        cells = self.cells
+        basis, jacobian = cells.reference.basis, cells.jacobian[:, : cells.owned]
+        density = mix(basis, _snapped(jacobian / jacobian.mean(axis=0)))
+        # The rule is exact for the mass matrix, and has as many points as corners, so it can be inverted directly.
+        inverse = np.linalg.inv(basis)
+        products = inverse[:, None, :] * inverse[None, :, :]
+        return _snapped(cells.corners * sum(products[..., p, None] / density[p] for p in range(cells.corners)) - 1)
+
+    @cached_property
+    def face_weights(self) -> Array:
+        """[face, owned cell]: weights that make a linear function's mean from its values at the faces' midpoints."""
+        cells = self.cells
+        weights = np.full((cells.corners, cells.owned), 1 / cells.corners)
+        if cells.corners == 4:
+            # The midpoints form a parallelogram, with the centroid at a * first + b * second from its centre.
+            midpoints = self._midpoints[..., : cells.owned]
+            centroid = -midpoints.mean(axis=1)
+            first, second = (midpoints[:, :2] - midpoints[:, 2:]).swapaxes(0, 1)
+            determinant = first[0] * second[1] - first[1] * second[0]
+            a = (centroid[0] * second[1] - centroid[1] * second[0]) / determinant
+            b = (first[0] * centroid[1] - first[1] * centroid[0]) / determinant
+            weights = _snapped(weights + [a, b, -a, -b])
+        return weights
+
+    @cached_property
+    def _corners(self) -> Array:
+        """[axis, corner, cell], from the centroid."""
+        points = self.cells.points - self.cells.points[:, :1]
+        return points - (points * self.cells.shares).sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _midpoints(self) -> Array:
+        return (self._corners[:, self._ends[0]] + self._corners[:, self._ends[-1]]) / 2
+
+    @cached_property
+    def _gradient(self) -> Array:
+        """[axis, neighbour, cell]: the least-squares gradient. Going through the shared face crosses seams too."""
+        cells, midpoints = self.cells, self._midpoints
+        across = midpoints.reshape(cells.dimension, -1).take(self.opposite * cells.count + cells.neighbour, axis=1)
+        steps = np.where(self.is_boundary, 0, midpoints - across)
+        squares = (steps**2).sum(axis=1)
+        trace = np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
+        along_line = steps / trace  # the fit when all neighbours lie on one line
+        if cells.dimension == 1:
+            return along_line
+        (xx, yy), xy = squares, (steps[0] * steps[1]).sum(axis=0)
+        determinant = xx * yy - xy**2
+        firm = np.maximum(determinant, (_IN_LINE * cells.area) ** 2)
+        share = np.maximum(determinant, 0) / firm
+        fit = np.array([yy * steps[0] - xy * steps[1], xx * steps[1] - xy * steps[0]])
+        return share * fit / firm + (1 - share**2) * along_line
+
+    def _reconstruction(self, points: Array) -> Array:
+        weights = np.empty((self.cells.corners, *self._gradient.shape[1:]))
+        for point, row in enumerate(weights):
+            row[:] = _snapped((points[:, point, None] * self._gradient).sum(axis=0))
+        return weights
+
+
+def _snapped(weights: Array) -> Array:
+    """Remove the rounding of the coordinates from simple fractions, so that congruent cells get the same bits."""
+    simple = np.rint(weights * 720) / 720 + 0.0
+    return np.where(np.abs(weights - simple) < 1e-11, simple, weights)

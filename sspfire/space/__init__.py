@@ -1,1 +1,0 @@
-"""Discretisation in space: cells, fluxes, limiters, the Poisson problem and mesh files."""

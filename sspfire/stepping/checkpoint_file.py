@@ -1,0 +1,161 @@
+"""A snapshot in a file, to be resumed on any layout of ranks. docs/checkpoints.md describes the format."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+
+import firedrake as fd
+import h5py
+import numpy as np
+
+from ..aliases import Array, Json
+from ..engines.store import Store
+from ..files import replace_file, unfinished
+from ..mesh.functions import FunctionUnknown
+from ..mesh.stored import FieldReader, rehearse, save_field
+from ..parallel import Team, gather, together
+from ..unknown import Unknown
+from .settings import check_same_run, settings
+from .snapshot import Clock, Snapshot, Tally
+from .view import View
+
+FORMAT_VERSION = 2  # the latest; a file that has no samples is written as format 1
+_GROUP = "sspfire"
+
+
+def check_writable(view: View, path: Path) -> None:
+    """Find out now, not hours from now, whether the file can be written and read back whole."""
+    with together(view.team.world):
+        if view.team.world.rank == 0:
+            if path.is_dir():
+                raise IsADirectoryError(f"The checkpoint {path} is a folder. Name a file in it.")
+            unfinished(path).touch()
+            unfinished(path).unlink()
+    with together(view.team.world):
+        if isinstance(view.unknown, FunctionUnknown) and view.team.across.rank == 0:
+            rehearse(view.unknown, unfinished(path))
+
+
+def save(view: View, path: Path) -> None:
+    check_writable(view, path)
+    team, store, snapshot = view.team, view.setup.engine.store, view.snapshot()
+    clock = snapshot.clock
+    header = {"t": clock.t, "step": clock.step, "origin": clock.origin, "tally": asdict(snapshot.tally)}
+    header["settings"] = settings(view, clock.step)
+    header["mesh_name"] = view.unknown.mesh.name if isinstance(view.unknown, FunctionUnknown) else None
+    records = np.hstack(team.across.allgather(snapshot.records))
+    size = 8 * team.count * int(gather(team.space, store.size).sum())
+    with _writing(path, team, size) as partial, _opened(partial, team, view.unknown) as file:
+        for name, reading in store.as_saved.items():
+            if not isinstance(reading.unknown, FunctionUnknown):
+                values = np.hstack(team.across.allgather(snapshot.state))
+                if file:
+                    file.create_dataset(f"{_GROUP}/{name}", data=values)
+                continue
+            for number in range(team.count):
+                dofs = view.fetch(number, reading)
+                if file:
+                    save_field(file, reading.unknown, dofs, name, number)
+        if file:
+            _write_header(file, header, records, 1 if view.unknown.is_nodal else 2)
+
+
+def load(view: View, path: str | os.PathLike[str], changed: Iterable[str]) -> Snapshot:
+    """For the run that `view` shows, which must be the saved one but for what has `changed`."""
+    team, saved = view.team, None
+    with together(team.world):
+        if team.world.rank == 0:
+            saved = _read_header(path)
+    header, records = team.world.bcast(saved)
+    with together(team.world):
+        check_same_run(header["settings"], view, header["step"], changed, os.fspath(path))
+    with together(team.world):
+        state = _read_state(path, header["mesh_name"], team, view.setup.engine.store)
+    clock = Clock(header["settings"]["dt"], header["step"], tuple(header["origin"]))
+    return Snapshot(clock, Tally(**header["tally"]), state, records[:, team.members.start : team.members.stop])
+
+
+def _write_header(file: fd.CheckpointFile | h5py.File, header: Json, records: Array, version: int) -> None:
+    group = (file.h5pyfile if isinstance(file, fd.CheckpointFile) else file).require_group(_GROUP)
+    group.attrs["format_version"] = version
+    group.attrs["t"], group.attrs["step"] = header["t"], header["step"]
+    group["header"], group["records"] = np.frombuffer(json.dumps(header).encode(), np.uint8), records
+
+
+@contextmanager
+def _writing(path: Path, team: Team, size: int) -> Iterator[Path]:
+    """Give a file to write, which takes the place of `path` only once it is whole."""
+    partial, is_first = unfinished(path), team.world.rank == 0
+    with together(team.world):
+        if is_first:
+            partial.unlink(missing_ok=True)
+            # HDF5 cannot recover from a failed write in parallel, so do not start one that is sure to fail.
+            needed, free = max(size, path.stat().st_size if path.exists() else 0), shutil.disk_usage(path.parent).free
+            if free < 1.1 * needed:
+                raise OSError(
+                    f"The disk has {free / 1e6:.3g} MB free, and the checkpoint {path} needs {needed / 1e6:.3g} MB. "
+                    "The previous checkpoint is unchanged. Make room, or save elsewhere."
+                )
+    try:
+        with together(team.world):
+            yield partial
+        with together(team.world):
+            if is_first:
+                _read_header(partial)  # MPI-IO can lose a write without a word
+                replace_file(partial, path)
+    except Exception as error:
+        if is_first:
+            partial.unlink(missing_ok=True)
+        raise OSError(
+            f"The checkpoint {path} could not be written, and the previous one is unchanged. "
+            f"Check the disk's free space and your quota. The cause: {error}"
+        ) from error
+
+
+@contextmanager
+def _opened(path: Path, team: Team, unknown: Unknown) -> Iterator[fd.CheckpointFile | h5py.File | None]:
+    """The new file on the first group of ranks, and None on the others."""
+    if team.across.rank:
+        yield None
+    elif isinstance(unknown, FunctionUnknown):
+        with fd.CheckpointFile(str(path), "w", comm=team.space) as file:
+            yield file
+    else:
+        with h5py.File(path, "w") as file:
+            yield file
+
+
+def _read_header(path: str | os.PathLike[str]) -> tuple[Json, Array]:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no checkpoint {os.fspath(path)}. Check the path, or start from t = 0.")
+    try:
+        with h5py.File(path, "r") as file:
+            group = file[_GROUP]
+            if (version := int(group.attrs["format_version"])) <= FORMAT_VERSION:
+                return json.loads(group["header"][()].tobytes()), group["records"][()]
+    except (OSError, KeyError, ValueError) as error:
+        raise ValueError(
+            f"{os.fspath(path)} is not a whole sspfire checkpoint ({error}). Use a file written by sspfire.Checkpoint."
+        ) from None
+    raise ValueError(
+        f"The checkpoint {os.fspath(path)} has the format version {version}, and this sspfire reads up to "
+        f"{FORMAT_VERSION}. Upgrade sspfire."
+    )
+
+
+def _read_state(path: str | os.PathLike[str], mesh_name: str | None, team: Team, store: Store) -> Array:
+    """Each group reads its own members, on its own copy of the saved mesh."""
+    if mesh_name is None:
+        with h5py.File(path, "r") as file:
+            return file[f"{_GROUP}/member"][:, team.members.start : team.members.stop]
+    state = store.allocate(len(team.members))
+    parts = {name: each.unknown for name, each in store.as_saved.items() if isinstance(each.unknown, FunctionUnknown)}
+    with fd.CheckpointFile(os.fspath(path), "r", comm=team.space) as file:
+        reader = FieldReader(file, mesh_name, has_samples=int(file.get_attr(_GROUP, "format_version")) > 1)
+        for index, number in enumerate(team.members):
+            store.write_saved(state, index, [reader.read(part, name, number) for name, part in parts.items()])
+    return state

@@ -1,0 +1,66 @@
+"""What a run has done so far, and what is proved about it."""
+
+from dataclasses import dataclass, field
+
+from .guarantee import property_name
+from .run import Run
+from .setup import CALCULUS
+
+_FREQUENT = 0.05  # of all members' steps
+POLICIES = {
+    "substep": "a step that leaves its bounds is redone in substeps",
+    "raise": "a violation stops the run",
+    "record": "violations are only recorded",
+}
+
+
+@dataclass(frozen=True)
+class Report:
+    """The same on every rank. str() is empty on all ranks but the first, so that a script prints it once."""
+
+    minimum: float
+    maximum: float
+    mass_drift: float
+    guaranteed: bool
+    safe_dt: float
+    retries: int
+    violations: int
+    text: str = field(repr=False)
+    _speaks: bool = field(repr=False, compare=False)
+
+    def __str__(self) -> str:
+        return self.text if self._speaks else ""
+
+
+def make_report(run: Run, policy: str) -> Report:
+    setup, tally, guarantee, clock, count = run.setup, run.tally, run.guarantee, run.clock, run.team.count
+    noise = f"{setup.noise.name}, {CALCULUS[setup.method.calculus]}" if setup.noise else "no noise"
+    heading = (
+        f"{count} member{'s' * (count > 1)} at t = {clock.t:g}, after {clock.step} steps of dt = {clock.dt:g} "
+        f"({setup.method!r}, {noise})"
+    )
+    guaranteed = guarantee.holds and not tally.unproved_steps
+    if guaranteed:
+        verdict = f"{property_name(guarantee.keeps)} is guaranteed"
+    else:
+        verdict = "not guaranteed" + " (earlier steps were not proved)" * guarantee.holds
+    obstacle = setup.why_substeps_cannot_help if policy == "substep" else None
+    guard = f"{tally.retries} retries, {tally.violations} violations; "
+    guard += f"{POLICIES['record']}: {obstacle}" if obstacle else POLICIES[policy]
+    if tally.retries > _FREQUENT * count * clock.step:
+        guard += (
+            f". {tally.retries / (count * clock.step):.0%} of steps were redone: a shorter dt would be more accurate"
+        )
+    rows = [
+        ("stages", run.engine.description),
+        ("range", f"[{tally.minimum:.15g}, {tally.maximum:.15g}] over all steps and members"),
+        ("mass", f"{'changed' if run.engine.is_open else 'drifted'} by {tally.mass_drift:.2g} of the first"),
+        ("bounds", verdict),
+        *(("", f"{number}. {condition}") for number, condition in enumerate(guarantee.conditions, 1)),
+        ("guard", guard),
+    ]
+    text = "\n".join([heading, *(f"  {name:8}{row}" for name, row in rows)])
+    return Report(
+        tally.minimum, tally.maximum, tally.mass_drift, guaranteed, guarantee.safe_dt, tally.retries,
+        tally.violations, text, run.team.speaks,
+    )  # fmt: skip

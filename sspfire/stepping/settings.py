@@ -1,0 +1,78 @@
+"""What a checkpoint records of its run, and how another run is found to differ."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..aliases import Json
+from ..mesh.functions import FunctionUnknown
+from .view import View
+
+_MAY_CHANGE = ("dt", "method", "increments", "equation")
+_SAME = 1e-9
+
+
+def settings(view: View, step: int) -> Json:
+    setup, unknown = view.setup, view.unknown
+    described, samples = setup.engine.fingerprint()
+    return {
+        "mesh": unknown.mesh_description if isinstance(unknown, FunctionUnknown) else "none",
+        "space": described.pop("space"),
+        "members": view.team.count,
+        "dt": view.clock.dt,
+        "method": repr(setup.method),
+        "tableaux": [part.tolist() for part in setup.recipe.parts],
+        "increments": setup.noise.identity(step) if setup.noise else "none",
+        "equation": {"number of noise modes": setup.engine.modes, **described},
+        # A script that changes its data during the run may restart from either state of them.
+        "samples": [{name: values.tolist() for name, values in s.items()} for s in (view.first_samples, samples)],
+    }
+
+
+def check_same_run(saved: Json, view: View, step: int, changed: Iterable[str], path: str) -> None:
+    allowed = {changed} if isinstance(changed, str) else set(changed)
+    if not allowed <= set(_MAY_CHANGE):
+        raise ValueError(f"changed may name {', '.join(map(repr, _MAY_CHANGE))}, but it names {sorted(allowed)}.")
+    here = settings(view, step)
+    differences = {
+        name: f"{name}: {saved[name]} in the checkpoint, {here[name]} here"
+        for name in ("mesh", "space", "members", "dt", "increments")
+        if saved[name] != here[name]
+    }
+    if not _close(saved["tableaux"], here["tableaux"]):
+        differences["method"] = f"method: {saved['method']} in the checkpoint, {here['method']} here"
+    if difference := _equation_difference(saved, here, compare_samples=not {"mesh", "space"} & set(differences)):
+        differences["equation"] = f"equation: {difference}"
+    if refused := sorted(set(differences) - allowed):
+        cure = "Restore it with the script that wrote it"
+        cure += f", or pass changed={refused} if that is meant" * (set(refused) <= set(_MAY_CHANGE))
+        lines = "".join(f"\n  {differences[name]}" for name in refused)
+        raise ValueError(f"The checkpoint {path} belongs to another run. It differs in{lines}\n{cure}.")
+
+
+def _equation_difference(saved: Json, here: Json, compare_samples: bool) -> str | None:
+    for name, value in saved["equation"].items():
+        if value != here["equation"].get(name):
+            return f"the {name} is {value!r} in the checkpoint, and {here['equation'].get(name)!r} here"
+    if not compare_samples:
+        return None
+    mismatches = [
+        [name for name in sorted(old | new) if not _agree(old.get(name, []), new.get(name, []))]
+        for old in saved["samples"]
+        for new in here["samples"]
+    ]
+    return f"{', '.join(mismatches[0])} has other values here" if all(mismatches) else None
+
+
+def _agree(saved: list[float], here: list[float]) -> bool:
+    """A sample may have gained entries since it was saved, if it has given up the earlier ones."""
+    return _close(saved, here[: len(saved)] if saved and np.isnan(here[: len(saved)]).all() else here)
+
+
+def _close(saved: Json, here: Json) -> bool:
+    first, second = (np.array(values, dtype=float) for values in (saved, here))
+    if first.shape != second.shape:
+        return False
+    is_known = np.isfinite(first) & np.isfinite(second)
+    size = abs(first[np.isfinite(first)]).max(initial=0)
+    return bool((abs(first[is_known] - second[is_known]) <= _SAME * size).all())

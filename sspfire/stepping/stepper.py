@@ -1,0 +1,220 @@
+"""The stepper that users hold, and its loop over steps."""
+
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+
+from tqdm import tqdm
+
+from ..aliases import Array, Ensemble, Member
+from ..checks import finite_number, one_of, positive_number, whole_number
+from ..equations.equation import Equation, blueprint_of
+from ..host import check_memory, deferred_signals, stop_for
+from ..increments import Increments, sampler_of
+from ..methods.method import Method, recipe_of
+from ..parallel import Team, gather, together
+from .guard import checked_bounds
+from .outputs import Hook, hooks_of
+from .report import POLICIES, Report, make_report
+from .run import Run
+from .setup import CALCULUS, Setup
+from .view import View
+
+_SAME_TIME = 1e-9  # of a step
+_FITTING = {
+    "stratonovich": "SSP22(), SSP33(), SSP104(), SSP2m2(m), SequentialSplitting(m, n) or AdditiveSplitting(m, n)",
+    "ito": "EulerMaruyama()",
+}
+
+
+class StochasticStepper:
+    """Advances an ensemble of solutions, all starting from the equation's q at t = 0.
+
+    Under MPI every call is collective, except `values`, `report` and the attributes.
+
+    Args:
+        equation: a ConservationLaw, Transport, SALTEuler, WeakForm or SDE.
+        method: a time integrator, such as SSP33().
+        dt: the length of a step.
+        increments: the source of the noise, such as TwoPoint(seed=0). An equation without noise needs none.
+        members: the size of the ensemble.
+        ensemble: a firedrake.Ensemble, whose groups of ranks share out the members.
+        bounds: (low, high) that every member must keep, beside its own range. Either may be None.
+        on_violation: what to do with a member's step that leaves its bounds: redo it ("substep"), "raise" a
+            BoundsError, or "record" it.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        method: Method,
+        dt: float,
+        increments: Increments | None = None,
+        members: int = 1,
+        ensemble: Ensemble | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
+        on_violation: str = "substep",
+    ) -> None:
+        _check_kinds(equation, method, increments)
+        dt, limits, blueprint = positive_number("dt", dt), checked_bounds(bounds), blueprint_of(equation)
+        self._policy = one_of("on_violation", on_violation, POLICIES)
+        team = Team(blueprint.comm, ensemble, whole_number("members", members))
+        with together(team.world):
+            engine = blueprint.engine(len(team.members))
+        noise = sampler_of(increments) if increments and engine.modes else None
+        setup = Setup(engine, team, method, recipe_of(method), noise)
+        _check_noise(setup, equation.calculus, dt)
+        values = engine.store.size * (setup.recipe.program.registers + 1) + engine.work + 4 * engine.modes + 32
+        check_memory(team.world, 8 * values * len(team.members), team.count)
+
+        obstacle = setup.why_substeps_cannot_help if on_violation == "substep" else None
+        self._run = Run(setup, dt, limits, "notice" if obstacle else on_violation)
+        self._view = View(self._run)
+        if bounds is not None and not engine.store.unknown.is_nodal and team.speaks:
+            warnings.warn("bounds apply to q's degrees of freedom, which here need not be its values.", stacklevel=2)
+        if obstacle and (engine.keeps or bounds is not None) and team.speaks:
+            warnings.warn(f"Violations of the bounds will be recorded, not repaired: {obstacle}.", stacklevel=2)
+
+    @property
+    def t(self) -> float:
+        """The time."""
+        return self._run.clock.t
+
+    @property
+    def step(self) -> int:
+        """The number of steps taken."""
+        return self._run.clock.step
+
+    @property
+    def dt(self) -> float:
+        """The length of a step."""
+        return self._run.clock.dt
+
+    @property
+    def members(self) -> int:
+        """The number of members, on all ranks together."""
+        return self._run.team.count
+
+    def advance(self) -> None:
+        """Take one step."""
+        self._run.advance(self.dt)
+
+    def run(self, until: float, outputs: Iterable[Callable[["StochasticStepper"], object]] = ()) -> None:
+        """Step to a time, shortening the last step if need be.
+
+        Args:
+            until: that time.
+            outputs: functions of the stepper, such as ParaView(...), each called at step 0 and after every step.
+        """
+        until, hooks, run = finite_number("until", until), hooks_of(outputs, self.step == 0), self._run
+        slack = _SAME_TIME + 4 * math.ulp(until) / self.dt
+        remaining = (until - self.t) / self.dt
+        if remaining < -slack:
+            raise ValueError(f"until={until:g} lies before the stepper's time, {self.t:g}. Give a later time.")
+        steps = math.ceil(remaining - slack)
+        last_dt = self.dt if steps - remaining <= slack else (remaining - steps + 1) * self.dt
+        if run.setup.noise:
+            run.setup.noise.check(self.dt, self.members, run.engine.modes, self.step + steps)
+        run.get_ready()
+        interval = 0.2 if sys.stderr.isatty() else 30  # a log file needs few updates
+        bar = tqdm(total=steps, unit="step", delay=2, mininterval=interval, leave=False, disable=not run.team.speaks)
+        with deferred_signals() as signals, bar:
+            self._tell([each.start for each in hooks])
+            for left in reversed(range(steps)):
+                run.advance(self.dt if left else last_dt, None if left else until)
+                self._tell([each.after_step for each in hooks])
+                bar.update()
+                if number := int(gather(run.team.world, max(signals, default=0)).max()):
+                    self._tell([each.interrupt for each in hooks])
+                    run.team.say(f"stopped by a signal at t = {self.t:g}, after step {self.step}.")
+                    raise stop_for(number)
+            self._tell([each.finish for each in hooks])
+
+    def member(self, k: int) -> Member:
+        """A copy of one member.
+
+        Args:
+            k: its number, from 0.
+        """
+        number, members = self._run.team.checked_member(k), self._run.members
+        self._run.take_edit()
+        return members.store.unknown.wrap(members.fetch(number, members.store.as_q))
+
+    def set_member(self, k: int, f: Member) -> None:
+        """Replace one member. Its bounds and its mass are counted from the new values from now on.
+
+        Args:
+            k: its number, from 0.
+            f: a Function in q's space, or an array for an SDE.
+        """
+        self._run.set_member(self._run.team.checked_member(k), f)
+
+    def values(self) -> Array:
+        """A new array of this rank's degrees of freedom by this rank's members."""
+        return self._run.members.values()
+
+    def mean(self) -> Member:
+        """The mean over all members."""
+        self._run.take_edit()
+        members = self._run.members
+        return members.store.unknown.wrap(members.mean(members.store.as_q))
+
+    def variance(self) -> Member:
+        """The mean square departure from the mean, at each degree of freedom."""
+        self._run.take_edit()
+        members, as_q = self._run.members, self._run.members.store.as_q
+        return as_q.unknown.wrap(members.variance(as_q, members.mean(as_q)))
+
+    def restore(self, path: str | os.PathLike[str], *, changed: Iterable[str] = ()) -> None:
+        """Continue from a checkpoint.
+
+        Args:
+            path: the file that a Checkpoint wrote.
+            changed: the settings that are meant to differ, of "dt", "method", "increments" and "equation".
+        """
+        from .checkpoint_file import load  # which needs Firedrake
+
+        self._run.resume(load(self._view, path, changed))
+
+    def report(self) -> Report:
+        """The range, the mass and the guarantee so far."""
+        if self._run.team.world.size == 1:  # with more ranks this could hang a script that reports from one of them
+            self._run.take_changes()
+        return make_report(self._run, self._policy)
+
+    def _tell(self, hooks: "list[Hook[StochasticStepper] | None]") -> None:
+        for hook in hooks:
+            if hook is not None:
+                with together(self._run.team.world):
+                    hook(self)
+        if hooks:
+            self._view.unknown.free_garbage()
+
+
+def view_of(stepper: StochasticStepper) -> View:
+    return stepper._view  # noqa: SLF001
+
+
+def _check_noise(setup: Setup, stated: str | None, dt: float) -> None:
+    if not setup.engine.modes:
+        return
+    if setup.noise is None:
+        raise ValueError("The equation has noise, so it needs increments, such as sspfire.TwoPoint(seed=0).")
+    setup.noise.check(dt, setup.team.count, setup.engine.modes, 1)
+    if stated and stated != setup.method.calculus:
+        raise ValueError(
+            f"The equation is written in the {CALCULUS[stated]} calculus, but that of {setup.method!r} is "
+            f"{CALCULUS[setup.method.calculus]}. Use {_FITTING[stated]}."
+        )
+
+
+def _check_kinds(equation: object, method: object, increments: object) -> None:
+    for name, value, kind, example in (
+        ("equation", equation, Equation, "sspfire.Transport(q, velocity)"),
+        ("method", method, Method, "sspfire.SSP33()"),
+        ("increments", increments, Increments | None, "sspfire.TwoPoint(seed=0)"),
+    ):
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be an object such as {example}, with its brackets, not {value!r}.")

@@ -1,0 +1,48 @@
+"""The user's q, as the rest of the package sees it."""
+
+from abc import ABC, abstractmethod
+
+from .aliases import Array, Comm, Member
+
+
+class Unknown(ABC):
+    """The user's q. Everything else sees it as a flat array of this rank's degrees of freedom."""
+
+    comm: Comm
+    shape: tuple[int, ...]
+    is_nodal = True  # whether its degrees of freedom are point values, which mean the same on every copy of a mesh
+
+    @abstractmethod
+    def get(self) -> Array: ...
+
+    @abstractmethod
+    def set(self, dofs: Array) -> None: ...
+
+    def show(self, dofs: Array) -> None:
+        """Set q, as a stepper's doing and not the user's."""
+        self.set(dofs)
+
+    def is_edited(self) -> bool:
+        """Whether q differs, on this rank, from what any stepper last showed in it."""
+        return False
+
+    @abstractmethod
+    def wrap(self, dofs: Array) -> Member:
+        """A new object of the user's kind."""
+
+    @abstractmethod
+    def unwrap(self, value: Member) -> Array: ...
+
+    @abstractmethod
+    def place(self, dof: int) -> str:
+        """Where a degree of freedom is, in words. Collective."""
+
+    def free_garbage(self) -> None:  # noqa: B027 - only PETSc has any
+        """Free what outputs have dropped. Collective."""
+
+    def to_common(self, dofs: Array) -> Array:
+        """In an order that every group of an Ensemble shares, however it divided the mesh."""
+        return dofs
+
+    def from_common(self, common: Array) -> Array:
+        return common
