@@ -16,10 +16,29 @@ STAGE_ROUNDING = 4 * RANGE_ROUNDING
 
 
 @dataclass(frozen=True)
-class StageCondition:
-    """When one EM stage is proved to keep its property: limits @ (dt, largest dS) <= 1."""
+class Limits:
+    """A stage is safe if, in every condition, the terms' shares for dt and for the largest dS add up to at most 1."""
 
-    keeps: Property
-    remark: str  # why the property is no stronger, if it is not the range
-    limits: Array = field(default_factory=lambda: np.empty((0, 2)))
-    evolves: bool = False  # the flow changes by itself, so the limits hold for the present only
+    terms: tuple[str, ...] = ()
+    shares: Array = field(default_factory=lambda: np.empty((0, 2, 0)))  # [term, dt or dS, condition]
+    centres: Array = field(default_factory=lambda: np.empty((0, 0)))  # [axis, condition], of its cell
+
+    def worst(self, dt: float, dS: float) -> tuple[float, str]:
+        """The largest sum of shares, and the term and the place that give most of it."""
+        if not self.shares.size:
+            return 0.0, ""
+        parts = self.shares[:, 0] * dt + self.shares[:, 1] * dS
+        condition = parts.sum(axis=0).argmax()
+        place = ", ".join(f"{x:.6g}" for x in self.centres[:, condition])
+        return float(parts[:, condition].sum()), f"{self.terms[parts[:, condition].argmax()]} at ({place})"
+
+
+@dataclass(frozen=True)
+class StageCondition:
+    """When one EM stage is proved to keep its property."""
+
+    keeps: str | None  # that property, in words
+    remark: str  # why it is no stronger
+    limits: Limits = field(default_factory=Limits)
+    evolves: bool = False  # the equation's data change by themselves, so the limits hold for the present only
+    stiffness: Limits = field(default_factory=Limits)  # those of the sources and the diffusion alone

@@ -55,12 +55,12 @@ def finite_array(name: str, value: Any) -> Array:
     return array
 
 
-def mode_list(noise: Any, what: str) -> list[Any]:
+def mode_list(noise: Any, what: str, name: str = "noise") -> list[Any]:
     # UFL vectors can be iterated too, and would pass for a list of scalar modes.
     if noise is None:
         return []
     if hasattr(noise, "ufl_shape") or not hasattr(noise, "__iter__") or isinstance(noise, str):
-        raise TypeError(f"noise must be a list of {what}, one for each mode. For a single mode write noise=[mode].")
+        raise TypeError(f"{name} must be a list of {what}, one for each mode. For a single mode write {name}=[mode].")
     return list(noise)
 
 

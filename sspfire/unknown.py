@@ -12,6 +12,11 @@ class Unknown(ABC):
     shape: tuple[int, ...]
     is_nodal = True  # whether its degrees of freedom are point values, which mean the same on every copy of a mesh
 
+    @property
+    def parts(self) -> list[slice]:
+        """Where each part of a mixed space lies among the degrees of freedom."""
+        return [slice(None)]
+
     @abstractmethod
     def get(self) -> Array: ...
 

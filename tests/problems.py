@@ -104,6 +104,21 @@ def final_values(equation, dt, steps, method=None, increments=None, members=1, *
     return values, report
 
 
+def projected(mesh, expression, degree):
+    """On a crooked quadrilateral, interpolation does not give the mean."""
+    space = fd.FunctionSpace(mesh, "DG", degree)
+    return fd.Function(space, name="q").project(expression, form_compiler_parameters={"quadrature_degree": 5})
+
+
+def l1(expression):
+    return fd.assemble(abs(expression) * fd.dx(degree=3))
+
+
+def path_sums(increments, dt, steps, members=1, modes=1):
+    """[member, mode]"""
+    return sum(increments.draw(step, dt, members, modes) for step in range(steps))
+
+
 def assert_bounded(report, low=0.0, high=1.0, mass=1e-13):
     slack = 1e-14 * max(abs(low), abs(high))
     assert report.minimum >= low - slack, report.text

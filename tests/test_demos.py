@@ -16,6 +16,8 @@ SMALL = {
     "convergence": "--members 20 --levels 2",
     "euler": "--cells 16 --members 2 --until 0.25",
     "islands": "--members 2 --until 0.03",
+    "jets": "--cells 12 --until 0.1",
+    "outfall": "--members 2 --until 1800",
     "splitting": "--cells 16 --members 2 --until 0.02",
     "vortices": "--members 2 --until 0.1",
 }
@@ -35,7 +37,7 @@ def run_demo(folder, monkeypatch):
 
 def check(name, names, folder):
     assert imread(folder / f"{name}.png").std() > 0.1
-    assert_bounded(names["stepper"].report(), *((-8, 8) if name == "vortices" else (0, 1)), mass=None)
+    assert_bounded(names["stepper"].report(), *{"vortices": (-8, 8), "jets": (0, 120)}.get(name, (0, 1)), mass=None)
     if name != "convergence":
         times, paths = frames(folder / f"{name}.pvd")
         assert (times[0], times[-1]) == (0, names["args"].until)

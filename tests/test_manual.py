@@ -39,7 +39,7 @@ def public_calls():
         if owner is not sspfire.BoundsError:
             yield name, owner, owner.__doc__
         if inspect.isclass(owner) and owner is not sspfire.BoundsError:
-            for member, method in inspect.getmembers(owner, inspect.isfunction):
+            for member, method in inspect.getmembers(owner, lambda m: inspect.isfunction(m) or inspect.ismethod(m)):
                 if not member.startswith("_"):
                     yield f".{member}", method, method.__doc__
 

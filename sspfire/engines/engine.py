@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..aliases import Array, Function, Json
+from ..aliases import Array, Constant, Function, Json
 from ..bounds import Property, StageCondition
 from .store import Store
 from .watch import Watch
@@ -29,6 +30,20 @@ class Step(ABC):
     def limit(self, state: Array, t: float) -> None:  # noqa: B027 - most steps have nothing to do
         """Finish a stage value, in place."""
 
+    def budget(self, state: Array) -> Array | None:
+        """[through the boundary or from sources, member]: the mass that a stage value has gained on this rank."""
+        return None
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a stepper asks of an engine."""
+
+    members: int  # on this rank; the engine may allocate nothing of that size yet
+    constants: Sequence[Constant]
+    parameters: Array  # [constant, member], for the members of all groups
+    bounds: tuple[float, float]
+
 
 class Fingerprint(NamedTuple):
     """What tells an equation from another, whatever the ranks. Checkpoints store it."""
@@ -42,6 +57,7 @@ class Engine(ABC):
     modes: int
     work = 0  # values a member that a stage needs, beside the state
     description: str  # how stages run, and why
+    has_budget = False  # whether its steps give one
     is_limited = True  # whether short enough stages keep what the equation keeps
 
     @property
@@ -53,6 +69,14 @@ class Engine(ABC):
     def is_open(self) -> bool:
         """Whether mass may come and go."""
         return True
+
+    @property
+    def notes(self) -> list[tuple[str, str]]:
+        """Further rows for the report."""
+        return []
+
+    def set_parameters(self, parameters: Array) -> None:  # noqa: B027 - for engines that keep them
+        """In place of the request's."""
 
     @abstractmethod
     def begin(self, dS: Array, watch: Watch) -> Step: ...

@@ -9,7 +9,9 @@ from ..bounds import RANGE_ROUNDING, STAGE_ROUNDING, Property
 class Watch:
     """What an engine knows and finds about the bounds of each member during one step."""
 
-    def __init__(self, ranges: Array, keeps: Property, locally: bool, dt: float = 0.0) -> None:
+    def __init__(self, ranges: Array, keeps: Property, locally: bool, parameters: Array, dt: float = 0.0) -> None:
+        self.parameters = parameters  # [constant, member]
+        self.kept: Array | None = None  # [low or high, member]: the interval that sources keep, if there are any
         self.ranges = ranges.copy()  # [low or high, member]: the data so far, inflow included
         self.keeps, self.dt = keeps, dt
         self.locally = locally  # whether stages are to check their local maximum principle
@@ -31,12 +33,18 @@ class Watch:
         low, high = self.ranges
         return np.array([low, low + 0.382 * (high - low), high])
 
-    def admit_divergence(self, changes: Array) -> None:
+    def admit_changes(self, by_divergence: Array, by_sources: Array) -> None:
         """Take in the [least or greatest, sample, member] that one plain step would add to uniform `samples`."""
-        largest = np.abs(changes).max(axis=(0, 1))
-        compounding = 2 * np.exp(np.minimum(largest / np.maximum(self.scale, np.finfo(float).tiny), 100))
+        changes = by_divergence + by_sources
+        relative = np.abs(changes).max(axis=(0, 1)) / np.maximum(self.scale, np.finfo(float).tiny)
+        compounding = 2 * np.exp(np.minimum(relative, 100))
         self.growth = np.fmax(self.growth, compounding * [-changes[0, 0], changes[1, -1]])
-        self._largest_change = np.fmax(self._largest_change, compounding * largest)
+        self._largest_change = np.fmax(self._largest_change, compounding * np.abs(by_divergence).max(axis=(0, 1)))
+
+    def admit_interval(self, kept: Array) -> None:
+        self.kept = (
+            kept if self.kept is None else np.array([np.minimum(self.kept, kept)[0], np.maximum(self.kept, kept)[1]])
+        )
 
     @property
     def scale(self) -> Array:
@@ -49,11 +57,14 @@ class Watch:
     @property
     def reachable(self) -> Array:
         """Where the exact solution stays in this step. It tends to the range as the divergence vanishes."""
-        return self._widened(self.growth)
+        widened = self._widened(self.growth)
+        return widened if self.kept is None else np.clip(widened, *self.kept)
 
     @property
     def allowed(self) -> Array:
         """Wider than `reachable`, since the divergence acts again on traces that are limited to that."""
+        if self.kept is not None:
+            return self.kept
         return self._widened(2 * self.growth if self.locally else np.full(self.growth.shape, np.inf))
 
     def _widened(self, growth: Array) -> Array:

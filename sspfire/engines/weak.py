@@ -6,25 +6,39 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+import ufl
 
-from ..aliases import Array, Constant, Form, Function, Options, Space
+from ..aliases import Array, Constant, Form, Function, Options
+from ..fields.varying import Varying
 from ..mesh import internals
 from ..mesh.elements import highest_degree, is_nodal, is_real, joined, lagrange_space, parts_of
 from ..mesh.functions import FunctionUnknown
 from ..parallel import anywhere
-from .engine import Engine, Fingerprint, Step, Terms
-from .probe import FACTORISED, invariant_sums, probe_field
+from .engine import Engine, Fingerprint, Request, Step, Terms
+from .mass import MassSolver
+from .probe import invariant_sums, probe_field
 from .store import Reading, Store
 from .watch import Watch
 
-# The entries are as small as the cells, so no pivot is too small.
-_BLOCK_DIAGONAL = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0}
+
+class Amounts:
+    """The Constants that hold a stage's dt and dS."""
+
+    def __init__(self, modes: int) -> None:
+        self.modes, self.dt, self.dS = modes, fd.Constant(0.0), fd.Constant(np.zeros(max(modes, 1)))
+
+    def set(self, dt: float, dS: Array) -> None:
+        internals.set_data(self.dt, dt)
+        internals.set_data(self.dS, dS if self.modes else 0.0)
 
 
 @dataclass(frozen=True)
 class WeakProblem:
     q: Function
-    forms: dict[str, Form | None]  # the drift and then the noise modes, by name
+    forms: dict[str, Form | None]  # by name
+    amounts: Amounts
+    stage: Form | None  # the whole change, in those amounts
+    solvers: list[Callable[[], object]]
     limiter: Callable[[Function], object] | None
     bcs: list[fd.DirichletBC]
     solver_parameters: Options | None
@@ -34,26 +48,19 @@ class WeakProblem:
 class WeakEngine(Engine):
     description = "forms, as a WeakForm always does"
 
-    def __init__(self, problem: WeakProblem) -> None:
+    def __init__(self, problem: WeakProblem, request: Request) -> None:
+        self.varying = Varying(request.constants, request.parameters, problem.time)
+        if not problem.solvers and not problem.limiter:  # which may hold any Constant
+            integrands = [integral.integrand() for integral in problem.stage.integrals()] if problem.stage else []
+            self.varying.require_in([*integrands, *(ufl.as_ufl(internals.boundary_value(bc)) for bc in problem.bcs)])
         self.problem, self.unknown = problem, FunctionUnknown(problem.q)
         self.set_time(0.0)
         space = self.unknown.space
         test, dx = fd.TestFunction(space), fd.dx(self.unknown.mesh)
         total = sum(test[index] for index in np.ndindex(test.ufl_shape))
         self.store = _WeakStore(self.unknown, self.unknown.flatten(fd.assemble(total * dx)) * self.unknown.shares)
-        self.modes, self.work = len(problem.forms) - 1, 2 * self.store.size
-
-        # The change is a lift, which takes the boundary to its next values, and a part that is zero there.
-        self._amounts = [fd.Constant(0.0) for _ in problem.forms]
-        self._lift, self._change = fd.Function(space), fd.Function(space)
-        source = -fd.inner(self._lift, test) * dx
-        for amount, form in zip(self._amounts, problem.forms.values(), strict=True):
-            source += 0 if form is None else amount * form
-        mass, bcs = fd.inner(fd.TrialFunction(space), test) * dx, fd.homogenize(problem.bcs)
-        linear = fd.LinearVariationalProblem(mass, source, self._change, bcs=bcs, constant_jacobian=True)
-        self._solver = fd.LinearVariationalSolver(
-            linear, solver_parameters=problem.solver_parameters or _default(space)
-        )
+        self.modes, self.work = problem.amounts.modes, 2 * self.store.size
+        self._change = MassSolver(self.unknown, problem.stage, problem.bcs, problem.solver_parameters)
 
     def set_time(self, t: float) -> None:
         self._time = t
@@ -65,23 +72,17 @@ class WeakEngine(Engine):
 
     def change(self, values: Array, dt: float, dS: Array, t: float) -> Array:
         """What one member's stage adds."""
-        unknown = self.unknown
+        unknown, lift = self.unknown, self._change.lift
         if self.problem.bcs:
             self.set_time(t + dt)
-            self.constrain(unknown.fill(self._lift, values))
-            unknown.fill(self._lift, unknown.flatten(self._lift) - values)
+            self.constrain(unknown.fill(lift, values))
+            unknown.fill(lift, unknown.flatten(lift) - values)
         self.set_time(t)
         unknown.set(values)
-        for constant, amount in zip(self._amounts, [dt, *dS], strict=True):
-            internals.set_data(constant, amount)
-        unknown.fill(self._change, np.zeros(len(values)))  # a guess left by another member would couple them
-        try:
-            self._solver.solve()
-        except fd.ConvergenceError as error:
-            if "NAN" not in str(error).upper():
-                raise
-            return np.full(len(values), np.nan)  # for the guard to report
-        return unknown.flatten(self._change) + unknown.flatten(self._lift)
+        self.problem.amounts.set(dt, dS)
+        for solve in self.problem.solvers:
+            solve()
+        return self._change.solve()
 
     def constrain(self, function: Function) -> None:
         for bc in self.problem.bcs:
@@ -92,10 +93,13 @@ class WeakEngine(Engine):
         shown, probe = unknown.get().copy(), self._probe
         self.set_time(0.0)
         unknown.set(probe)
+        problem.amounts.set(0.7, np.cos(np.arange(self.modes)) / 3)
         terms = {}
-        for name, form in problem.forms.items():
-            terms[name] = 0 * probe if form is None else probe * unknown.flatten(fd.assemble(form))
-        self.constrain(problem.q)
+        with self.varying.set_to(np.full(len(self.varying.constants), 0.7)):
+            # With solvers, the forms hold fields that are left over from the last stage.
+            for name, form in () if problem.solvers else problem.forms.items():
+                terms[name] = 0 * probe if form is None else probe * unknown.flatten(fd.assemble(form))
+            self.constrain(problem.q)
         terms["The boundary conditions"] = (unknown.get() - probe) * (1 if unknown.is_nodal else np.nan)
         unknown.set(shown)
         self.set_time(now)
@@ -116,19 +120,23 @@ class _WeakStep(Step):
 
     def euler(self, out: Array, source: Array, terms: Terms, dt: float, noise: float, t: float) -> None:
         result = source.copy()
-        for values, dS in zip(result.T, self.dS, strict=True):
+        for values, dS, column in zip(result.T, self.dS, self.watch.parameters.T, strict=True):
             if not anywhere(self._engine.unknown.comm, not np.isfinite(values).all()):
-                values += self._engine.change(values, dt, noise * dS, t)
+                with self._engine.varying.set_to(column):
+                    values += self._engine.change(values, dt, noise * dS, t)
         self.combine(out, result, terms)
 
     def limit(self, state: Array, t: float) -> None:
         engine, problem = self._engine, self._engine.problem
         engine.set_time(t)
-        for values in state.T if problem.limiter or problem.bcs else ():
+        for values, column in (
+            zip(state.T, self.watch.parameters.T, strict=True) if problem.limiter or problem.bcs else ()
+        ):
             engine.unknown.set(values)
-            if problem.limiter:
-                problem.limiter(problem.q)
-            engine.constrain(problem.q)
+            with engine.varying.set_to(column):
+                if problem.limiter:
+                    problem.limiter(problem.q)
+                engine.constrain(problem.q)
             values[:] = engine.unknown.get()
 
 
@@ -153,10 +161,3 @@ class _WeakStore(Store):
             return drawn.get().copy()
 
         return Reading(drawn, read)
-
-
-def _default(space: Space) -> Options:
-    families = {part.ufl_element().family() for part in space}
-    if "Real" in families:
-        return {"mat_type": "matfree", "ksp_type": "cg", "pc_type": "none", "ksp_rtol": 1e-14}
-    return {"mat_type": "aij"} | (_BLOCK_DIAGONAL if families <= {"Discontinuous Lagrange", "DQ"} else FACTORISED)

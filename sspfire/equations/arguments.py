@@ -1,5 +1,7 @@
 """Checks of the arguments that conservation laws share."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from types import EllipsisType
 
 import firedrake as fd
@@ -9,12 +11,14 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
-from ..aliases import Expr, Function
-from ..checks import one_of
-from ..engines.engine import Engine
+from ..aliases import Constant, Expr, Function
+from ..checks import mode_list, one_of
+from ..engines.engine import Engine, Request
 from ..engines.law.compiled import CompiledEngine
 from ..engines.law.forms import FormsEngine
+from ..engines.law.plan import Plan
 from ..engines.law.problem import Problem, Scheme
+from ..fields.boundary import checked_values
 from ..fields.expressions import as_expression, involves
 from ..mesh import internals
 from ..mesh.cells import check_mesh
@@ -27,9 +31,9 @@ LimiterName = str | EllipsisType | None
 
 
 def blueprint(problem: Problem) -> Blueprint:
-    def engine(members: int) -> Engine:
-        reason = problem.separation if problem.scheme.compiled else "compiled=False"
-        return FormsEngine(problem, reason) if isinstance(reason, str) else CompiledEngine(problem, members)
+    def engine(request: Request) -> Engine:
+        plan = Plan(problem, request)
+        return FormsEngine(plan) if plan.reason else CompiledEngine(plan, request.members)
 
     return Blueprint(problem.mesh.comm, engine)
 
@@ -55,6 +59,49 @@ def checked_vector(q: Function, value: Expr, name: str) -> Expr:
     return vector
 
 
+def checked_scalar(q: Function, value: Expr, name: str, may_hold_q: bool = True) -> Expr:
+    scalar = as_expression(value, name)
+    if scalar.ufl_shape:
+        raise ValueError(f"{name} must be a scalar, but it has the shape {scalar.ufl_shape}.")
+    if not may_hold_q and involves(scalar, q):
+        raise ValueError(f"{name} must not depend on q. Use a WeakForm for that.")
+    check_terminals(q, scalar, name)
+    return scalar
+
+
+def with_terms(problem: Problem, source: Expr, source_noise: Iterable[Expr], diffusion: Expr, fixed: Expr) -> Problem:
+    q, size = problem.q, problem.mesh.geometric_dimension
+    modes = mode_list(source_noise, "UFL expressions", "source_noise")
+    named = {"The source": 0 if source is None else source} | {f"source_noise[{p}]": r for p, r in enumerate(modes)}
+    sources = [checked_scalar(q, rate, name) for name, rate in named.items()]
+    if not modes and isinstance(sources[0], classes.Zero):
+        sources = []
+    if diffusion is None and fixed is not None and not (isinstance(fixed, dict) and not fixed):
+        raise ValueError(
+            "fixed gives boundary values for diffusion, but there is none. Pass diffusion=, or use inflow=."
+        )
+    if diffusion is not None:
+        diffusion = as_expression(diffusion, "The diffusivity")
+        if diffusion.ufl_shape not in ((), (size, size)):
+            raise ValueError(
+                f"The diffusivity has the shape {diffusion.ufl_shape}, but must be a scalar or of shape {(size, size)}."
+            )
+        if involves(diffusion, q):
+            raise ValueError("The diffusivity must not depend on q. Use a WeakForm for nonlinear diffusion.")
+        check_terminals(q, diffusion, "The diffusivity")
+    values = checked_values(q, fixed, "fixed")
+    return replace(problem, sources=sources, diffusion=diffusion, fixed=values)
+
+
+def checked_weight(q: Function, weight: Expr, time: Constant | None) -> Expr:
+    if weight is None:
+        return 1
+    scalar = checked_scalar(q, weight, "The weight", may_hold_q=False)
+    if involves(scalar, time):
+        raise ValueError("The weight must be constant in time, but it holds the time. Use a WeakForm for h q itself.")
+    return scalar
+
+
 def check_terminals(q: Function, expression: Expr, name: str) -> None:
     if any(domain is not q.function_space().mesh() for domain in extract_domains(expression)):
         raise ValueError(f"{name} lives on another mesh than q. Write it on q's mesh, or interpolate it there.")
@@ -65,7 +112,9 @@ def check_terminals(q: Function, expression: Expr, name: str) -> None:
         if isinstance(node, classes.Derivative) and involves(node, q):
             lowered = unique_pre_traversal(expand_derivatives(node))
             if any(isinstance(part, classes.Grad) and involves(part, q) for part in lowered):
-                raise ValueError(f"{name} holds a derivative of q, so it is no first-order flux. Use a WeakForm.")
+                raise ValueError(
+                    f"{name} holds a derivative of q, which it cannot take. Use diffusion=, or a WeakForm."
+                )
 
 
 def _checked_degree(q: Function) -> int:

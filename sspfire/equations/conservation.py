@@ -1,18 +1,19 @@
 """Scalar conservation laws, declared in UFL."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 from ..aliases import BoundaryKey, Constant, Expr, Function
-from ..checks import mode_list, stated_calculus
+from ..checks import mode_list, one_of, stated_calculus
 from ..engines.law.problem import Problem
+from ..fields.boundary import checked_values, checked_walls
 from ..fields.expressions import check_time
-from ..fields.inflow import checked_inflow
-from .arguments import LimiterName, blueprint, checked_scheme, checked_vector
+from .arguments import LimiterName, blueprint, checked_scheme, checked_vector, checked_weight, with_terms
 from .equation import Blueprint, Equation
 
 
 class ConservationLaw(Equation):
-    """dq + div flux dt + sum of div noise[p] dW_p = 0.
+    """d(h q) + div flux dt + sum of div noise[p] dW_p = div(h diffusion grad q) dt + h source dt + h source_noise dW.
 
     Args:
         q: a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
@@ -25,6 +26,12 @@ class ConservationLaw(Equation):
         time: a Constant that is set to each stage's time.
         calculus: "stratonovich" or "ito", so that a method of the other kind is refused.
         compiled: False runs the stages through Firedrake's assembly.
+        source: a rate of change of q: a number, or UFL in q, x, Constants and Functions.
+        source_noise: one such rate for each further mode, numbered after those of `noise`.
+        diffusion: a diffusivity: a number, or a scalar or symmetric tensor in UFL that does not depend on q.
+        fixed: for diffusion, a dict of values by boundary tag or name. Nothing diffuses through other boundaries.
+        weight: a positive depth, density or porosity h, constant in time. Mass is the integral of h q.
+        walls: a boundary tag or name, a list of them, or "on_boundary": nothing flows through there.
     """
 
     _drift_name = "flux"
@@ -41,16 +48,24 @@ class ConservationLaw(Equation):
         *,
         calculus: str | None = None,
         compiled: bool = True,
+        source: Expr | None = None,
+        source_noise: Iterable[Expr] = (),
+        diffusion: Expr | None = None,
+        fixed: Mapping[BoundaryKey, Expr] | None = None,
+        weight: Expr | None = None,
+        walls: BoundaryKey | Iterable[BoundaryKey] | None = None,
     ) -> None:
         scheme = checked_scheme(q, riemann, limiter, compiled)
         self.q, self.calculus = q, stated_calculus(calculus)
         modes = mode_list(noise, "UFL expressions")
         names = [f"The {self._drift_name}", *(f"noise[{p}]" for p in range(len(modes)))]
         vectors = [checked_vector(q, value, name) for value, name in zip([flux, *modes], names, strict=True)]
-        fluxes = [self._flux_of(vector) for vector in vectors]
-        self._problem = Problem(q, scheme, check_time(time), names, fluxes, checked_inflow(q, inflow))
+        h, given = checked_weight(q, weight, check_time(time)), checked_values(q, inflow, "inflow")
+        fluxes = [self._flux_of(vector, h) for vector in vectors]
+        problem = Problem(q, scheme, time, names, fluxes, given, walls=checked_walls(q, walls, given), weight=h)
+        self._problem = with_terms(problem, source, source_noise, diffusion, fixed)
 
-    def _flux_of(self, vector: Expr) -> Expr:
+    def _flux_of(self, vector: Expr, weight: Expr) -> Expr:
         return vector
 
     def _blueprint(self) -> Blueprint:
@@ -58,7 +73,7 @@ class ConservationLaw(Equation):
 
 
 class Transport(ConservationLaw):
-    """dq + div(velocity q) dt + sum of div(noise[p] q) dW_p = 0.
+    """The ConservationLaw whose flux is h velocity q, and whose noise is h noise[p] q.
 
     Args:
         q: a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
@@ -71,6 +86,13 @@ class Transport(ConservationLaw):
         time: a Constant that is set to each stage's time.
         calculus: "stratonovich" or "ito", so that a method of the other kind is refused.
         compiled: False runs the stages through Firedrake's assembly.
+        source: a rate of change of q: a number, or UFL in q, x, Constants and Functions.
+        source_noise: one such rate for each further mode, numbered after those of `noise`.
+        diffusion: a diffusivity: a number, or a scalar or symmetric tensor in UFL that does not depend on q.
+        fixed: for diffusion, a dict of values by boundary tag or name. Nothing diffuses through other boundaries.
+        weight: a positive depth, density or porosity h, constant in time. Mass is the integral of h q.
+        walls: a boundary tag or name, a list of them, or "on_boundary": nothing flows through there.
+        divergence: what to do with that of the velocity and the noise: "keep" it, "remove" it, or "ignore" it.
     """
 
     _drift_name = "velocity"
@@ -87,8 +109,21 @@ class Transport(ConservationLaw):
         *,
         calculus: str | None = None,
         compiled: bool = True,
+        source: Expr | None = None,
+        source_noise: Iterable[Expr] = (),
+        diffusion: Expr | None = None,
+        fixed: Mapping[BoundaryKey, Expr] | None = None,
+        weight: Expr | None = None,
+        walls: BoundaryKey | Iterable[BoundaryKey] | None = None,
+        divergence: str = "keep",
     ) -> None:
-        super().__init__(q, velocity, noise, riemann, limiter, inflow, time, calculus=calculus, compiled=compiled)
+        super().__init__(
+            q, velocity, noise, riemann, limiter, inflow, time, calculus=calculus, compiled=compiled, source=source,
+            source_noise=source_noise, diffusion=diffusion, fixed=fixed, weight=weight, walls=walls,
+        )  # fmt: skip
+        self._problem = replace(
+            self._problem, divergence=one_of("divergence", divergence, ("keep", "remove", "ignore"))
+        )
 
-    def _flux_of(self, vector: Expr) -> Expr:
-        return vector * self.q
+    def _flux_of(self, vector: Expr, weight: Expr) -> Expr:
+        return weight * vector * self.q

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..aliases import Comm
-from ..engines.engine import Engine
+from ..engines.engine import Engine, Request
 
 
 class Blueprint(NamedTuple):
     comm: Comm
-    engine: Callable[[int], Engine]  # for the number of members on this rank; it allocates nothing of that size
+    engine: Callable[[Request], Engine]
 
 
 class Equation(ABC):

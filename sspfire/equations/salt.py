@@ -1,26 +1,27 @@
 """Two-dimensional Euler flow with transport noise."""
 
+import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 import firedrake as fd
 
 from ..aliases import BoundaryKey, Constant, Expr, Function, Options
-from ..checks import finite_number, mode_list, stated_calculus
+from ..checks import finite_number, mode_list, positive_number, stated_calculus
 from ..engines.law.problem import Problem
 from ..fields.expressions import as_expression, check_time, involves
 from ..inversion import diagnostics
 from ..inversion.flow import Flow, Inversion, flow_alone
 from ..mesh.functions import FunctionUnknown
 from ..mesh.tags import boundary_tag
-from .arguments import LimiterName, blueprint, check_terminals, checked_scheme
+from .arguments import LimiterName, blueprint, check_terminals, checked_scalar, checked_scheme, with_terms
 from .conservation import ConservationLaw
 from .equation import Blueprint, Equation
 
 
 @ConservationLaw.register  # for users' isinstance
 class SALTEuler(Equation):
-    """dq + div(q curl psi) dt + sum of div(q curl noise[p]) dW_p = 0, with -laplace(psi) = q.
+    """Transport of q by curl psi and by curl noise[p], where -laplace(psi) + psi / L^2 = q - background.
 
     Args:
         q: the vorticity, a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
@@ -35,6 +36,12 @@ class SALTEuler(Equation):
         time: a Constant that is set to each stage's time.
         calculus: "stratonovich" or "ito", so that a method of the other kind is refused.
         compiled: False runs the stages through Firedrake's assembly.
+        source: a rate of change of q: a number, or UFL in q, x, Constants and Functions.
+        source_noise: one such rate for each further mode, numbered after those of `noise`.
+        diffusion: a diffusivity: a number, or a scalar or symmetric tensor in UFL that does not depend on q.
+        fixed: for diffusion, a dict of values by boundary tag or name. Nothing diffuses through other boundaries.
+        background: the part of q that induces no flow, such as beta * y.
+        deformation_radius: L, a positive number. The default is infinite.
     """
 
     def __init__(
@@ -51,6 +58,12 @@ class SALTEuler(Equation):
         time: Constant | None = None,
         calculus: str | None = None,
         compiled: bool = True,
+        source: Expr | None = None,
+        source_noise: Iterable[Expr] = (),
+        diffusion: Expr | None = None,
+        fixed: Mapping[BoundaryKey, Expr] | None = None,
+        background: Expr | None = None,
+        deformation_radius: float | None = None,
     ) -> None:
         if inflow is not None:
             raise ValueError("Every boundary of SALTEuler is a wall, so it takes no inflow. Use Transport for that.")
@@ -64,9 +77,13 @@ class SALTEuler(Equation):
             (key, boundary_tag(mesh, key, "circulation"), finite_number("A circulation", value))
             for key, value in (circulation or {}).items()
         ]
-        self._inversion = Inversion(islands, dict(solver_parameters or {}), options_prefix)
+        if background is not None:
+            background = checked_scalar(q, background, "The background", may_hold_q=False)
+        options = dict(solver_parameters or {}), options_prefix
+        self._inversion = Inversion(islands, *options, background, _checked_radius(deformation_radius))
         names = ["The flux", *modes]
-        self._problem = Problem(q, scheme, check_time(time), names, inversion=self._inversion, streams=streams)
+        problem = Problem(q, scheme, check_time(time), names, inversion=self._inversion, streams=streams)
+        self._problem = with_terms(problem, source, source_noise, diffusion, fixed)
 
     def streamfunction(self, vorticity: Function | None = None) -> Function:
         """psi, in CG1.
@@ -74,6 +91,7 @@ class SALTEuler(Equation):
         Args:
             vorticity: a member, or None for q.
         """
+        self._flow.refresh(time_moved=False, look_for_edits=True)
         return self._flow.stream_function(FunctionUnknown(self.q).unwrap(self.q if vorticity is None else vorticity))
 
     def velocity(self, vorticity: Function | None = None) -> Function:
@@ -85,12 +103,13 @@ class SALTEuler(Equation):
         return diagnostics.velocity(self.streamfunction(vorticity))
 
     def energy(self, vorticity: Function | None = None) -> float:
-        """Half the integral of the squared speed.
+        """Half the integral of the squared speed, and of (psi / L)^2.
 
         Args:
             vorticity: a member, or None for q.
         """
-        return float(fd.assemble(diagnostics.energy_density(self.streamfunction(vorticity)) * fd.dx(degree=3)))
+        density = diagnostics.energy_density(self.streamfunction(vorticity), self._flow.screening)
+        return float(fd.assemble(density * fd.dx(degree=3)))
 
     def enstrophy(self, vorticity: Function | None = None) -> float:
         """Half the integral of the squared vorticity.
@@ -106,6 +125,12 @@ class SALTEuler(Equation):
 
     def _blueprint(self) -> Blueprint:
         return blueprint(self._problem)
+
+
+def _checked_radius(radius: float | None) -> float:
+    if radius is None or (isinstance(radius, float) and radius == math.inf):
+        return math.inf
+    return positive_number("deformation_radius", radius)
 
 
 def _checked_stream(q: Function, value: Expr, name: str) -> Expr:

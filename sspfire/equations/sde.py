@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from ..checks import finite_array, mode_list, stated_calculus
 from ..engines.arrays import ArrayEngine, Coefficient
+from ..engines.engine import Engine, Request
 from ..parallel import ONE_RANK
 from .equation import Blueprint, Equation
 
@@ -31,4 +32,9 @@ class SDE(Equation):
         self.calculus = stated_calculus(calculus)
 
     def _blueprint(self) -> Blueprint:
-        return Blueprint(ONE_RANK, lambda members: ArrayEngine(self._y0, self._functions))
+        return Blueprint(ONE_RANK, self._engine)
+
+    def _engine(self, request: Request) -> Engine:
+        if request.constants:
+            raise ValueError("An SDE has no Constants for parameters. Make each a component of y that does not change.")
+        return ArrayEngine(self._y0, self._functions)

@@ -1,18 +1,24 @@
 """Any equation that can be written as UFL forms."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Self, TypeAlias
 
 import firedrake as fd
 import ufl
 
 from ..aliases import Constant, Form, Function, Options, Space
-from ..checks import mode_list, stated_calculus
-from ..engines.weak import WeakEngine, WeakProblem
-from ..fields.expressions import check_time
+from ..checks import mode_list, stated_calculus, whole_number
+from ..engines.weak import Amounts, WeakEngine, WeakProblem
+from ..fields.expressions import check_time, involves
 from ..mesh.elements import element_name, parts_of, scalar_element
 from ..mesh.functions import check_function
 from ..mesh.tags import boundary_tag
 from .equation import Blueprint, Equation
+
+StageLimiter: TypeAlias = fd.VertexBasedLimiter | Callable[[Function], object]
+Solver: TypeAlias = fd.NonlinearVariationalSolver | Callable[[], object]
 
 
 class WeakForm(Equation):
@@ -27,6 +33,8 @@ class WeakForm(Equation):
         solver_parameters: PETSc's options for the mass matrix, which is by default solved exactly.
         time: a Constant that is set to each stage's time.
         calculus: "stratonovich" or "ito", so that a method of the other kind is refused.
+        solvers: Firedrake solvers, or functions without arguments, to run in order before each stage, with the member's
+            stage value in q.
     """
 
     def __init__(
@@ -34,12 +42,13 @@ class WeakForm(Equation):
         q: Function,
         drift: Form,
         noise: Iterable[Form] = (),
-        limiter: fd.VertexBasedLimiter | Callable[[Function], object] | None = None,
+        limiter: StageLimiter | None = None,
         bcs: fd.DirichletBC | Iterable[fd.DirichletBC] | None = None,
         solver_parameters: Options | None = None,
         *,
         time: Constant | None = None,
         calculus: str | None = None,
+        solvers: Iterable[Solver] = (),
     ) -> None:
         check_function(q)
         _check_space(q.function_space())
@@ -55,10 +64,63 @@ class WeakForm(Equation):
         conditions = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
         if not all(isinstance(bc, fd.DirichletBC) for bc in conditions):
             raise TypeError("bcs must be a DirichletBC or a list of them. Write other conditions into the forms.")
-        self._problem = WeakProblem(q, forms, apply, conditions, solver_parameters, check_time(time))
+        amounts, (first, *modes) = Amounts(len(forms) - 1), forms.values()
+        weighted = [(amounts.dt, first), *((amounts.dS[p], form) for p, form in enumerate(modes))]
+        stage = sum(amount * form for amount, form in weighted if form is not None) or None
+        before = _checked_solvers(solvers)
+        self._problem = WeakProblem(
+            q, forms, amounts, stage, before, apply, conditions, solver_parameters, check_time(time)
+        )
+
+    @classmethod
+    def from_stage(
+        cls,
+        q: Function,
+        stage: Callable[[Constant, Constant], Form],
+        modes: int,
+        limiter: StageLimiter | None = None,
+        bcs: fd.DirichletBC | Iterable[fd.DirichletBC] | None = None,
+        solver_parameters: Options | None = None,
+        *,
+        time: Constant | None = None,
+        calculus: str | None = None,
+        solvers: Iterable[Solver] = (),
+    ) -> Self:
+        """An equation given by the form of a whole stage's change, so that drift and noise can be upwinded together.
+
+        Args:
+            q: as for WeakForm.
+            stage: called once, as stage(dt, dS), with a Constant and a vector Constant. It returns that form.
+            modes: the length of dS.
+            limiter: as for WeakForm.
+            bcs: as for WeakForm.
+            solver_parameters: as for WeakForm.
+            time: as for WeakForm.
+            calculus: as for WeakForm.
+            solvers: as for WeakForm.
+        """
+        equation = cls(q, 0, (), limiter, bcs, solver_parameters, time=time, calculus=calculus, solvers=solvers)
+        if not callable(stage) or isinstance(stage, ufl.Form):
+            raise TypeError("stage must be a function of dt and dS that returns a form, such as lambda dt, dS: ...")
+        amounts = Amounts(whole_number("modes", modes, 0))
+        form = _checked_form(q, stage(amounts.dt, amounts.dS), "The result of stage(dt, dS)")
+        held = [] if form is None else [integral.integrand() for integral in form.integrals()]
+        if not any(involves(part, amount) for part in held for amount in (amounts.dt, amounts.dS)):
+            raise ValueError("stage(dt, dS) must return a form that holds dt or dS: it is the change in one stage.")
+        named = {"The stage": form}
+        equation._problem = replace(equation._problem, forms=named, amounts=amounts, stage=form)  # noqa: SLF001
+        return equation
 
     def _blueprint(self) -> Blueprint:
-        return Blueprint(self.q.function_space().comm, lambda members: WeakEngine(self._problem))
+        return Blueprint(self.q.function_space().comm, partial(WeakEngine, self._problem))
+
+
+def _checked_solvers(solvers: Iterable[Solver]) -> list[Callable[[], object]]:
+    listed = solvers if isinstance(solvers, Iterable) else [solvers]
+    calls = [getattr(solver, "solve", solver) for solver in listed]
+    if not all(map(callable, calls)):
+        raise TypeError("solvers must be a list of Firedrake solvers, or of functions without arguments.")
+    return calls
 
 
 def _checked_form(q: Function, form: Form, name: str) -> Form | None:

@@ -1,7 +1,7 @@
 """The least change of face fluxes that gives each cell a wanted net outflow: a Poisson problem on the cells."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import math
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -11,71 +11,105 @@ from petsc4py import PETSc
 from ..aliases import Array, Comm, Sparse
 from ..mesh.cells import Cells
 from ..mesh.faces import Faces
+from ..mesh.pieces import pieces
+from ..parallel import anywhere
 
 _SHIFT = 1e-10  # makes the Laplacian of a closed domain invertible; repeating the correction undoes it
 _MOST_GATHERED = 2_000_000  # cells
+_LOPSIDED = 0.5  # the largest share of what crosses the boundary that may be an excess of inflow or of outflow
 
-Solve = Callable[[Array], Array]
 
+class Balance:
+    """It keeps its factors for as long as the same boundary faces may change."""
 
-def balanced(faces: Faces, flux: Array, outflow: Array | None = None) -> Array:
-    """The nearest fluxes that cross no wall, and sum round each owned cell to `outflow`, or to zero."""
-    cells = faces.cells
-    can_change = ((faces.outer >= 0) | (flux != 0)).astype(float)
-    neighbour = cells.neighbour[:, : cells.owned]
-    face, cell = np.nonzero(neighbour >= 0)
-    rows = np.concatenate([cell, np.arange(cells.owned)])
-    columns = np.concatenate([cells.numbers[neighbour[face, cell]], cells.numbers[: cells.owned]])
-    values = np.concatenate([-np.ones(len(cell)), can_change[faces.of_cell].sum(axis=0) + _SHIFT])
-    total = sum(cells.comm.allgather(cells.owned))
-    laplacian = scipy.sparse.csr_matrix((values, (rows, columns)), shape=(cells.owned, total))
-    with _on_first_rank(laplacian, cells) if total <= _MOST_GATHERED else _factorised(laplacian, cells.comm) as solve:
+    def __init__(self, faces: Faces) -> None:
+        self._faces = faces
+        self._can_change = np.empty(0)
+
+    def nearest(self, flux: Array, outflow: Array | None = None) -> Array:
+        """The nearest fluxes that cross no wall, and sum round each owned cell to `outflow`, or to zero."""
+        return self._corrected(flux, (self._faces.outer >= 0) | (flux != 0), 0 if outflow is None else outflow)
+
+    def removed(self, flux: Array, name: str) -> Array:
+        """Without divergence. Open boundaries are first scaled until they balance, so no flow there turns round."""
+        faces, flux = self._faces, flux.copy()
+        mine = flux[faces.boundary]
+        gathered = faces.cells.comm.allgather((mine[mine != 0], self._piece[mine != 0]))
+        values, piece = (np.concatenate(parts) for parts in zip(*gathered, strict=True))
+        for number in np.unique(piece):
+            net, gross = math.fsum(values[piece == number]), math.fsum(np.abs(values[piece == number]))
+            if abs(net) > _LOPSIDED * gross:
+                raise ValueError(
+                    f"{name} carries {(gross - net) / 2:.3g} in and {(gross + net) / 2:.3g} out through the open "
+                    "boundaries, which cannot balance, so its divergence cannot be removed. Leave a boundary open for "
+                    'the rest, close the others with walls, or use divergence="ignore".'
+                )
+            flux[faces.boundary] -= (self._piece == number) * np.abs(mine) * (net / gross)
+        return self._corrected(flux, faces.outer >= 0, 0)
+
+    def _corrected(self, flux: Array, can_change: Array, outflow: Array | int) -> Array:
+        faces, cells = self._faces, self._faces.cells
+        if anywhere(cells.comm, not hasattr(self, "_solver") or not np.array_equal(can_change, self._can_change)):
+            self._can_change, self._solver = can_change, _CellSolver(cells, can_change[faces.of_cell].sum(axis=0))
+        rounding = 4 * np.finfo(float).eps * faces.largest(flux)
         for _ in range(4):
-            potential = solve(faces.divergence(flux) - (0 if outflow is None else outflow))
-            inner, outer = faces.sides(np.tile(potential, (cells.corners, 1)))
+            excess = faces.divergence(flux) - outflow
+            if faces.largest(excess) <= rounding:
+                break
+            inner, outer = faces.sides(np.tile(self._solver.solve(excess), (cells.corners, 1)))
             outer[faces.boundary] = 0
             flux = flux - can_change * (inner - outer)
-    return flux
+        return flux
+
+    @cached_property
+    def _piece(self) -> Array:
+        """Of each boundary face."""
+        cells = self._faces.cells
+        return pieces(cells)[1][cells.vertices[0, self._faces.cell_and_face(self._faces.boundary)[0]]]
 
 
-@contextmanager
-def _on_first_rank(rows: Sparse, cells: Cells) -> Iterator[Solve]:
-    """With the cells sorted by position, so that the result has the same bits on any ranks."""
-    comm, parts = cells.comm, cells.comm.gather((rows, cells.points[:, :, : cells.owned].mean(axis=1)))
-    if comm.rank:
-        yield lambda right: comm.scatter(comm.gather(right))
-        return
-    order = np.lexsort(np.hstack([centres for _, centres in parts]))
-    matrix = scipy.sparse.vstack([part for part, _ in parts], format="csr")[order][:, order].sorted_indices()
-    ends = np.cumsum([part.shape[0] for part, _ in parts])
+class _CellSolver:
+    """Unless the mesh is huge, the first rank solves, with cells sorted by position: the same bits on any ranks."""
 
-    def solve_all(right: Array) -> Array:
-        result = np.empty(len(order))
-        result[order] = solve(np.concatenate(comm.gather(right))[order])
-        return comm.scatter(np.split(result, ends[:-1]))
+    def __init__(self, cells: Cells, diagonal: Array) -> None:
+        self._comm = comm = cells.comm
+        neighbour = cells.neighbour[:, : cells.owned]
+        face, cell = np.nonzero(neighbour >= 0)
+        rows = np.concatenate([cell, np.arange(cells.owned)])
+        columns = np.concatenate([cells.numbers[neighbour[face, cell]], cells.numbers[: cells.owned]])
+        self._ends = np.cumsum(comm.allgather(cells.owned))
+        values = np.concatenate([-np.ones(len(cell)), diagonal + _SHIFT])
+        matrix = scipy.sparse.csr_matrix((values, (rows, columns)), shape=(cells.owned, self._ends[-1]))
+        self._is_gathered = self._ends[-1] <= _MOST_GATHERED
+        if not self._is_gathered:
+            self._factorise(matrix, comm)
+        elif parts := comm.gather((matrix, cells.points[:, :, : cells.owned].mean(axis=1))):
+            self._order = order = np.lexsort(np.hstack([centres for _, centres in parts]))
+            whole = scipy.sparse.vstack([part for part, _ in parts], format="csr")
+            self._factorise(whole[order][:, order].sorted_indices(), MPI.COMM_SELF)
 
-    with _factorised(matrix, MPI.COMM_SELF) as solve:
-        yield solve_all
+    def solve(self, right: Array) -> Array:
+        if not self._is_gathered:
+            return self._apply(right)
+        if not (parts := self._comm.gather(right)):
+            return self._comm.scatter(None)
+        result = np.empty(len(self._order))
+        result[self._order] = self._apply(np.concatenate(parts)[self._order])
+        return self._comm.scatter(np.split(result, self._ends[:-1]))
 
+    def _factorise(self, rows: Sparse, comm: Comm) -> None:
+        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+        matrix = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
+        self._factors = PETSc.PC().create(comm)
+        self._factors.setOperators(matrix)
+        self._factors.setType("cholesky" if comm.size == 1 else "lu")
+        if comm.size == 1:  # PETSc's own, since MUMPS may order the unknowns at random
+            self._factors.setFactorOrdering("nd")
+        else:
+            self._factors.setFactorSolverType("mumps")
+        self._solution, self._right = matrix.createVecs()
 
-@contextmanager
-def _factorised(rows: Sparse, comm: Comm) -> Iterator[Solve]:
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    matrix = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
-    factors = PETSc.PC().create(comm)
-    factors.setOperators(matrix)
-    factors.setType("cholesky" if comm.size == 1 else "lu")
-    if comm.size == 1:  # PETSc's own, since MUMPS may order the unknowns at random
-        factors.setFactorOrdering("nd")
-    else:
-        factors.setFactorSolverType("mumps")
-    solution, right = matrix.createVecs()
-
-    def solve(values: Array) -> Array:
-        right.array[:] = values
-        factors.apply(right, solution)
-        return solution.array_r.copy()
-
-    yield solve
-    for petsc_object in (factors, matrix, solution, right):
-        petsc_object.destroy()
+    def _apply(self, values: Array) -> Array:
+        self._right.array[:] = values
+        self._factors.apply(self._right, self._solution)
+        return self._solution.array_r.copy()

@@ -1,5 +1,6 @@
 """The values of UFL expressions at corners, and their integrals over faces and cells."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -9,17 +10,26 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
-from ..aliases import Array, Constant, Expr, Function
+from ..aliases import Array, Constant, Expr, Function, Mesh
 from ..mesh import internals
 from ..mesh.cells import corner_space, discontinuous_family, has_corner_nodes
 from ..mesh.faces import Faces
 from .aligned import AlignedMesh
+from .balance import Balance
 from .domains import forgiving_roots
+
+# From an expression, the corners' basis functions, and a value for each corner.
+Integrands = Callable[[Expr, Expr, Expr], list[Expr]]
 
 
 class Evaluator:
     def __init__(self, faces: Faces) -> None:
         self.faces, self._cells, self._twin = faces, faces.cells, AlignedMesh(faces.cells)
+        self._kept: dict[tuple[bool, int], tuple[Function, Function, Array]] = {}
+
+    @cached_property
+    def balance(self) -> Balance:
+        return Balance(self.faces)
 
     def corner_sampler(self, expression: Expr) -> Callable[[], Array]:
         """Gives the expression's present values at [corner, owned cell], each cell giving its own."""
@@ -46,7 +56,7 @@ class Evaluator:
         if not self._twin.takes(field):
             return self._facet_integrator(field, degree, u)
         reference, (moved, load) = self._cells.reference, self._twin.moved(field)
-        traces, result, dofs = self._by_face
+        traces, result, rows = self._by_cell(self._twin.mesh, self._cells.corners)
         test, form = fd.TestFunction(traces.function_space()), 0
         points, weights = np.polynomial.legendre.leggauss(degree // 2 + 1 if self._cells.dimension == 2 else 1)
         for face, (start, end) in enumerate(reference.corners[reference.ends[[0, -1]].T]):
@@ -54,31 +64,28 @@ class Evaluator:
             rule = internals.quadrature_rule(start + np.outer((1 + points) / 2, end - start), weights / 2)
             here = moved if u is None else ufl.replace(moved, {u: traces[face]})
             flux = ufl.dot(ufl.as_vector(normal.tolist()), ufl.JacobianInverse(self._twin.mesh) * here)
-            form += flux * test[face] * fd.dx(self._twin.mesh, scheme=rule)
-        assemble = internals.repeated_assembly(form, result)
+            form += flux * test[face] * fd.dx(self._twin.mesh, degree=degree, scheme=rule)
+        return partial(_integrals, load, internals.repeated_assembly(form, result), traces, result, rows)
 
-        def integrate(values: Array | None = None) -> Array:
-            load()
-            if values is not None:
-                by_dof = np.empty((len(dofs), len(values)))
-                by_dof[dofs] = values.T
-                internals.set_data(traces, by_dof)
-            assemble()
-            return np.ascontiguousarray(internals.data(result)[dofs].T)
+    def cell_integrator(self, expression: Expr, degree: int, integrands: Integrands) -> Callable[..., Array]:
+        """A callable that gives the integrals of `integrands` at [integrand, owned cell].
 
-        return integrate
+        It takes the values [corner, owned cell] of their last argument, if they use it.
+        """
+        mesh, load = self._cells.mesh, None
+        if self._twin.takes(expression):
+            mesh, (expression, load) = self._twin.mesh, self._twin.moved(expression)
+        values, _, rows = self._by_cell(mesh, self._cells.corners)
+        parts = ufl.as_vector(integrands(expression, self._hats(mesh), values))
+        if isinstance(expand_derivatives(parts), classes.Zero):
+            return lambda at_corners=None: np.zeros((len(parts), self._cells.owned))
+        _, result, _ = self._by_cell(mesh, len(parts))
+        form = ufl.dot(parts, fd.TestFunction(result.function_space().dual())) * fd.dx(mesh, degree=degree)
+        return partial(_integrals, load, internals.repeated_assembly(form, result), values, result, rows)
 
     def cell_integrals(self, expression: Expr, degree: int) -> Array:
         """[owned cell]"""
-        mesh = self._cells.mesh
-        if self._twin.takes(expression):
-            mesh, (expression, load) = self._twin.mesh, self._twin.moved(expression)
-            load()
-        if isinstance(expand_derivatives(expression), classes.Zero):
-            return np.zeros(self._cells.owned)
-        space = fd.FunctionSpace(mesh, discontinuous_family(mesh), 0)
-        integrals = fd.assemble(expression * fd.TestFunction(space) * fd.dx(mesh, degree=degree))
-        return internals.data(integrals)[self._cells.from_cells(internals.cell_nodes(space)[:, 0])]
+        return self.cell_integrator(expression, degree, lambda moved, hats, values: [moved])()[0]
 
     def _facet_integrator(self, field: Expr, degree: int, u: Constant | None) -> Callable[..., Array]:
         """On the mesh itself, whose numbering then shows in the last bit."""
@@ -101,11 +108,42 @@ class Evaluator:
         corners = fd.Function(corner_space(self._twin.mesh))
         return corners, self._twin.corner_dofs(corners)
 
-    @cached_property
-    def _by_face(self) -> tuple[Function, Function, Array]:
-        """A Function and a Cofunction with a value for each face of a cell, and each owned cell's row in them."""
-        space = fd.VectorFunctionSpace(
-            self._twin.mesh, discontinuous_family(self._twin.mesh), 0, dim=self._cells.corners
-        )
-        dofs = self._cells.from_cells(internals.cell_nodes(space)[:, 0])
-        return fd.Function(space), fd.Cofunction(space.dual()), dofs
+    def _by_cell(self, mesh: Mesh, count: int) -> tuple[Function, Function, Array]:
+        """A Function and a Cofunction with `count` values in each cell, and each owned cell's row in them."""
+        if (key := (mesh is self._cells.mesh, count)) not in self._kept:
+            space = fd.VectorFunctionSpace(mesh, discontinuous_family(mesh), 0, dim=count)
+            rows = self._cells.from_cells(internals.cell_nodes(space)[:, 0])
+            self._kept[key] = fd.Function(space), fd.Cofunction(space.dual()), rows
+        return self._kept[key]
+
+    def _hats(self, mesh: Mesh) -> Expr:
+        """The basis function of each corner."""
+        cells = self._cells
+        if mesh is not cells.mesh:
+            x = [(1 - X, X) for X in ufl.classes.CellCoordinate(mesh)]
+            if cells.corners == 3:
+                return [x[0][0] - x[1][1], x[0][1], x[1][1]]
+            return [math.prod(x[axis][int(end)] for axis, end in enumerate(at)) for at in cells.reference.corners]
+        hats = fd.Function(corner_space(mesh, (cells.corners,)))
+        values = np.empty((cells.owned * cells.corners, cells.corners))
+        values[cells.from_corners(internals.cell_nodes(hats.function_space()))] = np.eye(cells.corners)[:, None]
+        internals.set_data(hats, values)
+        return hats
+
+
+def _integrals(
+    load: Callable[[], None] | None,
+    assemble: Callable[[], Function],
+    operand: Function,
+    result: Function,
+    rows: Array,
+    values: Array | None = None,
+) -> Array:
+    if load:
+        load()
+    if values is not None:
+        by_row = np.empty((len(rows), operand.ufl_shape[0]))
+        by_row[rows] = values.T
+        internals.set_data(operand, by_row)
+    assemble()
+    return np.ascontiguousarray(internals.data(result).reshape(len(rows), result.function_space().block_size)[rows].T)

@@ -1,7 +1,8 @@
 """Questions about UFL expressions: what they depend on, whether that has changed, and their values in NumPy."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from itertools import compress
 
 import firedrake as fd
 import numpy as np
@@ -12,10 +13,12 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from ..aliases import Array, Constant, Expr, Function, Numbers
+from ..aliases import Array, Comm, Constant, Expr, Function, Numbers
 from ..mesh import internals
+from ..parallel import gather
 
 SMOOTH_DEGREE = 15  # quadrature that takes any resolved smooth field to rounding
+_HIGHEST_IN_CELLS = 6  # no bound rests on the accuracy of those integrals
 _NOT_POLYNOMIAL = (
     classes.MathFunction, classes.Atan2, classes.BesselFunction, classes.Abs, classes.Conditional,
     classes.MinValue, classes.MaxValue,
@@ -37,10 +40,16 @@ OPERATORS: dict[type, Callable[..., Numbers]] = {
 
 def as_expression(value: Expr, name: str) -> Expr:
     try:
-        expression = ufl.as_vector(list(value)) if isinstance(value, tuple | list | np.ndarray) else ufl.as_ufl(value)
+        expression = (
+            ufl.as_tensor(_nested_lists(value)) if isinstance(value, tuple | list | np.ndarray) else ufl.as_ufl(value)
+        )
     except (ValueError, TypeError, AttributeError):
         raise TypeError(f"{name} must be a number or a UFL expression, not {value!r}.") from None
     return rewritten(expression, _with_integer_exponent)
+
+
+def _nested_lists(value: Expr) -> Expr:
+    return [*map(_nested_lists, value)] if isinstance(value, tuple | list | np.ndarray) else value
 
 
 def rewritten(expression: Expr, change: Callable[[Expr], Expr]) -> Expr:
@@ -90,6 +99,12 @@ def may_jump(expression: Expr, terminal: Expr) -> bool:
     return any(involves(node, terminal) for node in switches)
 
 
+def jumps(values: Array, slopes: Array, spacing: float) -> Array:
+    """Whether [sample, ...] of a function change between samples by more than its slopes can explain."""
+    explained = 2 * spacing * np.abs(slopes).max(axis=0) + 1e-12 * np.abs(values).max(axis=0)
+    return np.abs(np.diff(values, axis=0)).max(axis=0) > explained
+
+
 def is_parameter(terminal: Expr) -> bool:
     """A number that the user can change."""
     is_real = isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real"
@@ -106,10 +121,10 @@ def can_evaluate(expression: Expr) -> bool:
     return not varies_in_space(expression) and all(isinstance(node, known) for node in unique_pre_traversal(expression))
 
 
-def evaluate(expression: Expr, variable: Expr = None, value: Numbers = None) -> Numbers:
-    """The value of a `scalar_form` that `can_evaluate`, with an array standing in for the Constant `variable`."""
-    if expression is variable:
-        return value
+def evaluate(expression: Expr, given: Mapping[int, Numbers] | None = None) -> Numbers:
+    """The value of a `scalar_form` that `can_evaluate`. Arrays stand in for the Constants whose id is in `given`."""
+    if given and id(expression) in given:
+        return given[id(expression)]
     if is_parameter(expression):
         return np.asarray(internals.data(expression), dtype=float).reshape(expression.ufl_shape)
     if isinstance(expression, classes.Indexed):
@@ -118,7 +133,7 @@ def evaluate(expression: Expr, variable: Expr = None, value: Numbers = None) -> 
     if isinstance(expression, classes.Terminal):
         return np.float64(float(expression))
     with np.errstate(all="ignore"):
-        return OPERATORS[type(expression)](*(evaluate(part, variable, value) for part in expression.ufl_operands))
+        return OPERATORS[type(expression)](*(evaluate(part, given) for part in expression.ufl_operands))
 
 
 def quadrature_degree(expression: Expr) -> int:
@@ -127,6 +142,11 @@ def quadrature_degree(expression: Expr) -> int:
         if divides or (_is_root(node) or isinstance(node, _NOT_POLYNOMIAL)) and varies_in_space(node):
             return SMOOTH_DEGREE
     return int(np.max(estimate_total_polynomial_degree(expand_derivatives(expression))))
+
+
+def cell_degree(expression: Expr, basis_degree: int) -> int:
+    """For its integral over cells, times a polynomial and a quadrilateral's Jacobian."""
+    return min(quadrature_degree(expression), _HIGHEST_IN_CELLS) + basis_degree + 1
 
 
 def with_constants(expression: Expr) -> Expr:
@@ -178,6 +198,17 @@ class Inputs:
         for terminal, whole in self._watched:
             if whole and not is_parameter(terminal):
                 internals.set_data(terminal, internals.data(terminal))
+
+
+def stale_inputs(comm: Comm, inputs: Sequence[Inputs], time_moved: bool, look_for_edits: bool) -> tuple[Array, bool]:
+    """Which need new values, and whether the user has edited any. The same on every rank."""
+    edited = [each.have_changed() for each in inputs] if look_for_edits else [False] * len(inputs)
+    if look_for_edits and inputs and comm.size > 1:
+        edited = [bool(flags.any()) for flags in gather(comm, edited).T]
+    for each in compress(inputs, edited):
+        each.mark_halos_stale()
+    stale = [is_edited or (time_moved and each.has_time) for each, is_edited in zip(inputs, edited, strict=True)]
+    return np.array(stale, dtype=bool), any(edited)
 
 
 def check_time(time: Constant) -> Constant:

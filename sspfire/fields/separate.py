@@ -7,15 +7,28 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import add, mul
 
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..aliases import Expr, Function, Index
+from ..aliases import Array, Constant, Expr, Function, Index, Numbers
 from .domains import within_domains
-from .expressions import can_evaluate, involves, is_parameter, scalar_form, stand_in, varies_in_space, whole_exponent
+from .expressions import (
+    can_evaluate,
+    evaluate,
+    involves,
+    is_parameter,
+    jumps,
+    may_jump,
+    scalar_form,
+    stand_in,
+    varies_in_space,
+    whole_exponent,
+)
 
 _HIGHEST_EXPANDED_POWER = 4
+_SLOPE_SAMPLES = 4097
 Product = tuple[tuple[Expr, ...], tuple[Expr, ...]]  # the factors without q, and those with q alone
 
 
@@ -37,8 +50,12 @@ class Separation:
     Stages evaluate `guarded_shapes`, which are the same but finite just outside their domains.
     """
 
-    def __init__(self, q: Function, fluxes: list[Expr]) -> None:
+    def __init__(
+        self, q: Function, fluxes: Sequence[Expr], varying: Sequence[Constant] = (), time: Constant | None = None
+    ) -> None:
+        """Constants that are `varying` by member go into phi. A given `time` goes into gains, wherever it can."""
         self.u = stand_in(q)
+        self._in_shapes, self._time = [self.u, *varying], time
         self.shapes: list[list[Expr]] = []
         self.terms: list[Term] = []
         self._keys: list[Counter[str]] = []
@@ -51,14 +68,28 @@ class Separation:
             for shape in self.shapes
         ]
         self.degree = max(self._degree(shape[0]) for shape in self.shapes)
-        self.is_linear = len(self.shapes) == 1 and self.shapes[0][0] is self.u
+        self.is_plain = len(self.shapes) == 1 and self.shapes[0][0] is self.u
+
+    def phi(self, shape: int, u: Numbers, derivative: int = 0, given: dict[int, Array] | None = None) -> Array:
+        values = np.asarray(u, dtype=float)
+        phi = evaluate(self.guarded_shapes[shape][derivative], {id(self.u): values, **(given or {})})
+        return np.broadcast_to(phi, values.shape)
+
+    def slope_range(self, shape: int, low: float, high: float) -> Array:
+        """The least and the greatest slope of one phi in [low, high]."""
+        u = np.linspace(low, high, 2 if self.degree <= 2 else _SLOPE_SAMPLES)
+        slopes = self.phi(shape, u, 1)
+        if may_jump(self.shapes[shape][0], self.u) and jumps(self.phi(shape, u), slopes, u[1] - u[0]):
+            return np.array([-np.inf, np.inf])
+        return np.array([slopes.min(), slopes.max()])
 
     def _add(self, mode: int, components: list[Expr]) -> None:
-        groups: dict[int, list[tuple[int, list[Expr]]]] = {}
+        groups: dict[tuple[int, tuple[str, ...]], list[tuple[int, list[Expr]]]] = {}
         for axis, component in enumerate(components):
             for factors, with_q in self._products(component):
-                groups.setdefault(self._shape_number(with_q), []).append((axis, list(factors)))
-        for shape, products in groups.items():
+                timed = sorted(repr(factor) for factor in factors if involves(factor, self._time) and _is_gain(factor))
+                groups.setdefault((self._shape_number(with_q), tuple(timed)), []).append((axis, list(factors)))
+        for (shape, _), products in groups.items():
             gain = []
             for factor in list(products[0][1]):
                 if _is_gain(factor) and all(_position(factor, plain) is not None for _, plain in products):
@@ -74,29 +105,53 @@ class Separation:
     def _products(self, node: Expr) -> list[Product]:
         if isinstance(node, classes.Zero):
             return []
-        parts, exponent, has_q = node.ufl_operands, whole_exponent(node), involves(node, self.u)
+        parts, exponent, has_q = (
+            node.ufl_operands,
+            whole_exponent(node),
+            any(involves(node, t) for t in self._in_shapes),
+        )
         if isinstance(node, classes.Product):
             return _multiply(self._products(parts[0]), self._products(parts[1]))
         if isinstance(node, classes.Division) and len(below := self._products(parts[1])) == 1:
             plain, with_q = (tuple(1 / factor for factor in factors) for factors in below[0])
             return _multiply(self._products(parts[0]), [(plain, with_q)])
         if not has_q:
-            return [((node,), ())]
+            return self._apart_from_time(node) or [((node,), ())]
         if exponent and exponent <= _HIGHEST_EXPANDED_POWER:
             return reduce(_multiply, [self._products(parts[0])] * exponent)
         if can_evaluate(node):
             return [((), (node,))]
         if isinstance(node, classes.Sum):
             return self._products(parts[0]) + self._products(parts[1])
-        if isinstance(node, classes.Conditional) and not involves(parts[0], self.u):
+        if isinstance(node, classes.Conditional) and not any(involves(parts[0], t) for t in self._in_shapes):
             # A branch's factors stay inside the condition, since they need not be finite where it fails.
             return [
                 ((ufl.conditional(parts[0], *(_product(plain), 0)[::order]),), with_q)
                 for branch, order in ((parts[1], 1), (parts[2], -1))
                 for plain, with_q in self._products(branch)
             ]
-        what = "mixes q with x" if varies_in_space(node) else "has no compiled form"
-        raise NotSeparable(f"a {type(node).__name__} in the flux {what}")
+        mixed = "q" if involves(node, self.u) else "a parameter"
+        what = f"mixes {mixed} with x" if varies_in_space(node) else "has no compiled form"
+        raise NotSeparable(f"a {type(node).__name__} {what}")
+
+    def _apart_from_time(self, node: Expr) -> list[Product] | None:
+        """A travelling wave as a few standing ones, whose integrals need not be taken again at each stage."""
+        if not involves(node, self._time) or not varies_in_space(node):
+            return None
+        parts, exponent = node.ufl_operands, whole_exponent(node)
+        if isinstance(node, classes.Sum):
+            return self._products(parts[0]) + self._products(parts[1])
+        if exponent == 2:
+            return _multiply(*[self._products(parts[0])] * 2)
+        if not isinstance(node, classes.Sin | classes.Cos):
+            return None
+        addends = [_product(plain) for plain, _ in self._products(parts[0])]
+        x, t = (sum(a for a in addends if involves(a, self._time) == is_timed) for is_timed in (False, True))
+        if not isinstance(t, classes.Expr) or not can_evaluate(t):
+            return None
+        sin, cos = ufl.sin(ufl.as_ufl(x)), ufl.cos(ufl.as_ufl(x))
+        first, second = (sin, cos) if isinstance(node, classes.Sin) else (cos, -sin)
+        return [((ufl.as_ufl(first), ufl.cos(t)), ()), ((ufl.as_ufl(second), ufl.sin(t)), ())]
 
     def _shape_number(self, factors: tuple[Expr, ...]) -> int:
         key = Counter(map(repr, factors))
@@ -136,3 +191,11 @@ def _is_gain(factor: Expr) -> bool:
 
 def _position(factor: Expr, factors: list[Expr]) -> Index:
     return next((index for index, other in enumerate(factors) if repr(other) == repr(factor)), None)
+
+
+def times(values: Array, phi: Numbers) -> Array:
+    """Where a term is absent, its phi need not be finite."""
+    if np.isfinite(phi).all():
+        return values * phi
+    with np.errstate(invalid="ignore"):
+        return np.where(values == 0, 0.0, values * phi)

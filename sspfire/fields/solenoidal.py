@@ -9,8 +9,8 @@ import numpy as np
 from ..aliases import Array, Expr
 from ..mesh.cells import has_corner_nodes
 from ..mesh.faces import NEGLIGIBLE, Faces
-from ..parallel import refuse
-from .balance import balanced
+from ..parallel import anywhere, gather, refuse
+from .curl import Curl
 from .evaluator import Evaluator
 from .expressions import SMOOTH_DEGREE, quadrature_degree, with_constants
 
@@ -30,18 +30,32 @@ def relative_divergence(faces: Faces, flux: Array) -> float:
 class FieldFlux:
     """Calling it gives the flux of a vector field through each face, and its `relative_divergence`."""
 
-    def __init__(self, evaluator: Evaluator, field: Expr, name: str) -> None:
-        self._evaluator, self._field, self._name = evaluator, with_constants(field), name
+    def __init__(self, evaluator: Evaluator, field: Expr, name: str, treatment: str) -> None:
+        """`treatment` is the user's choice for a divergence."""
+        self._evaluator, self._field, self._name, self._treatment = evaluator, with_constants(field), name, treatment
         self._degree = quadrature_degree(field)
-        self._integrate = evaluator.face_integrator(self._field, self._degree)
+        self._curl = Curl.find(evaluator.faces, field)
+        self.removed = 0.0  # the share of the fluxes that was divergence, in the 2-norm
 
     def __call__(self) -> tuple[Array, float]:
-        faces = self._evaluator.faces
-        flux = faces.checked_flux(self._integrate(), self._name)
+        faces, balance = self._evaluator.faces, self._evaluator.balance
+        self.removed = 0.0
+        if self._curl:
+            flux = self._curl()
+            given = flux[faces.boundary]
+            if not anywhere(faces.cells.comm, (faces.closed_at_walls(flux, self._name)[faces.boundary] != given).any()):
+                return flux, 0.0
+        else:
+            flux = faces.checked_flux(self._integrate(), self._name)
         divergence = relative_divergence(faces, flux)
+        if divergence and self._treatment == "remove":
+            kept = balance.removed(flux, self._name)
+            squares = [(faces.outward(values) ** 2).sum() for values in (kept - flux, flux)]
+            self.removed = float(np.sqrt(np.divide(*gather(faces.cells.comm, squares).sum(axis=0))))
+            return kept, 0.0
         if divergence <= NEGLIGIBLE:
-            return (balanced(faces, flux) if divergence else flux), 0.0
-        if self._degree < SMOOTH_DEGREE:
+            return (balance.nearest(flux) if divergence else flux), 0.0
+        if self._degree < SMOOTH_DEGREE or self._treatment == "ignore":
             return flux, divergence
         # The quadrature's error must not pass for divergence, unless the true one is larger anyway.
         true = np.nan_to_num(self._evaluator.cell_integrals(fd.div(self._field), _CELL_DEGREE), posinf=0, neginf=0)
@@ -53,9 +67,13 @@ class FieldFlux:
         if faces.largest(faces.divergence(flux) - true) > error / 2:
             return flux, relative_divergence(faces, flux)
         if faces.largest(true) <= NEGLIGIBLE * faces.largest(flux):
-            return balanced(faces, flux), 0.0
-        flux = balanced(faces, flux, true)
+            return balance.nearest(flux), 0.0
+        flux = balance.nearest(flux, true)
         return flux, relative_divergence(faces, flux)
+
+    @cached_property
+    def _integrate(self) -> Callable[..., Array]:
+        return self._evaluator.face_integrator(self._field, self._degree)
 
     @cached_property
     def _integrate_finely(self) -> Callable[..., Array]:
@@ -65,9 +83,11 @@ class FieldFlux:
 class StreamFlux:
     """As FieldFlux for the curl of a stream function, whose flux through a face is its difference along the face."""
 
+    removed = 0.0
+
     def __init__(self, evaluator: Evaluator, stream: Expr, name: str) -> None:
         self._faces, self._stream, self._name = evaluator.faces, with_constants(stream), name
-        self._sample = evaluator.corner_sampler(self._stream)
+        self._sample, self._balance = evaluator.corner_sampler(self._stream), evaluator.balance
 
     def __call__(self) -> tuple[Array, float]:
         faces, comm = self._faces, self._faces.cells.comm
@@ -81,4 +101,4 @@ class StreamFlux:
             refuse(comm, faces.complaint(np.flatnonzero(jumps), f"{self._name} jumps at {{}}. {cure}"))
         message = f"{self._name} flows through the wall at {{}}. Make its stream function constant along each wall."
         refuse(comm, faces.complaint(faces.boundary[flux[faces.boundary] != 0], message))
-        return (balanced(faces, flux) if relative_divergence(faces, flux) else flux), 0.0
+        return (self._balance.nearest(flux) if relative_divergence(faces, flux) else flux), 0.0

@@ -1,27 +1,12 @@
-"""The pieces of a mesh, and which of its boundaries are outer walls and which islands."""
+"""Which of a mesh's boundaries are outer walls and which islands."""
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..aliases import Array
 from ..mesh.cells import Cells
+from ..mesh.pieces import components
 
 OPEN_WATER, OUTER_WALL = -2, -1
-
-
-def pieces(cells: Cells) -> tuple[int, Array]:
-    """The number of connected pieces, and the piece of each of this rank's vertices."""
-    vertices = cells.vertices
-    count, label = _components(len(cells.vertex_numbers), vertices[:-1].ravel(), vertices[1:].ravel())
-    if cells.comm.size == 1:
-        return count, label
-    counts = cells.comm.allgather(count)
-    label = label + sum(counts[: cells.comm.rank])
-    mine = label[vertices[0]]
-    links = np.unique([mine, cells.halo.extend(mine[: cells.owned])], axis=1)
-    count, joined = _components(sum(counts), *np.hstack(cells.comm.allgather(links)))
-    return count, joined[label]
 
 
 def coasts(cells: Cells, piece: Array) -> tuple[int, Array, set[int]]:
@@ -39,7 +24,7 @@ def coasts(cells: Cells, piece: Array) -> tuple[int, Array, set[int]]:
         return 0, kind, set()
     numbers, ends = np.unique(ends, return_inverse=True)
     ends = ends.reshape(2, -1)
-    count, coast = _components(len(numbers), *ends)
+    count, coast = components(len(numbers), *ends)
     low, high = np.full((count, 2), np.inf), np.full((count, 2), -np.inf)
     np.minimum.at(low, coast[ends], points.transpose(1, 2, 0))
     np.maximum.at(high, coast[ends], points.transpose(1, 2, 0))
@@ -57,8 +42,3 @@ def coasts(cells: Cells, piece: Array) -> tuple[int, Array, set[int]]:
     on_coast = np.isin(cells.vertex_numbers, numbers)
     kind[on_coast] = island[coast[np.searchsorted(numbers, cells.vertex_numbers[on_coast])]]
     return int(is_island.sum()), kind, set(edge_piece.tolist())
-
-
-def _components(size: int, first: Array, second: Array) -> tuple[int, Array]:
-    graph = scipy.sparse.coo_matrix((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
-    return connected_components(graph, directed=False)

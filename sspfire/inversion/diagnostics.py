@@ -12,14 +12,14 @@ def velocity(psi: Function) -> Function:
     return fd.Function(corner_space(psi.function_space().mesh(), (2,)), name="velocity").interpolate(fd.curl(psi))
 
 
-def energy_density(psi: Function) -> Expr:
-    return fd.inner(fd.grad(psi), fd.grad(psi)) / 2
+def energy_density(psi: Function, screening: float) -> Expr:
+    return (fd.inner(fd.grad(psi), fd.grad(psi)) + screening * psi**2) / 2
 
 
 def flow_fields(flow: Flow, unknown: Unknown, dofs: Array) -> dict[str, Function]:
     psi = flow.stream_function(dofs)
     mesh = psi.function_space().mesh()
     space = fd.FunctionSpace(mesh, discontinuous_family(mesh), 0)
-    densities = {"energy": energy_density(psi), "enstrophy": unknown.wrap(dofs) ** 2 / 2}
+    densities = {"energy": energy_density(psi, flow.screening), "enstrophy": unknown.wrap(dofs) ** 2 / 2}
     fields = {name: fd.Function(space).interpolate(density) for name, density in densities.items()}
     return {"streamfunction": psi, "velocity": velocity(psi), **fields}

@@ -1,19 +1,22 @@
-"""The flow that a vorticity induces: -laplace(psi) = q in CG1, with psi constant along each wall."""
+"""The flow of a vorticity: -laplace(psi) + psi / radius^2 = q - background, with psi constant on each wall."""
 
+import math
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse
 
-from ..aliases import Array, BoundaryKey, Function, Options, Space
+from ..aliases import Array, BoundaryKey, Constant, Expr, Function, Options, Space
+from ..fields.expressions import Inputs, stale_inputs
 from ..kernels.algebra import Algebra, c_matrix
 from ..mesh import internals
 from ..mesh.cells import ONE_TILE, Cells
 from ..mesh.faces import Faces
 from ..mesh.halo import Halo, first_index
+from ..mesh.pieces import pieces
 from ..mesh.tags import largest_first
-from ..parallel import ONE_RANK, gather
+from ..parallel import ONE_RANK, anywhere, gather
 from ..scheme.storage import Storage
 from . import coasts
 from .fourier import FourierSolver, find_lattice
@@ -28,12 +31,14 @@ class Inversion:
     circulation: Circulation
     solver_parameters: Options
     options_prefix: str
+    background: Expr | None = None
+    deformation_radius: float = math.inf
 
 
 def flow_alone(space: Space, inversion: Inversion) -> "Flow":
     """For diagnostics, outside any run."""
     cells = Cells(space.mesh(), *ONE_TILE)
-    return Flow(Faces(cells), Storage(space, cells, cells.count, lanes=1), inversion)
+    return Flow(Faces(cells), Storage(space, cells, cells.count, lanes=1), inversion, space, None)
 
 
 class Flow:
@@ -42,12 +47,15 @@ class Flow:
     A vertex belongs to the rank that has its lowest cell, and the halo holds its other cells. Islands belong to rank 0.
     """
 
-    def __init__(self, faces: Faces, storage: Storage, inversion: Inversion) -> None:
+    def __init__(
+        self, faces: Faces, storage: Storage, inversion: Inversion, space: Space, time: Constant | None
+    ) -> None:
         self._faces, self._storage = faces, storage
         self._cells, self._comm = cells, comm = faces.cells, faces.cells.comm
-        piece_count, self._piece = coasts.pieces(cells)
+        piece_count, self._piece = pieces(cells)
         islands, kind, walled = coasts.coasts(cells, self._piece)
-        self._closed = sorted(set(range(piece_count)) - walled)
+        self.screening = inversion.deformation_radius**-2
+        self._closed = [] if self.screening else sorted(set(range(piece_count)) - walled)
         lattice = find_lattice(cells) if piece_count == 1 and not walled else None
 
         lowest = np.take_along_axis(cells.around, cells.numbers[cells.around].argmin(axis=0)[None], 0)[0]
@@ -71,12 +79,25 @@ class Flow:
         self._closed_rows = [self._islands_here + np.flatnonzero(self._piece[water] == piece) for piece in self._closed]
         self._row_area = self._right[:, : cells.count] @ np.ones(cells.count)
 
-        matrix = stiffness_matrix(cells, number, self._rows)
-        fourier = FourierSolver(matrix, lattice.shape, lattice.index[water]) if lattice else None
+        matrix = stiffness_matrix(cells, number, self._rows, self.screening)
+        screened = self.screening * self._row_area[:1].sum() if lattice else 0.0
+        fourier = FourierSolver(matrix, lattice.shape, lattice.index[water], screened) if lattice else None
         pinned = [rows[0] for rows in self._closed_rows if comm.allgather(len(rows) > 0).index(True) == comm.rank]
         fourier = fourier if fourier and fourier.is_exact else None
         options = inversion.solver_parameters, inversion.options_prefix
         self.solver = PoissonSolver(matrix, fourier, np.array(pinned, dtype=int), *options)
+        self._space, self._expression = space, inversion.background
+        self._inputs = [] if inversion.background is None else [Inputs(inversion.background, time)]
+        self.has_time = any(inputs.has_time for inputs in self._inputs)
+        self.background = np.zeros(self._rows)  # its part of the right-hand side
+        self._take_background()
+
+    def refresh(self, time_moved: bool, look_for_edits: bool) -> tuple[bool, bool]:
+        """As Flux.refresh."""
+        stale, edited = stale_inputs(self._comm, self._inputs, time_moved, look_for_edits)
+        if stale.any():
+            self._take_background()
+        return bool(stale.any()), edited
 
     def write_face_fluxes(self, algebra: Algebra, state: Array, members: int, out: Array) -> None:
         """Into out[block, face, lane]. The state's halo must be filled."""
@@ -113,6 +134,26 @@ class Flow:
         internals.set_data(function, nodes[: len(internals.data(function))])
         return function
 
+    def _take_background(self) -> None:
+        """Interpolated as q is, so that a q equal to it has no flow at all."""
+        for inputs in self._inputs:
+            dofs = internals.data(fd.Function(self._space).interpolate(self._expression))
+            if anywhere(self._comm, not np.isfinite(dofs).all()):
+                raise ValueError("The background is NaN or infinite. Give it finite values everywhere.")
+            state = self._storage.allocate(1)
+            self._storage.write(state, 0, dofs)
+            self._storage.exchange(state)
+            self.background = self._right @ self._storage.member(state, 0).ravel()
+            self.background[: self._islands_here] = self._along_shores(state, 1)[0, : self._islands_here]
+            inputs.note()
+
+    def _along_shores(self, state: Array, members: int) -> Array:
+        """[member, island]: the integral of q against each island's basis function."""
+        shore = self._shore
+        values = state.reshape(len(state), -1, state.shape[-1])[:, shore.col].swapaxes(1, 2)
+        values = values.reshape(len(state) * state.shape[-1], -1)[:members] * shore.data
+        return gather(self._comm, [np.bincount(shore.row, member, shore.shape[0]) for member in values]).sum(axis=0)
+
     def _psi(self, state: Array, members: int) -> Array:
         """[member, column], with a last column of zeros for the outer walls."""
         right = self._right_sides(members)
@@ -127,12 +168,11 @@ class Flow:
 
     def _solve(self, state: Array, right: Array) -> Array:
         members, comm = len(right), self._comm
-        if islands := len(self.circulations):
-            shore = self._shore
-            values = state.reshape(len(state), -1, state.shape[-1])[:, shore.col].swapaxes(1, 2)
-            values = values.reshape(len(state) * state.shape[-1], -1)[:members] * shore.data
-            sums = gather(comm, [np.bincount(shore.row, member, islands) for member in values]).sum(axis=0)
-            right[:, : self._islands_here] = (sums + self.circulations)[:, : self._islands_here]
+        if len(self.circulations):
+            sums = self._along_shores(state, members) + self.circulations
+            right[:, : self._islands_here] = sums[:, : self._islands_here]
+        if self._inputs:
+            right -= self.background
         for rows in [] if self.solver.ignores_mean else self._closed_rows:
             area = self._row_area[rows]
             totals = gather(comm, [*right[:, rows].sum(axis=1), area.sum()]).sum(axis=0)

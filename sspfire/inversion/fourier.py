@@ -37,8 +37,8 @@ def find_lattice(cells: Cells) -> Lattice | None:
 class FourierSolver:
     """The context of a Python PC. In parallel, each rank transforms whole grids, for its share of the members."""
 
-    def __init__(self, matrix: Petsc, shape: tuple[int, int], owned_index: Array) -> None:
-        """`owned_index` places this rank's rows on the grid, and ascends."""
+    def __init__(self, matrix: Petsc, shape: tuple[int, int], owned_index: Array, row_sum: float) -> None:
+        """`owned_index` places this rank's rows on the grid, and ascends. A `row_sum` of 0 leaves a constant free."""
         self._comm, self._shape = matrix.comm.tompi4py(), shape
         self._indices = self._comm.allgather(owned_index)
         impulse, response = matrix.createVecs()
@@ -47,12 +47,12 @@ class FourierSolver:
         stencil = np.empty(shape)
         stencil.ravel()[np.concatenate(self._indices)] = np.concatenate(self._comm.allgather(response.array_r))
         # 1 - cos, as a squared sine: the long waves' eigenvalues would otherwise lose digits.
-        symbol = np.zeros((shape[0], shape[1] // 2 + 1))
+        symbol = np.full((shape[0], shape[1] // 2 + 1), max(self._comm.allgather(row_sum)))
         rows, columns = np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1])
         for offset in np.argwhere(stencil):
             down, across = np.where(offset > np.array(shape) // 2, offset - shape, offset)
             symbol -= 2 * stencil[tuple(offset)] * np.sin(np.pi * (down * rows + across * columns)) ** 2
-        symbol[0, 0] = np.inf  # drops the mean
+        symbol[0, 0] = symbol[0, 0] or np.inf  # drops the mean
         self._inverse = 1 / symbol
 
         impulse.array[:] = np.sin(owned_index.astype(float) ** 2)

@@ -11,20 +11,21 @@ from ..scheme.storage import Storage
 
 def mass_matrix(storage: Storage) -> Sparse:
     """[vertex, component and slot]: the integral of each hat function times what a state holds."""
-    cells, reference = storage.cells, storage.cells.reference
+    cells = storage.cells
     entries = (cells.shares * cells.area)[None]
     if storage.degree:
-        density = reference.weight * reference.basis @ cells.jacobian
-        entries = np.vstack([entries, np.einsum("pw,pv,pc->wvc", reference.basis, reference.basis, density)])
+        entries = np.vstack([entries, _element_mass(cells)])
     columns = storage.slots * np.arange(storage.components)[:, None, None] + np.arange(cells.count)
     rows, columns = (np.broadcast_to(index, entries.shape).ravel() for index in (cells.vertices, columns))
     shape = len(cells.vertex_numbers), storage.components * storage.slots
     return scipy.sparse.csr_matrix((entries.ravel(), (rows, columns)), shape)
 
 
-def stiffness_matrix(cells: Cells, number: Array, owned_rows: int) -> Petsc:
-    """`number` is the global row at each [corner, owned cell]."""
+def stiffness_matrix(cells: Cells, number: Array, owned_rows: int, screening: float) -> Petsc:
+    """Of -laplace + screening. `number` is the global row at each [corner, owned cell]."""
     entries = _element_stiffness(cells)
+    if screening:
+        entries += screening * _element_mass(cells)[..., : cells.owned]
     rows, columns = (np.broadcast_to(i, entries.shape).astype(PETSc.IntType) for i in (number[:, None], number))
     matrix = PETSc.Mat().create(cells.comm)
     matrix.setSizes(((owned_rows, None),) * 2)
@@ -34,6 +35,12 @@ def stiffness_matrix(cells: Cells, number: Array, owned_rows: int) -> Petsc:
     plain = matrix.duplicate(copy=True)  # without the lists of entries
     matrix.destroy()
     return plain
+
+
+def _element_mass(cells: Cells) -> Array:
+    """[corner, corner, cell]"""
+    basis = cells.reference.basis
+    return np.einsum("pw,pv,pc->wvc", basis, basis, cells.reference.weight * basis @ cells.jacobian)
 
 
 def _element_stiffness(cells: Cells) -> Array:

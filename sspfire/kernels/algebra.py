@@ -15,7 +15,7 @@ class Algebra:
     def __init__(self, storage: Storage, width: int) -> None:
         self.storage, self.width, self.pack = storage, width, width // storage.lanes
         cells = storage.cells
-        self._area = padded(cells.area[: cells.owned], self.pack)
+        self._area = padded(cells.capacity[: cells.owned], self.pack)
         with together(cells.comm):
             self._c = bind("algebra.c", width, storage.lanes)
 

@@ -6,8 +6,6 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Self
 
-import numpy as np
-
 from ..aliases import Array
 from .build import SOURCES, library
 
@@ -52,8 +50,13 @@ def address(array: Array) -> int:
 def c_terms(terms: Sequence[tuple[float, Array]]) -> object:
     if not terms:
         return _NO_TERMS
-    weights, states = np.array([term[0] for term in terms]), np.array([address(term[1]) for term in terms], np.uintp)
-    return ctypes.byref(struct("layout.h", "Terms")().set(count=len(terms), weight=weights, state=states))
+    weights = (ctypes.c_double * len(terms))(*(weight for weight, _ in terms))
+    states = (ctypes.c_void_p * len(terms))(*(address(state) for _, state in terms))
+    made = struct("layout.h", "Terms")(
+        count=len(terms), weight=ctypes.addressof(weights), state=ctypes.addressof(states)
+    )
+    vars(made)["kept alive"] = weights, states
+    return ctypes.byref(made)
 
 
 def _type(declaration: str, member: str) -> type:

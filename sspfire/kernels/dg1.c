@@ -4,7 +4,9 @@
    Raviart-Thomas field with the faces' fluxes, so the volume term needs no geometry. */
 #include "stage.h"
 
+#include "diffusion.h"
 #include "riemann.h"
+#include "source.h"
 
 INLINE vec weighted(const double *weights, const vec *values, int count) {
   vec sum = weights[0] * values[0];
@@ -12,57 +14,106 @@ INLINE vec weighted(const double *weights, const vec *values, int count) {
   return sum;
 }
 
-INLINE void update(const Work *w, double *out, const double *source, Terms terms) {
+INLINE Flux flux_at(const Work *w, int i, int f) {
+  Flux flux = {.parameter = w->parameter};
+  const link face = w->mesh.face[(int64_t)(w->tile.first_pack + i) * FACES + f];
+  outward_flux(w, face, shared_pack(geometry(w, i), SIGN + f), flux.c);
+  return flux;
+}
+
+/* What leaves a cell at each quadrature point of a face, less its share of H(mean). */
+INLINE void cross(const Work *w, int i, int f, const Flux *flux, const double *source, vec crossing[ENDS]) {
   const double *offsets = source + (origin(w, OFFSET) - w->tile.first_pack) * WIDTH;
+  vec mean = pack(scratch(w, MEANS), i), other = at(w, scratch(w, MEANS), neighbours(w, i)[f]), inner[ENDS], outer[ENDS];
+  EACH(e, ENDS) {
+    inner[e] = pack(source, origin(w, OFFSET + (f + e) % FACES) + i);
+    outer[e] = at(w, offsets, w->mesh.outer[((int64_t)(w->tile.first_pack + i) * ENDS + e) * FACES + f]);
+  }
+  EACH(g, ENDS) {
+    vec left = weighted(face_basis[g], inner, ENDS), right = (other - mean) + weighted(face_basis[g], outer, ENDS);
+    crossing[g] = add_numerical_flux(all(0), flux, mean, left, right) / ENDS;
+  }
+}
+
+#if SOURCE_TERMS
+/* Returns the mean's change. How the source varies with q acts on the corners, and how with x on the residual. */
+INLINE vec add_source(const Work *w, int i, vec mean, const vec offset[FACES], vec residual[FACES], vec change[FACES]) {
+  vec with_q[FACES], mean_with_q = all(0), mean_with_x = all(0);
+  EACH(v, FACES) {
+    vec share = shared_pack(geometry(w, i), MASS_SHARES + v), at_mean = source_at(w, i, v, mean);
+    with_q[v] = source_at(w, i, v, mean + offset[v]) - at_mean;
+    mean_with_q = mul_add(share, with_q[v], mean_with_q);
+    mean_with_x = mul_add(share, at_mean, mean_with_x);
+    residual[v] = mul_add(share * shared_pack(w->mesh.capacity, w->tile.first_pack + i), at_mean, residual[v]);
+  }
+  EACH(v, FACES) change[v] += with_q[v] - mean_with_q;
+  return mean_with_x + mean_with_q;
+}
+#endif
+
+INLINE void update(const Work *w, double *out, const double *source, Terms terms, Budget *budget) {
   const int is_divergent = w->step->is_divergent, checks_locally = w->step->checks_locally;
   for (int i = 0; i < w->tile.inner; i++) {
-    const int64_t cell = w->tile.first_pack + i;
-    const double *shape = geometry(w, i);
     vec mean = pack(scratch(w, MEANS), i), outflow = all(0), spread = all(0), low = mean, high = mean;
-    vec offset[FACES], inside[FACES], residual[FACES] = {0};
-    EACH(v, FACES) offset[v] = pack(source, origin(w, OFFSET + v) + i);
+    vec offset[FACES], inside[FACES], residual[FACES] = {0}, moved[FACES], stretching = all(0);
+    EACH(v, FACES) moved[v] = offset[v] = pack(source, origin(w, OFFSET + v) + i);
     EACH(p, FACES) inside[p] = weighted(basis[p], offset, FACES);
 
     EACH(f, FACES) {
-      Flux flux = {.parameter = w->step->parameter};
-      outward_flux(w, w->mesh.face[cell * FACES + f], shared_pack(shape, SIGN + f), flux.c);
+      const Flux flux = flux_at(w, i, f);
       EACH(p, FACES) {
         vec carried = rise(&flux, mean, inside[p]);
         EACH(v, FACES) residual[v] = mul_add(all(transport[p][f][v]), carried, residual[v]);
       }
-
-      vec other = at(w, scratch(w, MEANS), neighbours(w, i)[f]), inner[ENDS], outer[ENDS];
-      EACH(e, ENDS) {
-        inner[e] = offset[(f + e) % FACES];
-        outer[e] = at(w, offsets, w->mesh.outer[(cell * ENDS + e) * FACES + f]);
-      }
+      vec crossing[ENDS], other = at(w, scratch(w, MEANS), neighbours(w, i)[f]);
+      cross(w, i, f, &flux, source, crossing);
       EACH(g, ENDS) {
-        vec left = weighted(face_basis[g], inner, ENDS), right = (other - mean) + weighted(face_basis[g], outer, ENDS);
-        vec crossing = add_numerical_flux(all(0), &flux, mean, left, right) / ENDS;
-        outflow += crossing;
-        EACH(e, ENDS) residual[(f + e) % FACES] = mul_add(all(-face_basis[g][e]), crossing, residual[(f + e) % FACES]);
+        outflow += crossing[g];
+        EACH(e, ENDS) residual[(f + e) % FACES] = mul_add(all(-face_basis[g][e]), crossing[g], residual[(f + e) % FACES]);
       }
+      if (is_divergent || IGNORES_DIVERGENCE) spread += H(&flux, mean, 0);
+      if (IGNORES_DIVERGENCE) stretching += H(&flux, mean, 1);
       if (is_divergent) {
-        vec source = H(&flux, mean, 0);
-        outflow += source;
-        spread += source;
-        EACH(v, FACES) residual[v] = mul_add(all(-1.0 / FACES), source, residual[v]);
+        outflow += H(&flux, mean, 0);
+        EACH(v, FACES) residual[v] = mul_add(all(-1.0 / FACES), H(&flux, mean, 0), residual[v]);
       }
       low = least(low, other);
       high = most(high, other);
     }
+    if (IGNORES_DIVERGENCE) budget->sourced += unless_padding(w, i, spread);
+#if DIFFUSION
+    outflow -= diffused(w, i, &low, &high, budget);
+    relax(w, i, offset, moved);
+#endif
 
-    vec inverse_area = shared_pack(w->mesh.inverse_area, cell), updated = mul_add(-outflow, inverse_area, mean);
-    vec kept = is_divergent ? mul_add(spread, inverse_area, updated) : updated; /* what the principle bounds */
-    if (checks_locally) check_locally(w, i, kept, low, high);
+    vec inverse = shared_pack(w->mesh.inverse_capacity, w->tile.first_pack + i), updated = mul_add(-outflow, inverse, mean);
+#if IGNORES_DIVERGENCE
+    vec lost = all(0); /* the offsets' mean, which is rounding, and must not be stretched step after step */
+    EACH(v, FACES) lost = mul_add(shared_pack(geometry(w, i), MASS_SHARES + v), offset[v], lost);
+    EACH(v, FACES) moved[v] = mul_add(stretching * inverse, offset[v] - lost, moved[v]);
+#endif
+    if (checks_locally) check_locally(w, i, is_divergent ? mul_add(spread, inverse, updated) : updated, low, high);
+#if SOURCE_TERMS
+    vec given = add_source(w, i, mean, offset, residual, moved);
+    count_source(w, i, given, budget);
+    updated += given;
+#endif
     set_pack(out, origin(w, MEAN) + i, combined(updated, terms, origin(w, MEAN) + i));
     EACH(v, FACES) {
       vec change = all(0);
-      EACH(k, FACES) change = mul_add(shared_pack(shape, SLOPE_RESPONSE + v * FACES + k), residual[k], change);
+      EACH(k, FACES) change = mul_add(shared_pack(geometry(w, i), SLOPE_RESPONSE + v * FACES + k), residual[k], change);
       int64_t place = origin(w, OFFSET + v) + i;
-      set_pack(out, place, combined(mul_add(change, inverse_area, offset[v]), terms, place));
+      set_pack(out, place, combined(mul_add(change, inverse, moved[v]), terms, place));
     }
   }
+}
+
+INLINE vec through_boundary(const Work *w, int i, int f, const double *source) {
+  const Flux flux = flux_at(w, i, f);
+  vec crossing[ENDS], sum = H(&flux, pack(scratch(w, MEANS), i), 0);
+  cross(w, i, f, &flux, source, crossing);
+  EACH(g, ENDS) sum += crossing[g];
+  return sum;
 }
 
 void euler(const Mesh *mesh, Step *step, double *out, const double *source, const Terms *terms, double dt,
@@ -71,10 +122,17 @@ void euler(const Mesh *mesh, Step *step, double *out, const double *source, cons
   for (int64_t block = 0; block < step->blocks; block++) {
     Work w = start_block(mesh, step, block, dt, noise);
     for (int64_t t = 0; t < mesh->tiles; t++) {
+      Budget budget = {0};
       w.tile = mesh->tile[t];
       copy_means(&w, source);
-      if (terms->count) update(&w, out, source, *terms);
-      else update(&w, out, source, (Terms){0}); /* the usual case */
+#if DIFFUSION
+      prepare_diffusion(&w);
+#endif
+      if (terms->count) update(&w, out, source, *terms, &budget);
+      else update(&w, out, source, (Terms){0}, &budget); /* the usual case */
+      FOR_OPEN_FACES(&w, i, f)
+        budget.through -= if_positive(is_boundary(&w, i, f), through_boundary(&w, i, f, source), all(0));
+      add_to_budget(&w, budget);
     }
   }
   restore_subnormals(mode);

@@ -1,46 +1,66 @@
-/* One Euler-Maruyama stage for DG0 with a limited linear reconstruction. */
+/* One Euler-Maruyama stage for DG0 with a limited linear reconstruction.
+
+   IS_GRID means equal parallelograms without walls, where only two offsets are kept. HAS_RANGES means that the limiter
+   has left LOWS and HIGHS. */
 #include "stage.h"
 
+#include "diffusion.h"
 #include "riemann.h"
+#include "source.h"
 
-/* IS_GRID means equal parallelograms without walls, where only two offsets are kept. HAS_RANGES means that the limiter
-   has left LOWS and HIGHS. */
-INLINE void update(const Work *w, double *out, const double *source, Terms terms, int is_divergent,
-                   int checks_locally) {
+/* sum + what leaves a cell through a face, less H(mean). It also gives that H, and the neighbour's mean. */
+INLINE vec add_leaving(vec sum, const Work *w, int i, int f, Flux *flux, vec *other) {
+  const int64_t face = (int64_t)(w->tile.first_pack + i) * FACES + f;
+  const link next = neighbours(w, i)[f];
+  vec mean = pack(scratch(w, MEANS), i), sign, inner, outer;
+  *other = at(w, scratch(w, MEANS), next);
+  if (IS_GRID) {
+    sign = all(f < 2 ? -1 : 1);
+    inner = -sign * pack(scratch(w, OFFSETS + f % 2), i);
+    outer = sign * at(w, scratch(w, OFFSETS + f % 2), next);
+  } else {
+    sign = shared_pack(geometry(w, i), SIGN + f);
+    inner = pack(scratch(w, OFFSETS + f), i);
+    outer = at(w, scratch(w, OFFSETS), w->mesh.across[face]);
+  }
+  flux->parameter = w->parameter;
+  outward_flux(w, w->mesh.face[face], sign, flux->c);
+  return add_numerical_flux(sum, flux, mean, inner, (*other - mean) + outer);
+}
+
+INLINE void update(const Work *w, double *out, const double *source, Terms terms, int is_divergent, int checks_locally,
+                   Budget *budget) {
   for (int i = 0; i < w->tile.inner; i++) {
-    const int64_t cell = w->tile.first_pack + i;
     __builtin_prefetch(source + (origin(w, MEAN) + w->tile.inner + i) * WIDTH, 0, 2); /* the next tile */
-    const double *shape = geometry(w, i);
-    vec mean = pack(scratch(w, MEANS), i), outflow = all(0), spread = all(0), low = mean, high = mean;
+    vec mean = pack(scratch(w, MEANS), i), outflow = all(0), spread = all(0), low = mean, high = mean, other;
     EACH(f, FACES) {
-      Flux flux = {.parameter = w->step->parameter};
-      const link next = neighbours(w, i)[f];
-      vec other = at(w, scratch(w, MEANS), next), sign, inner, outer;
-      if (IS_GRID) {
-        sign = all(f < 2 ? -1 : 1);
-        inner = -sign * pack(scratch(w, OFFSETS + f % 2), i);
-        outer = sign * at(w, scratch(w, OFFSETS + f % 2), next);
-      } else {
-        sign = shared_pack(shape, SIGN + f);
-        inner = pack(scratch(w, OFFSETS + f), i);
-        outer = at(w, scratch(w, OFFSETS), w->mesh.outer[cell * FACES + f]);
-      }
-      outward_flux(w, w->mesh.face[cell * FACES + f], sign, flux.c);
-      outflow = add_numerical_flux(outflow, &flux, mean, inner, (other - mean) + outer);
-      if (is_divergent) {
-        vec at_mean = H(&flux, mean, 0);
-        outflow += at_mean;
-        spread += at_mean;
-      }
+      Flux flux;
+      outflow = add_leaving(outflow, w, i, f, &flux, &other);
+      if (is_divergent) outflow += H(&flux, mean, 0);
+      if (is_divergent || IGNORES_DIVERGENCE) spread += H(&flux, mean, 0);
       low = least(low, other);
       high = most(high, other);
     }
     if (HAS_RANGES) low = pack(scratch(w, LOWS), i), high = pack(scratch(w, HIGHS), i);
-    vec inverse_area = shared_pack(w->mesh.inverse_area, cell), updated = mul_add(-outflow, inverse_area, mean);
-    vec kept = is_divergent ? mul_add(spread, inverse_area, updated) : updated; /* what the principle bounds */
-    if (checks_locally) check_locally(w, i, kept, low, high);
+    if (IGNORES_DIVERGENCE) budget->sourced += unless_padding(w, i, spread);
+#if DIFFUSION
+    outflow -= diffused(w, i, &low, &high, budget);
+#endif
+    vec inverse = shared_pack(w->mesh.inverse_capacity, w->tile.first_pack + i), updated = mul_add(-outflow, inverse, mean);
+    if (checks_locally) check_locally(w, i, is_divergent ? mul_add(spread, inverse, updated) : updated, low, high);
+    if (SOURCE_TERMS) {
+      vec change = source_at(w, i, 0, mean);
+      count_source(w, i, change, budget);
+      updated += change;
+    }
     set_pack(out, origin(w, MEAN) + i, combined(updated, terms, origin(w, MEAN) + i));
   }
+}
+
+INLINE vec through_boundary(const Work *w, int i, int f) {
+  Flux flux;
+  vec other, leaving = add_leaving(all(0), w, i, f, &flux, &other);
+  return leaving + H(&flux, pack(scratch(w, MEANS), i), 0);
 }
 
 void euler(const Mesh *mesh, Step *step, double *out, const double *source, const Terms *terms, double dt,
@@ -49,12 +69,18 @@ void euler(const Mesh *mesh, Step *step, double *out, const double *source, cons
   for (int64_t block = 0; block < step->blocks; block++) {
     Work w = start_block(mesh, step, block, dt, noise);
     for (int64_t t = 0; t < mesh->tiles; t++) {
+      Budget budget = {0};
       w.tile = mesh->tile[t];
       copy_means(&w, source);
       reconstruct(&w);
+#if DIFFUSION
+      prepare_diffusion(&w);
+#endif
       if (step->checks_locally && !step->is_divergent && !terms->count) /* the usual case */
-        update(&w, out, source, (Terms){0}, 0, 1);
-      else update(&w, out, source, *terms, step->is_divergent, step->checks_locally);
+        update(&w, out, source, (Terms){0}, 0, 1, &budget);
+      else update(&w, out, source, *terms, step->is_divergent, step->checks_locally, &budget);
+      FOR_OPEN_FACES(&w, i, f) budget.through -= if_positive(is_boundary(&w, i, f), through_boundary(&w, i, f), all(0));
+      add_to_budget(&w, budget);
     }
   }
   restore_subnormals(mode);

@@ -6,7 +6,7 @@ import numpy as np
 from ufl import classes
 
 from ..aliases import Array, Expr, Numbers
-from ..fields.expressions import evaluate, involves, is_parameter, whole_exponent
+from ..fields.expressions import involves, is_parameter, whole_exponent
 from ..fields.separate import Separation
 
 _PATTERNS = {
@@ -23,18 +23,17 @@ _HIGHEST_PRODUCT = 16
 class ShapePrinter:
     """Numbers that the user can change become entries of the array p, in the order of `parameters`."""
 
-    def __init__(self, separation: Separation) -> None:
-        self._u = separation.u
+    def __init__(self) -> None:
         self.parameters: list[Expr] = []
-        cases = [
-            f"  if (j == {j} && derivative == {derivative}) return {self._print(expression)};\n"
-            for j, shape in enumerate(separation.guarded_shapes)
-            for derivative, expression in enumerate(shape)
-        ]
-        self.code = f"INLINE vec phi(int j, int derivative, vec u, const double *p) {{\n{''.join(cases)}  return u;\n}}"
 
-    def values(self) -> list[float]:
-        return [float(evaluate(parameter)) for parameter in self.parameters]
+    def function(self, name: str, separation: Separation | None) -> str:
+        cases = ""
+        if separation:
+            self._u = separation.u
+            for j, shape in enumerate(separation.guarded_shapes):
+                for derivative, expression in enumerate(shape):
+                    cases += f"  if (j == {j} && derivative == {derivative}) return {self._print(expression)};\n"
+        return f"INLINE vec {name}(int j, int derivative, vec u, const vec *p) {{\n{cases}  return u;\n}}\n"
 
     def _print(self, node: Expr) -> str:
         if node is self._u:
@@ -43,7 +42,7 @@ class ShapePrinter:
             if isinstance(node, classes.ConstantValue) and not is_parameter(node) and np.isfinite(float(node)):
                 return f"all({float(node)!r})"
             self.parameters.append(node)
-            return f"all(p[{len(self.parameters) - 1}])"
+            return f"p[{len(self.parameters) - 1}]"
         exponent = whole_exponent(node)
         if exponent is not None and exponent <= _HIGHEST_PRODUCT:
             return f"whole_power({self._print(node.ufl_operands[0])}, {exponent})"

@@ -5,7 +5,7 @@
 
 typedef struct {
   vec c[SHAPES];
-  const double *parameter;
+  const vec *parameter;
 } Flux;
 
 INLINE vec H(const Flux *flux, vec u, int derivative) {
@@ -17,23 +17,26 @@ INLINE vec H(const Flux *flux, vec u, int derivative) {
   return sum;
 }
 
+/* Of a linear flux. */
+INLINE vec speed(const Flux *flux) { return IS_PLAIN ? flux->c[0] : H(flux, all(0), 1); }
+
 /* H(q + offset) - H(q) */
 INLINE vec rise(const Flux *flux, vec q, vec offset) {
-  if (IS_LINEAR) return flux->c[0] * offset;
+  if (IS_LINEAR) return speed(flux) * offset;
   if (IS_QUADRATIC) return offset * mul_add(H(flux, q, 2) / 2, offset, H(flux, q, 1));
   return H(flux, q + offset, 0) - H(flux, q, 0);
 }
 
 /* What the solver maximises between the traces, and its slope: sign * rise for Godunov, and |H'| for LLF. */
 INLINE vec objective(const Flux *flux, vec q, vec offset, vec sign, vec *slope) {
-  vec speed = H(flux, q + offset, 1);
+  vec here = H(flux, q + offset, 1);
   if (IS_GODUNOV) {
-    *slope = sign * speed;
+    *slope = sign * here;
     return sign * rise(flux, q, offset);
   }
   vec bend = H(flux, q + offset, 2);
-  *slope = if_less(speed, all(0), -bend, bend);
-  return magnitude(speed);
+  *slope = if_less(here, all(0), -bend, bend);
+  return magnitude(here);
 }
 
 /* For a flux of any shape: sample the objective, and bisect wherever it turns down. */
@@ -60,7 +63,7 @@ static __attribute__((noinline, unused)) vec search(const Flux *flux, vec q, vec
 }
 
 INLINE vec add_numerical_flux(vec sum, const Flux *flux, vec q, vec inner, vec outer) {
-  if (IS_LINEAR) return mul_add(flux->c[0], if_minus(flux->c[0], outer, inner), sum);
+  if (IS_LINEAR) return mul_add(speed(flux), if_minus(speed(flux), outer, inner), sum);
 
   vec low = least(inner, outer), high = most(inner, outer), slope, best;
   vec sign = if_less(outer, inner, all(1), all(-1));

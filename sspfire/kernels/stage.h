@@ -22,17 +22,25 @@ typedef struct {
   const link *slot, *neighbour, *around; /* by tile; the last two point into scratch */
   const int32_t *vertex;                 /* by tile: each corner's row among the tile's in `around` */
   const int32_t *shape;                  /* by tile: congruent cells share a row of `geometry` */
-  const link *outer, *face;              /* by owned cell: the traces across its faces, and the faces */
+  const link *outer, *face;              /* by owned cell: DG1's traces across its faces, and the faces */
+  const int32_t *touches_boundary;       /* by owned pack */
   const int32_t *scattered;
-  const double *geometry, *inverse_area;
+  const link *across;                    /* by owned cell: the neighbour's value at each face, in arrays by face */
+  const double *geometry;
+  const double *diffusion;               /* by tile: rows of DIFFUSION numbers */
+  const double *capacity, *inverse_capacity, *is_boundary, *source; /* by owned cell, and zero in padding */
   double *scratch;
 } Mesh;
 
 typedef struct {
-  int64_t blocks, is_divergent, checks_locally, breaches;
+  int64_t blocks, is_divergent, is_open, checks_locally, breaches;
   const double *const *field; /* fluxes through the faces, each shared or by member */
   const double *amount;       /* [field][member]: dS where a field is one noise mode, and otherwise 1 */
-  const double *parameter;    /* the Constants in phi */
+  const double *parameter;    /* [Constant in phi][member] */
+  const double *source_amount; /* [term][member]: its gain, times dS for noise */
+  const double *diffusivity;  /* [member]: its gain */
+  const double *floor, *ceiling; /* [member]: the interval that the sources keep */
+  double *budget;             /* [through the boundary or from sources][block][WIDTH]: the mass that a stage adds */
   const double *low, *high, *tolerance; /* [member] */
   double *excess;             /* [member]: the worst breach of the local maximum principle */
   int64_t *excess_slot;
@@ -46,7 +54,12 @@ typedef struct {
   int64_t block;
   const double *field[FIELDS];
   vec weight[FIELDS], low, high, tolerance;
+  vec parameter[PARAMETERS + 1], source_weight[SOURCE_TERMS + 1], diffusivity, floor, ceiling;
 } Work;
+
+typedef struct {
+  vec through, sourced;
+} Budget;
 
 INLINE double *scratch(const Work *w, int array) { return w->mesh.scratch + array * SCRATCH_PACKS * WIDTH; }
 INLINE vec at(const Work *w, const double *values, link to) { return follow(values, to, w->mesh.scattered); }
@@ -67,11 +80,36 @@ INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, 
     w.field[k] = step->field[k] + (field_is_shared[k] ? 0 : block * mesh->face_packs * WIDTH);
     w.weight[k] = of_members(step->amount, k * step->blocks + block) * (field_is_noise[k] ? noise : dt);
   }
+  EACH(k, PARAMETERS) w.parameter[k] = of_members(step->parameter, k * step->blocks + block);
+  for (int k = 0; k < SOURCE_TERMS; k++)
+    w.source_weight[k] = of_members(step->source_amount, k * step->blocks + block) * (source_is_noise[k] ? noise : dt);
+  w.diffusivity = of_members(step->diffusivity, block) * dt;
+  w.floor = of_members(step->floor, block);
+  w.ceiling = of_members(step->ceiling, block);
   w.low = of_members(step->low, block);
   w.high = of_members(step->high, block);
   w.tolerance = of_members(step->tolerance, block);
   return w;
 }
+
+INLINE void add_to_budget(const Work *w, Budget tile) {
+  double *through = w->step->budget + w->block * WIDTH, *sourced = through + w->step->blocks * WIDTH;
+  store(through, load(through) + tile.through);
+  store(sourced, load(sourced) + tile.sourced);
+}
+
+INLINE vec unless_padding(const Work *w, int i, vec x) {
+  return PACK == 1 ? x : if_positive(shared_pack(w->mesh.capacity, w->tile.first_pack + i), x, all(0));
+}
+
+INLINE vec is_boundary(const Work *w, int i, int f) {
+  return shared_pack(w->mesh.is_boundary, (int64_t)(w->tile.first_pack + i) * FACES + f);
+}
+
+#define FOR_OPEN_FACES(w, i, f)                                       \
+  for (int i = 0; (w)->step->is_open && i < (w)->tile.inner; i++)     \
+    if (RARELY((w)->mesh.touches_boundary[(w)->tile.first_pack + i])) \
+      for (int f = 0; f < FACES; f++)
 
 INLINE void copy_means(const Work *w, const double *state) {
   const double *from = state + (origin(w, 0) - w->tile.first_pack) * WIDTH;
@@ -147,5 +185,7 @@ INLINE void check_locally(const Work *w, int i, vec updated, vec low, vec high) 
   if (!RARELY(any_less(w->tolerance, excess_over(updated, low, high)))) return;
   EACH(f, FACES) widen(w, i, f, &low, &high);
   vec excess = excess_over(updated, low, high);
+  /* A source may have raised the values far above those that the tolerance was made for. */
+  excess = if_less(STAGE_ROUNDING * most(magnitude(low), magnitude(high)), excess, excess, all(0));
   if (any_less(w->tolerance, excess)) record_excess(w->step, w->block, w->tile.first_pack + i, excess);
 }

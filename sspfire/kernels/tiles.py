@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from ..aliases import Array
+from ..aliases import Array, Numbers
 from ..mesh.faces import Faces
 from ..scheme.limiters.limiter import Limiter
 from ..scheme.stencil import Stencil
@@ -14,11 +14,22 @@ from .binding import struct
 
 
 class Tables:
-    def __init__(self, faces: Faces, stencil: Stencil, storage: Storage, limiter: Limiter, pack: int) -> None:
+    def __init__(
+        self,
+        faces: Faces,
+        stencil: Stencil,
+        storage: Storage,
+        limiter: Limiter,
+        pack: int,
+        corrects: bool,
+        geometry: dict[str, Array],
+    ) -> None:
+        """`corrects` says that diffusion has corrections, for which the neighbours look round their vertices."""
         self._stencil, self._pack, self._lanes = stencil, pack, storage.lanes
         cells, degree = stencil.cells, storage.degree
         self._scattered: list[Array] = [np.zeros(pack, dtype=np.int32)]
-        self._uses_corners = limiter.reads_corners
+        self._uses_corners, self._corrects = limiter.reads_corners or corrects, corrects
+        self._more_geometry = geometry
         self._position = np.full(stencil.slots, -1)
         growths = self._growths(limiter)
         starts = range(0, cells.owned, cells.tile_size)
@@ -33,14 +44,17 @@ class Tables:
         self.scratch_packs = 2 ** max(int(counts[:, -1].max()), 1023).bit_length() + 9
         self.valence = len(around)
 
-        if degree:  # its traces are in the state, and DG0's in scratch
+        self.slot = slot  # of each row of the tables by tile
+        across = padded(stencil.opposite[:, : cells.owned], pack) * (self.scratch_packs * pack)
+        across += np.concatenate([tile[2][:, : tile[0][0]] for tile in tiles], axis=-1)
+        outer = np.empty((1, 0), dtype=int)
+        if degree:  # its traces are in the state
             outer = stencil.opposite_ends[..., : cells.owned] * storage.slots + stencil.neighbour[:, : cells.owned]
-        else:
-            outer = padded(stencil.opposite[:, : cells.owned], pack) * (self.scratch_packs * pack)
-            outer += np.concatenate([tile[2][:, : tile[0][0]] for tile in tiles], axis=-1)
-        offsets, shape, geometry = self._shapes(faces, limiter, slot)
+        is_boundary = by_pack(stencil.is_boundary[:, : cells.owned], pack)
+        offsets, shape, rows = self._shapes(faces, limiter, slot)
         # A cell brings at most one new vertex for each corner, and a vertex has a low and a high.
         scratch = {"MEANS": 1, "OFFSETS": cells.corners, "LOWS": 1, "HIGHS": 1, "VERTEX_RANGES": 2 * cells.corners}
+        scratch |= {"HALVES": cells.corners, "DOWNS": 1, "UPS": 1} if corrects else {}
         *starts_in_scratch, self.scratch_arrays = accumulate(scratch.values(), initial=0)
         self.defines: dict[str, float] = {
             "SCRATCH_PACKS": self.scratch_packs,
@@ -54,7 +68,7 @@ class Tables:
         records = np.zeros(len(tiles), dtype=struct("stage.h", "Tile"))
         for name, column in (columns | {"vertices": vertices}).items():
             records[name] = column
-        self.arrays = {
+        self.arrays: dict[str, Numbers] = {
             "tile": records,
             "slot": self._links(slot),
             "neighbour": self._links(neighbour),
@@ -62,10 +76,14 @@ class Tables:
             "vertex": vertex,
             "shape": shape,
             "outer": self._links(padded(outer, pack)),
+            "across": self._links(across),
             "face": self._links(padded(faces.of_cell, pack)),
             "scattered": np.concatenate(self._scattered),
-            "geometry": geometry,
-            "inverse_area": padded(1 / cells.area[: cells.owned], pack),
+            "geometry": rows,
+            "capacity": padded(cells.capacity[: cells.owned], pack),
+            "inverse_capacity": padded(1 / cells.capacity[: cells.owned], pack),
+            "is_boundary": is_boundary,
+            "touches_boundary": is_boundary.any(axis=(1, 2)).astype(np.int32),
         }
 
     def _growths(self, limiter: Limiter) -> list[Callable[[Array], Array] | None]:
@@ -78,7 +96,11 @@ class Tables:
             return np.concatenate([faces(slots), self._stencil.around(slots).ravel()])
 
         last = corners if self._uses_corners else faces
-        return [None if limiter.degree else faces, faces if limiter.reads_second_ring else None, last]
+        return [
+            faces if self._corrects or not limiter.degree else None,
+            faces if limiter.reads_second_ring else None,
+            last,
+        ]
 
     def _tile(self, first: int, end: int, growths: list[Callable[[Array], Array] | None]) -> tuple[Array, ...]:
         position, slots = self._position, padded(np.arange(first, end), self._pack, first)
@@ -131,7 +153,7 @@ class Tables:
         """Where each part starts in a row of geometry, the row of each pack, and the rows."""
         stencil = self._stencil
         parts = {"SIGN": faces.sign} | ({"SLOPE_RESPONSE": stencil.slope_response} if limiter.degree else {})
-        parts |= limiter.c_geometry(stencil)
+        parts |= limiter.c_geometry(stencil) | self._more_geometry
         offsets, rows = {}, list[Array]()
         for name, part in parts.items():
             offsets[name] = len(rows)
@@ -144,6 +166,12 @@ class Tables:
         example_pack, shape = _distinct(packs.T.astype(np.uint64))
         geometry = np.ascontiguousarray(values[:, example[packs[example_pack]]].swapaxes(0, 1))
         return offsets | {"GEOMETRY": len(rows)}, shape.astype(np.int32), geometry
+
+
+def by_pack(rows: Array, pack: int) -> Array:
+    """[row, cell] as [pack, row, cell in it], with zeros for padding."""
+    filled = padded(rows, pack)
+    return np.ascontiguousarray(filled.reshape(len(rows), filled.shape[1] // pack, pack).swapaxes(0, 1), dtype=float)
 
 
 def _distinct(rows: Array) -> tuple[Array, Array]:

@@ -73,6 +73,8 @@ class Cells:
     Corners run anticlockwise from the lower left, so congruent cells look alike whatever Firedrake's numbering.
     """
 
+    mass_matrix: Array | None = None  # DG1's, over the capacity, if there is a weight
+
     def __init__(self, mesh: Mesh, tile_size: int, tile_aspect: float) -> None:
         self.mesh, self.comm = mesh, mesh.comm
         self.reference = reference(mesh.ufl_cell().cellname)
@@ -112,6 +114,13 @@ class Cells:
 
     def corner_values(self, expression: Expr) -> Array:
         return self.from_corners(at_corners(self.mesh, expression))
+
+    def weigh(self, moments: Array) -> None:
+        """Count mass with a weight h, from the integrals of h at [cell], or of h phi_v phi_w at [v, w, cell]."""
+        moments = self.halo.extend(moments)
+        self.capacity = moments if moments.ndim == 1 else moments.sum(axis=1).sum(axis=0)
+        if moments.ndim > 1:
+            self.mass_shares, self.mass_matrix = moments.sum(axis=1) / self.capacity, moments / self.capacity
 
     def place(self, cell: int, face: int | None = None) -> str:
         corners = slice(None) if face is None else self.reference.ends[:, face]
@@ -159,6 +168,7 @@ class Cells:
         basis, weight = self.reference.basis, self.reference.weight
         self.area = size * (weight * self.corners)
         self.shares = (1 + mix(basis.T @ basis, self.jacobian / size - 1)) / self.corners
+        self.capacity, self.mass_shares = self.area, self.shares  # the same two for mass, which a weight changes
 
     def _connect(self) -> None:
         """`neighbour` is [face, cell], or -1 at a boundary, and `opposite` is the neighbour's number for that face."""

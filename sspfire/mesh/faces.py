@@ -35,6 +35,7 @@ class Faces:
         self.of_cell = index[:-1].reshape(neighbour.shape)[:, : cells.owned]  # [face of cell, owned cell]
         self.sign = np.where(leads[:, : cells.owned], 1.0, -1.0)
         self.is_seam = self._find_seams()
+        self.walls = self.boundary[:0]  # where the user has said that nothing flows through
 
     def outward(self, values: Array) -> Array:
         """A flux through each face, as [face of cell, owned cell]."""
@@ -58,17 +59,22 @@ class Faces:
 
     def checked_flux(self, outward: Array, name: str) -> Array:
         """As `mean_flux`, but refuse bad data, and give walls a flux of exactly zero."""
-        comm = self.cells.comm
-        if anywhere(comm, not np.isfinite(outward).all()):
-            raise ValueError(f"{name} is NaN or infinite on some faces. Give it finite values everywhere.")
-        flux = self.mean_flux(outward)
-        small = NEGLIGIBLE * self.largest(flux)
+        flux = self.closed_at_walls(self.mean_flux(outward), name)
         if self.has_seams:
             inner, outer = self.sides(outward)
-            jumps = np.flatnonzero(self.is_seam & (np.abs(inner + outer) > 100 * small + NEGLIGIBLE * np.abs(inner)))
+            allowed = NEGLIGIBLE * (100 * self.largest(flux) + np.abs(inner))
+            jumps = np.flatnonzero(self.is_seam & (np.abs(inner + outer) > allowed))
             cure = "Make its normal component periodic, or use a mesh that is not."
-            refuse(comm, self.complaint(jumps, f"{name} jumps across the periodic seam at {{}}. {cure}"))
-        flux[self.boundary[np.abs(flux[self.boundary]) <= small]] = 0
+            refuse(self.cells.comm, self.complaint(jumps, f"{name} jumps across the periodic seam at {{}}. {cure}"))
+        return flux
+
+    def closed_at_walls(self, flux: Array, name: str) -> Array:
+        """In place. A boundary face whose flux is negligible is a wall too."""
+        largest = self.largest(flux)
+        if not np.isfinite(largest):
+            raise ValueError(f"{name} is NaN or infinite on some faces. Give it finite values everywhere.")
+        flux[self.boundary[np.abs(flux[self.boundary]) <= NEGLIGIBLE * largest]] = 0
+        flux[self.walls] = 0
         return flux
 
     def complaint(self, faces: Array, message: str) -> str | None:

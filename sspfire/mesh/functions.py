@@ -39,6 +39,10 @@ class FunctionUnknown(Unknown):
         self._slices = [slice(*pair) for pair in pairwise(ends)]
         self.shape = (ends[-1],)
 
+    @property
+    def parts(self) -> list[slice]:
+        return self._slices
+
     def get(self) -> Array:
         return self.flatten(self.q)
 

@@ -9,7 +9,7 @@ import finat
 import firedrake as fd
 import numpy as np
 
-from ..aliases import Array, Comm, Element, Expr, Form, Function, Mesh, Numbers, Space
+from ..aliases import Array, Comm, Element, Expr, Form, Function, Mesh, Numbers, Petsc, Space
 
 
 def owned_cells(mesh: Mesh) -> int:
@@ -181,6 +181,17 @@ def repeated_interpolation(expression: Expr, result: Function) -> Callable[[], F
     from firedrake.interpolation import get_interpolator
 
     return get_interpolator(fd.interpolate(expression, result.function_space()))._get_callable(tensor=result)
+
+
+def solve(ksp: Petsc, right: Function, result: Function) -> None:
+    with right.dat.vec_ro as given, result.dat.vec_wo as solution:
+        ksp.solve(given, solution)
+
+
+def boundary_value(bc: fd.DirichletBC) -> Expr:
+    """As the user wrote it."""
+    value = bc._original_arg
+    return fd.as_vector(value) if isinstance(value, tuple | list) else value
 
 
 def vtk_writer(series: Path, comm: Comm) -> fd.VTKFile:

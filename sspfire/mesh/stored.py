@@ -32,7 +32,9 @@ class FieldReader:
         self._orders: dict[str, CommonOrder] = {}
 
     def read(self, unknown: FunctionUnknown, name: str, number: int) -> Array:
-        function = self._file.load_function(self._mesh, name + "_samples" * self._has_samples, idx=number)
+        function = self._file.load_function(
+            self._mesh, name + "_samples" * (self._has_samples and not unknown.is_nodal), idx=number
+        )
         for part in function.subfunctions:
             if not is_nodal(part.function_space()):
                 _undo_projection(part)

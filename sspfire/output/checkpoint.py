@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from ..checks import whole_number
-from ..stepping.checkpoint_file import check_writable, save
+from ..stepping.checkpoint.file import check_writable, save
 from ..stepping.outputs import Hooks, Output
 from ..stepping.stepper import StochasticStepper, view_of
 

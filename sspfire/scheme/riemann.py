@@ -26,6 +26,11 @@ class CellFlux:
     def at_mean(self) -> Array:
         return self._outward(self._mean)
 
+    @cached_property
+    def speeds(self) -> Array:
+        """H'(mean)"""
+        return self._speed if self._riemann is None else self._outward(self._mean, 1)
+
     def rise(self, offset: Array) -> Array:
         return self._speed * offset if self._riemann is None else self._outward(self._mean + offset) - self.at_mean
 
@@ -39,9 +44,11 @@ class CellFlux:
         outward = np.array([faces.outward(flux) for flux in fluxes])
         return np.where(faces.sign > 0, outward, outward[::-1]) - self.at_mean  # the outer cell meets points in reverse
 
-    def _outward(self, u: Array) -> Array:
+    def _outward(self, u: Array, derivative: int = 0) -> Array:
         faces = self._faces
-        inner, outer = (self._H(side, 0)[faces.of_cell] for side in faces.sides(np.tile(u, (len(faces.sign), 1))))
+        inner, outer = (
+            self._H(side, derivative)[faces.of_cell] for side in faces.sides(np.tile(u, (len(faces.sign), 1)))
+        )
         return np.where(faces.sign > 0, inner, -outer)
 
 

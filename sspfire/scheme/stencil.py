@@ -39,19 +39,26 @@ class Stencil:
         table = cells.around[:, cells.vertices[:, np.minimum(slots, cells.count - 1)]].swapaxes(0, 1)
         return np.where(slots < cells.count, table, slots)
 
+    def across(self, values: Array) -> Array:
+        """Values [..., face, cell], as the neighbour has them at that face. On the boundary they mean nothing."""
+        flat = values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
+        return flat.take(self.opposite * self.cells.count + self.cells.neighbour, axis=-1)
+
     @cached_property
     def to_faces(self) -> Array:
         """[face, neighbour, cell]: trace - mean as a sum over neighbours of weight * (their mean - mean)."""
-        return self._reconstruction(self._midpoints)
+        return self._reconstruction(self.midpoints)
 
     @cached_property
     def to_corners(self) -> Array:
-        return self._reconstruction(self._corners)
+        return self._reconstruction(self.corner_points)
 
     @cached_property
     def slope_response(self) -> Array:
-        """[corner, test function, owned cell]: area * (corner - mean), for a unit DG1 residual."""
+        """[corner, test function, owned cell]: capacity * (corner - mean), for a unit DG1 residual."""
         cells = self.cells
+        if cells.mass_matrix is not None:
+            return np.linalg.inv(cells.mass_matrix[..., : cells.owned].T).T - 1
         basis, jacobian = cells.reference.basis, cells.jacobian[:, : cells.owned]
         density = mix(basis, _snapped(jacobian / jacobian.mean(axis=0)))
         # The rule is exact for the mass matrix, and has as many points as corners, so it can be inverted directly.
@@ -66,7 +73,7 @@ class Stencil:
         weights = np.full((cells.corners, cells.owned), 1 / cells.corners)
         if cells.corners == 4:
             # The midpoints form a parallelogram, with the centroid at a * first + b * second from its centre.
-            midpoints = self._midpoints[..., : cells.owned]
+            midpoints = self.midpoints[..., : cells.owned]
             centroid = -midpoints.mean(axis=1)
             first, second = (midpoints[:, :2] - midpoints[:, 2:]).swapaxes(0, 1)
             determinant = first[0] * second[1] - first[1] * second[0]
@@ -76,38 +83,40 @@ class Stencil:
         return weights
 
     @cached_property
-    def _corners(self) -> Array:
+    def corner_points(self) -> Array:
         """[axis, corner, cell], from the centroid."""
         points = self.cells.points - self.cells.points[:, :1]
         return points - (points * self.cells.shares).sum(axis=1, keepdims=True)
 
     @cached_property
-    def _midpoints(self) -> Array:
-        return (self._corners[:, self._ends[0]] + self._corners[:, self._ends[-1]]) / 2
+    def midpoints(self) -> Array:
+        return (self.corner_points[:, self._ends[0]] + self.corner_points[:, self._ends[-1]]) / 2
 
     @cached_property
     def _gradient(self) -> Array:
         """[axis, neighbour, cell]: the least-squares gradient. Going through the shared face crosses seams too."""
-        cells, midpoints = self.cells, self._midpoints
-        across = midpoints.reshape(cells.dimension, -1).take(self.opposite * cells.count + cells.neighbour, axis=1)
-        steps = np.where(self.is_boundary, 0, midpoints - across)
-        squares = (steps**2).sum(axis=1)
-        trace = np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
-        along_line = steps / trace  # the fit when all neighbours lie on one line
-        if cells.dimension == 1:
-            return along_line
-        (xx, yy), xy = squares, (steps[0] * steps[1]).sum(axis=0)
-        determinant = xx * yy - xy**2
-        firm = np.maximum(determinant, (_IN_LINE * cells.area) ** 2)
-        share = np.maximum(determinant, 0) / firm
-        fit = np.array([yy * steps[0] - xy * steps[1], xx * steps[1] - xy * steps[0]])
-        return share * fit / firm + (1 - share**2) * along_line
+        return least_squares(np.where(self.is_boundary, 0, self.midpoints - self.across(self.midpoints)), self.cells)
 
     def _reconstruction(self, points: Array) -> Array:
         weights = np.empty((self.cells.corners, *self._gradient.shape[1:]))
         for point, row in enumerate(weights):
             row[:] = _snapped((points[:, point, None] * self._gradient).sum(axis=0))
         return weights
+
+
+def least_squares(steps: Array, cells: Cells) -> Array:
+    """[axis, k, cell]: the weights that fit a gradient to the differences along steps[axis, k, cell]."""
+    squares = (steps**2).sum(axis=1)
+    trace = np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
+    along_line = steps / trace  # the fit when all neighbours lie on one line
+    if cells.dimension == 1:
+        return along_line
+    (xx, yy), xy = squares, (steps[0] * steps[1]).sum(axis=0)
+    determinant = xx * yy - xy**2
+    firm = np.maximum(determinant, (_IN_LINE * cells.area) ** 2)
+    share = np.maximum(determinant, 0) / firm
+    fit = np.array([yy * steps[0] - xy * steps[1], xx * steps[1] - xy * steps[0]])
+    return share * fit / firm + (1 - share**2) * along_line
 
 
 def _snapped(weights: Array) -> Array:

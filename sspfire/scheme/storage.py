@@ -52,8 +52,8 @@ class Storage:
             cycle = cells.reference.firedrake_corner
             self.to_corners = corner_matrix(space, cells)[np.ix_(cycle, cycle)]
             self.to_nodes = np.linalg.inv(self.to_corners)
-            shares = self.to_corners.T @ cells.shares[:, : cells.owned]
-        self.weights = self.to_dofs(shares * cells.area[: cells.owned])
+            shares = self.to_corners.T @ cells.mass_shares[:, : cells.owned]
+        self.weights = self.to_dofs(shares * cells.capacity[: cells.owned])
 
     def blocks(self, members: int) -> int:
         return -(-members // self.lanes)
@@ -82,7 +82,7 @@ class Storage:
             values[:] = nodes
             return dofs
         corners = mix(self.to_corners, nodes - nodes[0])  # exactly zero in a flat cell
-        above_first = (self.cells.shares[:, : self.cells.owned] * corners).sum(axis=0)
+        above_first = (self.cells.mass_shares[:, : self.cells.owned] * corners).sum(axis=0)
         values[0], values[1:] = nodes[0] + above_first, corners - above_first
         return np.concatenate([dofs, self._continuous(nodes[0] + corners, values[0])])
 

@@ -9,8 +9,11 @@ from .riemann import CellFlux
 from .stencil import Stencil
 
 
-def transport(stencil: Stencil, limiter: Limiter, flux: CellFlux, spread: Array, values: Array) -> Array:
-    """[component, owned cell], times the area, from values[component, slot]. `spread` is the sum of H(mean)."""
+def transport(stencil: Stencil, limiter: Limiter, flux: CellFlux, spread: Array, values: Array) -> tuple[Array, Array]:
+    """[component, owned cell] times the capacity, and what leaves through each [face, owned cell], less H(mean).
+
+    `values` is [component, slot], and `spread` is the sum of H(mean).
+    """
     cells, owned = stencil.cells, stencil.cells.owned
     neighbour = stencil.neighbour[:, :owned]
     ahead = values[0, neighbour] - values[0, :owned]
@@ -18,7 +21,8 @@ def transport(stencil: Stencil, limiter: Limiter, flux: CellFlux, spread: Array,
         offsets = np.zeros((cells.corners, stencil.slots))
         offsets[:, : cells.count] = limiter.face_offsets(stencil, values[0, : stencil.slots])
         outer = ahead + offsets[stencil.opposite[:, :owned], neighbour]
-        return -(flux.crossing(offsets[None, :, :owned], outer[None]).sum(axis=1) + spread)
+        leaving = flux.crossing(offsets[None, :, :owned], outer[None])
+        return -(leaving.sum(axis=1) + spread), leaving[0]
 
     reference, offsets = cells.reference, values[1:, :owned]
     carried = [rise for inside in mix(reference.basis, offsets) for rise in flux.rise(inside)]
@@ -29,4 +33,4 @@ def transport(stencil: Stencil, limiter: Limiter, flux: CellFlux, spread: Array,
     for corners, part in zip(reference.ends, mix(reference.face_basis.T, crossing), strict=True):
         residual[corners] -= part
     outflow = crossing.sum(axis=0).sum(axis=0) + spread
-    return np.vstack([-outflow, mix(stencil.slope_response, residual)])
+    return np.vstack([-outflow, mix(stencil.slope_response, residual)]), crossing.sum(axis=0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bounds import Property, StageCondition
+from ..bounds import StageCondition
 from ..increments import Sampler
 
 _SLACK = 1e-13  # a step at the very limit is safe, but rounding may put it on either side
@@ -13,7 +13,7 @@ _SLACK = 1e-13  # a step at the very limit is safe, but rounding may put it on e
 
 @dataclass(frozen=True)
 class Guarantee:
-    keeps: Property
+    keeps: str | None
     safe_dt: float
     holds: bool
     conditions: tuple[str, ...]
@@ -29,10 +29,12 @@ def assess(stage: StageCondition, radii: tuple[float, ...], increments: Sampler 
     if stage.keeps is None:
         first = f"no, {stage.remark}"
     else:
-        first = f"{'no' if proved and not short else 'yes'}, it keeps {property_name(stage.keeps)}"
+        first = f"{'no' if proved and not short else 'yes'}, it keeps {stage.keeps}"
         first += f" ({stage.remark})" * bool(stage.remark)
         if proved and math.isfinite(safe_dt):
             first += f" {'for' if short else 'only for'} dt up to safe_dt = {safe_dt:.4g}"
+            largest = increments.bound(safe_dt) / radii[-1] if increments else 0.0
+            first += f", limited by {stage.limits.worst(safe_dt / radii[0], largest)[1]}"
         first += " if it is short enough" * (not proved)
         first += ", in the present flow; the flow changes, so later steps are not proved" * stage.evolves
     if increments is None:
@@ -45,15 +47,11 @@ def assess(stage: StageCondition, radii: tuple[float, ...], increments: Sampler 
     return Guarantee(stage.keeps, safe_dt, short and not stage.evolves, conditions)
 
 
-def property_name(keeps: Property) -> str:
-    return "the range" if keeps == "range" else "positivity alone"
-
-
+@np.errstate(over="ignore")
 def _safe_dt(stage: StageCondition, radii: tuple[float, ...], increments: Sampler | None, guess: float) -> float:
-    drift, noise = (stage.limits / [radii[0], radii[-1]]).T
+    drift, noise = stage.limits.shares.sum(axis=0) / [[radii[0]], [radii[-1]]]
     join = np.add if len(radii) == 1 else np.maximum  # an additive method never takes both in one stage
 
-    @np.errstate(over="ignore")
     def is_safe(dt: float) -> bool:
         return bool(join(drift * dt, noise * (increments.bound(dt) if increments else 0)).max(initial=0) <= 1)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..aliases import Array
 from ..bounds import RANGE_ROUNDING
-from ..checks import finite_number
 from ..engines.engine import Engine
 from ..engines.watch import Watch
 from ..methods.method import Recipe
@@ -31,52 +30,44 @@ class Trial:
     allowed: Array
     excess: Array
     watch: Watch
+    budget: Array  # [through the boundary or from sources, member]: the mass gained
     retries: int = 0
-
-
-def checked_bounds(bounds: object) -> tuple[float, float]:
-    if bounds is None:
-        return -np.inf, np.inf
-    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (low, high), either of which may be None, not {bounds!r}.")
-    low, high = (
-        absent if value is None or (isinstance(value, float) and value == absent) else finite_number("A bound", value)
-        for value, absent in zip(bounds, (-np.inf, np.inf), strict=True)
-    )
-    if low > high:
-        raise ValueError(f"bounds must be (low, high) with low <= high, not {bounds!r}. Swap them.")
-    return low, high
 
 
 class Guard:
     def __init__(
-        self, members: Members, engine: Engine, recipe: Recipe, bounds: tuple[float, float], policy: str
+        self, members: Members, engine: Engine, recipe: Recipe, bounds: list[tuple[float, float]], policy: str
     ) -> None:
         """`policy` is an on_violation, or "notice": record, but stop at values that are not finite."""
         self.members, self.store, self.engine, self.program = members, members.store, engine, recipe.program
-        self.bounds, self.policy = bounds, policy
+        self.bounds, self.policy = bounds[0] if len(bounds) == 1 else (-np.inf, np.inf), policy
+        parts = self.store.unknown.parts
+        if len(bounds) not in (1, len(parts)):
+            raise ValueError(f"bounds has {len(bounds)} entries, but q has {len(parts)} parts. Give one for each part.")
+        self._by_part = list(zip(parts, bounds, strict=True)) if len(bounds) > 1 else []
         self._locally = recipe.is_convex and self.engine.is_limited
-        self._finite_bound = max((abs(bound) for bound in bounds if np.isfinite(bound)), default=0.0)
+        self._finite_bound = max((abs(bound) for bound in self.bounds if np.isfinite(bound)), default=0.0)
         self._spare = self._registers(members.count)
 
-    def check_range(self, low: float, high: float) -> None:
-        slack = RANGE_ROUNDING * max(abs(low), abs(high), self._finite_bound)
-        if low < self.bounds[0] - slack or high > self.bounds[1] + slack:
-            raise ValueError(
-                f"The initial data span [{low:.17g}, {high:.17g}], which is outside bounds={self.bounds}. "
-                "Change the data or the bounds."
-            )
+    def check_data(self, dofs: Array) -> None:
+        for part, bounds in self._by_part or [(slice(None), self.bounds)]:
+            low, high = self._extremes(dofs[part])
+            if _outside(low, high, bounds) > 0:
+                raise ValueError(
+                    f"The initial data span [{low:.17g}, {high:.17g}], which is outside bounds={bounds}. "
+                    "Change the data or the bounds."
+                )
 
-    def step(self, dS: Array, t: float, dt: float) -> Trial:
+    def step(self, dS: Array, parameters: Array, t: float, dt: float) -> Trial:
         """The members after the step. They stay as they are until `commit`."""
         members = self.members
         with np.errstate(all="ignore"):
-            trial = self._try(members.state, self._spare, members.ranges, dS, t, dt)
+            trial = self._try(members.state, self._spare, members.ranges, dS, parameters, t, dt)
             failed = np.flatnonzero(trial.excess)
             if not len(failed) or self.policy == "record":
                 return trial
             if self.policy == "substep":
-                self._retry(trial, failed, dS, t, dt)
+                self._retry(trial, failed, dS, parameters, t, dt)
             elif self.policy == "raise":
                 raise self._error(trial, failed[0], failed[0], t, dt, "Shorten dt, or use on_violation='substep'.")
             elif np.isinf(trial.excess).any():
@@ -88,38 +79,56 @@ class Guard:
         members = self.members
         self._spare[self.program.instructions[-1].target - 1] = members.state
         members.state, members.ranges, members.measures = trial.state, trial.ranges, trial.measures
+        members.budget = members.budget + trial.budget
 
     def _registers(self, members: int) -> list[Array]:
         return [self.store.allocate(members) for _ in range(self.program.registers - 1)]
 
-    def _try(self, state: Array, spare: list[Array], ranges: Array, dS: Array, t: float, dt: float) -> Trial:
+    def _try(
+        self, state: Array, spare: list[Array], ranges: Array, dS: Array, parameters: Array, t: float, dt: float
+    ) -> Trial:
         engine, store = self.engine, self.store
-        watch = Watch(ranges, engine.keeps, self._locally, dt)
-        state = run_stages(self.program, engine.begin(dS, watch), [state, *spare], t, dt)
+        watch = Watch(ranges, engine.keeps, self._locally, parameters, dt)
+        step = engine.begin(dS, watch)
+        state = run_stages(self.program, step, [state, *spare], t, dt)
+        gained = step.budget(state)
+        budget = np.zeros((2, len(dS))) if gained is None else gather(store.unknown.comm, gained).sum(axis=0)
         measures = measure_everywhere(store, state, len(dS))
         allowed = watch.allowed
         allowed = np.array([np.maximum(allowed[0], self.bounds[0]), np.minimum(allowed[1], self.bounds[1])])
         excess = np.maximum(allowed[0] - measures[0], measures[1] - allowed[1])
-        excess[excess <= RANGE_ROUNDING * np.maximum(watch.scale, self._finite_bound)] = 0
+        scale = watch.scale if watch.kept is None else np.fmax(watch.scale, np.abs(measures[:2]).max(axis=0))
+        excess[excess <= RANGE_ROUNDING * np.maximum(scale, self._finite_bound)] = 0
+        for part, bounds in self._by_part:
+            excess = np.maximum(excess, _outside(*self._extremes(state[part]), bounds))
         excess = np.maximum(excess, gather(store.unknown.comm, watch.excess).max(axis=0))
         excess[~np.isfinite(measures).all(axis=0)] = np.inf
         ranges = watch.ranges if watch.keeps == "range" else reached(store, state, watch.ranges, measures)
-        return Trial(state, ranges, measures, allowed, excess, watch)
+        return Trial(state, ranges, measures, allowed, excess, watch, budget)
 
-    def _retry(self, trial: Trial, failed: Array, dS: Array, t: float, dt: float) -> None:
+    def _extremes(self, values: Array) -> tuple[Array, Array]:
+        """Over the first axis, and over the ranks."""
+        ranks = gather(
+            self.store.unknown.comm, [values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)]
+        )
+        return ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0)
+
+    def _retry(self, trial: Trial, failed: Array, dS: Array, parameters: Array, t: float, dt: float) -> None:
         """Redo the failed members as 2, 4, 8, ... equal substeps along the same increment."""
         store, pieces = self.store, 1
-        unbounded = failed[np.isinf(trial.allowed[:, failed]).all(axis=0)]
-        if len(unbounded):
+        unbounded = failed[np.isinf(trial.allowed[:, failed]).all(axis=0) & np.isinf(trial.excess[failed])]
+        if len(unbounded) and not self._by_part and trial.watch.kept is None:
             raise self._error(trial, unbounded[0], unbounded[0], t, dt, "Shorten dt, and check the equation's data.")
         trial.retries = len(failed)
         while len(failed):
             pieces *= 2
             going = failed
             state, ranges = store.take(self.members.state, going), self.members.ranges[:, going]
-            spare = self._registers(len(going))
+            spare, budget = self._registers(len(going)), np.zeros_like(trial.budget)
             for piece in range(pieces):
-                last = self._try(state, spare, ranges, dS[going] / pieces, t + piece * dt / pieces, dt / pieces)
+                start, share = t + piece * dt / pieces, dS[going] / pieces
+                last = self._try(state, spare, ranges, share, parameters[:, going], start, dt / pieces)
+                budget[:, going] += last.budget
                 if pieces == MOST_SUBSTEPS and last.excess.any():
                     worst = int(last.excess.argmax())
                     cure = (
@@ -136,19 +145,32 @@ class Guard:
             else:
                 store.put(trial.state, going, state)
                 trial.ranges[:, going], trial.measures[:, going] = ranges, last.measures[:, good]
-                trial.excess[going] = 0
+                trial.excess[going], trial.budget[:, going] = 0, budget[:, going]
                 failed = np.setdiff1d(failed, going)
 
     def _error(self, trial: Trial, position: int, index: int, t: float, dt: float, cure: str) -> BoundsError:
         """`position` is the member's place in the trial, and `index` its place in this group."""
         unknown, dofs = self.store.unknown, self.store.read(trial.state, position)
-        low, high = trial.allowed[:, position]
+        low, high = np.outer(trial.allowed[:, position], np.ones(len(dofs)))
+        for part, bounds in self._by_part:
+            low[part], high[part] = bounds
         outside = np.where(np.isfinite(dofs), np.maximum(low - dofs, dofs - high), np.inf)
-        size, dof = (float(outside.max()), int(outside.argmax())) if len(dofs) else (0.0, 0)
-        what = "became NaN or infinite" if np.isinf(size) else f"left [{low:g}, {high:g}] by {size:.3g}"
+        size, dof, what = 0.0, 0, ""
+        if len(dofs):
+            size, dof = float(outside.max()), int(outside.argmax())
+            what = "became NaN or infinite" if np.isinf(size) else f"left [{low[dof]:g}, {high[dof]:g}] by {size:.3g}"
         if trial.watch.excess[position] > max(size, 0):
             size, dof = trial.watch.excess[position], trial.watch.dof[position]
             what = f"left the range of its neighbours by {size:.3g}"
         _, what, place = max(unknown.comm.allgather((size, what, unknown.place(dof))))
         number = self.members.team.members[index]
         return BoundsError(f"Member {number} {what} at {place}, in the step from t = {t:g} to {t + dt:g}. {cure}")
+
+
+def _outside(low: Array, high: Array, bounds: tuple[float, float]) -> Array:
+    """How far a span passes the bounds, or 0 if rounding explains it."""
+    excess = np.maximum(bounds[0] - low, high - bounds[1])
+    scale = np.maximum(
+        np.maximum(np.abs(low), np.abs(high)), max((abs(b) for b in bounds if np.isfinite(b)), default=0)
+    )
+    return np.where(excess > RANGE_ROUNDING * scale, excess, 0)

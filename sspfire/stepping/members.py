@@ -37,10 +37,11 @@ class Members:
         self.ranges = np.zeros((2, self.count))  # what each member must stay within
         self.first_mass = np.zeros((2, self.count))  # its mass when it was last set, and that of its magnitude
         self.measures = np.zeros((3, self.count))  # its present minimum, maximum and mass
+        self.budget = np.zeros((2, self.count))  # the mass since then, through the boundary and from sources
         self.is_new = np.ones(self.count, dtype=bool)  # set by the user, and not yet limited
         self.shown = store.unknown.get().copy()
 
-    def set(self, indices: Array, dofs: Array, check_range: Callable[[float, float], None]) -> None:
+    def set(self, indices: Array, dofs: Array, check: Callable[[Array], None]) -> None:
         comm = self.team.space
         finite = np.isfinite(dofs).all()
         refuse(comm, None if finite else "The initial data hold NaN or infinity. Give q finite values everywhere.")
@@ -49,18 +50,18 @@ class Members:
         magnitude = self.store.weights @ np.abs(dofs)
         ranks = gather(comm, [span.min(initial=np.inf), span.max(initial=-np.inf), magnitude])
         measures = measure_everywhere(self.store, single, 1)
-        check_range(measures[0, 0], measures[1, 0])
+        check(dofs)
         self.store.put(self.state, indices, self.store.take(single, np.zeros(len(indices), dtype=int)))
         self.ranges[:, indices] = [[ranks[:, 0].min()], [ranks[:, 1].max()]]
         self.first_mass[:, indices] = [measures[2], [ranks[:, 2].sum()]]
         self.measures[:, indices] = measures
-        self.is_new[indices] = True
+        self.budget[:, indices], self.is_new[indices] = 0, True
 
-    def admit(self, engine: Engine, t: float) -> None:
+    def admit(self, engine: Engine, parameters: Array, t: float) -> None:
         """Have the engine check and limit the members that the user has set."""
         new = np.flatnonzero(self.is_new)
         if len(new):
-            watch = Watch(self.ranges[:, new], engine.keeps, locally=False)
+            watch = Watch(self.ranges[:, new], engine.keeps, False, parameters[:, new])
             self.store.put(self.state, new, engine.admit(self.store.take(self.state, new), watch, t))
             self.ranges[:, new] = watch.ranges
             self.is_new[:] = False
@@ -68,11 +69,13 @@ class Members:
 
     def records(self) -> Array:
         """All that is known of each member beside its values. Checkpoints store these rows."""
-        return np.vstack([self.ranges, self.first_mass, self.is_new])
+        return np.vstack([self.ranges, self.first_mass, self.is_new, self.budget])
 
     def restore(self, state: Array, records: Array, keeps_range: bool) -> None:
         self.state[...], self.ranges, self.first_mass = state, records[0:2].copy(), records[2:4].copy()
         self.is_new, self.measures = records[4] != 0, measure_everywhere(self.store, state, self.count)
+        # Format 1 has no budget, and no sources.
+        self.budget = records[5:7].copy() if len(records) > 5 else np.outer([1, 0], self.measures[2] - records[2])
         if not keeps_range:  # a file may hold ranges of the degrees of freedom alone
             self.ranges = np.where(self.is_new, self.ranges, reached(self.store, state, self.ranges, self.measures))
         self.show()
@@ -96,6 +99,12 @@ class Members:
         mass, (first, magnitude) = self.measures[2], self.first_mass
         scale = np.where(magnitude > 0, magnitude, np.maximum(np.abs(mass), np.finfo(float).tiny))
         return float((np.abs(mass - first) / scale).max())
+
+    def mass_error(self) -> float:
+        """What the budget does not explain, as a share of its largest entry."""
+        mass, (first, magnitude) = self.measures[2], self.first_mass
+        scale = np.abs([mass, magnitude, *self.budget]).max(axis=0, initial=np.finfo(float).tiny)
+        return float((np.abs(mass - first - self.budget.sum(axis=0)) / scale).max())
 
     def values(self) -> Array:
         unknown, values = self.store.unknown, np.empty((len(self.shown), self.count))

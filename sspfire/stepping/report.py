@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-from .guarantee import property_name
 from .run import Run
 from .setup import CALCULUS
 
@@ -25,6 +24,9 @@ class Report:
     safe_dt: float
     retries: int
     violations: int
+    boundary_mass: float | None
+    source_mass: float | None
+    mass_error: float | None
     text: str = field(repr=False)
     _speaks: bool = field(repr=False, compare=False)
 
@@ -41,7 +43,7 @@ def make_report(run: Run, policy: str) -> Report:
     )
     guaranteed = guarantee.holds and not tally.unproved_steps
     if guaranteed:
-        verdict = f"{property_name(guarantee.keeps)} is guaranteed"
+        verdict = f"{guarantee.keeps} is guaranteed"
     else:
         verdict = "not guaranteed" + " (earlier steps were not proved)" * guarantee.holds
     obstacle = setup.why_substeps_cannot_help if policy == "substep" else None
@@ -51,10 +53,17 @@ def make_report(run: Run, policy: str) -> Report:
         guard += (
             f". {tally.retries / (count * clock.step):.0%} of steps were redone: a shorter dt would be more accurate"
         )
+    masses = (run.budget[0], run.budget[1], tally.mass_error) if run.engine.has_budget else (None, None, None)
+    budget = (
+        f"a member gained {run.budget[0]:.6g} through the boundary and {run.budget[1]:.6g} from sources, on average; "
+    )
+    budget += f"the error is {tally.mass_error:.2g}"
     rows = [
         ("stages", run.engine.description),
         ("range", f"[{tally.minimum:.15g}, {tally.maximum:.15g}] over all steps and members"),
         ("mass", f"{'changed' if run.engine.is_open else 'drifted'} by {tally.mass_drift:.2g} of the first"),
+        *([("budget", budget)] if run.engine.has_budget and run.engine.is_open else []),
+        *run.engine.notes,
         ("bounds", verdict),
         *(("", f"{number}. {condition}") for number, condition in enumerate(guarantee.conditions, 1)),
         ("guard", guard),
@@ -62,5 +71,5 @@ def make_report(run: Run, policy: str) -> Report:
     text = "\n".join([heading, *(f"  {name:8}{row}" for name, row in rows)])
     return Report(
         tally.minimum, tally.maximum, tally.mass_drift, guaranteed, guarantee.safe_dt, tally.retries,
-        tally.violations, text, run.team.speaks,
+        tally.violations, masses[0], masses[1], masses[2], text, run.team.speaks,
     )  # fmt: skip

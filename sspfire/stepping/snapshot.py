@@ -38,6 +38,7 @@ class Tally:
     retries: int = 0
     violations: int = 0
     unproved_steps: int = 0
+    mass_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -46,3 +47,4 @@ class Snapshot:
     tally: Tally
     state: Array  # this group's members, in the layout of the engine's store
     records: Array  # [row, member]: all else that is known of them
+    parameters: Array  # [constant, member], for the members of all groups

@@ -4,23 +4,27 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from ..aliases import Array, Ensemble, Member
+from ..aliases import Array, Constant, Ensemble, Member
 from ..checks import finite_number, one_of, positive_number, whole_number
+from ..engines.engine import Request
 from ..equations.equation import Equation, blueprint_of
 from ..host import check_memory, deferred_signals, stop_for
 from ..increments import Increments, sampler_of
 from ..methods.method import Method, recipe_of
 from ..parallel import Team, gather, together
-from .guard import checked_bounds
+from .arguments import checked_bounds, checked_parameters
 from .outputs import Hook, hooks_of
 from .report import POLICIES, Report, make_report
 from .run import Run
 from .setup import CALCULUS, Setup
 from .view import View
+
+Bounds = tuple[float | None, float | None]
 
 _SAME_TIME = 1e-9  # of a step
 _FITTING = {
@@ -41,9 +45,11 @@ class StochasticStepper:
         increments: the source of the noise, such as TwoPoint(seed=0). An equation without noise needs none.
         members: the size of the ensemble.
         ensemble: a firedrake.Ensemble, whose groups of ranks share out the members.
-        bounds: (low, high) that every member must keep, beside its own range. Either may be None.
+        bounds: (low, high) that every member must keep, beside its own range. Either may be None. For a mixed
+            space, a list with such a pair or None for each part.
         on_violation: what to do with a member's step that leaves its bounds: redo it ("substep"), "raise" a
             BoundsError, or "record" it.
+        parameters: a dict that gives Constants of the equation one value for each member.
     """
 
     def __init__(
@@ -54,15 +60,18 @@ class StochasticStepper:
         increments: Increments | None = None,
         members: int = 1,
         ensemble: Ensemble | None = None,
-        bounds: tuple[float | None, float | None] | None = None,
+        bounds: Bounds | list[Bounds | None] | None = None,
         on_violation: str = "substep",
+        *,
+        parameters: Mapping[Constant, ArrayLike] | None = None,
     ) -> None:
         _check_kinds(equation, method, increments)
         dt, limits, blueprint = positive_number("dt", dt), checked_bounds(bounds), blueprint_of(equation)
         self._policy = one_of("on_violation", on_violation, POLICIES)
         team = Team(blueprint.comm, ensemble, whole_number("members", members))
+        table, self._constants = checked_parameters(parameters, team.count), list(parameters or ())
         with together(team.world):
-            engine = blueprint.engine(len(team.members))
+            engine = blueprint.engine(Request(len(team.members), self._constants, table, limits[0]))
         noise = sampler_of(increments) if increments and engine.modes else None
         setup = Setup(engine, team, method, recipe_of(method), noise)
         _check_noise(setup, equation.calculus, dt)
@@ -70,7 +79,7 @@ class StochasticStepper:
         check_memory(team.world, 8 * values * len(team.members), team.count)
 
         obstacle = setup.why_substeps_cannot_help if on_violation == "substep" else None
-        self._run = Run(setup, dt, limits, "notice" if obstacle else on_violation)
+        self._run = Run(setup, dt, limits, "notice" if obstacle else on_violation, table)
         self._view = View(self._run)
         if bounds is not None and not engine.store.unknown.is_nodal and team.speaks:
             warnings.warn("bounds apply to q's degrees of freedom, which here need not be its values.", stacklevel=2)
@@ -96,6 +105,11 @@ class StochasticStepper:
     def members(self) -> int:
         """The number of members, on all ranks together."""
         return self._run.team.count
+
+    @property
+    def parameters(self) -> dict[Constant, Array]:
+        """For each Constant that varies, a copy of all members' values."""
+        return dict(zip(self._constants, self._run.parameters.copy(), strict=True))
 
     def advance(self) -> None:
         """Take one step."""
@@ -174,7 +188,7 @@ class StochasticStepper:
             path: the file that a Checkpoint wrote.
             changed: the settings that are meant to differ, of "dt", "method", "increments" and "equation".
         """
-        from .checkpoint_file import load  # which needs Firedrake
+        from .checkpoint.file import load  # which needs Firedrake
 
         self._run.resume(load(self._view, path, changed))
 

@@ -45,6 +45,10 @@ class View:
         return self._run.present
 
     @property
+    def parameters(self) -> Array:
+        return self._run.parameters
+
+    @property
     def was_resumed(self) -> bool:
         return self._run.was_resumed
 

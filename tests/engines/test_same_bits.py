@@ -98,7 +98,17 @@ def nonlinear(comm, degree=0, **options):
     return sspfire.ConservationLaw(q, as_vector([q**1.5, sin(3 * q) * (1 + x) / 4]), inflow=0.5, **options)
 
 
+def bay(comm, degree=0, **options):
+    mesh, x, y = crooked(comm)
+    q, depth = data(mesh, degree), 1 + x * y
+    terms = {"source": x - q, "source_noise": [q / 3], "weight": depth, "fixed": {4: x}}
+    terms["diffusion"] = fd.as_matrix([[2 + x, 1], [1, 1]]) / 300
+    current = as_vector([1 + sin(4 * y) / 2, x / 5])
+    return sspfire.Transport(q, current, inflow={1: y}, walls=[3, 4], divergence="remove", **terms, **options)
+
+
 CASES = {
+    "a bay": bay,
     "DG0 on a torus": lambda comm: stirred(torus(12, comm=comm), 0),
     "DG0 on crooked periodic triangles": lambda comm: stirred(distorted(torus(10, False, comm=comm), 0.02), 0),
     "DG1 by forms": lambda comm: stirred(crooked(comm)[0], 1, compiled=False),
@@ -106,6 +116,8 @@ CASES = {
     "a compressible current": compressible_current,
 }
 MORE_CASES = {
+    "a bay in DG1": lambda comm: bay(comm, 1),
+    "a bay by forms": lambda comm: bay(comm, 1, compiled=False),
     "DG0 by forms": lambda comm: stirred(crooked(comm, True)[0], 0, compiled=False, limiter="differentiable"),
     "a rough eddy": rough_eddy,
     "fluxes through faces": fluxes_through_faces,
@@ -138,3 +150,45 @@ def test_every_kind_of_field():
 def test_the_numbering_of_a_mesh_does_not_matter(degree, quadrilateral):
     meshes = (distorted(fd.UnitSquareMesh(8, 8, quadrilateral=quadrilateral, reorder=r), 0.02) for r in (True, False))
     assert_array_equal(*(after(stepper_of(stirred(mesh, degree)), 5) for mesh in meshes))
+
+
+def qg_channel(comm):
+    mesh = fd.PeriodicUnitSquareMesh(9, 8, direction="x", comm=comm)
+    (_, y), q, k = fd.SpatialCoordinate(mesh), data(mesh, 0), fd.Constant(1.0)
+    return sspfire.SALTEuler(q, background=y, deformation_radius=0.4, source=-k * q, diffusion=k / 100), k
+
+
+def uncertain_bay(comm):
+    mesh, x, y = crooked(comm)
+    q, k = data(mesh, 1), fd.Constant(1.0)
+    terms = {"source": k * (x - q), "diffusion": k / 100, "fixed": {4: x}, "weight": 1 + x * y, "walls": [3, 4]}
+    return sspfire.Transport(q, as_vector([k + y, x / 5]), inflow={1: y}, divergence="ignore", **terms), k
+
+
+def solved_weak_form(comm):
+    mesh, x, _ = crooked(comm)
+    q, other, k = data(mesh, 0), data(mesh, 0), fd.Constant(1.0)
+    change = -k * other * fd.TestFunction(q.function_space()) * fd.dx
+    return sspfire.WeakForm.from_stage(
+        q, lambda dt, dS: (dt + dS[0]) * change, 1, solvers=[lambda: other.assign(2 * q)]
+    ), k
+
+
+@pytest.mark.parallel(2)
+def test_new_terms_and_parameters_on_any_layout_and_across_a_restart(folder):
+    def make(model, comm, ensemble=None, values=(0.5, 1, 1.5)):
+        equation, k = model(comm)
+        return StochasticStepper(
+            equation, sspfire.SSP33(), 0.005, sspfire.TwoPoint(1), 3, ensemble, parameters={k: values}
+        )
+
+    ensemble = fd.Ensemble(WORLD, 1)
+    for model in (uncertain_bay, qg_channel, solved_weak_form):
+        alone, in_space, over_members = make(model, ALONE), make(model, WORLD), make(model, ALONE, ensemble, (1, 1, 1))
+        after(in_space, 3, sspfire.Checkpoint(folder / "run.h5", every=3))
+        over_members.restore(folder / "run.h5")
+        expected = after(alone, 6)
+        for stepper in (in_space, over_members):
+            np.testing.assert_allclose(after(stepper, 6), expected, rtol=0, atol=0 if model is uncertain_bay else 1e-12)
+            ours, theirs = stepper.report(), alone.report()
+            assert [ours.boundary_mass, ours.source_mass] == pytest.approx([theirs.boundary_mass, theirs.source_mass])

@@ -9,7 +9,7 @@ from problems import field, stirred, torus
 import sspfire
 from sspfire import ConservationLaw, Transport
 
-EAST = as_vector([1, 0])
+EAST, STILL = as_vector([1, 0]), as_vector([0, 0])
 
 
 def first_step(equation, **options):
@@ -87,6 +87,26 @@ def test_spaces_and_meshes(space, message):
         (lambda q: Transport(q, EAST * fd.sqrt(x_of(q) - 0.5), inflow=0), "velocity is NaN"),
         (lambda q: Transport(q.assign(np.nan), EAST, inflow=0), "initial data hold NaN"),
         (lambda q: Transport(x_of(q), EAST), "Firedrake Function"),
+        (lambda q: Transport(q, STILL, diffusion=-1), "diffusivity is negative"),
+        (lambda q: Transport(q, STILL, diffusion=x_of(q) - 0.01), r"diffusivity is negative at \(0.\d+, "),
+        (lambda q: Transport(q, STILL, diffusion=[[1, 2], [2, 1]]), "negative.*in every direction"),
+        (lambda q: Transport(q, STILL, diffusion=[[1, 0.1], [0, 1]]), "not symmetric"),
+        (lambda q: Transport(q, STILL, diffusion=[1, 1]), r"scalar or of shape \(2, 2\)"),
+        (lambda q: Transport(q, STILL, diffusion=q), "diffusivity must not depend on q"),
+        (lambda q: Transport(q, STILL, fixed={1: 0}), "fixed.*there is none"),
+        (lambda q: Transport(q, STILL, diffusion=1, fixed={9: 0}), "fixed names the boundary 9"),
+        (lambda q: Transport(q, STILL, weight=x_of(q) - 0.3), "weight is not positive at"),
+        (lambda q: Transport(q, STILL, weight=0), "weight is not positive"),
+        (lambda q: Transport(q, STILL, weight=q), "weight must not depend on q"),
+        (lambda q: Transport(q, STILL, time=(t := fd.Constant(0)), weight=1 + t), "constant in time"),
+        (lambda q: Transport(q, EAST, inflow={1: 0}, walls=[1, 2]), "boundary 1 is in both walls and inflow"),
+        (lambda q: Transport(q, EAST, walls="coast"), "walls names the boundary 'coast'"),
+        (lambda q: Transport(q, STILL, divergence="drop"), "'keep', 'remove', 'ignore'"),
+        (lambda q: Transport(q, STILL, source=EAST), "source must be a scalar"),
+        (lambda q: Transport(q, STILL, source=fd.sqrt(x_of(q) - 0.5)), "source is NaN"),
+        (lambda q: Transport(q, STILL, source_noise=q), r"source_noise=\[mode\]"),
+        (lambda q: sspfire.SALTEuler(q, deformation_radius=0), "deformation_radius must be a positive"),
+        (lambda q: sspfire.SALTEuler(q, background=q), "background must not depend on q"),
     ],
 )
 def test_fluxes_and_boundaries(declare, message):
@@ -126,6 +146,14 @@ def test_a_mesh_that_moves():
     stepper = sspfire.StochasticStepper(Transport(field(mesh, 1.0), EAST, inflow=1), sspfire.SSP22(), 0.01)
     mesh.coordinates.dat.data[:] *= 2
     with pytest.raises(ValueError, match="mesh has moved"):
+        stepper.advance()
+
+
+def test_a_weight_that_changes():
+    depth = field(mesh := box(), 1.0)
+    stepper = sspfire.StochasticStepper(Transport(field(mesh, 1.0), STILL, weight=depth), sspfire.SSP22(), 0.01)
+    depth.assign(2)
+    with pytest.raises(ValueError, match="weight has changed"):
         stepper.advance()
 
 

@@ -4,14 +4,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import as_vector, conditional, cos, pi, sin
-from problems import assert_bounded, field, torus
+from problems import assert_bounded, field, l1, torus
 
 import sspfire
 from sspfire import SSP33, StochasticStepper, TwoPoint
-
-
-def l1(expression):
-    return fd.assemble(abs(expression) * fd.dx(degree=3))
 
 
 def translation_error(n, quadrilateral, degree, **options):

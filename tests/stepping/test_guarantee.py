@@ -8,7 +8,7 @@ import pytest
 from firedrake import as_vector, curl, pi, sin
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from problems import assert_bounded, distorted, field, final_values, ripples, square, stirred, stream, swirl, torus
 
 import sspfire
@@ -66,6 +66,90 @@ def test_no_retry_at_safe_dt_and_no_violation_far_beyond(units, scheme, method, 
     _, report = final_values(law, 64 * dt, 2, method, Normal(choices[-1]), members=3)
     assert not report.guaranteed
     assert_bounded(report, low, high)
+
+
+def random_model(scheme, sources, kappa, divergence, has_weight, units, seed, compiled=True):
+    """On a crooked square with an inflow, an outflow, two walls and a fixed value. All keep [0, 1] in these units."""
+    (quadrilateral, degree, limiter), (scale, offset, length, time) = scheme, units
+    random = np.random.default_rng(seed)
+    mesh = distorted(fd.UnitSquareMesh(6, 5, quadrilateral=quadrilateral), seed % 20 / 600, seed)
+    mesh.coordinates.dat.data[:] *= length
+
+    def drawn(low, high, space=None):
+        function = fd.Function(space or fd.FunctionSpace(mesh, "DG", 0))
+        function.dat.data[:] = random.uniform(low, high, function.dat.data.shape)
+        return function
+
+    q = drawn(offset, offset + scale, fd.FunctionSpace(mesh, "DG", degree, variant="equispaced" if degree else None))
+    u, size, per_time = (q - fd.Constant(offset)) / fd.Constant(scale), fd.Constant(scale), fd.Constant(1 / time)
+    current = drawn(-1, 1, fd.VectorFunctionSpace(mesh, "CG", 1))
+    current.dat.data[:] = (current.dat.data_ro + [1.5, 0]) * length / time
+    terms = {"weight": drawn(0.05, 1, fd.FunctionSpace(mesh, "CG", 1)) if has_weight else None}
+    if sources == "decay":
+        terms["source"] = drawn(0, 100) * per_time * size * (drawn(0, 1) - u)
+    elif sources == "logistic":
+        terms["source"] = drawn(-50, 50) * per_time * size * u * (1 - u)
+        terms["source_noise"] = [drawn(-5, 5) * fd.sqrt(per_time) * size * u * (1 - u)]
+    if kappa:
+        direction = drawn(-1, 1, fd.VectorFunctionSpace(mesh, "DG", 0))
+        pattern = drawn(0, 1) ** 4 if kappa == "scalar" else fd.outer(direction, direction)
+        terms |= {"diffusion": fd.Constant(length**2 / time) * pattern, "fixed": {3: fd.Constant(offset + scale)}}
+    noise, inflow = [fd.Constant(0.1 * time**0.5) * current], fd.Constant(offset)
+    return sspfire.Transport(
+        q,
+        current,
+        noise,
+        limiter=limiter,
+        inflow=inflow,
+        walls=[3, 4],
+        divergence=divergence,
+        compiled=compiled,
+        **terms,
+    )
+
+
+MODELS = given(
+    st.sampled_from([(False, 0, "neighbourhood"), (True, 0, "koren"), (False, 1, "vertex"), (True, 1, "vertex")]),
+    st.sampled_from(["decay", "logistic", None]),
+    st.sampled_from(["scalar", "tensor", None]),
+    st.sampled_from(["remove", "ignore"]),
+    st.booleans(),
+    st.sampled_from([units for units in UNITS if not units[1]] + [(2, 280, 1, 1)]),
+    st.integers(0, 999),
+    st.sampled_from(METHODS),
+)
+
+
+def check_model(*choices, method):
+    (scale, offset, *_), seed = choices[-2:]
+    law, bounds = random_model(*choices), (offset, offset + scale)
+    dt = StochasticStepper(law, method, 1, ThreePoint(0), bounds=bounds).report().safe_dt
+    values, report = final_values(law, dt, 4, method, ThreePoint(seed), members=3, bounds=bounds)
+    assert (report.guaranteed, report.retries) == (True, 0)
+    assert_bounded(report, *bounds, mass=None)
+    assert report.mass_error < 1e-13
+    by_forms = random_model(*choices, compiled=False)
+    expected, other = final_values(by_forms, dt, 4, method, ThreePoint(seed), members=3, bounds=bounds)
+    assert_allclose(values, expected, rtol=0, atol=1e-12 * (scale + offset))
+    assert other.mass_error < 1e-13
+    _, report = final_values(law, 30 * dt, 2, method, Normal(seed), members=3, bounds=bounds)
+    assert_bounded(report, *bounds, mass=None)
+    assert report.mass_error < 1e-13
+
+
+@pytest.mark.filterwarnings("ignore:.*stiff")
+@settings(max_examples=6)
+@MODELS
+def test_every_term_keeps_the_bounds_and_the_budget(scheme, sources, kappa, divergence, weight, units, seed, method):
+    check_model(scheme, sources, kappa, divergence, weight, units, seed, method=method)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*stiff")
+@settings(max_examples=100)
+@MODELS
+def test_many_more_models(scheme, sources, kappa, divergence, weight, units, seed, method):
+    check_model(scheme, sources, kappa, divergence, weight, units, seed, method=method)
 
 
 @pytest.mark.parametrize("velocity", [(1, 0), (1, 1)])

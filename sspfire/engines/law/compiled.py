@@ -3,43 +3,52 @@
 import numpy as np
 
 from ...aliases import Array, Function, Mesh
-from ...fields.separated_flux import SeparatedFlux
+from ...fields.terms.separated_flux import SeparatedFlux
+from ...fields.terms.source import SeparatedSource
 from ...kernels.algebra import Algebra
 from ...kernels.build import vector_width
-from ...kernels.stage import Kernel, StepData
+from ...kernels.stage import Kernel, Physics
+from ...kernels.step_data import StepData
 from ...mesh import internals
 from ...parallel import together
 from ...scheme.storage import Storage
 from ..engine import Step, Terms
 from ..watch import Watch
-from .engine import MeshEngine, MeshStep
+from .engine import MeshEngine
 from .model import Model
-from .problem import Problem
+from .plan import Plan
+from .step import MeshStep
 from .store import MeshStore
 
 _TILE_VALUES = 4096  # with its rings and scratch arrays, a tile then takes about 300 kB
 
 
 class CompiledEngine(MeshEngine):
-    def __init__(self, problem: Problem, members: int) -> None:
+    def __init__(self, plan: Plan, members: int) -> None:
+        problem = plan.problem
         comm = problem.mesh.comm
         with together(comm):
             width = vector_width()
         width = min(comm.allgather(width))
         lanes = _lanes(problem.mesh, members, width)
         # A vector that runs over cells must be gathered at the end of a row, so it wants long rows.
-        model = Model(problem, (_TILE_VALUES // lanes, 1.4 if lanes > 1 else 12.0), lanes)
+        model = Model(plan, (_TILE_VALUES // lanes, 1.4 if lanes > 1 else 12.0), lanes)
         super().__init__(model, f"compiled, with vectors over {'members' if lanes == width else 'cells'}")
-        assert isinstance(model.flux, SeparatedFlux)
+        flux, source = model.flux, model.source
+        assert isinstance(flux, SeparatedFlux) and isinstance(source, SeparatedSource | None)
+        scheme = model.limiter, problem.scheme.riemann, bool(model.flow), model.ignores_divergence
         algebra = Algebra(model.storage, width)
-        self._kernel = Kernel(
-            algebra, model.stencil, model.flux, model.limiter, problem.scheme.riemann, bool(model.flow)
-        )
+        self._kernel = Kernel(algebra, model.stencil, Physics(flux, source, model.diffusion, *scheme))
         self.store = _CompiledStore(problem.q, model.storage, algebra)
         self.work = self._kernel.work
+        self._data: StepData | None = None
 
     def begin(self, dS: Array, watch: Watch) -> Step:
-        return _CompiledStep(self.model, self._kernel, dS, watch)
+        if self._data is None or self._data.members < len(dS):
+            self._data = StepData(self._kernel, *dS.shape)
+        # That for all members is kept. A retry makes its own.
+        data = self._data if self._data.members == len(dS) else StepData(self._kernel, *dS.shape)
+        return _CompiledStep(self.model, self._kernel.algebra, data, dS, watch)
 
 
 def _lanes(mesh: Mesh, members: int, width: int) -> int:
@@ -64,22 +73,28 @@ class _CompiledStore(MeshStore):
 
 
 class _CompiledStep(MeshStep):
-    def __init__(self, model: Model, kernel: Kernel, dS: Array, watch: Watch) -> None:
+    def __init__(self, model: Model, algebra: Algebra, data: StepData, dS: Array, watch: Watch) -> None:
         super().__init__(model, dS, watch)
-        self._kernel, self._data = kernel, StepData(kernel, dS)
+        self._algebra, self._data = algebra, data
+        data.start(dS, watch.parameters)
         self._load_data()
 
     def euler(self, out: Array, source: Array, terms: Terms, dt: float, noise: float, t: float) -> None:
         if self.prepare(source, t):
             self._load_data()
-        kernel, model, watch = self._kernel, self.model, self.watch
+        model, watch = self.model, self.watch
         if model.flow and dt:
-            model.flow.write_face_fluxes(kernel.algebra, source, len(self.dS), kernel.own_flows)
-        if breach := self._data.euler(out, source, terms, dt, noise):
+            model.flow.write_face_fluxes(self._algebra, source, len(self.dS), self._data.by_member[0])
+        self._data.euler(out, source, terms, dt, noise)
+        if model.is_open:
+            self.account(out, source, terms, self._data.take_budget())
+        if breach := self._data.breaches():
             watch.excess[:], watch.dof[:] = breach[0], model.storage.dofs[0, breach[1]]
 
     def combine(self, out: Array, source: Array, terms: Terms) -> None:
-        self._kernel.algebra.combine(out, source, terms)
+        self._algebra.combine(out, source, terms)
+        if self.model.is_open:
+            self.account(out, source, terms)
 
     def limit(self, state: Array, t: float) -> None:
         if self.model.limiter.acts_on_stages:
@@ -87,5 +102,10 @@ class _CompiledStep(MeshStep):
             self._data.limit(state)
 
     def _load_data(self) -> None:
-        watch = self.watch
-        self._data.load(watch.reachable, watch.stage_tolerance, self.model.keeps != "range", watch.locally)
+        watch, model = self.watch, self.model
+        low, high = watch.reachable
+        by_member = {"low": low, "high": high, "tolerance": watch.stage_tolerance}
+        if model.source:
+            by_member["floor"], by_member["ceiling"] = self.source_interval
+        flags = {"is_divergent": model.keeps != "range", "is_open": model.is_crossed, "checks_locally": watch.locally}
+        self._data.load(by_member, **flags)

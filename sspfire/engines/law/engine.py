@@ -1,4 +1,4 @@
-"""What both ways of running a conservation law's stage share: its guarantee, and the data of a step."""
+"""What both ways of running a conservation law's stage share."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,23 +6,26 @@ from functools import partial
 import numpy as np
 
 from ...aliases import Array, Function
-from ...bounds import RANGE_ROUNDING, Property, StageCondition
+from ...bounds import Property, StageCondition
 from ...inversion.diagnostics import flow_fields
-from ...scheme.courant import stage_limits
-from ..engine import Engine, Fingerprint, Step
+from ..engine import Engine, Fingerprint
 from ..watch import Watch
 from .fingerprint import fingerprint
 from .model import Model
+from .proof import condition
 
 
 class MeshEngine(Engine):
+    has_budget = True
+
     def __init__(self, model: Model, description: str) -> None:
-        self.model, self.modes, self.is_limited = model, model.flux.modes, model.limiter.is_limited
+        self.model, self.modes, self.is_limited = model, model.modes, model.limiter.is_limited
+        self._known_noise: dict[object, Array] = {}
         self.description = description + (f"; stream function by {model.flow.solver.description}" if model.flow else "")
 
     @property
     def keeps(self) -> Property:
-        return self.model.keeps
+        return None if self.model.source else self.model.keeps
 
     @property
     def is_open(self) -> bool:
@@ -32,6 +35,20 @@ class MeshEngine(Engine):
     def derived(self) -> Callable[[Array], dict[str, Function]] | None:
         return partial(flow_fields, self.model.flow, self.store.unknown) if self.model.flow else None
 
+    @property
+    def notes(self) -> list[tuple[str, str]]:
+        flux, choice = self.model.flux, self.model.problem.divergence
+        if choice == "ignore":
+            return [("flow", f"its divergence is ignored, and the budget counts that as a source. {flux.remark}")]
+        if choice != "remove":
+            return []
+        drift, noise = flux.removed[0], max(flux.removed[1:], default=0)
+        note = f"removing the divergence changed the velocity by {100 * drift:.2g}%"
+        return [("flow", note + f", and the noise by up to {100 * noise:.2g}%" * bool(noise))]
+
+    def set_parameters(self, parameters: Array) -> None:
+        self.model.set_parameters(parameters)
+
     def set_time(self, t: float) -> None:
         self.model.set_time(t)
 
@@ -39,56 +56,13 @@ class MeshEngine(Engine):
         return self.model.refresh(t)
 
     def admit(self, state: Array, watch: Watch, t: float) -> Array:
-        watch.admit(self.keeps, self.model.inflow.range)
+        watch.admit(self.keeps, self.model.boundary_range)
         self.model.admit(state, watch.ranges)
         self.begin(np.zeros((watch.ranges.shape[1], self.modes)), watch).limit(state, t)
         return state
 
     def condition(self, state: Array, ranges: Array) -> StageCondition:
-        model, flux, inflow = self.model, self.model.flux, self.model.inflow
-        if not self.is_limited or not flux.keeps:
-            return StageCondition(None, flux.remark if self.is_limited else "there is no limiter")
-        low, high = min(ranges[0].min(), inflow.range[0]), max(ranges[1].max(), inflow.range[1])
-        if flux.keeps == "positivity":
-            if low < -RANGE_ROUNDING * abs(high):
-                return StageCondition(None, f"{flux.remark}, and the data are not positive")
-            low = 0.0
-        margin = model.limiter.overshoot * (high - low)
-        low, high = low - margin, high + margin
-        drift = model.flow.speeds(state, ranges.shape[1]) if model.flow else flux.speeds(0, low, high)
-        noise = (flux.speeds(mode, low, high) for mode in range(1, self.modes + 1))
-        solver = None if flux.is_linear else model.problem.scheme.riemann
-        limits = stage_limits(model.faces, model.stencil, model.limiter, drift, noise, solver, flux.keeps != "range")
-        grows = not flux.is_linear and (flux.keeps != "range" or inflow.has_time)
-        return StageCondition(flux.keeps, flux.remark, limits, evolves=bool(model.flow) or flux.has_time or grows)
+        return condition(self.model, state, ranges, self._known_noise)
 
     def fingerprint(self) -> Fingerprint:
         return fingerprint(self.model)
-
-
-class MeshStep(Step):
-    def __init__(self, model: Model, dS: Array, watch: Watch) -> None:
-        super().__init__(dS, watch)
-        self.model = model
-        watch.growth[:] = 0
-        self._admit_data()
-
-    def prepare(self, source: Array, t: float) -> bool:
-        """Bring the data to time t, and surround `source`. Returns whether the data changed."""
-        changed = t != self.model.time and self.model.has_time
-        if changed:
-            self.model.move_to(t)
-            self._admit_data()
-        self.model.surround(source)
-        return changed
-
-    def _admit_data(self) -> None:
-        watch, model, flux = self.watch, self.model, self.model.flux
-        watch.admit(model.keeps, model.inflow.range)
-        flux.require_defined(watch.ranges)
-        if model.keeps != "range" and model.limiter.is_limited and watch.dt:
-            changes = np.zeros((2, *watch.samples.shape))
-            for mode in flux.divergent_modes:
-                amounts = self.dS[:, mode - 1] if mode else watch.dt
-                changes += np.sort(amounts * flux.sources(mode, watch.samples), axis=0)
-            watch.admit_divergence(changes)

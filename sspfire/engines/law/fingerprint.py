@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...aliases import Array
+from ...aliases import Array, Json, Numbers
 from ...mesh.faces import Faces
 from ...parallel import gather
 from ..engine import Fingerprint
@@ -12,29 +12,53 @@ _PROBES = (0.3, 0.7)  # values of q
 
 
 def fingerprint(model: Model) -> Fingerprint:
-    problem, cells, now = model.problem, model.cells, model.time
+    problem, now = model.problem, model.time
     model.move_to(0.0)
-    samples, (sizes, signs) = {}, _weights(model.faces)
-    for mode, name in enumerate(problem.names):
-        sums = [[np.abs(H) @ sizes, H @ signs] for H in (model.flux.at({mode: 1}, u) for u in _PROBES)]
-        samples[name if mode else "The drift"] = gather(cells.comm, np.ravel(sums)).sum(axis=0)
-    if problem.inflow:
-        mine = model.inflow.values[:, model.stencil.ghost_cell < cells.owned]
-        samples["The inflow"] = gather(cells.comm, [np.abs(mine).sum(), mine.sum()]).sum(axis=0)
+    with model.varying.set_to(np.full(len(model.varying.constants), _PROBES[1])):
+        samples = {name: gather(model.cells.comm, np.ravel(sums)).sum(axis=0) for name, sums in _sums(model).items()}
     model.move_to(now)
     if model.flow:
         samples["The circulation"] = model.flow.circulations
-    settings = {
+    settings: dict[str, Json] = {
         "space": f"DG{model.storage.degree}",
         "limiter": model.limiter.name,
         "Riemann solver": problem.scheme.riemann,
         "stream function": bool(model.flow),
     }
+    if problem.divergence in ("remove", "ignore"):
+        settings["treatment of divergence"] = problem.divergence
+    if model.flow and model.flow.screening:
+        settings["deformation radius"] = model.flow.screening**-0.5
     return Fingerprint(settings, samples)
 
 
-def _weights(faces: Faces) -> Array:
-    """Smooth weights that count each face once over all ranks, and do not depend on which way it faces."""
+def _sums(model: Model) -> dict[str, Numbers]:
+    """On this rank."""
+    problem, cells = model.problem, model.cells
+    sums: dict[str, Numbers] = {}
+    in_cells, sizes, signs = _weights(model.faces)
+    for mode, name in enumerate(problem.names):
+        fluxes = (model.flux.at({mode: 1}, u) for u in _PROBES)
+        sums[name if mode else "The drift"] = [[np.abs(H) @ sizes, H @ signs] for H in fluxes]
+    for name, tagged, values in (("The inflow", problem.inflow, model.inflow), ("fixed", problem.fixed, model.fixed)):
+        if tagged:
+            mine = values.values[:, np.nonzero(values.is_given)[1] < cells.owned]
+            sums[name] = [np.abs(mine).sum(), mine.sum()]
+    for mode, name in enumerate(model.source.names if model.source else ()):
+        sums[name] = [model.source.at({mode: 1}, u).sum(axis=0) @ in_cells for u in _PROBES if model.source]
+    if model.diffusion:
+        diffusivity = model.diffusion.diffusivity
+        gain = diffusivity.gains(np.full((len(model.varying.constants), 1), _PROBES[1]))
+        sums["The diffusion"] = gain * diffusivity.tensor[..., : cells.owned] @ in_cells
+    if cells.capacity is not cells.area:
+        sums["The weight"] = [cells.capacity[: cells.owned] @ in_cells]
+    if model.flow and problem.inversion and problem.inversion.background is not None:
+        sums["The background"] = [np.abs(model.flow.background).sum(), model.flow.background.sum()]
+    return sums
+
+
+def _weights(faces: Faces) -> list[Array]:
+    """Smooth weights of owned cells, and two that count each face once over all ranks, whichever way it faces."""
     cells = faces.cells
     points = cells.points[:, :, : cells.owned]
     box = gather(cells.comm, [points.min(axis=(1, 2), initial=np.inf), points.max(axis=(1, 2), initial=-np.inf)])
@@ -42,4 +66,4 @@ def _weights(faces: Faces) -> Array:
     x = (points.mean(axis=1) - low[:, None]) / (high - low)[:, None]
     weight = 1 + np.sin(2.3 * x[0] + 3.7 * x[-1] ** 2) / 2
     sides = np.ones_like(faces.sign), faces.sign * (1 + np.arange(cells.corners))[:, None] / cells.corners
-    return np.array([np.bincount(faces.of_cell.ravel(), (weight * s).ravel(), faces.count) for s in sides])
+    return [weight, *(np.bincount(faces.of_cell.ravel(), (weight * s).ravel(), faces.count) for s in sides)]

@@ -5,21 +5,25 @@ from functools import partial
 import numpy as np
 
 from ...aliases import Array, Numbers
+from ...bounds import STAGE_ROUNDING
 from ...mesh.cells import ONE_TILE
-from ...scheme.riemann import CellFlux
+from ...scheme.limiters.limiter import hull
+from ...scheme.riemann import CellFlux, Flux
+from ...scheme.sources import sourced
 from ...scheme.transport import transport
 from ..engine import Step, Terms
 from ..watch import Watch
-from .engine import MeshEngine, MeshStep
+from .engine import MeshEngine
 from .model import Model
-from .problem import Problem
+from .plan import Plan
+from .step import MeshStep
 from .store import MeshStore
 
 
 class FormsEngine(MeshEngine):
-    def __init__(self, problem: Problem, reason: str) -> None:
-        super().__init__(Model(problem, ONE_TILE, lanes=1), f"forms, because {reason}")
-        self.store = MeshStore(problem.q, self.model.storage)
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(Model(plan, ONE_TILE, lanes=1), f"forms, because {plan.reason}")
+        self.store = MeshStore(plan.problem.q, self.model.storage)
         self.work = 2 * self.store.size
 
     def begin(self, dS: Array, watch: Watch) -> Step:
@@ -29,20 +33,27 @@ class FormsEngine(MeshEngine):
 class _FormsStep(MeshStep):
     def euler(self, out: Array, source: Array, terms: Terms, dt: float, noise: float, t: float) -> None:
         self.prepare(source, t)
-        model, storage, owned = self.model, self.model.storage, self.model.cells.owned
+        model, result, gained = self.model, source.copy(), np.zeros((2, len(self.dS)))
         flows = model.flow.face_fluxes(source, len(self.dS)) if model.flow and dt else None
-        solver, result = None if model.flux.is_linear else model.problem.scheme.riemann, source.copy()
-        for member, dS in enumerate(self.dS):
-            H = partial(self._flux, dict(enumerate([dt, *(noise * dS)])), 0.0 if flows is None else dt * flows[member])
-            values = storage.member(source, member)
-            flux = CellFlux(model.faces, H, values[0, :owned], solver)
-            # In a divergence-free flow this sum is rounding alone, and leaving it out keeps a constant to the bit.
-            spread = np.zeros(owned) if model.keeps == "range" else flux.at_mean.sum(axis=0)
-            area, updated = model.cells.area[:owned], storage.owned(result, member)
-            updated += transport(model.stencil, model.limiter, flux, spread, values) / area
-            if self.watch.locally and owned:
-                self._check_locally(member, values[0, : model.stencil.slots], updated[0] + spread / area)
-        self.combine(out, result, terms)
+        for member, dS in enumerate(noise * self.dS):
+            values, updated = model.storage.member(source, member), model.storage.owned(result, member)
+            with model.varying.set_to(self.watch.parameters[:, member]):
+                flow = 0.0 if flows is None else dt * flows[member]
+                H = partial(self._flux, dict(enumerate([dt, *dS[: model.flux.modes]])), flow)
+                gained[:, member] = self._move(member, H, dt, values, updated)
+                if model.source:
+                    weights, owned = dict(enumerate([dt, *dS[model.flux.modes :]])), model.cells.owned
+                    change = sourced(
+                        model.stencil, model.source, weights, values[:, :owned], self.source_interval[:, member]
+                    )
+                    updated += change
+                    gained[1, member] += change[0] @ model.cells.capacity[:owned]
+        super().combine(out, result, terms)
+        self.account(out, source, terms, gained)
+
+    def combine(self, out: Array, source: Array, terms: Terms) -> None:
+        super().combine(out, source, terms)
+        self.account(out, source, terms)
 
     def limit(self, state: Array, t: float) -> None:
         model = self.model
@@ -55,9 +66,42 @@ class _FormsStep(MeshStep):
     def _flux(self, weights: dict[int, float], flow: Numbers, u: Array, derivative: int = 0) -> Array:
         return self.model.flux.at(weights, u, derivative) + flow * (u, 1, 0)[derivative]
 
-    def _check_locally(self, member: int, means: Array, carried: Array) -> None:
-        watch, model = self.watch, self.model
-        low, high = model.limiter.local_range(model.stencil, means, watch.reachable[:, member])
-        excess = np.nan_to_num(np.maximum(low - carried, carried - high))
+    def _move(self, member: int, H: Flux, dt: float, values: Array, updated: Array) -> tuple[float, float]:
+        """Add transport and diffusion to `updated`. Returns the mass that they bring in, and that they make."""
+        model, stencil, owned = self.model, self.model.stencil, self.model.cells.owned
+        flux = CellFlux(
+            model.faces, H, values[0, :owned], None if model.flux.is_linear else model.problem.scheme.riemann
+        )
+        # In a divergence-free flow this sum is rounding alone, and leaving it out keeps a constant to the bit.
+        spread = np.zeros(owned) if model.keeps == "range" else flux.at_mean.sum(axis=0)
+        capacity, means, on_boundary = (
+            model.cells.capacity[:owned],
+            values[0, : stencil.slots],
+            stencil.is_boundary[:, :owned],
+        )
+        change, leaving = transport(stencil, model.limiter, flux, spread, values)
+        updated += change / capacity
+        through = -(leaving + flux.at_mean)[on_boundary].sum() if model.is_crossed else 0.0
+        if model.ignores_divergence and model.limiter.degree:  # the offsets do not thin out either
+            offsets = values[1:, :owned] - (model.cells.mass_shares[:, :owned] * values[1:, :owned]).sum(axis=0)
+            updated[1:] += offsets * (flux.speeds.sum(axis=0) / capacity)
+        further = None
+        if model.diffusion:
+            amount = dt * model.diffusion.diffusivity.gains(self.watch.parameters[:, [member]])[0]
+            entering, further = model.diffusion.inflows(means)
+            updated[0] += amount * entering.sum(axis=0) / capacity
+            if model.limiter.degree:
+                updated[1:] += amount * model.diffusion.relaxation(values)
+            through += amount * entering[on_boundary].sum()
+        if self.watch.locally and owned:
+            ranges = model.limiter.local_range(stencil, means, self.watch.reachable[:, member])
+            self._check_locally(
+                member, updated[0] + spread / capacity, ranges if further is None else hull(ranges, further)
+            )
+        return through, flux.at_mean.sum() if model.ignores_divergence else 0.0
+
+    def _check_locally(self, member: int, carried: Array, ranges: Array) -> None:
+        watch, excess = self.watch, np.nan_to_num(np.maximum(ranges[0] - carried, carried - ranges[1]))
+        excess[excess <= STAGE_ROUNDING * np.abs(ranges).max(axis=0)] = 0
         if excess.max() > max(watch.stage_tolerance[member], watch.excess[member]):
-            watch.excess[member], watch.dof[member] = excess.max(), model.storage.dofs[0, excess.argmax()]
+            watch.excess[member], watch.dof[member] = excess.max(), self.model.storage.dofs[0, excess.argmax()]

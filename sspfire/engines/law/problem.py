@@ -1,11 +1,9 @@
 """A conservation law as its engines see it: checked, complete, and never changed."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 from ...aliases import Constant, Expr, Function, Mesh
-from ...fields.inflow import Tagged
-from ...fields.separate import NotSeparable, Separation
+from ...fields.boundary import Tagged
 from ...inversion.flow import Inversion
 from ...scheme.limiters.limiter import Limiter
 
@@ -29,17 +27,18 @@ class Problem:
     inflow: Tagged = field(default_factory=list)
     inversion: Inversion | None = None  # if the drift is the flow that q induces, in place of `fluxes`
     streams: list[Expr] = field(default_factory=list)  # and then those of the noise, from mode 1
+    walls: Tagged = field(default_factory=list)
+    divergence: str | None = None  # the user's choice, if the equation offers one
+    weight: Expr = 1
+    sources: list[Expr] = field(default_factory=list)  # their modes follow the fluxes'
+    diffusion: Expr | None = None
+    fixed: Tagged = field(default_factory=list)
 
     @property
     def mesh(self) -> Mesh:
         return self.q.function_space().mesh()
 
-    @cached_property
-    def separation(self) -> Separation | str:
-        """The fluxes as terms a(x) phi(q), or why they are not taken as such."""
-        if self.fluxes and not self.scheme.compiled:
-            return "compiled=False"
-        try:
-            return Separation(self.q, self.fluxes)
-        except NotSeparable as reason:
-            return str(reason)
+    @property
+    def expressions(self) -> list[Expr]:
+        """Those that may hold a parameter."""
+        return [*self.fluxes, *self.streams, *self.sources, *([] if self.diffusion is None else [self.diffusion])]

@@ -26,7 +26,7 @@ class VertexDG1(Limiter):
     def loads(self, stencil: Stencil, least: Array, greatest: Array, riemann: str | None, diverges: bool) -> Array:
         cells, outflow = stencil.cells, outflow_rates(least, greatest, riemann)
         meeting = outflow if cells.dimension == 1 else (outflow + np.roll(outflow, 1, axis=0)) / 2
-        return meeting / cells.shares[:, : cells.owned]
+        return meeting / cells.mass_shares[:, : cells.owned]
 
     def c_defines(self, faces: Faces, stencil: Stencil) -> dict[str, float]:
         return {"ROUNDED_ZERO": _ROUNDED_ZERO}

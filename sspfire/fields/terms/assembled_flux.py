@@ -7,15 +7,16 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, strip_variables
 
-from ..aliases import Array, Constant, Expr, Function, Index, Numbers
-from ..mesh import internals
-from ..mesh.faces import NEGLIGIBLE
-from ..parallel import anywhere, gather
-from .domains import within_domains
-from .evaluator import Evaluator
-from .expressions import Inputs, involves, may_jump, quadrature_degree, stand_in
-from .flux import Flux, Weights, jumps
-from .solenoidal import relative_divergence
+from ...aliases import Array, Constant, Expr, Function, Index, Numbers
+from ...mesh import internals
+from ...mesh.faces import NEGLIGIBLE
+from ...parallel import anywhere, gather
+from ..domains import within_domains
+from ..evaluator import Evaluator
+from ..expressions import Inputs, involves, jumps, may_jump, quadrature_degree, stand_in
+from ..solenoidal import relative_divergence
+from ..varying import Varying
+from .flux import Flux, Weights
 
 _PROBES = 3
 _SPEED_SAMPLES = 33
@@ -24,9 +25,15 @@ _AS_WRITTEN = 3  # follows the integrators of the flux and its two derivatives
 
 class AssembledFlux(Flux):
     def __init__(
-        self, evaluator: Evaluator, names: Sequence[str], q: Function, fluxes: Sequence[Expr], time: Constant
+        self,
+        evaluator: Evaluator,
+        names: Sequence[str],
+        q: Function,
+        fluxes: Sequence[Expr],
+        time: Constant,
+        varying: Varying,
     ) -> None:
-        super().__init__(evaluator.faces, names)
+        super().__init__(evaluator.faces, names, varying, ufl.as_tensor(list(fluxes)))
         u = stand_in(q)
         self._weights = [fd.Constant(0.0) for _ in fluxes]
         variable = ufl.variable(u)
@@ -62,25 +69,31 @@ class AssembledFlux(Flux):
             self._probe()
         return stale, edited
 
+    def take_parameters(self) -> None:
+        self._defined = np.inf, -np.inf
+        self._probe()
+
     def _probe(self) -> None:
+        self.noise_version += 1
+        self._crossed, self._enters = np.zeros((2, len(self.faces.boundary)), dtype=bool)
+        self._classify([part for parts in self.for_each_member(self._probe_member) for part in parts])
+        if not self.is_linear:
+            self._enters = self._crossed
+        self._inputs.note()
+
+    def _probe_member(self) -> list[tuple[int, float, bool]]:
         faces, (low, high) = self.faces, np.nan_to_num(self._range, posinf=1, neginf=0)
         width = high - low or abs(high) or 1.0
-        probes = low + width * np.linspace(0.137, 0.931, _PROBES)
-        self._crossed, self._enters = np.zeros((2, len(faces.boundary)), dtype=bool)
-        divergent = []
+        probes, divergent = low + width * np.linspace(0.137, 0.931, _PROBES), []
         for mode, name in enumerate(self.names):
             samples = [faces.checked_flux(self._outward({mode: 1}, u, 0), name) for u in probes]
             on_boundary = np.array(samples)[:, faces.boundary]
             self._crossed |= on_boundary.any(axis=0)
-            if self.is_linear:
-                self._enters |= on_boundary[-1] != on_boundary[0] if mode else on_boundary[-1] < on_boundary[0]
+            self._enters |= on_boundary[-1] != on_boundary[0] if mode else on_boundary[-1] < on_boundary[0]
             if size := max(relative_divergence(faces, sample) for sample in samples):
                 at_zero = faces.largest(faces.mean_flux(self._outward({mode: 1}, 0.0, 0)))
                 divergent.append((mode, size, at_zero <= NEGLIGIBLE * faces.largest(samples[-1])))
-        if not self.is_linear:
-            self._enters = self._crossed
-        self._classify(divergent)
-        self._inputs.note()
+        return divergent
 
     def _outward(self, weights: Weights, u: Numbers, derivative: int) -> Array:
         for mode, weight in enumerate(self._weights):
@@ -97,7 +110,7 @@ class AssembledFlux(Flux):
         values[self.faces.boundary[~self._crossed]] = 0
         return values[faces]
 
-    def speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
+    def _speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
         samples = np.linspace(low, high, 1 if self.is_linear else _SPEED_SAMPLES)
         slopes = np.array([self.at({mode: 1}, u, 1) for u in samples])
         least, greatest = slopes.min(axis=0), slopes.max(axis=0)
@@ -108,11 +121,12 @@ class AssembledFlux(Flux):
             least[broken], greatest[broken] = -np.inf, np.inf
         return least, greatest
 
-    def sources(self, mode: int, u: Array) -> Array:
-        # Every rank has the same members, so they assemble the same values together.
-        distinct, which = np.unique(u, return_inverse=True)
-        rates = np.array([self._rates(self.at({mode: 1}, value)) for value in distinct])
-        return self._extremes(rates)[:, which.reshape(u.shape)]
+    def sources(self, mode: int, u: Array, parameters: Array) -> Array:
+        rates = []
+        for values, column in zip(u.T, parameters.T, strict=True):
+            with self.varying.set_to(column):
+                rates.append(self._extremes(np.array([self._rates(self.at({mode: 1}, value)) for value in values])))
+        return np.stack(rates, axis=-1)
 
     def crossings(self) -> tuple[Array, Array]:
         return self._crossed, self._enters

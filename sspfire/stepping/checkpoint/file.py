@@ -12,18 +12,18 @@ import firedrake as fd
 import h5py
 import numpy as np
 
-from ..aliases import Array, Json
-from ..engines.store import Store
-from ..files import replace_file, unfinished
-from ..mesh.functions import FunctionUnknown
-from ..mesh.stored import FieldReader, rehearse, save_field
-from ..parallel import Team, gather, together
-from ..unknown import Unknown
+from ...aliases import Array, Json
+from ...engines.store import Store
+from ...files import replace_file, unfinished
+from ...mesh.functions import FunctionUnknown
+from ...mesh.stored import FieldReader, rehearse, save_field
+from ...parallel import Team, gather, together
+from ...unknown import Unknown
+from ..snapshot import Clock, Snapshot, Tally
+from ..view import View
 from .settings import check_same_run, settings
-from .snapshot import Clock, Snapshot, Tally
-from .view import View
 
-FORMAT_VERSION = 2  # the latest; a file that has no samples is written as format 1
+FORMAT_VERSION = 2
 _GROUP = "sspfire"
 
 
@@ -45,6 +45,7 @@ def save(view: View, path: Path) -> None:
     team, store, snapshot = view.team, view.setup.engine.store, view.snapshot()
     clock = snapshot.clock
     header = {"t": clock.t, "step": clock.step, "origin": clock.origin, "tally": asdict(snapshot.tally)}
+    header["parameters"] = snapshot.parameters.tolist()
     header["settings"] = settings(view, clock.step)
     header["mesh_name"] = view.unknown.mesh.name if isinstance(view.unknown, FunctionUnknown) else None
     records = np.hstack(team.across.allgather(snapshot.records))
@@ -61,7 +62,7 @@ def save(view: View, path: Path) -> None:
                 if file:
                     save_field(file, reading.unknown, dofs, name, number)
         if file:
-            _write_header(file, header, records, 1 if view.unknown.is_nodal else 2)
+            _write_header(file, header, records)
 
 
 def load(view: View, path: str | os.PathLike[str], changed: Iterable[str]) -> Snapshot:
@@ -76,12 +77,16 @@ def load(view: View, path: str | os.PathLike[str], changed: Iterable[str]) -> Sn
     with together(team.world):
         state = _read_state(path, header["mesh_name"], team, view.setup.engine.store)
     clock = Clock(header["settings"]["dt"], header["step"], tuple(header["origin"]))
-    return Snapshot(clock, Tally(**header["tally"]), state, records[:, team.members.start : team.members.stop])
+    parameters = view.parameters
+    if len(header.get("parameters", ())) == len(parameters) > 0:  # otherwise the equation has changed
+        parameters = np.array(header["parameters"])
+    mine = records[:, team.members.start : team.members.stop]
+    return Snapshot(clock, Tally(**header["tally"]), state, mine, parameters)
 
 
-def _write_header(file: fd.CheckpointFile | h5py.File, header: Json, records: Array, version: int) -> None:
+def _write_header(file: fd.CheckpointFile | h5py.File, header: Json, records: Array) -> None:
     group = (file.h5pyfile if isinstance(file, fd.CheckpointFile) else file).require_group(_GROUP)
-    group.attrs["format_version"] = version
+    group.attrs["format_version"] = FORMAT_VERSION
     group.attrs["t"], group.attrs["step"] = header["t"], header["step"]
     group["header"], group["records"] = np.frombuffer(json.dumps(header).encode(), np.uint8), records
 

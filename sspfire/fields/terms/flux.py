@@ -1,14 +1,16 @@
 """H(u), the flux through each face of a state u, and what the guarantee needs to know of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 
 import numpy as np
 
-from ..aliases import Array, Index, Numbers
-from ..bounds import Property
-from ..mesh.faces import Faces
-from ..parallel import gather
+from ...aliases import Array, Expr, Index, Numbers
+from ...bounds import Property
+from ...mesh.faces import Faces
+from ...parallel import gather
+from ..varying import Result, Varying
 
 _OUTSIDE = 1e-3  # data this far outside the flux's domain, as a share of their size, are no small error
 
@@ -20,10 +22,13 @@ class Flux(ABC):
     has_time = False
     _has_edges = False  # whether it is defined for some u only
 
-    def __init__(self, faces: Faces, names: Sequence[str]) -> None:
+    def __init__(self, faces: Faces, names: Sequence[str], varying: Varying, expression: Expr) -> None:
+        """`expression` holds the parameters on which the flux depends."""
+        self.varying, self._varies = varying, varying.is_in(expression)
         self.faces, self.names, self.modes = faces, names, len(names) - 1
         self.keeps: Property = "range"
         self.remark = ""
+        self.noise_version = 0  # counts the changes to the noise modes
         self.divergent_modes: list[int] = []
         self._defined = np.inf, -np.inf
 
@@ -32,24 +37,40 @@ class Flux(ABC):
         """Take up new data. Returns whether anything changed, and whether the user changed it."""
 
     @abstractmethod
+    def take_parameters(self) -> None:
+        """Take up new values in `varying`."""
+
+    @abstractmethod
     def at(self, weights: Weights, u: Numbers, derivative: int = 0, faces: Index = slice(None)) -> Array:
         """The weighted sum of the modes' H(u), or of its derivatives. u is a number, or one for each of `faces`."""
 
     @abstractmethod
-    def speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
-        """The least and the greatest H' on each face, for u in [low, high]."""
+    def _speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]: ...
 
     @abstractmethod
     def crossings(self) -> tuple[Array, Array]:
         """For each boundary face: whether any flux crosses it, and whether any may come in."""
 
     @abstractmethod
-    def sources(self, mode: int, u: Array) -> Array:
-        """[least or greatest, ...]: over all cells, the rate at which one of `divergent_modes` changes a uniform u."""
+    def sources(self, mode: int, u: Array, parameters: Array) -> Array:
+        """[least or greatest, sample, member] over all cells, of the rate at which a divergence changes a uniform u."""
 
     @abstractmethod
     def _is_defined(self, mode: int, u: float) -> bool:
         """Whether the flux, as the user wrote it, is finite."""
+
+    @property
+    def removed(self) -> list[float]:
+        """For each mode, the share that was taken away as divergence."""
+        return [0.0] * len(self.names)
+
+    def speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
+        """The least and the greatest H' on each face, for u in [low, high] and for all members."""
+        speeds = self.for_each_member(lambda: self._speeds(mode, low, high))
+        return reduce(np.minimum, (each[0] for each in speeds)), reduce(np.maximum, (each[1] for each in speeds))
+
+    def for_each_member(self, compute: Callable[[], Result]) -> list[Result]:
+        return self.varying.for_each(compute) if self._varies else [compute()]
 
     def require_defined(self, ranges: Array) -> None:
         """Stages continue a root beyond its domain, to survive rounding. Refuse data that lie well beyond it."""
@@ -61,7 +82,8 @@ class Flux(ABC):
         near = _OUTSIDE * (max(abs(low), abs(high)) or 1.0)
         for mode, name in enumerate(self.names):
             for u in np.linspace(low, high, 5):
-                if not any(self._is_defined(mode, u + shift) for shift in (0, near, -near)):
+                trials = (partial(self._is_defined, mode, u + shift) for shift in (0, near, -near))
+                if not any(all(self.for_each_member(trial)) for trial in trials):
                     raise ValueError(
                         f"{name} is NaN or infinite at q = {u:.6g}, and the data span [{low:.6g}, {high:.6g}]. "
                         "Change the data, or define it there, as in max_value(q, 0)**1.5."
@@ -74,7 +96,7 @@ class Flux(ABC):
     def _rates(self, flux: Array) -> Array:
         """[owned cell]: what a flux through each face adds to the mean."""
         cells = self.faces.cells
-        return -self.faces.divergence(flux) / cells.area[: cells.owned]
+        return -self.faces.divergence(flux) / cells.capacity[: cells.owned]
 
     def _extremes(self, rates: Array) -> Array:
         """[least or greatest, ...] of [..., owned cell], over all ranks, and taking in zero."""
@@ -90,9 +112,3 @@ class Flux(ABC):
             self.keeps = "positivity" if all(part[2] for part in divergent) else None
             self.remark = f"{self.names[mode]} is not divergence-free, by {size:.1g} of its flux"
             self.remark += ", and not zero where q is" * (self.keeps is None)
-
-
-def jumps(values: Array, slopes: Array, spacing: float) -> Array:
-    """Whether [sample, ...] of a function change between samples by more than its slopes can explain."""
-    explained = 2 * spacing * np.abs(slopes).max(axis=0) + 1e-12 * np.abs(values).max(axis=0)
-    return np.abs(np.diff(values, axis=0)).max(axis=0) > explained

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..aliases import Json
-from ..mesh.functions import FunctionUnknown
-from .view import View
+from ...aliases import Json
+from ...mesh.functions import FunctionUnknown
+from ..view import View
 
 _MAY_CHANGE = ("dt", "method", "increments", "equation")
 _SAME = 1e-9
@@ -15,6 +15,8 @@ _SAME = 1e-9
 def settings(view: View, step: int) -> Json:
     setup, unknown = view.setup, view.unknown
     described, samples = setup.engine.fingerprint()
+    if len(view.parameters):
+        described["number of parameters"] = len(view.parameters)
     return {
         "mesh": unknown.mesh_description if isinstance(unknown, FunctionUnknown) else "none",
         "space": described.pop("space"),
@@ -51,8 +53,8 @@ def check_same_run(saved: Json, view: View, step: int, changed: Iterable[str], p
 
 
 def _equation_difference(saved: Json, here: Json, compare_samples: bool) -> str | None:
-    for name, value in saved["equation"].items():
-        if value != here["equation"].get(name):
+    for name in saved["equation"] | here["equation"]:
+        if (value := saved["equation"].get(name)) != here["equation"].get(name):
             return f"the {name} is {value!r} in the checkpoint, and {here['equation'].get(name)!r} here"
     if not compare_samples:
         return None

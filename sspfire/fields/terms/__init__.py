@@ -1,0 +1,1 @@
+"""The terms of a conservation law, each as numbers on faces or cells."""

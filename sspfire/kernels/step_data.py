@@ -1,0 +1,88 @@
+"""What a kernel needs to know of one step's members."""
+
+from collections.abc import Sequence
+from ctypes import byref
+
+import numpy as np
+
+from ..aliases import Array
+from ..fields.expressions import evaluate
+from ..scheme.storage import aligned_zeros
+from .binding import address, c_terms, struct
+from .stage import Kernel
+
+_BY_MEMBER = ("low", "high", "floor", "ceiling", "tolerance", "diffusivity", "excess")
+
+
+class StepData:
+    """For a number of members, one step at a time. Arrays by member are padded to whole blocks."""
+
+    def __init__(self, kernel: Kernel, members: int, modes: int) -> None:
+        storage, fields, source = kernel.algebra.storage, kernel.fields, kernel.physics.source
+        self._kernel, self.members, blocks = kernel, members, storage.blocks(members)
+        width = blocks * storage.lanes
+        self._increments = np.zeros((modes + 1, width))  # [mode, member], the drift first
+        self._rows = dict(zip(_BY_MEMBER, np.zeros((len(_BY_MEMBER), width)), strict=True))
+        self._increments[0], self._rows["tolerance"][:] = 1, np.inf
+        self._shared_modes = np.array([field.terms[0].mode if field.is_shared else 0 for field in fields])
+        self._amounts, self._in_phi = np.zeros((len(fields), width)), np.zeros((len(kernel.printer.parameters), width))
+        self._source_amounts = np.zeros((len(source.terms) if source else 0, width))
+        self._slots, self._budget = np.zeros(width, dtype=np.int64), np.zeros((2, width, kernel.algebra.pack))
+        # [block, face, lane] for each field that is not shared. The first holds the members' own flows, if any.
+        self.by_member = [
+            f.packed if f.is_shared else aligned_zeros(blocks, kernel.faces, storage.lanes) for f in fields
+        ]
+        self._step = struct("stage.h", "Step")().set(
+            blocks=blocks,
+            field=np.array([*map(address, self.by_member)], dtype=np.uintp),
+            amount=self._amounts,
+            parameter=self._in_phi,
+            source_amount=self._source_amounts,
+            excess_slot=self._slots,
+            budget=self._budget,
+            **self._rows,
+        )
+        self._structs = byref(kernel.mesh), byref(self._step)
+
+    def start(self, dS: Array, parameters: Array) -> None:
+        self._increments[1:, : self.members] = dS.T
+        self._increments.take(self._shared_modes, axis=0, out=self._amounts)
+        self._parameters, self._is_new = parameters, True
+        self._rows["excess"].fill(0)
+        self._budget.fill(0)
+        self._step.set(breaches=0)
+
+    def load(self, by_member: dict[str, Array], **flags: bool) -> None:
+        """Hand the kernel whatever has changed. The modes are summed once a step, unless they depend on time."""
+        kernel, physics, members = self._kernel, self._kernel.physics, self.members
+        for field, sums in zip(kernel.fields, self.by_member, strict=True):
+            if (field.update() or self._is_new) and len(field.terms) > 1:
+                dS = self._increments[[term.mode for term in field.terms]]
+                kernel.algebra.sum_modes(field.packed, dS, sums)
+        self._is_new = False
+        kernel.update_rows()
+        for name, values in by_member.items():
+            self._rows[name][:members] = values
+        for row, expression in zip(self._in_phi, kernel.printer.parameters, strict=True):
+            row[:members] = evaluate(expression, physics.flux.varying.given(self._parameters))
+        for row, each in zip(self._source_amounts, physics.source.terms if physics.source else (), strict=True):
+            row[:] = each.gain * self._increments[each.term.mode and physics.flux.modes + each.term.mode]
+        if physics.diffusion:
+            self._rows["diffusivity"][:members] = physics.diffusion.diffusivity.gains(self._parameters)
+        self._step.set(**{name: int(flag) for name, flag in flags.items()})
+
+    def euler(self, out: Array, source: Array, terms: Sequence[tuple[float, Array]], dt: float, noise: float) -> None:
+        self._kernel.c.euler(*self._structs, address(out), address(source), c_terms(terms), dt, noise)
+
+    def limit(self, state: Array) -> None:
+        self._kernel.c.limit(*self._structs, address(state))
+
+    def breaches(self) -> tuple[Array, Array] | None:
+        """Each member's worst breach of the local maximum principle so far, and its slot, if there is any."""
+        return (self._rows["excess"][: self.members], self._slots[: self.members]) if self._step.breaches else None
+
+    def take_budget(self) -> Array:
+        """[through the boundary or from sources, member]: the mass added since this was last called."""
+        budget = self._budget[:, : self.members].sum(axis=2)
+        self._budget.fill(0)
+        return budget

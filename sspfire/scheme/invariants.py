@@ -1,0 +1,68 @@
+"""The intervals that a source keeps: those at whose ends it points inward, and its noise vanishes."""
+
+from functools import partial
+
+import numpy as np
+
+from ..aliases import Array
+from ..bounds import RANGE_ROUNDING, Property
+from ..fields.terms.source import Source
+from ..parallel import gather
+
+_ROUNDING = 1e-14  # of slope * value, which is the size of the terms that cancel at an end
+_OUTWARD = (-1, 1)
+
+
+class Invariants:
+    def __init__(self, source: Source, flux_keeps: Property, bounds: tuple[float, float]) -> None:
+        self._source, self.flux_keeps = source, flux_keeps
+        # For the low and the high side: each end that was tried, and what can cross it.
+        self._tried = [
+            {end: self._culprit(end, outward) for end in (0.0, bound) if np.isfinite(end)}
+            for bound, outward in zip(bounds, _OUTWARD, strict=True)
+        ]
+        self._beyond = self._equilibria() if source.is_linear and not source.modes and flux_keeps == "range" else None
+
+    def interval(self, ranges: Array) -> Array:
+        """[low or high, member]: the narrowest that is kept, and that holds each member's range."""
+        slack, ends = RANGE_ROUNDING * np.abs(ranges).max(axis=0), []
+        for side, outward in enumerate(_OUTWARD):
+            reach = outward * ranges[side]
+            nearest = np.full(len(reach), np.inf) if self._beyond is None else np.maximum(reach, self._beyond[side])
+            for end, culprit in self._tried[side].items():
+                holds = (outward * end >= reach - np.maximum(slack, RANGE_ROUNDING * abs(end))) & (culprit is None)
+                nearest = np.where(holds, np.minimum(nearest, outward * end), nearest)
+            ends.append(outward * nearest + 0.0)
+        return np.array(ends)
+
+    def culprit(self, side: int, end: float) -> str | None:
+        return self._tried[side][end]
+
+    def _culprit(self, end: float, outward: int) -> str | None:
+        source = self._source
+        if self.flux_keeps != "range" and not (self.flux_keeps == "positivity" and end == 0):
+            return "the flow"
+
+        def crosses(mode: int) -> bool:
+            rate = source.at({mode: 1}, end)
+            allowed = _ROUNDING * np.abs(source.at({mode: 1}, end, 1) * end) if end else 0
+            return not ((np.abs(rate) if mode else outward * rate) <= allowed).all()
+
+        found = [any(source.for_each_member(partial(crosses, mode))) for mode in range(source.modes + 1)]
+        names = ["the source", *source.names[1:]]
+        return next((names[mode] for mode in np.flatnonzero(gather(source.cells.comm, found).any(axis=0))), None)
+
+    def _equilibria(self) -> Array:
+        """Of a source f - r q: the outermost f / r on each side, measured outward. All ends beyond are kept."""
+        source = self._source
+
+        def outermost() -> list[float]:
+            f, r = source.at({0: 1}, 0.0), -source.at({0: 1}, 0.0, 1)
+            with np.errstate(all="ignore"):
+                ends = [
+                    np.where(r > 0, out * f / r, np.where((r == 0) & (out * f <= 0), -np.inf, np.inf))
+                    for out in _OUTWARD
+                ]
+            return [each.max(initial=-np.inf) for each in ends]
+
+        return gather(source.cells.comm, np.max(source.for_each_member(outermost), axis=0)).max(axis=0)
