@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from .equations.conservation import ConservationLaw, Transport
     from .equations.salt import SALTEuler
     from .equations.weak_form import WeakForm
+    from .fields.curl import stream_velocity
+    from .inversion.modes import smooth_modes
     from .mesh.gmsh.reader import read_mesh
     from .output.checkpoint import Checkpoint
     from .output.paraview import ParaView
@@ -31,13 +33,15 @@ _LAZY = {
     "plot_members": "output.plots",
     "plot_region": "output.plots",
     "read_mesh": "mesh.gmsh.reader",
+    "smooth_modes": "inversion.modes",
+    "stream_velocity": "fields.curl",
 }
 
 __all__ = [
     "EulerMaruyama", "SSP22", "SSP33", "SSP104", "RK2", "SSP2m2", "SSPs2", "RungeKutta",
     "AdditiveRungeKutta", "GeneralisedAdditiveRungeKutta", "SequentialSplitting", "AdditiveSplitting",
     "TwoPoint", "ThreePoint", "ClippedNormal", "Normal", "Recorded",
-    "ConservationLaw", "Transport", "SALTEuler", "WeakForm", "SDE",
+    "ConservationLaw", "Transport", "SALTEuler", "WeakForm", "SDE", "stream_velocity", "smooth_modes",
     "StochasticStepper", "BoundsError",
     "ParaView", "Checkpoint", "History", "plot_members", "plot_region", "read_mesh",
 ]  # fmt: skip

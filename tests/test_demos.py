@@ -18,9 +18,11 @@ SMALL = {
     "islands": "--members 2 --until 0.03",
     "jets": "--cells 12 --until 0.1",
     "outfall": "--members 2 --until 1800",
+    "planet": "--level 2 --members 2 --until 3600",
     "splitting": "--cells 16 --members 2 --until 0.02",
     "vortices": "--members 2 --until 0.1",
 }
+RANGES = {"vortices": (-8, 8), "jets": (0, 120), "planet": (-1.5e-4, 2.1e-4)}
 
 
 @pytest.fixture
@@ -37,7 +39,7 @@ def run_demo(folder, monkeypatch):
 
 def check(name, names, folder):
     assert imread(folder / f"{name}.png").std() > 0.1
-    assert_bounded(names["stepper"].report(), *{"vortices": (-8, 8), "jets": (0, 120)}.get(name, (0, 1)), mass=None)
+    assert_bounded(names["stepper"].report(), *RANGES.get(name, (0, 1)), mass=None)
     if name != "convergence":
         times, paths = frames(folder / f"{name}.pvd")
         assert (times[0], times[-1]) == (0, names["args"].until)

@@ -77,7 +77,7 @@ class Transport(ConservationLaw):
 
     Args:
         q: a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
-        velocity: a UFL vector, such as curl(psi) with psi in CG1.
+        velocity: a UFL vector, such as stream_velocity(psi) with psi in CG1.
         noise: one such vector for each mode.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
         limiter: "neighbourhood", "face", "vertex", "koren", "differentiable" or None. The default is "neighbourhood" in

@@ -95,7 +95,7 @@ class SALTEuler(Equation):
         return self._flow.stream_function(FunctionUnknown(self.q).unwrap(self.q if vorticity is None else vorticity))
 
     def velocity(self, vorticity: Function | None = None) -> Function:
-        """curl(psi), which vector DG1 holds exactly on triangles and parallelograms.
+        """stream_velocity(psi), which vector DG1 holds exactly on triangles and parallelograms.
 
         Args:
             vorticity: a member, or None for q.

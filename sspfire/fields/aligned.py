@@ -16,7 +16,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..aliases import Array, Element, Expr, Function, Mesh, Space
 from ..mesh import internals
-from ..mesh.cells import Cells, corner_space
+from ..mesh.cells import Cells, corner_space, has_curved_sides
 from ..mesh.elements import scalar_element
 from .domains import forgiving_roots
 from .expressions import is_parameter, rewritten
@@ -42,8 +42,12 @@ class AlignedMesh:
     @cached_property
     def mesh(self) -> Mesh:
         cells = self._cells
-        coordinates = fd.Function(corner_space(cells.mesh, (cells.dimension,)))
-        values = np.empty((cells.owned * cells.corners, cells.dimension))
+        if has_curved_sides(cells.mesh):
+            copier = _Copier(cells, cells.mesh.coordinates.function_space(), cells.mesh)
+            copier.copy(cells.mesh.coordinates, coordinates := fd.Function(copier.space))
+            return fd.Mesh(coordinates)
+        coordinates = fd.Function(corner_space(cells.mesh, (len(cells.points),)))
+        values = np.empty((cells.owned * cells.corners, len(cells.points)))
         values[self.corner_dofs(coordinates)] = cells.points[:, :, : cells.owned].transpose(1, 2, 0)
         internals.set_data(coordinates, values.reshape(internals.data(coordinates).shape))
         return fd.Mesh(coordinates)
@@ -97,7 +101,10 @@ class AlignedMesh:
 
     def _can_copy(self, field: Expr) -> bool:
         space = field.function_space()
-        is_plain = internals.has_reference_basis(space) and scalar_element(space).mapping() in _PULLBACKS
+        mapping = scalar_element(space).mapping()
+        if self._cells.is_surface and mapping == "contravariant Piola":  # which reads the user's cell orientations
+            return False
+        is_plain = internals.has_reference_basis(space) and mapping in _PULLBACKS
         return is_plain and space.mesh() is self._cells.mesh and not internals.is_restricted(space)
 
     def corner_dofs(self, corners: Function) -> Array:

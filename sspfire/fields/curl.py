@@ -1,4 +1,4 @@
-"""The commonest velocity, curl(psi) with psi in CG1, whose flux through a face is psi's difference along it."""
+"""The velocity of a stream function. With psi in CG1, its flux through a face is psi's difference along it."""
 
 from typing import Self
 
@@ -7,16 +7,35 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.domain import extract_domains
 
 from ..aliases import Array, Expr, Function
 from ..mesh import internals
-from ..mesh.cells import has_corner_nodes
+from ..mesh.cells import has_corner_nodes, is_surface
 from ..mesh.faces import Faces
+from .expressions import as_expression, scalar_form
+from .normal import outward_normal
+
+
+def stream_velocity(psi: Expr) -> Expr:
+    """The flow along a stream function's contours, as UFL: curl(psi), or on a surface grad(psi) x the outward normal.
+
+    Args:
+        psi: a continuous scalar Function, or a UFL expression in x. A Function in CG1 is the quickest.
+    """
+    stream = as_expression(psi, "A stream function")
+    meshes = extract_domains(stream)
+    if stream.ufl_shape or len(meshes) != 1 or meshes[0].topological_dimension != 2:
+        raise ValueError(
+            "stream_velocity needs a scalar that varies over one two-dimensional mesh, such as a Function in CG1. "
+            "For a list of modes, call it for each."
+        )
+    return ufl.cross(ufl.grad(stream), outward_normal(meshes[0])) if is_surface(meshes[0]) else ufl.curl(stream)
 
 
 class Curl:
     def __init__(self, faces: Faces, psi: Function, factor: float) -> None:
-        self._psi, self._factor = psi, factor
+        self.psi, self._factor = psi, factor
         start = faces.cells.from_corners(internals.cell_nodes(psi.function_space()))
         end = np.roll(start, -1, axis=0)
         self._ends = np.empty((2, faces.count), dtype=np.int32)
@@ -25,17 +44,22 @@ class Curl:
     @classmethod
     def find(cls, faces: Faces, field: Expr) -> Self | None:
         """`field` is a vector of scalar forms."""
-        fields = [each for each in traverse_unique_terminals(field) if isinstance(each, fd.Function)]
-        if field.ufl_shape != (2,) or len(fields) != 1:
+        fields = (each for each in traverse_unique_terminals(field) if isinstance(each, fd.Function))
+        scalars = [each for each in fields if not each.ufl_shape]
+        if faces.cells.dimension != 2 or len(scalars) != 1:
             return None
-        (psi,) = fields
-        if psi.ufl_shape or not has_corner_nodes(psi) or psi.ufl_element() not in fd.H1:
+        (psi,) = scalars
+        if not has_corner_nodes(psi) or psi.ufl_element() not in fd.H1:
             return None
-        along_x, along_y = _multiple(field[0], ufl.grad(psi)[1]), _multiple(field[1], ufl.grad(psi)[0])
-        return cls(faces, psi, along_x) if along_x and along_y == -along_x else None
+        if faces.cells.is_surface:
+            velocity = stream_velocity(psi)
+            factors = {_multiple(field[axis], scalar_form(velocity[axis])) for axis in range(3)}
+        else:
+            factors = {_multiple(field[0], ufl.grad(psi)[1]), -(_multiple(field[1], ufl.grad(psi)[0]) or 0)}
+        return cls(faces, psi, factor) if len(factors) == 1 and (factor := factors.pop()) else None
 
     def __call__(self) -> Array:
-        start, end = internals.data_with_halos(self._psi).take(self._ends)
+        start, end = internals.data_with_halos(self.psi).take(self._ends)
         return (end - start) * self._factor
 
 

@@ -17,6 +17,7 @@ from ..mesh.faces import Faces
 from .aligned import AlignedMesh
 from .balance import Balance
 from .domains import forgiving_roots
+from .normal import note_normals
 
 # From an expression, the corners' basis functions, and a value for each corner.
 Integrands = Callable[[Expr, Expr, Expr], list[Expr]]
@@ -25,6 +26,8 @@ Integrands = Callable[[Expr, Expr, Expr], list[Expr]]
 class Evaluator:
     def __init__(self, faces: Faces) -> None:
         self.faces, self._cells, self._twin = faces, faces.cells, AlignedMesh(faces.cells)
+        if self._cells.is_surface:
+            note_normals(self._cells)
         self._kept: dict[tuple[bool, int], tuple[Function, Function, Array]] = {}
 
     @cached_property

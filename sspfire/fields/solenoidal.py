@@ -13,6 +13,7 @@ from ..parallel import anywhere, gather, refuse
 from .curl import Curl
 from .evaluator import Evaluator
 from .expressions import SMOOTH_DEGREE, quadrature_degree, with_constants
+from .tangent import TangentField
 
 _ROUGH_DEGREE = 127
 _CELL_DEGREE = 4
@@ -35,6 +36,9 @@ class FieldFlux:
         self._evaluator, self._field, self._name, self._treatment = evaluator, with_constants(field), name, treatment
         self._degree = quadrature_degree(field)
         self._curl = Curl.find(evaluator.faces, field)
+        self.watched = self._curl.psi if self._curl else field  # all that can change it
+        is_on_surface = evaluator.faces.cells.is_surface and not self._curl
+        self._tangent = TangentField(evaluator, self._field, name) if is_on_surface else None
         self.removed = 0.0  # the share of the fluxes that was divergence, in the 2-norm
 
     def __call__(self) -> tuple[Array, float]:
@@ -47,15 +51,16 @@ class FieldFlux:
                 return flux, 0.0
         else:
             flux = faces.checked_flux(self._integrate(), self._name)
+        if self._tangent:
+            self._tangent.require_tangent()
         divergence = relative_divergence(faces, flux)
         if divergence and self._treatment == "remove":
-            kept = balance.removed(flux, self._name)
-            squares = [(faces.outward(values) ** 2).sum() for values in (kept - flux, flux)]
-            self.removed = float(np.sqrt(np.divide(*gather(faces.cells.comm, squares).sum(axis=0))))
-            return kept, 0.0
+            return self._replaced(flux, balance.removed(flux, self._name))
         if divergence <= NEGLIGIBLE:
             return (balance.nearest(flux) if divergence else flux), 0.0
-        if self._degree < SMOOTH_DEGREE or self._treatment == "ignore":
+        if self._tangent and self._treatment != "ignore":
+            return self._on_surface(self._tangent, flux, divergence)
+        if faces.cells.is_surface or self._degree < SMOOTH_DEGREE or self._treatment == "ignore":
             return flux, divergence
         # The quadrature's error must not pass for divergence, unless the true one is larger anyway.
         true = np.nan_to_num(self._evaluator.cell_integrals(fd.div(self._field), _CELL_DEGREE), posinf=0, neginf=0)
@@ -70,6 +75,24 @@ class FieldFlux:
             return balance.nearest(flux), 0.0
         flux = balance.nearest(flux, true)
         return flux, relative_divergence(faces, flux)
+
+    def _on_surface(self, tangent: TangentField, flux: Array, divergence: float) -> tuple[Array, float]:
+        """Neither the creases between cells nor the quadrature's error must pass for divergence."""
+        faces, explained = self._evaluator.faces, tangent.explained
+        may_be_rough = self._degree >= SMOOTH_DEGREE
+        if (divergence > explained and not may_be_rough) or not tangent.is_free_of_divergence():
+            return flux, divergence
+        if divergence > explained:
+            flux = faces.checked_flux(self._integrate_finely(), self._name)
+            if (finer := relative_divergence(faces, flux)) > max(explained, divergence / 2):
+                return flux, finer
+        return self._replaced(flux, self._evaluator.balance.nearest(flux))
+
+    def _replaced(self, flux: Array, balanced: Array) -> tuple[Array, float]:
+        faces = self._evaluator.faces
+        squares = [(faces.outward(values) ** 2).sum() for values in (balanced - flux, flux)]
+        self.removed = float(np.sqrt(np.divide(*gather(faces.cells.comm, squares).sum(axis=0))))
+        return balanced, 0.0
 
     @cached_property
     def _integrate(self) -> Callable[..., Array]:
@@ -87,6 +110,7 @@ class StreamFlux:
 
     def __init__(self, evaluator: Evaluator, stream: Expr, name: str) -> None:
         self._faces, self._stream, self._name = evaluator.faces, with_constants(stream), name
+        self.watched = stream
         self._sample, self._balance = evaluator.corner_sampler(self._stream), evaluator.balance
 
     def __call__(self) -> tuple[Array, float]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..aliases import Array
 from ..mesh.cells import Cells
-from ..mesh.pieces import components
+from ..mesh.graphs import components
 
 OPEN_WATER, OUTER_WALL = -2, -1
 
@@ -25,16 +25,22 @@ def coasts(cells: Cells, piece: Array) -> tuple[int, Array, set[int]]:
     numbers, ends = np.unique(ends, return_inverse=True)
     ends = ends.reshape(2, -1)
     count, coast = components(len(numbers), *ends)
-    low, high = np.full((count, 2), np.inf), np.full((count, 2), -np.inf)
+    low, high = np.full((count, len(points)), np.inf), np.full((count, len(points)), -np.inf)
     np.minimum.at(low, coast[ends], points.transpose(1, 2, 0))
     np.maximum.at(high, coast[ends], points.transpose(1, 2, 0))
     coast_piece = np.empty(count, dtype=int)
     coast_piece[coast[ends[0]]] = edge_piece
-    width = np.hypot(*(high - low).T)
+    width = np.linalg.norm(high - low, axis=1)
     # With the water on its left, a coast that does not close runs east if it is a lower wall, and south if a left one.
-    east, north = (np.bincount(coast[ends[0]], axis[1] - axis[0], count) for axis in points)
+    east, north = (np.bincount(coast[ends[0]], axis[1] - axis[0], count) for axis in points[:2])
     is_lower = np.where(np.abs(east) >= 1e-6 * width, east, -north) > 1e-6 * width
-    order = np.lexsort([low[:, 0], low[:, 1], -np.round(width / width.max(), 9), ~is_lower])
+    order = np.lexsort(
+        [
+            *(np.round(low.T / width.max(), 9) if cells.is_surface else low.T),
+            -np.round(width / width.max(), 9),
+            ~is_lower,
+        ]
+    )
     is_island = np.ones(count, dtype=bool)
     is_island[order[np.unique(coast_piece[order], return_index=True)[1]]] = False
     island = np.full(count, OUTER_WALL)

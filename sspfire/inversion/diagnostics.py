@@ -3,13 +3,15 @@
 import firedrake as fd
 
 from ..aliases import Array, Expr, Function
+from ..fields.curl import stream_velocity
 from ..mesh.cells import corner_space, discontinuous_family
 from ..unknown import Unknown
 from .flow import Flow
 
 
 def velocity(psi: Function) -> Function:
-    return fd.Function(corner_space(psi.function_space().mesh(), (2,)), name="velocity").interpolate(fd.curl(psi))
+    flow = stream_velocity(psi)
+    return fd.Function(corner_space(psi.function_space().mesh(), flow.ufl_shape), name="velocity").interpolate(flow)
 
 
 def energy_density(psi: Function, screening: float) -> Expr:

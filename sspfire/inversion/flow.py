@@ -56,7 +56,7 @@ class Flow:
         islands, kind, walled = coasts.coasts(cells, self._piece)
         self.screening = inversion.deformation_radius**-2
         self._closed = [] if self.screening else sorted(set(range(piece_count)) - walled)
-        lattice = find_lattice(cells) if piece_count == 1 and not walled else None
+        lattice = find_lattice(cells) if piece_count == 1 and not walled and not cells.is_surface else None
 
         lowest = np.take_along_axis(cells.around, cells.numbers[cells.around].argmin(axis=0)[None], 0)[0]
         is_mine = lowest < cells.owned

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from ..aliases import Array, Petsc, Sparse
 from ..mesh.cells import Cells
+from ..mesh.reference import Reference
 from ..scheme.storage import Storage
 
 
@@ -14,7 +15,7 @@ def mass_matrix(storage: Storage) -> Sparse:
     cells = storage.cells
     entries = (cells.shares * cells.area)[None]
     if storage.degree:
-        entries = np.vstack([entries, _element_mass(cells)])
+        entries = np.vstack([entries, element_mass(cells.reference, cells.jacobian)])
     columns = storage.slots * np.arange(storage.components)[:, None, None] + np.arange(cells.count)
     rows, columns = (np.broadcast_to(index, entries.shape).ravel() for index in (cells.vertices, columns))
     shape = len(cells.vertex_numbers), storage.components * storage.slots
@@ -23,9 +24,9 @@ def mass_matrix(storage: Storage) -> Sparse:
 
 def stiffness_matrix(cells: Cells, number: Array, owned_rows: int, screening: float) -> Petsc:
     """Of -laplace + screening. `number` is the global row at each [corner, owned cell]."""
-    entries = _element_stiffness(cells)
+    entries = element_stiffness(cells.reference, cells.flat[..., : cells.owned])
     if screening:
-        entries += screening * _element_mass(cells)[..., : cells.owned]
+        entries += screening * element_mass(cells.reference, cells.jacobian)[..., : cells.owned]
     rows, columns = (np.broadcast_to(i, entries.shape).astype(PETSc.IntType) for i in (number[:, None], number))
     matrix = PETSc.Mat().create(cells.comm)
     matrix.setSizes(((owned_rows, None),) * 2)
@@ -37,20 +38,20 @@ def stiffness_matrix(cells: Cells, number: Array, owned_rows: int, screening: fl
     return plain
 
 
-def _element_mass(cells: Cells) -> Array:
+def element_mass(reference: Reference, jacobian: Array) -> Array:
     """[corner, corner, cell]"""
-    basis = cells.reference.basis
-    return np.einsum("pw,pv,pc->wvc", basis, basis, cells.reference.weight * basis @ cells.jacobian)
+    basis = reference.basis
+    return np.einsum("pw,pv,pc->wvc", basis, basis, reference.weight * basis @ jacobian)
 
 
-def _element_stiffness(cells: Cells) -> Array:
-    """[corner, corner, owned cell]"""
-    points = cells.points[:, :, : cells.owned] - cells.points[:, :1, : cells.owned]
-    entries = np.zeros((cells.corners, cells.corners, cells.owned))
-    for gradients in cells.reference.gradients:
+def element_stiffness(reference: Reference, corners: Array) -> Array:
+    """[corner, corner, cell], from [axis, corner, cell]."""
+    points = corners - corners[:, :1]
+    entries = np.zeros((points.shape[1], *points.shape[1:]))
+    for gradients in reference.gradients:
         (x_a, x_b), (y_a, y_b) = gradients.T @ points
         along_a, along_b = gradients.T[:, :, None]
-        scale = cells.reference.weight / (x_a * y_b - x_b * y_a)
+        scale = reference.weight / (x_a * y_b - x_b * y_a)
         for derivative in (y_b * along_a - y_a * along_b, x_a * along_b - x_b * along_a):
             entries += derivative[:, None] * (scale * derivative)
     return entries

@@ -11,10 +11,12 @@ from . import internals
 from .halo import Halo, first_index, nearby_cells
 from .ordered import mix
 from .reference import reference
+from .surface.orientation import BRANCHED, senses
+from .surface.planes import cell_frames, in_planes
 
 ONE_TILE = 2**40, 1.0
 _HALO_DEPTH = 3  # the neighbourhood limiter's reach, so that a stage needs one exchange
-_SKEW = np.array([0.6180339887, 0.7861513778])  # a direction that no usual mesh has edges across
+_SKEW = np.array([0.6180339887, 0.7861513778, 0.3819660113**1.5])  # a direction that no usual mesh has edges across
 _NARROW = "The periodic mesh is under three cells wide, so a cell meets a neighbour twice. Use at least three cells."
 
 
@@ -25,16 +27,24 @@ def check_mesh(mesh: Mesh) -> None:
             f"The mesh has {name} cells, but conservation laws run on intervals, triangles and quadrilaterals. "
             "Use one of those, or write the equation as a WeakForm."
         )
-    if mesh.geometric_dimension != mesh.topological_dimension:
+    if mesh.geometric_dimension != mesh.topological_dimension and not is_surface(mesh):
         raise ValueError(
-            f"The mesh is a {mesh.topological_dimension}D surface or curve in {mesh.geometric_dimension}D space, but "
-            "conservation laws need a flat mesh. Project it on a plane, or write the equation as a WeakForm."
+            f"The mesh is {mesh.topological_dimension}D in {mesh.geometric_dimension}D space, but conservation laws "
+            "need a flat mesh or a surface in 3D. Straighten it, or write the equation as a WeakForm."
         )
-    if mesh.coordinates.ufl_element().embedded_subdegree > 1 or internals.is_macro(mesh.coordinates.function_space()):
+    if (has_curved_sides(mesh) and not is_surface(mesh)) or internals.is_macro(mesh.coordinates.function_space()):
         raise ValueError(
             "The mesh has curved cells, but conservation laws need straight sides. "
             "Make it with first-order cells, or load it with sspfire.read_mesh."
         )
+
+
+def is_surface(mesh: Mesh) -> bool:
+    return (mesh.topological_dimension, mesh.geometric_dimension) == (2, 3)
+
+
+def has_curved_sides(mesh: Mesh) -> bool:
+    return bool(mesh.coordinates.ufl_element().embedded_subdegree > 1)
 
 
 def corner_space(mesh: Mesh, shape: tuple[int, ...] = ()) -> Space:
@@ -62,6 +72,14 @@ def at_corners(mesh: Mesh, expression: Expr) -> Array:
     return internals.data_with_halos(expression)[internals.cell_nodes(expression.function_space())]
 
 
+def vertex_numbers(mesh: Mesh) -> tuple[Array, int]:
+    """The global number at each [owned cell, corner] in Firedrake's order, and how many vertices this rank owns."""
+    numbers = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    owned = len(internals.data(numbers))
+    internals.set_data(numbers, first_index(mesh.comm, owned) + np.arange(owned))
+    return at_corners(mesh, numbers).astype(int), owned
+
+
 def heights(points: Array) -> Array:
     """[axis, ...] measured along a skew direction, to break ties by geometry."""
     return mix(_SKEW[None, : len(points)], points)[0]
@@ -71,6 +89,7 @@ class Cells:
     """Arrays have the cell as their last axis. Owned cells come first, then the halo.
 
     Corners run anticlockwise from the lower left, so congruent cells look alike whatever Firedrake's numbering.
+    On a surface that is seen from outside, and `flat` holds the corners in each cell's own plane.
     """
 
     mass_matrix: Array | None = None  # DG1's, over the capacity, if there is a weight
@@ -79,12 +98,15 @@ class Cells:
         self.mesh, self.comm = mesh, mesh.comm
         self.reference = reference(mesh.ufl_cell().cellname)
         self.corners, self.dimension = self.reference.corners.shape
+        self.is_surface = is_surface(mesh)
+        self.is_curved = self.is_surface and (self.corners == 4 or has_curved_sides(mesh))  # unlike its `flat`
         self.owned, self.tile_size = internals.owned_cells(mesh), tile_size
-        points = at_corners(mesh, mesh.coordinates).reshape(self.owned, self.corners, self.dimension).T
+        points = at_corners(mesh, mesh.coordinates).reshape(self.owned, self.corners, mesh.geometric_dimension).T
         refuse(self.comm, None if np.isfinite(points).all() else "The mesh has coordinates that are NaN or infinite.")
         self._source = _tile_order(points.mean(axis=1), tile_size, tile_aspect)  # Firedrake's cell numbers
-        self.corner_numbers = self._anticlockwise(points.take(self._source, axis=-1))  # Firedrake's too
-        vertices, owned_vertices = self._number_vertices()
+        vertices, owned_vertices = vertex_numbers(mesh)
+        self.corner_numbers = self._anticlockwise(points.take(self._source, axis=-1), vertices)  # Firedrake's too
+        vertices = self.from_corners(vertices)
         refuse(self.comm, _NARROW if (vertices == np.roll(vertices, 1, axis=0)).any() else None)
         wanted = nearby_cells(self.comm, vertices, owned_vertices, _HALO_DEPTH)
         self.halo = Halo(self.comm, self.owned, wanted)
@@ -96,6 +118,7 @@ class Cells:
         if self.comm.size > 1:
             self.vertex_numbers, local = np.unique(self.vertices, return_inverse=True)
             self.vertices = local.reshape(self.corners, self.count)
+        self.flat = in_planes(self.points, self.frames) if self.is_surface else self.points
         self._measure()
         self._connect()
 
@@ -127,6 +150,10 @@ class Cells:
         return "(" + ", ".join(f"{x:.6g}" for x in self.points[:, corners, cell].mean(axis=1)) + ")"
 
     @cached_property
+    def frames(self) -> Array:
+        return cell_frames(self.points)
+
+    @cached_property
     def around(self) -> Array:
         """[k, vertex]: the cells round each vertex, with the last repeated to fill the table."""
         flat = self.vertices.ravel()
@@ -141,24 +168,20 @@ class Cells:
         marked[self.vertices[self.reference.ends][:, self.neighbour < 0]] = True
         return marked[self.vertices[:, : self.owned]]
 
-    def _anticlockwise(self, points: Array) -> Array:
+    def _anticlockwise(self, points: Array, vertices: Array) -> Array:
         cycle = self.reference.firedrake_corner
         points = points[:, cycle]
         first = heights(points - points.min(axis=1, keepdims=True)).argmin(axis=0)
         sense = np.ones(self.owned, dtype=int)
-        if self.dimension == 2:
+        if self.is_surface:
+            sense = senses(self.comm, points, vertices[self._source].T[cycle])
+        elif self.dimension == 2:
             sense[_cross(points[:, 2] - points[:, 0], points[:, -1] - points[:, 1]) < 0] = -1
         return cycle[(first + sense * np.arange(self.corners)[:, None]) % self.corners]
 
-    def _number_vertices(self) -> tuple[Array, int]:
-        numbers = fd.Function(fd.FunctionSpace(self.mesh, "CG", 1))
-        owned = len(internals.data(numbers))
-        internals.set_data(numbers, first_index(self.comm, owned) + np.arange(owned))
-        return self.corner_values(numbers).astype(int), owned
-
     def _measure(self) -> None:
         """`shares` is [corner, cell], the weights of the corners in a linear function's mean."""
-        edges = np.roll(self.points, -1, axis=1) - self.points
+        edges = np.roll(self.flat, -1, axis=1) - self.flat
         # The Jacobian at each corner. It is affine in the cell, so these values give its integrals.
         self.jacobian = np.abs(edges[0]) if self.dimension == 1 else _cross(np.roll(edges, 1, axis=1), edges)
         size = self.jacobian.mean(axis=0)
@@ -176,6 +199,9 @@ class Cells:
         keys = (np.minimum(ends[0], ends[-1]) * len(self.vertex_numbers) + np.maximum(ends[0], ends[-1])).ravel()
         order = np.argsort(keys)
         same = np.diff(keys[order]) == 0
+        if self.is_surface:
+            face, cell = np.divmod(order[2:][same[1:] & same[:-1]], max(self.count, 1))
+            refuse(self.comm, BRANCHED.format(self.place(cell[0], face[0])) if len(cell) else None)
         twin = np.full(len(keys), -1)
         twin[order[:-1][same]], twin[order[1:][same]] = order[1:][same], order[:-1][same]
         self.opposite, self.neighbour = np.divmod(twin.reshape(self.corners, self.count), max(self.count, 1))
@@ -195,13 +221,13 @@ def _tile_order(centres: Array, tile_size: int, aspect: float) -> Array:
         return np.empty(0, dtype=int)
     centres = centres - centres.min(axis=1, keepdims=True)
     grid = np.rint(centres * (2**24 / max(centres.max(), 1e-300))).astype(np.int64)
-    keys = [grid[0] << 25 | grid[-1], grid[-1] << 25 | grid[0]]
+    keys = [axis << 25 | other for axis, other in zip(grid, np.roll(grid, 1, axis=0), strict=True)]
 
     def split(cells: Array) -> list[Array]:
+        widths = np.ptp(grid[:, cells[:: len(cells) // 256 + 1]], axis=1)
         if len(cells) <= tile_size:
-            return [cells[np.argsort(keys[-1][cells])]]
-        sample = grid[:, cells[:: len(cells) // 256 + 1]]
-        axis = int(aspect * np.ptp(sample[-1]) > np.ptp(sample[0]))
+            return [cells[np.argsort(keys[widths.argmax() if len(grid) == 3 else -1][cells])]]
+        axis = int(np.argmax(widths * [1, aspect] if len(grid) == 2 else widths))
         half = -(-len(cells) // tile_size) // 2 * tile_size
         cells = cells[np.argpartition(keys[axis][cells], half)]
         return split(cells[:half]) + split(cells[half:])

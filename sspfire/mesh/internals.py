@@ -149,6 +149,19 @@ def regroup_cells(mesh: Mesh, groups: dict[int, list[int]]) -> None:
                 plex.setLabelValue("Cell Sets", cell, tag)
 
 
+def suggest_orientations(mesh: Mesh, is_flipped: Array) -> None:
+    """Set them for each owned cell, until the user calls init_cell_orientations, which Firedrake allows only once."""
+    space = fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", 0)
+    orientations = fd.Function(space, name="cell_orientations", dtype=np.int32)
+    orientations.dat.data[cell_nodes(space)[:, 0]] = is_flipped
+
+    def replace(expr: Expr) -> None:
+        del mesh._cell_orientations, mesh.init_cell_orientations
+        mesh.init_cell_orientations(expr)
+
+    mesh._cell_orientations, mesh.init_cell_orientations = orientations.topological, replace
+
+
 def saved_form(function: Function) -> Function:
     """What CheckpointFile gives back for a Function that it has saved, which is not the same for all elements."""
     from firedrake import embedding

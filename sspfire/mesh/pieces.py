@@ -1,11 +1,10 @@
 """The connected pieces of a mesh."""
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..aliases import Array
 from .cells import Cells
+from .graphs import components
 
 
 def pieces(cells: Cells) -> tuple[int, Array]:
@@ -20,8 +19,3 @@ def pieces(cells: Cells) -> tuple[int, Array]:
     links = np.unique([mine, cells.halo.extend(mine[: cells.owned])], axis=1)
     count, joined = components(sum(counts), *np.hstack(cells.comm.allgather(links)))
     return count, joined[label]
-
-
-def components(size: int, first: Array, second: Array) -> tuple[int, Array]:
-    graph = scipy.sparse.coo_matrix((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
-    return connected_components(graph, directed=False)

@@ -19,6 +19,7 @@ from ..methods.additive import AdditiveRungeKutta
 from ..parallel import ONE_RANK, is_first_rank, together
 from ..stepping.stepper import StochasticStepper, view_of
 from .history import History
+from .maps import Drawing
 
 _GREYS = matplotlib.colormaps["gray"].with_extremes(over="red", under="blue", bad="yellow")
 _MOST_PANELS = 16
@@ -82,12 +83,12 @@ def plot_region(method: AdditiveRungeKutta, path: str | os.PathLike[str] | None 
 
 def _gathered(field: Function) -> tuple[Array, Array]:
     """The corners [cell, corner, axis] of all cells and the field's values there, on the first rank."""
-    from ..mesh.cells import at_corners
+    from ..mesh.cells import at_corners, is_surface
     from ..mesh.reference import reference
 
     mesh = field.function_space().mesh() if hasattr(field, "function_space") else None
-    if mesh is None or field.ufl_shape or mesh.geometric_dimension > 2:
-        raise ValueError("plot_members draws scalar Functions on 1D and 2D meshes. Use ParaView for others.")
+    if mesh is None or field.ufl_shape or (mesh.geometric_dimension > 2 and not is_surface(mesh)):
+        raise ValueError("plot_members draws scalar Functions on lines, planes and surfaces. Use ParaView for others.")
     cycle = reference(mesh.ufl_cell().cellname).firedrake_corner
     values = at_corners(mesh, field)[:, cycle]
     points = at_corners(mesh, mesh.coordinates)[:, cycle].reshape(*values.shape, mesh.geometric_dimension)
@@ -103,15 +104,15 @@ def _draw(
     columns = math.ceil(math.sqrt(len(shapes))) if len(shapes) > 3 else len(shapes)
     rows = math.ceil(len(shapes) / columns)
     size = _PANEL * (1.7 if len(shapes) <= 2 else 1)
-    extent = np.ptp(shapes[0][0], axis=(0, 1))
-    aspect = np.clip(extent[-1] / extent[0], 0.3, 1)
+    drawings = _drawings([points for points, _ in shapes])
+    aspect = np.clip(drawings[0].aspect, 0.3, 1) if drawings[0] else 1
     widths = [columns * size + 1] + [4.5] * bool(histories)
     height = max(rows * (aspect * size + 0.2), 4 * bool(histories))
     figure = Figure(figsize=(sum(widths), height), layout="constrained")
     parts = figure.subfigures(1, len(widths), width_ratios=widths, squeeze=False)[0]
     panels = parts[0].subplots(rows, columns, squeeze=False).ravel()
-    for axes, (points, values), title in zip(panels, shapes, titles, strict=False):
-        _draw_field(axes, points, values, scale.norm)
+    for axes, drawing, (points, values), title in zip(panels, drawings, shapes, titles, strict=False):
+        _draw_field(axes, drawing, points, values, scale.norm)
         axes.set_title(title, fontsize=9, parse_math=False)
     for axes in panels[len(shapes) :]:
         axes.set_axis_off()
@@ -129,21 +130,26 @@ def _draw(
     return figure
 
 
-def _draw_field(axes: Axes, points: Array, values: Array, bounds: Normalize) -> None:
+def _drawings(meshes: list[Array]) -> list[Drawing | None]:
+    """None for a line. A map takes a while to lay out, so panels on one mesh share it."""
+    drawings: list[Drawing | None] = []
+    for index, points in enumerate(meshes):
+        is_same = index and np.array_equal(points, meshes[index - 1])
+        drawings.append(drawings[-1] if is_same else Drawing(points) if points.shape[2] > 1 else None)
+    return drawings
+
+
+def _draw_field(axes: Axes, drawing: Drawing | None, points: Array, values: Array, bounds: Normalize) -> None:
     """A cell that leaves the bounds anywhere is coloured whole."""
     over, under = values.max(axis=1) > bounds.vmax, values.min(axis=1) < bounds.vmin
-    if points.shape[2] == 1:
+    if drawing is None:
         colours = np.select([over, under], ["red", "blue"], "black")
         axes.add_collection(LineCollection(np.dstack([points[..., 0], values]), colors=colours))
         axes.autoscale_view()
         return
     shown = np.where(over[:, None], np.inf, np.where(under[:, None], -np.inf, values))
     shown = np.clip(shown, 2 * bounds.vmin - bounds.vmax, 2 * bounds.vmax - bounds.vmin)
-    corners = np.arange(values.size).reshape(values.shape)
-    triangles = np.vstack([corners[:, [0, k, k + 1]] for k in range(1, values.shape[1] - 1)])
-    x, y = points.reshape(-1, 2).T
-    axes.tripcolor(x, y, triangles, shown.ravel(), shading="gouraud", cmap=_GREYS, norm=bounds, rasterized=True)
-    axes.set(aspect="equal", xticks=[], yticks=[], facecolor="tan", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    drawing.draw(axes, shown, _GREYS, bounds)
 
 
 def _draw_excess(axes: Axes, t: Array, excess: Array, slack: float, label: str) -> None:

@@ -27,7 +27,9 @@ class Diffusion:
         cells, inward = stencil.cells, stencil.midpoints
         edges = np.roll(stencil.corner_points, -1, axis=1) - stencil.corner_points
         self._normals = np.sign(inward) if cells.dimension == 1 else np.array([edges[1], -edges[0]])
-        self._beyond = np.where(stencil.is_boundary, 0, -stencil.across(inward))  # from the face to the neighbour
+        self._beyond = np.where(
+            stencil.is_boundary, 0, -stencil.vectors_across(inward)
+        )  # from the face to the neighbour
         self._conducts = ~stencil.is_boundary | fixed.is_given
         steps = inward + self._beyond
         askew = np.abs(steps[0] * self._normals[-1] - steps[-1] * self._normals[0]) / _dot(steps, self._normals)
@@ -81,7 +83,7 @@ class Diffusion:
         stencil, cells, normals = self.stencil, self.stencil.cells, self._normals
         inside, steps = ~stencil.is_boundary, stencil.midpoints + self._beyond
         own = mix(tensor[:, :, None], normals)  # the flux of a unit gradient along each axis
-        theirs = -stencil.across(own)
+        theirs = -stencil.vectors_across(own)
         near = np.maximum(_dot(own, normals), 0) / _dot(stencil.midpoints, normals)  # the conductance of half the way
         far, total = stencil.across(near), np.maximum(near + stencil.across(near), np.finfo(float).tiny)
         conductance = self._conducts * np.where(inside, near * far / total, near)
@@ -94,6 +96,8 @@ class Diffusion:
             along, size = effective - conductance * steps, _norm(effective)
             along *= _norm(along) > _SQUARE * size
             tables["CLIP"] = _CLIP * np.minimum(size, _norm(along) / _FULLY_ASKEW) / _norm(steps)
+            if cells.is_surface:  # where a face's length may differ between the planes of its two cells
+                tables["CLIP"] = np.minimum(tables["CLIP"], np.where(inside, stencil.across(tables["CLIP"]), np.inf))
             tables["TO_HALVES"] = _dot(np.where(inside, along / 2, along)[:, :, None], gradient[:, None])
             load = conductance + tables["CLIP"]
         rates = load.sum(axis=0) / cells.capacity

@@ -7,6 +7,7 @@ import numpy as np
 from ..aliases import Array
 from ..mesh.cells import Cells
 from ..mesh.ordered import mix
+from ..mesh.surface.planes import unit
 
 _IN_LINE = 1e-2  # neighbours that span less of a cell's area than this tell little of the slope across their line
 
@@ -43,6 +44,14 @@ class Stencil:
         """Values [..., face, cell], as the neighbour has them at that face. On the boundary they mean nothing."""
         flat = values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
         return flat.take(self.opposite * self.cells.count + self.cells.neighbour, axis=-1)
+
+    def vectors_across(self, vectors: Array) -> Array:
+        """As `across`, for [axis, face, cell]. On a surface, the neighbour is turned about the face into this plane."""
+        if not self.cells.is_surface:
+            return self.across(vectors)
+        x, y = unit(np.roll(self.cells.flat, -1, axis=1) - self.cells.flat)
+        along, inward = -self.across(np.array([x * vectors[0] + y * vectors[1], x * vectors[1] - y * vectors[0]]))
+        return np.array([x * along - y * inward, y * along + x * inward])
 
     @cached_property
     def to_faces(self) -> Array:
@@ -85,7 +94,7 @@ class Stencil:
     @cached_property
     def corner_points(self) -> Array:
         """[axis, corner, cell], from the centroid."""
-        points = self.cells.points - self.cells.points[:, :1]
+        points = self.cells.flat - self.cells.flat[:, :1]
         return points - (points * self.cells.shares).sum(axis=1, keepdims=True)
 
     @cached_property
@@ -95,7 +104,8 @@ class Stencil:
     @cached_property
     def _gradient(self) -> Array:
         """[axis, neighbour, cell]: the least-squares gradient. Going through the shared face crosses seams too."""
-        return least_squares(np.where(self.is_boundary, 0, self.midpoints - self.across(self.midpoints)), self.cells)
+        steps = self.midpoints - self.vectors_across(self.midpoints)
+        return least_squares(np.where(self.is_boundary, 0, steps), self.cells)
 
     def _reconstruction(self, points: Array) -> Array:
         weights = np.empty((self.cells.corners, *self._gradient.shape[1:]))

@@ -53,7 +53,7 @@ def tangled():
         (lambda: fd.VectorFunctionSpace(box(), "DG", 0), "needs a scalar"),
         (lambda: fd.FunctionSpace(fd.UnitCubeMesh(1, 1, 1), "DG", 0), "tetrahedron cells"),
         (lambda: fd.FunctionSpace(fd.ExtrudedMesh(fd.UnitIntervalMesh(3), 3), "DG", 0), "WeakForm"),
-        (lambda: fd.FunctionSpace(fd.UnitIcosahedralSphereMesh(), "DG", 0), "flat mesh"),
+        (lambda: fd.FunctionSpace(fd.CircleManifoldMesh(5), "DG", 0), "flat mesh"),
         (lambda: fd.FunctionSpace(curved(), "DG", 0), "straight sides"),
         (lambda: fd.FunctionSpace(tangled(), "DG", 0), "not convex"),
         (lambda: fd.FunctionSpace(fd.PeriodicUnitSquareMesh(2, 5, quadrilateral=True), "DG", 0), "three cells"),

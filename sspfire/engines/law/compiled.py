@@ -10,6 +10,7 @@ from ...kernels.build import vector_width
 from ...kernels.stage import Kernel, Physics
 from ...kernels.step_data import StepData
 from ...mesh import internals
+from ...mesh.cells import is_surface
 from ...parallel import together
 from ...scheme.storage import Storage
 from ..engine import Step, Terms
@@ -55,7 +56,7 @@ def _lanes(mesh: Mesh, members: int, width: int) -> int:
     """The members in a vector. Vectors over cells waste no lane, but must be gathered unless cells lie in rows."""
     heights = internals.data(mesh.coordinates).reshape(-1, mesh.geometric_dimension)[:, -1]
     in_rows = mesh.ufl_cell().cellname == "quadrilateral" and 16 * len(np.unique(heights)) <= len(heights)
-    cost_over_cells = 1.3 if all(mesh.comm.allgather(in_rows)) else 2
+    cost_over_cells = 1.3 if all(mesh.comm.allgather(in_rows)) and not is_surface(mesh) else 2
     return width if -(-members // width) * width < cost_over_cells * members else 1
 
 

@@ -40,10 +40,11 @@ class MeshEngine(Engine):
         flux, choice = self.model.flux, self.model.problem.divergence
         if choice == "ignore":
             return [("flow", f"its divergence is ignored, and the budget counts that as a source. {flux.remark}")]
-        if choice != "remove":
+        if choice != "remove" and not any(flux.removed):
             return []
         drift, noise = flux.removed[0], max(flux.removed[1:], default=0)
-        note = f"removing the divergence changed the velocity by {100 * drift:.2g}%"
+        origin = " that the surface's creases make" * (choice != "remove")
+        note = f"removing the divergence{origin} changed the velocity by {100 * drift:.2g}%"
         return [("flow", note + f", and the noise by up to {100 * noise:.2g}%" * bool(noise))]
 
     def set_parameters(self, parameters: Array) -> None:

@@ -63,7 +63,7 @@ def _weights(faces: Faces) -> list[Array]:
     points = cells.points[:, :, : cells.owned]
     box = gather(cells.comm, [points.min(axis=(1, 2), initial=np.inf), points.max(axis=(1, 2), initial=-np.inf)])
     low, high = box[:, 0].min(axis=0), box[:, 1].max(axis=0)
-    x = (points.mean(axis=1) - low[:, None]) / (high - low)[:, None]
+    x = (points.mean(axis=1) - low[:, None]) / np.maximum(high - low, 1e-9 * (high - low).max())[:, None]
     weight = 1 + np.sin(2.3 * x[0] + 3.7 * x[-1] ** 2) / 2
     sides = np.ones_like(faces.sign), faces.sign * (1 + np.arange(cells.corners))[:, None] / cells.corners
     return [weight, *(np.bincount(faces.of_cell.ravel(), (weight * s).ravel(), faces.count) for s in sides)]

@@ -45,7 +45,7 @@ class Model:
         self.cells = Cells(problem.mesh, *tile)
         self.faces = Faces(self.cells)
         evaluator, space, weight = Evaluator(self.faces), problem.q.function_space(), ufl.as_ufl(problem.weight)
-        if weight != 1:
+        if weight != 1 or self.cells.is_curved:
             weigh(evaluator, weight, self.limiter.degree)
         self.inflow = Inflow(evaluator, problem.inflow + problem.walls, problem.time, "inflow")
         self.fixed = BoundaryValues(evaluator, problem.fixed, problem.time, "fixed")

@@ -6,6 +6,7 @@ from ...aliases import Expr
 from ...fields.expressions import involves
 from ...fields.separate import NotSeparable, Separation
 from ...fields.varying import Varying
+from ...mesh.cells import is_surface
 from ..engine import Request
 from .problem import Problem
 
@@ -31,9 +32,12 @@ class Plan:
         self._fluxes = (
             [ufl.as_vector([q * each]) for each in (1, *problem.streams)] if problem.inversion else problem.fluxes
         )
-        self.flux = self._separated(self._fluxes, "flux", must_separate)
-        self.source = self._separated([ufl.as_vector([rate]) for rate in problem.sources], "source", is_needed=False)
-        if self.reason and not must_separate:
+        prefers_terms = is_surface(problem.mesh)  # only those can be rid of the divergence that its creases make
+        is_wanted = must_separate or prefers_terms or not self.reason
+        self.flux = self._separated(self._fluxes, "flux", must_separate) if is_wanted else None
+        rates = [ufl.as_vector([rate]) for rate in problem.sources]
+        self.source = self._separated(rates, "source", is_needed=False) if rates and not self.reason else None
+        if self.reason and not must_separate and not prefers_terms:
             self.flux = None
 
     def flux_apart_from_time(self) -> Separation | None:
@@ -50,8 +54,6 @@ class Plan:
         return apart if is_done and len(apart.terms) <= _MOST_PIECES * len(self.flux.terms) else None
 
     def _separated(self, vectors: list[Expr], name: str, is_needed: bool) -> Separation | None:
-        if not is_needed and (self.reason or not vectors):
-            return None
         try:
             time = self.problem.time if name == "source" else None
             return Separation(self.problem.q, vectors, self.varying.constants, time)
@@ -61,5 +63,5 @@ class Plan:
                     f"In the {name}, {cause}, which neither a stream function nor divergence='remove' can take. "
                     "Write parameters as factors, as in k * field."
                 ) from None
-            self.reason = f"in the {name}, {cause}"
+            self.reason = self.reason or f"in the {name}, {cause}"
             return None

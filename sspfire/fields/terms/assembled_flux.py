@@ -15,6 +15,7 @@ from ..domains import within_domains
 from ..evaluator import Evaluator
 from ..expressions import Inputs, involves, jumps, may_jump, quadrature_degree, stand_in
 from ..solenoidal import relative_divergence
+from ..tangent import TangentField
 from ..varying import Varying
 from .flux import Flux, Weights
 
@@ -52,6 +53,10 @@ class AssembledFlux(Flux):
         values = internals.data(q)
         self._range = np.inf, -np.inf
         self.cover(np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf))
+        if evaluator.faces.cells.is_surface:
+            typical = fd.Constant(self._probes[1])
+            for name, flux in zip(names, fluxes, strict=True):
+                TangentField(evaluator, ufl.replace(flux, {q: typical}), name).require_tangent()
 
     def cover(self, low: float, high: float) -> None:
         ranks = gather(self.faces.cells.comm, [min(low, self._range[0]), max(high, self._range[1])])
@@ -81,10 +86,13 @@ class AssembledFlux(Flux):
             self._enters = self._crossed
         self._inputs.note()
 
+    @property
+    def _probes(self) -> Array:
+        low, high = np.nan_to_num(self._range, posinf=1, neginf=0)
+        return low + (high - low or abs(high) or 1.0) * np.linspace(0.137, 0.931, _PROBES)
+
     def _probe_member(self) -> list[tuple[int, float, bool]]:
-        faces, (low, high) = self.faces, np.nan_to_num(self._range, posinf=1, neginf=0)
-        width = high - low or abs(high) or 1.0
-        probes, divergent = low + width * np.linspace(0.137, 0.931, _PROBES), []
+        faces, probes, divergent = self.faces, self._probes, []
         for mode, name in enumerate(self.names):
             samples = [faces.checked_flux(self._outward({mode: 1}, u, 0), name) for u in probes]
             on_boundary = np.array(samples)[:, faces.boundary]

@@ -4,6 +4,7 @@ import numpy as np
 import ufl
 
 from ...aliases import Array, Constant, Expr, Function
+from ...mesh.ordered import mix
 from ...parallel import refuse
 from ..evaluator import Evaluator
 from ..expressions import Inputs, cell_degree, evaluate, stale_inputs
@@ -61,7 +62,12 @@ class Diffusivity:
 
     def _checked(self, means: Array, corners: Array) -> Array:
         cells, size = self._cells, self._cells.dimension
-        tensor = np.eye(size)[..., None] * means if self.is_scalar else means.reshape(size, size, cells.owned)
+        if self.is_scalar:
+            tensor = np.eye(size)[..., None] * means
+        else:
+            tensor = means.reshape(len(cells.points), len(cells.points), cells.owned)
+            for _ in range(2 * cells.is_surface):  # each index in turn goes into the cell's plane
+                tensor = mix(cells.frames[:2, :, : cells.owned], tensor).swapaxes(0, 1)
         across, transposed = _ROUNDING * np.abs(means).max(axis=0), tensor.swapaxes(0, 1)
         mean, half_gap = (tensor[0, 0] + tensor[-1, -1]) / 2, (tensor[0, 0] - tensor[-1, -1]) / 2
         least = mean - np.hypot(half_gap, tensor[0, -1] * (size - 1))

@@ -52,7 +52,7 @@ def stream_terms(evaluator: Evaluator, separation: Separation, names: Sequence[s
 
 
 def _face_term(term: Term, integrate: FieldFlux | StreamFlux, time: Constant) -> FaceTerm:
-    inputs = Inputs(term.field, time, by_value=term.mode <= _MODES_WATCHED_BY_VALUE)
+    inputs = Inputs(integrate.watched, time, by_value=term.mode <= _MODES_WATCHED_BY_VALUE)
     return FaceTerm(term.mode, term.shape, term.gain, integrate, inputs, Inputs(term.gain, time))
 
 

@@ -9,6 +9,8 @@ from ...parallel import refuse
 from ..evaluator import Evaluator
 from ..expressions import cell_degree
 
+_CURVED_DEGREE = 10  # further, since the Jacobian of a curved cell is no polynomial
+
 
 def weigh(evaluator: Evaluator, weight: Expr, degree: int) -> None:
     """Have the cells count mass with the weight, for q in DG of that degree."""
@@ -18,7 +20,8 @@ def weigh(evaluator: Evaluator, weight: Expr, degree: int) -> None:
     def integrands(h: Expr, hats: Expr, values: Expr) -> list[Expr]:
         return [h * hats[v] * hats[w] for v, w in pairs] if degree else [h]
 
-    moments = evaluator.cell_integrator(weight, cell_degree(weight, 2 * degree), integrands)()
+    rule = cell_degree(weight, 2 * degree) + _CURVED_DEGREE * cells.is_curved
+    moments = evaluator.cell_integrator(weight, rule, integrands)()
     values = np.vstack([moments, evaluator.corner_sampler(weight)()])
     bad = np.flatnonzero(~((values > 0) & np.isfinite(values)).all(axis=0))
     cure = "Give it a least value, as in max_value(depth, 0.1)."

@@ -1,11 +1,10 @@
 """Where the parts of a Gmsh mesh touch without sharing nodes, which would make a wall that nobody can see."""
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ...aliases import Array
+from ..graphs import components
 from .file import Elements
 
 _FACETS = {
@@ -64,8 +63,7 @@ def _off_zero(points: Array) -> Array:
 
 
 def _lowest_linked(count: int, pairs: Array) -> Array:
-    graph = scipy.sparse.coo_matrix((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
-    group = connected_components(graph, directed=False)[1]
+    group = components(count, *pairs.T)[1]
     return np.unique(group, return_index=True)[1][group]
 
 

@@ -12,8 +12,13 @@ import meshio
 import numpy as np
 
 from ...aliases import Array, Comm, Mesh
-from ...parallel import together
+from ...parallel import ONE_RANK, together
 from .. import internals
+from ..cells import at_corners, is_surface, vertex_numbers
+from ..reference import reference
+from ..surface.orientation import senses
+from ..surface.planes import area_vectors
+from ..surface.sphere import find_sphere
 from ..tags import keep_names
 from .file import Elements, GmshFile, parse
 from .joins import joined_nodes
@@ -56,9 +61,18 @@ def read_mesh(path: str | os.PathLike[str], *, comm: Comm = None, name: str | No
         mesh = fd.Mesh(str(clean), dim=summary.dimension, comm=comm, **({"name": name} if name else {}))
     internals.regroup_cells(mesh, summary.cell_groups)
     keep_names(mesh, summary.boundary_tags)
+    if is_surface(mesh):
+        _orient(mesh)
     for note in summary.notes if comm.rank == 0 else ():
         warnings.warn(f"The mesh {os.fspath(path)} {note}.", stacklevel=2)
     return mesh
+
+
+def _orient(mesh: Mesh) -> None:
+    """So that Firedrake's CellNormal points outward."""
+    cycle = reference(mesh.ufl_cell().cellname).firedrake_corner
+    points, vertices = at_corners(mesh, mesh.coordinates)[:, cycle].T, vertex_numbers(mesh)[0][:, cycle].T
+    internals.suggest_orientations(mesh, senses(mesh.comm, points, vertices) < 0)
 
 
 def _write_clean(file: GmshFile, path: Path) -> _Summary:
@@ -82,6 +96,8 @@ def _write_clean(file: GmshFile, path: Path) -> _Summary:
     number[used] = np.arange(len(used))
     blocks = [*(_on_cells(replace(block, nodes=joined[block.nodes]), cells) for block in facets), cells]
     blocks = [block for block in blocks if len(block.nodes)]
+    if dimension > top:  # before Firedrake meets an edge with three cells
+        _check_surface(file.points[cells.nodes].T, cells.nodes.T, notes)
     periodic = number[joined[file.periodic]]
     periodic = periodic[(periodic >= 0).all(axis=1)]
     if len(periodic):
@@ -156,12 +172,17 @@ def _dimension(points: Array, top: int, notes: list[str]) -> int:
     if top == 1 and not is_flat:
         raise ValueError(_CURVES_ONLY)
     if not is_flat:
-        notes.append("is a surface in 3D, and keeps its z coordinate: only a WeakForm runs on it")
         return 3
     for axis in range(top, 3):
         if abs(points[0, axis]) > small:
             notes.append(f"lies at {'xyz'[axis]} = {points[0, axis]:g}, and that coordinate is dropped")
     return top
+
+
+def _check_surface(points: Array, vertices: Array, notes: list[str]) -> None:
+    upward = senses(ONE_RANK, points, vertices) * area_vectors(points)[2]
+    if (upward > 0).all() and not find_sphere(ONE_RANK, points):
+        notes.append("is a surface in 3D, so vectors on it have three components. If its z is a depth, save it flat")
 
 
 def _check_periodic_width(cells: Array, periodic: Array, top: int) -> None:

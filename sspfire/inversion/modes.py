@@ -1,0 +1,102 @@
+"""Noise modes from the Laplacian's eigenfunctions.
+
+The first rank finds them, with the cells sorted by position, so they do not depend on how the mesh was divided.
+"""
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+
+from ..aliases import Array, Function, Mesh, Sparse
+from ..checks import finite_number, whole_number
+from ..mesh import internals
+from ..mesh.cells import ONE_TILE, Cells, check_mesh
+from ..mesh.graphs import components
+from ..mesh.reference import Reference
+from ..parallel import together
+from .matrices import element_mass, element_stiffness
+from .spectrum import lowest_eigenpairs
+
+
+def smooth_modes(mesh: Mesh, count: int, *, length: float, diffusivity: float) -> list[Function]:
+    """Stream functions in CG1 for transport noise, the smoothest first. They are zero on every boundary.
+
+    Args:
+        mesh: any two-dimensional mesh, flat or a surface.
+        count: how many. The last has eddies about sqrt(area / count) wide.
+        length: modes are weighed by (1 + eigenvalue * length^2)^(-3/2), so those with shorter waves than this fade.
+        diffusivity: the rate at which they spread the ensemble's mean, averaged over the domain, in length^2 / time.
+    """
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise TypeError(f"smooth_modes needs a mesh, not {type(mesh).__name__}. For a space V, pass V.mesh().")
+    if mesh.topological_dimension != 2:
+        raise ValueError("smooth_modes needs a two-dimensional mesh, of triangles or quadrilaterals.")
+    check_mesh(mesh)
+    count, sizes = whole_number("count", count), {"length": length, "diffusivity": diffusivity}
+    for name, value in sizes.items():
+        if finite_number(name, value) < 0:
+            raise ValueError(f"{name} must be zero or more, not {value!r}.")
+    cells, shares = Cells(mesh, *ONE_TILE), None
+    mine = (cells.vertex_numbers[cells.vertices], cells.points, cells.flat, cells.jacobian, cells.neighbour < 0)
+    numbers, where = np.unique(mine[0][:, : cells.owned], return_inverse=True)
+    parts = mesh.comm.gather((numbers, [array[..., : cells.owned] for array in mine]))
+    with together(mesh.comm):
+        if parts:
+            whole = (np.concatenate(arrays, axis=-1) for arrays in zip(*(part for _, part in parts), strict=True))
+            modes = _modes(cells.reference, count, float(length), float(diffusivity), *whole)
+            shares = [modes[:, wanted] for wanted, _ in parts]
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    functions = [fd.Function(space, name=f"mode {p}") for p in range(count)]
+    column = np.zeros(len(internals.data_with_halos(functions[0])), dtype=int)
+    column[cells.from_corners(internals.cell_nodes(space)).ravel()] = where.ravel()
+    for function, values in zip(functions, mesh.comm.scatter(shares), strict=True):
+        internals.set_data(function, values[column[: len(internals.data(function))]])
+    return functions
+
+
+def _modes(
+    reference: Reference,
+    count: int,
+    length: float,
+    diffusivity: float,
+    vertices: Array,
+    points: Array,
+    flat: Array,
+    jacobian: Array,
+    is_wall: Array,
+) -> Array:
+    """[mode, vertex], from arrays [..., cell] for the whole mesh."""
+    low, size = points.min(axis=(1, 2)), np.ptp(points, axis=(1, 2)).max()
+    points = (points - low[:, None, None]) / size
+    order = np.lexsort(np.floor(points.mean(axis=1) * 2**24 + 0.318))  # the offset keeps regular meshes off the steps
+    vertices, points, is_wall = vertices[:, order], points[..., order], is_wall[:, order]
+    is_free = np.ones(vertices.max() + 1, dtype=bool)
+    is_free[vertices[reference.ends][:, is_wall]] = False
+    first_seen = np.sort(np.unique(vertices.T, return_index=True)[1])
+    first_seen = first_seen[is_free[vertices.T.ravel()[first_seen]]]
+    free, row = vertices.T.ravel()[first_seen], np.full(len(is_free), -1)
+    row[free] = np.arange(len(free))
+
+    pieces, piece = components(len(is_free), vertices[:-1].ravel(), vertices[1:].ravel())
+    constants = pieces - len(np.unique(piece[~is_free]))
+    if count > len(free) - constants:
+        raise ValueError(
+            f"count={count}, but this mesh has only {len(free) - constants} modes. Ask for fewer, or refine the mesh."
+        )
+    masses = element_mass(reference, jacobian[:, order] / size**2)
+    stiffness = _assembled(element_stiffness(reference, flat[..., order] / size), row[vertices], len(free))
+    places = points.T.reshape(-1, len(points))[first_seen]
+    mass = _assembled(masses, row[vertices], len(free))
+    eigenvalues, vectors = lowest_eigenpairs(stiffness, mass, constants, count, places)
+    weights = ((1 + eigenvalues * (length / size) ** 2) / (1 + eigenvalues[0] * (length / size) ** 2)) ** -1.5
+    weights *= size * np.sqrt(4 * diffusivity * masses.sum() / (weights**2 @ eigenvalues))
+    modes = np.zeros((count, len(is_free)))
+    modes[:, free] = (vectors * weights).T
+    return modes
+
+
+def _assembled(entries: Array, rows: Array, size: int) -> Sparse:
+    """From entries [corner, corner, cell]. Rows of -1 are left out."""
+    first, second = (np.broadcast_to(index, entries.shape) for index in (rows[:, None], rows))
+    kept = (first >= 0) & (second >= 0)
+    return scipy.sparse.csc_matrix((entries[kept], (first[kept], second[kept])), (size, size))

@@ -1,0 +1,1 @@
+"""The geometry of a surface in three dimensions. Points are [axis, corner, cell]."""
