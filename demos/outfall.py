@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from firedrake import *
-from shared import flags
+from shared import bay_current, flags
 
 import sspfire
 
@@ -12,14 +12,11 @@ args = flags(__doc__, degree=0, members=8, until=4 * 86400.0, dt=180.0)
 
 mesh = sspfire.read_mesh(Path(__file__).parents[1] / "meshes" / "bay.msh")
 x, y = SpatialCoordinate(mesh)
-tags, linear = mesh.boundary_tags, FunctionSpace(mesh, "CG", 1)
+linear = FunctionSpace(mesh, "CG", 1)
 depth = Function(linear, name="depth").interpolate(20 - 16 * y / 7000)
 
-# Another model's current: Darcy's law for the sea level. It has divergence, and crosses the coast.
-level, trial, test = Function(linear), TrialFunction(linear), TestFunction(linear)
-ends = [DirichletBC(linear, 1, tags["west"]), DirichletBC(linear, 0, tags["east"])]
-solve(depth**2 * inner(grad(trial), grad(test)) * dx == Constant(0) * test * dx, level, bcs=ends)
-current = Function(VectorFunctionSpace(mesh, "CG", 1), name="current").project(-150 * depth * grad(level))
+current = bay_current(depth)  # it has divergence, and crosses the coast
+trial, test = TrialFunction(linear), TestFunction(linear)
 
 
 def eddy(length: float) -> Function:

@@ -1,10 +1,11 @@
-"""What the demos share: their command-line flags, and LeVeque's three bodies."""
+"""What the demos share: their command-line flags, LeVeque's three bodies, and a current in the bay."""
 
 import argparse
 import sys
 from pathlib import Path
 from typing import Any
 
+import firedrake as fd
 from firedrake import And, PETSc, SpatialCoordinate, conditional, cos, max_value, min_value, pi, sqrt
 
 
@@ -33,3 +34,13 @@ def leveque(mesh: Any) -> Any:
     )
     slot = conditional(And(And(x > 0.475, x <= 0.525), y < 0.85), 1.0, 0.0)
     return conditional(cylinder < 1, 1 - slot, 0.0) + max_value(1 - cone, 0) + (1 + cos(pi * min_value(hump, 1))) / 2
+
+
+def bay_current(depth: Any) -> Any:
+    """What another model might give for meshes/bay.msh: Darcy's law for the sea level, from west to east."""
+    space, mesh = depth.function_space(), depth.function_space().mesh()
+    level, trial, test, tags = fd.Function(space), fd.TrialFunction(space), fd.TestFunction(space), mesh.boundary_tags
+    ends = [fd.DirichletBC(space, 1, tags["west"]), fd.DirichletBC(space, 0, tags["east"])]
+    darcy = depth**2 * fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx
+    fd.solve(darcy == fd.Constant(0) * test * fd.dx, level, bcs=ends)
+    return fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1), name="current").project(-150 * depth * fd.grad(level))

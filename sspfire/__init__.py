@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .assimilation.observation import Observation
 from .equations.sde import SDE
 from .increments import ClippedNormal, Normal, Recorded, ThreePoint, TwoPoint
 from .methods.additive import AdditiveRungeKutta, AdditiveSplitting, GeneralisedAdditiveRungeKutta, SequentialSplitting
@@ -12,6 +13,9 @@ from .stepping.guard import BoundsError
 from .stepping.stepper import StochasticStepper
 
 if TYPE_CHECKING:
+    from .assimilation.local.filter import LocalFilter
+    from .assimilation.tables.reader import read_observations
+    from .assimilation.tempered import TemperedFilter
     from .equations.conservation import ConservationLaw, Transport
     from .equations.salt import SALTEuler
     from .equations.weak_form import WeakForm
@@ -22,8 +26,11 @@ if TYPE_CHECKING:
     from .output.paraview import ParaView
     from .output.plots import plot_members, plot_region
 
-# Imported on first use, so that the rest works without Firedrake or Matplotlib.
+# Imported on first use, so that the rest works without Firedrake, SciPy or Matplotlib.
 _LAZY = {
+    "LocalFilter": "assimilation.local.filter",
+    "TemperedFilter": "assimilation.tempered",
+    "read_observations": "assimilation.tables.reader",
     "ConservationLaw": "equations.conservation",
     "Transport": "equations.conservation",
     "SALTEuler": "equations.salt",
@@ -43,6 +50,7 @@ __all__ = [
     "TwoPoint", "ThreePoint", "ClippedNormal", "Normal", "Recorded",
     "ConservationLaw", "Transport", "SALTEuler", "WeakForm", "SDE", "stream_velocity", "smooth_modes",
     "StochasticStepper", "BoundsError",
+    "Observation", "read_observations", "TemperedFilter", "LocalFilter",
     "ParaView", "Checkpoint", "History", "plot_members", "plot_region", "read_mesh",
 ]  # fmt: skip
 

@@ -1,5 +1,6 @@
 """Files that a crash cannot leave half written."""
 
+import csv
 import os
 from pathlib import Path
 
@@ -14,3 +15,11 @@ def replace_file(finished: Path, path: Path) -> None:
 def unfinished(path: Path) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     return path.with_name(path.name + ".partial")
+
+
+def write_csv(path: Path, columns: dict[str, list[float]]) -> None:
+    with open(partial := unfinished(path), "w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows(zip(*columns.values(), strict=True))
+    replace_file(partial, path)

@@ -26,6 +26,8 @@ class Sampler(NamedTuple):
     bound: Callable[[float], float]
     check: Callable[[float, int, int, int], None]
     identity: Callable[[int], str]
+    normals: Callable[[int, float, float, range, int], Array] | None = None  # if they are made from normals
+    from_normals: Callable[[Array, float, float], Array] | None = None
 
 
 class Increments(ABC):
@@ -92,11 +94,18 @@ class _FromNormal(Increments):
             raise ValueError(f"dt = {dt:g} is not a whole multiple of path_dt = {self.path_dt:g}. Make it one.")
 
     def _draw(self, step: int, t: float, dt: float, full_dt: float, members: range, modes: int) -> Array:
+        return self._from_normals(self._normals(step, t, dt, members, modes), dt, full_dt)
+
+    def _sampler(self) -> Sampler:
+        return super()._sampler()._replace(normals=self._normals, from_normals=self._from_normals)
+
+    def _normals(self, step: int, t: float, dt: float, members: range, modes: int) -> Array:
         if self.path_dt:
-            normal = self._along_path(t / self.path_dt, (t + dt) / self.path_dt, members, modes)
-        else:
-            normal = self._normal(step, members, modes)
-        return math.sqrt(dt) * self._shape(normal, full_dt)
+            return self._along_path(t / self.path_dt, (t + dt) / self.path_dt, members, modes)
+        return self._normal(step, members, modes)
+
+    def _from_normals(self, normals: Array, dt: float, full_dt: float) -> Array:
+        return math.sqrt(dt) * self._shape(normals, full_dt)
 
     def _along_path(self, start: float, end: float, members: range, modes: int) -> Array:
         """The path's change between two places, counted in pieces, scaled to a standard normal."""

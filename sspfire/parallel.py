@@ -12,6 +12,7 @@ import numpy as np
 
 from .aliases import Array, Comm, Ensemble, Numbers, Space
 
+_IN_CACHE = 2**15  # numbers
 _PATIENCE = 20.0  # seconds that a failed rank waits for the others, which may be stuck in another collective
 
 
@@ -23,6 +24,9 @@ class _OneRank:
 
     def bcast(self, value: object, root: int = 0) -> object:
         return value
+
+    def alltoall(self, values: list[object]) -> list[object]:
+        return values
 
 
 ONE_RANK = _OneRank()
@@ -40,6 +44,21 @@ def gather(comm: Comm, values: Numbers) -> Array:
 
 def anywhere(comm: Comm, flag: object) -> bool:
     return bool(flag if comm.size == 1 else gather(comm, bool(flag)).any())
+
+
+def exact_sum(comm: Comm, terms: Array) -> Array:
+    """Over the first axis and the ranks, with bits that no order of the terms changes."""
+    ranks = gather(comm, [max(terms.max(initial=0), -terms.min(initial=0)), len(terms)])
+    spare_bits = int(ranks[:, 1].sum()).bit_length() + 1
+    # Adding a shift and taking it off rounds to a grid on which sums are exact. The rest goes to a finer one.
+    shifts = np.ldexp(1.5, np.frexp(ranks[:, 0].max())[1] + spare_bits - (52 - spare_bits) * np.arange(3))
+    totals = np.zeros((len(shifts), *terms.shape[1:]))
+    for rest in np.array_split(terms, terms.size // _IN_CACHE + 1):
+        for level, shift in enumerate(shifts):
+            part = (rest + shift) - shift
+            totals[level] += part.sum(axis=0)
+            rest = rest - part
+    return gather(comm, totals).sum(axis=0).sum(axis=0)
 
 
 def refuse(comm: Comm, complaint: str | None) -> None:
@@ -84,6 +103,10 @@ class Team:
         first = group * each + min(group, extra)
         return range(first, first + each + (group < extra))
 
+    def joined(self, values: Array) -> Array:
+        """Every group's [..., member], for all members."""
+        return np.concatenate(self.across.allgather(values), axis=-1)
+
     def group_of(self, member: int) -> int:
         return next(group for group in range(self.across.size) if member in self.members_of(group))
 
@@ -95,6 +118,32 @@ class Team:
     def say(self, message: str) -> None:
         if self.speaks:
             print(f"sspfire: {message}", file=sys.stderr, flush=True)
+
+
+class Delivery:
+    """Sends each row of an array to a given rank, and back again."""
+
+    def __init__(self, comm: Comm, destination: Array) -> None:
+        self._comm, self._order = comm, np.argsort(destination, kind="stable")
+        self._sent = np.bincount(destination, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
+
+    def forth(self, rows: Array) -> Array:
+        return self._swap(rows[self._order], self._sent, self._received)
+
+    def back(self, rows: Array) -> Array:
+        returned = self._swap(np.ascontiguousarray(rows), self._received, self._sent)
+        result = np.empty_like(returned)
+        result[self._order] = returned
+        return result
+
+    def _swap(self, rows: Array, sent: Array, received: Array) -> Array:
+        if self._comm.size == 1:
+            return rows
+        width = int(np.prod(rows.shape[1:]))
+        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+        return result
 
 
 @contextmanager

@@ -19,7 +19,9 @@ SMALL = {
     "jets": "--cells 12 --until 0.1",
     "outfall": "--members 2 --until 1800",
     "planet": "--level 2 --members 2 --until 3600",
+    "spill": "--members 3 --until 9000",
     "splitting": "--cells 16 --members 2 --until 0.02",
+    "twin": "--cells 8 --members 6 --until 0.5",
     "vortices": "--members 2 --until 0.1",
 }
 RANGES = {"vortices": (-8, 8), "jets": (0, 120), "planet": (-1.5e-4, 2.1e-4)}

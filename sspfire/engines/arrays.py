@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..aliases import Array, Member
+from ..aliases import Array, Member, Numbers
 from ..checks import finite_array
 from ..parallel import ONE_RANK
 from ..unknown import Unknown
 from .engine import Engine, Fingerprint, Step, Terms
+from .observing.access import Gauge
 from .store import Store
 from .watch import Watch
 
@@ -65,6 +66,19 @@ class ArrayEngine(Engine):
 
     def begin(self, dS: Array, watch: Watch) -> Step:
         return _ArrayStep(self, dS, watch)
+
+    def gauge(self, points: Numbers) -> Gauge:
+        shape = self.store.unknown.shape or (1,)
+        indices = finite_array("points", points)
+        if indices.ndim < 2 and (len(shape) == 1 or indices.size in (0, len(shape))):
+            indices = indices.reshape(-1, len(shape))
+        if indices.shape[1:] != (len(shape),):
+            raise ValueError(f"For an SDE, points are indices into y, of shape {shape}. Give {len(shape)} for each.")
+        if len(bad := indices[((indices % 1 != 0) | (indices < 0) | (indices >= shape)).any(axis=1)]):
+            index = ", ".join(f"{i:g}" for i in bad[0])
+            raise ValueError(f"y[{index}] lies outside y, of shape {shape}. For an SDE, points are indices from 0.")
+        rows = np.ravel_multi_index(tuple(indices.T.astype(int)), shape)
+        return Gauge(len(rows), np.arange(len(rows)), lambda state, members: state[rows])
 
     def fingerprint(self) -> Fingerprint:
         shape = self.store.unknown.shape

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..aliases import Array, Constant, Function, Json
+from ..aliases import Array, Constant, Function, Json, Numbers
 from ..bounds import Property, StageCondition
+from .observing.access import Gauge, Sites
 from .store import Store
 from .watch import Watch
 
@@ -85,6 +86,9 @@ class Engine(ABC):
         """Check new members, and return them as stages may take them."""
         return state
 
+    def cover(self, ranges: Array) -> None:  # noqa: B027 - for engines whose stages depend on them
+        """Get ready for members from elsewhere, which have been admitted there."""
+
     def refresh(self, t: float) -> bool:
         """Take up the user's changes to the equation's data, and say whether there were any."""
         return False
@@ -97,6 +101,17 @@ class Engine(ABC):
 
     @abstractmethod
     def fingerprint(self) -> Fingerprint: ...
+
+    @abstractmethod
+    def gauge(self, points: Numbers) -> Gauge:
+        """What reads q at those points."""
+
+    def flow_gauge(self, points: Numbers, of: str) -> Gauge:
+        """The same for the "velocity" or the "streamfunction"."""
+        raise ValueError(f"of={of!r} needs SALTEuler. For another equation, give of= a function of a member.")
+
+    def sites(self) -> Sites:
+        raise ValueError("LocalFilter needs an equation on a mesh. For an SDE, use TemperedFilter.")
 
     @property
     def derived(self) -> Callable[[Array], dict[str, Function]] | None:

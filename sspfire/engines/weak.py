@@ -7,8 +7,10 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..aliases import Array, Constant, Form, Function, Options
+from ..aliases import Array, Constant, Form, Function, Numbers, Options
+from ..fields.expressions import Inputs
 from ..fields.varying import Varying
 from ..mesh import internals
 from ..mesh.elements import highest_degree, is_nodal, is_real, joined, lagrange_space, parts_of
@@ -16,6 +18,8 @@ from ..mesh.functions import FunctionUnknown
 from ..parallel import anywhere
 from .engine import Engine, Fingerprint, Request, Step, Terms
 from .mass import MassSolver
+from .observing import nodes
+from .observing.access import Gauge, Sites
 from .probe import invariant_sums, probe_field
 from .store import Reading, Store
 from .watch import Watch
@@ -50,9 +54,18 @@ class WeakEngine(Engine):
 
     def __init__(self, problem: WeakProblem, request: Request) -> None:
         self.varying = Varying(request.constants, request.parameters, problem.time)
+        expressions = [integral.integrand() for integral in problem.stage.integrals()] if problem.stage else []
+        expressions += [ufl.as_ufl(internals.boundary_value(bc)) for bc in problem.bcs]
         if not problem.solvers and not problem.limiter:  # which may hold any Constant
-            integrands = [integral.integrand() for integral in problem.stage.integrals()] if problem.stage else []
-            self.varying.require_in([*integrands, *(ufl.as_ufl(internals.boundary_value(bc)) for bc in problem.bcs)])
+            self.varying.require_in(expressions)
+        ours = [problem.q, *problem.q.subfunctions, problem.time, problem.amounts.dt, problem.amounts.dS]
+        self._inputs = [
+            Inputs(terminal, None, by_value=False)
+            for terminal in {each for expression in expressions for each in traverse_unique_terminals(expression)}
+            if isinstance(terminal, fd.Function | fd.Constant)
+            and not any(terminal is each for each in (*ours, *request.constants))
+        ]
+        self.note_own_edits()
         self.problem, self.unknown = problem, FunctionUnknown(problem.q)
         self.set_time(0.0)
         space = self.unknown.space
@@ -87,6 +100,21 @@ class WeakEngine(Engine):
     def constrain(self, function: Function) -> None:
         for bc in self.problem.bcs:
             bc.apply(function)
+
+    def refresh(self, t: float) -> bool:
+        is_edited = any(inputs.have_changed() for inputs in self._inputs)
+        self.note_own_edits()
+        return anywhere(self.unknown.comm, is_edited)
+
+    def note_own_edits(self) -> None:
+        for inputs in self._inputs:
+            inputs.note()
+
+    def gauge(self, points: Numbers) -> Gauge:
+        return nodes.gauge(self.unknown, points)
+
+    def sites(self) -> Sites:
+        return nodes.sites(self.unknown, self.store.as_drawn)
 
     def fingerprint(self) -> Fingerprint:
         unknown, problem, now = self.unknown, self.problem, self._time
@@ -138,6 +166,7 @@ class _WeakStep(Step):
                     problem.limiter(problem.q)
                 engine.constrain(problem.q)
             values[:] = engine.unknown.get()
+        engine.note_own_edits()  # those of the solvers and the limiter
 
 
 class _WeakStore(Store):

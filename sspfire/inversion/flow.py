@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse
 
-from ..aliases import Array, BoundaryKey, Constant, Expr, Function, Options, Space
+from ..aliases import Array, BoundaryKey, Constant, Expr, Function, Index, Options, Space
 from ..fields.expressions import Inputs, stale_inputs
 from ..kernels.algebra import Algebra, c_matrix
 from ..mesh import internals
@@ -116,21 +116,24 @@ class Flow:
         fluxes = self.face_fluxes(state, members)
         return fluxes.min(axis=0), fluxes.max(axis=0)
 
-    def stream_function(self, dofs: Array) -> Function:
-        """With mean zero on pieces without walls."""
-        cells, state = self._cells, self._storage.allocate(1)
-        self._storage.write(state, 0, dofs)
+    def at_corners(self, state: Array, members: int, cells: Index) -> Array:
+        """psi at [member, corner, cell] for some owned cells, with mean zero on pieces without walls."""
         self._storage.exchange(state)
-        psi = self._psi(state, 1)[0]
-        values = psi[self._column]
+        psi, vertices = self._psi(state, members), self._cells.vertices[:, cells]
+        values = psi[:, self._column[vertices]]
         for piece, rows in zip(self._closed, self._closed_rows, strict=True):
             area = self._row_area[rows]
-            total, size = gather(self._comm, [area @ psi[rows], area.sum()]).sum(axis=0)
-            values[self._piece == piece] -= total / size
+            *totals, size = gather(self._comm, [*(area @ each[rows] for each in psi), area.sum()]).sum(axis=0)
+            values[:, self._piece[vertices] == piece] -= np.divide(totals, size)[:, None]
+        return values
+
+    def stream_function(self, dofs: Array) -> Function:
+        cells, state = self._cells, self._storage.allocate(1)
+        self._storage.write(state, 0, dofs)
         function = fd.Function(fd.FunctionSpace(cells.mesh, "CG", 1), name="streamfunction")
         nodes = np.zeros(len(internals.data_with_halos(function)))
         dofs = cells.from_corners(internals.cell_nodes(function.function_space()))
-        nodes[dofs] = values[cells.vertices[:, : cells.owned]]
+        nodes[dofs] = self.at_corners(state, 1, slice(cells.owned))[0]
         internals.set_data(function, nodes[: len(internals.data(function))])
         return function
 

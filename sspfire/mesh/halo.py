@@ -66,30 +66,6 @@ def nearby_cells(comm: Comm, vertices: Array, owned_vertices: int, depth: int) -
     return numbers[(numbers < first) | (numbers >= first + cells)]
 
 
-class Delivery:
-    """Sends each row of an array to a given rank, and back again."""
-
-    def __init__(self, comm: Comm, destination: Array) -> None:
-        self._comm, self._order = comm, np.argsort(destination, kind="stable")
-        self._sent = np.bincount(destination, minlength=comm.size)
-        self._received = np.array(comm.alltoall(self._sent.tolist()))
-
-    def forth(self, rows: Array) -> Array:
-        return self._swap(rows[self._order], self._sent, self._received)
-
-    def back(self, rows: Array) -> Array:
-        returned = self._swap(np.ascontiguousarray(rows), self._received, self._sent)
-        result = np.empty_like(returned)
-        result[self._order] = returned
-        return result
-
-    def _swap(self, rows: Array, sent: Array, received: Array) -> Array:
-        width = int(np.prod(rows.shape[1:]))
-        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
-        return result
-
-
 def _forest(comm: Comm, roots: int, ranks: Array, indices: Array) -> Petsc:
     forest = PETSc.SF().create(comm=comm)
     forest.setGraph(roots, None, np.column_stack([ranks, indices]).astype(PETSc.IntType).ravel())

@@ -8,6 +8,7 @@ from pathlib import Path
 import finat
 import firedrake as fd
 import numpy as np
+from petsc4py import PETSc
 
 from ..aliases import Array, Comm, Element, Expr, Form, Function, Mesh, Numbers, Petsc, Space
 
@@ -114,6 +115,14 @@ def _factors(space: Space) -> list[Element]:
 
 def _scalar_basis(space: Space) -> Element:
     return getattr(space.finat_element, "base_element", space.finat_element)
+
+
+def nearest_cells(mesh: Mesh, points: Array, ignored: Array) -> tuple[Array, Array, Array]:
+    """For each point a cell or -1, its reference coordinates, and how far outside. `ignored` is [point, k]."""
+    padded = np.vstack([points, np.zeros((1, points.shape[1]))])  # the search is compiled on the first call with points
+    skipped = np.vstack([ignored, np.full((1, ignored.shape[1]), -1)]).astype(PETSc.IntType)
+    cells, reference, distances = mesh.locate_cells_ref_coords_and_dists(padded, cells_ignore=skipped)
+    return cells[:-1], reference[:-1, : mesh.topological_dimension], distances[:-1]
 
 
 def facet_tags(mesh: Mesh) -> tuple[list[int], list[int]]:

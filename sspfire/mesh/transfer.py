@@ -7,11 +7,10 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Array, Function, Mesh, Space
-from ..parallel import gather
+from ..parallel import Delivery, gather
 from . import internals
 from .cells import at_corners
 from .elements import Samples, has_point_nodes, is_real, joined, parts_of
-from .halo import Delivery
 
 _RESOLUTION = 2**28  # positions closer than this share of the domain count as one
 

@@ -1,6 +1,5 @@
 """A few numbers for every step."""
 
-import csv
 import os
 from array import array
 from bisect import bisect_left
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..aliases import Array, Numbers
-from ..files import replace_file, unfinished
+from ..files import write_csv
 from ..stepping.outputs import Output
 from ..stepping.stepper import StochasticStepper, view_of
 
@@ -69,11 +68,7 @@ class History(Output[StochasticStepper]):
             values = self[name]
             for index in np.ndindex(values.shape[1:]):
                 columns[name + "".join(f"[{i}]" for i in index)] = values[:, *index].tolist()
-        with open(partial := unfinished(Path(path)), "w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(columns)
-            writer.writerows(zip(*columns.values(), strict=True))
-        replace_file(partial, Path(path))
+        write_csv(Path(path), columns)
 
     def _flattened(self, name: str, value: Numbers) -> list[float]:
         try:

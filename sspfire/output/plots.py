@@ -58,7 +58,7 @@ def plot_members(
         low, high = bounds or (min(v.min() for _, v in shapes), max(v.max() for _, v in shapes))
         histories = {} if history is None else history if isinstance(history, Mapping) else {"": history}
         names = list(titles or (field.name() for field in fields))
-        return _saved(_draw(shapes, names, histories, low, high), path)
+        return saved(_draw(shapes, names, histories, low, high), path)
 
 
 def plot_region(method: AdditiveRungeKutta, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -78,7 +78,7 @@ def plot_region(method: AdditiveRungeKutta, path: str | os.PathLike[str] | None 
     axes.pcolormesh(drift, noise, inside, cmap="Greys", vmin=0, vmax=3)
     axes.plot(*method.radius, "ko", clip_on=False)
     axes.set(xlabel="drift radius", ylabel="noise radius", title=repr(method), xlim=(0, reach[0]), ylim=(0, reach[1]))
-    return _saved(figure, path if is_first_rank(ONE_RANK) else None)
+    return saved(figure, path if is_first_rank(ONE_RANK) else None)
 
 
 def _gathered(field: Function) -> tuple[Array, Array]:
@@ -163,7 +163,7 @@ def _draw_excess(axes: Axes, t: Array, excess: Array, slack: float, label: str) 
     axes.grid(True, alpha=0.3)
 
 
-def _saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
+def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
     if path is not None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=110)

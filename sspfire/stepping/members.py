@@ -113,13 +113,13 @@ class Members:
             values[:, index] = self.store.read(self.state, index)
         return values.reshape(*unknown.shape, self.count)
 
-    def fetch(self, number: int, reading: Reading) -> Array:
-        """Any member, on every group."""
-        team, (unknown, read) = self.team, reading
+    def fetch(self, number: int, reading: Reading, state: Array | None = None) -> Array:
+        """Any member, on every group, from the present state or another."""
+        team, (unknown, read), state = self.team, reading, self.state if state is None else state
         if team.across.size == 1:
-            return read(self.state, number)
+            return read(state, number)
         mine = number in team.members
-        common = unknown.to_common(read(self.state, number - team.members.start)) if mine else None
+        common = unknown.to_common(read(state, number - team.members.start)) if mine else None
         return unknown.from_common(team.across.bcast(common, root=team.group_of(number)))
 
     def reduce(self, join: np.ufunc, reading: Reading) -> Array:

@@ -58,12 +58,15 @@ def make_report(run: Run, policy: str) -> Report:
         f"a member gained {run.budget[0]:.6g} through the boundary and {run.budget[1]:.6g} from sources, on average; "
     )
     budget += f"the error is {tally.mass_error:.2g}"
+    is_open = run.engine.is_open or any(analysis["changes_mass"] for analysis in run.analyses)
+    filters = " and ".join(sorted({analysis["filter"] for analysis in run.analyses}))
     rows = [
         ("stages", run.engine.description),
         ("range", f"[{tally.minimum:.15g}, {tally.maximum:.15g}] over all steps and members"),
-        ("mass", f"{'changed' if run.engine.is_open else 'drifted'} by {tally.mass_drift:.2g} of the first"),
-        *([("budget", budget)] if run.engine.has_budget and run.engine.is_open else []),
+        ("mass", f"{'changed' if is_open else 'drifted'} by {tally.mass_drift:.2g} of the first"),
+        *([("budget", budget)] if run.engine.has_budget and is_open else []),
         *run.engine.notes,
+        *([("data", f"{filters} used observations at {len(run.analyses)} times")] if filters else []),
         ("bounds", verdict),
         *(("", f"{number}. {condition}") for number, condition in enumerate(guarantee.conditions, 1)),
         ("guard", guard),

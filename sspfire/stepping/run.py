@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..aliases import Array, Member
+from ..aliases import Array, Json, Member
+from ..engines.watch import Watch
 from ..parallel import gather, together
+from .ensemble.gauges import Gauges
 from .guarantee import assess
 from .guard import MOST_SUBSTEPS, Guard
-from .members import Members
+from .members import Members, measure_everywhere
 from .setup import Setup
 from .snapshot import Clock, Snapshot, Tally
 
@@ -24,8 +26,11 @@ class Run:
         self.setup, self.engine, self.team = setup, setup.engine, setup.team
         self.clock, self.tally, self.was_resumed = Clock(dt), Tally(), False
         self._has_warned = False
+        self.analyses: tuple[Json, ...] = ()
+        self.window_start: Snapshot | None = None  # an edit by the user drops it, in that group
         self.parameters, self._policy = parameters, policy  # [constant, member], for the members of all groups
         self.members = members = Members(self.engine.store, self.team)
+        self.gauges = Gauges(self.engine, members)
         self._guard = Guard(members, self.engine, setup.recipe, bounds, policy)
         with together(self.team.world):
             members.set(np.arange(members.count), members.shown, self._guard.check_data)
@@ -34,13 +39,17 @@ class Run:
         members.store.unknown.show(members.shown)  # so data set for this run are no edit to an earlier one
         self._share()
 
-    def advance(self, dt: float, landing: float | None = None) -> None:
-        """One step of length `dt`, which is below the clock's if it is to end at `landing`."""
+    def advance(self, dt: float, landing: float | None = None, dS: Array | None = None) -> None:
+        """One step of length `dt`, which is below the clock's if it is to end at `landing`.
+
+        A filter that means to run the step again gives this group's increments itself.
+        """
         team, clock, noise, modes = self.team, self.clock, self.setup.noise, self.engine.modes
-        dS = np.empty((len(team.members), 0))
-        if noise:
-            noise.check(clock.dt, team.count, modes, clock.step + 1)
-            dS = noise.draw(clock.step, clock.t, dt, clock.dt, team.members, modes)
+        if dS is None:
+            dS, self.window_start = np.empty((len(team.members), 0)), None
+            if noise:
+                noise.check(clock.dt, team.count, modes, clock.step + 1)
+                dS = noise.draw(clock.step, clock.t, dt, clock.dt, team.members, modes)
         with together(team.world):
             self._prepare()
             self._check_stiffness()
@@ -59,18 +68,43 @@ class Run:
         self.take_edit()
         members = self.members
         state = members.store.take(members.state, np.arange(members.count)) if copy else members.state
-        return Snapshot(self.clock, self.tally, state, members.records(), self.parameters)
+        return Snapshot(
+            self.clock, self.tally, state, members.records(), self.parameters, self.analyses, self.window_start
+        )
 
     def resume(self, snapshot: Snapshot) -> None:
-        self.members.restore(snapshot.state, snapshot.records, keeps_range=self.engine.keeps == "range")
-        self.clock, self.tally, self.was_resumed = snapshot.clock.with_dt(self.clock.dt), snapshot.tally, True
+        """From a checkpoint."""
+        self.was_resumed, self._is_assessed = True, False
+        self.go_to(snapshot)
+
+    def go_to(self, snapshot: Snapshot) -> None:
+        members, ranges = self.members, self.members.ranges
+        members.restore(snapshot.state, snapshot.records, keeps_range=self.engine.keeps == "range")
+        self.clock, self.tally = snapshot.clock.with_dt(self.clock.dt), snapshot.tally
+        self.analyses, self.window_start = snapshot.analyses, snapshot.window_start
         with together(self.team.world):
-            self.engine.refresh(self.clock.t)
-            if not np.array_equal(snapshot.parameters, self.parameters):
+            is_edited = self.engine.refresh(self.clock.t)
+            if has_other_parameters := not np.array_equal(snapshot.parameters, self.parameters):
                 self.parameters = snapshot.parameters
                 self.engine.set_parameters(self.parameters)
-            self._assess()
+            if has_other_ranges := not np.array_equal(ranges, members.ranges):
+                self.engine.cover(members.ranges)
+            if is_edited or has_other_parameters or has_other_ranges or not self._is_assessed:
+                self._assess()
+        self.engine.set_time(self.clock.t)
         self._share()
+
+    def take_mixed(self, state: Array) -> None:
+        """In place of the members, averages of them. The mass that each gains counts as from sources."""
+        members, snapshot = self.members, self.snapshot(copy=False)
+        ranges, mass = self.team.joined(members.ranges), members.measures[2]
+        records = snapshot.records
+        records[0], records[1] = ranges[0].min(), ranges[1].max()
+        with together(self.team.world):
+            watch = Watch(records[:2], self.engine.keeps, False, self._my_parameters)
+            self.engine.begin(np.zeros((members.count, self.engine.modes)), watch).limit(state, self.clock.t)
+        records[-1] += measure_everywhere(members.store, state, members.count)[2] - mass
+        self.go_to(replace(snapshot, state=state))
 
     def get_ready(self) -> None:
         """Take up the user's changes, and show the first member as the next step will take it."""
@@ -118,7 +152,10 @@ class Run:
 
     def _take_changes(self) -> None:
         self._take_edit()
-        if self.engine.refresh(self.clock.t) or not self._is_assessed:
+        is_edited = self.engine.refresh(self.clock.t)
+        if is_edited:
+            self.window_start = None
+        if is_edited or not self._is_assessed:
             self._assess()
 
     def _take_edit(self) -> None:
@@ -128,7 +165,7 @@ class Run:
     def _set(self, index: int, dofs: Array) -> None:
         members = self.members
         members.set(np.array([index]), dofs, self._guard.check_data)
-        self._is_assessed = False
+        self._is_assessed, self.window_start = False, None
         if index == 0:
             members.shown = dofs.copy()
             members.store.unknown.show(members.shown)

@@ -1,19 +1,33 @@
 """All that changes during a run. Resuming from a snapshot repeats the run from there, bit for bit."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, replace
 
-from ..aliases import Array
+from ..aliases import Array, Json
+
+_SAME_TIME = 1e-9  # of a step
+
+
+@dataclass(frozen=True)
+class Legs:
+    """The steps to a time. Iterating gives each one's length, and for the last the time that it lands on."""
+
+    dt: float
+    count: int
+    last_dt: float
+    until: float
+
+    def __iter__(self) -> Iterator[tuple[float, float | None]]:
+        for left in reversed(range(self.count)):
+            yield (self.dt, None) if left else (self.last_dt, self.until)
 
 
 @dataclass(frozen=True)
 class Clock:
     dt: float
     step: int = 0
-    origin: tuple[float, int] = (
-        0.0,
-        0,
-    )  # a time and its step, to count from without adding up errors
+    origin: tuple[float, int] = (0.0, 0)  # a time and its step, to count from without adding up errors
 
     @property
     def t(self) -> float:
@@ -23,6 +37,17 @@ class Clock:
         """After one more step, which ends at `landing` if that is given."""
         later = Clock(self.dt, self.step + 1, self.origin)
         return later if landing is None or landing == later.t else replace(later, origin=(landing, later.step))
+
+    def steps_to(self, until: float) -> "Legs | None":
+        """None if that time has passed."""
+        slack = _SAME_TIME + 4 * math.ulp(until) / self.dt
+        whole_way = (until - self.origin[0]) / self.dt  # from the origin, so that a restart finds the same bits
+        taken = self.step - self.origin[1]
+        if whole_way - taken < -slack:
+            return None
+        steps = math.ceil(whole_way - slack)
+        last = self.dt if steps - whole_way <= slack else (whole_way - steps + 1) * self.dt
+        return Legs(self.dt, steps - taken, last, until)
 
     def with_dt(self, dt: float) -> "Clock":
         return self if dt == self.dt else Clock(dt, self.step, (self.t, self.step))
@@ -40,6 +65,11 @@ class Tally:
     unproved_steps: int = 0
     mass_error: float = 0.0
 
+    def or_worse(self, other: "Tally") -> "Tally":
+        """For two passes through the same steps."""
+        worse = Tally(*map(max, astuple(self), astuple(other)))
+        return replace(worse, minimum=min(self.minimum, other.minimum))
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -48,3 +78,5 @@ class Snapshot:
     state: Array  # this group's members, in the layout of the engine's store
     records: Array  # [row, member]: all else that is known of them
     parameters: Array  # [constant, member], for the members of all groups
+    analyses: tuple[Json, ...] = ()  # what filters have noted at each time
+    window_start: "Snapshot | None" = None  # from which a filter may run the steps so far again

@@ -1,24 +1,23 @@
 """The stepper that users hold, and its loop over steps."""
 
-import math
 import os
-import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from ..aliases import Array, Constant, Ensemble, Member
 from ..checks import finite_number, one_of, positive_number, whole_number
 from ..engines.engine import Request
 from ..equations.equation import Equation, blueprint_of
-from ..host import check_memory, deferred_signals, stop_for
+from ..host import check_memory
 from ..increments import Increments, sampler_of
 from ..methods.method import Method, recipe_of
-from ..parallel import Team, gather, together
+from ..parallel import Team, together
 from .arguments import checked_bounds, checked_parameters
-from .outputs import Hook, hooks_of
+from .audience import Audience
+from .ensemble import statistics
+from .outputs import hooks_of
 from .report import POLICIES, Report, make_report
 from .run import Run
 from .setup import CALCULUS, Setup
@@ -26,7 +25,6 @@ from .view import View
 
 Bounds = tuple[float | None, float | None]
 
-_SAME_TIME = 1e-9  # of a step
 _FITTING = {
     "stratonovich": "SSP22(), SSP33(), SSP104(), SSP2m2(m), SequentialSplitting(m, n) or AdditiveSplitting(m, n)",
     "ito": "EulerMaruyama()",
@@ -122,29 +120,20 @@ class StochasticStepper:
             until: that time.
             outputs: functions of the stepper, such as ParaView(...), each called at step 0 and after every step.
         """
-        until, hooks, run = finite_number("until", until), hooks_of(outputs, self.step == 0), self._run
-        slack = _SAME_TIME + 4 * math.ulp(until) / self.dt
-        remaining = (until - self.t) / self.dt
-        if remaining < -slack:
+        until, run = finite_number("until", until), self._run
+        audience, legs = Audience(self, run, hooks_of(outputs, self.step == 0)), run.clock.steps_to(until)
+        if legs is None:
             raise ValueError(f"until={until:g} lies before the stepper's time, {self.t:g}. Give a later time.")
-        steps = math.ceil(remaining - slack)
-        last_dt = self.dt if steps - remaining <= slack else (remaining - steps + 1) * self.dt
         if run.setup.noise:
-            run.setup.noise.check(self.dt, self.members, run.engine.modes, self.step + steps)
+            run.setup.noise.check(self.dt, self.members, run.engine.modes, self.step + legs.count)
         run.get_ready()
-        interval = 0.2 if sys.stderr.isatty() else 30  # a log file needs few updates
-        bar = tqdm(total=steps, unit="step", delay=2, mininterval=interval, leave=False, disable=not run.team.speaks)
-        with deferred_signals() as signals, bar:
-            self._tell([each.start for each in hooks])
-            for left in reversed(range(steps)):
-                run.advance(self.dt if left else last_dt, None if left else until)
-                self._tell([each.after_step for each in hooks])
+        with audience.attending(legs.count, "step") as bar:
+            audience.start()
+            for dt, landing in legs:
+                run.advance(dt, landing)
                 bar.update()
-                if number := int(gather(run.team.world, max(signals, default=0)).max()):
-                    self._tell([each.interrupt for each in hooks])
-                    run.team.say(f"stopped by a signal at t = {self.t:g}, after step {self.step}.")
-                    raise stop_for(number)
-            self._tell([each.finish for each in hooks])
+                audience.after_step()
+            audience.finish()
 
     def member(self, k: int) -> Member:
         """A copy of one member.
@@ -181,6 +170,34 @@ class StochasticStepper:
         members, as_q = self._run.members, self._run.members.store.as_q
         return as_q.unknown.wrap(members.variance(as_q, members.mean(as_q)))
 
+    def quantile(self, p: float) -> Member:
+        """The value below which a share of the members lies, at each degree of freedom, as numpy.quantile gives it.
+
+        Args:
+            p: that share, from 0 to 1.
+        """
+        self._run.take_edit()
+        return statistics.quantile(self._run.members, p)
+
+    def probability(self, above: float | None = None, below: float | None = None) -> Member:
+        """The share of members that pass a threshold, or lie between two, at each degree of freedom.
+
+        Args:
+            above: count those that are greater than this.
+            below: count those that are less than this.
+        """
+        self._run.take_edit()
+        return statistics.probability(self._run.members, above, below)
+
+    def at(self, points: ArrayLike) -> Array:
+        """All members' values, as [point, member] on every rank. The components of a vector come between the two.
+
+        Args:
+            points: coordinates [point, axis], the same on every rank, or for an SDE indices into y.
+        """
+        self._run.take_edit()
+        return self._run.gauges.read(self._run.gauges.at(points))
+
     def restore(self, path: str | os.PathLike[str], *, changed: Iterable[str] = ()) -> None:
         """Continue from a checkpoint.
 
@@ -198,17 +215,14 @@ class StochasticStepper:
             self._run.take_changes()
         return make_report(self._run, self._policy)
 
-    def _tell(self, hooks: "list[Hook[StochasticStepper] | None]") -> None:
-        for hook in hooks:
-            if hook is not None:
-                with together(self._run.team.world):
-                    hook(self)
-        if hooks:
-            self._view.unknown.free_garbage()
-
 
 def view_of(stepper: StochasticStepper) -> View:
     return stepper._view  # noqa: SLF001
+
+
+def run_of(stepper: StochasticStepper) -> Run:
+    """For filters, which change it."""
+    return stepper._run  # noqa: SLF001
 
 
 def _check_noise(setup: Setup, stated: str | None, dt: float) -> None:

@@ -63,10 +63,10 @@ class View:
 
     def ranges(self) -> Array:
         """[low or high, member]: what each must stay within."""
-        return np.hstack(self.team.across.allgather(self._run.members.ranges))
+        return self.team.joined(self._run.members.ranges)
 
-    def fetch(self, number: int, reading: Reading) -> Array:
-        return self._run.members.fetch(number, reading)
+    def fetch(self, number: int, reading: Reading, state: Array | None = None) -> Array:
+        return self._run.members.fetch(number, reading, state)
 
     def pictures(self, chosen: Iterable[int]) -> dict[str, Member]:
         """The first member, the statistics and the `chosen` members, by a suffix for q's name."""

@@ -5,21 +5,26 @@ from functools import partial
 
 import numpy as np
 
-from ...aliases import Array, Function
+from ...aliases import Array, Function, Numbers
 from ...bounds import Property, StageCondition
 from ...inversion.diagnostics import flow_fields
 from ..engine import Engine, Fingerprint
+from ..observing import cells
+from ..observing.access import Gauge, Sites
 from ..watch import Watch
 from .fingerprint import fingerprint
 from .model import Model
 from .proof import condition
+from .store import MeshStore
 
 
 class MeshEngine(Engine):
     has_budget = True
+    store: MeshStore
 
     def __init__(self, model: Model, description: str) -> None:
         self.model, self.modes, self.is_limited = model, model.modes, model.limiter.is_limited
+        self._flow_gauges = cells.FlowGauges(model.flow, model.cells) if model.flow else None
         self._known_noise: dict[object, Array] = {}
         self.description = description + (f"; stream function by {model.flow.solver.description}" if model.flow else "")
 
@@ -62,8 +67,20 @@ class MeshEngine(Engine):
         self.begin(np.zeros((watch.ranges.shape[1], self.modes)), watch).limit(state, t)
         return state
 
+    def cover(self, ranges: Array) -> None:
+        self.model.cover(ranges)
+
     def condition(self, state: Array, ranges: Array) -> StageCondition:
         return condition(self.model, state, ranges, self._known_noise)
 
     def fingerprint(self) -> Fingerprint:
         return fingerprint(self.model)
+
+    def gauge(self, points: Numbers) -> Gauge:
+        return cells.gauge(self.model.storage, points)
+
+    def flow_gauge(self, points: Numbers, of: str) -> Gauge:
+        return (self._flow_gauges or super().flow_gauge)(points, of)
+
+    def sites(self) -> Sites:
+        return cells.sites(self.model.storage, *self.store.means)

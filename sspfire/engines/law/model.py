@@ -133,12 +133,15 @@ class Model:
             self.invariants = Invariants(self.source, self.keeps, self.bounds)
         self._unchecked = []
 
+    def cover(self, ranges: Array) -> None:
+        self.flux.cover(ranges[0].min(), ranges[1].max())
+        self.take_up([self.flux])
+
     def admit(self, state: Array, ranges: Array) -> None:
         """Refuse members that the flux or the boundary cannot take."""
         low, high = ranges[0].min(), ranges[1].max()
         self.flux.require_defined(ranges)
-        self.flux.cover(low, high)
-        self.take_up([self.flux])
+        self.cover(ranges)
         if self.source:
             self.source.require_finite(low, high)
         if self.flux.is_linear or not self.is_crossed:

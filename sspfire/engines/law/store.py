@@ -60,7 +60,7 @@ class MeshStore(Store):
     def as_saved(self) -> dict[str, Reading]:
         if not self.storage.degree:
             return super().as_saved
-        (means, mean_dofs), (corners, corner_dofs), owned = self._means, self._corners, self.storage.owned
+        (means, mean_dofs), (corners, corner_dofs), owned = self.means, self._corners, self.storage.owned
         return {
             "cell_means": Reading(means, lambda state, k: _scatter(owned(state, k)[0], mean_dofs)),
             "corner_offsets": Reading(corners, lambda state, k: _scatter(owned(state, k)[1:], corner_dofs)),
@@ -71,7 +71,7 @@ class MeshStore(Store):
             super().write_saved(state, member, parts)
             return
         values = self.storage.owned(state, member)
-        values[0], values[1:] = parts[0][self._means[1]], parts[1][self._corners[1]]
+        values[0], values[1:] = parts[0][self.means[1]], parts[1][self._corners[1]]
 
     @cached_property
     def _corners(self) -> tuple[FunctionUnknown, Array]:
@@ -79,7 +79,7 @@ class MeshStore(Store):
         return FunctionUnknown(fd.Function(space)), self.storage.cells.from_corners(internals.cell_nodes(space))
 
     @cached_property
-    def _means(self) -> tuple[FunctionUnknown, Array]:
+    def means(self) -> tuple[FunctionUnknown, Array]:
         cells = self.storage.cells
         space = fd.FunctionSpace(cells.mesh, discontinuous_family(cells.mesh), 0)
         return FunctionUnknown(fd.Function(space)), cells.from_cells(internals.cell_nodes(space)[:, 0])

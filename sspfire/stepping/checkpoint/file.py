@@ -5,7 +5,7 @@ import os
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import firedrake as fd
@@ -17,7 +17,7 @@ from ...engines.store import Store
 from ...files import replace_file, unfinished
 from ...mesh.functions import FunctionUnknown
 from ...mesh.stored import FieldReader, rehearse, save_field
-from ...parallel import Team, gather, together
+from ...parallel import Team, anywhere, gather, together
 from ...unknown import Unknown
 from ..snapshot import Clock, Snapshot, Tally
 from ..view import View
@@ -25,6 +25,7 @@ from .settings import check_same_run, settings
 
 FORMAT_VERSION = 2
 _GROUP = "sspfire"
+_WINDOW = "window_"
 
 
 def check_writable(view: View, path: Path) -> None:
@@ -43,24 +44,16 @@ def check_writable(view: View, path: Path) -> None:
 def save(view: View, path: Path) -> None:
     check_writable(view, path)
     team, store, snapshot = view.team, view.setup.engine.store, view.snapshot()
-    clock = snapshot.clock
-    header = {"t": clock.t, "step": clock.step, "origin": clock.origin, "tally": asdict(snapshot.tally)}
-    header["parameters"] = snapshot.parameters.tolist()
-    header["settings"] = settings(view, clock.step)
+    snapshots, header = {"": snapshot}, _described(snapshot)
+    if not anywhere(team.across, snapshot.window_start is None) and snapshot.window_start:
+        snapshots[_WINDOW], header["window"] = snapshot.window_start, _described(snapshot.window_start)
+    header["analyses"], header["settings"] = snapshot.analyses, settings(view, snapshot.clock.step)
     header["mesh_name"] = view.unknown.mesh.name if isinstance(view.unknown, FunctionUnknown) else None
-    records = np.hstack(team.across.allgather(snapshot.records))
-    size = 8 * team.count * int(gather(team.space, store.size).sum())
+    records = {f"{prefix}records": team.joined(each.records) for prefix, each in snapshots.items()}
+    size = 8 * team.count * len(snapshots) * int(gather(team.space, store.size).sum())
     with _writing(path, team, size) as partial, _opened(partial, team, view.unknown) as file:
-        for name, reading in store.as_saved.items():
-            if not isinstance(reading.unknown, FunctionUnknown):
-                values = np.hstack(team.across.allgather(snapshot.state))
-                if file:
-                    file.create_dataset(f"{_GROUP}/{name}", data=values)
-                continue
-            for number in range(team.count):
-                dofs = view.fetch(number, reading)
-                if file:
-                    save_field(file, reading.unknown, dofs, name, number)
+        for prefix, each in snapshots.items():
+            _write_state(file, view, each.state, prefix)
         if file:
             _write_header(file, header, records)
 
@@ -73,22 +66,48 @@ def load(view: View, path: str | os.PathLike[str], changed: Iterable[str]) -> Sn
             saved = _read_header(path)
     header, records = team.world.bcast(saved)
     with together(team.world):
-        check_same_run(header["settings"], view, header["step"], changed, os.fspath(path))
-    with together(team.world):
-        state = _read_state(path, header["mesh_name"], team, view.setup.engine.store)
-    clock = Clock(header["settings"]["dt"], header["step"], tuple(header["origin"]))
-    parameters = view.parameters
-    if len(header.get("parameters", ())) == len(parameters) > 0:  # otherwise the equation has changed
-        parameters = np.array(header["parameters"])
-    mine = records[:, team.members.start : team.members.stop]
-    return Snapshot(clock, Tally(**header["tally"]), state, mine, parameters)
+        differs = check_same_run(header["settings"], view, header["step"], changed, os.fspath(path))
+
+    def snapshot(described: Json, prefix: str) -> Snapshot:
+        with together(team.world):
+            state = _read_state(path, header["mesh_name"], team, view.setup.engine.store, prefix)
+        clock = Clock(header["settings"]["dt"], described["step"], tuple(described["origin"]))
+        parameters = view.parameters
+        if len(described.get("parameters", ())) == len(parameters) > 0:  # otherwise the equation has changed
+            parameters = np.array(described["parameters"])
+        mine = records[f"{prefix}records"][:, team.members.start : team.members.stop]
+        return Snapshot(clock, Tally(**described["tally"]), state, mine, parameters, tuple(header.get("analyses", ())))
+
+    # Another run cannot repeat the steps that this one has taken.
+    window_start = snapshot(header["window"], _WINDOW) if "window" in header and not differs else None
+    return replace(snapshot(header, ""), window_start=window_start)
 
 
-def _write_header(file: fd.CheckpointFile | h5py.File, header: Json, records: Array) -> None:
+def _described(snapshot: Snapshot) -> Json:
+    clock = snapshot.clock
+    described = {"t": clock.t, "step": clock.step, "origin": clock.origin, "tally": asdict(snapshot.tally)}
+    return described | {"parameters": snapshot.parameters.tolist()}
+
+
+def _write_state(file: fd.CheckpointFile | h5py.File | None, view: View, state: Array, prefix: str) -> None:
+    for name, reading in view.setup.engine.store.as_saved.items():
+        if not isinstance(reading.unknown, FunctionUnknown):
+            parts = view.team.across.allgather(state)
+            if file:
+                file.create_dataset(f"{_GROUP}/{prefix}{name}", data=np.hstack(parts))
+            continue
+        for number in range(view.team.count):
+            dofs = view.fetch(number, reading, state)
+            if file:
+                save_field(file, reading.unknown, dofs, prefix + name, number)
+
+
+def _write_header(file: fd.CheckpointFile | h5py.File, header: Json, records: dict[str, Array]) -> None:
     group = (file.h5pyfile if isinstance(file, fd.CheckpointFile) else file).require_group(_GROUP)
     group.attrs["format_version"] = FORMAT_VERSION
     group.attrs["t"], group.attrs["step"] = header["t"], header["step"]
-    group["header"], group["records"] = np.frombuffer(json.dumps(header).encode(), np.uint8), records
+    for name, values in {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **records}.items():
+        group[name] = values
 
 
 @contextmanager
@@ -134,14 +153,16 @@ def _opened(path: Path, team: Team, unknown: Unknown) -> Iterator[fd.CheckpointF
             yield file
 
 
-def _read_header(path: str | os.PathLike[str]) -> tuple[Json, Array]:
+def _read_header(path: str | os.PathLike[str]) -> tuple[Json, dict[str, Array]]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no checkpoint {os.fspath(path)}. Check the path, or start from t = 0.")
     try:
         with h5py.File(path, "r") as file:
             group = file[_GROUP]
             if (version := int(group.attrs["format_version"])) <= FORMAT_VERSION:
-                return json.loads(group["header"][()].tobytes()), group["records"][()]
+                header = json.loads(group["header"][()].tobytes())
+                names = ["records", *[f"{_WINDOW}records"] * ("window" in header)]
+                return header, {name: group[name][()] for name in names}
     except (OSError, KeyError, ValueError) as error:
         raise ValueError(
             f"{os.fspath(path)} is not a whole sspfire checkpoint ({error}). Use a file written by sspfire.Checkpoint."
@@ -152,15 +173,15 @@ def _read_header(path: str | os.PathLike[str]) -> tuple[Json, Array]:
     )
 
 
-def _read_state(path: str | os.PathLike[str], mesh_name: str | None, team: Team, store: Store) -> Array:
+def _read_state(path: str | os.PathLike[str], mesh_name: str | None, team: Team, store: Store, prefix: str) -> Array:
     """Each group reads its own members, on its own copy of the saved mesh."""
     if mesh_name is None:
         with h5py.File(path, "r") as file:
-            return file[f"{_GROUP}/member"][:, team.members.start : team.members.stop]
+            return file[f"{_GROUP}/{prefix}member"][:, team.members.start : team.members.stop]
     state = store.allocate(len(team.members))
     parts = {name: each.unknown for name, each in store.as_saved.items() if isinstance(each.unknown, FunctionUnknown)}
     with fd.CheckpointFile(os.fspath(path), "r", comm=team.space) as file:
         reader = FieldReader(file, mesh_name, has_samples=int(file.get_attr(_GROUP, "format_version")) > 1)
         for index, number in enumerate(team.members):
-            store.write_saved(state, index, [reader.read(part, name, number) for name, part in parts.items()])
+            store.write_saved(state, index, [reader.read(part, prefix + name, number) for name, part in parts.items()])
     return state

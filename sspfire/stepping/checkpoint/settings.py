@@ -31,7 +31,8 @@ def settings(view: View, step: int) -> Json:
     }
 
 
-def check_same_run(saved: Json, view: View, step: int, changed: Iterable[str], path: str) -> None:
+def check_same_run(saved: Json, view: View, step: int, changed: Iterable[str], path: str) -> bool:
+    """Returns whether it differs, in what `changed` allows."""
     allowed = {changed} if isinstance(changed, str) else set(changed)
     if not allowed <= set(_MAY_CHANGE):
         raise ValueError(f"changed may name {', '.join(map(repr, _MAY_CHANGE))}, but it names {sorted(allowed)}.")
@@ -50,6 +51,7 @@ def check_same_run(saved: Json, view: View, step: int, changed: Iterable[str], p
         cure += f", or pass changed={refused} if that is meant" * (set(refused) <= set(_MAY_CHANGE))
         lines = "".join(f"\n  {differences[name]}" for name in refused)
         raise ValueError(f"The checkpoint {path} belongs to another run. It differs in{lines}\n{cure}.")
+    return bool(differences)
 
 
 def _equation_difference(saved: Json, here: Json, compare_samples: bool) -> str | None:

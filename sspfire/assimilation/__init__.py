@@ -1,0 +1,1 @@
+"""Observations, the filters that take them in, and their scores."""

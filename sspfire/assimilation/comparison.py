@@ -1,0 +1,128 @@
+"""The observations of one time, set against the members of a run. Missing values are left out."""
+
+import math
+
+import numpy as np
+
+from ..aliases import Array
+from ..parallel import together
+from ..stepping.run import Run
+from .observation import Observation
+
+_FARTHEST = 1e100  # deviations, whose squares must still add up
+_SAME_ON_ALL_RANKS = 1e-9
+
+
+class Comparison:
+    def __init__(self, run: Run, observations: list[Observation]) -> None:
+        self.t, self.observations = observations[0].t, observations
+        self._parts = [_Part(run, each) for each in observations]
+        self.values = np.concatenate([part.values for part in self._parts])
+        self.sigma = np.concatenate([part.sigma for part in self._parts])  # NaN with another likelihood
+
+    def predicted(self) -> Array:
+        """[value, member], for the members as they are now."""
+        return np.concatenate([part.predicted() for part in self._parts])
+
+    def log_likelihoods(self, predicted: Array) -> Array:
+        """[value, member]"""
+        pieces = np.split(predicted, np.cumsum([len(part.values) for part in self._parts])[:-1])
+        return np.concatenate([part.log_likelihoods(piece) for part, piece in zip(self._parts, pieces, strict=True)])
+
+    def places(self, axes: int) -> Array:
+        """[value, axis]"""
+        return np.concatenate([part.places(axes) for part in self._parts])
+
+
+class _Part:
+    def __init__(self, run: Run, observation: Observation) -> None:
+        self._run, self._observation, self._gauge = run, observation, None
+        self._is_seen = is_seen = ~np.isnan(observation.values)
+        self._has_value = is_seen.any(axis=tuple(range(1, is_seen.ndim)))  # a lost buoy need not be in the mesh
+        self.values, self.sigma = observation.values[is_seen], np.full(is_seen.sum(), np.nan)
+        if observation.sigma is not None and not observation.log_likelihood:
+            self.sigma = observation.sigma[is_seen]
+        if observation.points is not None and not callable(observation.of) and len(self.values):
+            points = observation.points[self._has_value]
+            try:
+                self._gauge = run.gauges.at(points if points.ndim == 2 else points[:, None], observation.of)
+            except ValueError as error:
+                raise ValueError(f"In the observation at t = {observation.t:g}: {error}") from None
+
+    def predicted(self) -> Array:
+        count = self._run.team.count
+        if not len(self.values):
+            return np.empty((0, count))
+        is_seen = self._is_seen[self._has_value] if self._gauge else self._is_seen
+        predicted = self._run.gauges.read(self._gauge) if self._gauge else self._by_function()
+        if np.squeeze(predicted[..., 0]).shape != np.squeeze(is_seen).shape:
+            raise ValueError(
+                f"The observation at t = {self._observation.t:g} has values of shape {is_seen.shape}, but a member "
+                f"gives {predicted.shape[:-1]}. Give a value for every component, and NaN for those not measured."
+            )
+        predicted = predicted.reshape(-1, count)[is_seen.ravel()]
+        if not np.isfinite(predicted).all():
+            raise ValueError(
+                f"Member {np.isfinite(predicted).all(axis=0).argmin()} gives NaN or infinity for the observation at "
+                f"t = {self._observation.t:g}. Check the run, and the function given as of=."
+            )
+        return predicted
+
+    def log_likelihoods(self, predicted: Array) -> Array:
+        if self._observation.log_likelihood and len(self.values):
+            return self._by_own_likelihood(predicted)
+        with np.errstate(over="ignore"):
+            misfits = np.abs(predicted - self.values[:, None])
+            # A floor under sigma keeps the members' order, which a ceiling on the ratio would lose.
+            ratios = misfits / np.maximum(self.sigma, np.maximum(np.abs(self.values), 1e-20) / _FARTHEST)[:, None]
+        constant = np.log(self.sigma) + math.log(2 * math.pi) / 2
+        return -(np.minimum(ratios, 1e50 * _FARTHEST) ** 2) / 2 - constant[:, None]
+
+    def places(self, axes: int) -> Array:
+        points = self._observation.points
+        if not len(self.values):
+            return np.empty((0, axes))
+        if points is None or points[0].size != axes:
+            raise ValueError(
+                f"LocalFilter needs a point with {axes} coordinates for each value, which the observation at "
+                f"t = {self._observation.t:g} lacks. Give them, or use TemperedFilter."
+            )
+        return points.reshape(-1, axes)[np.nonzero(self._is_seen)[0]]
+
+    def _by_function(self) -> Array:
+        members, team, function = self._run.members, self._run.team, self._observation.of
+        assert callable(function)
+        unknown, rows = members.store.unknown, []
+        with together(team.world):
+            for index in range(members.count):
+                rows.append(np.array(function(unknown.wrap(members.store.read(members.state, index))), dtype=float))
+                unknown.free_garbage()
+            mine = np.stack(rows, axis=-1)
+        with together(team.world):
+            first, *others = team.space.allgather(mine)
+            slack = _SAME_ON_ALL_RANKS * np.nan_to_num(np.abs(first)).max(initial=0)
+            if any(other.shape != first.shape or (np.abs(other - first) > slack).any() for other in others):
+                raise ValueError(
+                    "The function given as of= has other results on other ranks. Use assemble or a PointEvaluator, "
+                    "which give every rank the same."
+                )
+        return team.joined(first)
+
+    def _by_own_likelihood(self, predicted: Array) -> Array:
+        """The function sees whole arrays with the member first, so that those of its own broadcast against them."""
+        function, shape = self._observation.log_likelihood, (predicted.shape[1], *self._is_seen.shape)
+        assert function
+        whole, values = np.full(shape, predicted[0, 0]), np.full(shape, self.values[0])
+        whole[:, self._is_seen], values[:, self._is_seen] = predicted.T, self.values
+        with together(self._run.team.world), np.errstate(all="ignore"):
+            try:
+                result = np.asarray(function(whole, values), dtype=float)
+            except (TypeError, ValueError):  # it may be written for plain numbers
+                result = np.vectorize(function, otypes=[float])(whole, values)
+            if result.shape != shape or not (result[:, self._is_seen] < np.inf).all():
+                fault = f"the shape {result.shape} for {shape}" if result.shape != shape else "NaN or +infinity"
+                raise ValueError(
+                    f"At t = {self._observation.t:g}, log_likelihood gave {fault}. It must give a number or -inf for "
+                    "each predicted value, and not their sum."
+                )
+        return result[:, self._is_seen].T

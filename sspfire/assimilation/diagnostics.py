@@ -1,0 +1,104 @@
+"""What a filter has found at each time, as arrays, a table and a picture."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..aliases import Array
+from ..files import write_csv
+from ..stepping.run import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLUMNS = ("t", "ess", "runs", "rmse", "spread", "crps", "log_evidence")
+_MOST_BARS = 65
+
+
+class Diagnostics:
+    """The same on every rank. It follows the run, which keeps the entries, and so do checkpoints."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    @property
+    def t(self) -> Array:
+        """The time of each analysis."""
+        return self._column("t")
+
+    @property
+    def ess(self) -> Array:
+        """The forecast's effective sample size under the whole likelihood. LocalFilter averages it over cells."""
+        return self._column("ess")
+
+    @property
+    def runs(self) -> Array:
+        """How often the window was run."""
+        return self._column("runs").astype(int)
+
+    @property
+    def rmse(self) -> Array:
+        """The root mean square difference between the forecast's mean and the observed values."""
+        return self._column("rmse")
+
+    @property
+    def spread(self) -> Array:
+        """The root of the forecast's mean variance at those values."""
+        return self._column("spread")
+
+    @property
+    def crps(self) -> Array:
+        """The forecast's mean continuous ranked probability score."""
+        return self._column("crps")
+
+    @property
+    def ranks(self) -> Array:
+        """The rank histogram: entry k counts the values, at all times, that had k members below them."""
+        return sum((np.array(each["ranks"]) for each in self._run.analyses), np.zeros(self._run.team.count + 1, int))
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The logarithm of the density of all observations so far under the model, or None after a LocalFilter."""
+        total = float(self._column("log_evidence").sum())
+        return None if np.isnan(total) else total
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a CSV file with a row for each time. The first rank writes.
+
+        Args:
+            path: the file.
+        """
+        if self._run.team.speaks:
+            write_csv(Path(path), {name: [each[name] for each in self._run.analyses] for name in _COLUMNS})
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure | None":
+        """Draw error, spread, effective sample size and the ranks. The first rank saves and returns the figure.
+
+        Args:
+            path: a file to save it in.
+        """
+        if not self._run.team.speaks:
+            return None
+        from matplotlib.figure import Figure
+
+        from ..output.plots import saved
+
+        figure, count = Figure(figsize=(11, 3.2), layout="constrained"), self._run.team.count
+        errors, sizes, ranks = figure.subplots(1, 3)
+        errors.plot(self.t, self.rmse, ".-", label="error of the mean")
+        errors.plot(self.t, self.spread, ".-", label="spread")
+        errors.set(xlabel="t", title="forecast at the observations", ylim=(0, None))
+        errors.legend()
+        sizes.plot(self.t, self.ess, ".-")
+        sizes.set(xlabel="t", title="effective sample size", ylim=(0, 1.03 * count))
+        starts = np.arange(0, count + 1, -(-(count + 1) // _MOST_BARS))
+        edges = np.append(starts, count + 1)
+        ranks.stairs(np.add.reduceat(self.ranks, starts) / np.diff(edges), edges - 0.5, fill=True)
+        ranks.axhline(self.ranks.mean(), color="black", linewidth=0.8)
+        ranks.set(xlabel="members below the observation", title="rank histogram")
+        return saved(figure, path)
+
+    def _column(self, name: str) -> Array:
+        return np.array([each[name] for each in self._run.analyses], dtype=float)

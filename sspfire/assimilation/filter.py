@@ -1,0 +1,143 @@
+"""What the filters share: forecast to each observation's time, analyse, record, and show the outputs."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..aliases import Array, Json
+from ..stepping.audience import Audience
+from ..stepping.outputs import hooks_of
+from ..stepping.stepper import StochasticStepper, run_of
+from .comparison import Comparison
+from .diagnostics import Diagnostics
+from .observation import Observation
+from .schedule import schedule, signature
+from .scores import deviations_away, scores
+
+Outputs = Iterable[Callable[[StochasticStepper], object]]
+_FAR = 5  # deviations
+
+
+class Interrupted(Exception):
+    """A signal came during an analysis."""
+
+
+class Forecast(NamedTuple):
+    comparison: Comparison
+    log_likelihoods: Array  # [value, member]
+    is_usable: Array  # [value]: whether any member is possible
+    is_signalled: Callable[[], int]
+
+
+class Filter(ABC):
+    def __init__(self, stepper: StochasticStepper) -> None:
+        if not isinstance(stepper, StochasticStepper):
+            raise TypeError(f"A filter needs a StochasticStepper, not {stepper!r}.")
+        if stepper.members < 2:
+            raise ValueError("A filter chooses among members, and this stepper has one. Give it members=32, say.")
+        self._stepper, self._run = stepper, run_of(stepper)
+        self._warned: set[str] = set()
+        self._has_started = False
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The scores at each time so far."""
+        return Diagnostics(self._run)
+
+    def assimilate(self, observation: Observation, outputs: Outputs = ()) -> None:
+        """Advance the stepper to an observation's time, and leave the posterior in it.
+
+        Args:
+            observation: an Observation. One that this run has used is skipped.
+            outputs: as for `run`.
+        """
+        self.run(observation if isinstance(observation, list | tuple) else [observation], outputs)
+
+    def run(self, observations: Iterable[Observation], outputs: Outputs = ()) -> None:
+        """Advance the stepper through the observations' times, and leave the last posterior in it.
+
+        Args:
+            observations: Observations in any order. Those that this run has used are skipped.
+            outputs: as for the stepper's `run`. They see the forecast, and at an observation's time the posterior.
+        """
+        run = self._run
+        audience = Audience(self._stepper, run, hooks_of(outputs, run.clock.step == 0 and not self._has_started))
+        comparisons = [Comparison(run, each) for each in schedule(run, observations, self._warn)]
+        for comparison in comparisons:
+            self._check(comparison)
+        run.get_ready()
+        with audience.attending(len(comparisons), "window") as bar:
+            if comparisons and not self._legs(comparisons[0]):
+                self._window(comparisons.pop(0), audience)
+            self._has_started = True
+            audience.start()
+            for comparison in comparisons:
+                self._window(comparison, audience)
+                bar.update()
+            audience.finish()
+
+    def _check(self, comparison: Comparison) -> None:  # noqa: B027 - for a filter that cannot take every observation
+        """Before the first step."""
+
+    def _step(self, dt: float, landing: float | None) -> None:
+        self._run.advance(dt, landing)
+
+    @abstractmethod
+    def _analyse(self, forecast: Forecast) -> Json:
+        """Put the posterior in the run, and return this filter's own entries for the diagnostics."""
+
+    def _window(self, comparison: Comparison, audience: Audience[StochasticStepper]) -> None:
+        run, legs = self._run, self._legs(comparison)
+        for leg in legs[:-1]:
+            self._step(*leg)
+            audience.after_step()
+        last_seen = run.snapshot()
+        try:
+            if legs:
+                self._step(*legs[-1])
+            self._take_in(comparison, audience)
+        except Exception as error:
+            run.go_to(last_seen)  # so no proposal is left in the stepper, and the window can be tried again
+            if isinstance(error, Interrupted):
+                audience.stop_if_signalled()
+            raise
+        if legs:
+            audience.after_step()
+
+    def _take_in(self, comparison: Comparison, audience: Audience[StochasticStepper]) -> None:
+        run, predicted = self._run, comparison.predicted()
+        data, log_likelihoods = (predicted, comparison.values, comparison.sigma), comparison.log_likelihoods(predicted)
+        is_usable = log_likelihoods.max(axis=1) > -np.inf
+        if not is_usable.all():
+            self._warn(
+                "impossible",
+                f"At t = {comparison.t:g}, log_likelihood rules out every member for {(~is_usable).sum()} of the "
+                "values, which are left out. Give it tails that stay finite.",
+            )
+        if (away := deviations_away(*data)) > _FAR:
+            self._warn(
+                "far",
+                f"At t = {comparison.t:g}, the observations are {away:.3g} times further from the forecast than its "
+                "spread and sigma explain: the ensemble has collapsed, or cannot reach them. Give the model more noise "
+                "or more members, or check the values and sigma.",
+            )
+        entry = {
+            "t": comparison.t,
+            "filter": type(self).__name__,
+            "used": list(map(signature, comparison.observations)),
+        }
+        entry |= scores(*data, np.random.default_rng([len(run.analyses), 0, 0, 1]))
+        entry |= self._analyse(Forecast(comparison, log_likelihoods, is_usable, audience.signal))
+        run.analyses, run.window_start = (*run.analyses, entry), None
+
+    def _legs(self, comparison: Comparison) -> list[tuple[float, float | None]]:
+        return list(self._run.clock.steps_to(comparison.t) or ())
+
+    def _warn(self, kind: str, message: str) -> None:
+        """Once for each kind. The diagnostics show how it goes on."""
+        if kind not in self._warned and self._run.team.speaks:
+            warnings.warn(message, stacklevel=2)
+        self._warned.add(kind)

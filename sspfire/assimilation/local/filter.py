@@ -1,0 +1,91 @@
+"""Weigh the members in each cell by the observations near it, and move their values to match."""
+
+import math
+
+import numpy as np
+
+from ...aliases import Array, Json
+from ...checks import positive_number
+from ...parallel import exact_sum, gather, together
+from ...stepping.ensemble.transposition import Transposition
+from ...stepping.stepper import StochasticStepper
+from ..comparison import Comparison
+from ..filter import Filter, Forecast
+from ..weights import effective_size, relative
+from .mass import with_mass_kept
+from .taper import Taper
+from .transport import transported, widened
+
+_BATCH = 2**15  # values that are worked on together, and stay in the cache
+_TIE = 1e-12  # of a field's largest value
+
+
+class LocalFilter(Filter):
+    """The cheap particle filter, for many observations. Each new value lies among the members' old ones in its cell.
+
+    Args:
+        stepper: a StochasticStepper on a mesh, which holds the prior and then the posterior.
+        radius: a value at the distance d counts exp(-2 d^2 / radius^2), and nothing beyond 1.5 radius.
+        keep_mass: whether each member keeps its mass through an analysis.
+    """
+
+    def __init__(self, stepper: StochasticStepper, radius: float, *, keep_mass: bool = False) -> None:
+        super().__init__(stepper)
+        self._radius, self._keeps_mass = positive_number("radius", radius), bool(keep_mass)
+        with together(self._run.team.world):
+            self._sites = sites = self._run.engine.sites()
+        self._transposition = Transposition(self._run.team, sites.unknown, sites.dofs)
+        self._places, self._weights, self._fields = map(self._transposition.share_of, sites[:3])
+        self._field_count = int(gather(self._run.team.world, sites.fields.max(initial=0)).max()) + 1
+
+    def _check(self, comparison: Comparison) -> None:
+        comparison.places(self._places.shape[1])
+
+    def _analyse(self, forecast: Forecast) -> Json:
+        run, sites, count = self._run, self._sites, self._run.team.count
+        entry = {"ess": float(count), "runs": 1, "log_evidence": math.nan, "changes_mass": not self._keeps_mass}
+        if not forecast.is_usable.any():
+            return entry
+        points = forecast.comparison.places(self._places.shape[1])[forecast.is_usable]
+        taper, log_likelihoods = Taper(points, self._radius, sites.periods, sites.sphere), forecast.log_likelihoods
+        log_likelihoods = log_likelihoods[forecast.is_usable]
+        log_likelihoods = log_likelihoods - log_likelihoods.max(axis=1, keepdims=True)
+        values = self._transposition.forth(sites.read(run.members.state, run.members.count)).copy()
+        sizes = np.full(len(values), np.nan)  # the effective ones, where observations reach
+        for field in range(self._field_count):
+            chosen = np.flatnonzero(self._fields == field)
+            values[chosen], sizes[chosen] = self._field(values[chosen], chosen, taper, log_likelihoods)
+        state = run.snapshot().state
+        sites.write(state, self._transposition.back(values))
+        run.take_mixed(state)
+        return entry | {"ess": self._mean_size(sizes, forecast.comparison.t)}
+
+    def _field(self, before: Array, chosen: Array, taper: Taper, log_likelihoods: Array) -> tuple[Array, Array]:
+        """One scalar field's analysis at the `chosen` sites, and their effective sample sizes."""
+        world, after, sizes = self._run.team.world, before.copy(), np.full(len(before), np.nan)
+        tie, batch = _TIE * gather(world, np.abs(before[:, 0]).max(initial=0)).max(), -(-_BATCH // before.shape[2])
+        for first in range(0, len(before), batch):
+            factors = taper.at(self._places[chosen[first : first + batch]])
+            reached = np.flatnonzero(np.diff(factors.indptr))
+            weights = relative((factors @ log_likelihoods)[reached])
+            sizes[first + reached] = effective_size(weights)
+            is_uneven = weights.min(axis=1) < 1
+            if len(moved := first + reached[is_uneven]):
+                after[moved] = transported(before[moved], weights[is_uneven], tie)
+                after[moved, 0] = widened(after[moved, 0], before[moved, 0], sizes[moved])
+        return with_mass_kept(world, self._weights[chosen], before, after) if self._keeps_mass else after, sizes
+
+    def _mean_size(self, sizes: Array, t: float) -> float:
+        team, reached = self._run.team, sizes[~np.isnan(sizes)]
+        total, sites = exact_sum(team.world, np.column_stack([reached, np.ones(len(reached))]))
+        if not sites:
+            cure = "Give a radius of several cells, in the units of the mesh."
+            self._warn("unreached", f"At t = {t:g}, no cell is within reach of an observation. {cure}")
+            return float(team.count)
+        if total / sites < min(2, 1 + team.count / 8):
+            self._warn(
+                "collapse",
+                f"At t = {t:g}, the ensemble has collapsed near the observations, to {total / sites:.2g} effective "
+                "members. Use a smaller radius, a larger sigma, or more members.",
+            )
+        return float(total / sites)

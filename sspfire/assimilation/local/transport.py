@@ -1,0 +1,55 @@
+"""Turn a weighted ensemble into an even one, site by site, by moving its values as little as possible.
+
+Arrays are [site, component, member]. Members are ranked by component 0, and the other components go with it.
+"""
+
+import numpy as np
+
+from ...aliases import Array
+
+_STRETCH, _MOST_STRETCH = 6, 0.5  # from twin experiments
+
+
+def transported(values: Array, weights: Array, tie: float) -> Array:
+    """The member of rank i gets the mean of the weighted quantile function over [i, i + 1] / members."""
+    sites, _, count = values.shape
+    order = _ranking(values[:, 0], tie)
+    cumulative = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
+    # Cut [0, members] where a new member starts, and where an old one ends. Each piece has one of each.
+    cuts = np.hstack([cumulative[:, :-1] / cumulative[:, -1:] * count, np.tile(np.arange(count), (sites, 1))])
+    cuts[:, count - 1] = -1  # the first piece comes first
+    merged = np.argsort(cuts, axis=1, kind="stable")
+    cuts[:, count - 1] = 0
+    lengths = np.diff(np.take_along_axis(cuts, merged, axis=1), axis=1, append=count).ravel()
+    is_first = merged >= count - 1
+    flat_order = order + count * np.arange(sites)[:, None]
+    old = np.take_along_axis(flat_order, np.cumsum(~is_first, axis=1), axis=1).ravel()
+    firsts, new = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    result = np.empty((values.shape[1], sites * count))
+    for component, row in enumerate(result):
+        pieces = values[:, component].ravel()[old]
+        lowest = pieces[firsts]  # differences from it keep equal values equal to the bit
+        row[flat_order.ravel()] = lowest + np.add.reduceat(lengths * (pieces - lowest[new]), firsts)
+    return result.reshape(-1, sites, count).swapaxes(0, 1)
+
+
+def _ranking(values: Array, tie: float) -> Array:
+    """Values that differ by rounding alone keep the members' order."""
+    order, count = np.argsort(values, axis=1), values.shape[1]
+    ranked = np.take_along_axis(values, order, axis=1)
+    level = np.cumsum(np.diff(ranked, axis=1, prepend=ranked[:, :1]) > tie, axis=1)
+    return np.sort(level * count + order, axis=1) % count
+
+
+def widened(values: Array, forecast: Array, sizes: Array) -> Array:
+    """values[site, member], stretched about their mean as far as the forecast's range allows.
+
+    Few effective members give too little spread. The stretch fades as their number, `sizes`, grows.
+    """
+    offsets = values - values[:, :1]
+    offsets -= offsets.mean(axis=1, keepdims=True)
+    stretch = np.minimum(_STRETCH * (1 / sizes - 1 / values.shape[1]), _MOST_STRETCH)
+    for end, sign in ((np.max, 1), (np.min, -1)):
+        room, reach = sign * (end(forecast, axis=1) - end(values, axis=1)), sign * end(offsets, axis=1)
+        np.divide(np.maximum(room, 0), reach, out=stretch, where=stretch * reach > np.maximum(room, 0))
+    return values + stretch[:, None] * offsets

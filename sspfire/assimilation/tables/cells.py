@@ -1,0 +1,120 @@
+"""From a file's bytes to the text of the columns that matter."""
+
+import codecs
+import csv
+import io
+import os
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+MOST_BYTES = 50_000_000
+_MOST_LINES_ABOVE = 200
+_DELIMITERS = ",;\t| "
+_NUMBER = re.compile(r"(?<![a-zA-Z^\d-])-?\d")  # and not the power in a unit
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
+_NAMES = {name: name for name in ("x", "y", "z", "value", "sigma", "date")} | {"t": "time", "time": "time"}
+_NAMES |= dict.fromkeys(("datetime", "timestamp"), "date")
+
+
+class Column(NamedTuple):
+    name: str
+    lines: list[int]
+    texts: list[str]
+
+    def error(self, text: str, cause: str) -> ValueError:
+        """For the first line that holds `text`."""
+        return ValueError(f"line {self.lines[self.texts.index(text)]}: the {self.name} {text[:60]!r} {cause}")
+
+
+class Table(NamedTuple):
+    columns: dict[str, Column]
+    delimiter: str
+
+
+def read_table(path: str | os.PathLike[str]) -> Table:
+    lines = io.StringIO(_text(path), newline=None).read().split("\n")
+    header, delimiter, names = _header(lines)
+    wanted = {name: index for index, name in enumerate(names) if name in _NAMES.values()}
+    if twice := [name for name in wanted if names.count(name) > 1]:
+        raise ValueError(f"line {header + 1}: two columns give the {twice[0]}. Rename the one that is not meant.")
+    numbers, rows = list[int](), list[list[str]]()
+    for number, row in _rows(lines, header + 1, delimiter):
+        if any(row[len(names) :]) or (delimiter == " " and len(row) != len(names)):
+            cure = "If the numbers have decimal commas, save with semicolons or tabs." * (delimiter == ",")
+            raise ValueError(f"line {number} has {len(row)} fields, and the header {len(names)}. {cure or 'Mend it.'}")
+        cells = [row[index] if index < len(row) else "" for index in wanted.values()]
+        if any(map(_NUMBER.search, cells)) or not _is_label(cells, wanted, not rows):
+            numbers.append(number)
+            rows.append(cells)
+    if not rows:
+        raise ValueError(f"it has a header in line {header + 1}, but no rows below it.")
+    columns = zip(wanted, zip(*rows, strict=True), strict=True)
+    return Table({name: Column(name, numbers, list(texts)) for name, texts in columns}, delimiter)
+
+
+def _is_label(cells: list[str], wanted: dict[str, int], is_first: bool) -> bool:
+    """Whether a row without numbers is a note, a row of units, or the header again."""
+    return is_first or not any(cells[1:]) or [_name(cell) for cell in cells] == list(wanted)
+
+
+def _text(path: str | os.PathLike[str]) -> str:
+    with open(path, "rb") as file:
+        data = b"" if (is_large := os.fstat(file.fileno()).st_size > MOST_BYTES) else file.read(MOST_BYTES + 1)
+    if is_large or len(data) > MOST_BYTES:
+        raise ValueError(f"it is over the limit of {MOST_BYTES // 10**6} MB. Split it by time, and read each part.")
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"CDF\1", b"CDF\2")):
+        raise ValueError("it is a workbook, an archive or another binary file. Save the table as CSV.")
+    encodings = [name for name, marks in _MARKS.items() if data.startswith(marks)]
+    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    encodings += ["utf-16-le" if odd > even else "utf-16-be"] * (8 * max(even, odd) > len(data[:400]))
+    try:
+        text = data.decode([*encodings, "utf-8"][0])
+    except UnicodeDecodeError:  # names and numbers are ASCII in all the older encodings
+        text = data.decode([*encodings, "cp1252"][0], "replace")
+    return text.replace("\ufeff", "").rstrip("\0\x1a")
+
+
+def _header(lines: list[str]) -> tuple[int, str, list[str]]:
+    best: tuple[int, list[str]] = 0, []
+    for number, line in enumerate(lines[:_MOST_LINES_ABOVE]):
+        for delimiter in _DELIMITERS:
+            try:
+                cells = next(csv.reader([line.strip("# ")[:100_000]], delimiter=delimiter, skipinitialspace=True))
+            except csv.Error:
+                continue
+            names = [_name(cell) for cell in cells]
+            found = sorted({"time" if name == "date" else name for name in names} & {"time", "x", "value"})
+            if len(found) == 3 and (delimiter != " " or not any(_has_marks(lines[number + 1 : number + 3]))):
+                return number, delimiter, names
+            if len(best[1]) < len(found) < 3:
+                best = number, found
+    lacking = " or ".join(sorted({"time", "x", "value"} - set(best[1])))
+    fault = f"line {best[0] + 1} has no column named {lacking}" if best[1] else "it has no header"
+    raise ValueError(f"{fault}. Name the columns t or time, x, y and z as needed, value, and perhaps sigma.")
+
+
+def _has_marks(lines: list[str]) -> Iterator[bool]:
+    """A title may name the columns in a sentence, above a table with other delimiters."""
+    return (not line.strip() or any(line.count(mark) > 1 for mark in ",;\t|") for line in lines[:1])
+
+
+def _name(cell: str) -> str:
+    """Without a unit in brackets."""
+    name = re.sub(r"[(\[].*|[\s_'\u200b]", "", unicodedata.normalize("NFKC", cell[:200])).casefold()
+    return _NAMES.get(name, "")
+
+
+def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    # A row may start with # too, as in "#3" or a spreadsheet's "#DIV/0!".
+    is_comment = re.compile(rf"#+ |#[^{re.escape(delimiter)}]*$").match
+    below = ("" if is_comment(line) else line.strip(" ") + "\n" for line in lines[start:])
+    reader, number = csv.reader(below, delimiter=delimiter, skipinitialspace=True, strict=True), start + 1
+    try:
+        for row in reader:
+            if any(cells := [cell.strip() for cell in row]):
+                yield number, cells
+            number = start + reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"line {number} cannot be split into fields ({error}). Check its quotation marks.") from None

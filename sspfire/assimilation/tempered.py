@@ -1,0 +1,167 @@
+"""The particle filter of Cotter, Crisan, Holm, Pan and Shevchenko, with its moves on the normals behind the noise."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..aliases import Array, Json
+from ..checks import finite_number, whole_number
+from ..parallel import anywhere
+from ..stepping.ensemble.copying import copied
+from ..stepping.snapshot import Snapshot
+from ..stepping.stepper import StochasticStepper
+from .filter import Filter, Forecast, Interrupted
+from .weights import effective_size, largest_power, log_mean, relative, systematic_parents
+
+_MOST_STAGES = 60
+_ACCEPTED = 0.3  # the share of moves that their size is adapted to
+_FIRST_SIZE, _LEAST_SIZE = 0.3, 1e-6
+
+
+@dataclass
+class _Paths:
+    """Every member's way through the window, and how well it ends."""
+
+    start: Snapshot
+    legs: list[tuple[float, float | None]]
+    normals: Array  # [step, member, mode]
+    log_likelihood: Array
+    family: Array  # the same number for copies of one path
+
+
+class TemperedFilter(Filter):
+    """The exact particle filter. Every member stays a solution of the equation, at many runs of each window.
+
+    Args:
+        stepper: a StochasticStepper, which holds the prior and then the posterior.
+        seed: a whole number that picks the resampling and the moves.
+        ess: the share of the members that each stage of tempering leaves effective, between 0 and 1.
+        moves: how often each stage proposes other noise and runs the window again. With 0, it only resamples.
+    """
+
+    def __init__(self, stepper: StochasticStepper, *, seed: int = 0, ess: float = 0.7, moves: int = 3) -> None:
+        super().__init__(stepper)
+        self._seed, self._share, self._noise = (
+            whole_number("seed", seed, 0),
+            finite_number("ess", ess),
+            self._run.setup.noise,
+        )
+        if not 0 < self._share < 1:
+            raise ValueError(f"ess must be a share between 0 and 1, such as 0.7, not {ess!r}.")
+        self._moves = whole_number("moves", moves, 0) * bool(self._noise)
+        if self._moves and self._noise and not self._noise.normals:
+            raise ValueError(
+                f"TemperedFilter moves the normals behind the increments, and {self._noise.name} has none. "
+                "Use TwoPoint, ThreePoint, ClippedNormal or Normal, or pass moves=0."
+            )
+
+    def _step(self, dt: float, landing: float | None) -> None:
+        run = self._run
+        if not self._moves:
+            run.advance(dt, landing)
+            return
+        run.get_ready()
+        if anywhere(run.team.across, run.window_start is None):  # steps before a user's edit cannot be run again
+            run.window_start = None
+            run.window_start = run.snapshot()
+        run.advance(dt, landing, self._increments(self._normals(run.clock.step, run.clock.t, dt), dt))
+
+    def _analyse(self, forecast: Forecast) -> Json:
+        run, log_likelihood = self._run, forecast.log_likelihoods[forecast.is_usable].sum(axis=0)
+        earlier = (each["move_size"] for each in reversed(run.analyses) if "move_size" in each)
+        entry = {"ess": float(effective_size(relative(log_likelihood))), "runs": 1, "changes_mass": False}
+        entry |= {"move_size": next(earlier, _FIRST_SIZE), "log_evidence": log_mean(log_likelihood)}
+        if np.isinf(log_likelihood).all():
+            cure = "so the forecast is kept. Give it tails that stay finite, or use LocalFilter."
+            self._warn("impossible", f"At t = {run.clock.t:g}, log_likelihood rules out every member, {cure}")
+        elif (log_likelihood != log_likelihood[0]).any():
+            random = np.random.default_rng([len(run.analyses), self._seed])
+            if self._moves and run.window_start:
+                self._temper(forecast, paths := self._paths(run.window_start, log_likelihood), random, entry)
+                self._check_variety(np.unique(paths.family, return_counts=True)[1], forecast)
+            else:
+                parents = systematic_parents(relative(log_likelihood), random.random())
+                run.go_to(copied(run.snapshot(copy=False), parents, run.members.store, run.team))
+                self._check_variety(np.bincount(parents), forecast)
+        return entry if forecast.is_usable.all() else entry | {"log_evidence": -math.inf}
+
+    def _temper(self, forecast: Forecast, paths: _Paths, random: np.random.Generator, entry: Json) -> None:
+        """Raise the likelihood's power from 0 to 1, and leave the posterior in the run."""
+        run, power, seen, entry["log_evidence"] = self._run, 0.0, self._run.tally, 0.0
+        for stage in range(1, _MOST_STAGES + 1):
+            rise = largest_power(paths.log_likelihood, self._share, 1 - power)
+            if stage == _MOST_STAGES and rise < 1 - power:
+                self._warn(
+                    "long",
+                    f"At t = {run.clock.t:g}, tempering would take too many runs: {entry['runs']} reached the power "
+                    f"{power:.2g}. The rest is taken at once, so the ensemble may collapse. Use a larger sigma, fewer "
+                    "observations, or LocalFilter.",
+                )
+                rise = 1 - power
+            power = 1 if rise == 1 - power else power + rise
+            entry["log_evidence"] += log_mean(rise * paths.log_likelihood)
+            parents = systematic_parents(relative(rise * paths.log_likelihood), random.random())
+            paths.start = copied(paths.start, parents, run.members.store, run.team)
+            paths.normals, paths.log_likelihood = paths.normals[:, parents], paths.log_likelihood[parents]
+            paths.family = paths.family[parents]
+            for _ in range(self._moves):
+                share = self._move(forecast, paths, power, entry["move_size"], random)
+                size = entry["move_size"] * math.exp(2 * (share - _ACCEPTED))
+                entry["move_size"] = min(max(size, _LEAST_SIZE), 1)
+                entry["runs"] += 1
+            if power == 1:
+                break
+        # One more run leaves the accepted paths in the stepper, and has the report count those and no rejected one.
+        self._run_window(paths, paths.normals)
+        run.tally, entry["runs"] = run.tally.or_worse(seen), entry["runs"] + 1
+
+    def _move(self, forecast: Forecast, paths: _Paths, power: float, size: float, random: np.random.Generator) -> float:
+        """The proposal keeps the normals' law, so only the likelihoods decide. Returns the share accepted."""
+        if forecast.is_signalled():
+            raise Interrupted
+        proposal = math.sqrt(1 - size**2) * paths.normals + size * random.standard_normal(paths.normals.shape)
+        self._run_window(paths, proposal)
+        comparison = forecast.comparison
+        proposed = comparison.log_likelihoods(comparison.predicted())[forecast.is_usable].sum(axis=0)
+        accepts = accepted(power * proposed, power * paths.log_likelihood, random)
+        paths.normals[:, accepts], paths.log_likelihood[accepts] = proposal[:, accepts], proposed[accepts]
+        paths.family[accepts] = paths.family.max() + 1 + np.arange(accepts.sum())
+        return float(accepts.mean())
+
+    def _run_window(self, paths: _Paths, normals: Array) -> None:
+        self._run.go_to(paths.start)
+        for (dt, landing), step in zip(paths.legs, normals, strict=True):
+            self._run.advance(dt, landing, self._increments(step, dt))
+
+    def _paths(self, start: Snapshot, log_likelihood: Array) -> _Paths:
+        clock, normals = start.clock, []
+        legs = list(clock.steps_to(self._run.clock.t) or ())
+        for dt, landing in legs:
+            normals.append(self._normals(clock.step, clock.t, dt))
+            clock = clock.ticked(landing)
+        return _Paths(start, legs, np.array(normals), log_likelihood, np.arange(len(log_likelihood)))
+
+    def _normals(self, step: int, t: float, dt: float) -> Array:
+        assert self._noise and self._noise.normals
+        return self._noise.normals(step, t, dt, range(self._run.team.count), self._run.engine.modes)
+
+    def _increments(self, normals: Array, dt: float) -> Array:
+        assert self._noise and self._noise.from_normals
+        mine = self._run.team.members
+        return self._noise.from_normals(normals[mine.start : mine.stop], dt, self._run.clock.dt)
+
+    def _check_variety(self, copies: Array, forecast: Forecast) -> None:
+        if effective_size(copies) <= min(2, max(self._run.team.count / 4, 1)):
+            cure = "more moves" if self._noise else "noise in the equation, without which copies never part"
+            self._warn(
+                "collapse",
+                f"At t = {forecast.comparison.t:g}, the ensemble has collapsed to copies of "
+                f"{np.count_nonzero(copies)} of its members. Use more members, a larger sigma, LocalFilter, "
+                f"or {cure}.",
+            )
+
+
+def accepted(proposed: Array, present: Array, random: np.random.Generator) -> Array:
+    """Metropolis's rule, on logarithms."""
+    return proposed - present > -random.exponential(size=len(present))

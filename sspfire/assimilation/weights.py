@@ -1,0 +1,44 @@
+"""Weights, kept as logarithms with the member as their last axis."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..aliases import Array
+
+
+def relative(log_weights: Array) -> Array:
+    """Weights whose largest is 1. If no member is possible, all are alike."""
+    best = log_weights.max(axis=-1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        return np.exp(np.where(np.isinf(best), 0, log_weights - best))
+
+
+def effective_size(weights: Array) -> Array:
+    return weights.sum(axis=-1) ** 2 / (weights**2).sum(axis=-1)
+
+
+def log_mean(log_weights: Array) -> float:
+    return float(log_weights.max() + np.log(relative(log_weights).mean()))
+
+
+def largest_power(log_likelihood: Array, share: float, most: float) -> float:
+    """Up to `most`, the power of the likelihood that leaves that share of the possible members effective."""
+    possible = log_likelihood[np.isfinite(log_likelihood)]
+    possible = possible - possible.max()
+
+    def surplus(log_power: float) -> float:
+        return float(effective_size(np.exp(np.exp(log_power) * possible))) - share * len(possible)
+
+    if surplus(np.log(most)) >= 0:
+        return most
+    harmless = np.log(share) / possible.min() / 4  # no weight falls below share^(1/4)
+    return float(np.exp(brentq(surplus, np.log(harmless), np.log(most), xtol=1e-12)))
+
+
+def systematic_parents(weights: Array, offset: float) -> Array:
+    """A parent for each member, given a uniform `offset`. Survivors keep their places, so that few must travel."""
+    count, cumulative = len(weights), np.cumsum(weights)
+    copies = np.diff(np.minimum(np.floor(cumulative / cumulative[-1] * count + offset), count), prepend=0).astype(int)
+    parents = np.arange(count)
+    parents[copies == 0] = np.repeat(np.arange(count), np.maximum(copies - 1, 0))
+    return parents

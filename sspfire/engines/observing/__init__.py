@@ -1,0 +1,1 @@
+"""Members as an observer sees them: at points, and place by place."""

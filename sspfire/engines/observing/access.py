@@ -1,0 +1,27 @@
+"""What an engine offers to those who look at its members, or change them place by place."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ...aliases import Array
+from ...unknown import Unknown
+
+
+class Gauge(NamedTuple):
+    count: int  # type: ignore[assignment]
+    mine: Array  # the points that this rank reads
+    read: Callable[[Array, int], Array]  # [point of mine, ..., member], from a state and its number of members
+
+
+class Sites(NamedTuple):
+    """This rank's cells or nodes. Component 0 is a site's value, and any others follow it."""
+
+    places: Array  # [site, axis]
+    weights: Array  # mass = weights @ values
+    fields: Array  # the scalar field that each belongs to, or -1 if it has no place
+    unknown: Unknown  # which has a degree of freedom for each
+    dofs: Array
+    read: Callable[[Array, int], Array]  # [site, component, member], from a state and its number of members
+    write: Callable[[Array, Array], None]  # into a state, from those
+    periods: Array  # [period, axis]
+    sphere: tuple[Array, float] | None  # the centre and the radius, if the mesh lies on one

@@ -1,0 +1,100 @@
+"""Gauges and sites of a weak form."""
+
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+
+from ...aliases import Array, Numbers, Space
+from ...mesh import internals
+from ...mesh.cells import at_corners, is_surface
+from ...mesh.elements import has_point_nodes, is_nodal, is_real, parts_of
+from ...mesh.functions import FunctionUnknown
+from ...mesh.points.locate import Located, locate
+from ...mesh.points.periods import periods
+from ...mesh.surface.sphere import find_sphere
+from ...mesh.transfer import node_points
+from ..probe import FACTORISED
+from ..store import Reading
+from .access import Gauge, Sites
+
+
+def gauge(unknown: FunctionUnknown, points: Numbers) -> Gauge:
+    located = locate(unknown.mesh, points)
+    readers = [_reader(space, located) for space in parts_of(unknown.space)]
+
+    def read(state: Array, members: int) -> Array:
+        parts = [reader(state[where]) for reader, where in zip(readers, unknown.parts, strict=True)]
+        return np.concatenate(parts, axis=1).reshape(len(located.mine), *unknown.q.ufl_shape, members)
+
+    return Gauge(len(located.points), located.mine, read)
+
+
+def _reader(space: Space, located: Located) -> Callable[[Array], Array]:
+    """From [degree of freedom, member] to [point, component, member]."""
+    function, count, size = fd.Function(space), len(located.mine), int(np.prod(space.value_shape))
+    if is_real(space):
+        return lambda dofs: np.broadcast_to(dofs, (count, *dofs.shape))
+    if has_point_nodes(space) and space.block_size == size:
+        nodes = internals.cell_nodes(space)[located.cells]
+        weights = internals.basis_at(space, located.reference) if count else nodes
+
+        def evaluate() -> Array:
+            return np.einsum("pn,pn...->p...", weights, internals.data_with_halos(function)[nodes])
+    else:
+        evaluator = fd.PointEvaluator(space.mesh(), located.inside)
+
+        def evaluate() -> Array:
+            return np.reshape(evaluator.evaluate(function), (len(located.points), size))[located.mine]
+
+    def read(dofs: Array) -> Array:
+        values = np.empty((count, size, dofs.shape[1]))
+        for member, column in enumerate(dofs.T):
+            internals.set_data(function, column.reshape(internals.data(function).shape))
+            values[..., member] = evaluate().reshape(count, size)
+        return values
+
+    return read
+
+
+def sites(unknown: FunctionUnknown, drawn: Reading) -> Sites:
+    """The nodes of `drawn`. A part in other elements takes the projection of a change at those."""
+    nodal, mesh = drawn.unknown, unknown.mesh
+    assert isinstance(nodal, FunctionUnknown)
+    places, fields, first = [], [], 0
+    for space in parts_of(nodal.space):
+        points = _node_places(space)
+        places.append(np.repeat(points, space.block_size, axis=0))
+        fields.append(np.tile(np.where(is_real(space), -1, first + np.arange(space.block_size)), len(points)))
+        first += space.block_size
+    test = fd.TestFunction(nodal.space)
+    weights = nodal.flatten(fd.assemble(sum(test[index] for index in np.ndindex(test.ufl_shape)) * fd.dx(mesh)))
+
+    def read(state: Array, members: int) -> Array:
+        return np.stack([drawn.read(state, member) for member in range(members)], axis=-1)[:, None]
+
+    def write(state: Array, values: Array) -> None:
+        for member, new in enumerate(values[:, 0].T):
+            change = None if unknown.is_nodal else nodal.wrap(new - drawn.read(state, member)).subfunctions
+            for part, space in enumerate(parts_of(unknown.space)):
+                if change is None or is_nodal(space):
+                    state[unknown.parts[part], member] = new[nodal.parts[part]]
+                else:
+                    projection = fd.project(change[part], space, solver_parameters=FACTORISED)
+                    state[unknown.parts[part], member] += internals.data(projection).ravel()
+
+    sphere = find_sphere(mesh.comm, at_corners(mesh, mesh.coordinates).T) if is_surface(mesh) else None
+    geometry = periods(mesh), sphere[:2] if sphere else None
+    return Sites(
+        np.vstack(places), weights, np.concatenate(fields), nodal, np.arange(len(weights)), read, write, *geometry
+    )
+
+
+def _node_places(space: Space) -> Array:
+    """[owned node, axis]"""
+    function, axes = fd.Function(space), space.mesh().geometric_dimension
+    if is_real(space):
+        return np.zeros((1, axes))
+    places = np.zeros((len(internals.data_with_halos(function)), axes))
+    places[internals.cell_nodes(space)] = node_points(space)
+    return places[: len(internals.data(function))]

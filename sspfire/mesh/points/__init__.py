@@ -1,0 +1,1 @@
+"""Places in a mesh, and values there."""

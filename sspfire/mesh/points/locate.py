@@ -1,0 +1,102 @@
+"""The cell that holds each point. On an edge the geometry picks one, so the choice is the same on any ranks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...aliases import Array, Mesh, Numbers
+from ...checks import finite_array
+from .. import internals
+from ..cells import heights
+
+_OUTSIDE = 1e-4  # of a cell's width: what rounded coordinates of a point on the boundary can explain
+_OFF_SURFACE = 0.3  # of a cell's width, since a sphere bulges beyond its flat cells
+_TIED = 1e-9
+_MOST_CELLS = 64  # round a vertex
+
+
+class Located(NamedTuple):
+    points: Array  # [point, axis], all of them
+    mine: Array  # the indices of those that lie in this rank's cells
+    cells: Array  # Firedrake's number for each of those
+    reference: Array  # [point of mine, axis], within Firedrake's reference cell
+    inside: Array  # all points, each moved a hair into its cell
+
+
+def checked_points(points: Numbers, axes: int) -> Array:
+    """[point, axis]"""
+    array = finite_array("points", points)
+    if array.ndim < 2 and (axes == 1 or array.size in (0, axes)):
+        array = array.reshape(-1, axes)
+    if array.ndim != 2 or array.shape[1] != axes:
+        raise ValueError(
+            f"The mesh has {axes} coordinates, but points has the shape {array.shape}. "
+            f"Give a list of points, each with {', '.join('xyz'[:axes])}."
+        )
+    return array
+
+
+def locate(mesh: Mesh, points: Numbers) -> Located:
+    points = checked_points(points, mesh.geometric_dimension)
+    point, cell, reference = _candidates(mesh, points)
+    space = mesh.coordinates.function_space()
+    nodes = internals.data_with_halos(mesh.coordinates).reshape(-1, points.shape[1])[internals.cell_nodes(space)[cell]]
+
+    def placed(reference: Array) -> Array:
+        return np.einsum("pn,pna->pa", internals.basis_at(space, reference), nodes) if len(cell) else points[:0]
+
+    centres, widths = nodes.mean(axis=1), np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
+    within = _within_cell(mesh, reference)
+    nearest, above = placed(within), np.linalg.norm(placed(reference) - points[point], axis=1)
+    misses = np.linalg.norm(nearest - points[point], axis=1)
+    is_in = np.abs(within - reference).max(axis=1, initial=0) <= _OUTSIDE
+    if mesh.geometric_dimension > mesh.topological_dimension:  # above a crease, a point is over neither cell
+        is_in = (above <= _OFF_SURFACE * widths) & (misses <= 1.25 * above + _OUTSIDE * widths)
+    inside = nearest + _TIED * (centres - nearest)
+    rows = np.column_stack([point, misses, widths, heights(centres.T), inside])[is_in]
+    ranks = mesh.comm.allgather(rows)
+    chosen = _choose(points, everyone := np.concatenate(ranks))
+    here = chosen - sum(map(len, ranks[: mesh.comm.rank]))
+    mine = np.flatnonzero((here >= 0) & (here < len(rows)))
+    return Located(points, mine, cell[is_in][here[mine]], within[is_in][here[mine]], everyone[chosen, 4:])
+
+
+def _candidates(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
+    """The point, owned cell and reference coordinates of every close pair. Firedrake finds one cell at a time."""
+    reach = 0.3 if mesh.geometric_dimension > mesh.topological_dimension else 3 * _OUTSIDE
+    looking, seen, found = np.arange(len(points)), np.full((len(points), 1), -1), []
+    for _ in range(_MOST_CELLS):
+        cell, reference, distance = internals.nearest_cells(mesh, points[looking], seen)
+        is_close = (cell >= 0) & (distance <= reach)
+        looking, seen = looking[is_close], np.column_stack([seen, cell])[is_close]
+        found.append((looking, cell[is_close], reference[is_close]))
+        if not any(mesh.comm.allgather(len(looking))):
+            break
+    point, cell, reference = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    is_owned = cell < len(internals.columns_and_layers(mesh)[0])
+    return point[is_owned], cell[is_owned], reference[is_owned]
+
+
+def _within_cell(mesh: Mesh, reference: Array) -> Array:
+    cell = mesh.ufl_cell()
+    base = cell.sub_cells[0] if mesh.extruded else cell
+    within = np.clip(reference, 0, 1)
+    if base.is_simplex:
+        simplex = within[:, : base.topological_dimension]
+        simplex /= np.maximum(simplex.sum(axis=1, keepdims=True), 1)
+    return within
+
+
+def _choose(points: Array, rows: Array) -> Array:
+    """For each point, the row of the highest among its nearest cells."""
+    point, (misses, widths, height) = rows[:, 0].astype(int), rows[:, 1:4].T
+    least = np.full(len(points), np.inf)
+    np.minimum.at(least, point, misses)
+    if len(lost := np.flatnonzero(np.isinf(least))):
+        raise ValueError(
+            f"The point ({', '.join(f'{x:.10g}' for x in points[lost[0]])}) lies outside the mesh"
+            + f", and so do {len(lost) - 1} more" * (len(lost) > 1)
+            + ". Check its units, move it inside, or leave it out."
+        )
+    order = np.lexsort((-height, misses > least[point] + _TIED * widths, point))
+    return order[np.unique(point[order], return_index=True)[1]]

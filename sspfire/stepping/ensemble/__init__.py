@@ -1,0 +1,1 @@
+"""Work on all members together, wherever they are."""

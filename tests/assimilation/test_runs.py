@@ -1,0 +1,323 @@
+"""What both filters do in real runs: outputs, hard data, restarts and ranks."""
+
+import os
+import signal
+
+import firedrake as fd
+import numpy as np
+import pytest
+from frames import frames
+from mpi4py import MPI
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import ROOT, assert_bounded, field, torus
+from scenarios import by_position, make_stepper
+from twins import Tracer, follow, grid
+
+import sspfire
+from sspfire import Checkpoint, LocalFilter, Observation, StochasticStepper, TemperedFilter
+
+FILTERS = {"tempered": TemperedFilter, "local": lambda stepper: LocalFilter(stepper, 0.15, keep_mass=True)}
+POINTS = np.vstack([grid(3), [(0.5, 0.5), (0, 0.25)]])
+pytestmark = pytest.mark.filterwarnings("ignore:At t")
+
+
+@pytest.fixture(params=FILTERS)
+def make_filter(request):
+    return FILTERS[request.param]
+
+
+@pytest.fixture(scope="module")
+def small():
+    return Tracer(8)
+
+
+def readings(times=(0.15, 0.4, 0.47), sigma=0.03):
+    return [Observation(t, POINTS, (1 + np.sin(7 * t + 5 * POINTS.sum(axis=1))) / 2, sigma) for t in times]
+
+
+@pytest.mark.parametrize("seeds", [[0], pytest.param([1, 2, 3], marks=pytest.mark.slow)])
+def test_the_twin_experiment(make_filter, seeds):
+    tracer, errors = Tracer(), []
+    for seed in seeds:
+        truth, free, stepper = tracer.truth(seed), tracer.stepper(32, seed), tracer.stepper(32, seed)
+        without = follow(free, lambda observation, free=free: free.run(observation.t), *truth)[0]
+        errors.append([follow(stepper, make_filter(stepper).assimilate, *truth)[0], without])
+        assert_bounded(stepper.report(), mass=1e-12)
+        assert (stepper.step, stepper.report().guaranteed) == (160, free.report().guaranteed)
+    assert np.divide(*np.sum(errors, axis=0)) < 0.4
+
+
+@pytest.mark.slow
+def test_the_euler_twin(make_filter):
+    flow = Tracer(euler=True)
+    truth, free, stepper = flow.truth(0, sigma=0.001), flow.stepper(32, 0), flow.stepper(32, 0)
+    without = follow(free, lambda observation: free.run(observation.t), *truth)[0]
+    assert follow(stepper, make_filter(stepper).assimilate, *truth)[0] < without / 2
+    assert_bounded(stepper.report(), mass=1e-12)
+
+
+@pytest.mark.parametrize("name", ["Euler by FFT", "Euler in a channel"])
+@pytest.mark.parametrize("of", ["velocity", "streamfunction"])
+def test_the_flow_is_observed_as_the_equation_gives_it(name, of, monkeypatch):
+    equations, euler = [], sspfire.SALTEuler
+    monkeypatch.setattr(
+        sspfire, "SALTEuler", lambda *args, **options: equations.append(euler(*args, **options)) or equations[0]
+    )
+    stepper, points = make_stepper(name), np.random.default_rng(0).random((6, 2))
+    stepper.run(2 * stepper.dt)
+    evaluator = fd.PointEvaluator(equations[0].q.function_space().mesh(), points)
+    expected = np.array([evaluator.evaluate(getattr(equations[0], of)(stepper.member(k))) for k in range(5)])
+    seen = []
+    observation = Observation(
+        stepper.t, points, expected[0], None, of=of, log_likelihood=lambda p, _: seen.append(p) or 0 * p
+    )
+    TemperedFilter(stepper).assimilate(observation)
+    assert_allclose(seen[0], expected, rtol=0, atol=1e-11)
+
+
+def test_outputs_see_each_step_once_and_the_posterior(make_filter, small, tmp_path):
+    stepper, seen, history, posteriors = small.stepper(6, 0), [], sspfire.History(), []
+    outputs = [lambda s: seen.append((s.step, s.t, s.values())), history, sspfire.ParaView(tmp_path / "run.pvd")]
+    tracker, observations = make_filter(stepper), readings((0, 0.15, 0.4))
+    for observation in observations:
+        tracker.assimilate(observation, outputs)
+        posteriors.append(stepper.values())
+    steps, times, values = zip(*seen, strict=True)
+    assert list(steps) == history.step.tolist() == list(range(8))
+    assert_allclose(
+        [times, frames(tmp_path / "run.pvd")[0]], [[0, 0.0625, 0.125, 0.15, 0.2125, 0.275, 0.3375, 0.4]] * 2
+    )
+    assert_array_equal([values[k] for k in (0, 3, 7)], posteriors)
+    make_filter(unwatched := small.stepper(6, 0)).run(observations[::-1])
+    assert_array_equal(unwatched.values(), stepper.values())
+    assert unwatched.report() == stepper.report()
+
+
+def test_missing_values_change_nothing(make_filter, small):
+    stepper, plain, lost = small.stepper(6, 0), small.stepper(6, 0), [(np.nan, np.nan), (7, 7)]
+    make_filter(stepper).run([Observation(0.1, lost, [np.nan] * 2, 1), Observation(0.2, [], [], 1)])
+    plain.run(0.1), plain.run(0.2)
+    assert_array_equal(stepper.values(), plain.values())
+    (whole,), stepper, plain = readings([0.3]), small.stepper(6, 0), small.stepper(6, 0)
+    make_filter(plain).assimilate(whole)
+    first = Observation(0.3, [*lost, *POINTS[:4]], [np.nan, np.nan, *whole.values[:4]], 0.03)
+    make_filter(stepper).run([first, Observation(0.3, POINTS[4:], whole.values[4:], 0.03)])
+    assert_array_equal(stepper.values(), plain.values())
+
+
+@pytest.mark.parametrize(("value", "sigma"), [(7, 0.01), (-1e12, 1), (0.5, 1e-300), (1e200, 1e-200), (1, 1e300)])
+def test_hard_data_leave_the_members_bounded(make_filter, small, value, sigma):
+    tracker = make_filter(stepper := small.stepper(6, 0))
+    with np.errstate(over="raise", invalid="raise", divide="raise"):
+        tracker.run([Observation(t, POINTS, [value] * len(POINTS), sigma) for t in (0, 0.1, 0.2)])
+    stepper.run(0.3)
+    assert_bounded(stepper.report())
+    assert (tracker.diagnostics.ess >= 1).all() and np.isfinite(tracker.diagnostics.crps).all()
+
+
+def test_members_that_are_all_at_a_bound_stay_there(make_filter, small):
+    equation = sspfire.Transport(field(small.mesh, 1.0), fd.curl(small.drift), map(fd.curl, small.modes))
+    stepper = StochasticStepper(equation, sspfire.SSP22(), 0.05, sspfire.TwoPoint(0), 4, bounds=(0, 1))
+    with pytest.warns(UserWarning, match="collapsed, or cannot reach"):
+        make_filter(stepper).run(readings())
+    assert (stepper.values() == 1).all()
+
+
+def test_a_likelihood_that_rules_out_every_member(make_filter, small):
+    stepper, plain = small.stepper(4, 0), small.stepper(4, 0)
+    with pytest.warns(UserWarning, match="rules out every member"):
+        make_filter(stepper).assimilate(Observation(0.1, POINTS[:1], [1], 1, log_likelihood=lambda p, _: np.log(0 * p)))
+    plain.run(0.1)
+    assert_array_equal(stepper.values(), plain.values())
+
+
+def decay(members=24, comm=fd.COMM_WORLD, ensemble=None):
+    mesh, rate = torus(4, comm=comm), fd.Constant(0.0)
+    q = field(mesh, 1.0)
+    equation = sspfire.Transport(q, fd.Constant([0, 0]), [fd.Constant([0.1, 0])], source=-rate * q)
+    parameters = {rate: np.linspace(0, 2, members)}
+    stepper = StochasticStepper(
+        equation, sspfire.SSP104(), 0.1, sspfire.TwoPoint(0), members, ensemble, parameters=parameters
+    )
+    return stepper, rate
+
+
+def test_parameters_go_with_their_members():
+    stepper, rate = decay()
+    mass = Observation(1, None, [np.exp(-0.7)], 0.04, of=lambda member: fd.assemble(member * fd.dx))
+    TemperedFilter(stepper).assimilate(mass)
+    stepper.run(2)
+    assert_allclose(stepper.at([(0.5, 0.5)])[0], np.exp(-2 * stepper.parameters[rate]), rtol=1e-5)
+    assert stepper.parameters[rate].mean() == pytest.approx(0.7, abs=0.08)
+    assert stepper.report().guaranteed and stepper.report().mass_error < 1e-14
+
+
+@pytest.mark.parametrize("weak", [False, True])
+def test_a_field_that_an_output_replaces_is_not_used_too_early(weak):
+    q, gain = field(torus(4), 0.0), fd.Constant(1.0)
+    v = fd.TestFunction(q.function_space()) * fd.dx
+    if weak:
+        equation = sspfire.WeakForm(q, gain * v, [1e-3 * v])
+    else:
+        equation = sspfire.Transport(q, fd.Constant([0, 0]), source=gain, source_noise=[1e-3])
+    stepper = StochasticStepper(equation, sspfire.SSP22(), 1, sspfire.Normal(0), 4)
+    TemperedFilter(stepper).assimilate(
+        Observation(4, [(0.1, 0.1)], [8], 1e-3), [lambda s: gain.assign(1 + s.step // 2 * 2)]
+    )
+    assert_allclose(stepper.values(), 8, atol=0.01)
+
+
+def test_mistakes_are_found_before_the_first_step(make_filter, small):
+    tracker = make_filter(stepper := small.stepper(3, 0))
+    for observation, error, message in [
+        (Observation(9, [(0.5, 1.2)], [1], 1), ValueError, r"t = 9: The point \(0.5, 1.2\) lies outside"),
+        (Observation(-1, POINTS[:1], [1], 1), ValueError, "before the stepper's time"),
+        (Observation(9, POINTS[:1], [1, 2], 1, of="velocity"), ValueError, "needs SALTEuler"),
+        ("buoys.csv", TypeError, "read_observations"),
+    ]:
+        with pytest.raises(error, match=message):
+            tracker.run([*readings(), observation])
+    assert stepper.step == 0
+    for options, message in [
+        ({"of": lambda member: [1, 2]}, "a member gives"),
+        ({"of": lambda member: [np.nan]}, "Member 0 gives NaN"),
+        ({"log_likelihood": lambda p, v: -((p - v) ** 2).sum()}, "not their sum"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            tracker.assimilate(Observation(0.01, POINTS[:1], [1], 1, **options))
+    with pytest.raises(ValueError, match="has one"):
+        make_filter(small.stepper(1, 0))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((1, POINTS, [1, 2], 1), "a value or a vector for each"),
+        ((1, [0], [1], 0), "sigma must be a positive"),
+        ((1, [0], [1], None), "sigma must be a positive"),
+        ((1, [0, 1], [1, 2], [1, 2, 3]), "sigma has the shape"),
+        ((1, [0], [np.inf], 1), "infinity"),
+        ((1, [np.nan], [1], 1), "Give its place"),
+        ((1, None, [1], 1), "only if of="),
+        (("noon", [0], [1], 1), "t must be"),
+    ],
+)
+def test_bad_observations(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        Observation(*arguments)
+
+
+def outcome(tracker, stepper):
+    found = tracker.diagnostics
+    scores = [
+        found.t,
+        found.ess,
+        found.runs,
+        found.rmse,
+        found.spread,
+        found.crps,
+        found.ranks,
+        [found.log_evidence or 0],
+    ]
+    return np.concatenate([*(by_position(stepper.member(k)) for k in range(stepper.members)), *scores])
+
+
+class Killed(Exception):
+    pass
+
+
+def killed_at(step):
+    def kill(stepper):
+        if stepper.step == step + 1:
+            raise Killed
+
+    return kill
+
+
+@pytest.mark.parametrize("step", [2, 3, 5])
+def test_a_killed_run_restarts(make_filter, small, step, tmp_path):
+    whole = make_filter(expected := small.stepper(6, 0))
+    whole.run(readings())
+    with pytest.raises(Killed):
+        make_filter(small.stepper(6, 0)).run(readings(), [killed_at(step), Checkpoint(tmp_path / "run.h5")])
+    tracker = make_filter(stepper := small.stepper(6, 0))
+    stepper.restore(tmp_path / "run.h5")
+    assert stepper.step == step
+    tracker.run(readings())
+    assert_array_equal(outcome(tracker, stepper), outcome(whole, expected))
+    assert stepper.report() == expected.report()
+    tracker.run(readings())
+    assert len(tracker.diagnostics.t) == 3
+    with pytest.warns(UserWarning, match="t = 0.4 is skipped"):
+        tracker.run([Observation(t, POINTS[:1], [1], 1) for t in (0.4, 0.47)])
+    assert tracker.diagnostics.t.tolist() == [0.15, 0.4, 0.47, 0.47]
+
+
+def swinging(of=None):
+    stepper = StochasticStepper(
+        sspfire.SDE([1, 0], lambda y: -y[::-1], [np.cos]), sspfire.SSP22(), 0.125, sspfire.TwoPoint(0), 12
+    )
+    return stepper, TemperedFilter(stepper), [Observation(t, [0], [1.2], 0.1, of=of) for t in (0.5, 1.0)]
+
+
+def test_a_signal_during_tempering_saves_no_proposal(tmp_path):
+    calls = iter(range(10**6))
+
+    def first(member):
+        if next(calls) == 20:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return member[:1]
+
+    _, stopped, observations = swinging(first)
+    with pytest.raises(SystemExit):
+        stopped.run(observations, [Checkpoint(tmp_path / "run.h5", every=100)])
+    (stepper, tracker, observations), (expected, whole, _) = swinging(), swinging()
+    stepper.restore(tmp_path / "run.h5")
+    assert stepper.step == 3
+    tracker.run(observations), whole.run(observations)
+    assert_array_equal(stepper.values(), expected.values())
+
+
+def test_a_stored_run_of_a_filter_opens_within_its_window():
+    (stepper, tracker, observations), (expected, whole, _) = swinging(), swinging()
+    stepper.restore(ROOT / "tests" / "checkpoints" / "format_2_filter.h5")
+    assert (stepper.step, tracker.diagnostics.t.tolist()) == (6, [0.5])
+    tracker.run(observations), whole.run(observations)
+    assert_allclose(stepper.values(), expected.values(), rtol=1e-12)
+
+
+def exact_tracer(degree, comm, ensemble=None):
+    """With data whose bits do not depend on the ranks."""
+    tracer = Tracer(8, degree, comm=comm)
+    for function in (tracer.drift, *tracer.modes):
+        function.dat.data[:] = np.round(function.dat.data_ro * 2**30) / 2**30
+    return tracer.stepper(5, 0, ensemble=ensemble)
+
+
+def check_layouts(make, groups, folder, tolerance):
+    for make_filter in FILTERS.values():
+        alone, in_space, over_members = make(MPI.COMM_SELF), make(MPI.COMM_WORLD), make(groups.comm, groups)
+        resumed, results = make(groups.comm, groups), []
+        with pytest.raises(Killed):
+            make_filter(make(MPI.COMM_WORLD)).run(readings(), [killed_at(5), Checkpoint(folder / "run.h5", every=5)])
+        resumed.restore(folder / "run.h5")
+        for stepper in (alone, in_space, over_members, resumed):
+            tracker = make_filter(stepper)
+            tracker.run(readings())
+            results.append(outcome(tracker, stepper))
+        assert_allclose(results[1:], results[:1] * 3, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parallel(2)
+def test_the_same_bits_on_any_ranks_and_across_a_restart(folder):
+    check_layouts(lambda *layout: exact_tracer(1, *layout), fd.Ensemble(MPI.COMM_WORLD, 1), folder, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(4)
+def test_ranks_in_space_and_over_members_together(folder):
+    groups = fd.Ensemble(MPI.COMM_WORLD, 2)
+    check_layouts(lambda *layout: exact_tracer(0, *layout), groups, folder, 0)
+    check_layouts(lambda *layout: decay(5, *layout)[0], groups, folder, 1e-13)
+    for name in ("weak form", "Euler in a basin"):
+        check_layouts(lambda *layout, name=name: make_stepper(name, *layout), groups, folder, 1e-9)

@@ -1,0 +1,149 @@
+"""read_observations, on tables as people save them."""
+
+from datetime import UTC, date, datetime, timedelta, timezone
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from sspfire import read_observations
+
+PLAIN = "t,x,y,value\n3600,1250.5,-2,0.25\n3600,0.125,4,\n7200,1250.5,-2,1e-3\n"
+EXPECTED = [(3600, [[1250.5, -2], [0.125, 4]], [0.25, np.nan]), (7200, [[1250.5, -2]], [0.001])]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8", **options):
+        (tmp_path / "table.csv").write_bytes(text.encode(encoding))
+        return read_observations(tmp_path / "table.csv", **{"sigma": 0.5} | options)
+
+    return read
+
+
+def check(observations):
+    for found, (t, points, values) in zip(observations, EXPECTED, strict=True):
+        assert found.t == t
+        assert_array_equal(found.points, points)
+        assert_array_equal(found.values, values)
+        assert found.sigma[0] == 0.5
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850"]
+)
+def test_encodings(read, encoding):
+    check(read(PLAIN.replace("value", "value (µg/l)"), encoding))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        PLAIN.replace("\n", "\r\n"),
+        PLAIN.replace("\n", "\r"),
+        PLAIN.replace(",", ";"),
+        PLAIN.replace(",", "\t"),
+        PLAIN.replace(",", " , "),
+        PLAIN.replace(",\n", ",NaN\n").replace(",", "   "),
+        PLAIN.replace(",\n", "\n"),
+        PLAIN.replace("\n", ",,\n"),
+        "sep=;\n" + PLAIN.replace(",", ";").replace(".", ","),
+        PLAIN.replace(",", ";").replace(".", ",").replace("1250", "1.250").replace("3600", "3.600"),
+        PLAIN.replace("1250.5", '"1,250.5"').replace("-2", "\u22122"),
+        "Buoys: time x and value at each\n,,\n" + PLAIN.replace("\n3600,0", "\n\n,,,\n# a note\n3600,0"),
+        "# " + PLAIN.replace("value\n", "value\ns,m,m,kg/m3\n").replace("7200", "t,x,y,value\n7200"),
+        'Id,VALUE,Y [m],X [m],Time\n"b;\n1",.001,-2,1250.5,7200\n"a,",0.25,-2,1250.5,3600\n#3,n/a,4,0.125,3600\nd',
+    ],
+)
+def test_layouts(read, text):
+    check(read(text))
+
+
+def test_a_column_of_sigma_and_other_dimensions(read):
+    (found,) = read("t,x,y,z,value,sigma\n1,2,3,4,5,6\n1,2,3,9,,", sigma=None)
+    assert (found.points.tolist(), found.sigma[0]) == ([[2, 3, 4], [2, 3, 9]], 6)
+    assert read("x,t,value\n1,2,3")[0].points.tolist() == [[1]]
+
+
+def dated(*times):
+    return "time;x;value\n" + "".join(f"{time};0.5;1\n" for time in times)
+
+
+@pytest.mark.parametrize(
+    ("times", "start"),
+    [
+        (["2026-04-03T06:00:00", "2026-04-13 00:00"], "2026-04-03"),
+        (["2026-04-03T06:00Z", "2026-04-13T02:00+02:00"], datetime(2026, 4, 3, tzinfo=UTC)),
+        (["2026-04-03 06:00 UTC", "2026-04-13T00:00Z"], date(2026, 4, 3)),
+        (["2026-04-03 07:00 GMT+1", "12 Apr 2026 19:00 -0500"], "2026-04-03T00:00Z"),
+        (["03/04/2026 06:00", "13/04/2026"], np.datetime64("2026-04-03")),
+        (["4/3/2026 6:00 AM", "4/13/2026"], datetime(2026, 4, 3, tzinfo=timezone(timedelta(hours=9)))),
+        (["03.04.2026 06:00", "April 13, 2026"], "3 April 2026"),
+        (["2026/04/03 06:00", "2026/04/13"], "2026-04-03"),
+    ],
+)
+def test_dates(read, times, start):
+    assert [each.t for each in read(dated(*times), start=start)] == [6 * 3600, 10 * 86400]
+
+
+def test_a_date_and_a_time_of_day_in_two_columns(read):
+    assert read("Date,Time,x,value\n2026-04-04,6:30,1,2", start="2026-04-03")[0].t == 30.5 * 3600
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (dated("2026-04-03", "03/04/2026"), "line 3.*'03/04/2026' is ambiguous"),
+        (dated("13/04/2026", "04/14/2026", "05/04/2026"), "line 4.*ambiguous"),
+        (dated("03/04/26"), "line 2.*four digits"),
+        (dated("April 2026"), "line 2.*no whole date"),
+        (dated("12:30"), "line 2.*no whole date"),
+        (dated("2026-04-03 12:00 IST"), "line 2.*names the zone IST"),
+        (dated("2026-04-03T12:00Z", "2026-04-03T13:00"), "line 3.*no time zone"),
+        (dated("2026-04-03T12:00+02:00"), "line 2.*start has none"),
+        (dated("2026-04-03", "2026-02-30"), "line 3.*neither a number nor a date"),
+        (dated("2026-04-03", "7200"), "line 3"),
+        ("date,time,x,value\n2026-04-03,6,1,2\n2026-04-04,6,1,3", "line 2.*several dates"),
+        ("t;x;value\n1;2;3\n1;2;1,234", "line 3.*'1,234' is ambiguous"),
+        ("t;x;value\n1;2;1.234", "line 2.*ambiguous"),
+        ("t,x,value\n1,2,3\n1,2,0,5", "line 3 has 4 fields.*decimal commas"),
+        ("t,x,value\n1,2,<0.01", "line 2.*log_likelihood"),
+        ("t,x,value\n1,2,3\n#DIV/0!,2,3", "line 3.*no finite number"),
+        ("t,x,value\n1,2,5%", "line 2.*no finite number"),
+        ("t,x,value\n1,2,1e999", "line 2.*no finite number"),
+        ("t,x,value\n1,,3", "line 2 has a value, but no x"),
+        ('t,x,value,note\n1,2,3,"open\n2,2,3,b', "line 2.*quotation"),
+        ("t,time,x,value\n1,1,1,1", "line 1: two columns give the time"),
+        ("title\nt,lon,lat,value\n1,2,3,4", "line 2 has no column named x"),
+        ("t,x,z,value\n1,2,3,4", "no y"),
+        ("t,x,value\n", "no rows"),
+        ("", "no header"),
+        ("PK\3\4", "Save the table as CSV"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_named(read, text, message):
+    with pytest.raises(ValueError, match=f"table.csv, .*{message}"):
+        read(text, start="2026-04-01" if text.startswith("time;") else None)
+
+
+def test_what_is_lacking_is_asked_for(read):
+    with pytest.raises(ValueError, match=r"line 2.*start="):
+        read(dated("2026-04-03"))
+    with pytest.raises(ValueError, match="pass sigma="):
+        read(PLAIN, sigma=None)
+    with pytest.raises(ValueError, match="line 2 has a value, but no positive sigma"):
+        read("t,x,value,sigma\n1,2,3,0", sigma=None)
+
+
+def test_warnings(read):
+    with pytest.warns(UserWarning, match="line 5 repeats"):
+        read(PLAIN + "3600,1250.5,-2,0.25")
+    with pytest.warns(UserWarning, match="start is not used"):
+        read(PLAIN, start="2026-04-03")
+
+
+def test_the_size_limit(tmp_path):
+    with open(tmp_path / "huge.csv", "wb") as file:
+        file.truncate(50_000_001)
+    with pytest.raises(ValueError, match="limit of 50 MB"):
+        read_observations(tmp_path / "huge.csv", sigma=1)
