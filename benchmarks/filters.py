@@ -27,7 +27,7 @@ warnings.filterwarnings("ignore", "At t =")
 
 
 class Letkf:
-    """Hunt's filter, with the same taper and no inflation. It keeps its own range and mass, as set_member resets them."""
+    """Hunt's filter, with the same taper and no inflation. It tracks the mass itself, as set_member resets that."""
 
     def __init__(self, stepper: sspfire.StochasticStepper) -> None:
         self.stepper, self.member, self.first_mass = stepper, stepper.member(0), stepper.values().mean()
@@ -119,12 +119,10 @@ def analysis_and_step(cells: int, gauges: int) -> tuple[Callable[[], None], Call
 
 twin_table(tracer := Tracer())
 print("\n| | measured | target | time |\n|---|---|---|---|")
-print(
-    f"| `TemperedFilter`'s share of time outside the steps, in that experiment | {share_outside_steps(tracer):.2f} | < 0.2 | |"
-)
+print(f"| `TemperedFilter`'s share of time outside the steps | {share_outside_steps(tracer):.2f} | < 0.2 | |")
 analyse, step = analysis_and_step(args.cells, args.cells // 4)
 larger = analysis_and_step(round(args.cells * 10**0.5), round(args.cells / 4 * 10**0.5))[0]
 small, one_step, large = seconds_a_call({"small": analyse, "step": step, "large": larger}, args.rounds).values()
-what = f"`LocalFilter`'s analysis with `keep_mass` at {args.cells}², with {(args.cells // 4) ** 2:,} gauges, in SSP104 steps"
+what = f"`LocalFilter` with `keep_mass` at {args.cells}², with {(args.cells // 4) ** 2:,} gauges, in SSP104 steps"
 print(f"| {what} | {small / one_step:.1f} | ≤ 20 | {small:.3g} against {one_step:.3g} s |")
 print(f"| ten times the cells and gauges, over that | {large / small:.1f} | ≤ 13 | {large:.3g} against {small:.3g} s |")

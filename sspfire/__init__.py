@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .assimilation.observation import Observation
+from .bounds import BoundsError
 from .equations.sde import SDE
 from .increments import ClippedNormal, Normal, Recorded, ThreePoint, TwoPoint
 from .methods.additive import AdditiveRungeKutta, AdditiveSplitting, GeneralisedAdditiveRungeKutta, SequentialSplitting
 from .methods.runge_kutta import RK2, SSP22, SSP33, SSP104, EulerMaruyama, RungeKutta, SSP2m2, SSPs2
 from .output.history import History
-from .stepping.guard import BoundsError
 from .stepping.stepper import StochasticStepper
 
 if TYPE_CHECKING:

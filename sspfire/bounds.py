@@ -13,6 +13,16 @@ Property = Literal["range", "positivity"] | None
 # only price of a false alarm there.
 RANGE_ROUNDING = 16 * np.finfo(float).eps
 STAGE_ROUNDING = 4 * RANGE_ROUNDING
+SHARE_ROUNDING = 1e-13  # a step at the very limit is safe, but rounding may put it on either side
+MOST_PROVED_SUBSTEPS = 2**14
+
+
+class BoundsError(RuntimeError):
+    """A member left its bounds or stopped being finite. The stepper keeps the state before that step."""
+
+
+class TooManySubsteps(BoundsError, ValueError):
+    """The bounds cannot be kept in any reasonable time, because dt is far too long."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,9 @@ class Limits:
     terms: tuple[str, ...] = ()
     shares: Array = field(default_factory=lambda: np.empty((0, 2, 0)))  # [term, dt or dS, condition]
     centres: Array = field(default_factory=lambda: np.empty((0, 0)))  # [axis, condition], of its cell
+
+    def largest(self, dt: float, dS: float) -> float:
+        return float(([dt, dS] @ self.shares).sum(axis=0).max(initial=0))
 
     def worst(self, dt: float, dS: float) -> tuple[float, str]:
         """The largest sum of shares, and the term and the place that give most of it."""
@@ -42,3 +55,4 @@ class StageCondition:
     limits: Limits = field(default_factory=Limits)
     evolves: bool = False  # the equation's data change by themselves, so the limits hold for the present only
     stiffness: Limits = field(default_factory=Limits)  # those of the sources and the diffusion alone
+    interval: tuple[float, float] = -np.inf, np.inf  # that is kept

@@ -26,6 +26,7 @@ class Sampler(NamedTuple):
     bound: Callable[[float], float]
     check: Callable[[float, int, int, int], None]
     identity: Callable[[int], str]
+    path_dt: float | None = None
     normals: Callable[[int, float, float, range, int], Array] | None = None  # if they are made from normals
     from_normals: Callable[[Array, float, float], Array] | None = None
 
@@ -97,7 +98,7 @@ class _FromNormal(Increments):
         return self._from_normals(self._normals(step, t, dt, members, modes), dt, full_dt)
 
     def _sampler(self) -> Sampler:
-        return super()._sampler()._replace(normals=self._normals, from_normals=self._from_normals)
+        return super()._sampler()._replace(path_dt=self.path_dt, normals=self._normals, from_normals=self._from_normals)
 
     def _normals(self, step: int, t: float, dt: float, members: range, modes: int) -> Array:
         if self.path_dt:

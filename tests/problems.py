@@ -42,6 +42,14 @@ def distorted(mesh, amount, seed=0):
     return mesh
 
 
+def graded(n, quadrilateral=True, ratio=16, **options):
+    """A torus whose cells are `ratio` times as wide at its corners as at its middle."""
+    mesh = torus(n, quadrilateral, **options)
+    x, strength = mesh.coordinates.dat.data, (ratio - 1) / (ratio + 1)
+    x += strength * np.sin(2 * np.pi * x) / (2 * np.pi) * (x % 1 > 0)
+    return mesh
+
+
 def square(mesh):
     x, y = fd.SpatialCoordinate(mesh)
     return conditional(max_value(abs(x - 0.35), abs(y - 0.35)) < 0.25, 1.0, 0.0)

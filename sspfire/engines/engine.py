@@ -35,6 +35,14 @@ class Step(ABC):
         """[through the boundary or from sources, member]: the mass that a stage value has gained on this rank."""
         return None
 
+    def shares(self, source: Array, dt: float, noise: float, t: float) -> Array:
+        """For each member, the largest share of its limit that this stage would take, over all ranks."""
+        raise NotImplementedError
+
+    def cell_by_cell(self, out: Array, source: Array, t: float) -> Array:
+        """The whole step, in SSP22 substeps as short as each cell needs. Returns each member's mean number."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True)
 class Request:
@@ -44,6 +52,7 @@ class Request:
     constants: Sequence[Constant]
     parameters: Array  # [constant, member], for the members of all groups
     bounds: tuple[float, float]
+    substeps: str | None = None
 
 
 class Fingerprint(NamedTuple):
@@ -60,6 +69,10 @@ class Engine(ABC):
     description: str  # how stages run, and why
     has_budget = False  # whether its steps give one
     is_limited = True  # whether short enough stages keep what the equation keeps
+    has_sources = False  # whose stiffness can overflow where nothing is bounded
+    has_shares = False  # whether its steps give them
+    has_time = False  # whether its stages, if they give shares, depend on the time
+    why_not_local: str | None = None  # why its steps cannot go cell by cell
 
     @property
     def keeps(self) -> Property:

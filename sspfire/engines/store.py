@@ -30,6 +30,10 @@ class Store:
     def take(self, state: Array, members: Array) -> Array:
         return state[:, members]
 
+    def first(self, state: Array, members: int) -> Array:
+        """A view."""
+        return state[:, :members]
+
     def put(self, state: Array, members: Array, values: Array) -> None:
         state[:, members] = values
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..aliases import Array
+from ..aliases import Array, Numbers
 from ..bounds import RANGE_ROUNDING, STAGE_ROUNDING, Property
 
 
@@ -14,6 +14,9 @@ class Watch:
         self.kept: Array | None = None  # [low or high, member]: the interval that sources keep, if there are any
         self.ranges = ranges.copy()  # [low or high, member]: the data so far, inflow included
         self.keeps, self.dt = keeps, dt
+        self.fraction: Numbers = 1.0  # of dt and dS that each member's stages take
+        self.checks_shares = False  # whether stages are to check their Courant conditions
+        self.shares = np.zeros((2, ranges.shape[1]))  # the first share above 1, and the greatest
         self.locally = locally  # whether stages are to check their local maximum principle
         self.excess = np.zeros(ranges.shape[1])  # the worst breach of it on this rank
         self.dof = np.zeros(ranges.shape[1], dtype=int)
@@ -66,6 +69,11 @@ class Watch:
         if self.kept is not None:
             return self.kept
         return self._widened(2 * self.growth if self.locally else np.full(self.growth.shape, np.inf))
+
+    @property
+    def proved(self) -> Array:
+        """[low or high, member]: what the stages so far keep if they are short enough."""
+        return self.kept if self.kept is not None else self._widened(np.full(self.growth.shape, np.inf))
 
     def _widened(self, growth: Array) -> Array:
         if self.keeps == "range":

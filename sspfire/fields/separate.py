@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add, mul
@@ -82,6 +82,17 @@ class Separation:
         if may_jump(self.shapes[shape][0], self.u) and jumps(self.phi(shape, u), slopes, u[1] - u[0]):
             return np.array([-np.inf, np.inf])
         return np.array([slopes.min(), slopes.max()])
+
+    def slope_span(
+        self, terms: list[tuple[int, Array]], size: tuple[int, ...], low: float, high: float
+    ) -> tuple[Array, Array]:
+        """The same for a sum over (shape, coefficients), where each array of coefficients has that `size`."""
+        least, greatest = np.zeros((2, *size))
+        for shape, coefficients in terms:
+            extremes = [times(coefficients, slope) for slope in self.slope_range(shape, low, high)]
+            least += np.minimum(*extremes)
+            greatest += np.maximum(*extremes)
+        return least, greatest
 
     def _add(self, mode: int, components: list[Expr]) -> None:
         groups: dict[tuple[int, tuple[str, ...]], list[tuple[int, list[Expr]]]] = {}
@@ -191,6 +202,14 @@ def _is_gain(factor: Expr) -> bool:
 
 def _position(factor: Expr, factors: list[Expr]) -> Index:
     return next((index for index, other in enumerate(factors) if repr(other) == repr(factor)), None)
+
+
+def by_shape(terms: Iterable[tuple[int, Array]]) -> list[tuple[int, Array]]:
+    """With the coefficients of each shape added up."""
+    totals: dict[int, Array] = {}
+    for shape, coefficients in terms:
+        totals[shape] = totals.get(shape, 0) + coefficients
+    return list(totals.items())
 
 
 def times(values: Array, phi: Numbers) -> Array:

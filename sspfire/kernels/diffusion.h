@@ -33,7 +33,7 @@ INLINE vec from_differences(const Work *w, int i, int weights, const vec ahead[F
 INLINE void prepare_diffusion(const Work *w) {
 #ifdef TO_HALVES
   find_vertex_ranges(w);
-  for (int i = 0; i < w->tile.sloped; i++) {
+  FOR_EACH(w, sloped, i) {
     vec mean = pack(scratch(w, MEANS), i), low = mean, high = mean, ahead[FACES], corner_low, corner_high;
     EACH(f, FACES) {
       vec other = beyond(w, i, f);
@@ -75,7 +75,7 @@ INLINE vec diffused(const Work *w, int i, vec *low, vec *high, Budget *budget) {
 #ifdef TO_SLOPES
 /* What DG1's offsets gain as they relax to the slope of the means. */
 INLINE void relax(const Work *w, int i, const vec offset[FACES], vec change[FACES]) {
-  vec ahead[FACES], rate = w->diffusivity * diffusion_entry(w, i, RELAXATION);
+  vec ahead[FACES], rate = in_substep(w, i, w->diffusivity * diffusion_entry(w, i, RELAXATION));
   EACH(f, FACES) ahead[f] = beyond(w, i, f) - pack(scratch(w, MEANS), i);
   EACH(v, FACES) change[v] = mul_add(rate, from_differences(w, i, TO_SLOPES + v * FACES, ahead) - offset[v], change[v]);
 }

@@ -3,7 +3,7 @@
 
 /* Where `ahead` is zero the ratio is meaningless, and the offset zero. */
 INLINE void reconstruct(const Work *w) {
-  for (int i = 0; i < w->tile.sloped; i++) {
+  FOR_EACH(w, sloped, i) {
     const Star star = star_of(w, i);
     EACH(f, FACES) {
       vec r = clamp(-star.ahead[(f + 2) % FACES] / star.ahead[f], all(-100), all(100));

@@ -28,7 +28,7 @@ INLINE void set_offsets(const Work *w, int i, vec factor, const vec offset[FACES
 
 /* LOWS and HIGHS: the range of a cell's mean and its face neighbours'. On a grid, the unlimited offsets too. */
 INLINE void find_ranges(const Work *w) {
-  for (int i = 0; i < w->tile.ranged; i++) {
+  FOR_EACH(w, ranged, i) {
     const Star star = star_of(w, i);
     vec low = star.mean, high = star.mean;
     EACH(f, FACES) low = least(low, star.other[f]), high = most(high, star.other[f]);

@@ -51,7 +51,11 @@ typedef struct {
   Mesh mesh;
   Tile tile;
   Step *step;
-  int64_t block;
+  int64_t block, block_in_state;
+  struct {
+    const int32_t *inner, *sloped, *ranged, *read, *vertices;
+  } listed;                /* in local.c, the packs that each pass visits */
+  const double *fractions; /* and by owned cell, the share of the step that its substep takes */
   const double *field[FIELDS];
   vec weight[FIELDS], low, high, tolerance;
   vec parameter[PARAMETERS + 1], source_weight[SOURCE_TERMS + 1], diffusivity, floor, ceiling;
@@ -61,7 +65,16 @@ typedef struct {
   vec through, sourced;
 } Budget;
 
-INLINE double *scratch(const Work *w, int array) { return w->mesh.scratch + array * SCRATCH_PACKS * WIDTH; }
+#ifndef IS_LOCAL
+#define IS_LOCAL 0
+#endif
+
+/* Every pass goes through one of the tile's sets in this way. */
+#define FOR_EACH(w, set, i) for (int n_ = 0, i; n_ < (w)->tile.set && (i = IS_LOCAL ? (w)->listed.set[n_] : n_, 1); n_++)
+
+INLINE vec in_substep(const Work *w, int i, vec change) { return IS_LOCAL ? change * pack(w->fractions, i) : change; }
+
+INLINE double *scratch(const Work *w, int array) { return w->mesh.scratch + (int64_t)array * SCRATCH_PACKS * WIDTH; }
 INLINE vec at(const Work *w, const double *values, link to) { return follow(values, to, w->mesh.scattered); }
 INLINE const link *neighbours(const Work *w, int i) { return w->mesh.neighbour + (int64_t)(w->tile.first_row + i) * FACES; }
 
@@ -71,11 +84,11 @@ INLINE const double *geometry(const Work *w, int i) {
 
 /* Where a component of the tile's first cell is in a state, in packs. */
 INLINE int64_t origin(const Work *w, int component) {
-  return (w->block * COMPONENTS + component) * w->mesh.slot_packs + w->tile.first_pack;
+  return (w->block_in_state * COMPONENTS + component) * w->mesh.slot_packs + w->tile.first_pack;
 }
 
 INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, double noise) {
-  Work w = {.mesh = *mesh, .step = step, .block = block};
+  Work w = {.mesh = *mesh, .step = step, .block = block, .block_in_state = IS_LOCAL ? 0 : block};
   EACH(k, FIELDS) {
     w.field[k] = step->field[k] + (field_is_shared[k] ? 0 : block * mesh->face_packs * WIDTH);
     w.weight[k] = of_members(step->amount, k * step->blocks + block) * (field_is_noise[k] ? noise : dt);
@@ -106,15 +119,15 @@ INLINE vec is_boundary(const Work *w, int i, int f) {
   return shared_pack(w->mesh.is_boundary, (int64_t)(w->tile.first_pack + i) * FACES + f);
 }
 
-#define FOR_OPEN_FACES(w, i, f)                                       \
-  for (int i = 0; (w)->step->is_open && i < (w)->tile.inner; i++)     \
-    if (RARELY((w)->mesh.touches_boundary[(w)->tile.first_pack + i])) \
-      for (int f = 0; f < FACES; f++)
+#define FOR_OPEN_FACES(w, i, f) \
+  if ((w)->step->is_open)       \
+    FOR_EACH(w, inner, i)       \
+  if (RARELY((w)->mesh.touches_boundary[(w)->tile.first_pack + i])) for (int f = 0; f < FACES; f++)
 
 INLINE void copy_means(const Work *w, const double *state) {
   const double *from = state + (origin(w, 0) - w->tile.first_pack) * WIDTH;
   const link *slot = w->mesh.slot + w->tile.first_row;
-  for (int i = 0; i < w->tile.read; i++) set_pack(scratch(w, MEANS), i, at(w, from, slot[i]));
+  FOR_EACH(w, read, i) set_pack(scratch(w, MEANS), i, at(w, from, slot[i]));
 }
 
 /* H(q) = sum of c[j] phi_j(q) leaves through a face. Drift and noise are joined here, before any upwinding. */
@@ -145,7 +158,7 @@ INLINE void vertex_range(const Work *w, int vertex, vec *low, vec *high) {
 
 /* The same, found once for all the cells that share a vertex. */
 INLINE void find_vertex_ranges(const Work *w) {
-  for (int vertex = 0; vertex < w->tile.vertices; vertex++) {
+  FOR_EACH(w, vertices, vertex) {
     vec low, high;
     vertex_range(w, vertex, &low, &high);
     set_pack(scratch(w, VERTEX_RANGES), 2 * vertex, low);

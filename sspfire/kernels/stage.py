@@ -1,5 +1,6 @@
 """The compiled stage of one equation on one mesh."""
 
+from ctypes import CDLL
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,40 +57,55 @@ class Physics:
     ignores_divergence: bool
 
 
-class Kernel:
-    def __init__(self, algebra: Algebra, stencil: Stencil, physics: Physics) -> None:
-        self.algebra, self.physics, flux, cells = algebra, physics, physics.flux, stencil.cells
-        storage, width, pack = algebra.storage, algebra.width, algebra.pack
-        self.faces = -(-flux.faces.count // width) * width
-        self.fields = self._make_fields(flux.terms, physics.has_flow)
-        self.work = self.faces * (sum(not field.is_shared for field in self.fields) + 3 * physics.has_flow)
+class Tiling:
+    """The mesh as a kernel sees it."""
+
+    def __init__(self, algebra: Algebra, stencil: Stencil, physics: Physics, faces: int, tile_size: int) -> None:
+        self._physics, storage, pack, cells = physics, algebra.storage, algebra.pack, stencil.cells
         corrects = bool(physics.diffusion and physics.diffusion.is_corrected)
-        geometry = (
-            {"MASS_SHARES": cells.mass_shares}
-            if storage.degree and (physics.source or physics.ignores_divergence)
-            else {}
+        has_shares = storage.degree and (physics.source or physics.ignores_divergence)
+        geometry = {"MASS_SHARES": cells.mass_shares} if has_shares else {}
+        self.tables = tables = Tables(
+            physics.flux.faces, stencil, storage, physics.limiter, pack, corrects, geometry, tile_size
         )
-        tables = Tables(flux.faces, stencil, storage, physics.limiter, pack, corrects, geometry)
         self._source_rows = PackedRows(source_parts(physics.source), np.arange(cells.owned), pack)
         self._diffusion_rows = PackedRows(list(diffusion_parts(physics.diffusion).values()), tables.slot, pack)
+        starts = self._diffusion_rows.starts
+        self.defines = {"DIFFUSION": starts[-1], **dict(zip(diffusion_parts(physics.diffusion), starts, strict=False))}
+        self.defines |= tables.defines
+        self.scratch_shape = tables.scratch_arrays, tables.scratch_packs, algebra.width
         self.mesh = struct("stage.h", "Mesh")().set(
             tiles=len(tables.arrays["tile"]),
             slot_packs=storage.slots // pack,
-            face_packs=self.faces // pack,
+            face_packs=faces // pack,
             valence=tables.valence,
-            scratch=aligned_zeros(tables.scratch_arrays, tables.scratch_packs, width),
             source=self._source_rows.array,
             diffusion=self._diffusion_rows.array,
             **tables.arrays,
         )
-        self.printer = ShapePrinter()
-        headers = {"equation.h": self._header(tables), "limiter.h": physics.limiter.c_code}
-        with together(cells.comm):
-            self.c = bind("dg1.c" if storage.degree else "fv2.c", width, storage.lanes, headers)
 
     def update_rows(self) -> None:
-        self._source_rows.update(source_parts(self.physics.source))
-        self._diffusion_rows.update(list(diffusion_parts(self.physics.diffusion).values()))
+        self._source_rows.update(source_parts(self._physics.source))
+        self._diffusion_rows.update(list(diffusion_parts(self._physics.diffusion).values()))
+
+
+class Kernel:
+    def __init__(self, algebra: Algebra, stencil: Stencil, physics: Physics) -> None:
+        self.algebra, self.stencil, self.physics, flux = algebra, stencil, physics, physics.flux
+        self.faces = -(-flux.faces.count // algebra.width) * algebra.width
+        self.fields = self._make_fields(flux.terms, physics.has_flow)
+        self.work = self.faces * (sum(not field.is_shared for field in self.fields) + 3 * physics.has_flow)
+        self.tiling = Tiling(algebra, stencil, physics, self.faces, stencil.cells.tile_size)
+        self.tiling.mesh.set(scratch=aligned_zeros(*self.tiling.scratch_shape))
+        self.printer = ShapePrinter()
+        self._code = self.printer.function("phi", flux.separation)
+        self._code += self.printer.function("source_phi", physics.source.separation if physics.source else None)
+        self.c = self.compile("uniform.c", self.tiling.defines)
+
+    def compile(self, source: str, defines: dict[str, float], **arrays: Array) -> CDLL:
+        headers = {"equation.h": self._header(defines, arrays), "limiter.h": self.physics.limiter.c_code}
+        with together(self.stencil.cells.comm):
+            return bind(source, self.algebra.width, self.algebra.storage.lanes, headers)
 
     def _make_fields(self, terms: list[FaceTerm], has_flow: bool) -> list[_Field]:
         groups: dict[tuple[int, bool], list[FaceTerm]] = {(0, False): []} if has_flow or not terms else {}
@@ -101,11 +117,9 @@ class Kernel:
             for key, group in groups.items()
         ]
 
-    def _header(self, tables: Tables) -> str:
+    def _header(self, more_defines: dict[str, float], arrays: dict[str, Array]) -> str:
         physics, storage, source = self.physics, self.algebra.storage, self.physics.source
         separation, cells, source_terms = physics.flux.separation, storage.cells, source.terms if source else []
-        code = self.printer.function("phi", separation)
-        code += self.printer.function("source_phi", source.separation if source else None)
         defines = {
             "FACES": cells.corners,
             "ENDS": cells.dimension,
@@ -121,18 +135,16 @@ class Kernel:
             "IGNORES_DIVERGENCE": physics.ignores_divergence,
             "SOURCE_TERMS": len(source_terms),
             "SOURCE_IS_POLYNOMIAL": not source or source.separation.degree < np.inf,
-            "DIFFUSION": self._diffusion_rows.starts[-1],
             "SAMPLES": SAMPLES,
             "BISECTIONS": BISECTIONS,
             "STAGE_ROUNDING": float(STAGE_ROUNDING),
-            **dict(zip(diffusion_parts(physics.diffusion), self._diffusion_rows.starts, strict=False)),
-            **tables.defines,
+            **more_defines,
         }
         traits = "shape", "is_noise", "is_shared"
-        arrays = {f"field_{name}": np.array([getattr(field, name) for field in self.fields]) for name in traits}
+        arrays |= {f"field_{name}": np.array([getattr(field, name) for field in self.fields]) for name in traits}
         # C has no empty arrays.
         arrays["source_shape"] = np.array([each.term.shape for each in source_terms] or [0])
         arrays["source_is_noise"] = np.array([each.term.mode > 0 for each in source_terms] or [False])
         if storage.degree:
             arrays |= {name: getattr(cells.reference, name) for name in ("basis", "face_basis", "transport")}
-        return header(defines, arrays, code)
+        return header(defines, arrays, self._code)

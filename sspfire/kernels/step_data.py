@@ -5,7 +5,7 @@ from ctypes import byref
 
 import numpy as np
 
-from ..aliases import Array
+from ..aliases import Array, Numbers
 from ..fields.expressions import evaluate
 from ..scheme.storage import aligned_zeros
 from .binding import address, c_terms, struct
@@ -17,20 +17,27 @@ _BY_MEMBER = ("low", "high", "floor", "ceiling", "tolerance", "diffusivity", "ex
 class StepData:
     """For a number of members, one step at a time. Arrays by member are padded to whole blocks."""
 
-    def __init__(self, kernel: Kernel, members: int, modes: int) -> None:
+    def __init__(self, kernel: Kernel, members: int, modes: int, larger: "StepData | None" = None) -> None:
+        """It shares the fields of a `larger` one."""
         storage, fields, source = kernel.algebra.storage, kernel.fields, kernel.physics.source
         self._kernel, self.members, blocks = kernel, members, storage.blocks(members)
         width = blocks * storage.lanes
         self._increments = np.zeros((modes + 1, width))  # [mode, member], the drift first
         self._rows = dict(zip(_BY_MEMBER, np.zeros((len(_BY_MEMBER), width)), strict=True))
+        self._fraction = np.zeros(width)
         self._increments[0], self._rows["tolerance"][:] = 1, np.inf
         self._shared_modes = np.array([field.terms[0].mode if field.is_shared else 0 for field in fields])
         self._amounts, self._in_phi = np.zeros((len(fields), width)), np.zeros((len(kernel.printer.parameters), width))
         self._source_amounts = np.zeros((len(source.terms) if source else 0, width))
         self._slots, self._budget = np.zeros(width, dtype=np.int64), np.zeros((2, width, kernel.algebra.pack))
         # [block, face, lane] for each field that is not shared. The first holds the members' own flows, if any.
-        self.by_member = [
-            f.packed if f.is_shared else aligned_zeros(blocks, kernel.faces, storage.lanes) for f in fields
+        self.by_member: list[Array] = [
+            f.packed
+            if f.is_shared
+            else larger.by_member[k][:blocks]
+            if larger
+            else aligned_zeros(blocks, kernel.faces, storage.lanes)
+            for k, f in enumerate(fields)
         ]
         self._step = struct("stage.h", "Step")().set(
             blocks=blocks,
@@ -42,11 +49,13 @@ class StepData:
             budget=self._budget,
             **self._rows,
         )
-        self._structs = byref(kernel.mesh), byref(self._step)
+        self.reference = byref(self._step)
+        self._structs = byref(kernel.tiling.mesh), self.reference
 
-    def start(self, dS: Array, parameters: Array) -> None:
-        self._increments[1:, : self.members] = dS.T
-        self._increments.take(self._shared_modes, axis=0, out=self._amounts)
+    def start(self, dS: Array, parameters: Array, fraction: Numbers) -> None:
+        """Each member's stages take that `fraction` of dt and dS."""
+        self._increments[1:, : self.members], self._fraction[: self.members] = dS.T, fraction
+        np.multiply(self._increments[self._shared_modes], self._fraction, out=self._amounts)
         self._parameters, self._is_new = parameters, True
         self._rows["excess"].fill(0)
         self._budget.fill(0)
@@ -60,15 +69,18 @@ class StepData:
                 dS = self._increments[[term.mode for term in field.terms]]
                 kernel.algebra.sum_modes(field.packed, dS, sums)
         self._is_new = False
-        kernel.update_rows()
+        kernel.tiling.update_rows()
         for name, values in by_member.items():
             self._rows[name][:members] = values
         for row, expression in zip(self._in_phi, kernel.printer.parameters, strict=True):
             row[:members] = evaluate(expression, physics.flux.varying.given(self._parameters))
         for row, each in zip(self._source_amounts, physics.source.terms if physics.source else (), strict=True):
-            row[:] = each.gain * self._increments[each.term.mode and physics.flux.modes + each.term.mode]
+            row[:] = (
+                each.gain * self._fraction * self._increments[each.term.mode and physics.flux.modes + each.term.mode]
+            )
         if physics.diffusion:
             self._rows["diffusivity"][:members] = physics.diffusion.diffusivity.gains(self._parameters)
+            self._rows["diffusivity"] *= self._fraction
         self._step.set(**{name: int(flag) for name, flag in flags.items()})
 
     def euler(self, out: Array, source: Array, terms: Sequence[tuple[float, Array]], dt: float, noise: float) -> None:

@@ -23,28 +23,29 @@ class Tables:
         pack: int,
         corrects: bool,
         geometry: dict[str, Array],
+        tile_size: int,
     ) -> None:
         """`corrects` says that diffusion has corrections, for which the neighbours look round their vertices."""
         self._stencil, self._pack, self._lanes = stencil, pack, storage.lanes
         cells, degree = stencil.cells, storage.degree
         self._scattered: list[Array] = [np.zeros(pack, dtype=np.int32)]
-        self._uses_corners, self._corrects = limiter.reads_corners or corrects, corrects
+        self.uses_corners, self._corrects = limiter.reads_corners or corrects, corrects
         self._more_geometry = geometry
         self._position = np.full(stencil.slots, -1)
         growths = self._growths(limiter)
-        starts = range(0, cells.owned, cells.tile_size)
-        tiles = [self._tile(first, min(first + cells.tile_size, cells.owned), growths) for first in starts]
+        starts = range(0, cells.owned, tile_size)
+        tiles = [self._tile(first, min(first + tile_size, cells.owned), growths) for first in starts]
         tiles = tiles or [self._tile(0, 0, growths)]
         counts = np.array([tile[0] for tile in tiles]) // pack
         slot, neighbour, around, vertex = (np.concatenate([tile[k] for tile in tiles], axis=-1) for k in (1, 2, 3, 4))
         vertices = np.array([tile[3].shape[1] for tile in tiles]) // pack
         first_row = np.cumsum(counts[:, -1]) - counts[:, -1]
-        first_pack = np.arange(len(tiles)) * (cells.tile_size // pack)
+        first_pack = np.arange(len(tiles)) * (tile_size // pack)
         # A power of two lets most meshes share a kernel, and the rest keeps arrays out of each other's cache sets.
         self.scratch_packs = 2 ** max(int(counts[:, -1].max()), 1023).bit_length() + 9
         self.valence = len(around)
 
-        self.slot = slot  # of each row of the tables by tile
+        self.slot, self.around = slot, around  # of each row of the tables by tile, and the rows round each vertex
         across = padded(stencil.opposite[:, : cells.owned], pack) * (self.scratch_packs * pack)
         across += np.concatenate([tile[2][:, : tile[0][0]] for tile in tiles], axis=-1)
         outer = np.empty((1, 0), dtype=int)
@@ -95,7 +96,7 @@ class Tables:
         def corners(slots: Array) -> Array:
             return np.concatenate([faces(slots), self._stencil.around(slots).ravel()])
 
-        last = corners if self._uses_corners else faces
+        last = corners if self.uses_corners else faces
         return [
             faces if self._corrects or not limiter.degree else None,
             faces if limiter.reads_second_ring else None,
@@ -117,7 +118,7 @@ class Tables:
         slots = padded(slots, self._pack, first)
         own = np.arange(len(slots))
         tables = [self._stencil.neighbour[:, slots], np.empty((0, 0, len(slots)), dtype=int)]
-        if self._uses_corners:
+        if self.uses_corners:
             tables[1] = self._stencil.around(slots)
         for index, table in enumerate(tables):
             # Padding, and the outer ring, whose results are not used, read themselves.

@@ -1,4 +1,4 @@
-"""What the fluxes change in one member, in NumPy. kernels/fv2.c and dg1.c are the compiled twins."""
+"""What the fluxes change in one member, in NumPy. kernels/fv2.h and dg1.h are the compiled twins."""
 
 import numpy as np
 

@@ -1,11 +1,18 @@
-"""The stepper's bounds and parameters, checked."""
+"""The stepper's step, bounds and parameters, checked."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from ..aliases import Array, Constant, Numbers
-from ..checks import finite_array, finite_number
+from ..checks import finite_array, finite_number, positive_number
+
+
+def checked_dt(dt: object) -> float | None:
+    """None for the safe one."""
+    if isinstance(dt, str) and dt != "safe":
+        raise ValueError(f'dt must be a positive number or "safe", not {dt!r}.')
+    return None if isinstance(dt, str) else positive_number("dt", dt)
 
 
 def checked_bounds(bounds: object) -> list[tuple[float, float]]:

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bounds import StageCondition
+from ..bounds import SHARE_ROUNDING, StageCondition
 from ..increments import Sampler
-
-_SLACK = 1e-13  # a step at the very limit is safe, but rounding may put it on either side
 
 
 @dataclass(frozen=True)
@@ -19,12 +17,14 @@ class Guarantee:
     conditions: tuple[str, ...]
 
 
-def assess(stage: StageCondition, radii: tuple[float, ...], increments: Sampler | None, dt: float) -> Guarantee:
+def assess(
+    stage: StageCondition, radii: tuple[float, ...], increments: Sampler | None, dt: float, has_substeps: bool
+) -> Guarantee:
     """`increments` is None for an equation without noise."""
     bounded = increments is None or math.isfinite(increments.bound(dt))
     proved = stage.keeps is not None and bounded and min(radii) > 0
     safe_dt = _safe_dt(stage, radii, increments, dt) if proved else 0.0
-    short = dt <= safe_dt * (1 + _SLACK)
+    short = dt <= safe_dt * (1 + SHARE_ROUNDING)
 
     if stage.keeps is None:
         first = f"no, {stage.remark}"
@@ -43,8 +43,26 @@ def assess(stage: StageCondition, radii: tuple[float, ...], increments: Sampler 
         second = f"yes, |dS| <= {increments.bound(dt):.4g}" if bounded else "no, normal increments have no bound"
     radius = " for drift and ".join(f"{radius:.4g}" for radius in radii) + " for noise" * (len(radii) == 2)
     third = f"{'yes' if min(radii) > 0 else 'no'}, its radius is {radius}"
+    holds = short and not stage.evolves
+    if has_substeps and stage.keeps and stage.limits.largest(1, 1) < 1e200:  # no slope is infinite
+        holds, first = True, f"yes, it keeps {stage.keeps}{f' ({stage.remark})' * bool(stage.remark)} in substeps"
+        first += " that are checked at every stage" if stage.evolves else f"; safe_dt = {safe_dt:.4g}" * proved
+        second = second if bounded else "not needed, since the substeps follow those that were drawn"
     conditions = (f"monotone stage: {first}", f"bounded increments: {second}", f"SSP method: {third}")
-    return Guarantee(stage.keeps, safe_dt, short and not stage.evolves, conditions)
+    return Guarantee(stage.keeps, safe_dt, holds, conditions)
+
+
+def safe_step(guarantee: Guarantee, increments: Sampler | None) -> float:
+    """For dt="safe"."""
+    dt, path_dt = guarantee.safe_dt, increments.path_dt if increments else None
+    if not dt:
+        failing = "; ".join(each for each in guarantee.conditions if ": no" in each) or "a slope in q is infinite"
+        raise ValueError(f'dt="safe" needs a proof, and there is none ({failing}). Give dt as a number.')
+    if math.isinf(dt):
+        raise ValueError('Nothing limits the step at the start, so dt="safe" has no value. Give dt as a number.')
+    if path_dt and dt < path_dt:
+        raise ValueError(f"safe_dt = {dt:g} is below path_dt = {path_dt:g}. Shorten path_dt, or give dt as a number.")
+    return dt // path_dt * path_dt if path_dt else dt
 
 
 @np.errstate(over="ignore")

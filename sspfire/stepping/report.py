@@ -27,6 +27,7 @@ class Report:
     boundary_mass: float | None
     source_mass: float | None
     mass_error: float | None
+    substeps: float
     text: str = field(repr=False)
     _speaks: bool = field(repr=False, compare=False)
 
@@ -60,8 +61,10 @@ def make_report(run: Run, policy: str) -> Report:
     budget += f"the error is {tally.mass_error:.2g}"
     is_open = run.engine.is_open or any(analysis["changes_mass"] for analysis in run.analyses)
     filters = " and ".join(sorted({analysis["filter"] for analysis in run.analyses}))
+    substeps = 1 + tally.further_substeps / max(count * clock.step, 1)
     rows = [
         ("stages", run.engine.description),
+        *([("steps", _division(run, substeps))] if setup.substeps else []),
         ("range", f"[{tally.minimum:.15g}, {tally.maximum:.15g}] over all steps and members"),
         ("mass", f"{'changed' if is_open else 'drifted'} by {tally.mass_drift:.2g} of the first"),
         *([("budget", budget)] if run.engine.has_budget and is_open else []),
@@ -74,5 +77,18 @@ def make_report(run: Run, policy: str) -> Report:
     text = "\n".join([heading, *(f"  {name:8}{row}" for name, row in rows)])
     return Report(
         tally.minimum, tally.maximum, tally.mass_drift, guaranteed, guarantee.safe_dt, tally.retries,
-        tally.violations, masses[0], masses[1], masses[2], text, run.team.speaks,
+        tally.violations, masses[0], masses[1], masses[2], substeps, text, run.team.speaks,
     )  # fmt: skip
+
+
+def _division(run: Run, mean: float) -> str:
+    """The scheme that really ran."""
+    method, steps, local = repr(run.setup.method), run.team.count * run.clock.step, run.tally.local_steps
+    text = f'"auto": substeps of {method} for each member'
+    if run.setup.substeps == "local" and run.why_not_local:
+        text += f', in place of "local", because {run.why_not_local}'
+    elif run.setup.substeps == "local":
+        text = '"local": multirate SSP22 substeps, cell by cell'
+        if local < steps:
+            text += f", in {local / steps:.0%} of steps, and {method} where one is enough"
+    return text + f"; {mean:.3g} a step on average" * bool(steps)

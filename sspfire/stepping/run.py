@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..aliases import Array, Json, Member
+from ..aliases import Array, Json, Member, Numbers
 from ..engines.watch import Watch
 from ..parallel import gather, together
 from .ensemble.gauges import Gauges
-from .guarantee import assess
-from .guard import MOST_SUBSTEPS, Guard
+from .guarantee import assess, safe_step
+from .guard.guard import MOST_SUBSTEPS, Guard
+from .guard.trial import Trial
 from .members import Members, measure_everywhere
 from .setup import Setup
 from .snapshot import Clock, Snapshot, Tally
@@ -21,23 +22,28 @@ _STIFF = 4.0  # times the proved limit. Beyond about this, explicit methods are 
 
 class Run:
     def __init__(
-        self, setup: Setup, dt: float, bounds: list[tuple[float, float]], policy: str, parameters: Array
+        self, setup: Setup, dt: float | None, bounds: list[tuple[float, float]], policy: str, parameters: Array
     ) -> None:
+        """A `dt` of None stands for the safe one."""
         self.setup, self.engine, self.team = setup, setup.engine, setup.team
-        self.clock, self.tally, self.was_resumed = Clock(dt), Tally(), False
+        self.clock, self.tally, self.was_resumed = Clock(dt or 1.0), Tally(), False
         self._has_warned = False
         self.analyses: tuple[Json, ...] = ()
         self.window_start: Snapshot | None = None  # an edit by the user drops it, in that group
         self.parameters, self._policy = parameters, policy  # [constant, member], for the members of all groups
         self.members = members = Members(self.engine.store, self.team)
         self.gauges = Gauges(self.engine, members)
-        self._guard = Guard(members, self.engine, setup.recipe, bounds, policy)
+        self._guard = Guard(members, setup, bounds, policy)
         with together(self.team.world):
-            members.set(np.arange(members.count), members.shown, self._guard.check_data)
+            members.set(np.arange(members.count), members.shown, self._guard.trials.check_data)
             self._assess()
             self.first_samples = self.engine.fingerprint().samples
         members.store.unknown.show(members.shown)  # so data set for this run are no edit to an earlier one
         self._share()
+        if dt is None:
+            self.clock = Clock(safe_step(self.guarantee, setup.noise))
+            self._assess()
+            self._share()
 
     def advance(self, dt: float, landing: float | None = None, dS: Array | None = None) -> None:
         """One step of length `dt`, which is below the clock's if it is to end at `landing`.
@@ -52,16 +58,19 @@ class Run:
                 dS = noise.draw(clock.step, clock.t, dt, clock.dt, team.members, modes)
         with together(team.world):
             self._prepare()
-            self._check_stiffness()
+            if not self.setup.substeps:
+                self._check_stiffness()
         try:
             with together(team.world):
-                trial = self._guard.step(dS, self._my_parameters, clock.t, dt)
+                trial = self._guard.step(dS, self._my_parameters, clock.t, dt, self._stage)
             self._guard.commit(trial)
             self.clock = clock.ticked(landing)
         finally:  # stages use the user's q and time
             self.members.show()
             self.engine.set_time(self.clock.t)
-        self._share(trial.retries, int(np.count_nonzero(trial.excess)), steps=1)
+        is_proved = not self.setup.substeps or self._is_proved(trial)
+        counts = trial.is_retried.sum(), np.count_nonzero(trial.excess), *trial.substeps.sum(axis=1) - [len(dS), 0]
+        self._share(counts, unproved=not is_proved)
 
     def snapshot(self, copy: bool = True) -> Snapshot:
         """Without `copy`, it holds until the members next change."""
@@ -133,9 +142,23 @@ class Run:
     def _my_parameters(self) -> Array:
         return self.parameters[:, self.team.members.start : self.team.members.stop]
 
+    @property
+    def why_not_local(self) -> str | None:
+        return self._guard.substeps.why_not_local(self._stage) if self._guard.substeps else None
+
+    def _is_proved(self, trial: Trial) -> bool:
+        """Data that change may stop keeping what the report says, or keep a wider interval."""
+        (low, high), stated, bounds = trial.proved, self._stage.interval, self._guard.trials.bounds
+        is_proved = not trial.shares[0].any() and np.isfinite(trial.proved)[np.isfinite(stated)].all()
+        if self.engine.has_sources and self._stage.keeps and (low.min() < stated[0] or high.max() > stated[1]):
+            is_proved = is_proved and low.min() >= bounds[0] and high.max() <= bounds[1]
+            self.engine.refresh(self.clock.t)
+            self._assess()
+        return bool(is_proved)
+
     def _check_stiffness(self) -> None:
         """Not when the run is made, since any dt will do for reading safe_dt."""
-        excess, term = self._stiffness.worst(self.clock.dt / (self.setup.recipe.radii[0] or 1), 0)
+        excess, term = self._stage.stiffness.worst(self.clock.dt / (self.setup.recipe.radii[0] or 1), 0)
         if not _STIFF < excess < 1e200:  # an infinite slope, as of a root at zero, leaves it to the guard
             return
         needed = self.clock.dt / excess
@@ -164,19 +187,24 @@ class Run:
 
     def _set(self, index: int, dofs: Array) -> None:
         members = self.members
-        members.set(np.array([index]), dofs, self._guard.check_data)
+        members.set(np.array([index]), dofs, self._guard.trials.check_data)
         self._is_assessed, self.window_start = False, None
         if index == 0:
             members.shown = dofs.copy()
             members.store.unknown.show(members.shown)
 
     def _assess(self) -> None:
-        stage = self.engine.condition(self.members.state, self.members.ranges)
-        self.guarantee = self._local_guarantee = assess(stage, self.setup.recipe.radii, self.setup.noise, self.clock.dt)
-        self._stiffness, self._is_assessed = stage.stiffness, True
+        setup, self._stage = self.setup, self.engine.condition(self.members.state, self.members.ranges)
+        self._local_guarantee = assess(
+            self._stage, setup.recipe.radii, setup.noise, self.clock.dt, bool(setup.substeps)
+        )
+        self.guarantee, self._is_assessed = self._local_guarantee, True
 
-    def _share(self, retries: int = 0, violations: int = 0, steps: int = 0) -> None:
-        """Bring the tally and the guarantee up to date with every group's members."""
+    def _share(self, counts: tuple[Numbers, ...] | None = None, unproved: bool = False) -> None:
+        """Bring the tally and the guarantee up to date with every group's members.
+
+        After a step, `counts` has its retries, violations, further substeps and members that went cell by cell.
+        """
         members, tally, mine = self.members, self.tally, self._local_guarantee
         low, high = members.measures[0].min(), members.measures[1].max()
         if not np.isfinite(members.measures).all():
@@ -184,18 +212,20 @@ class Run:
         with np.errstate(invalid="ignore"):
             changes = members.mass_drift(), members.mass_error() if self.engine.has_budget else 0.0
         drift, error = (change if math.isfinite(change) else math.inf for change in changes)
-        row = [-low, high, drift, -mine.safe_dt, not mine.holds, error]
-        groups = gather(self.team.across, [*row, retries, violations, *members.budget.sum(axis=1)])
+        row = [-low, high, drift, -mine.safe_dt, not mine.holds, error, unproved]
+        groups = gather(self.team.across, [*row, *members.budget.sum(axis=1), *(counts or (0, 0, 0, 0))])
         worst, total = groups.max(axis=0).tolist(), groups[:, len(row) :].sum(axis=0).tolist()
-        self.budget = total[2] / self.team.count, total[3] / self.team.count  # the mean over members
+        self.budget = total[0] / self.team.count, total[1] / self.team.count  # the mean over members
         self.present = -worst[0], worst[1], worst[2]  # the minimum, the maximum and the drift of mass
         self.guarantee = replace(mine, safe_dt=-worst[3], holds=not worst[4]) if len(groups) > 1 else mine
         self.tally = Tally(
             minimum=min(tally.minimum, -worst[0]),
             maximum=max(tally.maximum, worst[1]),
             mass_drift=max(tally.mass_drift, worst[2]),
-            retries=tally.retries + int(total[0]),
-            violations=tally.violations + int(total[1]),
-            unproved_steps=tally.unproved_steps + steps * (not self.guarantee.holds),
+            retries=tally.retries + int(total[2]),
+            violations=tally.violations + int(total[3]),
+            unproved_steps=tally.unproved_steps + bool(counts and (worst[4] or worst[6])),
             mass_error=max(tally.mass_error, worst[5]),
+            further_substeps=tally.further_substeps + total[4],
+            local_steps=tally.local_steps + int(total[5]),
         )

@@ -15,6 +15,7 @@ class Setup:
     method: Method
     recipe: Recipe
     noise: Sampler | None  # None for an equation without noise
+    substeps: str | None
 
     @property
     def why_substeps_cannot_help(self) -> str | None:

@@ -64,6 +64,8 @@ class Tally:
     violations: int = 0
     unproved_steps: int = 0
     mass_error: float = 0.0
+    further_substeps: float = 0.0  # beyond one for each member and step, as means over the cells
+    local_steps: int = 0  # of single members, that went cell by cell
 
     def or_worse(self, other: "Tally") -> "Tally":
         """For two passes through the same steps."""

@@ -13,15 +13,19 @@ from ..engines.engine import Step
 from ..methods.program import Program
 
 
-def run_stages(program: Program, step: Step, registers: list[Array], t: float, dt: float) -> Array:
-    """The first register holds q, and is left as it is. Returns the register that holds q'."""
+def run_stages(program: Program, step: Step, registers: list[Array], t: float, dt: float, length: float = 0.0) -> Array:
+    """The first register holds q, and is left as it is. Returns the register that holds q'.
+
+    `length` is the time that passes, if the step takes only a fraction of dt.
+    """
+    length = length or dt
     for instruction in program.instructions:
         out, source, euler = registers[instruction.target], registers[instruction.source], instruction.euler
         averaged_with = [(weight, registers[register]) for weight, register in instruction.terms]
         if euler:
-            step.euler(out, source, averaged_with, euler.drift * dt, euler.noise, t + euler.time * dt)
+            step.euler(out, source, averaged_with, euler.drift * dt, euler.noise, t + euler.time * length)
         else:
             step.combine(out, source, averaged_with)
         if instruction.completes is not None:
-            step.limit(out, t + instruction.completes * dt)
+            step.limit(out, t + instruction.completes * length)
     return out

@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterable, Mapping
 from numpy.typing import ArrayLike
 
 from ..aliases import Array, Constant, Ensemble, Member
-from ..checks import finite_number, one_of, positive_number, whole_number
+from ..checks import finite_number, one_of, whole_number
 from ..engines.engine import Request
 from ..equations.equation import Equation, blueprint_of
 from ..host import check_memory
 from ..increments import Increments, sampler_of
 from ..methods.method import Method, recipe_of
 from ..parallel import Team, together
-from .arguments import checked_bounds, checked_parameters
+from .arguments import checked_bounds, checked_dt, checked_parameters
 from .audience import Audience
 from .ensemble import statistics
 from .outputs import hooks_of
@@ -39,7 +39,7 @@ class StochasticStepper:
     Args:
         equation: a ConservationLaw, Transport, SALTEuler, WeakForm or SDE.
         method: a time integrator, such as SSP33().
-        dt: the length of a step.
+        dt: the length of a step, or "safe" for the longest that is proved at the start.
         increments: the source of the noise, such as TwoPoint(seed=0). An equation without noise needs none.
         members: the size of the ensemble.
         ensemble: a firedrake.Ensemble, whose groups of ranks share out the members.
@@ -48,13 +48,15 @@ class StochasticStepper:
         on_violation: what to do with a member's step that leaves its bounds: redo it ("substep"), "raise" a
             BoundsError, or "record" it.
         parameters: a dict that gives Constants of the equation one value for each member.
+        substeps: "auto" divides each member's step as finely as the proof needs, so that any dt is guaranteed. "local"
+            does so cell by cell.
     """
 
     def __init__(
         self,
         equation: Equation,
         method: Method,
-        dt: float,
+        dt: float | str,
         increments: Increments | None = None,
         members: int = 1,
         ensemble: Ensemble | None = None,
@@ -62,22 +64,31 @@ class StochasticStepper:
         on_violation: str = "substep",
         *,
         parameters: Mapping[Constant, ArrayLike] | None = None,
+        substeps: str | None = None,
     ) -> None:
         _check_kinds(equation, method, increments)
-        dt, limits, blueprint = positive_number("dt", dt), checked_bounds(bounds), blueprint_of(equation)
+        length, limits, blueprint = checked_dt(dt), checked_bounds(bounds), blueprint_of(equation)
         self._policy = one_of("on_violation", on_violation, POLICIES)
+        one_of("substeps", substeps, (None, "auto", "local"))
         team = Team(blueprint.comm, ensemble, whole_number("members", members))
         table, self._constants = checked_parameters(parameters, team.count), list(parameters or ())
         with together(team.world):
-            engine = blueprint.engine(Request(len(team.members), self._constants, table, limits[0]))
+            engine = blueprint.engine(Request(len(team.members), self._constants, table, limits[0], substeps))
         noise = sampler_of(increments) if increments and engine.modes else None
-        setup = Setup(engine, team, method, recipe_of(method), noise)
-        _check_noise(setup, equation.calculus, dt)
-        values = engine.store.size * (setup.recipe.program.registers + 1) + engine.work + 4 * engine.modes + 32
+        setup = Setup(engine, team, method, recipe_of(method), noise, substeps)
+        _check_noise(setup, equation.calculus, length)
+        _check_substeps(setup)
+        values = (
+            engine.store.size * (setup.recipe.program.registers * (2 if substeps else 1) + 1)
+            + engine.work
+            + 4 * engine.modes
+            + 32
+        )
         check_memory(team.world, 8 * values * len(team.members), team.count)
 
         obstacle = setup.why_substeps_cannot_help if on_violation == "substep" else None
-        self._run = Run(setup, dt, limits, "notice" if obstacle else on_violation, table)
+        self._run = Run(setup, length, limits, "notice" if obstacle else on_violation, table)
+        _check_noise(setup, equation.calculus, self.dt)
         self._view = View(self._run)
         if bounds is not None and not engine.store.unknown.is_nodal and team.speaks:
             warnings.warn("bounds apply to q's degrees of freedom, which here need not be its values.", stacklevel=2)
@@ -225,16 +236,28 @@ def run_of(stepper: StochasticStepper) -> Run:
     return stepper._run  # noqa: SLF001
 
 
-def _check_noise(setup: Setup, stated: str | None, dt: float) -> None:
+def _check_noise(setup: Setup, stated: str | None, dt: float | None) -> None:
     if not setup.engine.modes:
         return
     if setup.noise is None:
         raise ValueError("The equation has noise, so it needs increments, such as sspfire.TwoPoint(seed=0).")
-    setup.noise.check(dt, setup.team.count, setup.engine.modes, 1)
+    if dt:
+        setup.noise.check(dt, setup.team.count, setup.engine.modes, 1)
     if stated and stated != setup.method.calculus:
         raise ValueError(
             f"The equation is written in the {CALCULUS[stated]} calculus, but that of {setup.method!r} is "
             f"{CALCULUS[setup.method.calculus]}. Use {_FITTING[stated]}."
+        )
+
+
+def _check_substeps(setup: Setup) -> None:
+    obstacle = setup.why_substeps_cannot_help
+    if not setup.engine.has_shares:
+        obstacle = "a WeakForm or an SDE has no Courant numbers, so give it bounds= for the guard"
+    if setup.substeps and obstacle:
+        raise ValueError(
+            f"substeps={setup.substeps!r} cannot prove anything here: {obstacle}. Leave it out, or use a conservation "
+            "law with a limiter, and a Stratonovich SSP method such as SSP104()."
         )
 
 

@@ -3,25 +3,31 @@
 import numpy as np
 
 from ...aliases import Array, Function, Mesh
+from ...bounds import SHARE_ROUNDING
 from ...fields.terms.separated_flux import SeparatedFlux
 from ...fields.terms.source import SeparatedSource
 from ...kernels.algebra import Algebra
 from ...kernels.build import vector_width
+from ...kernels.local import LocalKernel
+from ...kernels.shares import ShareKernel
 from ...kernels.stage import Kernel, Physics
 from ...kernels.step_data import StepData
 from ...mesh import internals
 from ...mesh.cells import is_surface
-from ...parallel import together
+from ...parallel import gather, together
+from ...scheme.levels import levels_for
 from ...scheme.storage import Storage
 from ..engine import Step, Terms
 from ..watch import Watch
 from .engine import MeshEngine
 from .model import Model
 from .plan import Plan
+from .shares import value_ranges
 from .step import MeshStep
 from .store import MeshStore
 
 _TILE_VALUES = 4096  # with its rings and scratch arrays, a tile then takes about 300 kB
+_REMEMBERED = 64
 
 
 class CompiledEngine(MeshEngine):
@@ -42,14 +48,37 @@ class CompiledEngine(MeshEngine):
         self._kernel = Kernel(algebra, model.stencil, Physics(flux, source, model.diffusion, *scheme))
         self.store = _CompiledStore(problem.q, model.storage, algebra)
         self.work = self._kernel.work
-        self._data: StepData | None = None
+        self._data: dict[int, StepData] = {}  # by the number of members
+        self._slopes: dict[object, Array] = {}
+        if model.flow or model.has_time:
+            self.why_not_local = "every stage needs a Poisson solve" if model.flow else "the data depend on time"
+        self.share_kernel = ShareKernel(self._kernel) if plan.substeps else None
+        self.local_kernel = LocalKernel(self._kernel) if plan.substeps == "local" and not self.why_not_local else None
 
     def begin(self, dS: Array, watch: Watch) -> Step:
-        if self._data is None or self._data.members < len(dS):
-            self._data = StepData(self._kernel, *dS.shape)
-        # That for all members is kept. A retry makes its own.
-        data = self._data if self._data.members == len(dS) else StepData(self._kernel, *dS.shape)
-        return _CompiledStep(self.model, self._kernel.algebra, data, dS, watch)
+        if len(dS) not in self._data:
+            most = max(self._data, default=0)
+            larger = self._data[most] if most > len(dS) else None
+            if not larger or len(self._data) > _REMEMBERED:
+                self._data = {most: larger} if larger else {}
+            self._data[len(dS)] = StepData(self._kernel, len(dS), self.modes, larger)
+        return _CompiledStep(self, self._kernel.algebra, self._data[len(dS)], dS, watch)
+
+    def slopes(self, ranges: Array, parameters: Array) -> Array:
+        """[shape, least or greatest, member] of the flux's phi, and then of the sources'."""
+        model, physics, columns = self.model, self._kernel.physics, np.vstack([ranges, parameters])
+        separations = [part.separation for part in (physics.flux, physics.source) if part]
+        if physics.flux.separation.is_plain and not physics.source:
+            return np.ones((1, 2, 1))
+        keys = [(model.version, column.tobytes()) for column in columns.T]
+        if len(self._slopes) > _REMEMBERED * len(keys):
+            self._slopes.clear()
+        for key, (low, high, *values) in zip(keys, columns.T, strict=True):
+            if key not in self._slopes:
+                with model.varying.set_to(np.array(values)):
+                    rows = [each.slope_range(j, low, high) for each in separations for j in range(len(each.shapes))]
+                self._slopes[key] = np.reshape(rows, (-1, 2))
+        return np.stack([self._slopes[key] for key in keys], axis=-1)
 
 
 def _lanes(mesh: Mesh, members: int, width: int) -> int:
@@ -74,19 +103,42 @@ class _CompiledStore(MeshStore):
 
 
 class _CompiledStep(MeshStep):
-    def __init__(self, model: Model, algebra: Algebra, data: StepData, dS: Array, watch: Watch) -> None:
-        super().__init__(model, dS, watch)
-        self._algebra, self._data = algebra, data
-        data.start(dS, watch.parameters)
-        self._load_data()
+    def __init__(self, engine: CompiledEngine, algebra: Algebra, data: StepData, dS: Array, watch: Watch) -> None:
+        super().__init__(engine.model, dS, watch)
+        self._engine, self._algebra, self._data = engine, algebra, data
+        data.start(dS, watch.parameters, watch.fraction)
+        self.load_data()
 
     def euler(self, out: Array, source: Array, terms: Terms, dt: float, noise: float, t: float) -> None:
-        if self.prepare(source, t):
-            self._load_data()
-        model, watch = self.model, self.watch
-        if model.flow and dt:
-            model.flow.write_face_fluxes(self._algebra, source, len(self.dS), self._data.by_member[0])
+        self.begin_stage(source, dt, noise, t)
         self._data.euler(out, source, terms, dt, noise)
+        self._take_findings(out, source, terms)
+
+    def cell_by_cell(self, out: Array, source: Array, t: float) -> Array:
+        model, dt, kernel = self.model, self.watch.dt, self._engine.local_kernel
+        assert kernel
+        self.prepare(source, t)
+        levels = levels_for(self.cell_shares(source, dt, 1, by_cell=True) * (1 - SHARE_ROUNDING))
+        kernel.step(self._data, out, source, levels, dt, model.inflow.is_active)
+        self._take_findings(out, source, ())
+        self.limit(out, t + dt)
+        *totals, cells = gather(model.cells.comm, [*np.left_shift(1, levels, dtype=int).sum(axis=0), len(levels)]).sum(
+            axis=0
+        )
+        return np.divide(totals, cells)
+
+    def solve_flow(self, source: Array) -> None:
+        assert self.model.flow
+        self.model.flow.write_face_fluxes(self._algebra, source, len(self.dS), self._data.by_member[0])
+
+    def cell_shares(self, source: Array, dt: float, noise: float, by_cell: bool) -> Array:
+        engine = self._engine
+        assert engine.share_kernel
+        slopes = engine.slopes(value_ranges(self.model, self.watch, source), self.watch.parameters)
+        return engine.share_kernel(self._data, slopes, dt, noise, by_cell)
+
+    def _take_findings(self, out: Array, source: Array, terms: Terms) -> None:
+        model, watch = self.model, self.watch
         if model.is_open:
             self.account(out, source, terms, self._data.take_budget())
         if breach := self._data.breaches():
@@ -102,7 +154,7 @@ class _CompiledStep(MeshStep):
             self.model.storage.exchange(state, slice(0, 1))
             self._data.limit(state)
 
-    def _load_data(self) -> None:
+    def load_data(self) -> None:
         watch, model = self.watch, self.model
         low, high = watch.reachable
         by_member = {"low": low, "high": high, "tolerance": watch.stage_tolerance}

@@ -19,11 +19,12 @@ from .store import MeshStore
 
 
 class MeshEngine(Engine):
-    has_budget = True
+    has_budget = has_shares = True
     store: MeshStore
 
     def __init__(self, model: Model, description: str) -> None:
         self.model, self.modes, self.is_limited = model, model.modes, model.limiter.is_limited
+        self.has_time, self.has_sources = model.has_time, bool(model.source)
         self._flow_gauges = cells.FlowGauges(model.flow, model.cells) if model.flow else None
         self._known_noise: dict[object, Array] = {}
         self.description = description + (f"; stream function by {model.flow.solver.description}" if model.flow else "")

@@ -16,6 +16,7 @@ from ..watch import Watch
 from .engine import MeshEngine
 from .model import Model
 from .plan import Plan
+from .shares import member_shares, value_ranges
 from .step import MeshStep
 from .store import MeshStore
 
@@ -24,7 +25,7 @@ class FormsEngine(MeshEngine):
     def __init__(self, plan: Plan) -> None:
         super().__init__(Model(plan, ONE_TILE, lanes=1), f"forms, because {plan.reason}")
         self.store = MeshStore(plan.problem.q, self.model.storage)
-        self.work = 2 * self.store.size
+        self.work, self.why_not_local = 2 * self.store.size, "the stages run as forms"
 
     def begin(self, dS: Array, watch: Watch) -> Step:
         return _FormsStep(self.model, dS, watch)
@@ -32,17 +33,16 @@ class FormsEngine(MeshEngine):
 
 class _FormsStep(MeshStep):
     def euler(self, out: Array, source: Array, terms: Terms, dt: float, noise: float, t: float) -> None:
-        self.prepare(source, t)
+        self.begin_stage(source, dt, noise, t)
         model, result, gained = self.model, source.copy(), np.zeros((2, len(self.dS)))
-        flows = model.flow.face_fluxes(source, len(self.dS)) if model.flow and dt else None
-        for member, dS in enumerate(noise * self.dS):
+        for member, (own_dt, *dS) in enumerate(self._amounts(dt, noise)):
             values, updated = model.storage.member(source, member), model.storage.owned(result, member)
             with model.varying.set_to(self.watch.parameters[:, member]):
-                flow = 0.0 if flows is None else dt * flows[member]
-                H = partial(self._flux, dict(enumerate([dt, *dS[: model.flux.modes]])), flow)
-                gained[:, member] = self._move(member, H, dt, values, updated)
+                flow = self._flow(member, own_dt)
+                H = partial(self._flux, dict(enumerate([own_dt, *dS[: model.flux.modes]])), flow)
+                gained[:, member] = self._move(member, H, own_dt, values, updated)
                 if model.source:
-                    weights, owned = dict(enumerate([dt, *dS[model.flux.modes :]])), model.cells.owned
+                    weights, owned = dict(enumerate([own_dt, *dS[model.flux.modes :]])), model.cells.owned
                     change = sourced(
                         model.stencil, model.source, weights, values[:, :owned], self.source_interval[:, member]
                     )
@@ -62,6 +62,27 @@ class _FormsStep(MeshStep):
             for member, reachable in enumerate(self.watch.reachable.T):
                 offsets = model.storage.owned(state, member)[1:]
                 offsets[:] = model.limiter.limited(model.stencil, state[member, 0, :, 0], offsets, reachable)
+
+    def solve_flow(self, source: Array) -> None:
+        assert self.model.flow
+        self._flows = self.model.flow.face_fluxes(source, len(self.dS))
+
+    def cell_shares(self, source: Array, dt: float, noise: float, by_cell: bool) -> Array:
+        model, parameters, shares = self.model, self.watch.parameters, []
+        gains = model.diffusion.diffusivity.gains(parameters) if model.diffusion else np.zeros(len(self.dS))
+        ranges = value_ranges(model, self.watch, source)
+        for member, amounts in enumerate(self._amounts(dt, noise)):
+            with model.varying.set_to(parameters[:, member]):
+                low, high = ranges[:, member]
+                shares.append(member_shares(model, amounts, self._flow(member, amounts[0]), low, high, gains[member]))
+        return np.transpose(shares)
+
+    def _amounts(self, dt: float, noise: float) -> Array:
+        """[member, dt and then dS]"""
+        return np.column_stack([np.full(len(self.dS), dt), noise * self.dS]) * np.reshape(self.watch.fraction, (-1, 1))
+
+    def _flow(self, member: int, dt: float) -> Numbers:
+        return dt * self._flows[member] if self.model.flow and dt else 0.0
 
     def _flux(self, weights: dict[int, float], flow: Numbers, u: Array, derivative: int = 0) -> Array:
         return self.model.flux.at(weights, u, derivative) + flow * (u, 1, 0)[derivative]

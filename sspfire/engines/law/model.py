@@ -32,6 +32,7 @@ from .plan import Plan
 
 
 class Model:
+    version = 0  # counts the changes to its data
     keeps: Property  # by the fluxes and the diffusion
     _unchecked: Sequence[object] = ()
     invariants: Invariants | None = None  # of the sources
@@ -118,6 +119,7 @@ class Model:
 
     def take_up(self, changed: Sequence[object]) -> None:
         """Bring what follows from those parts up to date."""
+        self.version += 1
         self._unchecked = changed  # so that a refusal is repeated until the user mends the cause
         if self.flux in changed:
             crossed, self._enters = self.flux.crossings()

@@ -17,7 +17,7 @@ class Plan:
     """`flux` and `source` are None if they are to be assembled. `reason` is why stages run as forms, if they do."""
 
     def __init__(self, problem: Problem, request: Request) -> None:
-        self.problem, self.bounds = problem, request.bounds
+        self.problem, self.bounds, self.substeps = problem, request.bounds, request.substeps
         self.varying = varying = Varying(request.constants, request.parameters, problem.time)
         varying.refuse_in(ufl.as_ufl(problem.weight), "The weight")
         for _, _, value in (*problem.inflow, *problem.fixed):

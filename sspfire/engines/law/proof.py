@@ -22,12 +22,13 @@ def condition(model: Model, state: Array, ranges: Array, known_noise: dict[objec
     low, high = np.where(np.isfinite(interval), interval, [low, high])
     others = _other_shares(model, low, high)
     stiffness = stage_limits(model.cells, others) if others else Limits()
+    evolves = _evolves(model, keeps, interval)
     if keeps is None:
-        return StageCondition(None, remark, stiffness=stiffness)
+        return StageCondition(None, remark, evolves=evolves, stiffness=stiffness)
 
     margin = model.limiter.overshoot * (high - low)
     low, high = low - margin, high + margin
-    loads = partial(_loads, model)
+    loads = partial(cell_loads, model)
     drift = model.flow.speeds(state, ranges.shape[1]) if model.flow else flux.speeds(0, low, high)
     # A current that is replaced at every step mostly leaves the noise as it was.
     key = flux.noise_version, flux.keeps, None if flux.is_linear else (low, high)
@@ -37,17 +38,17 @@ def condition(model: Model, state: Array, ranges: Array, known_noise: dict[objec
         known_noise[key] = sum(modes, np.zeros(1)) / model.cells.capacity[: model.cells.owned]
     by_drift = loads(*outward(model.faces, drift)) / model.cells.capacity[: model.cells.owned]
     limits = stage_limits(model.cells, {"transport": (by_drift, known_noise[key]), **others})
+    return StageCondition(keeps, remark, limits, evolves, stiffness, (interval[0], interval[1]))
+
+
+def _evolves(model: Model, keeps: str | None, interval: Array) -> bool:
+    flux, source, boundary_has_time = model.flux, model.source, model.inflow.has_time or model.fixed.has_time
     # Slopes that depend on q are known only for the values that q may take now.
     is_linear = flux.is_linear and (not source or source.is_linear)
-    widens = not np.isfinite(interval).all() or model.inflow.has_time or model.fixed.has_time
-    is_timed = (
-        flux.has_time
-        or bool(source and source.has_time)
-        or bool(model.diffusion and model.diffusion.diffusivity.has_time)
-    )
+    widens = not np.isfinite(interval).all() or boundary_has_time
+    is_timed = any(part and part.has_time for part in (flux, source, model.diffusion and model.diffusion.diffusivity))
     # A later value on the boundary may lie outside an interval that holds the present ones.
-    is_timed |= keeps != "the range" and (model.inflow.has_time or model.fixed.has_time)
-    return StageCondition(keeps, remark, limits, bool(model.flow) or is_timed or (widens and not is_linear), stiffness)
+    return bool(model.flow) or is_timed or (keeps != "the range" and boundary_has_time) or (widens and not is_linear)
 
 
 def _kept_by_fluxes(model: Model, low: float, high: float) -> tuple[str | None, str, Array]:
@@ -86,7 +87,7 @@ def _divergence(model: Model) -> str:
     )
 
 
-def _loads(model: Model, least: Array, greatest: Array) -> Array:
+def cell_loads(model: Model, least: Array, greatest: Array) -> Array:
     solver = None if model.flux.is_linear else model.problem.scheme.riemann
     diverges = model.flux.keeps != "range"
     loads = model.limiter.loads(model.stencil, least, greatest, solver, diverges)

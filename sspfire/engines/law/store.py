@@ -28,6 +28,9 @@ class MeshStore(Store):
             self.storage.member(taken, index)[:] = self.storage.member(state, member)
         return taken
 
+    def first(self, state: Array, members: int) -> Array:
+        return state[: self.storage.blocks(members)]
+
     def put(self, state: Array, members: Array, values: Array) -> None:
         for index, member in enumerate(members):
             self.storage.member(state, member)[:] = self.storage.member(values, index)

@@ -119,11 +119,14 @@ class AssembledFlux(Flux):
         return values[faces]
 
     def _speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
+        return self.joint_speeds({mode: 1}, low, high)
+
+    def joint_speeds(self, weights: Weights, low: float, high: float) -> tuple[Array, Array]:
         samples = np.linspace(low, high, 1 if self.is_linear else _SPEED_SAMPLES)
-        slopes = np.array([self.at({mode: 1}, u, 1) for u in samples])
+        slopes = np.array([self.at(weights, u, 1) for u in samples])
         least, greatest = slopes.min(axis=0), slopes.max(axis=0)
         if self._may_jump:
-            values = np.array([self.at({mode: 1}, u) for u in samples])
+            values = np.array([self.at(weights, u) for u in samples])
             broken = jumps(values, slopes, samples[1] - samples[0])
             broken &= np.ptp(values, axis=0) > NEGLIGIBLE * self.faces.largest(values)
             least[broken], greatest[broken] = -np.inf, np.inf

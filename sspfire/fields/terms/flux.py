@@ -48,6 +48,10 @@ class Flux(ABC):
     def _speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]: ...
 
     @abstractmethod
+    def joint_speeds(self, weights: Weights, low: float, high: float) -> tuple[Array, Array]:
+        """As `speeds`, of a weighted sum of the modes, with the Constants as they are."""
+
+    @abstractmethod
     def crossings(self) -> tuple[Array, Array]:
         """For each boundary face: whether any flux crosses it, and whether any may come in."""
 

@@ -11,7 +11,7 @@ from ...aliases import Array, Constant, Expr, Index, Numbers
 from ...mesh.faces import Faces
 from ..evaluator import Evaluator
 from ..expressions import Inputs, evaluate, stale_inputs
-from ..separate import Separation, Term, times
+from ..separate import Separation, Term, by_shape, times
 from ..solenoidal import FieldFlux, StreamFlux
 from ..varying import Varying
 from .flux import Flux, Weights
@@ -128,14 +128,12 @@ class SeparatedFlux(Flux):
     def _speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
         if self.is_linear:
             return (self.at({mode: 1}, 0.0, 1),) * 2
-        least, greatest = np.zeros((2, self.faces.count))
-        for term in self.terms:
-            if term.mode == mode:
-                slopes = self.separation.slope_range(term.shape, low, high)
-                extremes = times(term.values, slopes[0]), times(term.values, slopes[1])
-                least += np.minimum(*extremes)
-                greatest += np.maximum(*extremes)
-        return least, greatest
+        terms = [(term.shape, term.values) for term in self.terms if term.mode == mode]
+        return self.separation.slope_span(terms, (self.faces.count,), low, high)
+
+    def joint_speeds(self, weights: Weights, low: float, high: float) -> tuple[Array, Array]:
+        terms = by_shape((term.shape, weights[term.mode] * term.values) for term in self.terms)
+        return self.separation.slope_span(terms, (self.faces.count,), low, high)
 
     def crossings(self) -> tuple[Array, Array]:
         boundary = self.faces.boundary

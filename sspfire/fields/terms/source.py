@@ -30,7 +30,7 @@ from ..expressions import (
     stand_in,
     with_constants,
 )
-from ..separate import Separation, Term, times
+from ..separate import Separation, Term, by_shape, times
 from ..varying import Result, Varying
 from .flux import Weights
 
@@ -78,7 +78,7 @@ class Source(ABC):
 
     def slopes(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
         """The least and the greatest in each owned cell, for u in [low, high] and for all members."""
-        found = np.array(self.for_each_member(lambda: self._slopes(mode, low, high)))
+        found = np.array(self.for_each_member(lambda: self.joint_slopes({mode: 1}, low, high)))
         return found[:, 0].min(axis=(0, 1)), found[:, 1].max(axis=(0, 1))
 
     def require_finite(self, low: float, high: float) -> None:
@@ -98,12 +98,13 @@ class Source(ABC):
             result[:, :, member] = rates.min(axis=(1, 2), initial=0), rates.max(axis=(1, 2), initial=0)
         return result
 
-    def _slopes(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
+    def joint_slopes(self, weights: Weights, low: float, high: float) -> tuple[Array, Array]:
+        """At [node, owned cell], of a weighted sum of the modes, with the Constants as they are."""
         samples = np.linspace(low, high, 1 if self.is_linear else self._samples)
-        slopes = np.array([self.at({mode: 1}, u, 1) for u in samples])
+        slopes = np.array([self.at(weights, u, 1) for u in samples])
         least, greatest = slopes.min(axis=0), slopes.max(axis=0)
         if self._may_jump:
-            broken = jumps(np.array([self.at({mode: 1}, u) for u in samples]), slopes, samples[1] - samples[0])
+            broken = jumps(np.array([self.at(weights, u) for u in samples]), slopes, samples[1] - samples[0])
             least[broken], greatest[broken] = -np.inf, np.inf
         return least, greatest
 
@@ -156,15 +157,10 @@ class SeparatedSource(Source):
                 rates += times(each.coefficients[:, where].reshape(-1, 1, 1), phi)
         return np.array([rates.min(axis=0, initial=0), rates.max(axis=0, initial=0)])
 
-    def _slopes(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
-        least, greatest = np.zeros((2, *self.shape))
-        for each in self.terms:
-            if each.term.mode == mode:
-                slopes = each.gain * self.separation.slope_range(each.term.shape, low, high)
-                extremes = times(each.coefficients, slopes[0]), times(each.coefficients, slopes[1])
-                least += np.minimum(*extremes)
-                greatest += np.maximum(*extremes)
-        return least, greatest
+    def joint_slopes(self, weights: Weights, low: float, high: float) -> tuple[Array, Array]:
+        chosen = (each for each in self.terms if each.term.mode in weights)
+        terms = by_shape((each.term.shape, weights[each.term.mode] * each.gain * each.coefficients) for each in chosen)
+        return self.separation.slope_span(terms, self.shape, low, high)
 
     def _update(self, stale: Array) -> None:
         for each, is_stale in zip(self.terms, stale[1:], strict=True):

@@ -2,7 +2,7 @@
 
 INLINE void reconstruct(const Work *w) {
   find_ranges(w);
-  for (int i = 0; i < w->tile.sloped; i++) {
+  FOR_EACH(w, sloped, i) {
     const Star star = star_of(w, i);
     vec offset[FACES], factor = all(1);
     EACH(f, FACES) {

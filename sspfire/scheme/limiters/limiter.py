@@ -7,6 +7,7 @@ import numpy as np
 
 from ...aliases import Array
 from ...mesh.faces import Faces
+from ...mesh.ordered import mix
 from ..stencil import Stencil
 
 
@@ -48,21 +49,28 @@ class Limiter:
         """[low or high, owned cell]: where its maximum principle puts each mean after a stage."""
         return neighbour_ranges(stencil, means)[:, : stencil.cells.owned]
 
+    def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
+        """counts[condition, face] and room[condition, owned cell], for `loads`."""
+        counts, weights = np.eye(stencil.cells.corners), stencil.face_weights
+        if stencil.cells.corners == 4:  # weight can be moved from one pair of opposite faces to the other
+            counts, weights = (values + np.roll(values, 1, axis=0) for values in (counts, weights))
+        return counts, np.maximum(weights, 1e-300)
+
     def loads(self, stencil: Stencil, least: Array, greatest: Array, riemann: str | None, diverges: bool) -> Array:
         """[condition, owned cell]: a stage is a convex combination where none is above the cell's area.
 
         `least` and `greatest` are the outward H' at [face, owned cell], and `riemann` is None for a linear flux. Loads
-        must be sublinear in H, so that those of the drift and the modes may be added.
+        are sublinear in H, so those of the drift and the modes may be added.
         """
-        outflow, weights = outflow_rates(least, greatest, riemann), stencil.face_weights
-        if stencil.cells.corners == 4:  # weight can be moved from one pair of opposite faces to the other
-            outflow, weights = (values + np.roll(values, 1, axis=0) for values in (outflow, weights))
-        return outflow / np.maximum(weights, 1e-300)
+        rates = np.maximum(greatest, -least if self.counts_inflow(riemann, diverges) or riemann == "llf" else 0)
+        if riemann == "llf" and not self.counts_inflow(riemann, diverges):
+            rates = (greatest + rates) / 2  # the greatest slope of that numerical flux in the inner trace
+        counts, room = self.conditions(stencil)
+        return mix(counts, rates) / room
 
-
-def outflow_rates(least: Array, greatest: Array, riemann: str | None) -> Array:
-    """The greatest slope of the numerical flux in the inner trace."""
-    return (greatest + np.maximum(greatest, -least)) / 2 if riemann == "llf" else np.maximum(greatest, 0)
+    def counts_inflow(self, riemann: str | None, diverges: bool) -> bool:
+        """Whether a face's rate is its greatest speed in either direction, and not only outward."""
+        return False
 
 
 def differences(stencil: Stencil, means: Array) -> Array:

@@ -19,9 +19,11 @@ class LineLimiter(Limiter):
         ratio = np.divide(-np.roll(ahead, 2, axis=0), ahead, out=np.zeros_like(ahead), where=ahead != 0)
         return self.phi(np.clip(ratio, -1e100, 1e100)) * ahead / 2
 
-    def loads(self, stencil: Stencil, least: Array, greatest: Array, riemann: str | None, diverges: bool) -> Array:
-        rates = np.maximum(greatest, -least if riemann or diverges else 0)
-        return rates.sum(axis=0, keepdims=True) / self.courant
+    def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
+        return np.ones((1, 4)), np.full((1, stencil.cells.owned), self.courant)
+
+    def counts_inflow(self, riemann: str | None, diverges: bool) -> bool:
+        return bool(riemann or diverges)
 
     def c_geometry(self, stencil: Stencil) -> dict[str, Array]:
         return {}

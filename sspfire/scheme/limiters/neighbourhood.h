@@ -35,5 +35,5 @@ INLINE void limit_anywhere(const Work *w, int i) {
 
 INLINE void reconstruct(const Work *w) {
   find_ranges(w);
-  for (int i = 0; i < w->tile.sloped; i++) IS_GRID ? limit_on_grid(w, i) : limit_anywhere(w, i);
+  FOR_EACH(w, sloped, i) IS_GRID ? limit_on_grid(w, i) : limit_anywhere(w, i);
 }

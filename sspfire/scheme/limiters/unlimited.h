@@ -2,7 +2,7 @@
 #include "plane.h"
 
 INLINE void reconstruct(const Work *w) {
-  for (int i = 0; i < w->tile.sloped; i++) {
+  FOR_EACH(w, sloped, i) {
     const Star star = star_of(w, i);
     EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, plane(&star, TO_FACES + f * FACES));
   }

@@ -7,7 +7,7 @@ INLINE void free_on_boundary(const Work *w, int i, int corner, vec *low, vec *hi
 
 INLINE void limit_tile(const Work *w, double *state) {
   find_vertex_ranges(w);
-  for (int i = 0; i < w->tile.inner; i++) {
+  FOR_EACH(w, inner, i) {
     vec mean = pack(scratch(w, MEANS), i), factor = all(1), offset[FACES], low, high, size = all(0);
     EACH(v, FACES) {
       offset[v] = pack(state, origin(w, OFFSET + v) + i);

@@ -5,7 +5,7 @@ import numpy as np
 from ...aliases import Array
 from ...mesh.faces import Faces
 from ..stencil import Stencil
-from .limiter import Limiter, corner_ranges, largest_factor, outflow_rates, widened
+from .limiter import Limiter, corner_ranges, largest_factor, widened
 
 _ROUNDED_ZERO = 2.0**-43  # an offset this small beside its cell's largest is a zero with rounding errors
 
@@ -23,10 +23,9 @@ class VertexDG1(Limiter):
     def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:
         return widened(super().local_range(stencil, means, reachable), _ranges(stencil, means, reachable))
 
-    def loads(self, stencil: Stencil, least: Array, greatest: Array, riemann: str | None, diverges: bool) -> Array:
-        cells, outflow = stencil.cells, outflow_rates(least, greatest, riemann)
-        meeting = outflow if cells.dimension == 1 else (outflow + np.roll(outflow, 1, axis=0)) / 2
-        return meeting / cells.mass_shares[:, : cells.owned]
+    def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
+        cells, own = stencil.cells, np.eye(stencil.cells.corners)
+        return own if cells.dimension == 1 else (own + np.roll(own, 1, axis=0)) / 2, cells.mass_shares[:, : cells.owned]
 
     def c_defines(self, faces: Faces, stencil: Stencil) -> dict[str, float]:
         return {"ROUNDED_ZERO": _ROUNDED_ZERO}

@@ -1,5 +1,6 @@
 """What a checkpoint records of its run, and how another run is found to differ."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -23,6 +24,7 @@ def settings(view: View, step: int) -> Json:
         "members": view.team.count,
         "dt": view.clock.dt,
         "method": repr(setup.method),
+        "substeps": setup.substeps,
         "tableaux": [part.tolist() for part in setup.recipe.parts],
         "increments": setup.noise.identity(step) if setup.noise else "none",
         "equation": {"number of noise modes": setup.engine.modes, **described},
@@ -44,6 +46,12 @@ def check_same_run(saved: Json, view: View, step: int, changed: Iterable[str], p
     }
     if not _close(saved["tableaux"], here["tableaux"]):
         differences["method"] = f"method: {saved['method']} in the checkpoint, {here['method']} here"
+    elif saved.get("substeps") != here["substeps"]:
+        differences["method"] = (
+            f"method: substeps={saved.get('substeps')!r} in the checkpoint, {here['substeps']!r} here"
+        )
+    if math.isclose(saved["dt"], here["dt"], rel_tol=1e-12):  # as dt="safe" is for SALTEuler on other ranks
+        differences.pop("dt", None)
     if difference := _equation_difference(saved, here, compare_samples=not {"mesh", "space"} & set(differences)):
         differences["equation"] = f"equation: {difference}"
     if refused := sorted(set(differences) - allowed):

@@ -1,8 +1,7 @@
-/* One Euler-Maruyama stage for DG1, and the loop of its limiter.
+/* One Euler-Maruyama stage for DG1.
 
    A cell holds its mean and, for each corner, the offset from it. Inside a cell the flow is the lowest-order
    Raviart-Thomas field with the faces' fluxes, so the volume term needs no geometry. */
-#include "stage.h"
 
 #include "diffusion.h"
 #include "riemann.h"
@@ -46,14 +45,14 @@ INLINE vec add_source(const Work *w, int i, vec mean, const vec offset[FACES], v
     mean_with_x = mul_add(share, at_mean, mean_with_x);
     residual[v] = mul_add(share * shared_pack(w->mesh.capacity, w->tile.first_pack + i), at_mean, residual[v]);
   }
-  EACH(v, FACES) change[v] += with_q[v] - mean_with_q;
+  EACH(v, FACES) change[v] += in_substep(w, i, with_q[v] - mean_with_q);
   return mean_with_x + mean_with_q;
 }
 #endif
 
 INLINE void update(const Work *w, double *out, const double *source, Terms terms, Budget *budget) {
   const int is_divergent = w->step->is_divergent, checks_locally = w->step->checks_locally;
-  for (int i = 0; i < w->tile.inner; i++) {
+  FOR_EACH(w, inner, i) {
     vec mean = pack(scratch(w, MEANS), i), outflow = all(0), spread = all(0), low = mean, high = mean;
     vec offset[FACES], inside[FACES], residual[FACES] = {0}, moved[FACES], stretching = all(0);
     EACH(v, FACES) moved[v] = offset[v] = pack(source, origin(w, OFFSET + v) + i);
@@ -86,7 +85,8 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
     relax(w, i, offset, moved);
 #endif
 
-    vec inverse = shared_pack(w->mesh.inverse_capacity, w->tile.first_pack + i), updated = mul_add(-outflow, inverse, mean);
+    vec inverse = in_substep(w, i, shared_pack(w->mesh.inverse_capacity, w->tile.first_pack + i));
+    vec updated = mul_add(-outflow, inverse, mean);
 #if IGNORES_DIVERGENCE
     vec lost = all(0); /* the offsets' mean, which is rounding, and must not be stretched step after step */
     EACH(v, FACES) lost = mul_add(shared_pack(geometry(w, i), MASS_SHARES + v), offset[v], lost);
@@ -96,7 +96,7 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
 #if SOURCE_TERMS
     vec given = add_source(w, i, mean, offset, residual, moved);
     count_source(w, i, given, budget);
-    updated += given;
+    updated += in_substep(w, i, given);
 #endif
     set_pack(out, origin(w, MEAN) + i, combined(updated, terms, origin(w, MEAN) + i));
     EACH(v, FACES) {
@@ -116,39 +116,17 @@ INLINE vec through_boundary(const Work *w, int i, int f, const double *source) {
   return sum;
 }
 
-void euler(const Mesh *mesh, Step *step, double *out, const double *source, const Terms *terms, double dt,
-           double noise) {
-  unsigned mode = flush_subnormals();
-  for (int64_t block = 0; block < step->blocks; block++) {
-    Work w = start_block(mesh, step, block, dt, noise);
-    for (int64_t t = 0; t < mesh->tiles; t++) {
-      Budget budget = {0};
-      w.tile = mesh->tile[t];
-      copy_means(&w, source);
+/* Once MEANS is filled. */
+INLINE void prepare(const Work *w) {
 #if DIFFUSION
-      prepare_diffusion(&w);
+  prepare_diffusion(w);
 #endif
-      if (terms->count) update(&w, out, source, *terms, &budget);
-      else update(&w, out, source, (Terms){0}, &budget); /* the usual case */
-      FOR_OPEN_FACES(&w, i, f)
-        budget.through -= if_positive(is_boundary(&w, i, f), through_boundary(&w, i, f, source), all(0));
-      add_to_budget(&w, budget);
-    }
-  }
-  restore_subnormals(mode);
 }
 
-/* In place, which is safe because it reads means and writes offsets. Backwards, so that it starts with what the stage
-   left in the cache, and ends with what the next one starts with. */
-void limit(const Mesh *mesh, Step *step, double *state) {
-  unsigned mode = flush_subnormals();
-  for (int64_t block = step->blocks; block--;) {
-    Work w = start_block(mesh, step, block, 0, 0);
-    for (int64_t t = mesh->tiles; t--;) {
-      w.tile = mesh->tile[t];
-      copy_means(&w, state);
-      limit_tile(&w, state);
-    }
-  }
-  restore_subnormals(mode);
+INLINE Budget advance(const Work *w, double *out, const double *source, const Terms *terms) {
+  Budget budget = {0};
+  if (terms->count) update(w, out, source, *terms, &budget);
+  else update(w, out, source, (Terms){0}, &budget); /* the usual case */
+  FOR_OPEN_FACES(w, i, f) budget.through -= if_positive(is_boundary(w, i, f), through_boundary(w, i, f, source), all(0));
+  return budget;
 }

@@ -2,7 +2,6 @@
 
    IS_GRID means equal parallelograms without walls, where only two offsets are kept. HAS_RANGES means that the limiter
    has left LOWS and HIGHS. */
-#include "stage.h"
 
 #include "diffusion.h"
 #include "riemann.h"
@@ -30,8 +29,8 @@ INLINE vec add_leaving(vec sum, const Work *w, int i, int f, Flux *flux, vec *ot
 
 INLINE void update(const Work *w, double *out, const double *source, Terms terms, int is_divergent, int checks_locally,
                    Budget *budget) {
-  for (int i = 0; i < w->tile.inner; i++) {
-    __builtin_prefetch(source + (origin(w, MEAN) + w->tile.inner + i) * WIDTH, 0, 2); /* the next tile */
+  FOR_EACH(w, inner, i) {
+    if (!IS_LOCAL) __builtin_prefetch(source + (origin(w, MEAN) + w->tile.inner + i) * WIDTH, 0, 2); /* the next tile */
     vec mean = pack(scratch(w, MEANS), i), outflow = all(0), spread = all(0), low = mean, high = mean, other;
     EACH(f, FACES) {
       Flux flux;
@@ -46,12 +45,13 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
 #if DIFFUSION
     outflow -= diffused(w, i, &low, &high, budget);
 #endif
-    vec inverse = shared_pack(w->mesh.inverse_capacity, w->tile.first_pack + i), updated = mul_add(-outflow, inverse, mean);
+    vec inverse = in_substep(w, i, shared_pack(w->mesh.inverse_capacity, w->tile.first_pack + i));
+    vec updated = mul_add(-outflow, inverse, mean);
     if (checks_locally) check_locally(w, i, is_divergent ? mul_add(spread, inverse, updated) : updated, low, high);
     if (SOURCE_TERMS) {
       vec change = source_at(w, i, 0, mean);
       count_source(w, i, change, budget);
-      updated += change;
+      updated += in_substep(w, i, change);
     }
     set_pack(out, origin(w, MEAN) + i, combined(updated, terms, origin(w, MEAN) + i));
   }
@@ -63,25 +63,22 @@ INLINE vec through_boundary(const Work *w, int i, int f) {
   return leaving + H(&flux, pack(scratch(w, MEANS), i), 0);
 }
 
-void euler(const Mesh *mesh, Step *step, double *out, const double *source, const Terms *terms, double dt,
-           double noise) {
-  unsigned mode = flush_subnormals();
-  for (int64_t block = 0; block < step->blocks; block++) {
-    Work w = start_block(mesh, step, block, dt, noise);
-    for (int64_t t = 0; t < mesh->tiles; t++) {
-      Budget budget = {0};
-      w.tile = mesh->tile[t];
-      copy_means(&w, source);
-      reconstruct(&w);
+/* Once MEANS is filled. */
+INLINE void prepare(const Work *w) {
+  reconstruct(w);
 #if DIFFUSION
-      prepare_diffusion(&w);
+  prepare_diffusion(w);
 #endif
-      if (step->checks_locally && !step->is_divergent && !terms->count) /* the usual case */
-        update(&w, out, source, (Terms){0}, 0, 1, &budget);
-      else update(&w, out, source, *terms, step->is_divergent, step->checks_locally, &budget);
-      FOR_OPEN_FACES(&w, i, f) budget.through -= if_positive(is_boundary(&w, i, f), through_boundary(&w, i, f), all(0));
-      add_to_budget(&w, budget);
-    }
-  }
-  restore_subnormals(mode);
 }
+
+INLINE Budget advance(const Work *w, double *out, const double *source, const Terms *terms) {
+  const Step *step = w->step;
+  Budget budget = {0};
+  if (step->checks_locally && !step->is_divergent && !terms->count) /* the usual case */
+    update(w, out, source, (Terms){0}, 0, 1, &budget);
+  else update(w, out, source, *terms, step->is_divergent, step->checks_locally, &budget);
+  FOR_OPEN_FACES(w, i, f) budget.through -= if_positive(is_boundary(w, i, f), through_boundary(w, i, f), all(0));
+  return budget;
+}
+
+INLINE void limit_tile(const Work *w, double *state) {} /* a mean alone needs no limiting */

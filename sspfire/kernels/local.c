@@ -1,0 +1,127 @@
+/* One step of one block, in which each cell takes its own power of two of SSP22 substeps. docs/steps.md has the scheme.
+
+   Time goes in ticks of the finest substep. A tick has the level l if it starts substeps of 2^-l of the step, and no
+   longer ones. All cells make one tile, and each of the two stages keeps its own scratch from tick to tick, so a pass
+   visits only the cells whose inputs have changed. scheme/levels.py finds those. */
+#define IS_LOCAL 1
+#include "scheme.h"
+
+enum { READ, RANGED, VERTICES, SLOPED, INNER, PASSES };
+enum { START, HALFWAY, END, SUM, LIMITED, STATES = LIMITED + 2 };
+
+typedef struct {
+  int64_t finest, shared; /* the finest level, and the finest at which any rank's halo changes */
+  int64_t row, ghosts, scratch_size, owned;
+  const int32_t *listed;  /* [stage][pass][row]: packs, the finest first */
+  const int32_t *count;   /* [stage][pass][level]: how many have that level or a finer one */
+  const int32_t *ghost;   /* [ghost or cell][ghosts]: the slots of the ghosts that copy their cell */
+  const double *own, *visit; /* by owned cell: the length of its substep, and the time between its repeats of that */
+  double *states;         /* [STATES][component][slot][lane] */
+  void *exchange;         /* fills a state's halo, given its number */
+} Plan;
+
+INLINE double *state_of(const Work *w, const Plan *plan, int which) {
+  return plan->states + which * COMPONENTS * w->mesh.slot_packs * WIDTH;
+}
+
+INLINE void choose_cells(Work *w, const Plan *plan, int stage, int level) {
+#define CHOOSE(set, pass)                                            \
+  w->listed.set = plan->listed + (stage * PASSES + pass) * plan->row; \
+  w->tile.set = plan->count[(stage * PASSES + pass) * (plan->finest + 2) + level]
+  CHOOSE(read, READ), CHOOSE(ranged, RANGED), CHOOSE(vertices, VERTICES), CHOOSE(sloped, SLOPED), CHOOSE(inner, INNER);
+}
+
+/* The last pack of owned cells may reach into the halo, which must outlast a pass that writes whole packs. */
+INLINE void copy_tail(const Work *w, const Plan *plan, double *state, double kept[COMPONENTS][PACK], int is_back) {
+  for (int c = 0; PACK > 1 && c < COMPONENTS; c++) {
+    double *tail = state + c * w->mesh.slot_packs * WIDTH + plan->owned;
+    memcpy(is_back ? tail : kept[c], is_back ? kept[c] : tail, (-plan->owned & (PACK - 1)) * sizeof(double));
+  }
+}
+
+INLINE void surround(const Work *w, const Plan *plan, int which, int level) {
+  if (level <= plan->shared) ((void (*)(int64_t))plan->exchange)(which);
+  EACH(c, COMPONENTS) {
+    double *values = state_of(w, plan, which) + c * w->mesh.slot_packs * WIDTH;
+    for (int64_t g = 0; g < plan->ghosts; g++)
+      memcpy(values + plan->ghost[g] * LANES, values + plan->ghost[plan->ghosts + g] * LANES, LANES * sizeof(double));
+  }
+}
+
+/* DG1 limits a copy, since a repeat must start from the same value. Returns the state that the stage then reads. */
+INLINE int limited(Work *w, const Plan *plan, int stage, int level) {
+  if (COMPONENTS == 1) return START + stage;
+  double *copy = state_of(w, plan, LIMITED + stage), tail[COMPONENTS][PACK];
+  copy_tail(w, plan, copy, tail, 0);
+  FOR_EACH(w, inner, i)
+    EACH(c, COMPONENTS) set_pack(copy, origin(w, c) + i, pack(state_of(w, plan, START + stage), origin(w, c) + i));
+  limit_tile(w, copy);
+  copy_tail(w, plan, copy, tail, 1);
+  surround(w, plan, LIMITED + stage, level);
+  return LIMITED + stage;
+}
+
+/* HALFWAY = E(START) in stage 0, and END = (START + E(HALFWAY)) / 2 in stage 1. */
+static void run_stage(Work work, const Plan *plan, int stage, int level) {
+  Work *w = &work;
+  w->mesh.scratch += stage * plan->scratch_size;
+  choose_cells(w, plan, stage, level);
+  surround(w, plan, START + stage, level);
+  copy_means(w, state_of(w, plan, START + stage));
+  const double *source = state_of(w, plan, limited(w, plan, stage, level));
+  prepare(w);
+
+  const double half = 0.5, *start = state_of(w, plan, COMPONENTS == 1 ? START : LIMITED);
+  const Terms terms = {stage, &half, &start};
+  const int32_t *listed = w->listed.inner, *count = plan->count + (stage * PASSES + INNER) * (plan->finest + 2);
+  double *out = state_of(w, plan, HALFWAY + stage), tail[COMPONENTS][PACK];
+  copy_tail(w, plan, out, tail, 0);
+  for (int l = level; l <= plan->finest; l++) { /* a cell of level l is visited 2^l times, and so weighs that much less */
+    w->listed.inner = listed + count[l + 1], w->tile.inner = count[l] - count[l + 1];
+    Budget budget = advance(w, out, source, &terms);
+    add_to_budget(w, (Budget){budget.through * ldexp(0.5, -l), budget.sourced * ldexp(0.5, -l)});
+  }
+  copy_tail(w, plan, out, tail, 1);
+}
+
+/* Each lane adds the repeats that it needs itself, and no others, so its bits depend on no other lane. A substep that
+   ends with this tick takes the average of its repeats. */
+INLINE void average_repeats(Work *w, const Plan *plan, int level, int next_level) {
+  double *start = state_of(w, plan, START), *end = state_of(w, plan, END), *sum = state_of(w, plan, SUM);
+  const vec begun = all(ldexp(1.5, -level)), ending = all(ldexp(1.5, -next_level));
+  choose_cells(w, plan, 1, level);
+  FOR_EACH(w, inner, i) {
+    vec visit = pack(plan->visit, i), weight = visit / pack(plan->own, i);
+    EACH(c, COMPONENTS) {
+      const int64_t place = origin(w, c) + i;
+      vec before = pack(sum, place), change = pack(end, place) - pack(start, place);
+      set_pack(sum, place, if_less(visit, begun, mul_add(weight, change, before), before));
+    }
+  }
+  choose_cells(w, plan, 0, next_level);
+  FOR_EACH(w, read, i) {
+    if (i * PACK >= plan->owned) continue;
+    vec own = pack(plan->own, i);
+    EACH(c, COMPONENTS) {
+      const int64_t place = origin(w, c) + i;
+      set_pack(start, place, if_less(own, ending, pack(start, place) + pack(sum, place), pack(start, place)));
+      set_pack(sum, place, if_less(own, ending, all(0), pack(sum, place)));
+    }
+  }
+}
+
+INLINE int level_of(const Plan *plan, int64_t tick) {
+  return tick % (INT64_C(1) << plan->finest) ? plan->finest - __builtin_ctzll(tick) : 0;
+}
+
+/* All of the plan's states but SUM hold q, with its halo and ghosts. The result is in START. */
+void local_step(const Mesh *mesh, Step *step, const Plan *plan, int64_t block, double dt) {
+  unsigned mode = flush_subnormals();
+  Work w = start_block(mesh, step, block, dt, 1);
+  w.tile = mesh->tile[0], w.fractions = plan->own;
+  for (int64_t tick = 0; tick < INT64_C(1) << plan->finest; tick++) {
+    EACH(stage, 2) run_stage(w, plan, stage, level_of(plan, tick));
+    average_repeats(&w, plan, level_of(plan, tick), level_of(plan, tick + 1));
+  }
+  restore_subnormals(mode);
+}

@@ -1,0 +1,46 @@
+"""What shares.c needs, and what it finds."""
+
+from ctypes import byref
+
+import numpy as np
+
+from ..aliases import Array
+from .binding import address, struct
+from .stage import Kernel
+from .step_data import StepData
+from .term_tables import PackedRows
+
+
+class ShareKernel:
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel, physics, cells = kernel, kernel.physics, kernel.stencil.cells
+        counts, room = physics.limiter.conditions(kernel.stencil)
+        self._parts = [1 / (room * cells.capacity[: cells.owned]), np.zeros((1, cells.owned))]
+        self._rows = PackedRows(self._parts, np.arange(cells.owned), kernel.algebra.pack)
+        shapes = len(physics.source.separation.shapes) if physics.source else 0
+        defines = kernel.tiling.defines | {"CONDITIONS": len(counts), "SOURCE_SHAPES": shapes}
+        self._c = kernel.compile("shares.c", defines, counted_faces=counts)
+        self._limits = struct("shares.c", "Limits")().set(inverse_room=self._rows.array)
+
+    def __call__(self, data: StepData, slopes: Array, dt: float, noise: float, by_cell: bool) -> Array:
+        """[owned cell, member], or one row with the greatest. `slopes` is [shape, least or greatest, member]."""
+        kernel, physics, storage = self._kernel, self._kernel.physics, self._kernel.algebra.storage
+        if physics.diffusion:
+            self._rows.update([self._parts[0], physics.diffusion.rates])
+        riemann, diverges = None if physics.flux.is_linear else physics.riemann, physics.flux.keeps != "range"
+        blocks, lanes, pack = storage.blocks(data.members), storage.lanes, kernel.algebra.pack
+        table = np.zeros((*slopes.shape[:2], blocks * lanes))
+        table[..., : data.members] = slopes
+        self._limits.set(
+            slope=table,
+            counts_inflow=int(physics.limiter.counts_inflow(riemann, diverges)),
+            counts_convergence=int(diverges and physics.ignores_divergence),
+        )
+        worst, cells = (
+            np.empty((blocks, pack, lanes)),
+            np.empty((blocks, by_cell * len(self._rows.array) * pack, lanes)),
+        )
+        structs = byref(kernel.tiling.mesh), data.reference, byref(self._limits)
+        self._c.shares(*structs, dt, noise, address(worst), address(cells))
+        found = cells[:, : storage.cells.owned] if by_cell else worst.max(axis=1, keepdims=True)
+        return found.swapaxes(0, 1).reshape(-1, blocks * lanes)[:, : data.members]

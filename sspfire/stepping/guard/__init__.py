@@ -1,0 +1,1 @@
+"""One step of every member: divided as finely as it must be, and checked."""
