@@ -1,4 +1,4 @@
-"""What long steps cost, in plain steps, and how their error grows."""
+"""What long steps cost, in plain steps. --errors shows how their error grows instead."""
 
 import os
 from collections.abc import Callable
@@ -13,15 +13,15 @@ from common import flags, seconds_a_call
 
 import sspfire
 
-args = flags(__doc__, mesh="", cells=72, members=8, rounds=5)
+args = flags(__doc__, mesh="", cells=52, members=8, rounds=5, errors=False)
 METHOD = sspfire.SSP104()
 
 
 def graded_basin() -> fd.MeshGeometry:
-    """Its cells shrink towards one corner, by a factor of 40 in width."""
-    mesh = fd.UnitSquareMesh(args.cells, args.cells)
+    """Its cells shrink towards the middle of one shore, by a factor of 40 in width."""
+    mesh = fd.RectangleMesh(2 * args.cells, args.cells, 1, 1, originX=-1)
     x = mesh.coordinates.dat.data
-    x *= 0.05 + 0.95 * x.max(axis=1, keepdims=True)
+    x *= 0.035 + 0.965 * np.abs(x).max(axis=1, keepdims=True)
     return mesh
 
 
@@ -51,23 +51,27 @@ def costs(make: Callable[..., sspfire.StochasticStepper]) -> None:
         print(f"| {factor:,} | {' | '.join(cells)} |", flush=True)
 
 
-def errors(make: Callable[..., sspfire.StochasticStepper]) -> None:
-    """Along one Brownian path, against steps of safe_dt."""
-    safe, ends = make("safe", sspfire.TwoPoint(0)).dt, {}
-    print('\n| dt over `safe_dt` | error with `"auto"` | with `"local"` |\n|---|---|---|')
-    for factor in (1, 4, 16, 64, 256, 1024):
-        for way in ("auto", "local"):
-            stepper = make(factor * safe, sspfire.Normal(0, path_dt=safe), substeps=way)
-            stepper.run(4096 * safe)
-            ends[factor, way] = stepper.values()
-        misses = (np.sqrt(np.mean((ends[factor, way] - ends[1, "auto"]) ** 2)) for way in ("auto", "local"))
-        if factor > 1:
-            print(
-                f"| {factor:,} | {' | '.join(f'{miss / ends[1, way].std(axis=1).mean():.2g}' for miss in misses)} |",
-                flush=True,
-            )
+def errors() -> None:
+    """Along the same Brownian paths, against the shortest step, as shares of the ensemble's spread."""
+    mesh, finest = fd.PeriodicUnitSquareMesh(96, 96, quadrilateral=True), 4096
+    x, y = fd.SpatialCoordinate(mesh)
+    noise, ends = [fd.curl(psi) for psi in sspfire.smooth_modes(mesh, 16, length=0.1, diffusivity=0.001)], {}
+    print("\n| steps | substeps in each | error of a member | of the mean |\n|---|---|---|---|")
+    for steps in (finest, 256, 64, 16, 4, 1):
+        q = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.sin(2 * fd.pi * x) * fd.sin(2 * fd.pi * y))
+        equation, paths = sspfire.Transport(q, fd.Constant([0, 0]), noise, limiter="koren"), 1 / finest
+        stepper = sspfire.StochasticStepper(
+            equation, METHOD, 1 / steps, sspfire.Normal(0, path_dt=paths), 32, substeps="auto"
+        )
+        stepper.run(1)
+        ends[steps] = stepper.values()
+        miss, spread = ends[steps] - ends[finest], np.sqrt(ends[finest].var(axis=1).mean())
+        member, mean = (np.sqrt(np.mean(each**2)) / spread for each in (miss, miss.mean(axis=1)))
+        if steps < finest:
+            print(f"| {steps} | {stepper.report().substeps:.1f} | {member:.2g} | {mean:.2g} |", flush=True)
 
 
-make = stirred(sspfire.read_mesh(Path(args.mesh)) if args.mesh else graded_basin())
-costs(make)
-errors(make)
+if args.errors:
+    errors()
+else:
+    costs(stirred(sspfire.read_mesh(Path(args.mesh)) if args.mesh else graded_basin()))

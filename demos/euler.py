@@ -19,7 +19,9 @@ fields, titles, histories = [], [], {}
 for name, noise, members in [("euler", modes, args.members), ("euler_without_noise", [], 1)]:
     q = Function(FunctionSpace(mesh, "DG", 0), name="vorticity").interpolate(leveque(mesh))
     equation = sspfire.SALTEuler(q, noise, limiter="differentiable")
-    stepper = sspfire.StochasticStepper(equation, sspfire.SSP33(), 1 / cells, sspfire.ThreePoint(seed=0), members)
+    stepper = sspfire.StochasticStepper(
+        equation, sspfire.SSP33(), 1 / cells, sspfire.ThreePoint(seed=0), members, substeps="auto"
+    )
 
     checkpoint = args.output / f"{name}.h5"
     if args.restart and checkpoint.exists():

@@ -28,7 +28,9 @@ current = stream_function(4 * x + 2)
 eddies = [stream_function(0.6 * sin(Constant(k) * x) * cos(Constant(10 - k) * y)) for k in (3, 5, 7)]
 
 equation = sspfire.Transport(q, curl(current), noise=[curl(eddy) for eddy in eddies])
-stepper = sspfire.StochasticStepper(equation, sspfire.SSP104(), args.dt, sspfire.TwoPoint(seed=0), args.members)
+stepper = sspfire.StochasticStepper(
+    equation, sspfire.SSP104(), args.dt, sspfire.TwoPoint(seed=0), args.members, substeps="auto"
+)
 
 history = sspfire.History()
 stepper.run(args.until, outputs=[history, sspfire.ParaView(args.output / "islands.pvd", every=20)])

@@ -42,7 +42,13 @@ equation = sspfire.Transport(
 )
 rates = np.geomspace(0.1, 3, args.members) / 86400
 stepper = sspfire.StochasticStepper(
-    equation, sspfire.SSP104(), args.dt, sspfire.TwoPoint(seed=0), args.members, parameters={decay: rates}
+    equation,
+    sspfire.SSP104(),
+    args.dt,
+    sspfire.TwoPoint(seed=0),
+    args.members,
+    parameters={decay: rates},
+    substeps="auto",
 )
 
 stepper.run(args.until, outputs=[sspfire.ParaView(args.output / "outfall.pvd", every=80, fields=[depth, current])])

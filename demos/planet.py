@@ -20,7 +20,9 @@ q = Function(FunctionSpace(mesh, "DG", args.degree), name="absolute vorticity").
 
 modes = sspfire.smooth_modes(mesh, 48, length=1e6, diffusivity=2e4)
 equation = sspfire.SALTEuler(q, modes, background=planet)
-stepper = sspfire.StochasticStepper(equation, sspfire.SSP104(), args.dt, sspfire.TwoPoint(seed=0), args.members)
+stepper = sspfire.StochasticStepper(
+    equation, sspfire.SSP104(), args.dt, sspfire.TwoPoint(seed=0), args.members, substeps="auto"
+)
 stepper.run(args.until, outputs=[sspfire.ParaView(args.output / "planet.pvd", every=24)])
 
 shown = [stepper.member(0) - planet, stepper.member(1) - planet, stepper.mean() - planet, sqrt(abs(stepper.variance()))]

@@ -27,7 +27,9 @@ oil = sspfire.Transport(
     inflow={"west": 0},
     divergence="remove",
 )
-stepper = sspfire.StochasticStepper(oil, sspfire.SSP104(), args.dt, sspfire.TwoPoint(seed=0), args.members)
+stepper = sspfire.StochasticStepper(
+    oil, sspfire.SSP104(), args.dt, sspfire.TwoPoint(seed=0), args.members, substeps="auto"
+)
 observations = sspfire.read_observations(args.buoys, sigma=0.05, start="2026-03-01T00:00Z")
 tracker, paraview = sspfire.LocalFilter(stepper, radius=900), sspfire.ParaView(args.output / "spill.pvd", every=20)
 tracker.run([each for each in observations if each.t <= args.until], outputs=[paraview])

@@ -14,7 +14,7 @@ pattern = sin(2 * pi * x + 1) * sin(2 * pi * y) + sin(2 * pi * y + 2) / 2
 q = Function(FunctionSpace(mesh, "DG", 0), name="vorticity").interpolate(conditional(pattern > 0, 1.0, 0.0))
 equation = sspfire.SALTEuler(q, sspfire.smooth_modes(mesh, 12, length=0.1, diffusivity=5e-4))
 truth, unaided, stepper = (
-    sspfire.StochasticStepper(equation, sspfire.SSP104(), args.dt, sspfire.ThreePoint(seed), members)
+    sspfire.StochasticStepper(equation, sspfire.SSP104(), args.dt, sspfire.ThreePoint(seed), members, substeps="auto")
     for seed, members in [(1, 1), (0, args.members), (0, args.members)]
 )
 

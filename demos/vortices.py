@@ -21,7 +21,9 @@ solve((inner(grad(u), grad(v)) / 100 + u * v) * dx == v * dx, shelf, bcs=Dirichl
 modes = [2e-3 * shelf * sin(float(j) * x) * cos(float(k) * y) for j in (3, 6) for k in (3, 6)]
 
 equation = sspfire.SALTEuler(q, modes, circulation={"east island": 0.05})
-stepper = sspfire.StochasticStepper(equation, sspfire.SSP104(), args.dt, sspfire.TwoPoint(seed=0), args.members)
+stepper = sspfire.StochasticStepper(
+    equation, sspfire.SSP104(), args.dt, sspfire.TwoPoint(seed=0), args.members, substeps="auto"
+)
 
 history = sspfire.History(energy=lambda _: equation.energy())
 stepper.run(args.until, outputs=[history, sspfire.ParaView(args.output / "vortices.pvd", every=15)])

@@ -54,7 +54,8 @@ def test_no_demo_is_left_out():
 
 @pytest.mark.parametrize("name", SMALL)
 def test_on_one_rank(name, run_demo, folder, capfd):
-    check(name, run_demo(name), folder)
+    check(name, names := run_demo(name), folder)
+    assert names["stepper"].report().guaranteed or name in ("burgers", "convergence", "jets")
     assert "bounded increments: yes" in capfd.readouterr().out
 
 

@@ -53,7 +53,8 @@ def checked_vector(q: Function, value: Expr, name: str) -> Expr:
     if vector.ufl_shape != (dimension,):
         raise ValueError(
             f"{name} has the shape {vector.ufl_shape}, but on this mesh it must be a vector of shape "
-            f"({dimension},). Write it with as_vector([...]), or as sspfire.stream_velocity(psi)."
+            f"({dimension},). Write it with as_vector([...]), or as curl(psi), or on a surface as "
+            "sspfire.stream_velocity(psi)."
         )
     check_terminals(q, vector, name)
     return vector

@@ -35,10 +35,10 @@ def readings(times=(0.15, 0.4, 0.47), sigma=0.03):
     return [Observation(t, POINTS, (1 + np.sin(7 * t + 5 * POINTS.sum(axis=1))) / 2, sigma) for t in times]
 
 
-@pytest.mark.parametrize("seeds", [[0], pytest.param([1, 2, 3], marks=pytest.mark.slow)])
-def test_the_twin_experiment(make_filter, seeds):
+@pytest.mark.slow
+def test_the_twin_experiment(make_filter):
     tracer, errors = Tracer(), []
-    for seed in seeds:
+    for seed in range(4):
         truth, free, stepper = tracer.truth(seed), tracer.stepper(32, seed), tracer.stepper(32, seed)
         without = follow(free, lambda observation, free=free: free.run(observation.t), *truth)[0]
         errors.append([follow(stepper, make_filter(stepper).assimilate, *truth)[0], without])
