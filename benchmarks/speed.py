@@ -55,9 +55,9 @@ def rival_case(problem: Rotation, rival: Any, members: int) -> tuple[Any, int]:
 
 def against_firedrake() -> None:
     for name, problem, targets in [
-        ("DG0 quadrilaterals", Rotation(N), {16: 200, 1: 80}),
+        ("DG0 quadrilaterals", Rotation(N), {16: 350, 1: 250}),
         ("DG0 triangles", Rotation(N, quadrilateral=False), {16: 100}),
-        ("DG1 triangles", Rotation(N, quadrilateral=False, degree=1), {16: 25}),
+        ("DG1 triangles", Rotation(N, quadrilateral=False, degree=1), {16: 40}),
     ]:
         rival = PlainFiredrake(problem.q, problem.psi, problem.noise, problem.dt)
         result = shared_path(problem, rival, 1, limiter="vertex").member(0)
@@ -78,7 +78,7 @@ def against_arrays() -> None:
     q[i, j] = problem.q.dat.data_ro
     x, y = np.meshgrid(np.arange(N) / N, np.arange(N) / N, indexing="ij")
     psi, noise = -np.pi * ((x - 0.5) ** 2 + (y - 0.5) ** 2), np.pi / 5 * x * (x - 1) * y * (y - 1)
-    for library, targets in {"NumPy": {16: "none", 1: "none"}, "JAX": {16: "≥ 5", 1: "≥ 2"}}.items():
+    for library, targets in {"NumPy": {16: "none", 1: "none"}, "JAX": {16: "≥ 10", 1: "≥ 7"}}.items():
         if not find_spec(library.lower()):
             print(f"| {library} is not installed: pip install {library.lower()} | | | |")
             continue
@@ -111,21 +111,32 @@ def scaling() -> None:
 
 
 def euler() -> None:
-    n, problem = 4 * N, Rotation(4 * N)
-    modes = [1e-4 * fd.sin(2 * p * fd.pi * problem.x) * fd.sin(2 * p * fd.pi * problem.y) for p in range(1, 8)]
-    equation = sspfire.SALTEuler(problem.q, modes, limiter="differentiable")
-    stepper = sspfire.StochasticStepper(equation, sspfire.SSP33(), 1 / n, sspfire.ThreePoint(0), 8)
+    n, cases = 2 * N, {}
+    meshes = {
+        "torus": fd.PeriodicUnitSquareMesh(n, n, quadrilateral=True),
+        "channel": fd.PeriodicUnitSquareMesh(n, n, direction="x", quadrilateral=True),
+        "walled box": fd.UnitSquareMesh(n, n, quadrilateral=True),
+    }
+    for name, mesh in meshes.items():
+        problem = Rotation(n, mesh=mesh)
+        x, y = problem.x, problem.y
+        modes = [
+            1e-4 * fd.sin(fd.Constant(2 * p * fd.pi) * x) * fd.sin(fd.Constant(2 * p * fd.pi) * y) for p in range(1, 8)
+        ]
+        equation = sspfire.SALTEuler(problem.q, modes, limiter="differentiable")
+        stepper = sspfire.StochasticStepper(equation, sspfire.SSP33(), 1 / n, sspfire.ThreePoint(0), 8)
+        cases[name] = stepper.advance, 3 * 8 * n * n
     data = stepper.values().T.reshape(8, n, n).copy()
-    cost = costs(
-        {
-            "stage": (stepper.advance, 3 * data.size),
-            "together": (lambda: scipy.fft.irfft2(scipy.fft.rfft2(data)), data.size),
-            "in turn": (lambda: [scipy.fft.irfft2(scipy.fft.rfft2(member)).shape for member in data], data.size),
-        }
-    )
-    fft = min(cost["together"], cost["in turn"])
-    what = f"Euler stage at {n}², 8 members, over a forward and inverse FFT"
-    row(what, cost["stage"] / fft, "≤ 4", f"{cost['stage']:.3g} against {fft:.3g} ns")
+    cases["together"] = lambda: scipy.fft.irfft2(scipy.fft.rfft2(data)), data.size
+    cases["in turn"] = lambda: [scipy.fft.irfft2(scipy.fft.rfft2(member)).shape for member in data], data.size
+    cost = costs(cases)
+    cost["FFT"] = min(cost["together"], cost["in turn"])
+    for what, above, below, target in [
+        (f"Euler stage at {n}², 8 members, over a forward and inverse FFT", "torus", "FFT", "≤ 1.8"),
+        ("the same in a channel, over the torus", "channel", "torus", "≤ 1.5"),
+        ("the same in a walled box, over the torus", "walled box", "torus", "≤ 1.5"),
+    ]:
+        row(what, cost[above] / cost[below], target, f"{cost[above]:.3g} against {cost[below]:.3g} ns")
 
 
 def setup() -> None:

@@ -9,7 +9,7 @@ if hasattr(os, "sched_setaffinity"):
 
 import firedrake as fd
 import numpy as np
-from common import flags, seconds_a_call
+from common import Rotation, flags, seconds_a_call
 
 import sspfire
 
@@ -71,7 +71,26 @@ def errors() -> None:
             print(f"| {steps} | {stepper.report().substeps:.1f} | {member:.2g} | {mean:.2g} |", flush=True)
 
 
+def checking() -> None:
+    """Flows that change have their shares checked at every stage."""
+    problem, t = Rotation(128), fd.Constant(0.0)
+    equations = {
+        "`SALTEuler`": lambda q: sspfire.SALTEuler(q, [problem.noise]),
+        "a flow that depends on time": lambda q: sspfire.Transport(q, fd.cos(t) * fd.curl(problem.psi), time=t),
+    }
+    for name, equation in equations.items():
+        steppers = {
+            str(way): sspfire.StochasticStepper(
+                equation(problem.q.copy(deepcopy=True)), METHOD, 1e-4, sspfire.Normal(0), args.members, substeps=way
+            )
+            for way in (None, "auto")
+        }
+        seconds = seconds_a_call({way: each.advance for way, each in steppers.items()}, args.rounds, each=0.4)
+        print(f"With {name}, one checked substep costs {seconds['auto'] / seconds['None']:.2f} plain steps.")
+
+
 if args.errors:
     errors()
 else:
+    checking()
     costs(stirred(sspfire.read_mesh(Path(args.mesh)) if args.mesh else graded_basin()))

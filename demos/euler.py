@@ -1,6 +1,6 @@
 """Example 1d: Euler flow with transport noise on a torus, beside the run without noise.
 
---paper runs the paper's 512 x 512 cells. Stop it with Ctrl-C, and go on with --restart.
+--paper runs the paper's 512 x 512 cells, in its plain steps. Stop it with Ctrl-C, and go on with --restart.
 """
 
 from firedrake import *
@@ -9,7 +9,7 @@ from shared import flags, leveque
 import sspfire
 
 args = flags(__doc__, cells=128, members=8, until=16.0, paper=False, restart=False)
-cells = 512 if args.paper else args.cells
+cells, substeps = (512, None) if args.paper else (args.cells, "auto")
 
 mesh = PeriodicUnitSquareMesh(cells, cells, quadrilateral=True)
 x, y = SpatialCoordinate(mesh)
@@ -20,7 +20,7 @@ for name, noise, members in [("euler", modes, args.members), ("euler_without_noi
     q = Function(FunctionSpace(mesh, "DG", 0), name="vorticity").interpolate(leveque(mesh))
     equation = sspfire.SALTEuler(q, noise, limiter="differentiable")
     stepper = sspfire.StochasticStepper(
-        equation, sspfire.SSP33(), 1 / cells, sspfire.ThreePoint(seed=0), members, substeps="auto"
+        equation, sspfire.SSP33(), 1 / cells, sspfire.ThreePoint(seed=0), members, substeps=substeps
     )
 
     checkpoint = args.output / f"{name}.h5"

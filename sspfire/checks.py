@@ -12,7 +12,7 @@ from .aliases import Array
 
 def same_bits(a: Array, b: Array) -> bool:
     """So NaN equals NaN."""
-    return bool((a.view(np.int64) == b.view(np.int64)).all())
+    return not np.count_nonzero(a.view(np.int64) != b.view(np.int64))
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

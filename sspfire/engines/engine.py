@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..aliases import Array, Constant, Function, Json, Numbers
 from ..bounds import Property, StageCondition
+from ..methods.program import Program
 from .observing.access import Gauge, Sites
 from .store import Store
 from .watch import Watch
@@ -30,6 +31,14 @@ class Step(ABC):
 
     def limit(self, state: Array, t: float) -> None:  # noqa: B027 - most steps have nothing to do
         """Finish a stage value, in place."""
+
+    @property
+    def is_uninterrupted(self) -> bool:
+        """Whether nothing has to happen between its stages, so that `run` can take them all."""
+        return False
+
+    def run(self, program: Program, registers: list[Array], dt: float) -> None:
+        raise NotImplementedError
 
     def budget(self, state: Array) -> Array | None:
         """[through the boundary or from sources, member]: the mass that a stage value has gained on this rank."""

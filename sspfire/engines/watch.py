@@ -27,8 +27,9 @@ class Watch:
         """Take in the data of a stage."""
         if self.keeps == "range" or keeps is None:
             self.keeps = keeps
-        np.minimum(self.ranges[0], inflow[0], out=self.ranges[0])
-        np.maximum(self.ranges[1], inflow[1], out=self.ranges[1])
+        if inflow[0] <= inflow[1]:
+            np.minimum(self.ranges[0], inflow[0], out=self.ranges[0])
+            np.maximum(self.ranges[1], inflow[1], out=self.ranges[1])
 
     @property
     def samples(self) -> Array:

@@ -190,7 +190,7 @@ class Inputs:
     def have_changed(self) -> bool:
         """On this rank, since `note`."""
         return bool(self._watched) and any(
-            not np.array_equal(internals.data(terminal), seen) if whole else internals.edit_count(terminal) != seen
+            np.count_nonzero(internals.data(terminal) != seen) if whole else internals.edit_count(terminal) != seen
             for (terminal, whole), seen in zip(self._watched, self._seen, strict=True)
         )
 

@@ -8,7 +8,7 @@ import ufl
 
 from ..aliases import Array, Expr, Function, Mesh
 from ..mesh import internals
-from ..mesh.cells import ONE_TILE, Cells, check_mesh, discontinuous_family
+from ..mesh.cells import Cells, check_mesh, discontinuous_family
 from ..parallel import anywhere
 
 _ATTRIBUTE = "sspfire_normal"
@@ -26,7 +26,7 @@ def outward_normal(mesh: Mesh) -> Expr:
     kept = getattr(mesh, _ATTRIBUTE, None)
     if kept is None or anywhere(mesh.comm, not np.array_equal(kept.coordinates, internals.data(mesh.coordinates))):
         check_mesh(mesh)
-        note_normals(Cells(mesh, *ONE_TILE))
+        note_normals(Cells(mesh))
     return getattr(mesh, _ATTRIBUTE).expression
 
 

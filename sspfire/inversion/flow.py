@@ -9,20 +9,24 @@ import scipy.sparse
 
 from ..aliases import Array, BoundaryKey, Constant, Expr, Function, Index, Options, Space
 from ..fields.expressions import Inputs, stale_inputs
-from ..kernels.algebra import Algebra, c_matrix
+from ..kernels.algebra import Algebra
+from ..kernels.flow import FlowKernel
+from ..kernels.tables import FaceOrder
 from ..mesh import internals
-from ..mesh.cells import ONE_TILE, Cells
+from ..mesh.cells import Cells
 from ..mesh.faces import Faces
 from ..mesh.halo import Halo, first_index
 from ..mesh.pieces import pieces
 from ..mesh.tags import largest_first
-from ..parallel import ONE_RANK, anywhere, gather
+from ..parallel import ONE_RANK, anywhere, gather, together
 from ..scheme.storage import Storage
 from . import coasts
-from .fourier import FourierSolver, find_lattice
+from .fourier import FourierSolver
+from .lattice import find_lattice
 from .matrices import mass_matrix, stiffness_matrix
 from .poisson import PoissonSolver
 
+_IN_CACHE = 2**16  # numbers
 Circulation = list[tuple[BoundaryKey, int, float]]  # the user's key, its tag, and its value
 
 
@@ -37,7 +41,7 @@ class Inversion:
 
 def flow_alone(space: Space, inversion: Inversion) -> "Flow":
     """For diagnostics, outside any run."""
-    cells = Cells(space.mesh(), *ONE_TILE)
+    cells = Cells(space.mesh())
     return Flow(Faces(cells), Storage(space, cells, cells.count, lanes=1), inversion, space, None)
 
 
@@ -56,7 +60,8 @@ class Flow:
         islands, kind, walled = coasts.coasts(cells, self._piece)
         self.screening = inversion.deformation_radius**-2
         self._closed = [] if self.screening else sorted(set(range(piece_count)) - walled)
-        lattice = find_lattice(cells) if piece_count == 1 and not walled and not cells.is_surface else None
+        lattice = find_lattice(cells, kind == coasts.OPEN_WATER) if piece_count == 1 and not cells.is_surface else None
+        lattice = lattice if lattice and lattice.islands == islands else None
 
         lowest = np.take_along_axis(cells.around, cells.numbers[cells.around].argmin(axis=0)[None], 0)[0]
         is_mine = lowest < cells.owned
@@ -74,18 +79,20 @@ class Flow:
         shore = np.flatnonzero(is_mine & (kind >= 0))
         gathering = scipy.sparse.csr_matrix((np.ones(len(shore)), (kind[shore], shore)), (islands, len(kind)))
         self._shore = (gathering @ mass).tocoo()
-        self._right_table = c_matrix(self._right)
         self._buffers = np.empty((2, 0, self._rows))
         self._closed_rows = [self._islands_here + np.flatnonzero(self._piece[water] == piece) for piece in self._closed]
         self._row_area = self._right[:, : cells.count] @ np.ones(cells.count)
 
         matrix = stiffness_matrix(cells, number, self._rows, self.screening)
-        screened = self.screening * self._row_area[:1].sum() if lattice else 0.0
-        fourier = FourierSolver(matrix, lattice.shape, lattice.index[water], screened) if lattice else None
+        self._fourier = None
+        if lattice:
+            index = np.concatenate([np.arange(self._islands_here), islands + lattice.index[water]])
+            screened = self.screening * self._row_area[self._islands_here :][:1].sum()
+            fourier = FourierSolver(matrix, lattice, index, screened)
+            self._fourier = fourier if fourier.is_exact else None
         pinned = [rows[0] for rows in self._closed_rows if comm.allgather(len(rows) > 0).index(True) == comm.rank]
-        fourier = fourier if fourier and fourier.is_exact else None
         options = inversion.solver_parameters, inversion.options_prefix
-        self.solver = PoissonSolver(matrix, fourier, np.array(pinned, dtype=int), *options)
+        self.solver = PoissonSolver(matrix, self._fourier, np.array(pinned, dtype=int), *options)
         self._space, self._expression = space, inversion.background
         self._inputs = [] if inversion.background is None else [Inputs(inversion.background, time)]
         self.has_time = any(inputs.has_time for inputs in self._inputs)
@@ -99,15 +106,27 @@ class Flow:
             self._take_background()
         return bool(stale.any()), edited
 
-    def write_face_fluxes(self, algebra: Algebra, state: Array, members: int, out: Array) -> None:
+    def follow(self, algebra: Algebra, order: FaceOrder) -> None:
+        """Get ready to write the fluxes for a kernel."""
+        ends = np.where(order.sign[:, None] > 0, self._ends[order.face], self._ends[order.face, ::-1])
+        with together(self._comm):
+            self._kernel = FlowKernel(algebra, self._right, np.where(order.sign[:, None] == 0, -1, ends))
+            if self._fourier:
+                self._fourier.transforms.use_sweeps(algebra.width)
+
+    def write_face_fluxes(self, state: Array, members: int, out: Array) -> None:
         """Into out[block, face, lane]. The state's halo must be filled."""
-        right = self._right_sides(members)
-        algebra.multiply(self._right_table, state, right)
-        algebra.differences(self._ends, self._solve(state, right), out)
+        blocks, lanes = len(state), self._storage.lanes
+        if self.solver.is_fourier and self._comm.size == 1:  # as many at once as stay in the cache from first to last
+            blocks = max(_IN_CACHE // (self._rows * lanes), 1)
+        for first in range(0, len(state), blocks):
+            part, right = slice(first, first + blocks), self._right_sides(min(members - first * lanes, blocks * lanes))
+            self._kernel.right_sides(state[part], right)
+            self._kernel.differences(self._solve(state[part], right), out[part])
 
     def face_fluxes(self, state: Array, members: int) -> Array:
         """[member, face], in NumPy. The state's halo must be filled."""
-        psi, ends = self._psi(state, members), self._ends[: self._faces.count]
+        psi, ends = self._psi(state, members), self._ends
         return psi[:, ends[:, 1]] - psi[:, ends[:, 0]]
 
     def speeds(self, state: Array, members: int) -> tuple[Array, Array]:
@@ -200,8 +219,7 @@ class Flow:
         self._column = np.where(is_mine, number - first, self._rows + np.searchsorted(wanted, number))
         self._column[~is_mine & ~np.isin(number, wanted)] = -1
         cell, face = self._faces.cell_and_face(slice(None))
-        self._ends = np.full((self._faces.count + 8, 2), -1, dtype=np.int32)  # padded to any vector's width
-        self._ends[: len(cell)] = self._column[cells.vertices[cells.reference.ends[:, face], cell]].T
+        self._ends = self._column[cells.vertices[cells.reference.ends[:, face], cell]].T
         return at_corners
 
     def _circulations(self, given: Circulation, kind: Array, islands: int) -> Array:

@@ -10,7 +10,7 @@ import scipy.sparse
 from ..aliases import Array, Function, Mesh, Sparse
 from ..checks import finite_number, whole_number
 from ..mesh import internals
-from ..mesh.cells import ONE_TILE, Cells, check_mesh
+from ..mesh.cells import Cells, check_mesh
 from ..mesh.graphs import components
 from ..mesh.reference import Reference
 from ..parallel import together
@@ -36,7 +36,7 @@ def smooth_modes(mesh: Mesh, count: int, *, length: float, diffusivity: float) -
     for name, value in sizes.items():
         if finite_number(name, value) < 0:
             raise ValueError(f"{name} must be zero or more, not {value!r}.")
-    cells, shares = Cells(mesh, *ONE_TILE), None
+    cells, shares = Cells(mesh), None
     mine = (cells.vertex_numbers[cells.vertices], cells.points, cells.flat, cells.jacobian, cells.neighbour < 0)
     numbers, where = np.unique(mine[0][:, : cells.owned], return_inverse=True)
     parts = mesh.comm.gather((numbers, [array[..., : cells.owned] for array in mine]))

@@ -24,13 +24,13 @@ class PoissonSolver:
         """`pinned` lists this rank's rows that fix the constant in a piece without walls."""
         self._comm, self._matrix = matrix.comm.tompi4py(), matrix
         given = petsctools.OptionsManager(parameters, prefix).parameters
-        self._is_fourier = fourier is not None and "pc_type" not in given
-        options = {} if self._is_fourier or "pc_type" in given else self._default_preconditioner()
-        is_direct = self._is_fourier or (options | given).get("pc_type") in ("lu", "cholesky")
-        if is_direct and not self._is_fourier:
+        self.is_fourier = fourier is not None and "pc_type" not in given
+        options = {} if self.is_fourier or "pc_type" in given else self._default_preconditioner()
+        is_direct = self.is_fourier or (options | given).get("pc_type") in ("lu", "cholesky")
+        if is_direct and not self.is_fourier:
             options["pc_factor_mat_solver_type"] = self._factoriser((options | given)["pc_type"])
         options |= _KRYLOV | ({"ksp_type": "preonly"} if is_direct else {})
-        if not self._is_fourier:
+        if not self.is_fourier:
             # With a right-hand side of zero sum, this makes the solution zero there and changes nothing else.
             diagonal = matrix.getDiagonal()
             diagonal.array[pinned] *= 2
@@ -38,7 +38,7 @@ class PoissonSolver:
             matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOperators(matrix)
-        if self._is_fourier:
+        if self.is_fourier:
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(fourier)
         self._options = petsctools.OptionsManager(options | given, prefix)
@@ -49,10 +49,10 @@ class PoissonSolver:
         except PETSc.Error as error:
             raise ValueError(f"PETSc cannot make this solver. Check solver_parameters.\n{error}") from None
         self._is_single_pass = ksp.getType() == "preonly"
-        self.ignores_mean = self._is_fourier and self._is_single_pass
-        preconditioner = "FFT" if self._is_fourier else ksp.pc.getType()
+        self.ignores_mean = self.is_fourier and self._is_single_pass
+        preconditioner = fourier.name if fourier and self.is_fourier else ksp.pc.getType()
         self.description = preconditioner if self._is_single_pass else f"{ksp.getType()} with {preconditioner}"
-        if self._is_single_pass and not self._is_fourier:
+        if self._is_single_pass and not self.is_fourier:
             self._check_exact()
 
     def solve(self, right: Array, result: Array) -> None:

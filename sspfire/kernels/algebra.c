@@ -8,7 +8,7 @@ void combine(int64_t packs, double *out, const double *source, const Terms *term
   restore_subnormals(mode);
 }
 
-/* result is [minimum or maximum or mass][block][WIDTH]. Cells of area zero are padding. For DG1, `nodes` holds the
+/* result is [minimum or maximum or mass][member]. Cells of area zero are padding. For DG1, `nodes` holds the
    weights of the corners' offsets at each degree of freedom. */
 void measure(int64_t blocks, int64_t corners, int64_t slot_packs, int64_t packs, const double *state,
              const double *area, const double *nodes, double *result) {
@@ -34,9 +34,10 @@ void measure(int64_t blocks, int64_t corners, int64_t slot_packs, int64_t packs,
       lost = (sum - mass) - corrected;
       mass = sum;
     }
-    set_pack(result, block, low);
-    set_pack(result, blocks + block, high);
-    set_pack(result, 2 * blocks + block, mass);
+    for (int k = WIDTH - 1; k >= LANES; k--) /* the cells of one member */
+      low[0] = fmin(low[0], low[k]), high[0] = fmax(high[0], high[k]), mass[0] += mass[k];
+    const vec found[3] = {low, high, mass};
+    EACH(row, 3) memcpy(result + (row * blocks + block) * LANES, found + row, LANES * sizeof(double));
   }
 }
 
@@ -55,38 +56,6 @@ void sum_modes(int64_t blocks, int64_t faces, int64_t modes, const double *field
         }
       }
       EACH(b, 2) EACH(k, LANES) set_pack(out, block[b] * (faces / PACK) + group * LANES + k, sum[b][k]);
-    }
-  }
-}
-
-/* A matrix with `width` entries in each row. */
-typedef struct {
-  int64_t rows, width;
-  const int32_t *column;
-  const double *value;
-} Matrix;
-
-/* out[member][row] = matrix @ state[block][:][lane] */
-void state_to_columns(const Matrix *matrix, int64_t members, const double *state, int64_t size, double *out) {
-  for (int64_t first = 0; first < members; first += LANES, state += size * LANES) {
-    const int64_t lanes = members - first < LANES ? members - first : LANES;
-    for (int64_t row = 0; row < matrix->rows; row++) {
-      double sum[LANES] = {0};
-      for (int64_t k = row * matrix->width; k < (row + 1) * matrix->width; k++)
-        EACH(lane, LANES) sum[lane] += matrix->value[k] * state[(int64_t)matrix->column[k] * LANES + lane];
-      EACH(lane, LANES) if (lane < lanes) out[(first + lane) * matrix->rows + row] = sum[lane];
-    }
-  }
-}
-
-/* out[block][face][lane] = psi[member][ends[face][1]] - psi[member][ends[face][0]], where the index -1 means zero */
-void differences(int64_t faces, const int32_t *ends, int64_t members, const double *psi, int64_t size, double *out) {
-  for (int64_t first = 0; first < members; first += LANES, psi += size * LANES, out += faces * LANES) {
-    const int64_t lanes = members - first < LANES ? members - first : LANES;
-    for (int64_t face = 0; face < faces; face++) {
-      const int64_t from = ends[2 * face], to = ends[2 * face + 1];
-      EACH(lane, LANES) if (lane < lanes)
-        out[face * LANES + lane] = (to < 0 ? 0 : psi[lane * size + to]) - (from < 0 ? 0 : psi[lane * size + from]);
     }
   }
 }

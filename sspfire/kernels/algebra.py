@@ -1,14 +1,13 @@
 """The loops of algebra.c, on arrays."""
 
 from collections.abc import Sequence
-from ctypes import byref
 
 import numpy as np
 
-from ..aliases import Array, Sparse
+from ..aliases import Array
 from ..parallel import together
 from ..scheme.storage import Storage, padded
-from .binding import Struct, address, bind, c_terms, struct
+from .binding import address, bind, c_terms
 
 
 class Algebra:
@@ -25,27 +24,11 @@ class Algebra:
     def measure(self, state: Array, nodes: Array) -> Array:
         """[minimum or maximum or mass, member]. `nodes` weighs the corners' offsets at each point that is looked at."""
         storage, pack = self.storage, self.pack
-        result, nodes = np.empty((3, len(state) * storage.lanes, pack)), np.ascontiguousarray(nodes)
+        result, nodes = np.empty((3, len(state) * storage.lanes)), np.ascontiguousarray(nodes)
         sizes = len(state), storage.components - 1, storage.slots // pack, len(self._area) // pack
         self._c.measure(*sizes, address(state), address(self._area), address(nodes), address(result))
-        return np.array([result[0].min(axis=1), result[1].max(axis=1), result[2].sum(axis=1)])
+        return result
 
     def sum_modes(self, fields: Array, dS: Array, out: Array) -> None:
         blocks = dS.shape[1] // self.storage.lanes
         self._c.sum_modes(blocks, out.shape[1], len(dS), address(fields), address(dS), address(out))
-
-    def multiply(self, matrix: Struct, state: Array, out: Array) -> None:
-        """out[member] = matrix @ that member's values."""
-        self._c.state_to_columns(byref(matrix), len(out), address(state), state[0, ..., 0].size, address(out))
-
-    def differences(self, ends: Array, psi: Array, out: Array) -> None:
-        """out[block, face, lane] = the difference of psi[member] between the face's ends."""
-        self._c.differences(out.shape[1], address(ends), len(psi), address(psi), psi.shape[1], address(out))
-
-
-def c_matrix(matrix: Sparse) -> Struct:
-    lengths = np.diff(matrix.indptr)
-    is_used = np.arange(lengths.max(initial=0)) < lengths[:, None]
-    column, value = np.zeros(is_used.shape, dtype=np.int32), np.zeros(is_used.shape)
-    column[is_used], value[is_used] = matrix.indices, matrix.data
-    return struct("algebra.c", "Matrix")().set(rows=len(lengths), width=is_used.shape[1], column=column, value=value)

@@ -6,7 +6,9 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Self
 
-from ..aliases import Array
+import numpy as np
+
+from ..aliases import Array, Numbers
 from .build import SOURCES, library
 
 _NUMBERS = {"int64_t": ctypes.c_int64, "int32_t": ctypes.c_int32, "double": ctypes.c_double}
@@ -31,6 +33,14 @@ def struct(source: str, name: str) -> type[Struct]:
         for member in declaration.split(",")
     ]
     return type(name, (Struct,), {"_fields_": fields})
+
+
+def records(name: str, columns: Mapping[str, Numbers], source: str = "stage.h") -> Array:
+    """An array of a structure, from the values of each member."""
+    made = np.zeros(np.broadcast(*columns.values()).size, dtype=struct(source, name))
+    for member, values in columns.items():
+        made[member] = values
+    return made
 
 
 def bind(source: str, width: int, lanes: int, headers: Mapping[str, str] | None = None) -> ctypes.CDLL:

@@ -13,20 +13,27 @@ INLINE vec weighted(const double *weights, const vec *values, int count) {
   return sum;
 }
 
-INLINE Flux flux_at(const Work *w, int i, int f) {
-  Flux flux = {.parameter = w->parameter};
-  const link face = w->mesh.face[(int64_t)(w->tile.first_pack + i) * FACES + f];
-  outward_flux(w, face, shared_pack(geometry(w, i), SIGN + f), flux.c);
-  return flux;
+/* The volume term: the integral of the flux, less that of the mean, against each basis function's gradient. */
+INLINE void carry_inside(const Flux flux[FACES], vec mean, const vec offset[FACES], vec residual[FACES]) {
+#if IS_LINEAR && FACES == 3 /* in closed form */
+  vec total = offset[0] + offset[1] + offset[2], spreading = (speed(flux) + speed(flux + 1) + speed(flux + 2)) * (1.0 / 24);
+  EACH(v, FACES) residual[v] = mul_add(total * (-1.0 / 6), speed(flux + (v + 1) % FACES), spreading * (offset[v] + total));
+#else
+  EACH(v, FACES) residual[v] = all(0);
+  EACH(f, FACES) EACH(p, FACES) {
+    vec carried = rise(flux + f, mean, weighted(basis[p], offset, FACES));
+    EACH(v, FACES) residual[v] = mul_add(all(transport[p][f][v]), carried, residual[v]);
+  }
+#endif
 }
 
 /* What leaves a cell at each quadrature point of a face, less its share of H(mean). */
 INLINE void cross(const Work *w, int i, int f, const Flux *flux, const double *source, vec crossing[ENDS]) {
-  const double *offsets = source + (origin(w, OFFSET) - w->tile.first_pack) * WIDTH;
-  vec mean = pack(scratch(w, MEANS), i), other = at(w, scratch(w, MEANS), neighbours(w, i)[f]), inner[ENDS], outer[ENDS];
+  const double *offsets = source + start_of(w, OFFSET) * WIDTH;
+  vec mean = pack(scratch(w, MEANS), i), other = at(w, scratch(w, MEANS), neighbour(w, i, f)), inner[ENDS], outer[ENDS];
   EACH(e, ENDS) {
-    inner[e] = pack(source, origin(w, OFFSET + (f + e) % FACES) + i);
-    outer[e] = at(w, offsets, w->mesh.outer[((int64_t)(w->tile.first_pack + i) * ENDS + e) * FACES + f]);
+    inner[e] = pack(source, in_state(w, OFFSET + (f + e) % FACES, i));
+    outer[e] = at(w, offsets, w->mesh.outer[(owned(w, i) * ENDS + e) * FACES + f]);
   }
   EACH(g, ENDS) {
     vec left = weighted(face_basis[g], inner, ENDS), right = (other - mean) + weighted(face_basis[g], outer, ENDS);
@@ -43,7 +50,7 @@ INLINE vec add_source(const Work *w, int i, vec mean, const vec offset[FACES], v
     with_q[v] = source_at(w, i, v, mean + offset[v]) - at_mean;
     mean_with_q = mul_add(share, with_q[v], mean_with_q);
     mean_with_x = mul_add(share, at_mean, mean_with_x);
-    residual[v] = mul_add(share * shared_pack(w->mesh.capacity, w->tile.first_pack + i), at_mean, residual[v]);
+    residual[v] = mul_add(share * shared_pack(w->mesh.capacity, owned(w, i)), at_mean, residual[v]);
   }
   EACH(v, FACES) change[v] += in_substep(w, i, with_q[v] - mean_with_q);
   return mean_with_x + mean_with_q;
@@ -54,17 +61,15 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
   const int is_divergent = w->step->is_divergent, checks_locally = w->step->checks_locally;
   FOR_EACH(w, inner, i) {
     vec mean = pack(scratch(w, MEANS), i), outflow = all(0), spread = all(0), low = mean, high = mean;
-    vec offset[FACES], inside[FACES], residual[FACES] = {0}, moved[FACES], stretching = all(0);
-    EACH(v, FACES) moved[v] = offset[v] = pack(source, origin(w, OFFSET + v) + i);
-    EACH(p, FACES) inside[p] = weighted(basis[p], offset, FACES);
+    vec offset[FACES], residual[FACES], moved[FACES], stretching = all(0);
+    EACH(v, FACES) moved[v] = offset[v] = pack(source, in_state(w, OFFSET + v, i));
+    Flux fluxes[FACES];
+    EACH(f, FACES) fluxes[f] = flux_at(w, i, f);
+    carry_inside(fluxes, mean, offset, residual);
 
     EACH(f, FACES) {
-      const Flux flux = flux_at(w, i, f);
-      EACH(p, FACES) {
-        vec carried = rise(&flux, mean, inside[p]);
-        EACH(v, FACES) residual[v] = mul_add(all(transport[p][f][v]), carried, residual[v]);
-      }
-      vec crossing[ENDS], other = at(w, scratch(w, MEANS), neighbours(w, i)[f]);
+      const Flux flux = fluxes[f];
+      vec crossing[ENDS], other = at(w, scratch(w, MEANS), neighbour(w, i, f));
       cross(w, i, f, &flux, source, crossing);
       EACH(g, ENDS) {
         outflow += crossing[g];
@@ -85,7 +90,7 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
     relax(w, i, offset, moved);
 #endif
 
-    vec inverse = in_substep(w, i, shared_pack(w->mesh.inverse_capacity, w->tile.first_pack + i));
+    vec inverse = in_substep(w, i, shared_pack(w->mesh.inverse_capacity, owned(w, i)));
     vec updated = mul_add(-outflow, inverse, mean);
 #if IGNORES_DIVERGENCE
     vec lost = all(0); /* the offsets' mean, which is rounding, and must not be stretched step after step */
@@ -98,11 +103,11 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
     count_source(w, i, given, budget);
     updated += in_substep(w, i, given);
 #endif
-    set_pack(out, origin(w, MEAN) + i, combined(updated, terms, origin(w, MEAN) + i));
+    put_mean(w, i, out, updated, terms);
     EACH(v, FACES) {
       vec change = all(0);
       EACH(k, FACES) change = mul_add(shared_pack(geometry(w, i), SLOPE_RESPONSE + v * FACES + k), residual[k], change);
-      int64_t place = origin(w, OFFSET + v) + i;
+      int64_t place = in_state(w, OFFSET + v, i);
       set_pack(out, place, combined(mul_add(change, inverse, moved[v]), terms, place));
     }
   }

@@ -2,7 +2,7 @@
 #if DIFFUSION
 
 INLINE vec diffusion_entry(const Work *w, int i, int k) {
-  return shared_pack(w->mesh.diffusion, (int64_t)(w->tile.first_row + i) * DIFFUSION + k);
+  return shared_pack(w->mesh.diffusion, in_rings(w, i) * DIFFUSION + k);
 }
 
 /* `fixed` on a face with a fixed value, and otherwise `usual`. */
@@ -16,7 +16,7 @@ INLINE vec if_fixed(const Work *w, int i, int f, vec fixed, vec usual) {
 
 /* What lies beyond a face. Beyond one that does not conduct, the value has no weight. */
 INLINE vec beyond(const Work *w, int i, int f) {
-  vec other = at(w, scratch(w, MEANS), neighbours(w, i)[f]);
+  vec other = at(w, scratch(w, MEANS), neighbour(w, i, f));
 #ifdef IS_FIXED
   other = if_fixed(w, i, f, diffusion_entry(w, i, FIXED_VALUE + f), other);
 #endif
@@ -55,9 +55,9 @@ INLINE vec diffused(const Work *w, int i, vec *low, vec *high, Budget *budget) {
   EACH(f, FACES) {
     vec other = beyond(w, i, f), flux = diffusion_entry(w, i, CONDUCTANCE + f) * (other - mean);
 #ifdef TO_HALVES
-    const link next = neighbours(w, i)[f], across = w->mesh.across[(int64_t)(w->tile.first_pack + i) * FACES + f];
+    const link next = neighbour(w, i, f);
     vec down = pack(scratch(w, DOWNS), i), up = pack(scratch(w, UPS), i), clip = diffusion_entry(w, i, CLIP + f);
-    vec correction = pack(scratch(w, HALVES + f), i) - if_fixed(w, i, f, all(0), at(w, scratch(w, HALVES), across));
+    vec correction = pack(scratch(w, HALVES + f), i) - if_fixed(w, i, f, all(0), at(w, scratch(w, HALVES), across(w, i, f)));
     if (f == 0) *low = least(*low, mean - down), *high = most(*high, mean + up);
     down = if_fixed(w, i, f, down, least(down, at(w, scratch(w, UPS), next)));
     up = if_fixed(w, i, f, up, least(up, at(w, scratch(w, DOWNS), next)));

@@ -1,42 +1,64 @@
 /* One Euler-Maruyama stage for DG0 with a limited linear reconstruction.
 
-   IS_GRID means equal parallelograms without walls, where only two offsets are kept. HAS_RANGES means that the limiter
-   has left LOWS and HIGHS. */
+   HAS_RANGES means that the limiter has left LOWS and HIGHS. */
 
 #include "diffusion.h"
 #include "riemann.h"
 #include "source.h"
 
-/* sum + what leaves a cell through a face, less H(mean). It also gives that H, and the neighbour's mean. */
-INLINE vec add_leaving(vec sum, const Work *w, int i, int f, Flux *flux, vec *other) {
-  const int64_t face = (int64_t)(w->tile.first_pack + i) * FACES + f;
-  const link next = neighbours(w, i)[f];
-  vec mean = pack(scratch(w, MEANS), i), sign, inner, outer;
-  *other = at(w, scratch(w, MEANS), next);
-  if (IS_GRID) {
-    sign = all(f < 2 ? -1 : 1);
-    inner = -sign * pack(scratch(w, OFFSETS + f % 2), i);
-    outer = sign * at(w, scratch(w, OFFSETS + f % 2), next);
+/* sum + what leaves a cell through a face, less H(mean). */
+INLINE vec add_leaving(vec sum, const Work *w, int i, int f, const Flux *flux) {
+  vec mean = pack(scratch(w, MEANS), i), other = at(w, scratch(w, MEANS), neighbour(w, i, f)), inner, outer;
+  if (TWO_OFFSETS) {
+    inner = all(f < 2 ? 1 : -1) * pack(scratch(w, OFFSETS + f % 2), i);
+    outer = all(f < 2 ? -1 : 1) * at(w, scratch(w, OFFSETS + f % 2), neighbour(w, i, f));
   } else {
-    sign = shared_pack(geometry(w, i), SIGN + f);
     inner = pack(scratch(w, OFFSETS + f), i);
-    outer = at(w, scratch(w, OFFSETS), w->mesh.across[face]);
+    outer = at(w, scratch(w, OFFSETS), across(w, i, f));
   }
-  flux->parameter = w->parameter;
-  outward_flux(w, w->mesh.face[face], sign, flux->c);
-  return add_numerical_flux(sum, flux, mean, inner, (*other - mean) + outer);
+  return add_numerical_flux(sum, flux, mean, inner, (other - mean) + outer);
 }
+
+/* On a grid each face is crossed once, unless that is so cheap that storing the result would cost more. */
+#if STREAMS && (!IS_LINEAR || defined(UPWINDS_ITSELF))
+/* LEAVING, on both sides of the north and west faces. The two add up to the change of H between the means. */
+INLINE void cross_faces(const Work *w) {
+  FOR_EACH(w, crossed, i) EACH(k, 2) {
+    const int f = NORTH + k;
+    const Flux flux = flux_at(w, i, f);
+    vec here, there;
+#ifdef UPWINDS_ITSELF
+    upwind_trace(w, i, f, speed(&flux), &here, &there);
+    here *= speed(&flux), there *= speed(&flux);
+#else
+    vec mean = pack(scratch(w, MEANS), i);
+    here = add_leaving(-all(0), w, i, f, &flux);
+    there = rise(&flux, mean, at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean) - here;
+#endif
+    set_pack(scratch(w, LEAVING + f), i, here);
+    store(scratch(w, LEAVING) + across(w, i, f), there);
+  }
+}
+#define ADD_LEAVING(sum, w, i, f, flux) ((sum) + pack(scratch(w, LEAVING + (f)), i))
+#else
+INLINE void cross_faces(const Work *w) {}
+#define ADD_LEAVING add_leaving
+#endif
 
 INLINE void update(const Work *w, double *out, const double *source, Terms terms, int is_divergent, int checks_locally,
                    Budget *budget) {
   FOR_EACH(w, inner, i) {
-    if (!IS_LOCAL) __builtin_prefetch(source + (origin(w, MEAN) + w->tile.inner + i) * WIDTH, 0, 2); /* the next tile */
-    vec mean = pack(scratch(w, MEANS), i), outflow = all(0), spread = all(0), low = mean, high = mean, other;
+#if !STREAMS && !IS_LOCAL
+    fetch(source + in_state(w, MEAN, w->tile.inner + i) * WIDTH); /* the next tile */
+#endif
+    vec mean = pack(scratch(w, MEANS), i), outflow = -all(0), spread = all(0), low = mean, high = mean;
     EACH(f, FACES) {
-      Flux flux;
-      outflow = add_leaving(outflow, w, i, f, &flux, &other);
+      const Flux flux = flux_at(w, i, f);
+      outflow = ADD_LEAVING(outflow, w, i, f, &flux);
       if (is_divergent) outflow += H(&flux, mean, 0);
       if (is_divergent || IGNORES_DIVERGENCE) spread += H(&flux, mean, 0);
+      vec other = at(w, scratch(w, MEANS), neighbour(w, i, f));
+      if (!HAS_RANGES) HOLD(other);
       low = least(low, other);
       high = most(high, other);
     }
@@ -45,7 +67,7 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
 #if DIFFUSION
     outflow -= diffused(w, i, &low, &high, budget);
 #endif
-    vec inverse = in_substep(w, i, shared_pack(w->mesh.inverse_capacity, w->tile.first_pack + i));
+    vec inverse = in_substep(w, i, shared_pack(w->mesh.inverse_capacity, owned(w, i)));
     vec updated = mul_add(-outflow, inverse, mean);
     if (checks_locally) check_locally(w, i, is_divergent ? mul_add(spread, inverse, updated) : updated, low, high);
     if (SOURCE_TERMS) {
@@ -53,19 +75,22 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
       count_source(w, i, change, budget);
       updated += in_substep(w, i, change);
     }
-    set_pack(out, origin(w, MEAN) + i, combined(updated, terms, origin(w, MEAN) + i));
+    put_mean(w, i, out, updated, terms);
   }
 }
 
 INLINE vec through_boundary(const Work *w, int i, int f) {
-  Flux flux;
-  vec other, leaving = add_leaving(all(0), w, i, f, &flux, &other);
-  return leaving + H(&flux, pack(scratch(w, MEANS), i), 0);
+  const Flux flux = flux_at(w, i, f);
+  return ADD_LEAVING(all(0), w, i, f, &flux) + H(&flux, pack(scratch(w, MEANS), i), 0);
 }
 
 /* Once MEANS is filled. */
 INLINE void prepare(const Work *w) {
   reconstruct(w);
+  FOR_WALLS(w, wall) { /* the outer trace is the ghost's value, or else the inner trace */
+    const double inner = wall->has_value ? 0 : scratch(w, OFFSETS + wall->face % SIDES)[wall->cell];
+    scratch(w, OFFSETS + (wall->face + 2) % SIDES)[wall->ghost] = TWO_OFFSETS ? -inner : inner;
+  }
 #if DIFFUSION
   prepare_diffusion(w);
 #endif
@@ -74,6 +99,7 @@ INLINE void prepare(const Work *w) {
 INLINE Budget advance(const Work *w, double *out, const double *source, const Terms *terms) {
   const Step *step = w->step;
   Budget budget = {0};
+  cross_faces(w);
   if (step->checks_locally && !step->is_divergent && !terms->count) /* the usual case */
     update(w, out, source, (Terms){0}, 0, 1, &budget);
   else update(w, out, source, *terms, step->is_divergent, step->checks_locally, &budget);

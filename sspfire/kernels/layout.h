@@ -36,8 +36,10 @@ typedef struct {
   const double *const *state;
 } Terms;
 
+INLINE vec averaged_in(vec sum, vec x, double weight, vec term) { return mul_add(all(weight), term - x, sum); }
+
 INLINE vec combined(vec x, Terms terms, int64_t i) {
   vec sum = x;
-  for (int64_t k = 0; k < terms.count; k++) sum = mul_add(all(terms.weight[k]), pack(terms.state[k], i) - x, sum);
+  for (int64_t k = 0; k < terms.count; k++) sum = averaged_in(sum, x, terms.weight[k], pack(terms.state[k], i));
   return sum;
 }

@@ -54,7 +54,7 @@ INLINE int limited(Work *w, const Plan *plan, int stage, int level) {
   double *copy = state_of(w, plan, LIMITED + stage), tail[COMPONENTS][PACK];
   copy_tail(w, plan, copy, tail, 0);
   FOR_EACH(w, inner, i)
-    EACH(c, COMPONENTS) set_pack(copy, origin(w, c) + i, pack(state_of(w, plan, START + stage), origin(w, c) + i));
+    EACH(c, COMPONENTS) set_pack(copy, in_state(w, c, i), pack(state_of(w, plan, START + stage), in_state(w, c, i)));
   limit_tile(w, copy);
   copy_tail(w, plan, copy, tail, 1);
   surround(w, plan, LIMITED + stage, level);
@@ -79,7 +79,7 @@ static void run_stage(Work work, const Plan *plan, int stage, int level) {
   for (int l = level; l <= plan->finest; l++) { /* a cell of level l is visited 2^l times, and so weighs that much less */
     w->listed.inner = listed + count[l + 1], w->tile.inner = count[l] - count[l + 1];
     Budget budget = advance(w, out, source, &terms);
-    add_to_budget(w, (Budget){budget.through * ldexp(0.5, -l), budget.sourced * ldexp(0.5, -l)});
+    add_to_budget(w, budget, ldexp(0.5, -l));
   }
   copy_tail(w, plan, out, tail, 1);
 }
@@ -93,7 +93,7 @@ INLINE void average_repeats(Work *w, const Plan *plan, int level, int next_level
   FOR_EACH(w, inner, i) {
     vec visit = pack(plan->visit, i), weight = visit / pack(plan->own, i);
     EACH(c, COMPONENTS) {
-      const int64_t place = origin(w, c) + i;
+      const int64_t place = in_state(w, c, i);
       vec before = pack(sum, place), change = pack(end, place) - pack(start, place);
       set_pack(sum, place, if_less(visit, begun, mul_add(weight, change, before), before));
     }
@@ -103,7 +103,7 @@ INLINE void average_repeats(Work *w, const Plan *plan, int level, int next_level
     if (i * PACK >= plan->owned) continue;
     vec own = pack(plan->own, i);
     EACH(c, COMPONENTS) {
-      const int64_t place = origin(w, c) + i;
+      const int64_t place = in_state(w, c, i);
       set_pack(start, place, if_less(own, ending, pack(start, place) + pack(sum, place), pack(start, place)));
       set_pack(sum, place, if_less(own, ending, all(0), pack(sum, place)));
     }
@@ -118,7 +118,7 @@ INLINE int level_of(const Plan *plan, int64_t tick) {
 void local_step(const Mesh *mesh, Step *step, const Plan *plan, int64_t block, double dt) {
   unsigned mode = flush_subnormals();
   Work w = start_block(mesh, step, block, dt, 1);
-  w.tile = mesh->tile[0], w.fractions = plan->own;
+  go_to(&w, 0), w.fractions = plan->own;
   for (int64_t tick = 0; tick < INT64_C(1) << plan->finest; tick++) {
     EACH(stage, 2) run_stage(w, plan, stage, level_of(plan, tick));
     average_repeats(&w, plan, level_of(plan, tick), level_of(plan, tick + 1));

@@ -11,6 +11,7 @@ from ..scheme.storage import aligned_zeros
 from .binding import struct
 from .stage import Kernel, Tiling
 from .step_data import StepData
+from .tiles import TileTables
 
 _START, _SUM, _STATES = 0, 3, 6  # as in local.c
 _NEVER = 2.0  # as the length of a substep, for padding
@@ -19,14 +20,15 @@ _NEVER = 2.0  # as the length of a substep, for padding
 class LocalKernel:
     def __init__(self, kernel: Kernel) -> None:
         self._kernel, algebra, cells = kernel, kernel.algebra, kernel.stencil.cells
-        self._tiling = tiling = Tiling(algebra, kernel.stencil, kernel.physics, kernel.faces, 2**30)
+        self._tiling = tiling = Tiling(algebra, kernel.stencil, kernel.physics, kernel.face_order, 2**30)
+        assert isinstance(tiling.tables, TileTables)
+        self._tables = tiling.tables
         scratch = aligned_zeros(2, *tiling.scratch_shape)
         tiling.mesh.set(scratch=scratch)
-        # A grid's limiter works in place, so it could not be repeated.
-        self._c = kernel.compile("local.c", tiling.defines | {"IS_GRID": False})
+        self._c = kernel.compile("local.c", tiling.defines)
         self._states = algebra.storage.allocate(_STATES * algebra.storage.lanes)
         self._lengths = np.full((2, -(-cells.owned // algebra.pack) * algebra.pack, algebra.storage.lanes), _NEVER)
-        self._listed = np.zeros((2, 5, max(len(tiling.tables.slot), tiling.tables.around.shape[1])), dtype=np.int32)
+        self._listed = np.zeros((2, 5, max(len(self._tables.slot), self._tables.around.shape[1])), dtype=np.int32)
         self._exchange = ctypes.CFUNCTYPE(None, ctypes.c_int64)(
             lambda k: algebra.storage.exchange(self._states[k : k + 1])
         )
@@ -51,8 +53,8 @@ class LocalKernel:
         # Further columns hold each block's finest, since its lanes are visited together.
         levels = np.pad(levels, ((0, 0), (0, -members % lanes)))
         finest = np.maximum.reduce([levels[:, lane::lanes] for lane in range(lanes)])
-        first = reach(stencil, limiter, self._tiling.tables.uses_corners, np.hstack([levels, finest]))
-        second = reach(stencil, limiter, self._tiling.tables.uses_corners, first.inner)
+        first = reach(stencil, limiter, self._tables.uses_corners, np.hstack([levels, finest]))
+        second = reach(stencil, limiter, self._tables.uses_corners, first.inner)
         lengths = np.ldexp(1.0, -np.arange(64))
         for block in range(len(source)):
             for row, found in zip(self._lengths, (levels, second.inner), strict=True):
@@ -63,7 +65,7 @@ class LocalKernel:
             out[block] = self._states[_START]
 
     def _list(self, stages: list[Reach]) -> None:
-        tables, pack, cells = self._tiling.tables, self._kernel.algebra.pack, self._kernel.stencil.cells
+        tables, pack, cells = self._tables, self._kernel.algebra.pack, self._kernel.stencil.cells
         tile, last = tables.arrays["tile"][0], stages[-1]
         in_halo = last.sloped[cells.owned : cells.count].max(initial=0 if cells.comm.size > 1 else -1)
         shared = int(gather(cells.comm, in_halo).max())

@@ -8,6 +8,12 @@ typedef struct {
   const vec *parameter;
 } Flux;
 
+INLINE Flux flux_at(const Work *w, int i, int f) {
+  Flux flux = {.parameter = w->parameter};
+  outward_flux(w, i, f, flux.c);
+  return flux;
+}
+
 INLINE vec H(const Flux *flux, vec u, int derivative) {
   vec sum = all(0);
   EACH(j, SHAPES) {

@@ -4,7 +4,9 @@
 
 typedef struct {
   const double *slope;        /* [shape of the flux, then of the source][least or greatest][member] */
-  const double *inverse_room; /* by owned cell: one for each condition, and then the rate of diffusion */
+  const double *inverse_room; /* [kind][condition] */
+  const int32_t *kind;        /* by owned pack */
+  const double *diffusion;    /* by owned cell: its rate */
   int64_t counts_inflow, counts_convergence;
 } Limits;
 
@@ -24,7 +26,7 @@ INLINE vec by_transport(const Work *w, const Limits *limits, int64_t cell, int i
   EACH(f, FACES) {
     vec c[SHAPES];
     Span speed = {0};
-    outward_flux(w, w->mesh.face[cell * FACES + f], shared_pack(geometry(w, i), SIGN + f), c);
+    outward_flux(w, i, f, c);
     EACH(j, SHAPES) speed = IS_PLAIN ? (Span){c[0], c[0]} : with_term(speed, c[j], slope[j]);
     if (limits->counts_inflow) rate[f] = most(speed.greatest, -speed.least);
     else if (IS_LINEAR || IS_GODUNOV) rate[f] = most(speed.greatest, all(0));
@@ -34,7 +36,7 @@ INLINE vec by_transport(const Work *w, const Limits *limits, int64_t cell, int i
   EACH(k, CONDITIONS) {
     vec load = -all(0);
     EACH(f, FACES) if (counted_faces[k][f]) load += counted_faces[k][f] * rate[f];
-    share = most(load * shared_pack(limits->inverse_room, cell * (CONDITIONS + 1) + k), share);
+    share = most(load * shared_pack(limits->inverse_room, (int64_t)limits->kind[cell] * CONDITIONS + k), share);
   }
   return limits->counts_convergence ? share + most(-net, all(0)) * shared_pack(w->mesh.inverse_capacity, cell) : share;
 }
@@ -65,11 +67,11 @@ void shares(const Mesh *mesh, Step *step, const Limits *limits, double dt, doubl
     }
     vec greatest = all(0);
     for (int64_t t = 0; t < mesh->tiles; t++) {
-      w->tile = mesh->tile[t];
+      go_to(w, t);
       FOR_EACH(w, inner, i) {
-        const int64_t cell = w->tile.first_pack + i;
+        const int64_t cell = owned(w, i);
         vec share = by_transport(w, limits, cell, i, slope) + by_sources(w, cell, slope + SHAPES);
-        if (DIFFUSION) share += w->diffusivity * shared_pack(limits->inverse_room, cell * (CONDITIONS + 1) + CONDITIONS);
+        if (DIFFUSION) share += w->diffusivity * shared_pack(limits->diffusion, cell);
         greatest = most(share, greatest);
         if (by_cell) store(by_cell, share), by_cell += WIDTH;
       }

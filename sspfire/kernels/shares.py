@@ -8,6 +8,7 @@ from ..aliases import Array
 from .binding import address, struct
 from .stage import Kernel
 from .step_data import StepData
+from .tables import shared_rows
 from .term_tables import PackedRows
 
 
@@ -15,18 +16,20 @@ class ShareKernel:
     def __init__(self, kernel: Kernel) -> None:
         self._kernel, physics, cells = kernel, kernel.physics, kernel.stencil.cells
         counts, room = physics.limiter.conditions(kernel.stencil)
-        self._parts = [1 / (room * cells.capacity[: cells.owned]), np.zeros((1, cells.owned))]
-        self._rows = PackedRows(self._parts, np.arange(cells.owned), kernel.algebra.pack)
+        owned, pack = kernel.tiling.tables.owned, kernel.algebra.pack
+        rooms, kind = shared_rows(PackedRows([1 / (room * cells.capacity[: cells.owned])], owned, pack).array)
+        self._rows = PackedRows([physics.diffusion.rates] if physics.diffusion else [], owned, pack)
+        self._place = np.argsort(kernel.tiling.tables.owned, kind="stable")[: cells.owned]
         shapes = len(physics.source.separation.shapes) if physics.source else 0
         defines = kernel.tiling.defines | {"CONDITIONS": len(counts), "SOURCE_SHAPES": shapes}
         self._c = kernel.compile("shares.c", defines, counted_faces=counts)
-        self._limits = struct("shares.c", "Limits")().set(inverse_room=self._rows.array)
+        self._limits = struct("shares.c", "Limits")().set(inverse_room=rooms, kind=kind, diffusion=self._rows.array)
 
     def __call__(self, data: StepData, slopes: Array, dt: float, noise: float, by_cell: bool) -> Array:
         """[owned cell, member], or one row with the greatest. `slopes` is [shape, least or greatest, member]."""
         kernel, physics, storage = self._kernel, self._kernel.physics, self._kernel.algebra.storage
         if physics.diffusion:
-            self._rows.update([self._parts[0], physics.diffusion.rates])
+            self._rows.update([physics.diffusion.rates])
         riemann, diverges = None if physics.flux.is_linear else physics.riemann, physics.flux.keeps != "range"
         blocks, lanes, pack = storage.blocks(data.members), storage.lanes, kernel.algebra.pack
         table = np.zeros((*slopes.shape[:2], blocks * lanes))
@@ -42,5 +45,5 @@ class ShareKernel:
         )
         structs = byref(kernel.tiling.mesh), data.reference, byref(self._limits)
         self._c.shares(*structs, dt, noise, address(worst), address(cells))
-        found = cells[:, : storage.cells.owned] if by_cell else worst.max(axis=1, keepdims=True)
+        found = cells.take(self._place, axis=1) if by_cell else worst.max(axis=1, keepdims=True)
         return found.swapaxes(0, 1).reshape(-1, blocks * lanes)[:, : data.members]

@@ -14,6 +14,7 @@ typedef int64_t bits __attribute__((vector_size(8 * WIDTH)));
 INLINE vec all(double x) { return x - (vec){0}; }
 INLINE vec load(const double *from) { return *(const unaligned_vec *)from; }
 INLINE void store(double *to, vec x) { *(unaligned_vec *)to = x; }
+INLINE void fetch(const double *soon) { __builtin_prefetch(soon, 0, 2); }
 INLINE vec choose(bits condition, vec a, vec b) { return (vec)((condition & (bits)a) | (~condition & (bits)b)); }
 INLINE vec magnitude(vec x) { return (vec)((bits)x & INT64_MAX); }
 
@@ -21,6 +22,13 @@ INLINE vec magnitude(vec x) { return (vec)((bits)x & INT64_MAX); }
 #define X86(name) _mm512_##name##_pd
 #elif WIDTH == 4 && defined(__AVX2__) && defined(__FMA__)
 #define X86(name) _mm256_##name##_pd
+#endif
+
+/* Keeps a value in its register. gcc would load it again for each use, and the kernels are short of loads. */
+#ifdef X86
+#define HOLD(x) ({ __asm__("" : "+v"(x)); })
+#else
+#define HOLD(x) (void)0
 #endif
 
 /* least() and most() give their second argument if either is NaN. */
@@ -42,7 +50,11 @@ INLINE vec if_minus(vec x, vec a, vec b) { return _mm512_mask_blend_pd(_mm512_mo
 #elif defined(X86)
 INLINE vec if_less(vec x, vec y, vec a, vec b) { return _mm256_blendv_pd(b, a, _mm256_cmp_pd(x, y, _CMP_LT_OQ)); }
 INLINE int any_less(vec x, vec y) { return _mm256_movemask_pd(_mm256_cmp_pd(x, y, _CMP_LT_OQ)); }
-INLINE vec if_minus(vec x, vec a, vec b) { return _mm256_blendv_pd(b, a, x); }
+INLINE vec if_minus(vec x, vec a, vec b) { /* gcc puts a comparison before the intrinsic */
+  vec chosen;
+  __asm__("vblendvpd %3, %2, %1, %0" : "=x"(chosen) : "x"(b), "xm"(a), "x"(x));
+  return chosen;
+}
 #else
 INLINE vec if_less(vec x, vec y, vec a, vec b) { return choose(x < y, a, b); }
 INLINE vec if_minus(vec x, vec a, vec b) { return choose((bits)x < 0, a, b); } /* by the sign bit, so also for -0 */

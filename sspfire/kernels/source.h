@@ -5,7 +5,7 @@ INLINE vec source_at(const Work *w, int i, int node, vec u) {
   enum { NODES = COMPONENTS > 1 ? FACES : 1 };
   vec sum = all(0), inside = clamp(u, w->floor, w->ceiling);
   EACH(k, SOURCE_TERMS) {
-    vec coefficient = shared_pack(w->mesh.source, ((int64_t)(w->tile.first_pack + i) * SOURCE_TERMS + k) * NODES + node);
+    vec coefficient = shared_pack(w->mesh.source, (owned(w, i) * SOURCE_TERMS + k) * NODES + node);
     vec with_term = mul_add(coefficient * w->source_weight[k], source_phi(source_shape[k], 0, inside, w->parameter), sum);
     sum = SOURCE_IS_POLYNOMIAL ? with_term : choose(coefficient == 0, sum, with_term);
   }
@@ -13,5 +13,5 @@ INLINE vec source_at(const Work *w, int i, int node, vec u) {
 }
 
 INLINE void count_source(const Work *w, int i, vec change, Budget *budget) {
-  budget->sourced += unless_padding(w, i, shared_pack(w->mesh.capacity, w->tile.first_pack + i) * change);
+  budget->sourced += unless_padding(w, i, shared_pack(w->mesh.capacity, owned(w, i)) * change);
 }

@@ -1,7 +1,7 @@
-/* What the DG0 and DG1 stages share. tiles.py fills the tables and lays out the scratch arrays.
+/* What the DG0 and DG1 stages share.
 
-   A stage runs tile by tile. It copies the means of a tile and the rings of cells round it into scratch, which stays
-   in the cache, and makes all its passes there. */
+   A stage copies some cells' means into scratch, which stays in the cache, and makes all its passes there. tiles.h goes
+   through any mesh in that way, and rows.h through a grid. Passes see no difference. */
 #include "layout.h"
 
 #include "equation.h" /* written by printer.py */
@@ -16,9 +16,25 @@ typedef struct {
   int32_t first_vertex, vertices; /* in `around` */
 } Tile;
 
+/* One row of a strip of a grid. Its packs are counted as in scratch, and all else is relative to that count. */
+typedef struct {
+  int32_t first_row, first_pack, south_faces, north_faces, west_faces; /* in the tables and the fields */
+  int32_t to_south, to_north, to_far_north;                            /* in scratch */
+  int32_t inner_begin, inner_end, crossed_begin, crossed_end, sloped_begin, sloped_end;
+  int32_t ranged_begin, ranged_end, read_begin, read_end, first_wall, end_wall;
+} Row;
+
+/* A face on a grid's boundary, with the places in scratch on its two sides. */
+typedef struct {
+  int32_t cell, ghost, face, has_value;
+} Wall;
+
 typedef struct {
   int64_t tiles, slot_packs, face_packs, valence;
   const Tile *tile;
+  const Row *row;
+  const Wall *wall;
+  const link *target;                    /* by owned cell of a grid: its slot */
   const link *slot, *neighbour, *around; /* by tile; the last two point into scratch */
   const int32_t *vertex;                 /* by tile: each corner's row among the tile's in `around` */
   const int32_t *shape;                  /* by tile: congruent cells share a row of `geometry` */
@@ -29,7 +45,7 @@ typedef struct {
   const double *geometry;
   const double *diffusion;               /* by tile: rows of DIFFUSION numbers */
   const double *capacity, *inverse_capacity, *is_boundary, *source; /* by owned cell, and zero in padding */
-  double *scratch;
+  double *scratch, *joined;
 } Mesh;
 
 typedef struct {
@@ -50,6 +66,8 @@ typedef struct {
 typedef struct {
   Mesh mesh;
   Tile tile;
+  Row row;
+  int64_t position; /* among the tiles or rows */
   Step *step;
   int64_t block, block_in_state;
   struct {
@@ -69,22 +87,28 @@ typedef struct {
 #define IS_LOCAL 0
 #endif
 
-/* Every pass goes through one of the tile's sets in this way. */
-#define FOR_EACH(w, set, i) for (int n_ = 0, i; n_ < (w)->tile.set && (i = IS_LOCAL ? (w)->listed.set[n_] : n_, 1); n_++)
+/* Only two offsets are kept, since opposite faces have opposite ones. */
+#define TWO_OFFSETS (STREAMS && IS_RECTANGULAR)
+#define SIDES (TWO_OFFSETS ? 2 : FACES)
+
+INLINE double *scratch(const Work *w, int array) { return w->mesh.scratch + (int64_t)array * SCRATCH_PACKS * WIDTH; }
+
+/* Where a component starts in a state, in packs. */
+INLINE int64_t start_of(const Work *w, int component) {
+  return (w->block_in_state * COMPONENTS + component) * w->mesh.slot_packs;
+}
+
+/* Both give FOR_EACH, by which every pass goes through one of the sets of packs, and say what lies round pack i. */
+#if STREAMS
+#include "rows.h"
+#else
+#include "tiles.h"
+#endif
 
 INLINE vec in_substep(const Work *w, int i, vec change) { return IS_LOCAL ? change * pack(w->fractions, i) : change; }
 
-INLINE double *scratch(const Work *w, int array) { return w->mesh.scratch + (int64_t)array * SCRATCH_PACKS * WIDTH; }
-INLINE vec at(const Work *w, const double *values, link to) { return follow(values, to, w->mesh.scattered); }
-INLINE const link *neighbours(const Work *w, int i) { return w->mesh.neighbour + (int64_t)(w->tile.first_row + i) * FACES; }
-
 INLINE const double *geometry(const Work *w, int i) {
-  return w->mesh.geometry + (int64_t)w->mesh.shape[w->tile.first_row + i] * GEOMETRY * PACK;
-}
-
-/* Where a component of the tile's first cell is in a state, in packs. */
-INLINE int64_t origin(const Work *w, int component) {
-  return (w->block_in_state * COMPONENTS + component) * w->mesh.slot_packs + w->tile.first_pack;
+  return w->mesh.geometry + (int64_t)w->mesh.shape[in_rings(w, i)] * GEOMETRY * PACK;
 }
 
 INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, double noise) {
@@ -105,70 +129,46 @@ INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, 
   return w;
 }
 
-INLINE void add_to_budget(const Work *w, Budget tile) {
+INLINE void add_to_budget(const Work *w, Budget gained, double weight) {
   double *through = w->step->budget + w->block * WIDTH, *sourced = through + w->step->blocks * WIDTH;
-  store(through, load(through) + tile.through);
-  store(sourced, load(sourced) + tile.sourced);
+  store(through, load(through) + weight * gained.through);
+  store(sourced, load(sourced) + weight * gained.sourced);
 }
 
 INLINE vec unless_padding(const Work *w, int i, vec x) {
-  return PACK == 1 ? x : if_positive(shared_pack(w->mesh.capacity, w->tile.first_pack + i), x, all(0));
+  return PACK == 1 ? x : if_positive(shared_pack(w->mesh.capacity, owned(w, i)), x, all(0));
 }
 
-INLINE vec is_boundary(const Work *w, int i, int f) {
-  return shared_pack(w->mesh.is_boundary, (int64_t)(w->tile.first_pack + i) * FACES + f);
-}
+INLINE vec is_boundary(const Work *w, int i, int f) { return shared_pack(w->mesh.is_boundary, owned(w, i) * FACES + f); }
 
 #define FOR_OPEN_FACES(w, i, f) \
   if ((w)->step->is_open)       \
     FOR_EACH(w, inner, i)       \
-  if (RARELY((w)->mesh.touches_boundary[(w)->tile.first_pack + i])) for (int f = 0; f < FACES; f++)
+  if (RARELY((w)->mesh.touches_boundary[owned(w, i)])) for (int f = 0; f < FACES; f++)
 
 INLINE void copy_means(const Work *w, const double *state) {
-  const double *from = state + (origin(w, 0) - w->tile.first_pack) * WIDTH;
-  const link *slot = w->mesh.slot + w->tile.first_row;
-  FOR_EACH(w, read, i) set_pack(scratch(w, MEANS), i, at(w, from, slot[i]));
+  const double *means = state + start_of(w, MEAN) * WIDTH;
+  FOR_EACH(w, read, i) {
+    if (STREAMS) fetch(means + w->mesh.slot[in_rings(w, i) + AHEAD]);
+    set_pack(scratch(w, MEANS), i, follow(means, w->mesh.slot[in_rings(w, i)], w->mesh.scattered));
+  }
 }
 
-/* H(q) = sum of c[j] phi_j(q) leaves through a face. Drift and noise are joined here, before any upwinding. */
-INLINE void outward_flux(const Work *w, link face, vec sign, vec c[SHAPES]) {
+/* H(q) = sum of c[j] phi_j(q) goes through a face. Drift and noise are joined here, before any upwinding. */
+INLINE void join_fields(const Work *w, link face, vec c[SHAPES]) {
   int is_begun[SHAPES] = {0};
   EACH(j, SHAPES) c[j] = all(0);
   EACH(k, FIELDS) {
-    vec flux = field_is_shared[k] ? follow_shared(w->field[k], face, w->mesh.scattered) : at(w, w->field[k], face);
+    if (STREAMS) fetch(w->field[k] + face + 2 * AHEAD * WIDTH);
+    vec flux = field_is_shared[k] ? at_shared(w, w->field[k], face) : at(w, w->field[k], face);
     c[field_shape[k]] = is_begun[field_shape[k]]++ ? mul_add(w->weight[k], flux, c[field_shape[k]]) : w->weight[k] * flux;
   }
-  EACH(j, SHAPES) c[j] *= sign;
 }
 
-INLINE int vertex_at(const Work *w, int i, int corner) {
-  return w->mesh.vertex[(int64_t)(w->tile.first_row + i) * FACES + corner];
-}
-
-/* The range of the means round one vertex. */
-INLINE void vertex_range(const Work *w, int vertex, vec *low, vec *high) {
-  const link *around = w->mesh.around + (int64_t)(w->tile.first_vertex + vertex) * w->mesh.valence;
-  *low = *high = at(w, scratch(w, MEANS), around[0]);
-  for (int k = 1; k < w->mesh.valence; k++) {
-    vec mean = at(w, scratch(w, MEANS), around[k]);
-    *low = least(*low, mean);
-    *high = most(*high, mean);
-  }
-}
-
-/* The same, found once for all the cells that share a vertex. */
-INLINE void find_vertex_ranges(const Work *w) {
-  FOR_EACH(w, vertices, vertex) {
-    vec low, high;
-    vertex_range(w, vertex, &low, &high);
-    set_pack(scratch(w, VERTEX_RANGES), 2 * vertex, low);
-    set_pack(scratch(w, VERTEX_RANGES), 2 * vertex + 1, high);
-  }
-}
-
-INLINE void corner_range(const Work *w, int i, int corner, vec *low, vec *high) {
-  *low = pack(scratch(w, VERTEX_RANGES), 2 * vertex_at(w, i, corner));
-  *high = pack(scratch(w, VERTEX_RANGES), 2 * vertex_at(w, i, corner) + 1);
+INLINE void outward_flux(const Work *w, int i, int f, vec c[SHAPES]) {
+  if (!JOINS_FIELDS) join_fields(w, face_of(w, i, f), c);
+  else EACH(j, SHAPES) c[j] = at(w, w->mesh.joined + j * w->mesh.face_packs * WIDTH, face_of(w, i, f));
+  EACH(j, SHAPES) c[j] *= OUTWARD(w, i, f);
 }
 
 /* Reduce `factor` until mean + factor * offset lies in [low, high]. A zero offset changes nothing. */
@@ -200,5 +200,6 @@ INLINE void check_locally(const Work *w, int i, vec updated, vec low, vec high) 
   vec excess = excess_over(updated, low, high);
   /* A source may have raised the values far above those that the tolerance was made for. */
   excess = if_less(STAGE_ROUNDING * most(magnitude(low), magnitude(high)), excess, excess, all(0));
-  if (any_less(w->tolerance, excess)) record_excess(w->step, w->block, w->tile.first_pack + i, excess);
+  if (STREAMS) excess = unless_padding(w, i, excess);
+  if (any_less(w->tolerance, excess)) record_excess(w->step, w->block, owned(w, i), excess);
 }

@@ -9,17 +9,21 @@ from ..aliases import Array
 from ..bounds import STAGE_ROUNDING
 from ..fields.terms.separated_flux import FaceTerm, SeparatedFlux
 from ..fields.terms.source import SeparatedSource
+from ..methods.program import Program
 from ..parallel import together
 from ..scheme.diffusion import Diffusion
 from ..scheme.limiters.limiter import Limiter
 from ..scheme.riemann import BISECTIONS, SAMPLES
 from ..scheme.stencil import Stencil
-from ..scheme.storage import aligned_zeros, padded
+from ..scheme.storage import aligned_zeros
 from .algebra import Algebra
 from .binding import bind, struct
 from .printer import ShapePrinter, header
+from .program import CompiledProgram
+from .rows import RowTables
+from .tables import FaceOrder
 from .term_tables import PackedRows, diffusion_parts, source_parts
-from .tiles import Tables
+from .tiles import TileTables, listed_order
 
 
 @dataclass
@@ -36,13 +40,12 @@ class _Field:
     def is_shared(self) -> bool:
         return len(self.terms) == 1
 
-    def update(self) -> bool:
+    def update(self, order: FaceOrder) -> bool:
         """Returns whether any term has new values."""
         stale = [index for index, term in enumerate(self.terms) if term.values is not self.seen[index]]
-        width = self.packed.shape[2]
         for index in stale:
-            self.seen[index] = self.terms[index].values
-            self.packed[:, index] = padded(self.terms[index].values, width).reshape(-1, width)
+            self.seen[index] = values = self.terms[index].values
+            self.packed[:, index] = (values[order.face] * order.sign).reshape(-1, self.packed.shape[2])
         return bool(stale)
 
 
@@ -60,25 +63,34 @@ class Physics:
 class Tiling:
     """The mesh as a kernel sees it."""
 
-    def __init__(self, algebra: Algebra, stencil: Stencil, physics: Physics, faces: int, tile_size: int) -> None:
-        self._physics, storage, pack, cells = physics, algebra.storage, algebra.pack, stencil.cells
+    def __init__(
+        self, algebra: Algebra, stencil: Stencil, physics: Physics, faces: FaceOrder | None, tile_size: int
+    ) -> None:
+        """Without `faces` it is a grid's rows, which order those themselves."""
+        self._physics, storage, pack, cells, limiter = (
+            physics,
+            algebra.storage,
+            algebra.pack,
+            stencil.cells,
+            physics.limiter,
+        )
         corrects = bool(physics.diffusion and physics.diffusion.is_corrected)
         has_shares = storage.degree and (physics.source or physics.ignores_divergence)
         geometry = {"MASS_SHARES": cells.mass_shares} if has_shares else {}
-        self.tables = tables = Tables(
-            physics.flux.faces, stencil, storage, physics.limiter, pack, corrects, geometry, tile_size
+        self.tables = tables = (
+            TileTables(faces, stencil, storage, limiter, pack, corrects, geometry, tile_size)
+            if faces
+            else RowTables(physics.flux.faces, stencil, storage, limiter, pack, geometry)
         )
-        self._source_rows = PackedRows(source_parts(physics.source), np.arange(cells.owned), pack)
+        self._source_rows = PackedRows(source_parts(physics.source), tables.owned, pack)
         self._diffusion_rows = PackedRows(list(diffusion_parts(physics.diffusion).values()), tables.slot, pack)
         starts = self._diffusion_rows.starts
         self.defines = {"DIFFUSION": starts[-1], **dict(zip(diffusion_parts(physics.diffusion), starts, strict=False))}
         self.defines |= tables.defines
         self.scratch_shape = tables.scratch_arrays, tables.scratch_packs, algebra.width
         self.mesh = struct("stage.h", "Mesh")().set(
-            tiles=len(tables.arrays["tile"]),
             slot_packs=storage.slots // pack,
-            face_packs=faces // pack,
-            valence=tables.valence,
+            face_packs=len(tables.faces.face) // pack,
             source=self._source_rows.array,
             diffusion=self._diffusion_rows.array,
             **tables.arrays,
@@ -90,17 +102,27 @@ class Tiling:
 
 
 class Kernel:
-    def __init__(self, algebra: Algebra, stencil: Stencil, physics: Physics) -> None:
+    def __init__(self, algebra: Algebra, stencil: Stencil, physics: Physics, streams: bool) -> None:
         self.algebra, self.stencil, self.physics, flux = algebra, stencil, physics, physics.flux
-        self.faces = -(-flux.faces.count // algebra.width) * algebra.width
+        listed = None if streams else listed_order(flux.faces, algebra.width)
+        self.tiling = Tiling(algebra, stencil, physics, listed, stencil.cells.tile_size)
+        self.face_order = self.tiling.tables.faces
+        self.faces = len(self.face_order.face)
         self.fields = self._make_fields(flux.terms, physics.has_flow)
         self.work = self.faces * (sum(not field.is_shared for field in self.fields) + 3 * physics.has_flow)
-        self.tiling = Tiling(algebra, stencil, physics, self.faces, stencil.cells.tile_size)
-        self.tiling.mesh.set(scratch=aligned_zeros(*self.tiling.scratch_shape))
+        joins = streams and not physics.has_flow and len(self.fields) > len(flux.separation.shapes)  # once a step
+        joined = aligned_zeros(len(flux.separation.shapes) * self.faces * joins)
+        self.tiling.mesh.set(scratch=aligned_zeros(*self.tiling.scratch_shape), joined=joined)
+        self._program: CompiledProgram | None = None
         self.printer = ShapePrinter()
         self._code = self.printer.function("phi", flux.separation)
         self._code += self.printer.function("source_phi", physics.source.separation if physics.source else None)
-        self.c = self.compile("uniform.c", self.tiling.defines)
+        self.c = self.compile("uniform.c", self.tiling.defines | {"JOINS_FIELDS": joins})
+
+    def program(self, program: Program) -> CompiledProgram:
+        if not self._program or self._program.program is not program:
+            self._program = CompiledProgram(program, self.stencil)
+        return self._program
 
     def compile(self, source: str, defines: dict[str, float], **arrays: Array) -> CDLL:
         headers = {"equation.h": self._header(defines, arrays), "limiter.h": self.physics.limiter.c_code}
@@ -135,6 +157,8 @@ class Kernel:
             "IGNORES_DIVERGENCE": physics.ignores_divergence,
             "SOURCE_TERMS": len(source_terms),
             "SOURCE_IS_POLYNOMIAL": not source or source.separation.degree < np.inf,
+            "JOINS_FIELDS": False,
+            "LIMITS_STAGES": physics.limiter.acts_on_stages,
             "SAMPLES": SAMPLES,
             "BISECTIONS": BISECTIONS,
             "STAGE_ROUNDING": float(STAGE_ROUNDING),

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..aliases import Array, Numbers
 from ..fields.expressions import evaluate
+from ..methods.program import Program
 from ..scheme.storage import aligned_zeros
 from .binding import address, c_terms, struct
 from .stage import Kernel
@@ -59,13 +60,13 @@ class StepData:
         self._parameters, self._is_new = parameters, True
         self._rows["excess"].fill(0)
         self._budget.fill(0)
-        self._step.set(breaches=0)
+        self._step.breaches = 0
 
     def load(self, by_member: dict[str, Array], **flags: bool) -> None:
         """Hand the kernel whatever has changed. The modes are summed once a step, unless they depend on time."""
         kernel, physics, members = self._kernel, self._kernel.physics, self.members
         for field, sums in zip(kernel.fields, self.by_member, strict=True):
-            if (field.update() or self._is_new) and len(field.terms) > 1:
+            if (field.update(kernel.face_order) or self._is_new) and len(field.terms) > 1:
                 dS = self._increments[[term.mode for term in field.terms]]
                 kernel.algebra.sum_modes(field.packed, dS, sums)
         self._is_new = False
@@ -81,17 +82,31 @@ class StepData:
         if physics.diffusion:
             self._rows["diffusivity"][:members] = physics.diffusion.diffusivity.gains(self._parameters)
             self._rows["diffusivity"] *= self._fraction
-        self._step.set(**{name: int(flag) for name, flag in flags.items()})
+        for name, flag in flags.items():
+            setattr(self._step, name, flag)
 
     def euler(self, out: Array, source: Array, terms: Sequence[tuple[float, Array]], dt: float, noise: float) -> None:
         self._kernel.c.euler(*self._structs, address(out), address(source), c_terms(terms), dt, noise)
+
+    def run(self, program: Program, registers: list[Array], dt: float, is_given: Array) -> None:
+        """All stages, from the first register, whose ghosts are filled. `is_given` says which of those stay so."""
+        compiled = self._kernel.program(program)
+        compiled.registers[:] = [*map(address, registers)]
+        compiled.is_given[:] = is_given
+        self._kernel.c.run(*self._structs, compiled.reference, dt)
 
     def limit(self, state: Array) -> None:
         self._kernel.c.limit(*self._structs, address(state))
 
     def breaches(self) -> tuple[Array, Array] | None:
         """Each member's worst breach of the local maximum principle so far, and its slot, if there is any."""
-        return (self._rows["excess"][: self.members], self._slots[: self.members]) if self._step.breaches else None
+        if not self._step.breaches:
+            return None
+        excess, slots = (
+            self._rows["excess"][: self.members],
+            self._kernel.tiling.tables.owned[self._slots[: self.members]],
+        )
+        return excess, np.where(excess > 0, slots, 0)
 
     def take_budget(self) -> Array:
         """[through the boundary or from sources, member]: the mass added since this was last called."""

@@ -5,7 +5,7 @@ import numpy as np
 from ..aliases import Array
 from ..fields.terms.source import SeparatedSource
 from ..scheme.diffusion import Diffusion
-from .tiles import by_pack
+from .tables import by_pack
 
 
 class PackedRows:

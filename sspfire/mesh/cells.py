@@ -13,8 +13,8 @@ from .ordered import mix
 from .reference import reference
 from .surface.orientation import BRANCHED, senses
 from .surface.planes import cell_frames, in_planes
+from .tiling import ONE_TILE, Tiles, tile_order
 
-ONE_TILE = 2**40, 1.0
 _HALO_DEPTH = 3  # the neighbourhood limiter's reach, so that a stage needs one exchange
 _SKEW = np.array([0.6180339887, 0.7861513778, 0.3819660113**1.5])  # a direction that no usual mesh has edges across
 _NARROW = "The periodic mesh is under three cells wide, so a cell meets a neighbour twice. Use at least three cells."
@@ -94,16 +94,18 @@ class Cells:
 
     mass_matrix: Array | None = None  # DG1's, over the capacity, if there is a weight
 
-    def __init__(self, mesh: Mesh, tile_size: int, tile_aspect: float) -> None:
+    def __init__(self, mesh: Mesh, tiles: Tiles = ONE_TILE, places: Array | None = None) -> None:
+        """`places` is [axis, Firedrake's cell], to cut the tiles by in place of the centres."""
         self.mesh, self.comm = mesh, mesh.comm
         self.reference = reference(mesh.ufl_cell().cellname)
         self.corners, self.dimension = self.reference.corners.shape
         self.is_surface = is_surface(mesh)
         self.is_curved = self.is_surface and (self.corners == 4 or has_curved_sides(mesh))  # unlike its `flat`
-        self.owned, self.tile_size = internals.owned_cells(mesh), tile_size
+        self.owned, self.tile_size = internals.owned_cells(mesh), tiles.size
         points = at_corners(mesh, mesh.coordinates).reshape(self.owned, self.corners, mesh.geometric_dimension).T
         refuse(self.comm, None if np.isfinite(points).all() else "The mesh has coordinates that are NaN or infinite.")
-        self._source = _tile_order(points.mean(axis=1), tile_size, tile_aspect)  # Firedrake's cell numbers
+        places = points.mean(axis=1) if places is None else places
+        self._source = tile_order(places, tiles)  # Firedrake's cell numbers
         vertices, owned_vertices = vertex_numbers(mesh)
         self.corner_numbers = self._anticlockwise(points.take(self._source, axis=-1), vertices)  # Firedrake's too
         vertices = self.from_corners(vertices)
@@ -125,6 +127,10 @@ class Cells:
     def from_cells(self, values: Array) -> Array:
         """Firedrake's [cell] as [owned cell]."""
         return values[self._source]
+
+    def to_cells(self, values: Array) -> Array:
+        """[..., owned cell] as Firedrake's [..., cell]."""
+        return values[..., np.argsort(self._source)]
 
     def from_corners(self, values: Array) -> Array:
         """Firedrake's [cell, corner] as [corner, owned cell]."""
@@ -213,23 +219,3 @@ class Cells:
 
 def _cross(a: Array, b: Array) -> Array:
     return a[0] * b[1] - a[1] * b[0]
-
-
-def _tile_order(centres: Array, tile_size: int, aspect: float) -> Array:
-    """Cut the cells into tiles of `tile_size`, about `aspect` times as wide as high, and sort each row by row."""
-    if centres.shape[1] == 0:
-        return np.empty(0, dtype=int)
-    centres = centres - centres.min(axis=1, keepdims=True)
-    grid = np.rint(centres * (2**24 / max(centres.max(), 1e-300))).astype(np.int64)
-    keys = [axis << 25 | other for axis, other in zip(grid, np.roll(grid, 1, axis=0), strict=True)]
-
-    def split(cells: Array) -> list[Array]:
-        widths = np.ptp(grid[:, cells[:: len(cells) // 256 + 1]], axis=1)
-        if len(cells) <= tile_size:
-            return [cells[np.argsort(keys[widths.argmax() if len(grid) == 3 else -1][cells])]]
-        axis = int(np.argmax(widths * [1, aspect] if len(grid) == 2 else widths))
-        half = -(-len(cells) // tile_size) // 2 * tile_size
-        cells = cells[np.argpartition(keys[axis][cells], half)]
-        return split(cells[:half]) + split(cells[half:])
-
-    return np.concatenate(split(np.arange(centres.shape[1])))

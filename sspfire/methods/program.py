@@ -45,6 +45,20 @@ class Program:
     instructions: tuple[Instruction, ...]
     registers: int
 
+    @property
+    def result(self) -> int:
+        return self.instructions[-1].target
+
+    def influences(self) -> list[float]:
+        """The share of what each instruction's stage adds that ends up in the new q."""
+        share, found = {self.result: 1.0}, []
+        for instruction in reversed(self.instructions):
+            whole = share.pop(instruction.target, 0.0)
+            found.append(whole * (1 - sum(weight for weight, _ in instruction.terms)))
+            for weight, register in [(found[-1], instruction.source), *((whole * w, r) for w, r in instruction.terms)]:
+                share[register] = share.get(register, 0.0) + weight
+        return found[::-1]
+
 
 def compile_program(parts: Sequence[Array], radii: Sequence[float]) -> Program:
     """The Shu-Osher form if the radii are positive, and otherwise the Butcher form."""

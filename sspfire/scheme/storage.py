@@ -69,7 +69,7 @@ class Storage:
         return self.member(state, member)[:, : self.cells.owned]
 
     def to_dofs(self, nodes: Array) -> Array:
-        return nodes.reshape(-1)[self._position]
+        return nodes.take(self._position)
 
     def read(self, state: Array, member: int) -> Array:
         values = self.owned(state, member)

@@ -1,5 +1,6 @@
 """This rank's members, and statistics over everybody's."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,8 @@ from ..engines.engine import Engine
 from ..engines.store import Reading, Store
 from ..engines.watch import Watch
 from ..parallel import Team, anywhere, gather, refuse
+
+_TINY = np.finfo(float).tiny
 
 
 def measure_everywhere(store: Store, state: Array, members: int) -> Array:
@@ -95,16 +98,21 @@ class Members:
         unknown.show(self.shown)
         return None
 
-    def mass_drift(self) -> float:
-        mass, (first, magnitude) = self.measures[2], self.first_mass
-        scale = np.where(magnitude > 0, magnitude, np.maximum(np.abs(mass), np.finfo(float).tiny))
-        return float((np.abs(mass - first) / scale).max())
+    def summary(self) -> list[float]:
+        """The worst over these members, of: -minimum, maximum, the drift of mass, and what the budget does not explain.
 
-    def mass_error(self) -> float:
-        """What the budget does not explain, as a share of its largest entry."""
-        mass, (first, magnitude) = self.measures[2], self.first_mass
-        scale = np.abs([mass, magnitude, *self.budget]).max(axis=0, initial=np.finfo(float).tiny)
-        return float((np.abs(mass - first - self.budget.sum(axis=0)) / scale).max())
+        Then the sums of the budget's two parts.
+        """
+        (low, high, mass), (first, magnitude), (through, sourced) = self.measures, self.first_mass, self.budget
+        with np.errstate(invalid="ignore"):
+            change, size = mass - first, np.maximum(np.abs(mass), _TINY)
+            largest = np.maximum(np.maximum(size, magnitude), np.maximum(np.abs(through), np.abs(sourced)))
+            drift, error = change / np.where(magnitude > 0, magnitude, size), (change - (through + sourced)) / largest
+            worst = np.array([-low, high, np.abs(drift), np.abs(error)]).max(axis=1).tolist()
+        if not math.isfinite(sum(worst)):
+            is_lost = not np.isfinite(self.measures).all()
+            worst = [math.inf if is_lost or math.isnan(each) else each for each in worst]
+        return worst + self.budget.sum(axis=1).tolist()
 
     def values(self) -> Array:
         unknown, values = self.store.unknown, np.empty((len(self.shown), self.count))

@@ -1,6 +1,5 @@
 """An ensemble on its way: its members, its clock, and what is known of its bounds."""
 
-import math
 import warnings
 from dataclasses import replace
 
@@ -69,7 +68,8 @@ class Run:
             self.members.show()
             self.engine.set_time(self.clock.t)
         is_proved = not self.setup.substeps or self._is_proved(trial)
-        counts = trial.is_retried.sum(), np.count_nonzero(trial.excess), *trial.substeps.sum(axis=1) - [len(dS), 0]
+        substeps, local = trial.substeps.sum(axis=1).tolist()
+        counts = np.count_nonzero(trial.is_retried), np.count_nonzero(trial.excess), substeps - len(dS), local
         self._share(counts, unproved=not is_proved)
 
     def snapshot(self, copy: bool = True) -> Snapshot:
@@ -205,19 +205,16 @@ class Run:
 
         After a step, `counts` has its retries, violations, further substeps and members that went cell by cell.
         """
-        members, tally, mine = self.members, self.tally, self._local_guarantee
-        low, high = members.measures[0].min(), members.measures[1].max()
-        if not np.isfinite(members.measures).all():
-            low, high = -math.inf, math.inf
-        with np.errstate(invalid="ignore"):
-            changes = members.mass_drift(), members.mass_error() if self.engine.has_budget else 0.0
-        drift, error = (change if math.isfinite(change) else math.inf for change in changes)
-        row = [-low, high, drift, -mine.safe_dt, not mine.holds, error, unproved]
-        groups = gather(self.team.across, [*row, *members.budget.sum(axis=1), *(counts or (0, 0, 0, 0))])
-        worst, total = groups.max(axis=0).tolist(), groups[:, len(row) :].sum(axis=0).tolist()
+        tally, mine, across = self.tally, self._local_guarantee, self.team.across
+        low, high, drift, error, *budget = self.members.summary()
+        worst = [low, high, drift, -mine.safe_dt, not mine.holds, error if self.engine.has_budget else 0.0, unproved]
+        total = [*budget, *(counts or (0, 0, 0, 0))]
+        if across.size > 1:
+            groups = gather(across, worst + total)
+            worst, total = groups[:, : len(worst)].max(axis=0).tolist(), groups[:, len(worst) :].sum(axis=0).tolist()
         self.budget = total[0] / self.team.count, total[1] / self.team.count  # the mean over members
         self.present = -worst[0], worst[1], worst[2]  # the minimum, the maximum and the drift of mass
-        self.guarantee = replace(mine, safe_dt=-worst[3], holds=not worst[4]) if len(groups) > 1 else mine
+        self.guarantee = replace(mine, safe_dt=-worst[3], holds=not worst[4]) if across.size > 1 else mine
         self.tally = Tally(
             minimum=min(tally.minimum, -worst[0]),
             maximum=max(tally.maximum, worst[1]),

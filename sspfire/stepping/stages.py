@@ -18,6 +18,9 @@ def run_stages(program: Program, step: Step, registers: list[Array], t: float, d
 
     `length` is the time that passes, if the step takes only a fraction of dt.
     """
+    if step.is_uninterrupted:  # kernels/uniform.c has the same loop
+        step.run(program, registers, dt)
+        return registers[program.result]
     length = length or dt
     for instruction in program.instructions:
         out, source, euler = registers[instruction.target], registers[instruction.source], instruction.euler

@@ -144,7 +144,12 @@ def test_disconnected_basins_do_not_feel_each_other():
         (lambda: torus(8), "FFT"),
         (lambda: fd.PeriodicRectangleMesh(12, 5, 2, 1), "FFT"),
         (lambda: distorted(torus(8), 0.02), "cholesky"),
-        (lambda: fd.UnitSquareMesh(8, 8), "cholesky"),
+        (lambda: fd.UnitSquareMesh(8, 8), "sine transforms"),
+        (lambda: fd.RectangleMesh(13, 6, 1, 3, quadrilateral=True), "sine transforms"),
+        (lambda: fd.PeriodicRectangleMesh(9, 14, 2, 1, direction="x", quadrilateral=True), "FFT and sine transforms"),
+        (lambda: fd.PeriodicRectangleMesh(9, 7, 1, 1, direction="y"), "FFT and sine transforms"),
+        (lambda: fd.UnitSquareMesh(8, 8, diagonal="crossed"), "cholesky"),
+        (lambda: fd.UnitSquareMesh(8, 2), "cholesky"),
     ],
 )
 def test_the_default_solver_agrees_with_a_krylov_method(mesh, solver):
@@ -156,9 +161,31 @@ def test_the_default_solver_agrees_with_a_krylov_method(mesh, solver):
     assert_allclose(values, expected, atol=1e-11)
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("radius", [None, 0.3])
+def test_transforms_are_exact_between_walls(radius):
+    """Long cells turn the sign of the short waves' coupling between rows."""
+    for direction, members, compiled in [("x", 1, True), ("y", 4, True), ("x", 1, False), (None, 3, True)]:
+        if direction:
+            mesh = fd.PeriodicRectangleMesh(21, 5, 1, 1, direction=direction, quadrilateral=True)
+        else:
+            mesh = fd.UnitSquareMesh(5, 22, quadrilateral=True)
+        q = field(mesh, 10 * square(mesh), int(members == 4))
+        options = {
+            "circulation": {{"x": 4, "y": 2}[direction]: 0.7} if direction else None,
+            "deformation_radius": radius,
+        }
+        (values, report), (expected, _) = (
+            final_values(SALTEuler(q, solver_parameters=solver, compiled=compiled, **options), 0.01, 2, members=members)
+            for solver in (None, {"pc_type": "cholesky"})
+        )
+        assert "sine transforms" in report.text
+        assert_allclose(values, expected, rtol=0, atol=1e-11)
+
+
 def test_multigrid_is_chosen_where_a_factorisation_would_not_fit(monkeypatch):
     monkeypatch.setattr("sspfire.inversion.poisson.machine_memory", lambda: 1000)
-    assert "gamg" in final_values(SALTEuler(field(fd.UnitSquareMesh(8, 8), 1.0)), 0.01, 1)[1].text
+    assert "gamg" in final_values(SALTEuler(field(distorted(fd.UnitSquareMesh(8, 8), 0.02), 1.0)), 0.01, 1)[1].text
 
 
 def test_command_line_options_are_honoured():

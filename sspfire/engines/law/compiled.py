@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...aliases import Array, Function, Mesh
+from ...aliases import Array, Function
 from ...bounds import SHARE_ROUNDING
 from ...fields.terms.separated_flux import SeparatedFlux
 from ...fields.terms.source import SeparatedSource
@@ -12,21 +12,20 @@ from ...kernels.local import LocalKernel
 from ...kernels.shares import ShareKernel
 from ...kernels.stage import Kernel, Physics
 from ...kernels.step_data import StepData
-from ...mesh import internals
-from ...mesh.cells import is_surface
+from ...methods.program import Program
 from ...parallel import gather, together
 from ...scheme.levels import levels_for
 from ...scheme.storage import Storage
 from ..engine import Step, Terms
 from ..watch import Watch
 from .engine import MeshEngine
+from .layout import choose_layout
 from .model import Model
 from .plan import Plan
 from .shares import value_ranges
 from .step import MeshStep
 from .store import MeshStore
 
-_TILE_VALUES = 4096  # with its rings and scratch arrays, a tile then takes about 300 kB
 _REMEMBERED = 64
 
 
@@ -37,17 +36,20 @@ class CompiledEngine(MeshEngine):
         with together(comm):
             width = vector_width()
         width = min(comm.allgather(width))
-        lanes = _lanes(problem.mesh, members, width)
-        # A vector that runs over cells must be gathered at the end of a row, so it wants long rows.
-        model = Model(plan, (_TILE_VALUES // lanes, 1.4 if lanes > 1 else 12.0), lanes)
-        super().__init__(model, f"compiled, with vectors over {'members' if lanes == width else 'cells'}")
+        cells, lanes, streams = choose_layout(problem, members, width)
+        model = Model(plan, cells, lanes)
+        streams = streams and not (model.diffusion and model.diffusion.is_corrected)
+        vectors = "along the rows of a grid" if streams else "over members" if lanes == width else "over cells"
+        super().__init__(model, f"compiled, with vectors {vectors}")
         flux, source = model.flux, model.source
         assert isinstance(flux, SeparatedFlux) and isinstance(source, SeparatedSource | None)
         scheme = model.limiter, problem.scheme.riemann, bool(model.flow), model.ignores_divergence
         algebra = Algebra(model.storage, width)
-        self._kernel = Kernel(algebra, model.stencil, Physics(flux, source, model.diffusion, *scheme))
+        self._kernel = Kernel(algebra, model.stencil, Physics(flux, source, model.diffusion, *scheme), streams)
         self.store = _CompiledStore(problem.q, model.storage, algebra)
         self.work = self._kernel.work
+        if model.flow:
+            model.flow.follow(algebra, self._kernel.face_order)
         self._data: dict[int, StepData] = {}  # by the number of members
         self._slopes: dict[object, Array] = {}
         if model.flow or model.has_time:
@@ -81,14 +83,6 @@ class CompiledEngine(MeshEngine):
         return np.stack([self._slopes[key] for key in keys], axis=-1)
 
 
-def _lanes(mesh: Mesh, members: int, width: int) -> int:
-    """The members in a vector. Vectors over cells waste no lane, but must be gathered unless cells lie in rows."""
-    heights = internals.data(mesh.coordinates).reshape(-1, mesh.geometric_dimension)[:, -1]
-    in_rows = mesh.ufl_cell().cellname == "quadrilateral" and 16 * len(np.unique(heights)) <= len(heights)
-    cost_over_cells = 1.3 if all(mesh.comm.allgather(in_rows)) and not is_surface(mesh) else 2
-    return width if -(-members // width) * width < cost_over_cells * members else 1
-
-
 class _CompiledStore(MeshStore):
     def __init__(self, q: Function, storage: Storage, algebra: Algebra) -> None:
         super().__init__(q, storage)
@@ -114,6 +108,16 @@ class _CompiledStep(MeshStep):
         self._data.euler(out, source, terms, dt, noise)
         self._take_findings(out, source, terms)
 
+    @property
+    def is_uninterrupted(self) -> bool:
+        model = self.model
+        return model.cells.comm.size == 1 and not (model.has_time or model.flow or self.watch.checks_shares)
+
+    def run(self, program: Program, registers: list[Array], dt: float) -> None:
+        self.model.surround(registers[0])
+        self._data.run(program, registers, dt, self.model.inflow.is_active)
+        self._take_findings(registers[program.result], registers[0], ())
+
     def cell_by_cell(self, out: Array, source: Array, t: float) -> Array:
         model, dt, kernel = self.model, self.watch.dt, self._engine.local_kernel
         assert kernel
@@ -129,7 +133,7 @@ class _CompiledStep(MeshStep):
 
     def solve_flow(self, source: Array) -> None:
         assert self.model.flow
-        self.model.flow.write_face_fluxes(self._algebra, source, len(self.dS), self._data.by_member[0])
+        self.model.flow.write_face_fluxes(source, len(self.dS), self._data.by_member[0])
 
     def cell_shares(self, source: Array, dt: float, noise: float, by_cell: bool) -> Array:
         engine = self._engine

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...aliases import Array, Numbers
 from ...bounds import STAGE_ROUNDING
-from ...mesh.cells import ONE_TILE
+from ...mesh.cells import Cells
 from ...scheme.limiters.limiter import hull
 from ...scheme.riemann import CellFlux, Flux
 from ...scheme.sources import sourced
@@ -23,7 +23,7 @@ from .store import MeshStore
 
 class FormsEngine(MeshEngine):
     def __init__(self, plan: Plan) -> None:
-        super().__init__(Model(plan, ONE_TILE, lanes=1), f"forms, because {plan.reason}")
+        super().__init__(Model(plan, Cells(plan.problem.mesh), lanes=1), f"forms, because {plan.reason}")
         self.store = MeshStore(plan.problem.q, self.model.storage)
         self.work, self.why_not_local = 2 * self.store.size, "the stages run as forms"
 

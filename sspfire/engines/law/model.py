@@ -37,13 +37,12 @@ class Model:
     _unchecked: Sequence[object] = ()
     invariants: Invariants | None = None  # of the sources
 
-    def __init__(self, plan: Plan, tile: tuple[int, float], lanes: int) -> None:
-        """`tile` is the number of cells in one, and its aspect."""
+    def __init__(self, plan: Plan, cells: Cells, lanes: int) -> None:
         self.problem = problem = plan.problem
         self.limiter, self.varying, self.bounds = problem.scheme.limiter, plan.varying, plan.bounds
         self.time, self.is_crossed, self.ignores_divergence = 0.0, False, problem.divergence == "ignore"
         self.set_time(0.0)
-        self.cells = Cells(problem.mesh, *tile)
+        self.cells = cells
         self.faces = Faces(self.cells)
         evaluator, space, weight = Evaluator(self.faces), problem.q.function_space(), ufl.as_ufl(problem.weight)
         if weight != 1 or self.cells.is_curved:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ...aliases import Array
-from ...mesh.faces import Faces
 from ...mesh.ordered import mix
 from ..stencil import Stencil
 from .limiter import Limiter, differences, hull, largest_factor, neighbour_ranges
@@ -19,7 +18,7 @@ class Face(Limiter):
         ranges = np.where(stencil.is_boundary, near[:, None, :count], across)
         return offsets * largest_factor(offsets, ranges - means[:count])
 
-    def c_defines(self, faces: Faces, stencil: Stencil) -> dict[str, float]:
+    def c_defines(self, stencil: Stencil) -> dict[str, float]:
         return {"HAS_RANGES": True}
 
     def c_geometry(self, stencil: Stencil) -> dict[str, Array]:

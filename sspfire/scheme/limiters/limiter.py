@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from ...aliases import Array
-from ...mesh.faces import Faces
 from ...mesh.ordered import mix
 from ..stencil import Stencil
 
@@ -30,7 +29,7 @@ class Limiter:
     def c_code(self) -> str:
         return Path(inspect.getfile(type(self))).with_suffix(".h").read_text()
 
-    def c_defines(self, faces: Faces, stencil: Stencil) -> dict[str, float]:
+    def c_defines(self, stencil: Stencil) -> dict[str, float]:
         return {}
 
     def c_geometry(self, stencil: Stencil) -> dict[str, Array]:

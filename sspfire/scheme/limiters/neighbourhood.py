@@ -3,7 +3,6 @@
 import numpy as np
 
 from ...aliases import Array
-from ...mesh.faces import Faces
 from ...mesh.ordered import mix
 from ...parallel import anywhere
 from ..stencil import Stencil
@@ -24,17 +23,13 @@ class Neighbourhood(Limiter):
         owned, near = stencil.cells.owned, neighbour_ranges(stencil, means)
         return widened(near[:, :owned], near[:, stencil.neighbour[:, :owned]])
 
-    def c_defines(self, faces: Faces, stencil: Stencil) -> dict[str, float]:
-        return {"IS_GRID": _is_grid(faces, stencil), "HAS_RANGES": True}
+    def c_defines(self, stencil: Stencil) -> dict[str, float]:
+        return {"HAS_RANGES": True} | (_regularity(stencil) if stencil.cells.corners == 4 else {})
 
 
-def _is_grid(faces: Faces, stencil: Stencil) -> bool:
-    """Whether the cells that need slopes have the centred differences and face directions of equal parallelograms."""
-    cells = stencil.cells
-    if cells.corners != 4 or anywhere(cells.comm, len(faces.boundary)):
-        return False
-    centred = (np.eye(4) - np.roll(np.eye(4), 2, axis=0)) / 4
-    is_centred = (stencil.to_faces == centred[..., None]).all(axis=(0, 1))
-    sloped = is_centred[: cells.owned] & is_centred[cells.neighbour[:, : cells.owned]]
-    # All ranks must agree, because the two kernels flush subnormal numbers at different points.
-    return not anywhere(cells.comm, not sloped.all() or (faces.sign.T != [-1, -1, 1, 1]).any())
+def _regularity(stencil: Stencil) -> dict[str, float]:
+    """Whether the offsets at opposite faces are opposite and come from those two neighbours alone, and do so evenly."""
+    comm, weights = stencil.cells.comm, stencil.to_faces[..., : stencil.cells.owned]
+    is_askew = weights[0, 1::2].any() or weights[1, ::2].any() or (np.abs(weights[:2] + weights[2:]) > 1e-14).any()
+    is_uneven = (weights != (np.eye(4) - np.roll(np.eye(4), 2, axis=0))[..., None] / 4).any()
+    return {"IS_RECTANGULAR": not anywhere(comm, is_askew), "IS_CENTRED": not anywhere(comm, is_uneven)}

@@ -10,7 +10,7 @@ INLINE void limit_tile(const Work *w, double *state) {
   FOR_EACH(w, inner, i) {
     vec mean = pack(scratch(w, MEANS), i), factor = all(1), offset[FACES], low, high, size = all(0);
     EACH(v, FACES) {
-      offset[v] = pack(state, origin(w, OFFSET + v) + i);
+      offset[v] = pack(state, in_state(w, OFFSET + v, i));
       size = most(size, magnitude(offset[v]));
     }
     EACH(v, FACES) {
@@ -19,7 +19,7 @@ INLINE void limit_tile(const Work *w, double *state) {
       free_on_boundary(w, i, v, &low, &high);
       factor = keep_within(factor, mean, offset[v], low, high);
     }
-    EACH(v, FACES) set_pack(state, origin(w, OFFSET + v) + i, factor * offset[v]);
+    EACH(v, FACES) set_pack(state, in_state(w, OFFSET + v, i), factor * offset[v]);
   }
 }
 

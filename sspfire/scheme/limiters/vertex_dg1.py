@@ -3,7 +3,6 @@
 import numpy as np
 
 from ...aliases import Array
-from ...mesh.faces import Faces
 from ..stencil import Stencil
 from .limiter import Limiter, corner_ranges, largest_factor, widened
 
@@ -27,7 +26,7 @@ class VertexDG1(Limiter):
         cells, own = stencil.cells, np.eye(stencil.cells.corners)
         return own if cells.dimension == 1 else (own + np.roll(own, 1, axis=0)) / 2, cells.mass_shares[:, : cells.owned]
 
-    def c_defines(self, faces: Faces, stencil: Stencil) -> dict[str, float]:
+    def c_defines(self, stencil: Stencil) -> dict[str, float]:
         return {"ROUNDED_ZERO": _ROUNDED_ZERO}
 
     def c_geometry(self, stencil: Stencil) -> dict[str, Array]:

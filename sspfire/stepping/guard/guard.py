@@ -47,7 +47,7 @@ class Guard:
 
     def commit(self, trial: Trial) -> None:
         members = self.members
-        self._spare[self.trials.program.instructions[-1].target - 1] = members.state
+        self._spare[self.trials.program.result - 1] = members.state
         members.state, members.ranges, members.measures = trial.state, trial.ranges, trial.measures
         members.budget = members.budget + trial.budget
 

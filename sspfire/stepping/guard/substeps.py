@@ -32,7 +32,7 @@ class Substeps:
         if (counts == 1).all():
             trial = trials.whole(batch, spare, step)
         else:
-            trial = trials.blank(spare[trials.program.instructions[-1].target - 1], count)
+            trial = trials.blank(spare[trials.program.result - 1], count)
             is_local = (counts > 1) & (self._choice == "local" and not self.why_not_local(stage))
             self._cell_by_cell(trial, batch, np.flatnonzero(is_local))
             self._evenly(trial, batch, np.flatnonzero(~is_local), counts)
@@ -67,7 +67,7 @@ class Substeps:
 
     def _together(self, trial: Trial, batch: Batch, members: Array, counts: Array) -> None:
         trials, store, engine = self._trials, self._trials.store, self._trials.engine
-        registers, last = [batch.state, *trials.registers(len(members))], trials.program.instructions[-1].target
+        registers, last = [batch.state, *trials.registers(len(members))], trials.program.result
         is_steady = engine.keeps == "range" and not engine.has_time  # so one watch serves many substeps
         done, so_far, length = 0, None, batch.dt / counts[0]
         while len(counts):

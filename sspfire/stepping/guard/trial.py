@@ -97,20 +97,24 @@ class Trials:
         gained = step.budget(state)
         budget = np.zeros((2, count)) if gained is None else gather(store.unknown.comm, gained).sum(axis=0)
         measures, allowed = measure_everywhere(store, state, count), watch.allowed
-        allowed = np.array([np.maximum(allowed[0], self.bounds[0]), np.minimum(allowed[1], self.bounds[1])])
+        if self.bounds != (-np.inf, np.inf):
+            allowed = np.array([np.maximum(allowed[0], self.bounds[0]), np.minimum(allowed[1], self.bounds[1])])
         excess = np.maximum(allowed[0] - measures[0], measures[1] - allowed[1])
-        scale = watch.scale if watch.kept is None else np.fmax(watch.scale, np.abs(measures[:2]).max(axis=0))
-        excess[excess <= RANGE_ROUNDING * np.maximum(scale, self._finite_bound)] = 0
+        if np.count_nonzero(np.maximum(excess, 0, out=excess)):
+            scale = watch.scale if watch.kept is None else np.fmax(watch.scale, np.abs(measures[:2]).max(axis=0))
+            excess[excess <= RANGE_ROUNDING * np.maximum(scale, self._finite_bound)] = 0
         for part, bounds in self.by_part:
             excess = np.maximum(excess, _outside(*self._extremes(state[part]), bounds))
-        excess = np.maximum(excess, gather(store.unknown.comm, watch.excess).max(axis=0))
-        excess[~np.isfinite(measures).all(axis=0)] = np.inf
+        for on_rank in gather(store.unknown.comm, watch.excess):
+            np.maximum(excess, on_rank, out=excess)
+        if np.count_nonzero(is_lost := ~np.isfinite(measures)):
+            excess[is_lost.any(axis=0)] = np.inf
         ranges = watch.ranges if watch.keeps == "range" else reached(store, state, watch.ranges, measures)
         found = excess, np.array([watch.excess, watch.dof]), watch.shares, budget
         substeps = np.zeros((2, count))
         substeps[0] = 1
         return Trial(
-            state, ranges, measures, allowed, watch.proved.copy(), *found, substeps, np.zeros(count, dtype=bool)
+            state, ranges, measures, allowed.copy(), watch.proved.copy(), *found, substeps, np.zeros(count, dtype=bool)
         )
 
     def blank(self, state: Array, count: int) -> Trial:

@@ -1,0 +1,39 @@
+"""The tables of flow.c."""
+
+from ctypes import byref
+
+import numpy as np
+
+from ..aliases import Array, Sparse
+from ..scheme.storage import padded
+from .algebra import Algebra
+from .binding import address, bind, struct
+from .tables import Links, by_pack, shared_rows
+
+
+class FlowKernel:
+    def __init__(self, algebra: Algebra, mass: Sparse, ends: Array) -> None:
+        """`ends` is [face, first or last]."""
+        pack, lanes, lengths = algebra.pack, algebra.storage.lanes, np.diff(mass.indptr)
+        self._c = bind("flow.c", algebra.width, lanes)
+        is_used = np.arange(lengths.max(initial=1)) < lengths[:, None]
+        column, weight = np.zeros(is_used.shape, dtype=np.int32), np.zeros(is_used.shape)
+        column[is_used], weight[is_used] = mass.indices, mass.data
+        (weights, kind), links = shared_rows(by_pack(weight.T, pack)), Links(pack, 1)
+        tables = struct("flow.c", "Tables")().set(
+            rows=len(lengths),
+            width=is_used.shape[1],
+            face_packs=len(ends) // pack,
+            column=links(padded(column.T, pack)) * lanes,
+            kind=kind,
+            weight=weights,
+            ends=links(ends.T),
+            scattered=links.scattered,
+        )
+        self._tables = byref(tables)
+
+    def right_sides(self, state: Array, out: Array) -> None:
+        self._c.right_sides(self._tables, len(out), address(state), state[0, ..., 0].size, address(out))
+
+    def differences(self, psi: Array, out: Array) -> None:
+        self._c.differences(self._tables, len(psi), address(psi), psi.shape[1], address(out))
