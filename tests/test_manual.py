@@ -18,7 +18,8 @@ def code_of(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
-    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    for name in ("meshes", "demos"):
+        (tmp_path / name).symlink_to(ROOT / name)
     monkeypatch.chdir(tmp_path)
     exec(compile(code_of(page), page.name, "exec"), names := {})
     report = names["stepper"].report()

@@ -1,4 +1,4 @@
-"""Build the wheel, install it outside the checkout, and run the README's script from it."""
+"""Install outside the checkout, from the wheel and from a git URL, and run the README's script from each."""
 
 import os
 import re
@@ -12,13 +12,17 @@ CHECKOUT = Path(__file__).resolve().parents[1]
 AFTERWARDS = """
 assert sspfire.__file__.startswith(sys.argv[1]), sspfire.__file__
 assert "compiled, " in stepper.report().text and stepper.report().guaranteed
+euler = sspfire.SALTEuler(q, sspfire.smooth_modes(mesh, 2, length=100, diffusivity=4))
+flow = sspfire.StochasticStepper(euler, sspfire.SSP22(), 0.01, sspfire.TwoPoint(0), 4, substeps="auto")
+sspfire.TemperedFilter(flow).assimilate(sspfire.Observation(0.02, [(400, 500)], [0.5], 0.5))
+assert flow.report().guaranteed
 """
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        source, site = folder / "source", folder / "site"
+        source = folder / "source"
         # From a copy, so that the build neither litters the checkout nor packs what an earlier one left there.
         shutil.copytree(CHECKOUT, source, ignore=shutil.ignore_patterns(".*", "build", "results", "*.egg-info"))
         environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
@@ -26,14 +30,16 @@ def main() -> None:
         def python(*arguments: str | Path, **variables: str) -> None:
             subprocess.run([sys.executable, *arguments], cwd=folder, env=environment | variables, check=True)
 
+        for command in ("init -q", "add .", "-c user.name=sspfire -c user.email= commit -q -m check"):
+            subprocess.run(["git", "-C", source, *command.split()], check=True)
         python("-m", "pip", "wheel", "--quiet", "--no-deps", source)
         (wheel,) = folder.glob("sspfire-*.whl")
-        python("-m", "pip", "install", "--quiet", "--no-deps", "--target", site, wheel)
         script = re.findall(r"```python\n(.*?)```", (CHECKOUT / "README.md").read_text("utf-8"), re.DOTALL)[0]
-        python(
-            "-c", f"import sys\n{script}{AFTERWARDS}", site, PYTHONPATH=str(site), SSPFIRE_CACHE=str(folder / "cache")
-        )
-        print(f"The README's script runs from {wheel.name}.")
+        for way, origin in {"wheel": str(wheel), "git": f"git+{source.as_uri()}"}.items():
+            site, cache = folder / way, str(folder / f"{way} cache")
+            python("-m", "pip", "install", "--quiet", "--no-deps", "--target", site, origin)
+            python("-c", f"import sys\n{script}{AFTERWARDS}", site, PYTHONPATH=str(site), SSPFIRE_CACHE=cache)
+            print(f"The README's script and both filters run from the {way} installation.")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from ..aliases import Array, BoundaryKey, Constant, Expr, Function, Index, Optio
 from ..fields.expressions import Inputs, stale_inputs
 from ..kernels.algebra import Algebra
 from ..kernels.flow import FlowKernel
-from ..kernels.tables import FaceOrder
+from ..kernels.tables.common import FaceOrder
 from ..mesh import internals
 from ..mesh.cells import Cells
 from ..mesh.faces import Faces

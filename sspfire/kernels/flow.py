@@ -8,7 +8,7 @@ from ..aliases import Array, Sparse
 from ..scheme.storage import padded
 from .algebra import Algebra
 from .binding import address, bind, struct
-from .tables import Links, by_pack, shared_rows
+from .tables.common import Links, by_pack, shared_rows
 
 
 class FlowKernel:

@@ -11,7 +11,7 @@ from ..scheme.storage import aligned_zeros
 from .binding import struct
 from .stage import Kernel, Tiling
 from .step_data import StepData
-from .tiles import TileTables
+from .tables.tiles import TileTables
 
 _START, _SUM, _STATES = 0, 3, 6  # as in local.c
 _NEVER = 2.0  # as the length of a substep, for padding

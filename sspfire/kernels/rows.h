@@ -1,4 +1,4 @@
-/* Through a grid, row by row, with neighbours at fixed distances. rows.py makes the records.
+/* Through a grid, row by row, with neighbours at fixed distances. tables/rows.py makes the records.
 
    Scratch is a ring of rows. Each pass works one row ahead of the next, so no row is prepared twice. */
 

@@ -8,8 +8,8 @@ from ..aliases import Array
 from .binding import address, struct
 from .stage import Kernel
 from .step_data import StepData
-from .tables import shared_rows
-from .term_tables import PackedRows
+from .tables.common import shared_rows
+from .tables.terms import PackedRows
 
 
 class ShareKernel:

@@ -20,10 +20,10 @@ from .algebra import Algebra
 from .binding import bind, struct
 from .printer import ShapePrinter, header
 from .program import CompiledProgram
-from .rows import RowTables
-from .tables import FaceOrder
-from .term_tables import PackedRows, diffusion_parts, source_parts
-from .tiles import TileTables, listed_order
+from .tables.common import FaceOrder
+from .tables.rows import RowTables
+from .tables.terms import PackedRows, diffusion_parts, source_parts
+from .tables.tiles import TileTables, listed_order
 
 
 @dataclass

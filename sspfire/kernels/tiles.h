@@ -1,4 +1,4 @@
-/* Through any mesh, tile by tile, each with the rings of cells round it. tiles.py fills the tables. */
+/* Through any mesh, tile by tile, each with the rings of cells round it. tables/tiles.py fills the tables. */
 
 #define FOR_EACH(w, set, i) for (int n_ = 0, i; n_ < (w)->tile.set && (i = IS_LOCAL ? (w)->listed.set[n_] : n_, 1); n_++)
 #define FOR_WALLS(w, wall) for (const Wall *wall = 0; wall;) /* the tables lead back from them */

@@ -7,8 +7,8 @@ import numpy as np
 from ...aliases import Mesh
 from ...mesh import internals
 from ...mesh.cells import Cells, is_surface
-from ...mesh.grid import grid_places, is_grid, is_upright
 from ...mesh.tiling import Tiles
+from ...scheme.grid import grid_places, is_grid, is_upright
 from .problem import Problem
 
 _TILE_VALUES = 4096  # with its rings and scratch arrays, a tile then takes about 300 kB

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..aliases import Array
-from ..mesh.faces import Faces
-from ..scheme.limiters.limiter import Limiter
-from ..scheme.stencil import Stencil
-from ..scheme.storage import Storage, padded
-from .binding import records
-from .tables import FaceOrder, Links, Tables, distinct
+from ...aliases import Array
+from ...mesh.faces import Faces
+from ...scheme.limiters.limiter import Limiter
+from ...scheme.stencil import Stencil
+from ...scheme.storage import Storage, padded
+from ..binding import records
+from .common import FaceOrder, Links, Tables, distinct
 
 
 def listed_order(faces: Faces, width: int) -> FaceOrder:

@@ -6,14 +6,14 @@ ragged edges of a rank's part need no code of their own.
 
 import numpy as np
 
-from ..aliases import Array
-from ..mesh.faces import Faces
-from ..mesh.grid import EAST, NORTH, SOUTH, STEPS, WEST, grid_places
-from ..scheme.limiters.limiter import Limiter
-from ..scheme.stencil import Stencil
-from ..scheme.storage import Storage
-from .binding import records
-from .tables import FaceOrder, Links, Tables
+from ...aliases import Array
+from ...mesh.faces import Faces
+from ...scheme.grid import EAST, NORTH, SOUTH, STEPS, WEST, grid_places
+from ...scheme.limiters.limiter import Limiter
+from ...scheme.stencil import Stencil
+from ...scheme.storage import Storage
+from ..binding import records
+from .common import FaceOrder, Links, Tables
 
 _STRIP = 128  # columns, so that the rows in use stay in the first cache
 _REACH = 3  # of a stage, in cells

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..aliases import Array
-from ..fields.terms.source import SeparatedSource
-from ..scheme.diffusion import Diffusion
-from .tables import by_pack
+from ...aliases import Array
+from ...fields.terms.source import SeparatedSource
+from ...scheme.diffusion import Diffusion
+from .common import by_pack
 
 
 class PackedRows:

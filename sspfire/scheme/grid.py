@@ -5,9 +5,9 @@ import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from ..aliases import Array
+from ..mesh.cells import Cells
+from ..mesh.graphs import components
 from ..parallel import anywhere
-from .cells import Cells
-from .graphs import components
 
 SOUTH, EAST, NORTH, WEST = range(4)  # a cell's faces
 STEPS = np.array([[-1, 0], [0, 1], [1, 0], [0, -1]])  # [face, row or column]

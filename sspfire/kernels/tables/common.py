@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Array, Numbers
-from ..scheme.limiters.limiter import Limiter
-from ..scheme.stencil import Stencil
-from ..scheme.storage import padded
+from ...aliases import Array, Numbers
+from ...scheme.limiters.limiter import Limiter
+from ...scheme.stencil import Stencil
+from ...scheme.storage import padded
 
 
 class FaceOrder(NamedTuple):

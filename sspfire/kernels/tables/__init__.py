@@ -1,0 +1,1 @@
+"""The mesh and the terms, laid out for the kernels."""
