@@ -52,6 +52,7 @@ def test_no_demo_is_left_out():
     assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {*SMALL, "shared"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 def test_on_one_rank(name, run_demo, folder, capfd):
     check(name, names := run_demo(name), folder)

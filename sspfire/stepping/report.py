@@ -60,16 +60,19 @@ def make_report(run: Run, policy: str) -> Report:
     )
     budget += f"the error is {tally.mass_error:.2g}"
     is_open = run.engine.is_open or any(analysis["changes_mass"] for analysis in run.analyses)
+    mass = f"{'changed' if is_open else 'drifted'} by {tally.mass_drift:.2g} of the first"
+    mass += ", or grew from none" * (is_open and tally.mass_drift == 1)  # then it is measured against itself
+    times = f"{len(run.analyses)} time{'s' * (len(run.analyses) > 1)}"
     filters = " and ".join(sorted({analysis["filter"] for analysis in run.analyses}))
     substeps = 1 + tally.further_substeps / max(count * clock.step, 1)
     rows = [
         ("stages", run.engine.description),
         *([("steps", _division(run, substeps))] if setup.substeps else []),
         ("range", f"[{tally.minimum:.15g}, {tally.maximum:.15g}] over all steps and members"),
-        ("mass", f"{'changed' if is_open else 'drifted'} by {tally.mass_drift:.2g} of the first"),
+        ("mass", mass),
         *([("budget", budget)] if run.engine.has_budget and is_open else []),
         *run.engine.notes,
-        *([("data", f"{filters} used observations at {len(run.analyses)} times")] if filters else []),
+        *([("data", f"{filters} used observations at {times}")] if filters else []),
         ("bounds", verdict),
         *(("", f"{number}. {condition}") for number, condition in enumerate(guarantee.conditions, 1)),
         ("guard", guard),

@@ -118,6 +118,7 @@ def masses(stepper, weight=1):
     return [[fd.assemble(weight * f[index] * dx) for index in np.ndindex(f.ufl_shape)] for f in members]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:At t")
 @pytest.mark.parametrize("sigma", [0.2, 1e-9])
 def test_mass_and_corners_are_kept_with_a_depth(degree, compiled, sigma):
@@ -146,6 +147,7 @@ def test_the_report_counts_the_mass_that_an_analysis_adds():
     assert (report.retries, tracker.diagnostics.log_evidence) == (0, None)
 
 
+@pytest.mark.slow
 def test_a_mixed_space_with_other_elements_than_lagrange():
     mesh = fd.UnitSquareMesh(4, 4)
     stepper = scattered(fd.Function(fd.FunctionSpace(mesh, "RT", 1) * fd.FunctionSpace(mesh, "DG", 0)), 12, weak=True)

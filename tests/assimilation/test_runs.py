@@ -56,6 +56,7 @@ def test_the_euler_twin(make_filter):
     assert_bounded(stepper.report(), mass=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Euler by FFT", "Euler in a channel"])
 @pytest.mark.parametrize("of", ["velocity", "streamfunction"])
 def test_the_flow_is_observed_as_the_equation_gives_it(name, of, monkeypatch):
@@ -152,6 +153,7 @@ def test_parameters_go_with_their_members():
     assert stepper.report().guaranteed and stepper.report().mass_error < 1e-14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weak", [False, True])
 def test_a_field_that_an_output_replaces_is_not_used_too_early(weak):
     q, gain = field(torus(4), 0.0), fd.Constant(1.0)
@@ -308,6 +310,7 @@ def check_layouts(make, groups, folder, tolerance):
         assert_allclose(results[1:], results[:1] * 3, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_the_same_bits_on_any_ranks_and_across_a_restart(folder):
     check_layouts(lambda *layout: exact_tracer(1, *layout), fd.Ensemble(MPI.COMM_WORLD, 1), folder, 0)

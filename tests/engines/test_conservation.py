@@ -20,6 +20,7 @@ def bumpy(mesh):
     return square(mesh) / 2 + (1 + sin(7 * x + y) * cos(5 * y)) / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quadrilateral", "degree", "limiter", "shape", "riemann"),
     [
@@ -101,6 +102,7 @@ def test_dg1_limits_alike_at_any_magnitude(scale):
     assert_allclose(values / scale, expected, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_either_dg1_variant_on_quadrilaterals_gives_one_solution():
     mesh = torus(8)
     x, y = fd.SpatialCoordinate(mesh)

@@ -42,17 +42,19 @@ def after(stepper, steps, *outputs):
     return np.array([by_position(stepper.member(k)) for k in range(stepper.members)])
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([2, 3])
 def test_a_thousand_steps_in_which_the_last_bit_grows(folder):
-    expected = after(stepper_of(stirred(torus(32, comm=ALONE), 1)), 1000)
+    dt = 0.02  # along this path any such change grows past 1e-4, with or without fused multiply-add
+    expected = after(stepper_of(stirred(torus(32, comm=ALONE), 1), dt), 1000)
     nudged = stirred(torus(32, comm=ALONE), 1)
     nudged.q.dat.data[:] = np.nextafter(nudged.q.dat.data_ro, 2)
-    assert abs(after(stepper_of(nudged), 1000) - expected).max() > 1e-6
+    assert abs(after(stepper_of(nudged, dt), 1000) - expected).max() > 1e-6
 
-    stepper = stepper_of(stirred(torus(32), 1))
+    stepper = stepper_of(stirred(torus(32), 1), dt)
     after(stepper, 300, sspfire.Checkpoint(folder / "run.h5", every=300))
     assert_array_equal(after(stepper, 1000), expected)
-    restored = stepper_of(stirred(torus(32, comm=ALONE), 1))
+    restored = stepper_of(stirred(torus(32, comm=ALONE), 1), dt)
     restored.restore(folder / "run.h5")
     assert_array_equal(after(restored, 1000), expected)
 
@@ -174,6 +176,7 @@ def solved_weak_form(comm):
     ), k
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_new_terms_and_parameters_on_any_layout_and_across_a_restart(folder):
     def make(model, comm, ensemble=None, values=(0.5, 1, 1.5)):

@@ -63,22 +63,17 @@ SPECIAL = {
     "columns": lambda mesh: fd.FunctionSpace(mesh, "CG", 1, vfamily="R", vdegree=0),
     "restricted": lambda mesh: fd.RestrictedFunctionSpace(fd.FunctionSpace(mesh, "CG", 2), boundary_set=[1]),
 }
-COMMON = {
-    "intervals": "Hermite 3",
-    "triangles": "symmetric, five, with a number",
-    "quadrilaterals": "RTCF 1",
-    "layers": "CG 2",
-    "a micrometre": "DG 1",
-}
+COMMON = {"triangles": "symmetric, five", "a micrometre": "DG 1"}
 OTHERS = {
-    "intervals": "GL 1, GLL 2",
+    "intervals": "Hermite 3, GL 1, GLL 2",
     "triangles": "BDM 2, TDG 1, N1curl 2, N2curl 1, RT 2, BDFM 2, CR 1, DRT 1, KMV 2, Regge 1, HHJ 1, GLS 1, AWnc 2, "
     "AWc 3, HZ 3, BR 1, MTW 1, Hermite 3, Argyris 5, Bell 5, Morley 2, PS6 2, PS12 2, HCT 3, HCT-red 3, JM 1, AQ 2, "
-    "CH 1, AS 2, GN 1, B 3, FB 2, R 0, Bernstein 2, DG L2 1, iso, Alfeld, modal, MINI, mixed, rank three, rows of RT",
-    "quadrilaterals": "Q 2, RTCE 2, S 2, DPC 1, BDMCF 1, SminusCurl 2, DQ L2 1",
+    "CH 1, AS 2, GN 1, B 3, FB 2, R 0, Bernstein 2, DG L2 1, iso, Alfeld, modal, MINI, mixed, rank three, rows of RT, "
+    "with a number",
+    "quadrilaterals": "Q 2, RTCF 1, RTCE 2, S 2, DPC 1, BDMCF 1, SminusCurl 2, DQ L2 1",
     "tetrahedra": "N1curl 1, CG 2",
     "hexahedra": "Q 2, DQ 1",
-    "layers": "RTCF 1, DG 0, columns",
+    "layers": "CG 2, RTCF 1, DG 0, columns",
     "periodic layers": "CG 1",
     "prisms": "CG 1",
     "a micrometre": "Hermite 3, RT 1",

@@ -13,6 +13,7 @@ def brownian(increments, dt, steps, members):
     return sum(increments.draw(step, dt, members)[:, 0] for step in range(steps))
 
 
+@pytest.mark.slow
 def test_heat_with_multiplicative_noise_follows_each_path():
     mesh, dt, steps = fd.UnitIntervalMesh(12), 1e-4, 200
     (x,) = fd.SpatialCoordinate(mesh)
@@ -36,6 +37,7 @@ def test_boundary_values_and_sources_that_depend_on_time():
     assert fd.errornorm(exact, q) < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_mixed", [False, True], ids=["vector", "mixed"])
 def test_noise_turns_a_pair_of_fields_by_its_path(is_mixed):
     mesh = fd.UnitSquareMesh(2, 2)

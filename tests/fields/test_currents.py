@@ -65,6 +65,7 @@ def test_removing_takes_away_a_gradient_and_nothing_else(compiled):
     assert float(report.text.split("velocity by ")[1].split("%")[0]) == pytest.approx(100 * share, rel=0.03)
 
 
+@pytest.mark.slow
 def test_ignoring_solves_the_advective_equation(degree, compiled):
     errors = []
     for n in (40, 80):
@@ -120,6 +121,7 @@ def test_the_smaller_of_a_wall_and_an_inflow_wins(compiled):
     assert final_values(equation, 0.01, 10)[1].boundary_mass == pytest.approx(0.03, rel=1e-13)
 
 
+@pytest.mark.slow
 def test_a_tracer_over_a_varying_depth(degree, quadrilateral):
     """With the transport (1, 0) through a depth 1 / (1 + x), a particle has x' = 1 + x."""
     errors = []
@@ -137,6 +139,7 @@ def test_a_tracer_over_a_varying_depth(degree, quadrilateral):
     assert np.log2(errors[0] / errors[1]) >= 1.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "velocity",
     [

@@ -81,6 +81,7 @@ def both_ways(q, flux, dt=2e-3, steps=3, **options):
     return runs[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, len(UNARY), 10))
 def test_every_operator_is_compiled_and_has_its_value(first):
     """A uniform state in the flux x phi(q) changes at the rate -phi(q)."""
@@ -119,6 +120,7 @@ def check_drawn_flux(tree, other, degree, riemann):
 DRAWN = given(TREES, TREES, st.sampled_from([0, 1]), st.sampled_from(["llf", "godunov"]))
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @example(("root in a region", ("power", "q"), "Function"), ("product", "q", "x"), 1, "llf")
 @DRAWN
@@ -133,6 +135,7 @@ def test_many_drawn_fluxes_agree(tree, other, degree, riemann):
     check_drawn_flux(tree, other, degree, riemann)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("riemann", ["llf", "godunov"])
 def test_corey_curves_between_dry_and_full(riemann, degree):
     mesh = fd.UnitIntervalMesh(100)
@@ -216,6 +219,7 @@ def _in(family, degree, vector=False, **options):
     return convert
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quadrilateral", "convert"),
     [

@@ -31,11 +31,13 @@ def fourier_error(n, quadrilateral, degree):
     return l1(q - projected(mesh, exact, degree))
 
 
+@pytest.mark.slow
 def test_a_wave_with_every_term_converges_path_by_path(quadrilateral, degree):
     coarse, fine = (fourier_error(n, quadrilateral, degree) for n in (16, 64))
     assert np.log2(coarse / fine) / 2 >= 1.8
 
 
+@pytest.mark.slow
 def test_logistic_growth_moves_the_logit(degree):
     errors = []
     for n in (16, 32):
@@ -61,6 +63,7 @@ def test_a_source_that_varies_in_space_and_time_builds_slopes(compiled):
     assert l1(q - (x - 3 * y) / 4) < 1e-14
 
 
+@pytest.mark.slow
 def test_a_narrow_outfall_gives_its_mass(degree, compiled):
     mesh = fd.UnitSquareMesh(5, 5)
     x, y = fd.SpatialCoordinate(mesh)
@@ -99,6 +102,13 @@ def test_the_report_says_what_the_sources_keep(terms, bounds, words):
     report = StochasticStepper(Transport(q, 1, **terms(q, x)), SSP22(), 1e-3, TwoPoint(0), bounds=bounds).report()
     assert words in report.text
     assert report.guaranteed == ("guaranteed" in words)
+
+
+@pytest.mark.parametrize(("first", "words"), [(0.0, "or grew from none\n"), (0.5, "changed by 0.02 of the first\n")])
+def test_the_report_allows_for_a_clean_start(first, words):
+    stepper = StochasticStepper(Transport(field(fd.PeriodicUnitIntervalMesh(8), first), 1, source=1), SSP22(), 0.01)
+    stepper.advance()
+    assert words in stepper.report().text
 
 
 def test_safe_dt_adds_the_shares_and_names_the_largest(compiled):

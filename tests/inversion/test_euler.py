@@ -83,6 +83,7 @@ def test_one_stage_obeys_the_five_cell_maximum_principle(limiter, compiled):
     assert (values <= five.max(axis=0) + 1e-15).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "quadrilateral"), [(0, True), (1, False)])
 def test_a_steady_vortex_stays_steady(degree, quadrilateral):
     errors = []
@@ -108,6 +109,7 @@ def test_a_vortex_pair_travels_the_right_way_at_the_right_speed():
     assert travelled == pytest.approx((1 / (2 * pi * gap) - gap / 2) * until, rel=0.02)
 
 
+@pytest.mark.slow
 def test_islands_keep_their_circulation(degree):
     mesh = sspfire.read_mesh(ISLANDS)
     x, y = fd.SpatialCoordinate(mesh)
@@ -161,6 +163,7 @@ def test_the_default_solver_agrees_with_a_krylov_method(mesh, solver):
     assert_allclose(values, expected, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("radius", [None, 0.3])
 def test_transforms_are_exact_between_walls(radius):

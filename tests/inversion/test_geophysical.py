@@ -34,6 +34,7 @@ def test_a_torus_has_no_null_space_under_a_deformation_radius(options):
     assert ("FFT" in StochasticStepper(equation, sspfire.SSP22(), 0.01).report().text) == (not options)
 
 
+@pytest.mark.slow
 def test_forcing_drag_and_diffusion_reach_their_balance(compiled):
     """A zonal flow does not carry its own vorticity, so the balance is linear."""
     _, y = fd.SpatialCoordinate(mesh := fd.PeriodicUnitSquareMesh(3, 32, direction="x", quadrilateral=True))

@@ -22,6 +22,7 @@ def products(modes, form):
     return values @ scipy.sparse.csr_matrix(matrix.getValuesCSR()[::-1]) @ values.T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "exact", "length"),
     [
@@ -81,6 +82,7 @@ SYMMETRIC = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_the_same_modes_on_any_ranks_where_the_count_cuts_through_equal_eigenvalues():
     for make in SYMMETRIC:

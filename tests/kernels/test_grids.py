@@ -96,6 +96,7 @@ def test_a_nonlinear_flux_that_leaves_without_a_value():
     assert_agree(make)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limiter", ["neighbourhood", "koren"])
 def test_every_term_with_substeps(limiter):
     mesh = moved(box(), lambda x: x**1.5)
@@ -118,6 +119,7 @@ def test_other_widths_of_vector(width, monkeypatch):
         assert_agree(lambda limiter=limiter, **way: crossing(mesh, limiter, **way))
 
 
+@pytest.mark.slow
 def test_other_meshes_and_schemes_go_by_tiles():
     whole = box(6, 6)
     x, y = fd.SpatialCoordinate(whole)
@@ -185,6 +187,7 @@ def assert_same_bits(meshes):
             assert_array_equal(*runs, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(3)
 def test_the_same_bits_on_ragged_parts():
     assert_same_bits(

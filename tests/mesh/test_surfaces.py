@@ -40,6 +40,7 @@ def rotation_error(name, level, degree, radius=1):
     return l1(q - projected(mesh, exact, degree)) / l1(exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["icosahedral", "cubed"])
 def test_a_stochastic_rotation_converges_at_second_order_at_any_radius(name, degree):
     coarse, fine = (rotation_error(name, level, degree, EARTH) for level in (3, 4))
@@ -76,14 +77,8 @@ def with_all_terms(mesh, degree, **options):
     return Transport(q, drift, [noise], **terms, **options)
 
 
-@pytest.mark.parametrize(
-    ("name", "degree"),
-    [
-        ("south", 1),
-        ("cubed", 0),
-        *(pytest.param(name, degree, marks=pytest.mark.slow) for name in SURFACES for degree in (0, 1)),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SURFACES)
 def test_every_term_keeps_the_bounds_in_both_engines(name, degree):
     mesh = SURFACES[name](1)
     (values, report), (expected, _) = (at_safe_dt(with_all_terms(mesh, degree, compiled=way)) for way in (True, False))
@@ -102,6 +97,7 @@ def test_the_mass_that_is_kept_is_that_of_the_curved_cells(name, degree):
     assert fd.assemble(q * dx(degree=14)) == pytest.approx(before, rel=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["icosahedral", "cubed"])
 def test_diffusion_damps_a_spherical_harmonic(name, degree):
     mesh = SURFACES[name](3)
@@ -166,6 +162,7 @@ ANALYTIC = {
 mesh_x = fd.SpatialCoordinate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ANALYTIC)
 def test_an_analytic_velocity_without_divergence_keeps_the_range(case):
     name, velocity = ANALYTIC[case]
@@ -184,6 +181,7 @@ def test_an_analytic_velocity_on_a_doughnut():
     assert_bounded(report)
 
 
+@pytest.mark.slow
 def test_a_true_divergence_is_not_taken_for_the_creases():
     mesh = SURFACES["icosahedral"](2)
     x = direction(mesh)
@@ -212,6 +210,7 @@ def test_a_velocity_that_leaves_the_surface_is_refused():
         stream_velocity(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "degree"), [("icosahedral", 0), ("cubed", 1)])
 def test_a_rossby_haurwitz_wave_drifts_west_at_its_speed(name, degree):
     mesh, spin, day = SURFACES[name](4, radius=EARTH), 7.292e-5, 86400
@@ -225,6 +224,7 @@ def test_a_rossby_haurwitz_wave_drifts_west_at_its_speed(name, degree):
     assert stepper.report().mass_drift < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["north", "south", "cubed"])
 def test_the_flow_of_a_vorticity(name):
     mesh = SURFACES[name](3)
@@ -292,6 +292,7 @@ def stirred_globe(name, degree, comm, ensemble=None):
     return StochasticStepper(Transport(q, drift, noise, diffusion=0.01), SSP104(), 0.02, TwoPoint(0), 2, ensemble)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_the_same_bits_on_any_ranks_and_across_a_restart(folder):
     for name, degree in [("icosahedral", 1), ("cubed", 0)]:
@@ -308,6 +309,7 @@ def test_the_same_bits_on_any_ranks_and_across_a_restart(folder):
         assert frame["q_std"].max() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_a_one_sided_surface_is_refused_on_every_rank():
     points, cells = moebius()

@@ -111,6 +111,7 @@ def test_a_full_disk_is_noticed_before_the_write(tmp_path, monkeypatch):
     assert restored(make_stepper(PLAIN), path).step == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("setpriv"), reason="./run then leaves signals to mpiexec")
 def test_ctrl_c_saves_a_parallel_run(tmp_path):
     script = """
@@ -146,6 +147,7 @@ resource.setrlimit(resource.RLIMIT_FSIZE, (os.path.getsize(sys.argv[1]) * 3 // 4
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", SABOTAGE)
 def test_a_write_that_is_cut_off_leaves_the_previous_checkpoint(how, tmp_path):
     script = f"""

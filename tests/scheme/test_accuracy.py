@@ -62,6 +62,7 @@ def test_a_burgers_shock_and_rarefaction_arrive_where_they_should(riemann, degre
     assert_bounded(stepper.report(), -0.5, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("riemann", "degree", "compiled"),
     [("llf", 0, True), ("godunov", 0, True), ("llf", 1, True), ("godunov", 1, True), ("llf", 0, False)],
@@ -81,6 +82,7 @@ def test_buckley_leverett_finds_the_entropy_solution(riemann, degree, compiled):
     assert_bounded(stepper.report(), mass=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "quadrilateral"), [(0, False), (1, True)])
 def test_inflow_that_depends_on_time_is_carried_through_and_out(degree, quadrilateral):
     errors = []

@@ -45,6 +45,7 @@ def gaussian_errors(n, name, degree, quadrilateral=False):
     return l1(projected(mesh, q - exact, 0)) / l1(exact), l1(q - exact) / l1(exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "errors"), [("scalar", [0.042, 0.010, 0.0021]), ("askew", [0.167, 0.056, 0.016])])
 def test_a_gaussian_on_crooked_triangles(name, errors, degree):
     of_means, whole = np.array([gaussian_errors(n, name, degree) for n in (16, 32, 64)]).T
@@ -52,6 +53,7 @@ def test_a_gaussian_on_crooked_triangles(name, errors, degree):
     assert np.log2(whole[1] / whole[2]) >= 1.8
 
 
+@pytest.mark.slow
 def test_a_gaussian_on_crooked_quadrilaterals(degree):
     coarse, fine = (gaussian_errors(n, "askew", degree, quadrilateral=True)[1] for n in (32, 64))
     assert np.log2(coarse / fine) >= 1.8
@@ -63,6 +65,7 @@ def test_a_square_pulse_keeps_its_range_and_its_mass(name, degree, quadrilateral
     assert_bounded(spread(field(mesh, square(mesh), degree), KAPPAS[name], 0.01))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", ["intervals", "rectangles", "triangles", "crooked triangles"])
 def test_a_wall_of_two_layers_reaches_its_exact_steady_state(cells, degree):
     mesh = {
@@ -83,6 +86,7 @@ def test_a_wall_of_two_layers_reaches_its_exact_steady_state(cells, degree):
     assert report.boundary_mass == pytest.approx(fd.assemble(q * fd.dx), rel=1e-11)  # after many steps at rest
 
 
+@pytest.mark.slow
 def test_a_weight_a_varying_diffusivity_and_fixed_values_in_time_converge(degree):
     errors = []
     for n in (12, 24):

@@ -59,6 +59,7 @@ def check_model(*choices, method):
     assert report.mass_error < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*stiff")
 @settings(max_examples=6)
 @MODELS

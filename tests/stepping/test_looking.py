@@ -47,6 +47,7 @@ def test_an_interval():
     assert_allclose(still(field(mesh, fd.SpatialCoordinate(mesh)[0], 1)).at([0, 0.3, 1])[:, 0], [0, 0.3, 1], atol=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["icosahedral", "cubed", "curved triangles", "north"])
 def test_points_of_the_true_sphere(name):
     radius = EARTH if name == "cubed" else 1
@@ -76,6 +77,7 @@ def decaying(space, expression):
     return stepper
 
 
+@pytest.mark.slow
 def test_a_mixed_space_with_other_elements_than_lagrange():
     x, y = fd.SpatialCoordinate(mesh := fd.UnitSquareMesh(3, 3))
     space = fd.FunctionSpace(mesh, "RT", 2) * fd.FunctionSpace(mesh, "CG", 2)
@@ -85,6 +87,7 @@ def test_a_mixed_space_with_other_elements_than_lagrange():
     assert fd.assemble(stepper.probability(above=0)[2] * dx) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_an_extruded_mesh():
     x, y, z = fd.SpatialCoordinate(mesh := fd.ExtrudedMesh(fd.UnitSquareMesh(2, 2), 3))
     stepper = decaying(fd.FunctionSpace(mesh, "CG", 1), 1 + x + y * z)
@@ -137,6 +140,7 @@ def check_layouts(layouts):
                 assert_allclose(ours, expected, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_on_any_ranks():
     check_layouts([{}, {"ensemble": fd.Ensemble(MPI.COMM_WORLD, 1), "reorder": bool(MPI.COMM_WORLD.rank)}])

@@ -56,6 +56,7 @@ def among_islands(comm):
     return advanced(StochasticStepper(equation, SSP22(), 0.01))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([2, 3])
 def test_in_space():
     for name in SCENARIOS if WORLD.size == 2 else MAIN:
@@ -63,6 +64,7 @@ def test_in_space():
     assert_same_run(among_islands(WORLD), among_islands(MPI.COMM_SELF), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([2, 4])
 def test_over_members_and_both_at_once(folder):
     ensemble = fd.Ensemble(WORLD, WORLD.size // 2)
@@ -98,6 +100,7 @@ def test_a_restart_on_any_layout(folder):
             assert_same_run(advanced(restored, 2), whole, 0 if number == written_on else 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_an_error_on_one_rank_is_raised_on_all(folder):
     def fails_on_one(stepper):

@@ -30,6 +30,7 @@ def uncertain(kind, k, degree=0, **options):
     return sspfire.WeakForm(q, -k * q * v * fd.dx, [sin(k * x) * v * fd.dx] * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "degree", "options", "engine"),
     [

@@ -78,6 +78,7 @@ def test_with_every_term(scheme, sources, kappa, divergence, weight, units, seed
     check_proved(law, method, [3, 40, 500][seed % 3], seed, *bounds, bounds=bounds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "sources", "kappa", "divergence"),
     [((False, 1, "vertex"), "logistic", "tensor", "ignore"), ((True, 0, "koren"), "decay", "scalar", "remove")],
@@ -163,10 +164,7 @@ def translation_error(n, quadrilateral, degree, substeps):
     return np.mean([l1(stepper.member(k) - wave(shift)) for k, shift in enumerate(shifts)])
 
 
-@pytest.mark.parametrize(
-    ("quadrilateral", "degree"),
-    [(True, 0), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(False, 0), (True, 1), (False, 1)])],
-)
+@pytest.mark.slow
 def test_both_converge_path_by_path_on_a_graded_mesh(quadrilateral, degree):
     errors = np.array(
         [[translation_error(n, quadrilateral, degree, way) for way in ("auto", "local")] for n in (32, 64)]
@@ -193,6 +191,7 @@ def members_of(stepper, count):
     return [by_position(stepper.member(k)) for k in range(count)]
 
 
+@pytest.mark.slow
 def test_a_members_bits_do_not_depend_on_the_others(degree, substeps):
     results = []
     for members in (1, 3, 8):
@@ -203,6 +202,7 @@ def test_a_members_bits_do_not_depend_on_the_others(degree, substeps):
     assert_array_equal(results[1], results[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_nor_on_the_ranks_or_a_restart(folder):
     groups = fd.Ensemble(MPI.COMM_WORLD, 1)
@@ -266,6 +266,7 @@ def test_a_source_that_grows_in_time_is_guaranteed_only_within_the_bounds():
     assert not stepper.report().guaranteed
 
 
+@pytest.mark.slow
 def test_a_nonlinear_flux_whose_values_pile_up():
     mesh = fd.PeriodicUnitIntervalMesh(40)
     q = field(mesh, 1.0)
