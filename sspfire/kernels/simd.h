@@ -24,9 +24,10 @@ INLINE vec magnitude(vec x) { return (vec)((bits)x & INT64_MAX); }
 #define X86(name) _mm256_##name##_pd
 #endif
 
-/* Keeps a value in its register. gcc would load it again for each use, and the kernels are short of loads. */
+/* Keeps a value in its register. gcc would load it again for each use, and the kernels are short of loads. The operand
+   is a copy, since a member would tie its whole structure to memory. */
 #ifdef X86
-#define HOLD(x) ({ __asm__("" : "+v"(x)); })
+#define HOLD(x) ({ vec held = (x); __asm__("" : "+v"(held)); (x) = held; })
 #else
 #define HOLD(x) (void)0
 #endif
@@ -64,6 +65,17 @@ INLINE int any_less(vec x, vec y) {
   EACH(lane, WIDTH) found |= less[lane];
   return found != 0;
 }
+#endif
+
+/* a / b to two roundings, or NaN in place of an infinity. The divider is no wider with AVX-512, so it would set the pace. */
+#if defined(X86) && WIDTH == 8
+INLINE vec quotient(vec a, vec b) {
+  const vec inverse = _mm512_rcp14_pd(b), error = mul_add(-b, inverse, all(1)), rough = a * inverse;
+  const vec better = mul_add(rough, error, rough);
+  return mul_add(better, error * error, better);
+}
+#else
+INLINE vec quotient(vec a, vec b) { return a / b; }
 #endif
 
 INLINE vec if_positive(vec x, vec a, vec b) { return if_less(all(0), x, a, b); }

@@ -173,7 +173,7 @@ INLINE void outward_flux(const Work *w, int i, int f, vec c[SHAPES]) {
 
 /* Reduce `factor` until mean + factor * offset lies in [low, high]. A zero offset changes nothing. */
 INLINE vec keep_within(vec factor, vec mean, vec offset, vec low, vec high) {
-  return least((if_minus(offset, low, high) - mean) / offset, factor);
+  return least(quotient(if_minus(offset, low, high) - mean, offset), factor);
 }
 
 INLINE vec excess_over(vec x, vec low, vec high) { return most(low - x, x - high); }

@@ -14,7 +14,7 @@ INLINE vec keep_face(vec factor, const Work *w, int i, int f, vec mean, vec offs
   const link front = neighbour(w, i, f), back = neighbour(w, i, f + 2);
   high = most(high, if_minus(offset, at(w, scratch(w, HIGHS), back), at(w, scratch(w, HIGHS), front)));
   low = least(low, if_minus(offset, at(w, scratch(w, LOWS), front), at(w, scratch(w, LOWS), back)));
-  return least(least(high - mean, mean - low) / magnitude(offset), factor);
+  return least(quotient(least(high - mean, mean - low), magnitude(offset)), factor);
 }
 
 INLINE void reconstruct(const Work *w) {
