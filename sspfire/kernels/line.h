@@ -3,7 +3,7 @@
 
 #ifndef HAS_LINE_OFFSET
 /* Where `ahead` is zero the ratio is meaningless, and the offset zero. */
-INLINE vec line_offset(vec behind, vec ahead) { return line_phi(clamp(behind / ahead, all(-100), all(100))) * ahead / 2; }
+INLINE vec line_offset(vec behind, vec ahead) { return line_phi(clamp(quotient(behind, ahead), all(-100), all(100))) * ahead / 2; }
 #endif
 
 #if STREAMS && IS_LINEAR

@@ -28,6 +28,16 @@ def test_narrower_vectors_give_the_same_result(architecture, width, degree, limi
     assert_allclose(final_values(equation, 0.01, 5, members=members)[0], expected, rtol=0, atol=1e-13)
 
 
+@pytest.mark.parametrize(("degree", "limiter"), [(0, "differentiable"), (0, ...), (1, ...)])
+def test_limiters_divide_as_numpy_does_whatever_the_size_of_q(degree, limiter):
+    mesh = torus(10)
+    expected, _ = final_values(stirred(mesh, degree, limiter=limiter, compiled=False), 0.01, 5, members=5)
+    for size in (1e-200, 1e100):
+        equation = stirred(mesh, degree, limiter=limiter, compiled=True)
+        equation.q.dat.data[:] *= size
+        assert_allclose(final_values(equation, 0.01, 5, members=5)[0] / size, expected, rtol=0, atol=1e-13)
+
+
 @pytest.mark.parametrize("members", [1, 8])
 def test_many_tiles_agree_with_forms(degree, members):
     mesh = distorted(fd.UnitSquareMesh(70, 50), 0.003)
