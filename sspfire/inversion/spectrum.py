@@ -10,7 +10,7 @@ from ..aliases import Array, Sparse
 
 _EQUAL = 1e-6  # eigenvalues closer than this share are one, since rounding would mix their vectors
 _DENSE = 400  # rows
-_SPARE = 6  # further eigenpairs, to see where the last set of equal ones ends
+_SPARE = 12  # further eigenpairs, to see where the last set of equal ones ends. A square torus has sets of eight.
 
 
 def lowest_eigenpairs(stiffness: Sparse, mass: Sparse, skipped: int, count: int, places: Array) -> tuple[Array, Array]:
@@ -28,7 +28,7 @@ def lowest_eigenpairs(stiffness: Sparse, mass: Sparse, skipped: int, count: int,
         end = starts[-1]
         if is_dense or end < len(values) and _below(stiffness, mass, values[end - 1 : end + 1].mean()) == skipped + end:
             break
-        wanted += max(2 * _SPARE, wanted // 2)
+        wanted += max(_SPARE, wanted // 2)
     for first, last in pairwise(starts):
         basis = vectors[:, first:last]
         rotation, upper = np.linalg.qr(basis.T @ (mass @ _waves(places, values[first] ** 0.5, basis.shape[1])))
@@ -40,7 +40,10 @@ def _lanczos(stiffness: Sparse, mass: Sparse, wanted: int) -> tuple[Array, Array
     shift = -1.0  # below the spectrum, and near its low end on a mesh of unit size
     inverse = scipy.sparse.linalg.LinearOperator(mass.shape, _factors(stiffness - shift * mass).solve, dtype=float)
     start = _scattered(mass.shape[0]) - 0.5
-    values, vectors = scipy.sparse.linalg.eigsh(stiffness, wanted, mass.tocsr(), shift, v0=start, OPinv=inverse)
+    basis = wanted + max(20, 3 * wanted // 5)  # ARPACK's own is longer, and keeping it orthogonal is most of the cost
+    values, vectors = scipy.sparse.linalg.eigsh(
+        stiffness, wanted, mass.tocsr(), shift, v0=start, ncv=basis, OPinv=inverse
+    )
     return np.sort(values), vectors[:, np.argsort(values)]
 
 

@@ -110,7 +110,9 @@ class Kernel:
         self.faces = len(self.face_order.face)
         self.fields = self._make_fields(flux.terms, physics.has_flow)
         self.work = self.faces * (sum(not field.is_shared for field in self.fields) + 3 * physics.has_flow)
-        joins = streams and not physics.has_flow and len(self.fields) > len(flux.separation.shapes)  # once a step
+        # Joining the fields beforehand pays only where one call runs all of a step's stages.
+        is_one_call = stencil.cells.comm.size == 1 and not (physics.has_flow or flux.has_time)
+        joins = streams and is_one_call and len(self.fields) > len(flux.separation.shapes)
         joined = aligned_zeros(len(flux.separation.shapes) * self.faces * joins)
         self.tiling.mesh.set(scratch=aligned_zeros(*self.tiling.scratch_shape), joined=joined)
         self._program: CompiledProgram | None = None
