@@ -62,7 +62,7 @@ INLINE int limited(Work *w, const Plan *plan, int stage, int level) {
 }
 
 /* HALFWAY = E(START) in stage 0, and END = (START + E(HALFWAY)) / 2 in stage 1. */
-static void run_stage(Work work, const Plan *plan, int stage, int level) {
+static void run_stage(Work work, const Plan *plan, int stage, int level, Budget *gained) {
   Work *w = &work;
   w->mesh.scratch += stage * plan->scratch_size;
   choose_cells(w, plan, stage, level);
@@ -79,7 +79,7 @@ static void run_stage(Work work, const Plan *plan, int stage, int level) {
   for (int l = level; l <= plan->finest; l++) { /* a cell of level l is visited 2^l times, and so weighs that much less */
     w->listed.inner = listed + count[l + 1], w->tile.inner = count[l] - count[l + 1];
     Budget budget = advance(w, out, source, &terms);
-    add_to_budget(w, budget, ldexp(0.5, -l));
+    gained->through += ldexp(0.5, -l) * budget.through, gained->sourced += ldexp(0.5, -l) * budget.sourced;
   }
   copy_tail(w, plan, out, tail, 1);
 }
@@ -119,9 +119,16 @@ void local_step(const Mesh *mesh, Step *step, const Plan *plan, int64_t block, d
   unsigned mode = flush_subnormals();
   Work w = start_block(mesh, step, block, dt, 1);
   go_to(&w, 0), w.fractions = plan->own;
+  Budget gained[plan->finest + 1]; /* summed in pairs, since a steady flow would round the same way at every tick */
+  memset(gained, 0, sizeof gained);
   for (int64_t tick = 0; tick < INT64_C(1) << plan->finest; tick++) {
-    EACH(stage, 2) run_stage(w, plan, stage, level_of(plan, tick));
+    EACH(stage, 2) run_stage(w, plan, stage, level_of(plan, tick), gained + plan->finest);
     average_repeats(&w, plan, level_of(plan, tick), level_of(plan, tick + 1));
+    for (int l = plan->finest; l && l >= level_of(plan, tick + 1); l--) {
+      gained[l - 1].through += gained[l].through, gained[l - 1].sourced += gained[l].sourced;
+      gained[l] = (Budget){0};
+    }
   }
+  add_to_budget(&w, gained[0], 1);
   restore_subnormals(mode);
 }
