@@ -75,6 +75,17 @@ def test_many_more_models(scheme, sources, kappa, divergence, weight, units, see
     check_model(scheme, sources, kappa, divergence, weight, units, seed, method=method)
 
 
+@pytest.mark.slow
+def test_rounding_does_not_decide_the_slope_of_a_nearly_flat_cell(compiled):
+    law = random_model((False, 1, "vertex"), "logistic", None, "ignore", False, (1e-12, 0, 1, 1), 103, compiled)
+    first, random, results = law.q.dat.data_ro.copy(), np.random.default_rng(0), []
+    dt = StochasticStepper(law, SSP22(), "safe", ThreePoint(0), bounds=(0, 1e-12)).dt
+    for _ in range(25):
+        law.q.dat.data[:] = first * (1 + 2.0**-52 * random.integers(-1, 2, first.shape))
+        results.append(final_values(law, dt, 4, SSP22(), ThreePoint(103), members=3, bounds=(0, 1e-12))[0])
+    assert np.ptp(results, axis=0).max() < 1e-24
+
+
 @pytest.mark.parametrize("velocity", [(1, 0), (1, 1)])
 @pytest.mark.parametrize(
     ("degree", "limiter"),

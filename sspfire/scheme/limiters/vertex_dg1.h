@@ -14,8 +14,9 @@ INLINE void limit_tile(const Work *w, double *state) {
       size = most(size, magnitude(offset[v]));
     }
     EACH(v, FACES) {
-      offset[v] = if_less(magnitude(offset[v]), ROUNDED_ZERO * size, all(0), offset[v]);
       corner_range(w, i, v, &low, &high);
+      vec rounding = clamp(ROUNDED_RANGE * (high - low), ROUNDED_ZERO * size, MOST_ROUNDED_ZERO * size);
+      offset[v] = if_less(magnitude(offset[v]), rounding, all(0), offset[v]);
       free_on_boundary(w, i, v, &low, &high);
       factor = keep_within(factor, mean, offset[v], low, high);
     }

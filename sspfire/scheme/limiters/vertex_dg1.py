@@ -6,7 +6,9 @@ from ...aliases import Array
 from ..stencil import Stencil
 from .limiter import Limiter, corner_ranges, largest_factor, widened
 
-_ROUNDED_ZERO = 2.0**-43  # an offset this small beside its cell's largest is a zero with rounding errors
+# An offset this small beside its cell's largest is a zero with rounding errors. In a nearly flat cell those come from
+# the differences round it, so the share may grow to cover four roundings of the corner's range.
+_ROUNDED_ZERO, _MOST_ROUNDED_ZERO, _ROUNDED_RANGE = 2.0**-43, 2.0**-30, 2.0**-50
 
 
 class VertexDG1(Limiter):
@@ -16,7 +18,9 @@ class VertexDG1(Limiter):
 
     def limited(self, stencil: Stencil, means: Array, offsets: Array, reachable: Array) -> Array:
         # At a corner with no room, the sign of a rounding error would decide whether the whole slope goes.
-        offsets = np.where(np.abs(offsets) < _ROUNDED_ZERO * np.abs(offsets).max(axis=0), 0, offsets)
+        (low, high), size = corner_ranges(stencil, means, stencil.cells.owned), np.abs(offsets).max(axis=0)
+        rounding = np.clip(_ROUNDED_RANGE * (high - low), _ROUNDED_ZERO * size, _MOST_ROUNDED_ZERO * size)
+        offsets = np.where(np.abs(offsets) < rounding, 0, offsets)
         return offsets * largest_factor(offsets, _ranges(stencil, means, reachable) - means[: stencil.cells.owned])
 
     def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:
@@ -27,7 +31,7 @@ class VertexDG1(Limiter):
         return own if cells.dimension == 1 else (own + np.roll(own, 1, axis=0)) / 2, cells.mass_shares[:, : cells.owned]
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:
-        return {"ROUNDED_ZERO": _ROUNDED_ZERO}
+        return {"ROUNDED_ZERO": _ROUNDED_ZERO, "MOST_ROUNDED_ZERO": _MOST_ROUNDED_ZERO, "ROUNDED_RANGE": _ROUNDED_RANGE}
 
     def c_geometry(self, stencil: Stencil) -> dict[str, Array]:
         return {"ON_BOUNDARY": stencil.cells.on_boundary}
