@@ -40,7 +40,9 @@ def check_proved(equation, method, factor, seed, low, high, **options):
         _, report = final_values(equation, dt, 2, method, Normal(seed), 3, substeps=substeps, **options)
         assert (report.guaranteed, report.retries) == (True, 0), report.text
         assert_bounded(report, low, high, mass=None if options else 1e-13)
-        assert report.mass_error < 1e-13, report.text
+        # Sources and an inflow reach a steady state, in which each of thousands of stages rounds the same way.
+        stages = 2 * report.substeps * (method.stages if substeps == "auto" else 2) if options else 0
+        assert report.mass_error < max(1e-13, 1e-16 * stages), report.text
 
 
 LAWS = given(
@@ -169,9 +171,25 @@ def test_both_converge_path_by_path_on_a_graded_mesh(quadrilateral, degree):
     errors = np.array(
         [[translation_error(n, quadrilateral, degree, way) for way in ("auto", "local")] for n in (32, 64)]
     )
-    print(errors)
     assert (errors[0] / errors[1] > 2**1.6).all()
     assert (errors[:, 1] < 1.5 * errors[:, 0]).all()
+
+
+def test_local_substeps_leave_no_ripples_in_dg1(quadrilateral):
+    """On even cells, all would be at the very limit of the proof."""
+    mesh, velocity = torus(24, quadrilateral), np.array([0.5, 0.2])
+
+    def wave(t):
+        x, y = fd.SpatialCoordinate(mesh) - Constant(t * velocity)
+        return projected(mesh, sin(2 * pi * x) * cos(2 * pi * y), 1)
+
+    def error(factor, substeps):
+        equation = Transport(wave(0), Constant(velocity))
+        dt = factor * StochasticStepper(equation, SSP22(), "safe").dt
+        (stepper := StochasticStepper(equation, SSP22(), dt, substeps=substeps)).run(1)
+        return l1(stepper.member(0) - wave(1))
+
+    assert error(7.9, "local") < 1.5 * error(1 / 4, None)
 
 
 def river(degree, members, substeps, comm=fd.COMM_WORLD, ensemble=None, seed=0):
@@ -283,7 +301,8 @@ def test_a_nonlinear_flux_whose_values_pile_up():
 def test_the_papers_examples_are_guaranteed(name, cells, dt, steps, substeps):
     equation, method = example(name, cells)
     _, report = final_values(equation, dt, steps, method, TwoPoint(0), 3, substeps=substeps)
-    assert (report.guaranteed, report.retries) == (True, 0) and report.substeps > 1
+    assert (report.guaranteed, report.retries) == (True, 0)
+    assert (report.substeps > 1) == (cells == 32)  # the paper's own step for 1d needs no division
     assert ("Poisson solve" in report.text) == (name == "1d" and substeps == "local")
     assert_bounded(report)
 

@@ -122,7 +122,7 @@ class _CompiledStep(MeshStep):
         model, dt, kernel = self.model, self.watch.dt, self._engine.local_kernel
         assert kernel
         self.prepare(source, t)
-        levels = levels_for(self.cell_shares(source, dt, 1, by_cell=True) * (1 - SHARE_ROUNDING))
+        levels = levels_for(self.cell_shares(source, dt, 1, by_cell=True) * (1 - SHARE_ROUNDING), model.storage.degree)
         kernel.step(self._data, out, source, levels, dt, model.inflow.is_active)
         self._take_findings(out, source, ())
         self.limit(out, t + dt)
