@@ -1,5 +1,7 @@
 """Proved substeps, for whole members and cell by cell."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -150,13 +152,13 @@ def test_cell_by_cell_is_the_multirate_scheme(members):
     assert "multirate SSP22" in stepper.report().text
 
 
+def shifted_wave(mesh, degree, shift):
+    x, y = fd.SpatialCoordinate(mesh) - Constant(shift)
+    return projected(mesh, sin(2 * pi * x) * cos(2 * pi * y), degree)
+
+
 def translation_error(n, quadrilateral, degree, substeps):
-    mesh = graded(n, quadrilateral)
-
-    def wave(shift):
-        x, y = fd.SpatialCoordinate(mesh) - Constant(shift)
-        return projected(mesh, sin(2 * pi * x) * cos(2 * pi * y), degree)
-
+    wave = partial(shifted_wave, graded(n, quadrilateral), degree)
     drift, modes, path = np.array([0.5, 0.2]), 0.2 * np.eye(2), Normal(0, path_dt=1 / 1024)
     equation = Transport(wave([0, 0]), Constant(drift), map(Constant, modes))
     stepper = StochasticStepper(equation, SSP104(), 8 / n**2, path, 4, substeps=substeps)
@@ -177,17 +179,13 @@ def test_both_converge_path_by_path_on_a_graded_mesh(quadrilateral, degree):
 
 def test_local_substeps_leave_no_ripples_in_dg1(quadrilateral):
     """On even cells, all would be at the very limit of the proof."""
-    mesh, velocity = torus(24, quadrilateral), np.array([0.5, 0.2])
-
-    def wave(t):
-        x, y = fd.SpatialCoordinate(mesh) - Constant(t * velocity)
-        return projected(mesh, sin(2 * pi * x) * cos(2 * pi * y), 1)
+    wave, velocity = partial(shifted_wave, torus(24, quadrilateral), 1), [0.5, 0.2]
 
     def error(factor, substeps):
-        equation = Transport(wave(0), Constant(velocity))
+        equation = Transport(wave([0, 0]), Constant(velocity))
         dt = factor * StochasticStepper(equation, SSP22(), "safe").dt
         (stepper := StochasticStepper(equation, SSP22(), dt, substeps=substeps)).run(1)
-        return l1(stepper.member(0) - wave(1))
+        return l1(stepper.member(0) - wave(velocity))
 
     assert error(7.9, "local") < 1.5 * error(1 / 4, None)
 

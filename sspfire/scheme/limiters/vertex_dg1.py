@@ -18,13 +18,14 @@ class VertexDG1(Limiter):
 
     def limited(self, stencil: Stencil, means: Array, offsets: Array, reachable: Array) -> Array:
         # At a corner with no room, the sign of a rounding error would decide whether the whole slope goes.
-        (low, high), size = corner_ranges(stencil, means, stencil.cells.owned), np.abs(offsets).max(axis=0)
-        rounding = np.clip(_ROUNDED_RANGE * (high - low), _ROUNDED_ZERO * size, _MOST_ROUNDED_ZERO * size)
+        ranges, size = corner_ranges(stencil, means, stencil.cells.owned), np.abs(offsets).max(axis=0)
+        rounding = np.clip(_ROUNDED_RANGE * (ranges[1] - ranges[0]), _ROUNDED_ZERO * size, _MOST_ROUNDED_ZERO * size)
         offsets = np.where(np.abs(offsets) < rounding, 0, offsets)
-        return offsets * largest_factor(offsets, _ranges(stencil, means, reachable) - means[: stencil.cells.owned])
+        return offsets * largest_factor(offsets, _freed(stencil, ranges, reachable) - means[: stencil.cells.owned])
 
     def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:
-        return widened(super().local_range(stencil, means, reachable), _ranges(stencil, means, reachable))
+        ranges = corner_ranges(stencil, means, stencil.cells.owned)
+        return widened(super().local_range(stencil, means, reachable), _freed(stencil, ranges, reachable))
 
     def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
         cells, own = stencil.cells, np.eye(stencil.cells.corners)
@@ -37,7 +38,6 @@ class VertexDG1(Limiter):
         return {"ON_BOUNDARY": stencil.cells.on_boundary}
 
 
-def _ranges(stencil: Stencil, means: Array, reachable: Array) -> Array:
+def _freed(stencil: Stencil, ranges: Array, reachable: Array) -> Array:
     # A vertex on the boundary has cells on one side only, and their range would flatten every slope towards it.
-    cells = stencil.cells
-    return np.where(cells.on_boundary, reachable[:, None, None], corner_ranges(stencil, means, cells.owned))
+    return np.where(stencil.cells.on_boundary, reachable[:, None, None], ranges)
