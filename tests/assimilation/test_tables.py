@@ -1,6 +1,6 @@
 """read_observations, on tables as people save them."""
 
-from datetime import UTC, date, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 
 import numpy as np
 import pytest
@@ -86,6 +86,52 @@ def test_dates(read, times, start):
     assert [each.t for each in read(dated(*times), start=start)] == [6 * 3600, 10 * 86400]
 
 
+@pytest.mark.parametrize(
+    ("heading", "first", "second"),
+    [
+        ("datetime,timezone", "2026-04-03 18:30,-05:00", "2026-04-04 05:30,+0530"),
+        ("date,time,tz_cd", "2026-04-03,19:30,EDT", "2026-04-03,19:00,EST"),
+        ("time,Time Zone", "2026-04-04 01:30,Europe/Paris", "2026-04-04 00:00,UTC"),
+        ("time,utc_offset", "2026-04-04 05:00,5.5", "2026-04-03 22:00,-2"),
+        ("time,zone", "2026-04-03 23:30,A", "2026-04-04 00:00,7"),
+        ("time (GMT+1)", "2026-04-04 00:30", "2026-04-04 01:00"),
+        ("date,time", "2026-04-03,23:30", "2026-04-03,24:00"),
+        ("time", "2026-04-03T23:30Z", "2026-04-03T24:00:00Z"),
+        ("time", "2026-04-03 18:30 EST-0500", "2026-04-04 01:00 BST+01:00"),
+        ("time", "03.04.2026 23.30", "2026-04-04 00.00"),
+        ("date,time", "20260403,2330", "20260404,0000"),
+        ("date,time", "2026-04-03,2330", "2026-04-04,0"),
+        ("date,time", "2026-04-03,233000", "2026-04-04,000000"),
+        ("timestamp", "202604032330", "20260404"),
+        ("datetime,T", "2026-04-03 23:30,11.5", "2026-04-04 00:00,12"),
+        ("time,T (°C)", "2026-04-03 23:30,11.5", "2026-04-04 00:00,12"),
+    ],
+)
+def test_times_as_loggers_write_them(read, heading, first, second):
+    found = read(f"{heading},x,value\n{first},1,2\n{second},1,2\n", start="2026-04-03T00:00Z")
+    assert [each.t for each in found] == [23.5 * 3600, 24 * 3600]
+
+
+def test_a_row_of_units_may_hold_numbers_and_a_zone(read):
+    (found,) = read("time,x,value\nUTC,10 m,CFU/100 mL\n2026-04-03 06:00,1,MM\n", start="2026-04-03T00:00+02:00")
+    assert found.t == 8 * 3600 and np.isnan(found.values).all()
+
+
+def test_the_models_time_may_stand_beside_its_date(read):
+    found = read("date,t,x,value\n2026-04-03 00:00,0,1,2\n2026-04-03 06:00,0.25,1,2\n2026-04-05 00:00,2,1,2")
+    assert [each.t for each in found] == [0, 0.25, 2]
+
+
+def test_a_zone_that_keeps_one_offset_as_those_of_pytz_do_follows_summer_time(read):
+    class Fixed(tzinfo):
+        zone, localize = "Europe/Berlin", None
+
+        def utcoffset(self, moment):
+            return timedelta(hours=1)
+
+    assert read(dated("2026-03-29 12:00"), start=datetime(2026, 3, 29, tzinfo=Fixed()))[0].t == 11 * 3600
+
+
 def test_a_date_and_a_time_of_day_in_two_columns(read):
     assert read("Date,Time,x,value\n2026-04-04,6:30,1,2", start="2026-04-03")[0].t == 30.5 * 3600
 
@@ -103,6 +149,12 @@ def test_a_date_and_a_time_of_day_in_two_columns(read):
         (dated("2026-04-03T12:00+02:00"), "line 2.*start has none"),
         (dated("2026-04-03", "2026-02-30"), "line 3.*neither a number nor a date"),
         (dated("2026-04-03", "7200"), "line 3"),
+        (dated("2026-04-03 12.5"), "line 2.*fraction of an hour"),
+        (dated("2026-04-03 12:00 EST+5"), "line 2.*name and offset disagree"),
+        ("time;tz;x;value\n2026-04-03 12:00;CST;1;2", "line 2.*'CST' is no time zone, or may mean several"),
+        ("date,x,value\n46115,1,2", "line 2.*'46115' is a number"),
+        ("date,time,x,value\n2026-04-03 01:00,12,1,2\n2026-04-03 02:00,11,1,2", "line 2.*do not follow the dates"),
+        ("t,x,value\n0,12m,3\n1,2,3", "line 2.*'12m' is no finite number"),
         ("date,time,x,value\n2026-04-03,6,1,2\n2026-04-04,6,1,3", "line 2.*several dates"),
         ("t;x;value\n1;2;3\n1;2;1,234", "line 3.*'1,234' is ambiguous"),
         ("t;x;value\n1;2;1.234", "line 2.*ambiguous"),
@@ -140,6 +192,9 @@ def test_warnings(read):
         read(PLAIN + "3600,1250.5,-2,0.25")
     with pytest.warns(UserWarning, match="start is not used"):
         read(PLAIN, start="2026-04-03")
+    for heading, later, words in [("t", 11, "does not follow the dates"), ("T", 13, "a temperature, pass start=")]:
+        with pytest.warns(UserWarning, match=words):
+            assert read(f"date,{heading},x,value\n2026-04-03,12,1,2\n2026-04-04,{later},1,2")[0].t == min(12, later)
 
 
 def test_the_size_limit(tmp_path):

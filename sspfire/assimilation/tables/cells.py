@@ -7,6 +7,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator
+from itertools import zip_longest
 from typing import NamedTuple
 
 MOST_BYTES = 50_000_000
@@ -16,12 +17,17 @@ _NUMBER = re.compile(r"(?<![a-zA-Z^\d-])-?\d")  # and not the power in a unit
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 _NAMES = {name: name for name in ("x", "y", "z", "value", "sigma", "date")} | {"t": "time", "time": "time"}
 _NAMES |= dict.fromkeys(("datetime", "timestamp"), "date")
+_ZONE = re.compile(
+    r"(.*time)?zone(code)?|(date)?(time)?tz(cd|code|offset|name)?|(utc|gmt|timezone)offset|offsetfromutc"
+)
+_DATED = re.compile(r"[-+.,\d]+$|(?!.*since).*\d{4}")  # a time, and not its unit
 
 
 class Column(NamedTuple):
     name: str
     lines: list[int]
     texts: list[str]
+    heading: str  # with any unit below it in brackets
 
     def error(self, text: str, cause: str) -> ValueError:
         """For the first line that holds `text`."""
@@ -35,9 +41,14 @@ class Table(NamedTuple):
 
 def read_table(path: str | os.PathLike[str]) -> Table:
     lines = io.StringIO(_text(path), newline=None).read().split("\n")
-    header, delimiter, names = _header(lines)
-    wanted = {name: index for index, name in enumerate(names) if name in _NAMES.values()}
-    if twice := [name for name in wanted if names.count(name) > 1]:
+    header, delimiter, headings = _header(lines)
+    names = [_name(heading) for heading in headings]
+    if names.count("time") > 1:  # beside another, T is a temperature
+        names = [
+            "" if re.fullmatch(r"T\s*([(\[].*)?", each) else name for each, name in zip(headings, names, strict=True)
+        ]
+    wanted = {name: index for index, name in enumerate(names) if name}
+    if twice := [name for name in wanted if names.count(name) > 1 and name != "zone"]:
         raise ValueError(f"line {header + 1}: two columns give the {twice[0]}. Rename the one that is not meant.")
     numbers, rows = list[int](), list[list[str]]()
     for number, row in _rows(lines, header + 1, delimiter):
@@ -45,18 +56,29 @@ def read_table(path: str | os.PathLike[str]) -> Table:
             cure = "If the numbers have decimal commas, save with semicolons or tabs." * (delimiter == ",")
             raise ValueError(f"line {number} has {len(row)} fields, and the header {len(names)}. {cure or 'Mend it.'}")
         cells = [row[index] if index < len(row) else "" for index in wanted.values()]
-        if any(map(_NUMBER.search, cells)) or not _is_label(cells, wanted, not rows):
+        if not rows and _is_units(dict(zip(wanted, cells, strict=True))):
+            headings = [f"{heading} ({unit})" for heading, unit in zip_longest(headings, row, fillvalue="")]
+        elif any(map(_NUMBER.search, cells)) or not _is_label(cells, wanted):
             numbers.append(number)
             rows.append(cells)
     if not rows:
         raise ValueError(f"it has a header in line {header + 1}, but no rows below it.")
     columns = zip(wanted, zip(*rows, strict=True), strict=True)
-    return Table({name: Column(name, numbers, list(texts)) for name, texts in columns}, delimiter)
+    return Table(
+        {name: Column(name, numbers, list(texts), headings[wanted[name]]) for name, texts in columns}, delimiter
+    )
 
 
-def _is_label(cells: list[str], wanted: dict[str, int], is_first: bool) -> bool:
-    """Whether a row without numbers is a note, a row of units, or the header again."""
-    return is_first or not any(cells[1:]) or [_name(cell) for cell in cells] == list(wanted)
+def _is_units(cells: dict[str, str]) -> bool:
+    """Whether a row above the data holds units or a note. A unit may hold a number, as CFU/100 mL does."""
+    has_time = any(_DATED.match(cells.get(name, "")) for name in ("time", "date"))
+    is_placed = not re.search("[a-df-zA-DF-Z°]", cells["x"])
+    return not any(map(_NUMBER.search, cells.values())) or not (has_time or is_placed)
+
+
+def _is_label(cells: list[str], wanted: dict[str, int]) -> bool:
+    """Whether a row without numbers is a note, or the header again."""
+    return not any(cells[1:]) or [_name(cell) for cell in cells] == list(wanted)
 
 
 def _text(path: str | os.PathLike[str]) -> str:
@@ -87,7 +109,7 @@ def _header(lines: list[str]) -> tuple[int, str, list[str]]:
             names = [_name(cell) for cell in cells]
             found = sorted({"time" if name == "date" else name for name in names} & {"time", "x", "value"})
             if len(found) == 3 and (delimiter != " " or not any(_has_marks(lines[number + 1 : number + 3]))):
-                return number, delimiter, names
+                return number, delimiter, [cell.strip() for cell in cells]
             if len(best[1]) < len(found) < 3:
                 best = number, found
     lacking = " or ".join(sorted({"time", "x", "value"} - set(best[1])))
@@ -103,7 +125,7 @@ def _has_marks(lines: list[str]) -> Iterator[bool]:
 def _name(cell: str) -> str:
     """Without a unit in brackets."""
     name = re.sub(r"[(\[].*|[\s_'\u200b]", "", unicodedata.normalize("NFKC", cell[:200])).casefold()
-    return _NAMES.get(name, "")
+    return _NAMES.get(name, "zone" if _ZONE.fullmatch(name) else "")
 
 
 def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:

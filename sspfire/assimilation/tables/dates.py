@@ -10,15 +10,27 @@ from dateutil import parser
 from ...aliases import Array
 from .cells import Column
 from .numbers import MISSING
+from .zones import following_summer_time, zone_in_heading, zone_of
 
 Start = datetime | date | np.datetime64 | str
 _ISO = "Write dates as 2026-04-03T12:00:00Z."
 _DEFAULTS = datetime(2000, 1, 1), datetime(2004, 3, 3)  # a date that takes any part from these is incomplete
 _NUMERIC = re.compile(r"(?<![\d./-])(\d{1,2})([./-]) ?(\d{1,2})\2 ?\d{4}(?!\d)")
 _YEAR = re.compile(r"(?<![\d:+])(1[6-9]|2[01])\d\d")
+_COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))(\d\d)?(\d\d)?(\d\d)?")
+_DOTTED_CLOCK = re.compile(r"(?<=\d{2} )(\d\d?)\.([0-5]\d)(?:\.([0-5]\d))?(?![\d.])")
+_PART_OF_AN_HOUR = re.compile(r"\d\d[ T]\d\d?(:\d\d)?[.,]\d")  # or of a minute, which Python takes for a second's
+_END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00(\.0+)?)?(?![\d:.]))")
+_NAME_AND_OFFSET = re.compile(r"(:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?((?![AP]M)[A-Z]{1,5} ?[+-][\d:]+)$", re.IGNORECASE)
 
 
-def seconds_after(start: Start | None, column: Column) -> Array:
+def is_compact_date(text: str) -> bool:
+    """As 20260403, perhaps with hours, minutes and seconds."""
+    return bool(_COMPACT.fullmatch(text))
+
+
+def moments_in(column: Column) -> dict[str, datetime]:
+    """By their text."""
     texts = [text for text in dict.fromkeys(column.texts) if text.casefold() not in MISSING]
     day_first, moments = _day_comes_first(texts), {}
     for text in texts:
@@ -26,20 +38,48 @@ def seconds_after(start: Start | None, column: Column) -> Array:
             moments[text] = _moment(text, day_first)
         except ValueError as cause:
             raise column.error(text, str(cause)) from None
+    return moments
+
+
+def seconds_after(start: Start | None, column: Column, zones: Column | None) -> Array:
+    """A date without a zone takes that of its row in `zones`, or of its heading, or of `start`."""
+    moments = moments_in(column)
     if start is None:
-        raise column.error(texts[0], f'is a date. Say when t is 0, as in start="{min(map(str, moments.values()))}".')
-    origin, zoned = _checked_start(start), [text for text in texts if moments[text].tzinfo]
-    if zoned and len(zoned) < len(texts):
-        plain = next(text for text in texts if not moments[text].tzinfo)
+        example = min(map(str, moments.values()))
+        raise column.error(next(iter(moments)), f'is a date. Say when t is 0, as in start="{example}".')
+    origin, rows = _checked_start(start), list(zip(column.texts, _zones(column, zones), strict=True))
+    dated = [(text, zone) for text, zone in dict.fromkeys(rows) if text in moments]
+    zoned = [text for text, zone in dated if moments[text].tzinfo or zone]
+    if zoned and len(zoned) < len(dated):
+        plain = next(text for text, zone in dated if not (moments[text].tzinfo or zone))
         raise column.error(plain, f"has no time zone, though others have, such as {zoned[0]!r}. Give all one, or none.")
-    if not origin.tzinfo and (elsewhere := [text for text in zoned if moments[text].utcoffset()]):
-        raise column.error(elsewhere[0], f'has a time zone, and start has none. Add one, as in "{origin}+00:00".')
-    zone, seconds = origin.tzinfo or UTC, {}
-    for text, moment in moments.items():
-        if not moment.tzinfo and zone.utcoffset(moment) != zone.utcoffset(moment.replace(fold=1)):
-            raise column.error(text, "falls in the hour when start's zone changes its clocks. Give the dates offsets.")
-        seconds[text] = (_in_utc(moment, zone) - _in_utc(origin, zone)).total_seconds()
-    return np.array([seconds.get(text, np.nan) for text in column.texts])
+    # A table that names one zone beside its dates is all in local time, and so is a start without a zone.
+    beside = {None if moments[text].tzinfo else zone for text, zone in dated}
+    home = origin.tzinfo or (beside.pop() if len(beside) == 1 else None)
+    usual, seconds = following_summer_time(home or UTC), {}
+    for text, zone in dated:
+        moment, zone_here = moments[text], moments[text].tzinfo or zone or usual
+        if not home and zone_here.utcoffset(moment):
+            raise column.error(text, f'has a time zone, and start has none. Add one, as in "{origin}+00:00".')
+        if zone_here.utcoffset(moment) != zone_here.utcoffset(moment.replace(fold=1)):
+            raise column.error(text, "falls in the hour when its zone changes the clocks. Give the dates offsets.")
+        seconds[text, zone] = (_in_utc(moment, zone_here) - _in_utc(origin, usual)).total_seconds()
+    return np.array([seconds.get(row, np.nan) for row in rows])
+
+
+def _zones(column: Column, zones: Column | None) -> list[tzinfo | None]:
+    """By row. A column that is headed "zone" alone may well number regions."""
+    found = {
+        text: zone_of(text) for text in dict.fromkeys(zones.texts if zones else ()) if text.casefold() not in MISSING
+    }
+    is_vague = zones and zones.heading.split("(")[0].strip().casefold() == "zone"
+    if not zones or (
+        is_vague and not any(zone and text[0] not in "0123456789" and len(text) > 1 for text, zone in found.items())
+    ):
+        return [zone_in_heading(column.heading)] * len(column.texts)
+    for text in (text for text, zone in found.items() if not zone):
+        raise zones.error(text, "is no time zone, or may mean several. Write an offset, as +01:00, or Europe/Paris.")
+    return [found.get(text) for text in zones.texts]
 
 
 def _in_utc(moment: datetime, zone: tzinfo) -> datetime:
@@ -63,6 +103,21 @@ def _day_comes_first(texts: list[str]) -> bool | None:
 
 
 def _moment(text: str, day_first: bool | None) -> datetime:
+    """What Python and dateutil would misread or refuse is first written as they read it."""
+    if compact := _COMPACT.fullmatch(text):
+        text = f"{compact[1]} {':'.join(part or '00' for part in compact.groups()[1:])}"
+    text = _DOTTED_CLOCK.sub(lambda clock: ":".join(filter(None, clock.groups())), text[:100])
+    if _PART_OF_AN_HOUR.search(text):
+        raise ValueError(f"has a fraction of an hour or of a minute. {_ISO}")
+    text, days = _END_OF_DAY.subn("00", text)
+    if not (named := _NAME_AND_OFFSET.search(text)):
+        return _parsed(text, day_first) + timedelta(days)
+    if not (zone := zone_of(named[2])):  # dateutil would turn the sign round
+        raise ValueError(f"has the zone {named[2]}, whose name and offset disagree. Write an offset, as +01:00.")
+    return _parsed(text[: named.end(1)], day_first).replace(tzinfo=zone) + timedelta(days)
+
+
+def _parsed(text: str, day_first: bool | None) -> datetime:
     with suppress(ValueError):
         return datetime.fromisoformat(text)
     numeric = _NUMERIC.search(text)
@@ -75,7 +130,7 @@ def _moment(text: str, day_first: bool | None) -> datetime:
         if numeric[2] != ".":  # with dots, the day always comes first
             raise ValueError(f"is ambiguous: either the day or the month may come first. {_ISO}")
         day_first = True
-    plain = re.sub(r"(UTC|GMT) ?(?=[+-]\d)", " ", text[:100])  # dateutil would turn the sign round
+    plain = re.sub(r"(UTC|GMT) ?(?=[+-]\d)", " ", text)
     try:
         options = {"dayfirst": bool(numeric and day_first), "tzinfos": _zone}
         first, second = (parser.parse(plain, default=default, **options) for default in _DEFAULTS)
@@ -93,6 +148,6 @@ class _NamedZone(Exception):
 
 
 def _zone(name: str | None, offset: int | None) -> tzinfo | None:
-    if offset is None and name:
+    if offset is None and name and not zone_of(name):
         raise _NamedZone(name)
-    return None if offset is None else timezone(timedelta(seconds=offset))
+    return zone_of(name or "") if offset is None else timezone(timedelta(seconds=offset))

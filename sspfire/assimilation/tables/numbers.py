@@ -9,6 +9,7 @@ from ...aliases import Array
 from .cells import Column
 
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", "."}
+MISSING |= {"mm", "---", "n.a."}
 _SPACES = " \u00a0\u2009\u202f'\u2019"
 _FORMS = {
     mark: re.compile(

@@ -1,7 +1,6 @@
 """Observations from a table with a row for each value."""
 
 import os
-import re
 import warnings
 
 import numpy as np
@@ -11,10 +10,9 @@ from ...checks import positive_number
 from ...parallel import ONE_RANK, is_first_rank
 from ..observation import Observation
 from .cells import Column, Table, read_table
-from .dates import Start, seconds_after
-from .numbers import MISSING, numbers_in, readings
-
-_CLOCK = re.compile(r"\d{1,2}:\d\d")
+from .dates import Start
+from .numbers import numbers_in
+from .times import time_column
 
 
 def read_observations(
@@ -43,16 +41,11 @@ def _observations(table: Table, sigma: float | None, start: Start | None, notes:
         raise ValueError("there is no column sigma. Add one, or pass sigma=.")
     if "z" in columns and "y" not in columns:
         raise ValueError("there are columns x and z, but no y. Name the mesh's second coordinate y.")
-    columns["time"] = time = _time_column(columns.pop("time", None), columns.pop("date", None))
-    first = next((text for text in time.texts if text.casefold() not in MISSING), "0")
-    has_dates = not readings(first)
-    numbers = numbers_in(
-        [column for column in columns.values() if column is not time or not has_dates], table.delimiter
-    )
-    if has_dates:
-        numbers["time"] = seconds_after(start, time)
-    elif start is not None:
-        notes.append("the times are numbers, so start is not used. If they count days, save them as dates.")
+    time, seconds = time_column(table, start, notes)
+    columns = {name: column for name, column in columns.items() if name not in ("date", "zone")} | {"time": time}
+    numbers = numbers_in([each for each in columns.values() if each is not time or seconds is None], table.delimiter)
+    if seconds is not None:
+        numbers["time"] = seconds
     _require_complete(columns, numbers)
     axes = [numbers[axis] for axis in "xyz" if axis in numbers]
     deviations = numbers.get("sigma", np.full(len(time.texts), sigma))
@@ -66,21 +59,6 @@ def _observations(table: Table, sigma: float | None, start: Start | None, notes:
     rows = rows[kept[np.argsort(rows[kept, 0], kind="stable")]]
     groups = np.split(rows, np.flatnonzero(np.diff(rows[:, 0])) + 1)
     return [Observation(each[0, 0], each[:, 3:], each[:, 1], each[:, 2]) for each in groups if len(each)]
-
-
-def _time_column(time: Column | None, date: Column | None) -> Column:
-    """A time of day is joined to its date. Beside any other time, a date is one more column."""
-    if not time or not date:
-        return [column for column in (time, date) if column][0]
-    if any(_CLOCK.match(text) for text in time.texts):
-        return time._replace(
-            texts=[clock and f"{day} {clock}" for day, clock in zip(date.texts, time.texts, strict=True)]
-        )
-    days: dict[str, str] = {}
-    for text, day in zip(time.texts, date.texts, strict=True):
-        if text and day and days.setdefault(text, day) != day:
-            raise time.error(text, "comes with several dates. Write times of day as 06:30, or rename the date column.")
-    return time
 
 
 def _require_complete(columns: dict[str, Column], numbers: dict[str, Array]) -> None:
