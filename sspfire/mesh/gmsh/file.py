@@ -15,7 +15,7 @@ import numpy as np
 from meshio.gmsh import _gmsh22, _gmsh41  # for what meshio.read loses: node numbers, and all of an entity's groups
 
 from ...aliases import Array
-from .nodes import plain_nodes_22, plain_nodes_41
+from .nodes import plain_nodes_22, plain_nodes_41, renumbered_22
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16",
@@ -71,6 +71,8 @@ def parse(path: Path, scratch: Path) -> GmshFile:
             sections["Nodes"] = plain_nodes_41(sections["Nodes"], is_text, size)
         elif is_parametric:
             sections["Nodes"] = plain_nodes_22(sections["Nodes"], is_text)
+        if is_text and not is_new:
+            sections |= renumbered_22(sections)
         with warnings.catch_warnings(), _incomplete_cells():
             warnings.simplefilter("ignore")
             return _read(sections, scratch, is_new, is_text, size)

@@ -1,4 +1,4 @@
-"""A Gmsh file's nodes without their parametric coordinates, which meshio cannot read."""
+"""A Gmsh file's nodes as meshio can read them: without parametric coordinates, and without huge numbers."""
 
 import struct
 
@@ -16,6 +16,29 @@ def plain_nodes_22(body: bytes, is_text: bool) -> bytes:
         nodes.append(rest[position : position + 28])
         position += 36 + 8 * (dimension % 3)
     return b"".join([count, b"\n", *nodes, b"\n"])
+
+
+def renumbered_22(sections: dict[str, bytes]) -> dict[str, bytes]:
+    """The sections of a text file that must change, since meshio makes a table as long as the greatest node number."""
+    count, *nodes = (line.split(maxsplit=1) for line in sections["Nodes"].splitlines())
+    new = {int(number): b"%d" % (index + 1) for index, (number, _) in enumerate(nodes)}
+    if max(new, default=0) <= 100 * len(nodes) + 10**6:
+        return {}
+
+    def renumbered(line: bytes, first: int) -> bytes:
+        words = line.split()
+        return b" ".join([*words[:first], *(new.get(int(word), b"%d" % (len(nodes) + 1)) for word in words[first:])])
+
+    heading, *elements = sections["Elements"].splitlines()
+    lines = {
+        "Nodes": [*count, *(b"%d %s" % (index + 1, place) for index, (_, place) in enumerate(nodes))],
+        "Elements": [heading, *(renumbered(line, 3 + int(line.split()[2])) for line in elements)],
+        "Periodic": [
+            renumbered(line, 0) if len(line.split()) == 2 else line
+            for line in sections.get("Periodic", b"0").splitlines()
+        ],
+    }
+    return {name: b"\n".join([*each, b""]) for name, each in lines.items()}
 
 
 def plain_nodes_41(body: bytes, is_text: bool, size: int) -> bytes:
