@@ -1,8 +1,13 @@
 """Checks of plain arguments."""
 
+import inspect
 import math
 import numbers
+import os
+import traceback
+import warnings
 from collections.abc import Collection
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -13,6 +18,13 @@ from .aliases import Array
 def same_bits(a: Array, b: Array) -> bool:
     """So NaN equals NaN."""
     return not np.count_nonzero(a.view(np.int64) != b.view(np.int64))
+
+
+def warn_user(message: str) -> None:
+    """At the line of the user's own code that has led here."""
+    package, frames = os.path.dirname(__file__) + os.sep, traceback.walk_stack(inspect.currentframe())
+    ours = takewhile(lambda each: each[0].f_code.co_filename.startswith(package), frames)
+    warnings.warn(message, stacklevel=1 + len(list(ours)))
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

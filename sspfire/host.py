@@ -1,6 +1,8 @@
 """The machine that a run is on: its memory, and the signals that ask a run to stop."""
 
 import os
+import re
+import resource
 import signal
 import socket
 import threading
@@ -11,21 +13,50 @@ from pathlib import Path
 from .aliases import Comm
 from .parallel import refuse
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+
+
+def memory_limits() -> dict[str, int]:
+    """Bytes, by what shares them: the machine, each control group that this process is in, and the process itself."""
+    host = socket.gethostname()
+    limits = {host: os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")}
+    for file in _limit_files():
+        with suppress(OSError, ValueError):
+            limits[f"{host}:{file}"] = int(file.read_text())
+    if (space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        limits[f"{host}:{os.getpid()}"] = space
+    return limits
+
+
+def _limit_files() -> Iterator[Path]:
+    """Slurm limits a job some levels above its tasks."""
+    try:
+        groups, mounts = (Path("/proc/self", name).read_text().splitlines() for name in ("cgroup", "mountinfo"))
+    except OSError:
+        return
+    for root, mount, kind, options in re.findall(
+        r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$", "\n".join(mounts)
+    ):
+        for _, controllers, group in (line.split(":", 2) for line in groups):
+            if (
+                not controllers
+                if kind == "cgroup2"
+                else "memory" in set(controllers.split(",")) & set(options.split(","))
+            ):
+                inner = Path(group).relative_to(root) if Path(group).is_relative_to(root) else Path()
+                yield from (Path(mount, level, _LIMIT_FILES[kind]) for level in (inner, *inner.parents))
 
 
 def machine_memory() -> int:
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            memory = min(memory, int(Path(path).read_text()))
-    return memory
+    return min(memory_limits().values())
 
 
 def check_memory(comm: Comm, needed: int, members: int) -> None:
     """`needed` is this rank's bytes."""
-    here, memory = socket.gethostname(), machine_memory()
-    total = sum(size for host, size in comm.allgather((here, needed)) if host == here)
+    limits = memory_limits()
+    ranks = comm.allgather((set(limits), needed))
+    uses = [(sum(size for shared, size in ranks if name in shared), limit) for name, limit in limits.items()]
+    total, memory = max(uses, key=lambda use: use[0] / max(use[1], 1))
     complaint = (
         f"{members} members need {total / 2**30:.3g} GiB of memory on a machine that has {memory / 2**30:.3g} GiB. "
         f"Use at most {members * memory // max(total, 1)} members, a coarser mesh, or more machines."

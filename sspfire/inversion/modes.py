@@ -8,14 +8,17 @@ import numpy as np
 import scipy.sparse
 
 from ..aliases import Array, Function, Mesh, Sparse
-from ..checks import finite_number, whole_number
+from ..checks import finite_number, warn_user, whole_number
+from ..host import machine_memory
 from ..mesh import internals
 from ..mesh.cells import Cells, check_mesh
 from ..mesh.graphs import components
 from ..mesh.reference import Reference
 from ..parallel import together
 from .matrices import element_mass, element_stiffness
-from .spectrum import lowest_eigenpairs
+from .spectrum import cost, lowest_eigenpairs
+
+_LONG = 120  # seconds
 
 
 def smooth_modes(mesh: Mesh, count: int, *, length: float, diffusivity: float) -> list[Function]:
@@ -83,6 +86,7 @@ def _modes(
         raise ValueError(
             f"count={count}, but this mesh has only {len(free) - constants} modes. Ask for fewer, or refine the mesh."
         )
+    _check_cost(len(free), count)
     masses = element_mass(reference, jacobian[:, order] / size**2)
     stiffness = _assembled(element_stiffness(reference, flat[..., order] / size), row[vertices], len(free))
     places = points.T.reshape(-1, len(points))[first_seen]
@@ -93,6 +97,18 @@ def _modes(
     modes = np.zeros((count, len(is_free)))
     modes[:, free] = (vectors * weights).T
     return modes
+
+
+def _check_cost(vertices: int, count: int) -> None:
+    (needed, seconds), memory = cost(vertices, count), machine_memory()
+    what, cure = (
+        f"count={count} modes on {vertices} vertices",
+        "Ask for fewer, and leave the smallest eddies to diffusion=.",
+    )
+    if needed > memory:
+        raise MemoryError(f"{what} need {needed / 2**30:.3g} GiB, and there are {memory / 2**30:.3g} GiB. {cure}")
+    if seconds > _LONG:
+        warn_user(f"{what} may take {seconds / 60:.0f} minutes, on one rank. {cure}")
 
 
 def _assembled(entries: Array, rows: Array, size: int) -> Sparse:

@@ -13,11 +13,25 @@ _DENSE = 400  # rows
 _SPARE = 12  # further eigenpairs, to see where the last set of equal ones ends. A square torus has sets of eight.
 
 
+def cost(size: int, count: int) -> tuple[float, float]:
+    """Roughly, the bytes and the seconds that so many eigenpairs of so many rows take."""
+    wanted = count + _SPARE
+    return (
+        (32.0 * size**2, 2.5e-10 * size**3)
+        if _is_dense(size, wanted)
+        else (24.0 * size * wanted, 4e-9 * size * wanted**2)
+    )
+
+
+def _is_dense(size: int, wanted: int) -> bool:
+    return size <= max(_DENSE, 4 * wanted)
+
+
 def lowest_eigenpairs(stiffness: Sparse, mass: Sparse, skipped: int, count: int, places: Array) -> tuple[Array, Array]:
     """Eigenvalues, and [row, pair] with unit mass, after the `skipped` lowest. `places` is [row, axis], in [0, 1]."""
     size, wanted = len(places), skipped + count + _SPARE
     while True:
-        is_dense = size <= max(_DENSE, 4 * wanted)
+        is_dense = _is_dense(size, wanted)
         if is_dense:
             values, vectors = scipy.linalg.eigh(stiffness.toarray(), mass.toarray())
         else:
