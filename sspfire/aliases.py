@@ -19,6 +19,7 @@ Mesh: TypeAlias = Any
 Ensemble: TypeAlias = Any  # Firedrake's, which divides ranks into groups
 
 Comm: TypeAlias = Any  # an MPI communicator, or parallel.ONE_RANK
+Request: TypeAlias = Any  # MPI's, for a call that does not block
 Petsc: TypeAlias = Any  # a vector, matrix, solver or star forest
 Sparse: TypeAlias = Any  # SciPy's
 

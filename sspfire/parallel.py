@@ -4,15 +4,17 @@ import os
 import pickle
 import sys
 import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
 
-from .aliases import Array, Comm, Ensemble, Numbers, Space
+from .aliases import Array, Comm, Ensemble, Numbers, Request, Space
 
 _IN_CACHE = 2**15  # numbers
+_RANK_VARIABLES = "OMPI_COMM_WORLD_RANK", "PMI_RANK"
 _PATIENCE = 20.0  # seconds that a failed rank waits for the others, which may be stuck in another collective
 
 
@@ -68,12 +70,14 @@ def refuse(comm: Comm, complaint: str | None) -> None:
             raise ValueError(message)
 
 
+def rank_in_job() -> int:
+    if "mpi4py.MPI" in sys.modules:
+        return int(sys.modules["mpi4py.MPI"].COMM_WORLD.rank)
+    return int(next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), 0))
+
+
 def is_first_rank(comm: Comm) -> bool:
-    if comm is ONE_RANK and "mpi4py.MPI" in sys.modules:
-        comm = sys.modules["mpi4py.MPI"].COMM_WORLD
-    elif comm is ONE_RANK:
-        return os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", "0")) == "0"
-    return bool(comm.rank == 0)
+    return (rank_in_job() if comm is ONE_RANK else comm.rank) == 0
 
 
 class Team:
@@ -97,6 +101,7 @@ class Team:
         self.count = members
         self.members = self.members_of(self.across.rank)
         self.speaks = is_first_rank(self.world)
+        self.leader: int = self.world.bcast(rank_in_job())  # tells it from other teams of one job
 
     def members_of(self, group: int) -> range:
         each, extra = divmod(self.count, self.across.size)
@@ -152,37 +157,76 @@ def together(comm: Comm) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    private, failure = _private(comm), None
+    agreement = _agreement(comm)
+    failure: BaseException | None = None
+    if agreement.failure:
+        raise agreement.failure
+    agreement.depth += 1
     try:
         yield
-    except Exception as error:
+    except (Exception, SystemExit, KeyboardInterrupt) as error:
         failure = error
-    failed = np.empty(comm.size, dtype=bool)
-    mine = np.array([failure is not None])
-    request = private.Iallgather(mine, failed)
-    if failure is not None:
+    finally:
+        agreement.depth -= 1
+    if failure := agreement.settled(failure):
+        raise failure
+
+
+def meet(comm: Comm) -> None:
+    """Before other collectives, in a call that an output may make: another rank may have failed in that output."""
+    with together(comm):
+        pass
+
+
+class _Agreement:
+    """What the ranks of a communicator know of each other's failures."""
+
+    def __init__(self, comm: Comm) -> None:
+        self.comm = comm.Dup()  # so that an agreement never meets another collective
+        self.depth = 0  # of the blocks that this rank is in
+        self.failure: BaseException | None = None  # that the others have met in a block further out
+        self._their_depth = 0
+
+    def settled(self, failure: BaseException | None) -> BaseException | None:
+        """At the end of a block. A rank that fails skips the blocks within, so the others leave those in silence."""
+        if not self.failure:
+            ranks, mine = np.empty((self.comm.size, 2), dtype=int), np.array([failure is not None, self.depth])
+            request = self.comm.Iallgather(mine, ranks)
+            if failure is not None:
+                self._wait_or_abort(request, failure)
+            request.Wait()
+            if not ranks[:, 0].any():
+                return None
+            first = self.comm.bcast(failure and _portable(failure), root=int(ranks[:, 0].argmax()))
+            self.failure, self._their_depth = failure or first, ranks[:, 1].min()
+        failure = self.failure
+        if self.depth <= self._their_depth:
+            self.failure = None
+        return failure
+
+    def _wait_or_abort(self, request: Request, failure: BaseException) -> None:
         deadline = time.monotonic() + _PATIENCE
         while not request.Test():
-            if time.monotonic() > deadline:
-                raise failure  # left uncaught, this aborts the whole job
+            if time.monotonic() > deadline:  # raising could be caught, and would leave the others waiting for ever
+                traceback.print_exception(failure)
+                note = f"sspfire: the other ranks have not answered for {_PATIENCE:g} s, so this error ends the job."
+                print(note, file=sys.stderr, flush=True)
+                sys.stdout.flush()
+                self.comm.Abort(1)
             time.sleep(0.001)
-    request.Wait()
-    if failed.any():
-        first = private.bcast(failure and _portable(failure), root=int(failed.argmax()))
-        raise failure or first
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def _private(comm: Comm) -> Comm:
-    """A duplicate that lives as long as `comm`, so that an agreement never meets another collective."""
+def _agreement(comm: Comm) -> _Agreement:
+    """It lives as long as `comm`."""
     if comm.Get_attr(_private_key()) is None:
-        comm.Set_attr(_private_key(), comm.Dup())
+        comm.Set_attr(_private_key(), _Agreement(comm))
     return comm.Get_attr(_private_key())
 
 
@@ -190,4 +234,4 @@ def _private(comm: Comm) -> Comm:
 def _private_key() -> int:
     from mpi4py import MPI
 
-    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, agreement: agreement.comm.Free())
