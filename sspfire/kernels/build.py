@@ -8,8 +8,9 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 
@@ -31,44 +32,52 @@ def library(source: str, width: int, lanes: int, headers: Mapping[str, str] | No
     command = [*compiler, *_FLAGS, f"-DWIDTH={width}", f"-DLANES={lanes}"]
     # The macros name the compiler's version and every instruction set that it will use.
     key = hashlib.sha256(repr((command, macros, _sources_digest(), headers)).encode()).hexdigest()[:32]
-    folder = _cache_folder()
-    path = folder / f"{Path(source).stem}-{key}.so"
-    if compiled := _load(path):
-        return compiled
-    with open(path.with_suffix(".lock"), "w") as lock:
+    path = _cache_folder() / f"{Path(source).stem}-{key}.so"
+    try:
+        return _load(path) or _build(command, source, headers or {}, path)
+    except OSError as error:
+        cure = "Set SSPFIRE_CACHE to a folder in which you may write and run files."
+        warnings.warn(f"Kernels cannot be kept in {path.parent}, so each run compiles them again. {cure}", stacklevel=1)
+        with tempfile.TemporaryDirectory() as folder, suppress(OSError):
+            return _build(command, source, headers or {}, Path(folder, path.name))
+        raise OSError(f"Kernels cannot be kept in {path.parent} ({error}). {cure}") from None
+
+
+def _build(command: list[str], source: str, headers: Mapping[str, str], path: Path) -> ctypes.CDLL:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
         with suppress(OSError):  # the lock only saves work, and some network file systems have none
-            fcntl.flock(lock, fcntl.LOCK_EX)
+            fcntl.flock(stack.enter_context(open(path.with_suffix(".lock"), "w")), fcntl.LOCK_EX)
         if compiled := _load(path):
             return compiled
-        with tempfile.TemporaryDirectory(dir=folder) as work:
-            for name, text in (headers or {}).items():
-                Path(work, name).write_text(text)
-            arguments = ["-I", work, "-I", str(SOURCES), str(SOURCES / source), "-o", f"{work}/kernel.so", "-lm"]
-            result = subprocess.run(command + arguments, capture_output=True, text=True)
-            if result.returncode:
-                raise RuntimeError(
-                    f"The C compiler {compiler[0]} failed on {source}. Set CC to a recent gcc or clang, "
-                    f"or pass compiled=False.\n{result.stderr[-2000:]}"
-                )
-            os.replace(f"{work}/kernel.so", path)
+        work = stack.enter_context(tempfile.TemporaryDirectory(dir=path.parent))
+        for name, text in headers.items():
+            Path(work, name).write_text(text)
+        arguments = ["-I", work, "-I", str(SOURCES), str(SOURCES / source), "-o", f"{work}/kernel.so", "-lm"]
+        result = subprocess.run(command + arguments, capture_output=True, text=True)
+        if result.returncode:
+            raise RuntimeError(
+                f"The C compiler {command[0]} failed on {source}. Set CC to a recent gcc or clang, "
+                f"or pass compiled=False.\n{result.stderr[-2000:]}"
+            )
+        with open(f"{work}/kernel.so", "r+b") as file:
+            file.write(hashlib.sha256(file.read()).digest())
+        os.replace(f"{work}/kernel.so", path)
     return ctypes.CDLL(str(path))
 
 
 def _load(path: Path) -> ctypes.CDLL | None:
-    try:
-        return ctypes.CDLL(str(path))
-    except OSError:
-        return None
+    """If it ends in its own digest. The loader would crash on one that a crash or a full disk has damaged."""
+    with suppress(OSError):
+        content = path.read_bytes()
+        if hashlib.sha256(content[:-32]).digest() == content[-32:]:
+            return ctypes.CDLL(str(path))
+    return None
 
 
 def _cache_folder() -> Path:
-    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = Path(os.environ.get("SSPFIRE_CACHE") or user_cache / "sspfire" / "kernels").absolute()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise OSError(f"Kernels cannot be kept in {folder} ({error}). Set SSPFIRE_CACHE to another folder.") from None
-    return folder
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    return Path(os.environ.get("SSPFIRE_CACHE") or user_cache / "sspfire" / "kernels").absolute()
 
 
 @cache

@@ -34,7 +34,19 @@ INLINE vec magnitude(vec x) { return (vec)((bits)x & INT64_MAX); }
 
 /* least() and most() give their second argument if either is NaN. */
 #ifdef X86
+#if !defined(__clang__) && __GNUC__ <= 14 /* gcc takes longer to read all of immintrin.h than to compile a stage */
+#include <smmintrin.h>
+#define _IMMINTRIN_H_INCLUDED
+#include <avxintrin.h>
+#include <fmaintrin.h>
+#if WIDTH == 8
+#include <avx2intrin.h>
+#include <avx512fintrin.h>
+#include <avx512dqintrin.h>
+#endif
+#else
 #include <immintrin.h>
+#endif
 INLINE vec least(vec a, vec b) { return X86(min)(a, b); }
 INLINE vec most(vec a, vec b) { return X86(max)(a, b); }
 INLINE vec mul_add(vec a, vec b, vec c) { return X86(fmadd)(a, b, c); }
