@@ -1,6 +1,8 @@
 """What a stage can be proved to keep, and what counts as rounding."""
 
+import math
 from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Literal
 
 import numpy as np
@@ -8,13 +10,16 @@ import numpy as np
 from .aliases import Array
 
 Property = Literal["range", "positivity"] | None
+Interval = tuple[float, float]
+EVERYTHING = -math.inf, math.inf
 
 # Relative to a member's largest magnitude. A stage gets more room than a step's range, because a needless retry is the
 # only price of a false alarm there.
 RANGE_ROUNDING = 16 * np.finfo(float).eps
 STAGE_ROUNDING = 4 * RANGE_ROUNDING
 SHARE_ROUNDING = 1e-13  # a step at the very limit is safe, but rounding may put it on either side
-MOST_PROVED_SUBSTEPS = 2**14
+MOST_PROVED_SUBSTEPS = 2**16
+INFINITE_SLOPE = 1e200  # a share above this stands for one
 
 
 class BoundsError(RuntimeError):
@@ -50,9 +55,53 @@ class Limits:
 class StageCondition:
     """When one EM stage is proved to keep its property."""
 
-    keeps: str | None  # that property, in words
-    remark: str  # why it is no stronger
+    remark: str  # why it keeps no more
+    interval: Interval = EVERYTHING  # that it keeps, for all members
+    is_range: bool = False  # whether each member keeps the range of its own data
+    crosses_bounds: str = ""  # what can take it beyond the user's bounds
     limits: Limits = field(default_factory=Limits)
-    evolves: bool = False  # the equation's data change by themselves, so the limits hold for the present only
+    accurate_limits: Limits = field(default_factory=Limits)  # with the margins of steps that sspfire chooses
     stiffness: Limits = field(default_factory=Limits)  # those of the sources and the diffusion alone
-    interval: tuple[float, float] = -np.inf, np.inf  # that is kept
+    evolves: bool = False  # the equation's data change by themselves, so the limits hold for the present only
+    widens: bool = False  # the range takes in values on the boundary that depend on time
+    unforeseen: str = ""  # why only the stages that have run can be proved
+
+    @property
+    def keeps(self) -> bool:
+        return self.interval != EVERYTHING
+
+
+def hull(*intervals: Interval) -> Interval:
+    return float(min(each[0] for each in intervals)), float(max(each[1] for each in intervals))
+
+
+def passed_ends(interval: Interval, bounds: Interval) -> list[int]:
+    """The sides, 0 for the lower, on which an interval passes the bounds by more than rounding."""
+    slack = RANGE_ROUNDING * _size(*interval, *bounds)
+    return [side for side, outward in enumerate((-1, 1)) if outward * interval[side] > outward * bounds[side] + slack]
+
+
+def described(interval: Interval, size: float = 0.0) -> str:
+    """`size` is that of the values in it, which says what counts as rounding."""
+    low, high = printed_ends(interval, size)
+    if np.isfinite(interval).all():
+        return f"the interval [{low}, {high}]"
+    if math.isfinite(interval[1]):
+        return f"the upper bound {high} alone"
+    return "positivity alone" if low == "0" else f"the lower bound {low} alone"
+
+
+def printed_ends(interval: Interval, size: float = 0.0) -> tuple[str, str]:
+    """Rounded outward, so that what is printed is still true, to about six digits of the width."""
+    size, width = _size(*interval, size), interval[1] - interval[0]
+    slack, digits = RANGE_ROUNDING * size, 6 + int(math.log10(size / width)) if 0 < width < size else 6
+
+    def printed(end: float, inward: int, rounding: str) -> str:
+        short = 0 if abs(end) <= slack else Context(min(digits, 14), rounding).plus(Decimal(end + inward * slack))
+        return f"{float(short):.{min(digits, 14)}g}"
+
+    return printed(interval[0], 1, ROUND_FLOOR), printed(interval[1], -1, ROUND_CEILING)
+
+
+def _size(*values: float) -> float:
+    return max((abs(each) for each in values if math.isfinite(each)), default=0.0)

@@ -9,12 +9,14 @@ def replace_file(finished: Path, path: Path) -> None:
     """Move a finished file into place, so that a crash at any moment leaves the old one or the new one."""
     with open(finished, "rb") as file:
         os.fsync(file.fileno())
-    os.replace(finished, path)
+    os.replace(finished, os.path.realpath(path))
 
 
-def unfinished(path: Path) -> Path:
+def unfinished(path: Path, writer: int = 0) -> Path:
+    """Beside the file itself, if `path` is a link to one. Writers that know nothing of each other get one each."""
+    path = Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
-    return path.with_name(path.name + ".partial")
+    return path.with_name(path.name + ".partial" + str(writer or ""))
 
 
 def write_csv(path: Path, columns: dict[str, list[float]]) -> None:

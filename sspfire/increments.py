@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from statistics import NormalDist
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from .aliases import Array
 from .checks import finite_array, finite_number, positive_number, whole_number
 
+_DRAWING = threading.Lock()  # steppers in several threads may share their increments
 _WORDS = 4  # Philox gives four words a counter: a member's next four modes
 _BRIDGE_LEVELS = 20  # of bisection within a piece of a path, which is straight below that
 _ON_GRID = 2e-9  # dt need be a multiple of path_dt to half of this only
@@ -136,9 +138,10 @@ class _FromNormal(Increments):
         groups = -(-modes // _WORDS)
         words = np.empty((len(members), groups, _WORDS), dtype=np.uint64)
         for group in range(groups):
-            self._start["state"]["counter"][:] = members.start, group, step, node
-            self._bits.state = self._start
-            words[:, group] = self._bits.random_raw((len(members), _WORDS))
+            with _DRAWING:
+                self._start["state"]["counter"][:] = members.start, group, step, node
+                self._bits.state = self._start
+                words[:, group] = self._bits.random_raw((len(members), _WORDS))
         pairs = words.reshape(len(members), -1, 2)[:, : (modes + 1) // 2]
         uniform = ((pairs >> np.uint64(12)) + 0.5) * 2.0**-52
         radius, angle = np.sqrt(-2 * np.log(uniform[..., 0])), 2 * np.pi * uniform[..., 1]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+import pytest
 from firedrake import as_vector, conditional, curl, max_value, pi, sin
 from shared import leveque
 
@@ -11,6 +12,13 @@ import sspfire
 
 ROOT = Path(__file__).parents[1]
 ISLANDS = ROOT / "meshes" / "islands.msh"
+
+# For long studies of convergence: each kind of cell and each degree once, and the other pairs before a release.
+PAIRS = pytest.mark.parametrize(
+    ("quadrilateral", "degree"),
+    [pytest.param(*pair, marks=pytest.mark.slow) for pair in [(True, 0), (False, 1)]]
+    + [pytest.param(*pair, marks=pytest.mark.release) for pair in [(True, 1), (False, 0)]],
+)
 
 # The mean of q^2 and of xq after 15 steps on 32 x 32 cells, from an independent NumPy implementation.
 PAPER_VALUES = {

@@ -1,5 +1,8 @@
 """Conservation laws on crooked meshes with random data, for Hypothesis to choose among."""
 
+from dataclasses import dataclass, replace
+from functools import cache
+
 import firedrake as fd
 import numpy as np
 from firedrake import curl
@@ -88,3 +91,127 @@ MODELS = given(
     st.integers(0, 999),
     st.sampled_from(METHODS),
 )
+
+
+@dataclass(frozen=True)
+class Story:
+    """An equation, a stepper's options, and what a user does between steps."""
+
+    mesh: str
+    degree: int
+    compiled: bool
+    flow: str
+    source: str | None
+    data: str
+    bounds: tuple | None
+    method: int
+    dt: float | str
+    substeps: str | None
+    on_violation: str
+    increments: type
+    events: tuple[str, ...]
+    seed: int
+
+
+MESHES = {
+    "ring": lambda: fd.PeriodicUnitIntervalMesh(8),
+    "line": lambda: fd.UnitIntervalMesh(5),
+    "torus": lambda: torus(4),
+    "box": lambda: distorted(fd.UnitSquareMesh(3, 3), 0.04),
+}
+FLOWS = ["steady", "compressible", "removed", "ignored", "tide", "diverges later", "Burgers", "diverges high", "kink"]
+SOURCES = [None, "relaxing", "logistic", "grazing", "ramp", "pulse", "outfall"]
+EVENTS = ["step", "step", "run", "new rate", "new current", "new member", "edit q", "restart", "analysis"]
+STORIES = st.builds(
+    Story,
+    st.sampled_from(list(MESHES)),
+    st.sampled_from([0, 1]),
+    st.sampled_from([True] * 5 + [False]),
+    st.sampled_from(FLOWS),
+    st.sampled_from([None, *SOURCES]),
+    st.sampled_from(["random", "jagged", "parabola", "low"]),
+    st.sampled_from([None, (0, 1), (0, None), (-1, 2), (None, 1)]),
+    st.integers(0, len(METHODS) - 1),
+    st.sampled_from(["safe", 0.002, 0.02, 0.15]),
+    st.sampled_from(["auto", "local", None]),
+    st.sampled_from(["record"] * 4 + ["substep"]),
+    st.sampled_from([sspfire.TwoPoint, sspfire.ThreePoint, sspfire.Normal]),
+    st.lists(st.sampled_from(EVENTS), min_size=2, max_size=5).map(tuple),
+    st.integers(0, 9999),
+).map(
+    lambda story: (
+        story if story.compiled else replace(story, dt=0.002 if story.dt != "safe" else "safe", on_violation="record")
+    )
+)
+
+
+@cache
+def shared_mesh(name):
+    return MESHES[name]()
+
+
+class Scene:
+    """A story's equation. Its numbers are Constants, so that stories share compiled forms."""
+
+    def __init__(self, story):
+        self.story, self.random, mesh = story, np.random.default_rng(story.seed), shared_mesh(story.mesh)
+        self.t, self.rate, self.level = fd.Constant(0.0), self.drawn(0, 20), self.drawn(0, 1.2)
+        self.current = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+        self.q, self.x = field(mesh, 0.0, story.degree), fd.SpatialCoordinate(mesh)[0]
+        self.q.assign(self.member(story.data))
+        along = fd.as_vector([1, 0][: mesh.geometric_dimension])
+        options = {"time": self.t, "compiled": story.compiled, **self.sources()}
+        if story.mesh in ("line", "box"):
+            options["inflow"] = self.drawn(0, 1.1) + self.drawn(0, 3) * self.t if story.seed % 2 else self.drawn(0, 1.1)
+        if story.mesh in ("ring", "box"):
+            options["diffusion"] = self.drawn(0, 0.05)
+        self.equation = self.law(along, self.drawn(0, 0.2) * along, options)
+
+    def drawn(self, low, high):
+        return fd.Constant(self.random.uniform(low, high))
+
+    def member(self, kind):
+        if kind == "parabola":  # in DG1, its corners lie beyond its nodes
+            return field(self.q.ufl_domain(), self.x**2, self.story.degree)
+        member, values = self.q.copy(deepcopy=True), self.random.random(len(self.q.dat.data_ro))
+        member.dat.data[:] = {"random": values, "jagged": values.round(), "low": 0.05 * values}[kind]
+        return member
+
+    def sources(self):
+        q, t, x, rate, level = self.q, self.t, self.x, self.rate, self.level
+        start, length = self.drawn(0, 0.2), self.drawn(0.001, 0.05)
+        if self.story.source == "logistic":
+            return {"source": rate * q * (1 - q), "source_noise": [level * q * (1 - q)]}
+        sources = {
+            "relaxing": rate * (level - q),
+            "grazing": -rate / 20 * q**2 / (fd.Constant(10 ** self.random.uniform(-8, -1)) + q**2),
+            "ramp": rate * (fd.max_value(t - start, 0) * 5 * level - q),
+            "pulse": fd.conditional(abs(t - start) < length, 10 * rate, 0) * (level - q),
+            "outfall": rate * fd.exp(-(((x - 0.37) / (length / 5)) ** 2)) * (level - q),
+        }
+        return {"source": sources.get(self.story.source)}
+
+    def law(self, along, noise, options):
+        q, t, flow, wave = self.q, self.t, self.story.flow, fd.sin(2 * fd.pi * self.x) * along
+        speed, size, place = self.drawn(0.2, 1), self.drawn(0, 0.19), self.drawn(0.05, 0.99)
+        fluxes = {
+            "Burgers": speed * q**2 * along,
+            "diverges high": speed * q * along + fd.max_value(q - place, 0) * size * wave,
+            "kink": (q + size / 20 * fd.erf((q - place) / fd.Constant(10 ** self.random.uniform(-5, -1)))) * along,
+        }
+        if flow in fluxes:
+            return sspfire.ConservationLaw(q, fluxes[flow], [q * noise], **options)
+        velocities = {
+            "steady": speed * along + self.current,
+            "tide": speed * fd.sin(self.drawn(5, 40) * t) * along,
+            "diverges later": speed * along + fd.max_value(t - size, 0) * wave,
+        }
+        velocity = velocities.get(flow, speed * along + size * wave + self.current + size * fd.cos(9 * t) * along)
+        divergence = {"removed": "remove", "ignored": "ignore"}.get(flow, "keep")
+        return sspfire.Transport(q, velocity, [noise], divergence=divergence, **options)
+
+    def stepper(self):
+        story = self.story
+        options = {"bounds": story.bounds, "on_violation": story.on_violation, "substeps": story.substeps}
+        method, increments = METHODS[story.method], story.increments(story.seed)
+        return sspfire.StochasticStepper(self.equation, method, story.dt, increments, 2, **options)

@@ -56,7 +56,7 @@ def test_no_demo_is_left_out():
 @pytest.mark.parametrize("name", SMALL)
 def test_on_one_rank(name, run_demo, folder, capfd):
     check(name, names := run_demo(name), folder)
-    assert names["stepper"].report().guaranteed or name in ("burgers", "convergence", "jets")
+    assert names["stepper"].report().guaranteed == (name not in ("burgers", "convergence", "jets"))
     assert "bounded increments: yes" in capfd.readouterr().out
 
 
@@ -67,10 +67,12 @@ def test_on_two_ranks(run_demo, folder):
         check(name, run_demo(name), folder)
 
 
+@pytest.mark.slow
 def test_islands_in_dg0(run_demo, folder):
     check("islands", run_demo("islands", "--degree", "0"), folder)
 
 
+@pytest.mark.slow
 def test_the_euler_demo_restarts(run_demo):
     whole = run_demo("euler", "--until", "0.5")
     run_demo("euler")

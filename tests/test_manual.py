@@ -16,7 +16,18 @@ def code_of(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+UNPROVED = {"architecture.md", "guarantee.md", "methods.md"}  # which end with a WeakForm or an SDE
+
+
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:Discontinuous Lagrange element requested")
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page != PAGES[0]))
+        for page in PAGES
+        if code_of(page)
+    ],
+)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     for name in ("meshes", "demos"):
         (tmp_path / name).symlink_to(ROOT / name)
@@ -24,7 +35,9 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     exec(compile(code_of(page), page.name, "exec"), names := {})
     report = names["stepper"].report()
     assert names["stepper"].step > 0
-    assert report.violations == 0
+    assert report.guaranteed == (page.name not in UNPROVED), report.text
+    for claim in re.findall(r"# \.\.\. (.*)", code_of(page)):
+        assert claim in report.text
 
 
 def test_links_lead_to_files():

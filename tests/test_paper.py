@@ -18,7 +18,7 @@ def test_1d_with_other_solvers_than_the_fft(parameters):
     assert paper_moments("1d", solver_parameters=parameters) == pytest.approx(PAPER_VALUES["1d"], abs=2e-13)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_1c_at_full_size():
     equation, method = example("1c", 128)
     values, report = final_values(equation, 1 / 512, 512, method, ThreePoint(0), 16)
@@ -28,7 +28,7 @@ def test_1c_at_full_size():
     assert values.std(axis=1).max() > 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_1e_at_full_size():
     equation, method = example("1e", 128, substeps=9)
     _, report = final_values(equation, 1 / 1536, 256, method, ThreePoint(0), 16, on_violation="raise")
@@ -36,6 +36,7 @@ def test_1e_at_full_size():
     assert report.guaranteed
 
 
+@pytest.mark.slow
 def test_1e_as_printed_is_not_guaranteed_and_stays_bounded():
     equation, method = example("1e", 128, substeps=4)
     _, unguarded = final_values(equation, 1 / 1536, 256, method, ThreePoint(0), 2, on_violation="record")
@@ -50,6 +51,7 @@ def test_1e_as_printed_is_not_guaranteed_and_stays_bounded():
 NONE, ANY = (-1, 1e-15), (-1, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "limiter", "increments", "policy", "undershoot", "overshoot"),
     [

@@ -70,7 +70,7 @@ class _Part:
 
     def log_likelihoods(self, predicted: Array) -> Array:
         if self._observation.log_likelihood and len(self.values):
-            return self._by_own_likelihood(predicted)
+            return self._by_own_likelihood(predicted if self._observation.of else self._run.without_rounding(predicted))
         with np.errstate(over="ignore"):
             misfits = np.abs(predicted - self.values[:, None])
             # A floor under sigma keeps the members' order, which a ceiling on the ratio would lose.
@@ -95,7 +95,8 @@ class _Part:
         unknown, rows = members.store.unknown, []
         with together(team.world):
             for index in range(members.count):
-                rows.append(np.array(function(unknown.wrap(members.store.read(members.state, index))), dtype=float))
+                member = unknown.wrap(self._run.without_rounding(members.store.read(members.state, index)))
+                rows.append(np.array(function(member), dtype=float))
                 unknown.free_garbage()
             mine = np.stack(rows, axis=-1)
         with together(team.world):

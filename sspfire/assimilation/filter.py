@@ -1,21 +1,24 @@
 """What the filters share: forecast to each observation's time, analyse, record, and show the outputs."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from ..aliases import Array, Json
+from ..checks import warn_user
 from ..stepping.audience import Audience
 from ..stepping.outputs import hooks_of
+from ..stepping.snapshot import Legs
 from ..stepping.stepper import StochasticStepper, run_of
 from .comparison import Comparison
 from .diagnostics import Diagnostics
 from .observation import Observation
-from .schedule import schedule, signature
+from .schedule import schedule, slack
 from .scores import deviations_away, scores
+from .used import noted
 
 Outputs = Iterable[Callable[[StochasticStepper], object]]
 _FAR = 5  # deviations
@@ -70,7 +73,7 @@ class Filter(ABC):
             self._check(comparison)
         run.get_ready()
         with audience.attending(len(comparisons), "window") as bar:
-            if comparisons and not self._legs(comparisons[0]):
+            if comparisons and not self._legs(comparisons[0]).count:
                 self._window(comparisons.pop(0), audience)
             self._has_started = True
             audience.start()
@@ -91,20 +94,20 @@ class Filter(ABC):
 
     def _window(self, comparison: Comparison, audience: Audience[StochasticStepper]) -> None:
         run, legs = self._run, self._legs(comparison)
-        for leg in legs[:-1]:
+        for leg in islice(legs, max(legs.count - 1, 0)):
             self._step(*leg)
             audience.after_step()
         last_seen = run.snapshot()
         try:
-            if legs:
-                self._step(*legs[-1])
+            if legs.count:
+                self._step(legs.last_dt, legs.until)
             self._take_in(comparison, audience)
         except Exception as error:
             run.go_to(last_seen)  # so no proposal is left in the stepper, and the window can be tried again
             if isinstance(error, Interrupted):
                 audience.stop_if_signalled()
             raise
-        if legs:
+        if legs.count:
             audience.after_step()
 
     def _take_in(self, comparison: Comparison, audience: Audience[StochasticStepper]) -> None:
@@ -124,20 +127,17 @@ class Filter(ABC):
                 "spread and sigma explain: the ensemble has collapsed, or cannot reach them. Give the model more noise "
                 "or more members, or check the values and sigma.",
             )
-        entry = {
-            "t": comparison.t,
-            "filter": type(self).__name__,
-            "used": list(map(signature, comparison.observations)),
-        }
+        entry = {"t": comparison.t, "filter": type(self).__name__}
         entry |= scores(*data, np.random.default_rng([len(run.analyses), 0, 0, 1]))
         entry |= self._analyse(Forecast(comparison, log_likelihoods, is_usable, audience.signal))
-        run.analyses, run.window_start = (*run.analyses, entry), None
+        run.analyses = noted(run.analyses, entry, comparison.observations, slack(run, comparison.t))
+        run.window_start = None
 
-    def _legs(self, comparison: Comparison) -> list[tuple[float, float | None]]:
-        return list(self._run.clock.steps_to(comparison.t) or ())
+    def _legs(self, comparison: Comparison) -> Legs:
+        return self._run.clock.steps_to(comparison.t) or Legs(0.0, 0, 0.0, comparison.t)
 
     def _warn(self, kind: str, message: str) -> None:
         """Once for each kind. The diagnostics show how it goes on."""
         if kind not in self._warned and self._run.team.speaks:
-            warnings.warn(message, stacklevel=2)
+            warn_user(message)
         self._warned.add(kind)

@@ -16,6 +16,7 @@ from .weights import effective_size, largest_power, log_mean, relative, systemat
 
 _MOST_STAGES = 60
 _ACCEPTED = 0.3  # the share of moves that their size is adapted to
+_FEW_VALUES = 5  # of a parameter, counted as the effective sample size is
 _FIRST_SIZE, _LEAST_SIZE = 0.3, 1e-6
 
 
@@ -72,6 +73,7 @@ class TemperedFilter(Filter):
         earlier = (each["move_size"] for each in reversed(run.analyses) if "move_size" in each)
         entry = {"ess": float(effective_size(relative(log_likelihood))), "runs": 1, "changes_mass": False}
         entry |= {"move_size": next(earlier, _FIRST_SIZE), "log_evidence": log_mean(log_likelihood)}
+        values_before = [len(np.unique(row)) for row in run.parameters]
         if np.isinf(log_likelihood).all():
             cure = "so the forecast is kept. Give it tails that stay finite, or use LocalFilter."
             self._warn("impossible", f"At t = {run.clock.t:g}, log_likelihood rules out every member, {cure}")
@@ -84,6 +86,7 @@ class TemperedFilter(Filter):
                 parents = systematic_parents(relative(log_likelihood), random.random())
                 run.go_to(copied(run.snapshot(copy=False), parents, run.members.store, run.team))
                 self._check_variety(np.bincount(parents), forecast)
+        self._check_parameters(values_before)
         return entry if forecast.is_usable.all() else entry | {"log_evidence": -math.inf}
 
     def _temper(self, forecast: Forecast, paths: _Paths, random: np.random.Generator, entry: Json) -> None:
@@ -160,6 +163,17 @@ class TemperedFilter(Filter):
                 f"{np.count_nonzero(copies)} of its members. Use more members, a larger sigma, LocalFilter, "
                 f"or {cure}.",
             )
+
+    def _check_parameters(self, values_before: list[int]) -> None:
+        for row, before in zip(self._run.parameters, values_before, strict=True):
+            copies = np.unique(row, return_counts=True)[1]
+            if len(copies) < before and effective_size(copies) <= _FEW_VALUES:
+                self._warn(
+                    "parameters",
+                    f"At t = {self._run.clock.t:g}, only {len(copies)} of a parameter's values are left, so its spread "
+                    "is lost and says too little of its error. Resampling only chooses among the values that you "
+                    "gave: use more members, or start again with values drawn round those that are left.",
+                )
 
 
 def accepted(proposed: Array, present: Array, random: np.random.Generator) -> Array:

@@ -80,7 +80,7 @@ class ArrayEngine(Engine):
         rows = np.ravel_multi_index(tuple(indices.T.astype(int)), shape)
         return Gauge(len(rows), np.arange(len(rows)), lambda state, members: state[rows])
 
-    def fingerprint(self) -> Fingerprint:
+    def fingerprint(self, marked: int | None = None) -> Fingerprint:
         shape = self.store.unknown.shape
         probe = np.linspace(0.3, 0.7, 2 * self.store.size).reshape(*shape, 2)
         with np.errstate(all="ignore"):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..aliases import Array, Constant, Function, Json, Numbers
 from ..bounds import Property, StageCondition
+from ..methods.method import Recipe
 from ..methods.program import Program
 from .observing.access import Gauge, Sites
 from .store import Store
@@ -61,7 +62,9 @@ class Request:
     constants: Sequence[Constant]
     parameters: Array  # [constant, member], for the members of all groups
     bounds: tuple[float, float]
-    substeps: str | None = None
+    recipe: Recipe
+    substeps: str | None
+    chooses_steps: bool  # with substeps, or for dt="safe"
 
 
 class Fingerprint(NamedTuple):
@@ -81,6 +84,8 @@ class Engine(ABC):
     has_sources = False  # whose stiffness can overflow where nothing is bounded
     has_shares = False  # whether its steps give them
     has_time = False  # whether its stages, if they give shares, depend on the time
+    is_sampled = False  # whether its slopes come from samples, so that its stages find their exact shares too
+    concerns: dict[str, str] = {}  # what the user is to be warned of, by its kind
     why_not_local: str | None = None  # why its steps cannot go cell by cell
 
     @property
@@ -119,10 +124,19 @@ class Engine(ABC):
         """Set the user's `time`."""
 
     def condition(self, state: Array, ranges: Array) -> StageCondition:
-        return StageCondition(None, "nothing is known of this equation's stage beforehand")
+        return StageCondition("nothing is known of this equation's stage beforehand")
+
+    def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
+        """The times, to within `gap`, at which a step must be cut for its data's sake, with its two ends."""
+        return None
+
+    def smearing(self, state: Array, parameters: Array, dt: float) -> str | None:
+        """A warning, if steps of dt smear the first member more than the noise spreads it."""
+        return None
 
     @abstractmethod
-    def fingerprint(self) -> Fingerprint: ...
+    def fingerprint(self, marked: int | None = None) -> Fingerprint:
+        """The parameter that is `marked` takes another value than the rest, which shows its role."""
 
     @abstractmethod
     def gauge(self, points: Numbers) -> Gauge:

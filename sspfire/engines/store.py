@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..aliases import Array
+from ..bounds import EVERYTHING, Interval
 from ..unknown import Unknown
 
 
@@ -40,8 +41,8 @@ class Store:
     def read(self, state: Array, member: int) -> Array:
         return state[:, member].copy()
 
-    def write(self, state: Array, member: int, dofs: Array) -> Array:
-        """Returns values that span the member's range on this rank."""
+    def write(self, state: Array, member: int, dofs: Array, bounds: Interval = EVERYTHING) -> Array:
+        """Returns values that span the member's range on this rank. Any that a limiter may move lie within `bounds`."""
         state[:, member] = dofs
         return dofs
 

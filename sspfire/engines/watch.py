@@ -1,5 +1,7 @@
 """The bounds of some members during one step."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..aliases import Array, Numbers
@@ -17,6 +19,7 @@ class Watch:
         self.fraction: Numbers = 1.0  # of dt and dS that each member's stages take
         self.checks_shares = False  # whether stages are to check their Courant conditions
         self.shares = np.zeros((2, ranges.shape[1]))  # the first share above 1, and the greatest
+        self.exact_share = np.zeros(ranges.shape[1])  # the greatest above 1 on this rank, of the changes really made
         self.locally = locally  # whether stages are to check their local maximum principle
         self.excess = np.zeros(ranges.shape[1])  # the worst breach of it on this rank
         self.dof = np.zeros(ranges.shape[1], dtype=int)
@@ -45,10 +48,14 @@ class Watch:
         self.growth = np.fmax(self.growth, compounding * [-changes[0, 0], changes[1, -1]])
         self._largest_change = np.fmax(self._largest_change, compounding * np.abs(by_divergence).max(axis=(0, 1)))
 
-    def admit_interval(self, kept: Array) -> None:
-        self.kept = (
-            kept if self.kept is None else np.array([np.minimum(self.kept, kept)[0], np.maximum(self.kept, kept)[1]])
+    def admit_interval(self, interval_for: Callable[[Array], Array]) -> None:
+        """A stage must keep an interval that holds all that the earlier ones may have made."""
+        held = (
+            self.ranges
+            if self.kept is None
+            else np.array([np.minimum(self.kept, self.ranges)[0], np.maximum(self.kept, self.ranges)[1]])
         )
+        self.kept = interval_for(held)
 
     @property
     def scale(self) -> Array:

@@ -11,6 +11,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..aliases import Array, Constant, Form, Function, Numbers, Options
 from ..fields.expressions import Inputs
+from ..fields.resolution.pulses import Pulses
 from ..fields.varying import Varying
 from ..mesh import internals
 from ..mesh.elements import highest_degree, is_nodal, is_real, joined, lagrange_space, parts_of
@@ -58,7 +59,13 @@ class WeakEngine(Engine):
         expressions += [ufl.as_ufl(internals.boundary_value(bc)) for bc in problem.bcs]
         if not problem.solvers and not problem.limiter:  # which may hold any Constant
             self.varying.require_in(expressions)
-        ours = [problem.q, *problem.q.subfunctions, problem.time, problem.amounts.dt, problem.amounts.dS]
+        self.concerns = {}
+        rule, unknowns = (
+            request.recipe.quadrature,
+            [problem.q, *problem.q.subfunctions, problem.amounts.dt, problem.amounts.dS],
+        )
+        self._pulses = Pulses(expressions, problem.time, self.varying, rule, self.concerns, unknowns)
+        ours = [*unknowns, problem.time]
         self._inputs = [
             Inputs(terminal, None, by_value=False)
             for terminal in {each for expression in expressions for each in traverse_unique_terminals(expression)}
@@ -83,6 +90,9 @@ class WeakEngine(Engine):
     def begin(self, dS: Array, watch: Watch) -> Step:
         return _WeakStep(self, dS, watch)
 
+    def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
+        return self._pulses.cuts(t, dt, full_dt, gap)
+
     def change(self, values: Array, dt: float, dS: Array, t: float) -> Array:
         """What one member's stage adds."""
         unknown, lift = self.unknown, self._change.lift
@@ -102,6 +112,7 @@ class WeakEngine(Engine):
             bc.apply(function)
 
     def refresh(self, t: float) -> bool:
+        self.varying.look_for_edits(self.concerns)
         is_edited = any(inputs.have_changed() for inputs in self._inputs)
         self.note_own_edits()
         return anywhere(self.unknown.comm, is_edited)
@@ -116,14 +127,14 @@ class WeakEngine(Engine):
     def sites(self) -> Sites:
         return nodes.sites(self.unknown, self.store.as_drawn)
 
-    def fingerprint(self) -> Fingerprint:
+    def fingerprint(self, marked: int | None = None) -> Fingerprint:
         unknown, problem, now = self.unknown, self.problem, self._time
         shown, probe = unknown.get().copy(), self._probe
         self.set_time(0.0)
         unknown.set(probe)
         problem.amounts.set(0.7, np.cos(np.arange(self.modes)) / 3)
         terms = {}
-        with self.varying.set_to(np.full(len(self.varying.constants), 0.7)):
+        with self.varying.set_to(self.varying.probe(marked)):
             # With solvers, the forms hold fields that are left over from the last stage.
             for name, form in () if problem.solvers else problem.forms.items():
                 terms[name] = 0 * probe if form is None else probe * unknown.flatten(fd.assemble(form))

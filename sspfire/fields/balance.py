@@ -15,23 +15,29 @@ from ..mesh.pieces import pieces
 from ..parallel import anywhere
 
 _SHIFT = 1e-10  # makes the Laplacian of a closed domain invertible; repeating the correction undoes it
+_CORRECTIONS = 4
+_UNIFORM = 1e-12  # a weight that varies by less is a constant with rounding
 _MOST_GATHERED = 2_000_000  # cells
 _LOPSIDED = 0.5  # the largest share of what crosses the boundary that may be an excess of inflow or of outflow
 
 
 class Balance:
-    """It keeps its factors for as long as the same boundary faces may change."""
+    """It keeps its factors for as long as the same faces may change, and as readily."""
 
     def __init__(self, faces: Faces) -> None:
         self._faces = faces
-        self._can_change = np.empty(0)
+        self._ease = np.empty(0)
 
     def nearest(self, flux: Array, outflow: Array | None = None) -> Array:
         """The nearest fluxes that cross no wall, and sum round each owned cell to `outflow`, or to zero."""
         return self._corrected(flux, (self._faces.outer >= 0) | (flux != 0), 0 if outflow is None else outflow)
 
-    def removed(self, flux: Array, name: str) -> Array:
-        """Without divergence. Open boundaries are first scaled until they balance, so no flow there turns round."""
+    def removed(self, flux: Array, name: str, sense: int) -> Array:
+        """Without divergence. Open boundaries are first scaled until they balance, so no flow there turns round.
+
+        What enters stays as it is, since it sets a river's load. `sense` is the sign with which the flux will be used,
+        or 0 if that is not known, and then both ways are scaled alike.
+        """
         faces, flux = self._faces, flux.copy()
         mine = flux[faces.boundary]
         gathered = faces.cells.comm.allgather((mine[mine != 0], self._piece[mine != 0]))
@@ -44,21 +50,31 @@ class Balance:
                     "boundaries, which cannot balance, so its divergence cannot be removed. Leave a boundary open for "
                     'the rest, close the others with walls, or use divergence="ignore".'
                 )
-            flux[faces.boundary] -= (self._piece == number) * np.abs(mine) * (net / gross)
-        return self._corrected(flux, faces.outer >= 0, 0)
+            scaled = math.fsum(np.abs(values[(piece == number) & (sense * values >= 0)]))
+            flux[faces.boundary] -= ((self._piece == number) & (sense * mine >= 0)) * np.abs(mine) * (net / scaled)
+        return self._corrected(flux, (faces.outer >= 0) * self._depths, 0)
 
-    def _corrected(self, flux: Array, can_change: Array, outflow: Array | int) -> Array:
+    @cached_property
+    def _depths(self) -> Array | float:
+        """Of each face's shallower cell, over the greatest. Or a small change of flux would halt the shallows."""
         faces, cells = self._faces, self._faces.cells
-        if anywhere(cells.comm, not hasattr(self, "_solver") or not np.array_equal(can_change, self._can_change)):
-            self._can_change, self._solver = can_change, _CellSolver(cells, can_change[faces.of_cell].sum(axis=0))
+        depths = np.tile((cells.capacity / cells.area)[: cells.owned], (cells.corners, 1))
+        depths = np.minimum(*faces.sides(depths)) / faces.largest(depths)
+        return depths if faces.largest(1 - depths) > _UNIFORM and cells.has_weight else 1.0
+
+    def _corrected(self, flux: Array, ease: Array, outflow: Array | int) -> Array:
+        """`ease` is how readily each face's flux changes."""
+        faces, cells = self._faces, self._faces.cells
+        if anywhere(cells.comm, not hasattr(self, "_solver") or not np.array_equal(ease, self._ease)):
+            self._ease, self._solver = ease, _CellSolver(cells, 1.0 * ease[faces.of_cell])
         rounding = 4 * np.finfo(float).eps * faces.largest(flux)
-        for _ in range(4):
+        for _ in range(_CORRECTIONS):
             excess = faces.divergence(flux) - outflow
             if faces.largest(excess) <= rounding:
                 break
             inner, outer = faces.sides(np.tile(self._solver.solve(excess), (cells.corners, 1)))
             outer[faces.boundary] = 0
-            flux = flux - can_change * (inner - outer)
+            flux = flux - ease * (inner - outer)
         return flux
 
     @cached_property
@@ -71,14 +87,17 @@ class Balance:
 class _CellSolver:
     """Unless the mesh is huge, the first rank solves, with cells sorted by position: the same bits on any ranks."""
 
-    def __init__(self, cells: Cells, diagonal: Array) -> None:
+    def __init__(self, cells: Cells, ease: Array) -> None:
+        """`ease` is [face, owned cell]."""
         self._comm = comm = cells.comm
         neighbour = cells.neighbour[:, : cells.owned]
         face, cell = np.nonzero(neighbour >= 0)
         rows = np.concatenate([cell, np.arange(cells.owned)])
         columns = np.concatenate([cells.numbers[neighbour[face, cell]], cells.numbers[: cells.owned]])
         self._ends = np.cumsum(comm.allgather(cells.owned))
-        values = np.concatenate([-np.ones(len(cell)), diagonal + _SHIFT])
+        values = np.concatenate(
+            [-ease[face, cell], sum(ease) + _SHIFT * np.where(ease.any(axis=0), ease.max(axis=0), 1)]
+        )
         matrix = scipy.sparse.csr_matrix((values, (rows, columns)), shape=(cells.owned, self._ends[-1]))
         self._is_gathered = self._ends[-1] <= _MOST_GATHERED
         if not self._is_gathered:

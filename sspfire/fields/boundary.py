@@ -10,6 +10,8 @@ from ..mesh.tags import boundary_tag, largest_first
 from ..parallel import anywhere, gather, refuse
 from .evaluator import Evaluator
 from .expressions import Inputs, as_expression, can_evaluate, evaluate, involves, scalar_form, stale_inputs
+from .resolution.narrow import NarrowFaces
+from .resolution.subcell import may_be_narrow
 
 Tagged = list[tuple[BoundaryKey | None, int | None, Expr]]  # the user's key, its tag, and its value; None is everywhere
 _NAMES = {"inflow": "An inflow value", "fixed": "A fixed value", "walls": "A wall"}
@@ -64,6 +66,12 @@ class BoundaryValues:
         self._inputs = [Inputs(value, time) for value in given]
         self._uniform = [form if can_evaluate(form := scalar_form(value)) else None for value in given]
         self._samplers = {k: evaluator.corner_sampler(v) for k, v in enumerate(given) if self._uniform[k] is None}
+        self._narrow = {
+            k: NarrowFaces(evaluator, value, self._source[:, : cells.owned] == k)
+            for k, value in enumerate(given)
+            if cells.dimension == 2 and may_be_narrow(evaluator, value)
+        }
+        self.is_refined = np.zeros(len(given), dtype=bool)  # whether each has needed more than its values at vertices
         self.has_time = any(inputs.has_time for inputs in self._inputs)
         self.values = np.zeros((cells.dimension, len(self._cell)))
         for index in range(len(given)):
@@ -88,8 +96,12 @@ class BoundaryValues:
     def _sample(self, index: int) -> None:
         cells = self._faces.cells
         mine = self._source[self._face, self._cell] == index
+        ends = self._narrow[index].end_values() if index in self._narrow else None
+        self.is_refined[index] = ends is not None
         if self._uniform[index] is not None:
             self.values[:, mine] = evaluate(self._uniform[index])
+        elif ends is not None:
+            self.values[:, mine] = cells.halo.extend(ends)[:, self._face[mine], self._cell[mine]]
         else:
             corners = cells.halo.extend(self._samplers[index]())
             self.values[:, mine] = corners[cells.reference.ends[:, self._face[mine]], self._cell[mine]]

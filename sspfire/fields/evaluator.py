@@ -28,11 +28,16 @@ class Evaluator:
         self.faces, self._cells, self._twin = faces, faces.cells, AlignedMesh(faces.cells)
         if self._cells.is_surface:
             note_normals(self._cells)
+        self.concerns: dict[str, str] = {}  # what the user is to be warned of, by its kind
         self._kept: dict[tuple[bool, int], tuple[Function, Function, Array]] = {}
 
     @cached_property
     def balance(self) -> Balance:
         return Balance(self.faces)
+
+    def is_plain(self, expression: Expr) -> bool:
+        """Whether all its fields are polynomials in each cell, and nothing in it belongs to a face."""
+        return self._twin.takes(expression)
 
     def corner_sampler(self, expression: Expr) -> Callable[[], Array]:
         """Gives the expression's present values at [corner, owned cell], each cell giving its own."""

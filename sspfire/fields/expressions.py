@@ -82,6 +82,11 @@ def stand_in(q: Function) -> Expr:
     return ufl.Constant(q.function_space().mesh())
 
 
+def at_value(expression: Expr, q: Function, value: float) -> Expr:
+    """With q replaced. A sum stands in, because UFL would take a bare Constant for a literal."""
+    return ufl.replace(expression, {q: fd.Constant(value) + fd.Constant(0.0)})
+
+
 def scalar_form(expression: Expr) -> Expr:
     """A scalar expression with no index sums, no tensor algebra, and derivatives on terminals only."""
     return expand_indices(remove_complex_nodes(strip_variables(expand_derivatives(expression))))
@@ -97,6 +102,13 @@ def may_jump(expression: Expr, terminal: Expr) -> bool:
         node for node in unique_pre_traversal(expression) if isinstance(node, classes.Condition | classes.Atan2)
     )
     return any(involves(node, terminal) for node in switches)
+
+
+def is_quadratic(expression: Expr, variable: Expr) -> bool:
+    """Whether it is a polynomial of degree 2 at most in a UFL variable that stands for a terminal."""
+    first, terminal = ufl.diff(expression, variable), variable.expression()
+    parts = [strip_variables(expand_derivatives(part)) for part in (expression, first, ufl.diff(first, variable))]
+    return not involves(parts[2], terminal) and not any(may_jump(part, terminal) for part in parts)
 
 
 def jumps(values: Array, slopes: Array, spacing: float) -> Array:

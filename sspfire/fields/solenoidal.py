@@ -33,17 +33,19 @@ class FieldFlux:
 
     def __init__(self, evaluator: Evaluator, field: Expr, name: str, treatment: str) -> None:
         """`treatment` is the user's choice for a divergence."""
-        self._evaluator, self._field, self._name, self._treatment = evaluator, with_constants(field), name, treatment
+        self._evaluator, self._field, self._name, self.treatment = evaluator, with_constants(field), name, treatment
         self._degree = quadrature_degree(field)
         self._curl = Curl.find(evaluator.faces, field)
         self.watched = self._curl.psi if self._curl else field  # all that can change it
         is_on_surface = evaluator.faces.cells.is_surface and not self._curl
         self._tangent = TangentField(evaluator, self._field, name) if is_on_surface else None
         self.removed = 0.0  # the share of the fluxes that was divergence, in the 2-norm
+        self.rescaled = 0.0  # the share by which the flow through the open boundaries was changed to balance
 
-    def __call__(self) -> tuple[Array, float]:
+    def __call__(self, sense: int = 0) -> tuple[Array, float]:
+        """`sense` is as for Balance.removed."""
         faces, balance = self._evaluator.faces, self._evaluator.balance
-        self.removed = 0.0
+        self.removed = self.rescaled = 0.0
         if self._curl:
             flux = self._curl()
             given = flux[faces.boundary]
@@ -54,13 +56,15 @@ class FieldFlux:
         if self._tangent:
             self._tangent.require_tangent()
         divergence = relative_divergence(faces, flux)
-        if divergence and self._treatment == "remove":
-            return self._replaced(flux, balance.removed(flux, self._name))
+        if divergence and self.treatment == "remove":
+            balanced, given = balance.removed(flux, self._name, sense), flux[faces.boundary]
+            self.rescaled = faces.largest(balanced[faces.boundary][given != 0] / given[given != 0] - 1)
+            return self._replaced(flux, balanced)
         if divergence <= NEGLIGIBLE:
             return (balance.nearest(flux) if divergence else flux), 0.0
-        if self._tangent and self._treatment != "ignore":
+        if self._tangent and self.treatment != "ignore":
             return self._on_surface(self._tangent, flux, divergence)
-        if faces.cells.is_surface or self._degree < SMOOTH_DEGREE or self._treatment == "ignore":
+        if faces.cells.is_surface or self._degree < SMOOTH_DEGREE or self.treatment == "ignore":
             return flux, divergence
         # The quadrature's error must not pass for divergence, unless the true one is larger anyway.
         true = np.nan_to_num(self._evaluator.cell_integrals(fd.div(self._field), _CELL_DEGREE), posinf=0, neginf=0)
@@ -106,14 +110,15 @@ class FieldFlux:
 class StreamFlux:
     """As FieldFlux for the curl of a stream function, whose flux through a face is its difference along the face."""
 
-    removed = 0.0
+    removed = rescaled = 0.0
+    treatment = "keep"
 
     def __init__(self, evaluator: Evaluator, stream: Expr, name: str) -> None:
         self._faces, self._stream, self._name = evaluator.faces, with_constants(stream), name
         self.watched = stream
         self._sample, self._balance = evaluator.corner_sampler(self._stream), evaluator.balance
 
-    def __call__(self) -> tuple[Array, float]:
+    def __call__(self, sense: int = 0) -> tuple[Array, float]:
         faces, comm = self._faces, self._faces.cells.comm
         start = self._sample()
         end = np.roll(start, -1, axis=0)

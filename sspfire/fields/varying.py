@@ -23,6 +23,14 @@ class Varying:
                     f"A key of parameters must be a scalar Constant other than the time, not {constant!r}."
                 )
         self.constants, self.values = constants, values
+        self._own_values = [internals.data(constant).item() for constant in constants]
+
+    def look_for_edits(self, concerns: dict[str, str]) -> None:
+        if any(internals.data(each).item() != own for each, own in zip(self.constants, self._own_values, strict=True)):
+            concerns["parameters"] = (
+                "A Constant in parameters has been assigned to. That changes nothing, since each member has its own "
+                "value. Make a new stepper with other parameters, or multiply it by a second Constant."
+            )
 
     def is_in(self, expression: Expr) -> bool:
         return any(involves(expression, constant) for constant in self.constants)
@@ -38,6 +46,10 @@ class Varying:
     def refuse_in(self, expression: Expr, name: str) -> None:
         if self.is_in(expression):
             raise ValueError(f"{name} must be the same for all members, but it holds one of the stepper's parameters.")
+
+    def probe(self, marked: int | None) -> Array:
+        """The values at which checkpoints sample an equation."""
+        return np.where(np.arange(len(self.constants)) == marked, 0.3, 0.7)
 
     def given(self, columns: Array) -> dict[int, Array]:
         """For `evaluate`, with the member as the last axis."""

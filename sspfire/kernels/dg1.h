@@ -100,8 +100,11 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
     if (checks_locally) check_locally(w, i, is_divergent ? mul_add(spread, inverse, updated) : updated, low, high);
 #if SOURCE_TERMS
     vec given = add_source(w, i, mean, offset, residual, moved);
+    check_room(w, i, mean, updated - mean, in_substep(w, i, given), low, high);
     count_source(w, i, given, budget);
     updated += in_substep(w, i, given);
+#else
+    check_room(w, i, mean, updated - mean, all(0), low, high);
 #endif
     put_mean(w, i, out, updated, terms);
     EACH(v, FACES) {

@@ -75,9 +75,16 @@ INLINE vec diffused(const Work *w, int i, vec *low, vec *high, Budget *budget) {
 #ifdef TO_SLOPES
 /* What DG1's offsets gain as they relax to the slope of the means. */
 INLINE void relax(const Work *w, int i, const vec offset[FACES], vec change[FACES]) {
-  vec ahead[FACES], rate = in_substep(w, i, w->diffusivity * diffusion_entry(w, i, RELAXATION));
+  vec ahead[FACES], lacking[FACES], rate = in_substep(w, i, w->diffusivity * diffusion_entry(w, i, RELAXATION));
   EACH(f, FACES) ahead[f] = beyond(w, i, f) - pack(scratch(w, MEANS), i);
-  EACH(v, FACES) change[v] = mul_add(rate, from_differences(w, i, TO_SLOPES + v * FACES, ahead) - offset[v], change[v]);
+  EACH(v, FACES) lacking[v] = from_differences(w, i, TO_SLOPES + v * FACES, ahead) - offset[v];
+  EACH(v, FACES) {
+    vec relaxing = lacking[v];
+#ifdef SPARED
+    relaxing -= from_differences(w, i, SPARED + v * FACES, lacking);
+#endif
+    change[v] = mul_add(rate, relaxing, change[v]);
+  }
 }
 #endif
 

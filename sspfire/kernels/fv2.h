@@ -70,8 +70,9 @@ INLINE void update(const Work *w, double *out, const double *source, Terms terms
     vec inverse = in_substep(w, i, shared_pack(w->mesh.inverse_capacity, owned(w, i)));
     vec updated = mul_add(-outflow, inverse, mean);
     if (checks_locally) check_locally(w, i, is_divergent ? mul_add(spread, inverse, updated) : updated, low, high);
+    const vec change = source_at(w, i, 0, mean);
+    check_room(w, i, mean, updated - mean, in_substep(w, i, change), low, high);
     if (SOURCE_TERMS) {
-      vec change = source_at(w, i, 0, mean);
       count_source(w, i, change, budget);
       updated += in_substep(w, i, change);
     }

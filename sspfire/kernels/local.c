@@ -119,7 +119,7 @@ void local_step(const Mesh *mesh, Step *step, const Plan *plan, int64_t block, d
   unsigned mode = flush_subnormals();
   Work w = start_block(mesh, step, block, dt, 1);
   go_to(&w, 0), w.fractions = plan->own;
-  Budget gained[plan->finest + 1]; /* summed in pairs, since a steady flow would round the same way at every tick */
+  Budget gained[64]; /* summed in pairs, since a steady flow would round the same way at every tick */
   memset(gained, 0, sizeof gained);
   for (int64_t tick = 0; tick < INT64_C(1) << plan->finest; tick++) {
     EACH(stage, 2) run_stage(w, plan, stage, level_of(plan, tick), gained + plan->finest);

@@ -32,6 +32,7 @@ class CompiledProgram:
                 term_weight=np.array([weight for weight, _ in terms], dtype=float),
                 term_register=np.array([register for _, register in terms], dtype=np.int32),
                 registers=self.registers,
+                term_states=np.zeros(len(terms) + 1, dtype=np.uintp),
                 first_ghost=stencil.cells.count,
                 ghosts=len(self.is_given),
                 ghost_cell=stencil.ghost_cell.astype(np.int32),

@@ -8,6 +8,7 @@ typedef struct {
   const int32_t *kind;        /* by owned pack */
   const double *diffusion;    /* by owned cell: its rate */
   int64_t counts_inflow, counts_convergence;
+  const double *margin;       /* [transport or diffusion or source], as in methods/stability.py */
 } Limits;
 
 typedef struct {
@@ -41,23 +42,24 @@ INLINE vec by_transport(const Work *w, const Limits *limits, int64_t cell, int i
   return limits->counts_convergence ? share + most(-net, all(0)) * shared_pack(w->mesh.inverse_capacity, cell) : share;
 }
 
-INLINE vec by_sources(const Work *w, int64_t cell, const Span slope[SOURCE_SHAPES + 1]) {
+INLINE Span by_sources(const Work *w, int64_t cell, const Span slope[SOURCE_SHAPES + 1]) {
   enum { NODES = COMPONENTS > 1 ? FACES : 1 };
-  vec share = all(0);
+  Span rates = {0};
   EACH(node, NODES * (SOURCE_TERMS > 0)) {
     vec c[SOURCE_SHAPES + 1] = {0};
     Span sum = {0};
     EACH(k, SOURCE_TERMS)
       c[source_shape[k]] += shared_pack(w->mesh.source, (cell * SOURCE_TERMS + k) * NODES + node) * w->source_weight[k];
     EACH(j, SOURCE_SHAPES) sum = with_term(sum, c[j], slope[j]);
-    share = most(-sum.least, share);
+    rates = (Span){least(sum.least, rates.least), most(sum.greatest, rates.greatest)};
   }
-  return share;
+  return rates;
 }
 
 /* worst is [block][WIDTH], and by_cell is null or [block][owned pack][WIDTH]. */
 void shares(const Mesh *mesh, Step *step, const Limits *limits, double dt, double noise, double *worst, double *by_cell) {
   unsigned mode = flush_subnormals();
+  const double strict[] = {1 / limits->margin[0], 1 / limits->margin[1], 1 / limits->margin[2]};
   for (int64_t block = 0; block < step->blocks; block++) {
     Work work = start_block(mesh, step, block, dt, noise), *w = &work;
     Span slope[SHAPES + SOURCE_SHAPES + 1];
@@ -70,8 +72,11 @@ void shares(const Mesh *mesh, Step *step, const Limits *limits, double dt, doubl
       go_to(w, t);
       FOR_EACH(w, inner, i) {
         const int64_t cell = owned(w, i);
-        vec share = by_transport(w, limits, cell, i, slope) + by_sources(w, cell, slope + SHAPES);
-        if (DIFFUSION) share += w->diffusivity * shared_pack(limits->diffusion, cell);
+        const Span rates = by_sources(w, cell, slope + SHAPES);
+        const vec diffusion = DIFFUSION ? w->diffusivity * shared_pack(limits->diffusion, cell) : all(0);
+        vec share = by_transport(w, limits, cell, i, slope) * strict[0] - rates.least + diffusion;
+        if (DIFFUSION) share = most(diffusion * strict[1], share);
+        if (SOURCE_TERMS) share = most(most(-rates.least, SOURCE_IS_QUADRATIC ? rates.greatest : all(0)) * strict[2], share);
         greatest = most(share, greatest);
         if (by_cell) store(by_cell, share), by_cell += WIDTH;
       }

@@ -25,7 +25,7 @@ class ShareKernel:
         self._c = kernel.compile("shares.c", defines, counted_faces=counts)
         self._limits = struct("shares.c", "Limits")().set(inverse_room=rooms, kind=kind, diffusion=self._rows.array)
 
-    def __call__(self, data: StepData, slopes: Array, dt: float, noise: float, by_cell: bool) -> Array:
+    def __call__(self, data: StepData, slopes: Array, dt: float, noise: float, margins: Array, by_cell: bool) -> Array:
         """[owned cell, member], or one row with the greatest. `slopes` is [shape, least or greatest, member]."""
         kernel, physics, storage = self._kernel, self._kernel.physics, self._kernel.algebra.storage
         if physics.diffusion:
@@ -36,6 +36,7 @@ class ShareKernel:
         table[..., : data.members] = slopes
         self._limits.set(
             slope=table,
+            margin=margins,
             counts_inflow=int(physics.limiter.counts_inflow(riemann, diverges)),
             counts_convergence=int(diverges and physics.ignores_divergence),
         )

@@ -55,7 +55,9 @@ typedef struct {
   const double *parameter;    /* [Constant in phi][member] */
   const double *source_amount; /* [term][member]: its gain, times dS for noise */
   const double *diffusivity;  /* [member]: its gain */
-  const double *floor, *ceiling; /* [member]: the interval that the sources keep */
+  const double *floor, *ceiling; /* [member]: the interval that is kept */
+  const double *scale;        /* [member]: the size of its values */
+  double *exact_share;        /* [member]: the greatest above 1 */
   double *budget;             /* [through the boundary or from sources][block][WIDTH]: the mass that a stage adds */
   const double *low, *high, *tolerance; /* [member] */
   double *excess;             /* [member]: the worst breach of the local maximum principle */
@@ -186,6 +188,24 @@ static __attribute__((noinline, cold)) void record_excess(Step *step, int64_t bl
       step->excess[member] = excess[lane];
       step->excess_slot[member] = i * PACK + lane / LANES;
     }
+  }
+}
+
+/* How much of the way to the interval's end a change goes. */
+INLINE vec share_of_room(const Work *w, vec mean, vec change, vec rounding) {
+  return magnitude(change) / (most(if_minus(change, mean - w->floor, w->ceiling - mean), all(0)) + rounding);
+}
+
+/* Slopes that come from samples prove nothing. But if the terms' exact shares add up to at most 1, the new mean is an
+   average of values in the interval. [low, high] is the range of the face neighbours. */
+INLINE void check_room(const Work *w, int i, vec mean, vec moved, vec sourced, vec low, vec high) {
+  if (IS_QUADRATIC && SOURCE_IS_QUADRATIC) return;
+  const vec size = most(most(magnitude(low), magnitude(high)), of_members(w->step->scale, w->block));
+  const vec rounding = STAGE_ROUNDING * size + 0x1p-1000;
+  const vec share = unless_padding(w, i, share_of_room(w, mean, moved, rounding) + share_of_room(w, mean, sourced, rounding));
+  for (int lane = 0; RARELY(any_less(all(1), share)) && lane < WIDTH; lane++) {
+    double *worst = w->step->exact_share + w->block * LANES + lane % LANES;
+    if (share[lane] > 1 && share[lane] > *worst) *worst = share[lane];
   }
 }
 

@@ -159,6 +159,7 @@ class Kernel:
             "IGNORES_DIVERGENCE": physics.ignores_divergence,
             "SOURCE_TERMS": len(source_terms),
             "SOURCE_IS_POLYNOMIAL": not source or source.separation.degree < np.inf,
+            "SOURCE_IS_QUADRATIC": not source or source.is_quadratic,
             "JOINS_FIELDS": False,
             "LIMITS_STAGES": physics.limiter.acts_on_stages,
             "SAMPLES": SAMPLES,

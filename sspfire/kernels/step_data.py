@@ -12,7 +12,7 @@ from ..scheme.storage import aligned_zeros
 from .binding import address, c_terms, struct
 from .stage import Kernel
 
-_BY_MEMBER = ("low", "high", "floor", "ceiling", "tolerance", "diffusivity", "excess")
+_BY_MEMBER = ("low", "high", "floor", "ceiling", "scale", "tolerance", "diffusivity", "excess", "exact_share")
 
 
 class StepData:
@@ -59,6 +59,7 @@ class StepData:
         np.multiply(self._increments[self._shared_modes], self._fraction, out=self._amounts)
         self._parameters, self._is_new = parameters, True
         self._rows["excess"].fill(0)
+        self._rows["exact_share"].fill(0)
         self._budget.fill(0)
         self._step.breaches = 0
 
@@ -107,6 +108,10 @@ class StepData:
             self._kernel.tiling.tables.owned[self._slots[: self.members]],
         )
         return excess, np.where(excess > 0, slots, 0)
+
+    def exact_shares(self) -> Array:
+        """Each member's greatest above 1 so far, or 0."""
+        return self._rows["exact_share"][: self.members]
 
     def take_budget(self) -> Array:
         """[through the boundary or from sources, member]: the mass added since this was last called."""

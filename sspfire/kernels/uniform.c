@@ -14,6 +14,7 @@ typedef struct {
   const int32_t *term_register;
   const int32_t *ghost_cell, *is_given; /* a ghost that is not given copies its cell */
   double *const *registers;
+  const double **term_states; /* room for one instruction's. clang misaligns vectors beside an array of variable length. */
 } Program;
 
 INLINE void join_all_fields(const Work *w) {
@@ -74,13 +75,13 @@ INLINE void fill_ghosts(const Work *w, const Program *program, double *state) {
 /* A whole step. A block goes through all its stages while it is in the cache. */
 void run(const Mesh *mesh, Step *step, const Program *program, double dt) {
   unsigned mode = flush_subnormals();
+  const double **states = program->term_states;
   for (int64_t block = 0; block < step->blocks; block++) {
     const Instruction *joined_for = 0;
     for (int64_t n = 0, term = 0; n < program->length; n++) {
       const Instruction *next = program->instruction + n;
       const Work w = start_block(mesh, step, block, next->drift * dt, next->noise);
       double *out = program->registers[next->target], *source = program->registers[next->source];
-      const double *states[next->terms + 1];
       const Terms terms = {next->terms, program->term_weight + term, states};
       for (int k = 0; k < next->terms; k++) states[k] = program->registers[program->term_register[term++]];
       if (next->is_euler) {

@@ -92,6 +92,7 @@ class Cells:
     On a surface that is seen from outside, and `flat` holds the corners in each cell's own plane.
     """
 
+    has_weight = False  # of the user's
     mass_matrix: Array | None = None  # DG1's, over the capacity, if there is a weight
 
     def __init__(self, mesh: Mesh, tiles: Tiles = ONE_TILE, places: Array | None = None) -> None:

@@ -1,12 +1,14 @@
 """Every use of Firedrake's and PyOP2's inner workings, which may change between their releases."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import reduce
 from pathlib import Path
 
 import finat
 import firedrake as fd
+import gem.interpreter
 import numpy as np
 from petsc4py import PETSc
 
@@ -67,6 +69,18 @@ def quadrature_rule(points: Array, weights: Array) -> object:
     rule = finat.quadrature.QuadratureRule(finat.point_set.PointSet(points), weights)
     rule.ufl_signature = repr(rule)
     return rule
+
+
+def default_rule(mesh: Mesh, degree: int) -> tuple[Array, Array]:
+    """Points [axis, point] and weights of dx(degree=...), on the unit square or line. A triangle is a shrunk square."""
+    rule = finat.quadrature.make_quadrature(finat.element_factory.as_fiat_cell(mesh.ufl_cell()), degree)
+    points, weights = (
+        np.array(rule.point_set.points).T,
+        np.ravel(gem.interpreter.evaluate([rule.weight_expression])[0].arr),
+    )
+    if mesh.ufl_cell().cellname == "triangle":
+        return np.array([points[0] / (1 - points[1]), points[1]]), weights / (1 - points[1])
+    return points, weights
 
 
 def memory(function: Function) -> object:
@@ -183,6 +197,30 @@ def saved_form(function: Function) -> Function:
         else:
             function = fd.Function(target).interpolate(function)
     return function
+
+
+@contextmanager
+def indices_written_once(file: fd.CheckpointFile) -> Iterator[None]:
+    """Firedrake writes a Function's whole list of indices again with each one, and HDF5 frees none of the old lists."""
+    lists: dict[tuple[str, str], Array] = {}
+    read, write = file.get_attr, file.set_attr
+
+    def set_attr(path: str, key: str, value: Numbers) -> None:
+        if key.endswith("_history_index"):
+            lists[path, key] = value
+        else:
+            write(path, key, value)
+
+    file.set_attr, file.get_attr = (
+        set_attr,
+        lambda path, key: lists[path, key] if (path, key) in lists else read(path, key),
+    )
+    try:
+        yield
+    finally:
+        del file.set_attr, file.get_attr
+    for (path, key), indices in lists.items():
+        write(path, key, indices)
 
 
 def label_names(mesh: Mesh) -> list[str]:

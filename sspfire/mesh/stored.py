@@ -1,21 +1,34 @@
 """Functions in a checkpoint, stored so that they come back whole on any copy of the mesh."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from weakref import WeakSet
 
 import firedrake as fd
 import numpy as np
 
-from ..aliases import Array, Function
+from ..aliases import Array, Comm, Function
 from ..parallel import gather
 from . import internals
 from .elements import element_name, has_point_nodes, is_nodal
 from .functions import FunctionUnknown
+from .paths import plain_path
 from .transfer import CommonOrder
 
 _WHOLE = 1e-9  # of the largest value
 _REHEARSED: WeakSet[FunctionUnknown] = WeakSet()
+
+
+@contextmanager
+def opened(path: Path, mode: str, comm: Comm) -> Iterator[fd.CheckpointFile]:
+    with (
+        plain_path(path.absolute(), comm) as name,
+        fd.CheckpointFile(name, mode, comm=comm) as file,
+        internals.indices_written_once(file),
+    ):
+        yield file
 
 
 def save_field(file: fd.CheckpointFile, unknown: FunctionUnknown, dofs: Array, name: str, number: int) -> None:
@@ -53,9 +66,9 @@ def rehearse(unknown: FunctionUnknown, path: Path) -> None:
         return
     dofs = unknown.flatten(_irregular(unknown))
     try:
-        with fd.CheckpointFile(str(path), "w", comm=unknown.comm) as file:
+        with opened(path, "w", unknown.comm) as file:
             save_field(file, unknown, dofs, "member", 0)
-        with fd.CheckpointFile(str(path), "r", comm=unknown.comm) as file:
+        with opened(path, "r", unknown.comm) as file:
             back = FieldReader(file, unknown.mesh.name, not unknown.is_nodal).read(unknown, "member", 0)
         error = gather(unknown.comm, np.abs(back - dofs).max(initial=0)).max()
         cause = None if error < _WHOLE else f"its values change by {error:.1g}"

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..aliases import Array
 from ..checks import finite_array
-from . import monotonicity
+from . import monotonicity, stability
 from .order import deterministic_order
 from .program import Program, compile_program
 
@@ -28,6 +28,15 @@ class Recipe:
     @property
     def is_convex(self) -> bool:
         return min(self.radii) > 0
+
+    @cached_property
+    def margins(self) -> stability.Margins:
+        return stability.margins(self.parts, self.radii) if self.is_convex else stability.Margins()
+
+    @cached_property
+    def quadrature(self) -> tuple[Array, Array]:
+        """The nodes and weights with which steps integrate data that depend on the time alone."""
+        return self.parts[0].sum(axis=1)[:-1], self.parts[0][-1, :-1]
 
     @cached_property
     def program(self) -> Program:

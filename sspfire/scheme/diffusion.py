@@ -9,18 +9,23 @@ import numpy as np
 from ..aliases import Array
 from ..fields.boundary import BoundaryValues
 from ..fields.terms.diffusivity import Diffusivity
+from ..mesh.cells import Cells
 from ..mesh.ordered import mix
 from ..parallel import anywhere
 from .limiters.limiter import corner_ranges
+from .reach import reach_along_faces
 from .stencil import Stencil, least_squares
 
-_CLIP = 2.0  # times a face's conductance
+_CLIP = 2.0  # times a face's conductance, unless a linear field needs more
+_WIDEST = 8.0  # times what that needs
 _SQUARE = 1e-11  # a face whose correction is smaller than this share of its flux has none
 _FULLY_ASKEW = 0.01  # below this share the clip narrows, so that a nearly square mesh keeps its safe step
 
 
 class Diffusion:
     """`tables` holds arrays [..., cell] for a unit gain, by their names in C. Each is replaced when it changes."""
+
+    is_too_skew = False  # whether the clip is too narrow for some face
 
     def __init__(self, stencil: Stencil, diffusivity: Diffusivity, fixed: BoundaryValues, degree: int) -> None:
         self.stencil, self.diffusivity, self.fixed, self._degree = stencil, diffusivity, fixed, degree
@@ -36,6 +41,7 @@ class Diffusion:
         is_askew = ((askew > _SQUARE) & self._conducts)[:, : cells.owned].any()
         self.is_corrected = cells.dimension > 1 and (not diffusivity.is_scalar or anywhere(cells.comm, is_askew))
         self.has_fixed = anywhere(cells.comm, fixed.is_given.any())
+        self._reach = reach_along_faces(stencil, fixed.is_given) if self.is_corrected else np.empty(0)
         self.tables: dict[str, Array] = {}
         self._tensor = np.empty(0)
         self.update(new_values=True)
@@ -73,7 +79,10 @@ class Diffusion:
         """The rate of change of DG1's offsets at [corner, owned cell], from values[component, slot]."""
         cells = self.stencil.cells
         wanted = mix(self.tables["TO_SLOPES"], self._others(values[0]) - values[0, : cells.count])
-        return self.rates * (wanted[:, : cells.owned] - values[1:, : cells.owned])
+        lacking = wanted[:, : cells.owned] - values[1:, : cells.owned]
+        if "SPARED" in self.tables:
+            lacking = lacking - mix(self.tables["SPARED"][..., : cells.owned], lacking)
+        return self.rates * lacking
 
     def _others(self, means: Array) -> Array:
         others = means[self.stencil.neighbour[:, : self.stencil.cells.count]]
@@ -95,7 +104,12 @@ class Diffusion:
             effective = self._conducts * np.where(inside, (far * own + near * theirs) / total, own)
             along, size = effective - conductance * steps, _norm(effective)
             along *= _norm(along) > _SQUARE * size
-            tables["CLIP"] = _CLIP * np.minimum(size, _norm(along) / _FULLY_ASKEW) / _norm(steps)
+            clip = _CLIP * np.minimum(size, _norm(along) / _FULLY_ASKEW) / _norm(steps)
+            needed = _norm(along) / np.minimum(self._reach, np.where(inside, stencil.across(self._reach), np.inf))
+            # Near a peak there is less room than a linear field has, which matters the more, the larger the correction.
+            skew = self._shared_skew(_norm(along) / np.maximum(size, np.finfo(float).tiny))
+            tables["CLIP"] = np.maximum(clip, needed * np.clip(skew / 2, 1, _WIDEST))
+            self.is_too_skew = anywhere(cells.comm, (skew[:, : cells.owned] > 2 * _WIDEST).any())
             if cells.is_surface:  # where a face's length may differ between the planes of its two cells
                 tables["CLIP"] = np.minimum(tables["CLIP"], np.where(inside, stencil.across(tables["CLIP"]), np.inf))
             tables["TO_HALVES"] = _dot(np.where(inside, along / 2, along)[:, :, None], gradient[:, None])
@@ -104,8 +118,17 @@ class Diffusion:
         if self._degree:
             corners = stencil.corner_points - (stencil.corner_points * cells.mass_shares).sum(axis=1, keepdims=True)
             tables |= {"TO_SLOPES": _dot(corners[:, :, None], gradient[:, None]), "RELAXATION": rates}
+            if not self.diffusivity.is_scalar:
+                tables["SPARED"] = _spared(tensor, corners, cells)
         self.rates = rates[: cells.owned]  # the share of a stage's limit that it takes in unit time
         self.tables |= tables
+
+    def _shared_skew(self, skew: Array) -> Array:
+        """[face, cell], from the same. A lone sliver spoils little, so it must not shorten the step."""
+        cells, neighbour = self.stencil.cells, self.stencil.cells.neighbour
+        own = cells.halo.extend(skew.max(axis=0)[: cells.owned])
+        shared = cells.halo.extend(np.where(neighbour < 0, own, own[neighbour]).min(axis=0)[: cells.owned])
+        return np.minimum(skew, np.maximum(shared, np.where(neighbour < 0, 0, shared[neighbour])))
 
     def _gradient(self, own: Array, theirs: Array) -> Array:
         """[axis, neighbour, cell]. It is exact for a steady state that is linear on each side of a jump."""
@@ -121,6 +144,16 @@ class Diffusion:
             * np.where(stencil.is_boundary, self.fixed.is_given, resistance)
             * scale
         )
+
+
+def _spared(tensor: Array, corners: Array, cells: Cells) -> Array:
+    """[corner, corner, cell]: the part of DG1's offsets that does not relax, as it slopes where little diffuses."""
+    greatest = (tensor[0, 0] + tensor[-1, -1]) / 2
+    if len(tensor) == 2:
+        greatest = greatest + np.hypot((tensor[0, 0] - tensor[1, 1]) / 2, tensor[0, 1])
+    weak = np.eye(len(tensor))[..., None] - tensor / np.maximum(greatest, np.finfo(float).tiny)
+    slopes = least_squares(corners - corners.mean(axis=1, keepdims=True), cells)
+    return _dot(corners[:, :, None], mix(weak[:, :, None], slopes)[:, None])
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -25,7 +25,7 @@ class Invariants:
 
     def interval(self, ranges: Array) -> Array:
         """[low or high, member]: the narrowest that is kept, and that holds each member's range."""
-        slack, ends = RANGE_ROUNDING * np.abs(ranges).max(axis=0), []
+        slack, ends = RANGE_ROUNDING * np.where(np.isinf(ranges), 0, np.abs(ranges)).max(axis=0), []
         for side, outward in enumerate(_OUTWARD):
             reach = outward * ranges[side]
             nearest = np.full(len(reach), np.inf) if self._beyond is None else np.maximum(reach, self._beyond[side])

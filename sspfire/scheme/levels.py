@@ -8,9 +8,6 @@ from ..aliases import Array
 from .limiters.limiter import Limiter
 from .stencil import Stencil
 
-# SSP22 keeps the bounds up to a Courant number of 1/2, but beyond 1/3 ripples grow until the limiter cuts them.
-_STABLE_IN_DG1 = 2 / 3
-
 
 class Reach(NamedTuple):
     """For each pass of a stage, the finest level at which its inputs change."""
@@ -21,9 +18,9 @@ class Reach(NamedTuple):
     inner: Array
 
 
-def levels_for(shares: Array, degree: int) -> Array:
-    """The least that bring each share to 1, or in DG1 to what is also stable."""
-    fraction, exponent = np.frexp(np.maximum(shares / _STABLE_IN_DG1 if degree else shares, 1))
+def levels_for(shares: Array) -> Array:
+    """The least that bring each share to 1."""
+    fraction, exponent = np.frexp(np.maximum(shares, 1))
     return (exponent - (fraction == 0.5)).astype(np.int8)
 
 

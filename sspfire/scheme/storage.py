@@ -6,6 +6,7 @@ Component 0 is a cell's mean. DG1 adds each corner's offset from it, so a limite
 import numpy as np
 
 from ..aliases import Array, Space
+from ..bounds import EVERYTHING, RANGE_ROUNDING, Interval
 from ..mesh import internals
 from ..mesh.cells import Cells
 from ..mesh.ordered import mix
@@ -75,8 +76,8 @@ class Storage:
         values = self.owned(state, member)
         return self.to_dofs(values[0] + mix(self.to_nodes, values[1:]) if self.degree else values)
 
-    def write(self, state: Array, member: int, dofs: Array) -> Array:
-        """Returns values that span the member's range."""
+    def write(self, state: Array, member: int, dofs: Array, bounds: Interval = EVERYTHING) -> Array:
+        """Returns values that span the member's range. A corner beyond `bounds` is left for the limiter to mend."""
         values, nodes = self.owned(state, member), dofs[self.dofs]
         if not self.degree:
             values[:] = nodes
@@ -84,7 +85,10 @@ class Storage:
         corners = mix(self.to_corners, nodes - nodes[0])  # exactly zero in a flat cell
         above_first = (self.cells.mass_shares[:, : self.cells.owned] * corners).sum(axis=0)
         values[0], values[1:] = nodes[0] + above_first, corners - above_first
-        return np.concatenate([dofs, self._continuous(nodes[0] + corners, values[0])])
+        # Under a steep weight, a mean can lie beyond its cell's nodes.
+        beyond = np.maximum(nodes.min(axis=0) - values[0], values[0] - nodes.max(axis=0))
+        means = values[0, beyond > RANGE_ROUNDING * np.abs(nodes).max(axis=0)]
+        return np.concatenate([dofs, means, np.clip(self._continuous(nodes[0] + corners, values[0]), *bounds)])
 
     def _continuous(self, corners: Array, means: Array) -> Array:
         """The corner values of cells that join up with their neighbours, fading to the mean as the jumps grow.

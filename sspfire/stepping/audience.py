@@ -25,6 +25,7 @@ class Audience(Generic[Stepper]):
         bar = tqdm(total=total, unit=unit, delay=2, mininterval=interval, leave=False, disable=is_silent)
         with deferred_signals() as self._signals, bar:
             yield bar
+        self.stop_if_signalled()  # one may have come during the last outputs
 
     def start(self) -> None:
         self._tell([each.start for each in self._hooks])

@@ -6,11 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ..aliases import Array, Comm
+from ..bounds import Interval
 from ..checks import same_bits
 from ..engines.engine import Engine
 from ..engines.store import Reading, Store
 from ..engines.watch import Watch
 from ..parallel import Team, anywhere, gather, refuse
+from .snapshot import Tally
 
 _TINY = np.finfo(float).tiny
 
@@ -44,12 +46,12 @@ class Members:
         self.is_new = np.ones(self.count, dtype=bool)  # set by the user, and not yet limited
         self.shown = store.unknown.get().copy()
 
-    def set(self, indices: Array, dofs: Array, check: Callable[[Array], None]) -> None:
+    def set(self, indices: Array, dofs: Array, check: Callable[[Array], None], bounds: Interval) -> None:
         comm = self.team.space
         finite = np.isfinite(dofs).all()
         refuse(comm, None if finite else "The initial data hold NaN or infinity. Give q finite values everywhere.")
         single = self.store.allocate(1)
-        span = self.store.write(single, 0, dofs)
+        span = self.store.write(single, 0, dofs, bounds)
         magnitude = self.store.weights @ np.abs(dofs)
         ranks = gather(comm, [span.min(initial=np.inf), span.max(initial=-np.inf), magnitude])
         measures = measure_everywhere(self.store, single, 1)
@@ -98,11 +100,8 @@ class Members:
         unknown.show(self.shown)
         return None
 
-    def summary(self) -> list[float]:
-        """The worst over these members, of: -minimum, maximum, the drift of mass, and what the budget does not explain.
-
-        Then the sums of the budget's two parts.
-        """
+    def tally(self, has_budget: bool) -> Tally:
+        """The worst over these members as they are now."""
         (low, high, mass), (first, magnitude), (through, sourced) = self.measures, self.first_mass, self.budget
         with np.errstate(invalid="ignore"):
             change, size = mass - first, np.maximum(np.abs(mass), _TINY)
@@ -112,7 +111,7 @@ class Members:
         if not math.isfinite(sum(worst)):
             is_lost = not np.isfinite(self.measures).all()
             worst = [math.inf if is_lost or math.isnan(each) else each for each in worst]
-        return worst + self.budget.sum(axis=1).tolist()
+        return Tally(-worst[0], worst[1], worst[2], mass_error=worst[3] if has_budget else 0.0)
 
     def values(self) -> Array:
         unknown, values = self.store.unknown, np.empty((len(self.shown), self.count))

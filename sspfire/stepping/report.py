@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from ..bounds import EVERYTHING, described, hull, printed_ends
 from .run import Run
 from .setup import CALCULUS
 
@@ -42,18 +45,13 @@ def make_report(run: Run, policy: str) -> Report:
         f"{count} member{'s' * (count > 1)} at t = {clock.t:g}, after {clock.step} steps of dt = {clock.dt:g} "
         f"({setup.method!r}, {noise})"
     )
-    guaranteed = guarantee.holds and not tally.unproved_steps
-    if guaranteed:
-        verdict = f"{guarantee.keeps} is guaranteed"
-    else:
-        verdict = "not guaranteed" + " (earlier steps were not proved)" * guarantee.holds
+    guaranteed, verdict = _verdict(run)
     obstacle = setup.why_substeps_cannot_help if policy == "substep" else None
     guard = f"{tally.retries} retries, {tally.violations} violations; "
     guard += f"{POLICIES['record']}: {obstacle}" if obstacle else POLICIES[policy]
     if tally.retries > _FREQUENT * count * clock.step:
-        guard += (
-            f". {tally.retries / (count * clock.step):.0%} of steps were redone: a shorter dt would be more accurate"
-        )
+        cure = 'substeps="auto" would prove them' if run.engine.has_shares else "a shorter dt would be more accurate"
+        guard += f". {tally.retries / (count * clock.step):.0%} of steps were redone: {cure}"
     masses = (run.budget[0], run.budget[1], tally.mass_error) if run.engine.has_budget else (None, None, None)
     budget = (
         f"a member gained {run.budget[0]:.6g} through the boundary and {run.budget[1]:.6g} from sources, on average; "
@@ -82,6 +80,22 @@ def make_report(run: Run, policy: str) -> Report:
         tally.minimum, tally.maximum, tally.mass_drift, guaranteed, guarantee.safe_dt, tally.retries,
         tally.violations, masses[0], masses[1], masses[2], substeps, text, run.team.speaks,
     )  # fmt: skip
+
+
+def _verdict(run: Run) -> tuple[bool, str]:
+    tally, stage = run.tally, run.guarantee.stage
+    interval, size = hull(stage.interval, (tally.kept_low, tally.kept_high)), max(-tally.minimum, tally.maximum)
+    if not run.guarantee.holds:
+        return False, "not guaranteed"
+    if tally.unproved_steps or interval == EVERYTHING:
+        return False, "not guaranteed (earlier steps were not proved)"
+    if stage.unforeseen and not run.clock.step:
+        return False, f"not guaranteed yet: {stage.unforeseen}, so each step is proved as it is taken"
+    claim = f"{described(interval, size)} is guaranteed"
+    if stage.is_range and np.isfinite(interval).all():
+        claim = "the range is guaranteed, within [{}, {}]".format(*printed_ends(interval, size))
+        claim += " so far" * (stage.widens and not stage.unforeseen)
+    return True, claim + f" for the steps so far, since {stage.unforeseen}" * bool(stage.unforeseen)
 
 
 def _division(run: Run, mean: float) -> str:

@@ -1,22 +1,37 @@
 """An ensemble on its way: its members, its clock, and what is known of its bounds."""
 
-import warnings
+import math
 from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Array, Json, Member, Numbers
+from ..aliases import Array, Json, Member
+from ..bounds import EVERYTHING, STAGE_ROUNDING, Interval, hull, passed_ends
 from ..engines.watch import Watch
-from ..parallel import gather, together
+from ..parallel import meet, together
+from .advice import Advice
 from .ensemble.gauges import Gauges
-from .guarantee import assess, safe_step
-from .guard.guard import MOST_SUBSTEPS, Guard
+from .guarantee import assess
+from .guard.guard import Guard
 from .guard.trial import Trial
 from .members import Members, measure_everywhere
+from .safe_step import safe_step
 from .setup import Setup
 from .snapshot import Clock, Snapshot, Tally
 
-_STIFF = 4.0  # times the proved limit. Beyond about this, explicit methods are unstable.
+_NO_STEP = Tally()
+
+
+class _Standing(NamedTuple):
+    """What a group of ranks tells the others."""
+
+    tally: Tally
+    budget: Array
+    safe_dt: float
+    holds: bool
+    interval: Interval
 
 
 class Run:
@@ -26,23 +41,26 @@ class Run:
         """A `dt` of None stands for the safe one."""
         self.setup, self.engine, self.team = setup, setup.engine, setup.team
         self.clock, self.tally, self.was_resumed = Clock(dt or 1.0), Tally(), False
-        self._has_warned = False
+        self._advice = Advice(setup, policy)
+        self._kept = math.inf, -math.inf  # by this group, since the tally was last brought up to date
         self.analyses: tuple[Json, ...] = ()
         self.window_start: Snapshot | None = None  # an edit by the user drops it, in that group
-        self.parameters, self._policy = parameters, policy  # [constant, member], for the members of all groups
+        self.parameters = parameters  # [constant, member], for the members of all groups
         self.members = members = Members(self.engine.store, self.team)
         self.gauges = Gauges(self.engine, members)
         self._guard = Guard(members, setup, bounds, policy)
         with together(self.team.world):
-            members.set(np.arange(members.count), members.shown, self._guard.trials.check_data)
+            members.set(np.arange(members.count), members.shown, self._guard.trials.check_data, self.bounds)
+            self._note_kept(members.ranges)
             self._assess()
             self.first_samples = self.engine.fingerprint().samples
         members.store.unknown.show(members.shown)  # so data set for this run are no edit to an earlier one
         self._share()
         if dt is None:
-            self.clock = Clock(safe_step(self.guarantee, setup.noise))
+            self.clock = Clock(safe_step(setup, self.guarantee, members, self._advice))
             self._assess()
             self._share()
+        self._advice.warn(self.engine.concerns)
 
     def advance(self, dt: float, landing: float | None = None, dS: Array | None = None) -> None:
         """One step of length `dt`, which is below the clock's if it is to end at `landing`.
@@ -57,20 +75,27 @@ class Run:
                 dS = noise.draw(clock.step, clock.t, dt, clock.dt, team.members, modes)
         with together(team.world):
             self._prepare()
-            if not self.setup.substeps:
-                self._check_stiffness()
+            self._advice.before_step(self._stage, clock.dt)
         try:
             with together(team.world):
-                trial = self._guard.step(dS, self._my_parameters, clock.t, dt, self._stage)
+                trial = self._guard.step(dS, self._my_parameters, clock, dt, self._stage)
             self._guard.commit(trial)
             self.clock = clock.ticked(landing)
         finally:  # stages use the user's q and time
             self.members.show()
             self.engine.set_time(self.clock.t)
-        is_proved = not self.setup.substeps or self._is_proved(trial)
+        is_proved = self._local_guarantee.holds and self._is_proved(trial)
+        self._take_up(trial)
         substeps, local = trial.substeps.sum(axis=1).tolist()
-        counts = np.count_nonzero(trial.is_retried), np.count_nonzero(trial.excess), substeps - len(dS), local
-        self._share(counts, unproved=not is_proved)
+        counts = Tally(
+            retries=int(np.count_nonzero(trial.is_retried)),
+            violations=int(np.count_nonzero(trial.excess)),
+            unproved_steps=int(not is_proved),
+            further_substeps=substeps - len(dS),
+            local_steps=int(local),
+        )
+        self._share(counts)
+        self._advice.after_step(self.clock, self.members.state, self._my_parameters[:, 0])
 
     def snapshot(self, copy: bool = True) -> Snapshot:
         """Without `copy`, it holds until the members next change."""
@@ -90,6 +115,7 @@ class Run:
         members, ranges = self.members, self.members.ranges
         members.restore(snapshot.state, snapshot.records, keeps_range=self.engine.keeps == "range")
         self.clock, self.tally = snapshot.clock.with_dt(self.clock.dt), snapshot.tally
+        self._kept = math.inf, -math.inf
         self.analyses, self.window_start = snapshot.analyses, snapshot.window_start
         with together(self.team.world):
             is_edited = self.engine.refresh(self.clock.t)
@@ -123,10 +149,12 @@ class Run:
         self._share()
 
     def take_changes(self) -> None:
+        meet(self.team.world)
         self._take_changes()
         self._share()
 
     def take_edit(self) -> None:
+        meet(self.team.world)
         with together(self.team.world):
             self._take_edit()
 
@@ -139,6 +167,21 @@ class Run:
         self._share()
 
     @property
+    def bounds(self) -> Interval:
+        return self._guard.trials.bounds
+
+    def without_rounding(self, values: Array) -> Array:
+        """A copy of some of the members' values, in which any that rounding has put beyond a bound lie on it."""
+        intervals = [self.guarantee.stage.interval, self.bounds, *(bounds for _, bounds in self._guard.trials.by_part)]
+        size = max(-self.tally.minimum, self.tally.maximum)
+        for low, high in intervals:
+            nearest = np.clip(values, low, high)
+            values = np.where(
+                np.abs(values - nearest) <= STAGE_ROUNDING * np.maximum(size, np.abs(nearest)), nearest, values
+            )
+        return values
+
+    @property
     def _my_parameters(self) -> Array:
         return self.parameters[:, self.team.members.start : self.team.members.stop]
 
@@ -147,27 +190,28 @@ class Run:
         return self._guard.substeps.why_not_local(self._stage) if self._guard.substeps else None
 
     def _is_proved(self, trial: Trial) -> bool:
-        """Data that change may stop keeping what the report says, or keep a wider interval."""
-        (low, high), stated, bounds = trial.proved, self._stage.interval, self._guard.trials.bounds
-        is_proved = not trial.shares[0].any() and np.isfinite(trial.proved)[np.isfinite(stated)].all()
-        if self.engine.has_sources and self._stage.keeps and (low.min() < stated[0] or high.max() > stated[1]):
-            is_proved = is_proved and low.min() >= bounds[0] and high.max() <= bounds[1]
+        """Whether its stages met, with their own data, the conditions that were assessed before it."""
+        kept = _span(trial.proved)
+        if trial.shares[0].any() or passed_ends(kept, self.bounds):
+            return False
+        if trial.excess.any() and (np.isinf(trial.excess).any() or passed_ends(_span(trial.measures), kept)):
+            return False
+        # Without bounds, it is the range that the user has been promised.
+        return not self._stage.is_range or self.bounds != EVERYTHING or math.isfinite(kept[1] - kept[0])
+
+    def _take_up(self, trial: Trial) -> None:
+        """A step may have found that the equation keeps less than was assessed. A range may just have widened."""
+        stage, kept = self._stage, self._note_kept(trial.proved)
+        is_still_range = stage.is_range and math.isfinite(kept[1] - kept[0])
+        if stage.keeps and not is_still_range and passed_ends(kept, stage.interval):
             self.engine.refresh(self.clock.t)
             self._assess()
-        return bool(is_proved)
 
-    def _check_stiffness(self) -> None:
-        """Not when the run is made, since any dt will do for reading safe_dt."""
-        excess, term = self._stage.stiffness.worst(self.clock.dt / (self.setup.recipe.radii[0] or 1), 0)
-        if not _STIFF < excess < 1e200:  # an infinite slope, as of a root at zero, leaves it to the guard
-            return
-        needed = self.clock.dt / excess
-        message = f"dt = {self.clock.dt:g} is too long for {term}, which is stiff: it needs dt <= {needed:.3g}. "
-        if excess > (MOST_SUBSTEPS if self._policy == "substep" else _STIFF) and self._policy != "record":
-            raise ValueError(message + "Shorten dt, or use a method of larger radius, such as SSP104().")
-        if not self._has_warned and self.team.speaks:
-            warnings.warn(message + "Shorten dt for an accurate result.", stacklevel=4)
-        self._has_warned = True
+    def _note_kept(self, intervals: Array) -> Interval:
+        """From [low or high, member]. `_share` brings in the other groups'."""
+        span = _span(intervals)
+        self._kept = hull(self._kept, span)
+        return span
 
     def _prepare(self) -> None:
         self._take_changes()
@@ -187,7 +231,8 @@ class Run:
 
     def _set(self, index: int, dofs: Array) -> None:
         members = self.members
-        members.set(np.array([index]), dofs, self._guard.trials.check_data)
+        members.set(np.array([index]), dofs, self._guard.trials.check_data, self.bounds)
+        self._note_kept(members.ranges[:, [index]])
         self._is_assessed, self.window_start = False, None
         if index == 0:
             members.shown = dofs.copy()
@@ -200,29 +245,24 @@ class Run:
         )
         self.guarantee, self._is_assessed = self._local_guarantee, True
 
-    def _share(self, counts: tuple[Numbers, ...] | None = None, unproved: bool = False) -> None:
-        """Bring the tally and the guarantee up to date with every group's members.
-
-        After a step, `counts` has its retries, violations, further substeps and members that went cell by cell.
-        """
-        tally, mine, across = self.tally, self._local_guarantee, self.team.across
-        low, high, drift, error, *budget = self.members.summary()
-        worst = [low, high, drift, -mine.safe_dt, not mine.holds, error if self.engine.has_budget else 0.0, unproved]
-        total = [*budget, *(counts or (0, 0, 0, 0))]
-        if across.size > 1:
-            groups = gather(across, worst + total)
-            worst, total = groups[:, : len(worst)].max(axis=0).tolist(), groups[:, len(worst) :].sum(axis=0).tolist()
-        self.budget = total[0] / self.team.count, total[1] / self.team.count  # the mean over members
-        self.present = -worst[0], worst[1], worst[2]  # the minimum, the maximum and the drift of mass
-        self.guarantee = replace(mine, safe_dt=-worst[3], holds=not worst[4]) if across.size > 1 else mine
-        self.tally = Tally(
-            minimum=min(tally.minimum, -worst[0]),
-            maximum=max(tally.maximum, worst[1]),
-            mass_drift=max(tally.mass_drift, worst[2]),
-            retries=tally.retries + int(total[2]),
-            violations=tally.violations + int(total[3]),
-            unproved_steps=tally.unproved_steps + bool(counts and (worst[4] or worst[6])),
-            mass_error=max(tally.mass_error, worst[5]),
-            further_substeps=tally.further_substeps + total[4],
-            local_steps=tally.local_steps + int(total[5]),
+    def _share(self, step: Tally = _NO_STEP) -> None:
+        """Bring the tally and the guarantee up to date with every group's members, and with its counts of a step."""
+        mine, members = self._local_guarantee, self.members
+        found = replace(members.tally(self.engine.has_budget), kept_low=self._kept[0], kept_high=self._kept[1])
+        standing = _Standing(
+            found.plus(step), members.budget.sum(axis=1), mine.safe_dt, mine.holds, mine.stage.interval
         )
+        groups = self.team.across.allgather(standing)
+        news = reduce(Tally.plus, (each.tally for each in groups))
+        if len(groups) > 1:
+            news = replace(news, unproved_steps=min(news.unproved_steps, 1))
+            stage = replace(mine.stage, interval=hull(*(each.interval for each in groups)))
+            holds, safe_dt = all(each.holds for each in groups), min(each.safe_dt for each in groups)
+            mine = replace(mine, stage=stage, safe_dt=safe_dt, holds=holds)
+        self.guarantee, self.tally = mine, self.tally.plus(news)
+        self.budget = (np.sum([each.budget for each in groups], axis=0) / self.team.count).tolist()  # a member's
+        self.present = news.minimum, news.maximum, news.mass_drift
+
+
+def _span(intervals: Array) -> Interval:
+    return float(intervals[0].min()), float(intervals[1].max())

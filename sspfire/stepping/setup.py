@@ -16,6 +16,7 @@ class Setup:
     recipe: Recipe
     noise: Sampler | None  # None for an equation without noise
     substeps: str | None
+    has_safe_dt: bool  # whether the user left dt to sspfire
 
     @property
     def why_substeps_cannot_help(self) -> str | None:

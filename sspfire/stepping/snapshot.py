@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
+from operator import add
 
 from ..aliases import Array, Json
 
 _SAME_TIME = 1e-9  # of a step
+_LEAST = dict.fromkeys(("minimum", "kept_low"), min)
+_JOINS = _LEAST | dict.fromkeys(("maximum", "kept_high", "mass_drift", "mass_error"), max)  # the rest are counts
 
 
 @dataclass(frozen=True)
@@ -66,11 +69,18 @@ class Tally:
     mass_error: float = 0.0
     further_substeps: float = 0.0  # beyond one for each member and step, as means over the cells
     local_steps: int = 0  # of single members, that went cell by cell
+    kept_low: float = math.inf  # with kept_high, the least interval that holds the data and all that steps have kept
+    kept_high: float = -math.inf
+
+    def plus(self, other: "Tally") -> "Tally":
+        """For other steps, or other members."""
+        ours, theirs = vars(self), vars(other)
+        return Tally(**{name: _JOINS.get(name, add)(value, theirs[name]) for name, value in ours.items()})
 
     def or_worse(self, other: "Tally") -> "Tally":
         """For two passes through the same steps."""
-        worse = Tally(*map(max, astuple(self), astuple(other)))
-        return replace(worse, minimum=min(self.minimum, other.minimum))
+        ours, theirs = vars(self), vars(other)
+        return Tally(**{name: _LEAST.get(name, max)(value, theirs[name]) for name, value in ours.items()})
 
 
 @dataclass(frozen=True)

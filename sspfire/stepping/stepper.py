@@ -39,7 +39,7 @@ class StochasticStepper:
     Args:
         equation: a ConservationLaw, Transport, SALTEuler, WeakForm or SDE.
         method: a time integrator, such as SSP33().
-        dt: the length of a step, or "safe" for the longest that is proved at the start.
+        dt: the length of a step, or "safe" for the longest that is proved and stable at the start.
         increments: the source of the noise, such as TwoPoint(seed=0). An equation without noise needs none.
         members: the size of the ensemble.
         ensemble: a firedrake.Ensemble, whose groups of ranks share out the members.
@@ -73,9 +73,11 @@ class StochasticStepper:
         team = Team(blueprint.comm, ensemble, whole_number("members", members))
         table, self._constants = checked_parameters(parameters, team.count), list(parameters or ())
         with together(team.world):
-            engine = blueprint.engine(Request(len(team.members), self._constants, table, limits[0], substeps))
+            recipe, chooses_steps = recipe_of(method), bool(substeps) or length is None
+            request = Request(len(team.members), self._constants, table, limits[0], recipe, substeps, chooses_steps)
+            engine = blueprint.engine(request)
         noise = sampler_of(increments) if increments and engine.modes else None
-        setup = Setup(engine, team, method, recipe_of(method), noise, substeps)
+        setup = Setup(engine, team, method, recipe, noise, substeps, length is None)
         _check_noise(setup, equation.calculus, length)
         _check_substeps(setup)
         values = (

@@ -1,6 +1,7 @@
 """What outputs may know of a run. Nothing here changes it."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -56,6 +57,13 @@ class View:
     def first_samples(self) -> dict[str, Array]:
         """Of the equation, as it was when the run was made."""
         return self._run.first_samples
+
+    @cached_property
+    def roles(self) -> list[dict[str, list[float]]]:
+        """For each of several parameters, the equation's samples when it alone takes another value."""
+        count = len(self.parameters)
+        marked = (self.setup.engine.fingerprint(index).samples for index in range(count * (count > 1)))
+        return [{name: values.tolist() for name, values in samples.items()} for samples in marked]
 
     def snapshot(self) -> Snapshot:
         """It holds until the members next change."""

@@ -88,6 +88,7 @@ def scattered(q, members=6, weak=False):
     return stepper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "weak"), [*((name, False) for name in GEOMETRIES), ("torus", True)])
 def test_each_place_gets_the_mean_under_its_tapered_weights(name, weak):
     make, points, radius, distance = GEOMETRIES[name]

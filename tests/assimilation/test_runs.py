@@ -2,6 +2,7 @@
 
 import os
 import signal
+import warnings
 
 import firedrake as fd
 import numpy as np
@@ -47,7 +48,11 @@ def test_the_twin_experiment(make_filter):
     assert np.divide(*np.sum(errors, axis=0)) < 0.4
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make_filter",
+    [pytest.param("local", marks=pytest.mark.slow), pytest.param("tempered", marks=pytest.mark.release)],
+    indirect=True,
+)
 def test_the_euler_twin(make_filter):
     flow = Tracer(euler=True)
     truth, free, stepper = flow.truth(0, sigma=0.001), flow.stepper(32, 0), flow.stepper(32, 0)
@@ -236,6 +241,7 @@ def killed_at(step):
     return kill
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [2, 3, 5])
 def test_a_killed_run_restarts(make_filter, small, step, tmp_path):
     whole = make_filter(expected := small.stepper(6, 0))
@@ -288,6 +294,58 @@ def test_a_stored_run_of_a_filter_opens_within_its_window():
     assert_allclose(stepper.values(), expected.values(), rtol=1e-12)
 
 
+def levels(values, shift=(0, 0), **options):
+    """Members that are uniform and stay so, on a square of 20 by 20."""
+    mesh = fd.SquareMesh(5, 5, 20, quadrilateral=True)
+    mesh.coordinates.dat.data[:] += shift
+    stepper = StochasticStepper(
+        sspfire.Transport(field(mesh, 0.0), (0, 0)), sspfire.SSP22(), 1, members=len(values), **options
+    )
+    for k, value in enumerate(values):
+        stepper.set_member(k, field(mesh, fd.Constant(value)))
+    return stepper
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_each_reading_counts_once_however_it_comes_again(tmp_path):
+    corner, prior = np.array([500_000, 6_200_000]), np.linspace(0, 1, 8)
+    a, b, c = corner + [(9, 7), (9, 9), (3, 3)]
+    first, second = (levels(prior, corner) for _ in range(2))
+    early, late = Observation(1, [a, b], [0.5, 0.6], 0.3), Observation(2, [a, a, c], [0.2, 0.2, 0.4], 0.3)
+    LocalFilter(first, 6).run([early, late], [Checkpoint(tmp_path / "run.h5")])
+    second.restore(tmp_path / "run.h5")
+    resorted = Observation(1, [b, c, a], [0.6, np.nan, 0.5], 0.3)
+    LocalFilter(second, 6).run([resorted, Observation(2, [c], [0.4], 0.3), Observation(2, [a, a], [0.2, 0.2], 0.3)])
+    assert_array_equal(second.values(), first.values())
+    # Only the reading at b is new, although it is 2 m from another with the same value.
+    LocalFilter(first, 6).assimilate(Observation(2, [b], [0.2], 0.3))
+    assert abs(second.values() - first.values()).max() > 0.01
+    LocalFilter(second, 6).assimilate(Observation(2, [b, c, a], [0.2, 0.4, 0.2], 0.3))
+    assert_array_equal(second.values(), first.values())
+
+
+def test_users_functions_get_no_rounding_beyond_the_bounds(make_filter):
+    stepper = levels([-1e-18, 0.3, 1 + 2e-16], bounds=(0, 1))
+
+    def on_angles(predicted, values):
+        return -((np.arcsin(np.sqrt(predicted)) - values) ** 2)
+
+    roots = Observation(1, [(3, 3)], [0.5], 0.5, of=lambda member: [np.sqrt(member.dat.data_ro[0])])
+    make_filter(stepper).run([roots, Observation(1, [(9, 9)], [0.5], None, log_likelihood=on_angles)])
+    assert stepper.step == 1
+
+
+def test_tempering_says_when_a_parameter_has_lost_its_spread():
+    rate = fd.Constant(0.0)
+    equation = sspfire.Transport(field(fd.PeriodicUnitIntervalMesh(4), 0.0), 0.0, source=rate)
+    stepper = StochasticStepper(equation, sspfire.SSP22(), 1, members=20, parameters={rate: np.linspace(0, 1, 20)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        TemperedFilter(stepper).assimilate(Observation(1, [(0.4,)], [0.5], 0.3))
+    with pytest.warns(UserWarning, match="of a parameter's values are left"):
+        TemperedFilter(stepper).assimilate(Observation(2, [(0.4,)], [1.0], 0.1))
+
+
 def exact_tracer(degree, comm, ensemble=None):
     """With data whose bits do not depend on the ranks."""
     tracer = Tracer(8, degree, comm=comm)
@@ -297,7 +355,8 @@ def exact_tracer(degree, comm, ensemble=None):
 
 
 def check_layouts(make, groups, folder, tolerance):
-    for make_filter in FILTERS.values():
+    # One move in a few stages goes through all the exchanges between ranks that more would.
+    for make_filter in (FILTERS["local"], lambda stepper: TemperedFilter(stepper, ess=0.4, moves=1)):
         alone, in_space, over_members = make(MPI.COMM_SELF), make(MPI.COMM_WORLD), make(groups.comm, groups)
         resumed, results = make(groups.comm, groups), []
         with pytest.raises(Killed):

@@ -138,15 +138,22 @@ def assert_same_bits(cases):
             assert_array_equal(after(stepper_of(make(ensemble.comm), 0.03, 3, ensemble), steps), expected, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_common_fields_and_meshes():
     assert_same_bits(CASES)
 
 
 @pytest.mark.slow
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(2)
 def test_every_kind_of_field():
-    assert_same_bits(MORE_CASES | (CASES if WORLD.size == 3 else {}))
+    assert_same_bits(MORE_CASES)
+
+
+@pytest.mark.release
+@pytest.mark.parallel(3)
+def test_all_of_them_on_three_ranks():
+    assert_same_bits(MORE_CASES | CASES)
 
 
 def test_the_numbering_of_a_mesh_does_not_matter(degree, quadrilateral):

@@ -63,24 +63,35 @@ SPECIAL = {
     "columns": lambda mesh: fd.FunctionSpace(mesh, "CG", 1, vfamily="R", vdegree=0),
     "restricted": lambda mesh: fd.RestrictedFunctionSpace(fd.FunctionSpace(mesh, "CG", 2), boundary_set=[1]),
 }
-COMMON = {"triangles": "symmetric, five", "a micrometre": "DG 1"}
-OTHERS = {
-    "intervals": "Hermite 3, GL 1, GLL 2",
-    "triangles": "BDM 2, TDG 1, N1curl 2, N2curl 1, RT 2, BDFM 2, CR 1, DRT 1, KMV 2, Regge 1, HHJ 1, GLS 1, AWnc 2, "
-    "AWc 3, HZ 3, BR 1, MTW 1, Hermite 3, Argyris 5, Bell 5, Morley 2, PS6 2, PS12 2, HCT 3, HCT-red 3, JM 1, AQ 2, "
-    "CH 1, AS 2, GN 1, B 3, FB 2, R 0, Bernstein 2, DG L2 1, iso, Alfeld, modal, MINI, mixed, rank three, rows of RT, "
-    "with a number",
-    "quadrilaterals": "Q 2, RTCF 1, RTCE 2, S 2, DPC 1, BDMCF 1, SminusCurl 2, DQ L2 1",
-    "tetrahedra": "N1curl 1, CG 2",
-    "hexahedra": "Q 2, DQ 1",
-    "layers": "CG 2, RTCF 1, DG 0, columns",
+# One for each way in which sspfire maps, samples, stores or draws an element.
+KINDS = {
+    "intervals": "Hermite 3",
+    "triangles": "symmetric, five, N1curl 2, CR 1, Regge 1, R 0, DG L2 1, iso, modal, MINI, mixed, rank three, "
+    "rows of RT, with a number",
+    "quadrilaterals": "RTCF 1, DPC 1",
+    "hexahedra": "DQ 1",
+    "layers": "CG 2, columns",
     "periodic layers": "CG 1",
-    "prisms": "CG 1",
-    "a micrometre": "Hermite 3, RT 1",
+    "a micrometre": "DG 1, RT 1",
     "a torus": "RT 1",
-    "curved": "RT 1, CG 2",
-    "a sphere": "RT 1, DG 1",
+    "curved": "CG 2",
+    "a sphere": "RT 1",
 }
+OTHERS = {
+    "intervals": "GL 1, GLL 2",
+    "triangles": "BDM 2, TDG 1, N2curl 1, RT 2, BDFM 2, DRT 1, KMV 2, HHJ 1, GLS 1, AWnc 2, AWc 3, HZ 3, BR 1, MTW 1, "
+    "Hermite 3, Argyris 5, Bell 5, Morley 2, PS6 2, PS12 2, HCT 3, HCT-red 3, JM 1, AQ 2, CH 1, AS 2, GN 1, B 3, FB 2, "
+    "Bernstein 2, Alfeld",
+    "quadrilaterals": "Q 2, RTCE 2, S 2, BDMCF 1, SminusCurl 2, DQ L2 1",
+    "tetrahedra": "N1curl 1, CG 2",
+    "hexahedra": "Q 2",
+    "layers": "RTCF 1, DG 0",
+    "prisms": "CG 1",
+    "a micrometre": "Hermite 3",
+    "curved": "RT 1",
+    "a sphere": "DG 1",
+}
+TABLES = [(KINDS, pytest.mark.slow), (OTHERS, pytest.mark.release)]
 
 
 def cases(table):
@@ -107,7 +118,7 @@ def moment(function):
 
 
 @pytest.mark.parametrize(
-    ("mesh", "name"), cases(COMMON) + [pytest.param(*case, marks=pytest.mark.slow) for case in cases(OTHERS)]
+    ("mesh", "name"), [pytest.param(*case, marks=mark) for table, mark in TABLES for case in cases(table)]
 )
 def test_it_runs_is_drawn_and_is_restored(mesh, name, tmp_path):
     stepper, restored = decay(space_of(mesh, name)), decay(space_of(mesh, name))
@@ -122,10 +133,10 @@ def test_it_runs_is_drawn_and_is_restored(mesh, name, tmp_path):
     assert_allclose(restored.values(), stepper.values(), rtol=1e-11)
 
 
-@pytest.mark.slow
 @pytest.mark.parallel(2)
-def test_a_restart_on_a_mesh_whose_cells_are_turned_otherwise(folder):
-    for mesh, name in cases(COMMON) + cases(OTHERS):
+@pytest.mark.parametrize("table", [pytest.param(table, marks=mark) for table, mark in TABLES])
+def test_a_restart_on_a_mesh_whose_cells_are_turned_otherwise(table, folder):
+    for mesh, name in cases(table):
         if name == "AQ 2":  # Firedrake's space itself changes when a cell is turned, so that restart is refused
             continue
         print(mesh, name, flush=True)  # pytest shows it if the case fails
@@ -136,6 +147,7 @@ def test_a_restart_on_a_mesh_whose_cells_are_turned_otherwise(folder):
         WORLD.barrier()
 
 
+@pytest.mark.slow
 def test_pictures_show_statistics_of_values_and_not_of_moments(tmp_path):
     space = space_of("triangles", "RT 1")
     stepper = decay(space)
@@ -155,6 +167,7 @@ def test_a_wide_vector_is_drawn_by_components(tmp_path):
     assert [frame[f"q_{k}"].mean() for k in range(5)] == pytest.approx(range(5))
 
 
+@pytest.mark.slow
 def test_what_cannot_work_is_refused_before_the_first_step(tmp_path):
     with pytest.raises(ValueError, match="HDiv Trace.*no mass matrix"):
         decay(space_of("triangles", "HDivT 1"))
@@ -169,6 +182,7 @@ def test_what_cannot_work_is_refused_before_the_first_step(tmp_path):
         decay(space_of("intervals", "Hermite 3"), bounds=(0, None))
 
 
+@pytest.mark.slow
 def test_other_layers_are_another_mesh(tmp_path):
     meshes = (fd.ExtrudedMesh(fd.UnitIntervalMesh(3), layers, 0.25) for layers in (2, 3))
     stepper, other = (decay(fd.FunctionSpace(mesh, "DG", 0)) for mesh in meshes)
@@ -186,6 +200,7 @@ def smooth_decay(mesh, name):
     return stepper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "mesh", "name"),
     [

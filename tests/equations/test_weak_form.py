@@ -54,6 +54,7 @@ def test_noise_turns_a_pair_of_fields_by_its_path(is_mixed):
         assert_allclose(means, [np.cos(expected).mean(), np.sin(expected).mean()], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_users_limiter_and_the_guard_keep_given_bounds():
     mesh = torus(8, quadrilateral=False)
     q = field(mesh, 0.0, 1, variant="equispaced")

@@ -35,6 +35,7 @@ def stokes():
     return fd.split(flow)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cure", ["remove", "ignore"])
 def test_either_cure_keeps_the_range(stokes, cure, degree):
     mesh = stokes.ufl_domain()
@@ -48,6 +49,7 @@ def test_either_cure_keeps_the_range(stokes, cure, degree):
     assert ("removing the divergence changed the velocity by" in report.text) == (cure == "remove")
 
 
+@pytest.mark.slow
 def test_the_default_names_the_cure(stokes):
     _, report = final_values(Transport(field(stokes.ufl_domain(), 1.0), stokes, walls="on_boundary"), 1e-3, 100)
     assert report.maximum > 1.01
@@ -78,6 +80,7 @@ def test_ignoring_solves_the_advective_equation(degree, compiled):
     assert np.log2(errors[0] / errors[1]) >= 1.8
 
 
+@pytest.mark.slow
 def test_a_spring_that_is_ignored_for_long_does_not_amplify_rounding(compiled):
     mesh = fd.UnitIntervalMesh(9)
     (x,) = fd.SpatialCoordinate(mesh)
@@ -87,13 +90,21 @@ def test_a_spring_that_is_ignored_for_long_does_not_amplify_rounding(compiled):
     assert values.mean() == pytest.approx(np.sin(0.96), abs=0.03)  # the value at the spring has spread everywhere
 
 
-def test_open_boundaries_are_scaled_until_they_balance():
+def test_the_outflow_is_scaled_until_it_balances_the_inflow():
     mesh = distorted(fd.UnitSquareMesh(6, 6), 0.03)
     x, y = fd.SpatialCoordinate(mesh)
     current = as_vector([1 + x / 5, sin(3 * x + y) / 10])
     equation = Transport(field(mesh, 0.0), current, inflow={1: 1}, walls=[3, 4], divergence="remove")
     _, report = final_values(equation, 0.01, 10)
-    assert report.boundary_mass == pytest.approx(0.1 * 2 * 1.2 / 2.2, rel=1e-9)
+    assert report.boundary_mass == pytest.approx(0.1, rel=1e-9)
+    assert "the outflow was changed by 17% to balance the inflow" in report.text
+    sense = fd.Constant(1.0)
+    tidal = Transport(equation.q, sense * current, inflow={(1, 2): 1}, walls=[3, 4], divergence="remove")
+    stepper = StochasticStepper(tidal, SSP33(), 0.01)
+    sense.assign(-1)
+    stepper.advance()
+    assert stepper.report().boundary_mass == pytest.approx(0.01 * 1.2, rel=1e-9)
+    equation.q.assign(0)
     assert_allclose(final_values(equation, 0.01, 600)[0], 1, rtol=1e-6)
     with pytest.raises(ValueError, match="1 in and 0 out through the open boundaries, which cannot balance"):
         final_values(Transport(equation.q, current, inflow={1: 1}, walls=[2, 3, 4], divergence="remove"), 0.01, 1)
@@ -111,6 +122,26 @@ def test_a_current_that_is_replaced_at_every_step(degree):
     assert stepper.report().guaranteed
     assert_bounded(stepper.report())
     assert l1(equation.q - square(mesh)) > 0.05
+
+
+def test_removing_spares_the_shallows():
+    mesh = fd.PeriodicRectangleMesh(20, 4, 20, 4, direction="x", quadrilateral=True)
+    x, y = fd.SpatialCoordinate(mesh)
+    q = field(mesh, fd.conditional(y < 1, fd.exp(-((x - 6) ** 2) / 2), 0))
+    depth, current = field(mesh, fd.conditional(y < 2, 0.1, 30)), as_vector([1 + sin(pi * x / 10) / 30, 0])
+    StochasticStepper(Transport(q, current, weight=depth, divergence="remove"), SSP33(), 0.25).run(5)
+    assert fd.assemble(q * x * dx) / fd.assemble(q * dx) == pytest.approx(11, rel=0.01)
+
+
+def test_removing_goes_on_after_an_edit_beside_the_time_and_warns_if_it_is_much():
+    mesh, t = fd.PeriodicUnitIntervalMesh(8), fd.Constant(0.0)
+    current = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    equation = Transport(field(mesh, 1.0), current + as_vector([cos(t)]), time=t, divergence="remove")
+    stepper = StochasticStepper(equation, SSP33(), 0.02, substeps="auto")
+    current.interpolate(as_vector([sin(2 * pi * fd.SpatialCoordinate(mesh)[0])]))
+    with pytest.warns(UserWarning, match="changed the velocity by .* give it as weight"):
+        stepper.run(0.2)
+    assert (stepper.values() == 1).all() and "the range is guaranteed" in stepper.report().text
 
 
 def test_the_smaller_of_a_wall_and_an_inflow_wins(compiled):

@@ -128,7 +128,7 @@ def test_drawn_fluxes_agree(tree, other, degree, riemann):
     check_drawn_flux(tree, other, degree, riemann)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @settings(max_examples=60)
 @DRAWN
 def test_many_drawn_fluxes_agree(tree, other, degree, riemann):
@@ -176,6 +176,7 @@ def test_a_branch_that_is_not_taken_may_be_undefined():
     assert "compiled, " in both_ways(q, conditional(x < 0.3, -0.1 / q + 1.1 * q, q), steps=1, dt=1e-4)[1].text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", [lambda q: 1 / (1 + q), lambda q: 0.2**q])
 def test_a_flux_is_not_taken_for_a_polynomial(other):
     q, x = ramp()
@@ -187,6 +188,7 @@ def test_an_affine_flux_is_treated_as_linear():
     assert_allclose(both_ways(q, 2 * (q + 3), 0.01, 20)[0], both_ways(q, 2 * q, 0.01, 20)[0], rtol=0, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_float_exponent_is_a_whole_one(compiled):
     mesh = distorted(fd.UnitSquareMesh(3, 3), 0.05)
     x, y = fd.SpatialCoordinate(mesh)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from firedrake import as_vector, conditional, exp, ln, pi, sin
 from numpy.testing import assert_allclose
-from problems import assert_bounded, distorted, field, final_values, l1, path_sums, projected, torus
+from problems import PAIRS, assert_bounded, distorted, field, final_values, l1, path_sums, projected, torus
 
 import sspfire
 from sspfire import SSP22, SSP33, StochasticStepper, Transport, TwoPoint
@@ -31,7 +31,7 @@ def fourier_error(n, quadrilateral, degree):
     return l1(q - projected(mesh, exact, degree))
 
 
-@pytest.mark.slow
+@PAIRS
 def test_a_wave_with_every_term_converges_path_by_path(quadrilateral, degree):
     coarse, fine = (fourier_error(n, quadrilateral, degree) for n in (16, 64))
     assert np.log2(coarse / fine) / 2 >= 1.8
@@ -122,6 +122,7 @@ def test_safe_dt_adds_the_shares_and_names_the_largest(compiled):
         assert f"limited by {term} at (0.35)" in report.text
 
 
+@pytest.mark.slow
 def test_growth_does_not_amplify_rounding_below_zero(degree):
     x, y = fd.SpatialCoordinate(mesh := distorted(fd.UnitSquareMesh(8, 8), 0.02))
     q = field(mesh, conditional(x + y < 0.3, 1.0, -1e-17), degree)
@@ -131,6 +132,7 @@ def test_growth_does_not_amplify_rounding_below_zero(degree):
     assert np.count_nonzero(values > 0.5) < values.size / 10
 
 
+@pytest.mark.slow
 def test_a_source_that_does_not_separate_runs_as_forms(degree):
     mesh = fd.PeriodicUnitIntervalMesh(12)
     q, zero = field(mesh, 1.5 + sin(2 * pi * fd.SpatialCoordinate(mesh)[0]), degree), field(mesh, 0.0)

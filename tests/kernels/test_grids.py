@@ -86,6 +86,7 @@ def test_every_limiter_and_flux(limiter, is_linear):
     assert_agree(lambda **way: crossing(mesh, limiter, is_linear, **way), on_violation="record")
 
 
+@pytest.mark.slow
 def test_a_nonlinear_flux_that_leaves_without_a_value():
     mesh = box()
 

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import shutil
 import subprocess
 import sys
 
@@ -15,6 +16,7 @@ import sspfire
 from sspfire.kernels import build
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instruction sets")
 @pytest.mark.parametrize(("architecture", "width"), [("x86-64", 2), ("haswell", 4)])
 @pytest.mark.parametrize(("degree", "limiter", "members"), [(0, "differentiable", 1), (0, ..., 5), (1, ..., 5)])
@@ -46,6 +48,7 @@ def test_many_tiles_agree_with_forms(degree, members):
     assert_allclose(*(final_values(law, 2e-4, 2, members=members)[0] for law in equations), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_functions_of_q_are_printed_as_c():
     mesh = fd.PeriodicUnitIntervalMesh(20)
     q = field(mesh, 1 + fd.sin(2 * fd.pi * fd.SpatialCoordinate(mesh)[0]) / 2)
@@ -64,7 +67,25 @@ def test_jobs_share_a_cache_and_mend_a_damaged_one(tmp_path):
     environment = os.environ | {"SSPFIRE_CACHE": str(folder)}
     assert [job.wait() for job in [subprocess.Popen(command, env=environment) for _ in range(4)]] == [0] * 4
     (library,) = folder.glob("*.so")
-    library.write_bytes(b"")
-    subprocess.run(command, env=environment, check=True)
+    whole = library.read_bytes()
+    for damaged in (whole[: len(whole) // 2], whole[:4096] + bytes(4096) + whole[8192:]):
+        library.write_bytes(damaged)
+        subprocess.run(command, env=environment, check=True)
     subprocess.run(command, env=environment | {"CC": "cc -DANOTHER_PROCESSOR"}, check=True)
     assert len(list(folder.glob("*.so"))) == 2
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):
+    monkeypatch.setenv("SSPFIRE_CACHE", os.devnull + "/kernels")
+    with pytest.warns(UserWarning, match="each run compiles them again. Set SSPFIRE_CACHE"):
+        assert build.library("algebra.c", 2, 1).combine
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("clang"), reason="needs clang")
+def test_clang_gives_the_same_result(monkeypatch):
+    equation = stirred(torus(10))
+    expected = [final_values(equation, 0.2, 2, members=3, substeps=way)[0] for way in (None, "local")]
+    monkeypatch.setenv("CC", "clang")
+    values = [final_values(equation, 0.2, 2, members=3, substeps=way)[0] for way in (None, "local")]
+    assert_allclose(values, expected, rtol=0, atol=1e-13)

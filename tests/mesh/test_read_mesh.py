@@ -44,6 +44,24 @@ def test_formats(read, version, binary, stray, cells, count):
     assert_is_the_square(read(square(version, cells=cells, binary=binary, stray=stray)), count)
 
 
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_node_number_for_which_no_table_would_fit(read, periodic):
+    lines, huge, section = square(periodic=periodic).splitlines(), b"123456789012", b""
+    for index, words in enumerate(map(bytes.split, lines)):
+        section = words[0] if words[0].startswith(b"$") else section
+        nodes = {
+            b"$Nodes": range(len(words) == 4),
+            b"$Elements": range(5, len(words)),
+            b"$Periodic": range(2 * (len(words) == 2)),
+        }
+        lines[index] = b" ".join(
+            huge if k in nodes.get(section, ()) and word == b"16" else word for k, word in enumerate(words)
+        )
+    mesh = read(b"\n".join(lines) + b"\n")
+    assert (mesh.num_cells(), mesh.num_vertices()) == (18, 9 if periodic else 16)
+    assert fd.assemble(fd.Constant(1.0) * fd.dx(mesh)) == pytest.approx(1)
+
+
 @pytest.mark.parametrize(
     "saved",
     [
@@ -228,6 +246,7 @@ def test_a_missing_file(tmp_path):
         sspfire.read_mesh(tmp_path / "nowhere.msh")
 
 
+@pytest.mark.slow
 def test_a_mesh_is_read_after_a_kernel_has_switched_subnormal_numbers_off():
     script = f"""
 import firedrake as fd, sspfire

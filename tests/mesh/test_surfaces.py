@@ -1,5 +1,7 @@
 """Conservation laws on the sphere and on other surfaces."""
 
+from itertools import product
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -48,7 +50,7 @@ def test_a_stochastic_rotation_converges_at_second_order_at_any_radius(name, deg
     assert rotation_error(name, 3, degree) == pytest.approx(coarse, rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("name", ["octahedral", "curved triangles", "curved quadrilaterals"])
 def test_on_other_spheres_too(name, degree):
     assert np.log2(rotation_error(name, 3, degree) / rotation_error(name, 4, degree)) > 1.8
@@ -77,8 +79,16 @@ def with_all_terms(mesh, degree, **options):
     return Transport(q, drift, [noise], **terms, **options)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", SURFACES)
+KINDS = [("icosahedral", 0), ("cubed", 1), ("curved triangles", 1), ("curved quadrilaterals", 0), ("north", 0)]
+
+
+@pytest.mark.parametrize(
+    ("name", "degree"),
+    [
+        pytest.param(*case, marks=pytest.mark.slow if case in KINDS else pytest.mark.release)
+        for case in product(SURFACES, (0, 1))
+    ],
+)
 def test_every_term_keeps_the_bounds_in_both_engines(name, degree):
     mesh = SURFACES[name](1)
     (values, report), (expected, _) = (at_safe_dt(with_all_terms(mesh, degree, compiled=way)) for way in (True, False))
@@ -88,6 +98,7 @@ def test_every_term_keeps_the_bounds_in_both_engines(name, degree):
     assert_allclose(values, expected, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "degree"), [("curved triangles", 0), ("cubed", 1)])
 def test_the_mass_that_is_kept_is_that_of_the_curved_cells(name, degree):
     mesh = SURFACES[name](2)
@@ -107,6 +118,7 @@ def test_diffusion_damps_a_spherical_harmonic(name, degree):
     assert fd.assemble(q * x * y * dx(degree=4)) / l1((x * y) ** 2) == pytest.approx(np.exp(-0.6), rel=0.015)
 
 
+@pytest.mark.slow
 def test_a_rolled_up_square_gives_the_result_of_the_flat_one(degree):
     def result(mesh):
         flat = fd.UnitSquareMesh(8, 8)
@@ -123,6 +135,7 @@ def test_a_rolled_up_square_gives_the_result_of_the_flat_one(degree):
     assert_allclose(result(mapped(fd.UnitSquareMesh(8, 8), roll)), result(None), rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["icosahedral", "curved quadrilaterals", "south"])
 def test_stream_velocity_turns_about_the_outward_normal_whatever_firedrake_was_told(name):
     mesh = SURFACES[name](2)
@@ -194,6 +207,7 @@ def test_a_true_divergence_is_not_taken_for_the_creases():
         assert_bounded(at_safe_dt(Transport(jagged(mesh, 0), velocity, divergence="remove"))[1])
 
 
+@pytest.mark.slow
 def test_a_velocity_that_leaves_the_surface_is_refused():
     mesh = SURFACES["icosahedral"](1)
     q, x = field(mesh, 1.0), fd.SpatialCoordinate(mesh)

@@ -40,6 +40,7 @@ def finely_solved():
     return y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", STRATONOVICH, ids=repr)
 def test_the_mean_square_order_is_a_half(method):
     increments = sspfire.ClippedNormal(0, k=2, path_dt=1 / FINE)

@@ -1,3 +1,4 @@
+import fcntl
 import os
 import shutil
 import signal
@@ -10,6 +11,7 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
+from corrected_runs import READINGS, estuary
 from numpy.testing import assert_array_equal
 from problems import ROOT, distorted, field, torus
 from scenarios import assert_same_run, make_stepper
@@ -51,6 +53,87 @@ def test_the_first_format_still_opens():
     stepper = restored(make_stepper(name, n=4), ROOT / "tests" / "checkpoints" / "format_1.h5")
     assert stepper.step == 3
     assert_same_run(run(stepper, 5), run(make_stepper(name, n=4), 5))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("file", "step", "total"),
+    [("format_2_corrected.h5", 1, 28.531264294033484), ("format_3.h5", 2, 30.052401213202344)],
+)
+def test_a_stored_run_opens_although_its_terms_have_been_corrected(file, step, total):
+    """Never write these files again. Each holds `estuary` after a LocalFilter has used READINGS."""
+    stepper, gain = estuary(is_swapped=True)
+    dt = stepper.dt
+    stepper.restore(ROOT / "tests" / "checkpoints" / file)
+    sspfire.LocalFilter(stepper, 0.5).run([READINGS])
+    assert (stepper.step, stepper.t, stepper.dt) == (step, 0.05, dt)
+    assert stepper.values().sum() == pytest.approx(total, rel=1e-13)
+    assert stepper.parameters[gain].tolist() == [1, 2, 3]
+    stepper.run(0.1)
+    assert stepper.report().guaranteed
+
+
+def test_each_constant_gets_its_own_parameters_whatever_the_script_gives_it(tmp_path):
+    def make(order, values):
+        constants = {name: fd.Constant(0.0) for name in order}
+        q, (speed, gain, loss) = field(fd.PeriodicUnitIntervalMesh(4), 0.0), (constants[name] for name in "sgl")
+        parameters = {constants[name]: values.get(name, [0, 0]) for name in order}
+        equation = sspfire.Transport(q, speed, source=gain - loss * q)
+        return StochasticStepper(equation, SSP22(), 0.01, members=2, parameters=parameters), constants
+
+    values = {"s": [1, 2], "g": [3, 4], "l": [5, 6]}
+    run(make("sgl", values)[0], 1, Checkpoint(tmp_path / "run.h5"))
+    stepper, constants = make("lsg", {})
+    stepper.restore(tmp_path / "run.h5")
+    assert {name: stepper.parameters[constant].tolist() for name, constant in constants.items()} == values
+
+
+def test_the_time_constant_follows_the_stepper(tmp_path, compiled):
+    t, q = fd.Constant(0.0), field(fd.PeriodicUnitIntervalMesh(4), 0.0)
+    stepper = StochasticStepper(sspfire.Transport(q, fd.cos(t), time=t, compiled=compiled), sspfire.SSP33(), 0.1)
+    run(stepper, 2, Checkpoint(tmp_path / "run.h5"))
+    assert float(t) == 0.2
+    restored(run(stepper, 4), tmp_path / "run.h5")
+    assert float(t) == 0.2
+
+
+@pytest.mark.parametrize("name", ["12:30/run.h5", "a${HOME}b.h5", "a folder with a long name/" * 10 + "run.h5"])
+def test_a_path_is_taken_as_it_is_written(name, tmp_path):
+    stepper = run(carried(), 2, Checkpoint(tmp_path / name))
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == [tmp_path / name]
+    assert_array_equal(restored(carried(), tmp_path / name).values(), stepper.values())
+
+
+def test_a_link_is_written_through(tmp_path):
+    (link := tmp_path / "run.h5").symlink_to(tmp_path / "scratch" / "kept.h5")
+    run(sde(), 3, Checkpoint(link))
+    assert link.is_symlink() and restored(sde(), tmp_path / "scratch" / "kept.h5").step == 3
+
+
+def test_no_lock_is_needed(tmp_path):
+    """HDF5 gives up on a file that it cannot lock, whether another holds the lock or the file system has none."""
+    run(sde(), 3, Checkpoint(path := tmp_path / "run.h5"))
+    with open(path, "r+b") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        assert restored(sde(), path).step == 3
+
+
+@pytest.mark.slow
+def test_the_file_grows_in_proportion_to_the_members(tmp_path):
+    for members in (100, 400):
+        run(carried(members=members), 1, Checkpoint(tmp_path / f"{members}.h5"))
+    assert (tmp_path / "400.h5").stat().st_size < 4 * (tmp_path / "100.h5").stat().st_size
+    with fd.CheckpointFile(str(tmp_path / "400.h5"), "r") as file:
+        assert file.get_timestepping_history(file.load_mesh(), "member")["index"].tolist() == list(range(400))
+
+
+def test_a_signal_during_the_last_save_stops_the_script(tmp_path, monkeypatch):
+    replace = os.replace
+    monkeypatch.setattr(os, "replace", lambda *paths: (signal.raise_signal(signal.SIGTERM), replace(*paths)))
+    with pytest.raises(SystemExit):
+        run(sde(), 3, Checkpoint(tmp_path / "run.h5", every=100))
+    assert restored(sde(), tmp_path / "run.h5").step == 3
 
 
 def test_firedrake_reads_the_members(tmp_path):

@@ -53,6 +53,7 @@ def test_euler_adds_its_flow(tmp_path):
     assert_allclose(frame["enstrophy"], frame["q"] ** 2 / 2)
 
 
+@pytest.mark.slow
 def test_a_mixed_function_and_further_fields(tmp_path):
     mesh = fd.UnitSquareMesh(2, 2)
     q = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "DG", 0), name="w")

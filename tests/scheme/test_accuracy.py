@@ -23,17 +23,20 @@ def translation_error(n, quadrilateral, degree, **options):
     return l1(q - field(mesh, exact, degree))
 
 
+@pytest.mark.slow
 def test_second_order_in_space(quadrilateral, degree):
     coarse, fine = (translation_error(n, quadrilateral, degree) for n in (32, 64))
     assert np.log2(coarse / fine) >= 1.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limiter", ["vertex", "differentiable", "koren"])
 def test_limiters_that_flatten_more_extrema_are_still_well_above_first_order(limiter):
     coarse, fine = (translation_error(n, True, 0, limiter=limiter) for n in (32, 64))
     assert np.log2(coarse / fine) >= 1.4
 
 
+@pytest.mark.slow
 def test_dg1_is_second_order_along_walls(quadrilateral):
     """A function of psi is steady. This one has its steepest slopes at the walls."""
     errors = []
@@ -47,6 +50,7 @@ def test_dg1_is_second_order_along_walls(quadrilateral):
     assert np.log2(errors[0] / errors[1]) >= 1.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("riemann", ["llf", "godunov"])
 def test_a_burgers_shock_and_rarefaction_arrive_where_they_should(riemann, degree):
     mesh = fd.PeriodicIntervalMesh(400, 2)
@@ -108,6 +112,7 @@ def test_a_velocity_that_depends_on_time(compiled):
     assert l1(q - sin(2 * pi * (x - np.sin(1.5) / 5))) < 3e-4
 
 
+@pytest.mark.slow
 def test_a_compressible_flow_piles_up_what_it_should(degree, compiled):
     mesh = fd.UnitIntervalMesh(100)
     (x,) = fd.SpatialCoordinate(mesh)

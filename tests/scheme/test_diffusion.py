@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from firedrake import as_vector, conditional, exp
 from numpy.testing import assert_allclose
-from problems import assert_bounded, distorted, field, final_values, l1, projected, square
+from problems import assert_bounded, distorted, field, final_values, l1, projected, square, torus
 
 import sspfire
 from sspfire import StochasticStepper, Transport
@@ -101,6 +101,36 @@ def test_a_weight_a_varying_diffusivity_and_fixed_values_in_time_converge(degree
         errors.append(l1(q - field(mesh, exact, degree)))
         assert stepper.report().mass_error < 1e-13
     assert np.log2(errors[0] / errors[1]) >= 1.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("length", [8, 0.2])
+def test_a_linear_steady_state_stays_on_stretched_triangles(length, degree):
+    mesh = fd.RectangleMesh(6, 6, length, 1, diagonal="crossed" if degree else "left")
+    q = field(mesh, fd.SpatialCoordinate(mesh)[0] / length, degree)
+    values, report = final_values(
+        Transport(q, STILL, diffusion=1, fixed={1: 0, 2: 1}), 0.01 * length, 2, substeps="auto"
+    )
+    assert report.guaranteed
+    assert_allclose(values[:, 0], q.dat.data_ro, rtol=0, atol=1e-12)
+
+
+def test_a_patch_spreads_at_the_diffusivity_on_stretched_triangles():
+    mesh = fd.RectangleMesh(24, 6, 24, 0.3)
+    x = fd.SpatialCoordinate(mesh)[0] - 12
+    q = field(mesh, exp(-(x**2) / 4))
+    before = fd.assemble(q * x**2 * fd.dx)
+    StochasticStepper(Transport(q, STILL, diffusion=1), sspfire.SSP104(), 0.5, substeps="auto").advance()
+    assert (fd.assemble(q * x**2 * fd.dx) - before) / fd.assemble(q * fd.dx) == pytest.approx(1, rel=0.07)
+    with pytest.warns(UserWarning, match="stretched and skewed"):
+        StochasticStepper(Transport(field(fd.RectangleMesh(4, 4, 100, 1), 0.0), STILL, diffusion=1), sspfire.SSP22(), 1)
+
+
+def test_dg1_keeps_its_slopes_along_an_axis_without_diffusion(compiled):
+    mesh = torus(6)
+    q = field(mesh, fd.sin(2 * fd.pi * fd.SpatialCoordinate(mesh)[0]), 1)
+    plain, across = (Transport(q, (1, 0), diffusion=k, compiled=compiled) for k in (None, np.diag([0, 0.5])))
+    assert_allclose(final_values(across, 0.005, 10)[0], final_values(plain, 0.005, 10)[0], rtol=0, atol=1e-12)
 
 
 def test_nothing_passes_a_layer_without_diffusivity(degree):

@@ -11,6 +11,7 @@ import sspfire
 from sspfire import SSP33, Normal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("low", "high"), [(0, 1), (1, 0), (2, 3), (-1, 1)])
 def test_a_tiny_divergence_leaves_dg1_limited_at_the_boundary(low, high, quadrilateral, compiled):
     mesh, tiny = fd.UnitSquareMesh(6, 6, quadrilateral=quadrilateral), fd.Constant(0.0)
@@ -41,6 +42,7 @@ def test_a_tiny_divergence_leaves_the_guard_on(offset, divergent, degree):
     assert offset - 1e-5 < report.minimum < report.maximum < offset + 1 + 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [lambda q: q, lambda q: q**2 / 2 - q, lambda q: 1 + sin(3 * q)])
 def test_a_large_divergence_makes_no_retry_in_a_short_step(shape, degree):
     mesh = fd.UnitIntervalMesh(40)

@@ -20,7 +20,9 @@ def safe_dt(equation, method=None, increments=None):
     return StochasticStepper(equation, method or SSP22(), 1e-3, increments or TwoPoint(0)).report().safe_dt
 
 
-@pytest.mark.parametrize("units", UNITS, ids=str)
+@pytest.mark.parametrize(
+    "units", [UNITS[0], *(pytest.param(each, marks=pytest.mark.slow) for each in UNITS[1:])], ids=str
+)
 @settings(max_examples=14)
 @given(
     st.sampled_from(SCHEMES),
@@ -61,13 +63,13 @@ def check_model(*choices, method):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*stiff")
-@settings(max_examples=6)
+@settings(max_examples=12)
 @MODELS
 def test_every_term_keeps_the_bounds_and_the_budget(scheme, sources, kappa, divergence, weight, units, seed, method):
     check_model(scheme, sources, kappa, divergence, weight, units, seed, method=method)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:.*stiff")
 @settings(max_examples=100)
 @MODELS

@@ -2,6 +2,8 @@
 
 import gc
 import os
+import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import firedrake as fd
@@ -9,7 +11,7 @@ import numpy as np
 import pytest
 from frames import cell_field, frames, read_frame
 from mpi4py import MPI
-from problems import ISLANDS, field, stirred, torus
+from problems import ISLANDS, ROOT, field, stirred, torus
 from scenarios import MEMBERS, SCENARIOS, assert_same_run, by_position, make_stepper, results
 
 import sspfire
@@ -107,8 +109,17 @@ def test_an_error_on_one_rank_is_raised_on_all(folder):
         if WORLD.rank == 1 and stepper.step == 2:
             raise KeyError("one rank")
 
+    def exits_on_one(stepper):
+        if WORLD.rank == 0:
+            raise SystemExit(3)
+        with suppress(SystemExit):  # the other rank is in a call of its own meanwhile, and even goes on
+            stepper.mean()
+        stepper.variance()
+
     for layout in ({}, {"ensemble": fd.Ensemble(WORLD, 1)}):
         stepper = make_stepper("DG0 on a torus", **layout)
+        with pytest.raises(SystemExit, match="3"):
+            advanced(stepper, outputs=[exits_on_one])
         with pytest.raises(KeyError, match="one rank"):
             advanced(stepper, outputs=[fails_on_one])
         assert stepper.step == 2
@@ -134,6 +145,32 @@ def test_an_error_on_one_rank_is_raised_on_all(folder):
         StochasticStepper(equation, SSP22(), 1e-3, TwoPoint(0), 1, ensemble)
     with pytest.raises(FileNotFoundError):
         sspfire.read_mesh(folder / "nothing.msh")
+
+    # Without an Ensemble, each rank runs all of an SDE, and knows nothing of the other.
+    first, second = (StochasticStepper(sspfire.SDE(1.0, np.sin), SSP22(), 0.1) for _ in range(2))
+    advanced(first, 50, [sspfire.Checkpoint(folder / "sde.h5")])
+    WORLD.barrier()
+    second.restore(folder / "sde.h5")
+    assert second.values() == first.values()
+    stepper = advanced(make_stepper("DG0 on a torus"), 2, [sspfire.Checkpoint(folder / "a:b" / "run.h5", every=2)])
+    (again := make_stepper("DG0 on a torus")).restore(folder / "a:b" / "run.h5")
+    assert_same_run(again, stepper, 0)
+
+
+@pytest.mark.slow
+def test_an_error_that_the_other_ranks_cannot_hear_of_ends_the_job():
+    script = """
+import numpy as np, firedrake as fd, sspfire
+sspfire.parallel._PATIENCE, world = 0.5, fd.COMM_WORLD
+equation, ensemble = sspfire.SDE(0.0, np.sin), fd.Ensemble(world, 1)
+stepper = sspfire.StochasticStepper(equation, sspfire.SSP22(), 1, members=2, ensemble=ensemble)
+try:
+    stepper.run(1, [lambda stepper: world.allreduce(1 // world.rank)])
+except ZeroDivisionError:
+    pass
+"""
+    ended = subprocess.run([ROOT / "run", "-n", "2", "-c", script], capture_output=True, text=True, timeout=600)
+    assert ended.returncode and "ZeroDivisionError" in ended.stderr and "ends the job" in ended.stderr
 
 
 @pytest.mark.slow

@@ -106,3 +106,13 @@ def test_mistakes(terms, parameters, message):
     q, k = field(fd.UnitIntervalMesh(4), 1.0), fd.Constant(1.0)
     with pytest.raises((ValueError, TypeError), match=message):
         StochasticStepper(Transport(q, 0, **terms(q, k)), SSP22(), 0.01, members=3, parameters=parameters(k))
+
+
+def test_an_assignment_that_would_change_nothing_gets_a_warning():
+    q, rate = field(fd.PeriodicUnitIntervalMesh(4), 1.0), fd.Constant(1.0)
+    equation = sspfire.Transport(q, 0.0, source=-rate * q)
+    stepper = sspfire.StochasticStepper(equation, sspfire.SSP22(), 0.1, members=2, parameters={rate: [1, 2]})
+    rate.assign(5)
+    with pytest.warns(UserWarning, match="assigned to. That changes nothing"):
+        stepper.advance()
+    assert stepper.values()[0] == pytest.approx([0.905, 0.82])

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import (
+    PAIRS,
     assert_bounded,
     example,
     field,
@@ -61,25 +62,34 @@ def check_law(scheme, units, method, factor, choices):
     check_proved(law, method, factor, choices[-1], law.q.dat.data_ro.min(), law.q.dat.data_ro.max())
 
 
-@settings(max_examples=8)
+@pytest.mark.slow
+@settings(max_examples=40)
 @LAWS
 def test_normal_increments_are_guaranteed_at_any_step(scheme, units, method, factor, choices):
     check_law(scheme, units, method, factor, choices)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @settings(max_examples=200)
 @LAWS
 def test_many_more_laws(scheme, units, method, factor, choices):
     check_law(scheme, units, method, factor, choices)
 
 
-@pytest.mark.slow
-@settings(max_examples=60)
-@MODELS
-def test_with_every_term(scheme, sources, kappa, divergence, weight, units, seed, method):
-    law, bounds = random_model(scheme, sources, kappa, divergence, weight, units, seed), (units[1], units[1] + units[0])
-    check_proved(law, method, [3, 40, 500][seed % 3], seed, *bounds, bounds=bounds)
+@pytest.mark.parametrize(
+    "examples", [pytest.param(10, marks=pytest.mark.slow), pytest.param(60, marks=pytest.mark.release)]
+)
+def test_with_every_term(examples):
+    @settings(max_examples=examples)
+    @MODELS
+    def check(scheme, sources, kappa, divergence, weight, units, seed, method):
+        law, bounds = (
+            random_model(scheme, sources, kappa, divergence, weight, units, seed),
+            (units[1], units[1] + units[0]),
+        )
+        check_proved(law, method, [3, 40, 500][seed % 3], seed, *bounds, bounds=bounds)
+
+    check()
 
 
 @pytest.mark.slow
@@ -168,7 +178,7 @@ def translation_error(n, quadrilateral, degree, substeps):
     return np.mean([l1(stepper.member(k) - wave(shift)) for k, shift in enumerate(shifts)])
 
 
-@pytest.mark.slow
+@PAIRS
 def test_both_converge_path_by_path_on_a_graded_mesh(quadrilateral, degree):
     errors = np.array(
         [[translation_error(n, quadrilateral, degree, way) for way in ("auto", "local")] for n in (32, 64)]
@@ -177,6 +187,7 @@ def test_both_converge_path_by_path_on_a_graded_mesh(quadrilateral, degree):
     assert (errors[:, 1] < 1.5 * errors[:, 0]).all()
 
 
+@pytest.mark.slow
 def test_local_substeps_leave_no_ripples_in_dg1(quadrilateral):
     """On even cells, all would be at the very limit of the proof."""
     wave, velocity = partial(shifted_wave, torus(24, quadrilateral), 1), [0.5, 0.2]
@@ -294,7 +305,7 @@ def test_a_nonlinear_flux_whose_values_pile_up():
 
 @pytest.mark.parametrize(
     ("name", "cells", "dt", "steps"),
-    [("1e", 32, 1 / 64, 4), ("1d", 32, 2, 3), pytest.param("1d", 128, 1 / 128, 2048, marks=pytest.mark.slow)],
+    [("1e", 32, 1 / 64, 4), ("1d", 32, 2, 3), pytest.param("1d", 128, 1 / 128, 2048, marks=pytest.mark.release)],
 )
 def test_the_papers_examples_are_guaranteed(name, cells, dt, steps, substeps):
     equation, method = example(name, cells)

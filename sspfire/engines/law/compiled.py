@@ -12,7 +12,10 @@ from ...kernels.local import LocalKernel
 from ...kernels.shares import ShareKernel
 from ...kernels.stage import Kernel, Physics
 from ...kernels.step_data import StepData
+from ...methods.method import recipe_of
 from ...methods.program import Program
+from ...methods.runge_kutta import SSP22
+from ...methods.stability import Margins
 from ...parallel import gather, together
 from ...scheme.levels import levels_for
 from ...scheme.storage import Storage
@@ -27,6 +30,7 @@ from .step import MeshStep
 from .store import MeshStore
 
 _REMEMBERED = 64
+_LOCAL_METHOD = recipe_of(SSP22())
 
 
 class CompiledEngine(MeshEngine):
@@ -122,7 +126,8 @@ class _CompiledStep(MeshStep):
         model, dt, kernel = self.model, self.watch.dt, self._engine.local_kernel
         assert kernel
         self.prepare(source, t)
-        levels = levels_for(self.cell_shares(source, dt, 1, by_cell=True) * (1 - SHARE_ROUNDING), model.storage.degree)
+        shares = self.cell_shares(source, dt, 1, model.margins_of(_LOCAL_METHOD), by_cell=True)
+        levels = levels_for(shares * (1 - SHARE_ROUNDING))
         kernel.step(self._data, out, source, levels, dt, model.inflow.is_active)
         self._take_findings(out, source, ())
         self.limit(out, t + dt)
@@ -135,16 +140,18 @@ class _CompiledStep(MeshStep):
         assert self.model.flow
         self.model.flow.write_face_fluxes(source, len(self.dS), self._data.by_member[0])
 
-    def cell_shares(self, source: Array, dt: float, noise: float, by_cell: bool) -> Array:
+    def cell_shares(self, source: Array, dt: float, noise: float, margins: Margins, by_cell: bool) -> Array:
         engine = self._engine
         assert engine.share_kernel
         slopes = engine.slopes(value_ranges(self.model, self.watch, source), self.watch.parameters)
-        return engine.share_kernel(self._data, slopes, dt, noise, by_cell)
+        return engine.share_kernel(self._data, slopes, dt, noise, np.array(margins), by_cell)
 
     def _take_findings(self, out: Array, source: Array, terms: Terms) -> None:
         model, watch = self.model, self.watch
         if model.is_open:
             self.account(out, source, terms, self._data.take_budget())
+        if model.is_sampled:
+            watch.exact_share[:] = self._data.exact_shares()
         if breach := self._data.breaches():
             watch.excess[:], watch.dof[:] = breach[0], model.storage.dofs[0, breach[1]]
 
@@ -162,7 +169,7 @@ class _CompiledStep(MeshStep):
         watch, model = self.watch, self.model
         low, high = watch.reachable
         by_member = {"low": low, "high": high, "tolerance": watch.stage_tolerance}
-        if model.source:
-            by_member["floor"], by_member["ceiling"] = self.source_interval
+        if model.source or model.is_sampled:
+            (by_member["floor"], by_member["ceiling"]), by_member["scale"] = self.kept_interval, watch.scale
         flags = {"is_divergent": model.keeps != "range", "is_open": model.is_crossed, "checks_locally": watch.locally}
         self._data.load(by_member, **flags)

@@ -8,6 +8,7 @@ import numpy as np
 from ...aliases import Array, Function, Numbers
 from ...bounds import Property, StageCondition
 from ...inversion.diagnostics import flow_fields
+from ...mesh.faces import NEGLIGIBLE
 from ..engine import Engine, Fingerprint
 from ..observing import cells
 from ..observing.access import Gauge, Sites
@@ -15,6 +16,7 @@ from ..watch import Watch
 from .fingerprint import fingerprint
 from .model import Model
 from .proof import condition
+from .smearing import smearing
 from .store import MeshStore
 
 
@@ -25,6 +27,7 @@ class MeshEngine(Engine):
     def __init__(self, model: Model, description: str) -> None:
         self.model, self.modes, self.is_limited = model, model.modes, model.limiter.is_limited
         self.has_time, self.has_sources = model.has_time, bool(model.source)
+        self.is_sampled, self.concerns = model.is_sampled, model.concerns
         self._flow_gauges = cells.FlowGauges(model.flow, model.cells) if model.flow else None
         self._known_noise: dict[object, Array] = {}
         self.description = description + (f"; stream function by {model.flow.solver.description}" if model.flow else "")
@@ -51,7 +54,10 @@ class MeshEngine(Engine):
         drift, noise = flux.removed[0], max(flux.removed[1:], default=0)
         origin = " that the surface's creases make" * (choice != "remove")
         note = f"removing the divergence{origin} changed the velocity by {100 * drift:.2g}%"
-        return [("flow", note + f", and the noise by up to {100 * noise:.2g}%" * bool(noise))]
+        note += f", and the noise by up to {100 * noise:.2g}%" * bool(noise)
+        if flux.rescaled > NEGLIGIBLE:
+            note += f"; the outflow was changed by {100 * flux.rescaled:.2g}% to balance the inflow"
+        return [("flow", note)]
 
     def set_parameters(self, parameters: Array) -> None:
         self.model.set_parameters(parameters)
@@ -74,8 +80,14 @@ class MeshEngine(Engine):
     def condition(self, state: Array, ranges: Array) -> StageCondition:
         return condition(self.model, state, ranges, self._known_noise)
 
-    def fingerprint(self) -> Fingerprint:
-        return fingerprint(self.model)
+    def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
+        return self.model.pulses.cuts(t, dt, full_dt, gap)
+
+    def smearing(self, state: Array, parameters: Array, dt: float) -> str | None:
+        return smearing(self.model, state, parameters, dt)
+
+    def fingerprint(self, marked: int | None = None) -> Fingerprint:
+        return fingerprint(self.model, marked)
 
     def gauge(self, points: Numbers) -> Gauge:
         return cells.gauge(self.model.storage, points)

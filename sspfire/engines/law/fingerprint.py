@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...aliases import Array, Json, Numbers
+from ...mesh import internals
 from ...mesh.faces import Faces
 from ...parallel import gather
 from ..engine import Fingerprint
@@ -11,12 +12,17 @@ from .model import Model
 _PROBES = (0.3, 0.7)  # values of q
 
 
-def fingerprint(model: Model) -> Fingerprint:
-    problem, now = model.problem, model.time
+def fingerprint(model: Model, marked: int | None) -> Fingerprint:
+    problem, now, column = model.problem, model.time, model.varying.probe(marked)
+    shown = 0.0 if problem.time is None else internals.data(problem.time).item()
     model.move_to(0.0)
-    with model.varying.set_to(np.full(len(model.varying.constants), _PROBES[1])):
-        samples = {name: gather(model.cells.comm, np.ravel(sums)).sum(axis=0) for name, sums in _sums(model).items()}
+    with model.varying.set_to(column):
+        sums = _sums(model, column)
+    samples = {name: gather(model.cells.comm, np.ravel(each)).sum(axis=0) for name, each in sums.items()}
+    # Formats 1 and 2 sampled these before they were corrected. NaN takes the place of those sums, and is not compared.
+    samples |= {name: np.append(np.nan * samples[name], samples[name]) for name in _corrected(model)}
     model.move_to(now)
+    model.set_time(shown)
     if model.flow:
         samples["The circulation"] = model.flow.circulations
     settings: dict[str, Json] = {
@@ -32,7 +38,15 @@ def fingerprint(model: Model) -> Fingerprint:
     return Fingerprint(settings, samples)
 
 
-def _sums(model: Model) -> dict[str, Numbers]:
+def _corrected(model: Model) -> list[str]:
+    problem, source = model.problem, model.source
+    names = ["The inflow"] * bool(model.inflow.is_refined.any()) + ["fixed"] * bool(model.fixed.is_refined.any())
+    if problem.divergence == "remove" and (model.cells.has_weight or model.is_crossed or model.flux.has_time):
+        names += ["The drift", *problem.names[1:]]
+    return names + (source.names if source and source.is_refined else [])
+
+
+def _sums(model: Model, column: Array) -> dict[str, Numbers]:
     """On this rank."""
     problem, cells = model.problem, model.cells
     sums: dict[str, Numbers] = {}
@@ -48,7 +62,7 @@ def _sums(model: Model) -> dict[str, Numbers]:
         sums[name] = [model.source.at({mode: 1}, u).sum(axis=0) @ in_cells for u in _PROBES if model.source]
     if model.diffusion:
         diffusivity = model.diffusion.diffusivity
-        gain = diffusivity.gains(np.full((len(model.varying.constants), 1), _PROBES[1]))
+        gain = diffusivity.gains(column[:, None])
         sums["The diffusion"] = gain * diffusivity.tensor[..., : cells.owned] @ in_cells
     if cells.capacity is not cells.area:
         sums["The weight"] = [cells.capacity[: cells.owned] @ in_cells]

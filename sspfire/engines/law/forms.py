@@ -7,7 +7,10 @@ import numpy as np
 from ...aliases import Array, Numbers
 from ...bounds import STAGE_ROUNDING
 from ...mesh.cells import Cells
-from ...scheme.limiters.limiter import hull
+from ...mesh.faces import NEGLIGIBLE
+from ...methods.stability import Margins
+from ...parallel import gather
+from ...scheme.limiters.limiter import hull, neighbour_ranges
 from ...scheme.riemann import CellFlux, Flux
 from ...scheme.sources import sourced
 from ...scheme.transport import transport
@@ -16,7 +19,7 @@ from ..watch import Watch
 from .engine import MeshEngine
 from .model import Model
 from .plan import Plan
-from .shares import member_shares, value_ranges
+from .shares import member_shares, share_of_room, value_ranges
 from .step import MeshStep
 from .store import MeshStore
 
@@ -41,13 +44,17 @@ class _FormsStep(MeshStep):
                 flow = self._flow(member, own_dt)
                 H = partial(self._flux, dict(enumerate([own_dt, *dS[: model.flux.modes]])), flow)
                 gained[:, member] = self._move(member, H, own_dt, values, updated)
+                changes = [updated[0] - values[0, : model.cells.owned]]
                 if model.source:
                     weights, owned = dict(enumerate([own_dt, *dS[model.flux.modes :]])), model.cells.owned
                     change = sourced(
-                        model.stencil, model.source, weights, values[:, :owned], self.source_interval[:, member]
+                        model.stencil, model.source, weights, values[:, :owned], self.kept_interval[:, member]
                     )
                     updated += change
+                    changes.append(change[0])
                     gained[1, member] += change[0] @ model.cells.capacity[:owned]
+            if model.is_sampled:
+                self._check_room(member, values[0], changes)
         super().combine(out, result, terms)
         self.account(out, source, terms, gained)
 
@@ -67,14 +74,14 @@ class _FormsStep(MeshStep):
         assert self.model.flow
         self._flows = self.model.flow.face_fluxes(source, len(self.dS))
 
-    def cell_shares(self, source: Array, dt: float, noise: float, by_cell: bool) -> Array:
+    def cell_shares(self, source: Array, dt: float, noise: float, margins: Margins, by_cell: bool) -> Array:
         model, parameters, shares = self.model, self.watch.parameters, []
         gains = model.diffusion.diffusivity.gains(parameters) if model.diffusion else np.zeros(len(self.dS))
         ranges = value_ranges(model, self.watch, source)
         for member, amounts in enumerate(self._amounts(dt, noise)):
             with model.varying.set_to(parameters[:, member]):
-                low, high = ranges[:, member]
-                shares.append(member_shares(model, amounts, self._flow(member, amounts[0]), low, high, gains[member]))
+                flow = self._flow(member, amounts[0])
+                shares.append(member_shares(model, amounts, flow, ranges[:, member], gains[member], margins))
         return np.transpose(shares)
 
     def _amounts(self, dt: float, noise: float) -> Array:
@@ -90,9 +97,10 @@ class _FormsStep(MeshStep):
     def _move(self, member: int, H: Flux, dt: float, values: Array, updated: Array) -> tuple[float, float]:
         """Add transport and diffusion to `updated`. Returns the mass that they bring in, and that they make."""
         model, stencil, owned = self.model, self.model.stencil, self.model.cells.owned
-        flux = CellFlux(
-            model.faces, H, values[0, :owned], None if model.flux.is_linear else model.problem.scheme.riemann
-        )
+        riemann = None if model.flux.is_linear else model.problem.scheme.riemann
+        flux = CellFlux(model.faces, H, values[0, :owned], riemann)
+        if not model.flux.is_quadratic and model.keeps == "range" and self._finds_divergence(flux, values[0, :owned]):
+            flux = CellFlux(model.faces, H, values[0, :owned], riemann)  # which may now cross the boundary
         # In a divergence-free flow this sum is rounding alone, and leaving it out keeps a constant to the bit.
         spread = np.zeros(owned) if model.keeps == "range" else flux.at_mean.sum(axis=0)
         capacity, means, on_boundary = (
@@ -120,6 +128,26 @@ class _FormsStep(MeshStep):
                 member, updated[0] + spread / capacity, ranges if further is None else hull(ranges, further)
             )
         return through, flux.at_mean.sum() if model.ignores_divergence else 0.0
+
+    def _finds_divergence(self, flux: CellFlux, means: Array) -> bool:
+        """At a stage's own values, which the flux's samples may have passed over."""
+        model, spread = self.model, np.abs(flux.at_mean.sum(axis=0))
+        worst = (
+            [spread.max(), means[spread == spread.max()].max()] if np.isfinite(spread).all() and len(means) else [0, 0]
+        )
+        size, u = max(gather(model.cells.comm, worst).tolist())
+        if size <= NEGLIGIBLE * model.faces.largest(flux.at_mean) or not model.flux.probe_at(u):
+            return False
+        model.take_up([model.flux])
+        self._admit_data()
+        return True
+
+    def _check_room(self, member: int, means: Array, changes: list[Array]) -> None:
+        stencil, watch = self.model.stencil, self.watch
+        nearby = np.abs(neighbour_ranges(stencil, means[: stencil.slots])[:, : stencil.cells.owned]).max(axis=0)
+        rounding, mean = STAGE_ROUNDING * np.maximum(nearby, watch.scale[member]), means[: stencil.cells.owned]
+        shares = sum(share_of_room(mean, change, self.kept_interval[:, member], rounding) for change in changes)
+        watch.exact_share[member] = np.max(shares, initial=watch.exact_share[member], where=np.greater(shares, 1))
 
     def _check_locally(self, member: int, carried: Array, ranges: Array) -> None:
         watch, excess = self.watch, np.nan_to_num(np.maximum(ranges[0] - carried, carried - ranges[1]))

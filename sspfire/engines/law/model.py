@@ -11,7 +11,9 @@ from ...aliases import Array
 from ...bounds import Property
 from ...fields.boundary import BoundaryValues, Inflow
 from ...fields.evaluator import Evaluator
-from ...fields.expressions import Inputs
+from ...fields.expressions import Inputs, at_value
+from ...fields.resolution.narrow import warn_if_flow_is_narrow
+from ...fields.resolution.pulses import Pulses
 from ...fields.separate import Separation
 from ...fields.terms.assembled_flux import AssembledFlux
 from ...fields.terms.diffusivity import Diffusivity
@@ -23,12 +25,20 @@ from ...inversion.flow import Flow
 from ...mesh import internals
 from ...mesh.cells import Cells
 from ...mesh.faces import NEGLIGIBLE, Faces
+from ...methods.method import Recipe
+from ...methods.stability import Margins
 from ...parallel import anywhere
 from ...scheme.diffusion import Diffusion
 from ...scheme.invariants import Invariants
 from ...scheme.stencil import Stencil
 from ...scheme.storage import Storage
 from .plan import Plan
+
+_MUCH_REMOVED = 0.2  # of the velocity
+_SKEW = (
+    "Some cells are so stretched and skewed that diffusion along them is too strong near a peak. "
+    "Use rectangles there, or triangles with an aspect ratio under 30."
+)
 
 
 class Model:
@@ -45,6 +55,8 @@ class Model:
         self.cells = cells
         self.faces = Faces(self.cells)
         evaluator, space, weight = Evaluator(self.faces), problem.q.function_space(), ufl.as_ufl(problem.weight)
+        self.concerns, self.chooses_steps = evaluator.concerns, plan.chooses_steps
+        self.margins = self.margins_of(plan.recipe) if plan.chooses_steps else Margins()
         if weight != 1 or self.cells.is_curved:
             weigh(evaluator, weight, self.limiter.degree)
         self.inflow = Inflow(evaluator, problem.inflow + problem.walls, problem.time, "inflow")
@@ -64,6 +76,13 @@ class Model:
         given = self.inflow if problem.inflow else None, self.fixed if problem.fixed else None
         self._parts = [part for part in (self.flux, *given, self.source, diffusivity, self.flow) if part is not None]
         self.has_time = any(part.has_time for part in self._parts)
+        self.is_sampled = not (self.flux.is_quadratic and (not self.source or self.source.is_quadratic))
+        timed = [*problem.expressions, *(value for _, _, value in problem.inflow + problem.fixed)]
+        timed += [problem.inversion.background] if self.flow and self.flow.has_time and problem.inversion else []
+        self.pulses = Pulses(timed, problem.time, self.varying, plan.recipe.quadrature, self.concerns)
+        if problem.fluxes:
+            drift = at_value(problem.fluxes[0], problem.q, 1.0)
+            warn_if_flow_is_narrow(evaluator, drift, problem.names[0], any(self.inflow.is_refined))
         self._first_coordinates = internals.data(problem.mesh.coordinates).copy()
         self._coordinate_edits = internals.edit_count(problem.mesh.coordinates)
         self._weight_inputs = Inputs(weight, None)
@@ -78,6 +97,9 @@ class Model:
     @property
     def boundary_range(self) -> tuple[float, float]:
         return min(self.inflow.range[0], self.fixed.range[0]), max(self.inflow.range[1], self.fixed.range[1])
+
+    def margins_of(self, recipe: Recipe) -> Margins:
+        return recipe.margins if self.limiter.degree else recipe.margins._replace(transport=1.0)
 
     def set_time(self, t: float) -> None:
         """Set the user's Constant, and leave the data as they are."""
@@ -94,6 +116,7 @@ class Model:
             what = "mesh has moved" if anywhere(self.cells.comm, moved) else "weight has changed"
             raise ValueError(f"The {what} since the stepper was made. Make a new stepper.")
         self._coordinate_edits = edits
+        self.varying.look_for_edits(self.concerns)
         return self.move_to(t, look_for_edits=True)
 
     def move_to(self, t: float, look_for_edits: bool = False) -> bool:
@@ -122,6 +145,11 @@ class Model:
         self._unchecked = changed  # so that a refusal is repeated until the user mends the cause
         if self.flux in changed:
             crossed, self._enters = self.flux.crossings()
+            if (removed := self.flux.removed[0]) > _MUCH_REMOVED:
+                self.concerns["removed"] = (
+                    f"Removing the divergence has changed the velocity by {removed:.0%}, so it is another flow. If the "
+                    'depth explains the divergence, give it as weight. If not, use divergence="keep" or "ignore".'
+                )
             self.keeps = "range" if self.ignores_divergence else self.flux.keeps
             self.is_crossed = self.is_crossed or anywhere(self.cells.comm, crossed.any())
             if self.flux.is_linear and self.is_crossed:
@@ -130,6 +158,8 @@ class Model:
             self.inflow.activate(self._enters)
         if self.diffusion:
             self.diffusion.update(new_values=self.fixed in changed)
+            if self.diffusion.is_too_skew:
+                self.concerns["skew"] = _SKEW
         if self.source and (self.source in changed or not self.invariants or self.invariants.flux_keeps != self.keeps):
             self.invariants = Invariants(self.source, self.keeps, self.bounds)
         self._unchecked = []
@@ -187,6 +217,8 @@ def _flux(plan: Plan, evaluator: Evaluator) -> Flux:
             flux = separated(apart, field_terms(evaluator, apart, names, time, "keep"))
             crosses = any(term.integral[evaluator.faces.boundary].any() for term in flux.terms)
             if flux.keeps == "range" and not anywhere(evaluator.faces.cells.comm, crosses):
+                for term in flux.terms:  # an edit may give a piece a divergence
+                    term.integrate.treatment = treatment
                 return flux
     return separated(separation, field_terms(evaluator, separation, names, time, treatment))
 
@@ -197,6 +229,6 @@ def _source(plan: Plan, evaluator: Evaluator) -> Source | None:
         return None
     nodes = evaluator.faces.cells.corners if problem.scheme.limiter.degree else 1
     spec = SourceSpec(problem.q, problem.sources, ufl.as_ufl(problem.weight), nodes, problem.time)
-    if plan.source:
+    if plan.source and not plan.reason:
         return SeparatedSource(evaluator, spec, plan.varying, plan.source)
-    return AssembledSource(evaluator, spec, plan.varying)
+    return AssembledSource(evaluator, spec, plan.varying, plan.source)

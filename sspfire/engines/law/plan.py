@@ -14,10 +14,11 @@ _MOST_PIECES = 8
 
 
 class Plan:
-    """`flux` and `source` are None if they are to be assembled. `reason` is why stages run as forms, if they do."""
+    """`flux` is None if it is to be assembled, and `source` if it must be. `reason` is why stages run as forms."""
 
     def __init__(self, problem: Problem, request: Request) -> None:
         self.problem, self.bounds, self.substeps = problem, request.bounds, request.substeps
+        self.recipe, self.chooses_steps = request.recipe, request.chooses_steps
         self.varying = varying = Varying(request.constants, request.parameters, problem.time)
         varying.refuse_in(ufl.as_ufl(problem.weight), "The weight")
         for _, _, value in (*problem.inflow, *problem.fixed):
@@ -36,7 +37,7 @@ class Plan:
         is_wanted = must_separate or prefers_terms or not self.reason
         self.flux = self._separated(self._fluxes, "flux", must_separate) if is_wanted else None
         rates = [ufl.as_vector([rate]) for rate in problem.sources]
-        self.source = self._separated(rates, "source", is_needed=False) if rates and not self.reason else None
+        self.source = self._separated(rates, "source", is_needed=False) if rates else None
         if self.reason and not must_separate and not prefers_terms:
             self.flux = None
 

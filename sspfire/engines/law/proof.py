@@ -1,11 +1,12 @@
 """What a conservation law's stage is proved to keep, and up to what step."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ...aliases import Array
-from ...bounds import RANGE_ROUNDING, Limits, StageCondition
+from ...bounds import EVERYTHING, RANGE_ROUNDING, Limits, StageCondition, passed_ends
 from ...scheme.courant import Shares, noise_loads, outward, stage_limits
 from .model import Model
 
@@ -14,17 +15,17 @@ _SIDES = ("lower", "upper")
 
 def condition(model: Model, state: Array, ranges: Array, known_noise: dict[object, Array]) -> StageCondition:
     """`known_noise` is where it keeps the noise modes' shares between calls."""
-    flux, source, (least, most) = model.flux, model.source, model.boundary_range
+    flux, (least, most) = model.flux, model.boundary_range
     low, high = min(ranges[0].min(), least), max(ranges[1].max(), most)
-    keeps, remark, interval = _kept_by_sources(model, low, high) if source else _kept_by_fluxes(model, low, high)
+    kept = _kept_by_sources(model, low, high) if model.source else _kept_by_fluxes(model, low, high)
+    low, high = np.where(np.isfinite(kept.interval), kept.interval, [low, high])
     if not model.limiter.is_limited:
-        keeps, remark = None, "there is no limiter"
-    low, high = np.where(np.isfinite(interval), interval, [low, high])
-    others = _other_shares(model, low, high)
+        kept = StageCondition("there is no limiter")
+    others, either_way = _other_shares(model, low, high)
     stiffness = stage_limits(model.cells, others) if others else Limits()
-    evolves = _evolves(model, keeps, interval)
-    if keeps is None:
-        return StageCondition(None, remark, evolves=evolves, stiffness=stiffness)
+    kept = replace(kept, evolves=_evolves(model, kept), stiffness=stiffness, unforeseen=_unforeseen(model))
+    if not kept.keeps:
+        return kept
 
     margin = model.limiter.overshoot * (high - low)
     low, high = low - margin, high + margin
@@ -37,46 +38,73 @@ def condition(model: Model, state: Array, ranges: Array, known_noise: dict[objec
         known_noise.clear()
         known_noise[key] = sum(modes, np.zeros(1)) / model.cells.capacity[: model.cells.owned]
     by_drift = loads(*outward(model.faces, drift)) / model.cells.capacity[: model.cells.owned]
-    limits = stage_limits(model.cells, {"transport": (by_drift, known_noise[key]), **others})
-    return StageCondition(keeps, remark, limits, evolves, stiffness, (interval[0], interval[1]))
+    terms = {"transport": (by_drift, known_noise[key]), **others}
+    limits = stage_limits(model.cells, terms)
+    return replace(kept, limits=limits, accurate_limits=_accurate_limits(model, terms, either_way) or limits)
 
 
-def _evolves(model: Model, keeps: str | None, interval: Array) -> bool:
+def _accurate_limits(model: Model, terms: dict[str, Shares], either_way: Shares) -> Limits | None:
+    """As `member_shares` has them, unless they are those of the proof."""
+    margins, (drift, noise) = model.margins, terms["transport"]
+    if not model.chooses_steps or (margins.transport == 1 and len(terms) == 1):
+        return None
+    alternatives = [terms | {"transport": (drift / margins.transport, noise / margins.transport)}]
+    if model.diffusion:
+        alternatives.append({"diffusion": (terms["diffusion"][0] / margins.diffusion, terms["diffusion"][1])})
+    if model.source:
+        alternatives.append({"the source": (either_way[0] / margins.source, either_way[1] / margins.source)})
+    each = [stage_limits(model.cells, shares) for shares in alternatives]
+    shares = np.concatenate([limits.shares.sum(axis=0, keepdims=True) for limits in each], axis=-1)
+    return Limits(("all terms",), shares, np.hstack([limits.centres for limits in each]))
+
+
+def _evolves(model: Model, kept: StageCondition) -> bool:
     flux, source, boundary_has_time = model.flux, model.source, model.inflow.has_time or model.fixed.has_time
     # Slopes that depend on q are known only for the values that q may take now.
     is_linear = flux.is_linear and (not source or source.is_linear)
-    widens = not np.isfinite(interval).all() or boundary_has_time
+    widens = not np.isfinite(kept.interval).all() or boundary_has_time
     is_timed = any(part and part.has_time for part in (flux, source, model.diffusion and model.diffusion.diffusivity))
     # A later value on the boundary may lie outside an interval that holds the present ones.
-    return bool(model.flow) or is_timed or (keeps != "the range" and boundary_has_time) or (widens and not is_linear)
+    return bool(model.flow) or is_timed or (not kept.is_range and boundary_has_time) or (widens and not is_linear)
 
 
-def _kept_by_fluxes(model: Model, low: float, high: float) -> tuple[str | None, str, Array]:
-    if model.keeps == "range":
-        return "the range", "", np.array([low, high])
-    remark, everything = _divergence(model), np.array([-np.inf, np.inf])
+def _unforeseen(model: Model) -> str:
+    """Why later stages may not keep what the present ones do, however short they are."""
+    moves_ends = (model.inflow.has_time or model.fixed.has_time) and (model.bounds != EVERYTHING or model.source)
+    may_diverge = model.flux.may_gain_divergence and model.problem.divergence not in ("remove", "ignore")
+    if moves_ends or (may_diverge and not model.flow) or (model.source and model.source.has_time):
+        return "the data depend on time"
+    return "the slopes in q are known from samples" * model.is_sampled
+
+
+def _kept_by_fluxes(model: Model, low: float, high: float) -> StageCondition:
+    remark = _divergence(model)
     if model.keeps is None:
-        return None, remark, everything
-    if low < -RANGE_ROUNDING * abs(high):
-        return None, f"{remark}, and the data are not positive", everything
-    return "positivity alone", remark, np.array([0, np.inf])
+        return StageCondition(remark)
+    if model.keeps == "range":
+        widens = model.inflow.has_time or model.fixed.has_time
+        kept, culprit = StageCondition("", (low, high), is_range=True, widens=widens), "a value on the boundary"
+    elif low < -RANGE_ROUNDING * abs(high):
+        return StageCondition(f"{remark}, and the data are not positive")
+    else:
+        kept, culprit = StageCondition(remark, (0, np.inf)), "the flow"
+    sides = passed_ends(kept.interval, model.bounds)
+    return replace(kept, crosses_bounds=_crossing(model, culprit, sides[0])) if sides else kept
 
 
-def _kept_by_sources(model: Model, low: float, high: float) -> tuple[str | None, str, Array]:
+def _kept_by_sources(model: Model, low: float, high: float) -> StageCondition:
     assert model.invariants
-    interval, remark = model.invariants.interval(np.array([[low], [high]]))[:, 0], _divergence(model)
-    for side, (bound, end) in enumerate(zip(model.bounds, interval, strict=True)):
-        if (end < bound, end > bound)[side]:
-            culprit = model.invariants.culprit(side, bound) or "a value on the boundary"
-            because = f" ({remark})" * (culprit == "the flow")
-            return None, f"{culprit} can cross the {_SIDES[side]} end of bounds, {bound:g}{because}", interval
-    if np.isfinite(interval).all():
-        return f"the interval [{interval[0]:.6g}, {interval[1]:.6g}]", remark, interval
-    if np.isinf(interval).all():
-        return None, remark or "the source keeps no interval that is known; give bounds that it keeps", interval
-    side = int(np.isfinite(interval[1]))
-    name = "positivity alone" if interval[0] == 0 else f"the {_SIDES[side]} bound {interval[side]:.6g} alone"
-    return name, remark, interval
+    (low, high), remark = model.invariants.interval(np.array([[low], [high]]))[:, 0], _divergence(model)
+    for side in passed_ends((low, high), model.bounds):
+        culprit = model.invariants.culprit(side, model.bounds[side]) or "a value on the boundary"
+        return StageCondition(_crossing(model, culprit, side) + f" ({remark})" * bool(remark))
+    if (low, high) == EVERYTHING:
+        return StageCondition(remark or "the source keeps no interval that is known; give bounds that it keeps")
+    return StageCondition(remark, (low, high))
+
+
+def _crossing(model: Model, culprit: str, side: int) -> str:
+    return f"{culprit} can cross the {_SIDES[side]} end of bounds, {model.bounds[side]:g}"
 
 
 def _divergence(model: Model) -> str:
@@ -95,12 +123,16 @@ def cell_loads(model: Model, least: Array, greatest: Array) -> Array:
     return loads + np.maximum(-least.sum(axis=0), 0) if diverges and model.ignores_divergence else loads
 
 
-def _other_shares(model: Model, low: float, high: float) -> dict[str, Shares]:
+def _other_shares(model: Model, low: float, high: float) -> tuple[dict[str, Shares], Shares]:
+    """Those of diffusion and the source by name, and the source's if its growth counts as its decay does."""
     shares, nothing = {}, np.zeros((1, model.cells.owned))
+    either_way = nothing, nothing
     if model.diffusion:
         gain = model.diffusion.diffusivity.gains(model.varying.values).max()
         shares["diffusion"] = gain * model.diffusion.rates[None], nothing
     if source := model.source:
-        noise = (np.abs(source.slopes(mode, low, high)).max(axis=0) for mode in range(1, source.modes + 1))
-        shares["the source"] = np.maximum(-source.slopes(0, low, high)[0], 0)[None], sum(noise, nothing)
-    return shares
+        modes = (np.abs(source.slopes(mode, low, high)).max(axis=0) for mode in range(1, source.modes + 1))
+        (least, greatest), noise = source.slopes(0, low, high), sum(modes, nothing)
+        shares["the source"] = np.maximum(-least, 0)[None], noise
+        either_way = np.maximum(-least, greatest if source.is_quadratic else 0)[None], noise
+    return shares, either_way

@@ -5,7 +5,8 @@ from abc import abstractmethod
 import numpy as np
 
 from ...aliases import Array
-from ...bounds import MOST_PROVED_SUBSTEPS, SHARE_ROUNDING, TooManySubsteps
+from ...bounds import INFINITE_SLOPE, MOST_PROVED_SUBSTEPS, SHARE_ROUNDING, TooManySubsteps
+from ...methods.stability import Margins
 from ...parallel import gather
 from ..engine import Step, Terms
 from ..watch import Watch
@@ -54,23 +55,23 @@ class MeshStep(Step):
     def solve_flow(self, source: Array) -> None: ...
 
     @abstractmethod
-    def cell_shares(self, source: Array, dt: float, noise: float, by_cell: bool) -> Array:
+    def cell_shares(self, source: Array, dt: float, noise: float, margins: Margins, by_cell: bool) -> Array:
         """[owned cell, member]. Without `by_cell`, it may give fewer rows with the same greatest."""
 
     def _worst_shares(self, source: Array, dt: float, noise: float, t: float) -> Array:
         cells, watch = self.model.cells, self.watch
-        mine = self.cell_shares(source, dt, noise, by_cell=False).max(axis=0, initial=0)
+        mine = self.cell_shares(source, dt, noise, self.model.margins, by_cell=False).max(axis=0, initial=0)
         shares = gather(cells.comm, mine).max(axis=0) * (1 - SHARE_ROUNDING)
         needed = np.where(
             watch.shares[0] == 0, shares / watch.fraction, 0
         )  # after a stage that failed, it means nothing
         if (needed > MOST_PROVED_SUBSTEPS).any():
-            found = self.cell_shares(source, dt, noise, by_cell=True)[:, np.nanargmax(needed)]
+            found = self.cell_shares(source, dt, noise, self.model.margins, by_cell=True)[:, np.nanargmax(needed)]
             _, place = max(
                 cells.comm.allgather((found.max(), cells.place(int(found.argmax()))) if len(found) else (0, ""))
             )
             cure = "Shorten dt, or coarsen the mesh there."
-            if np.nanmax(needed) > 1e200:
+            if np.nanmax(needed) > INFINITE_SLOPE:
                 cure = "The flux or the source has an infinite slope in q: smooth it, or leave out substeps."
             raise TooManySubsteps(
                 f"At t = {t:g}, a step of {watch.dt:g} needs {np.nanmax(needed):.3g} substeps for the cell at {place}, "
@@ -88,10 +89,10 @@ class MeshStep(Step):
         self._budgets[id(out)] = total + sum(w * (other - total) for (w, _), other in zip(terms, others, strict=True))
 
     @property
-    def source_interval(self) -> Array:
-        """[low or high, member], within which the sources are read."""
-        if self.watch.kept is not None and self.watch.locally:
-            return self.watch.kept
+    def kept_interval(self) -> Array:
+        """[low or high, member], within which the sources are read, and exact shares are measured."""
+        if self.watch.locally:
+            return self.watch.proved
         return np.outer([-np.inf, np.inf], np.ones(len(self.dS)))
 
     def _admit_data(self) -> None:
@@ -99,7 +100,7 @@ class MeshStep(Step):
         watch.admit(None if model.source else model.keeps, model.boundary_range)
         flux.require_defined(watch.ranges)
         if model.invariants:
-            watch.admit_interval(model.invariants.interval(watch.ranges))
+            watch.admit_interval(model.invariants.interval)
         if watch.keeps != "range" and model.limiter.is_limited and watch.dt:
             watch.admit_changes(self._by_divergence(), self._by_sources())
 

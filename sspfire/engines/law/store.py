@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from ...aliases import Array, Function
+from ...bounds import EVERYTHING, Interval
 from ...mesh import internals
 from ...mesh.cells import corner_space, discontinuous_family
 from ...mesh.functions import FunctionUnknown
@@ -38,8 +39,8 @@ class MeshStore(Store):
     def read(self, state: Array, member: int) -> Array:
         return self.storage.read(state, member)
 
-    def write(self, state: Array, member: int, dofs: Array) -> Array:
-        return self.storage.write(state, member, dofs)
+    def write(self, state: Array, member: int, dofs: Array, bounds: Interval = EVERYTHING) -> Array:
+        return self.storage.write(state, member, dofs, bounds)
 
     def measure(self, state: Array, members: int) -> Array:
         dofs = np.array([self.read(state, member) for member in range(members)])

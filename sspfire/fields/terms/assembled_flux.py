@@ -13,7 +13,7 @@ from ...mesh.faces import NEGLIGIBLE
 from ...parallel import anywhere, gather
 from ..domains import within_domains
 from ..evaluator import Evaluator
-from ..expressions import Inputs, involves, jumps, may_jump, quadrature_degree, stand_in
+from ..expressions import Inputs, at_value, involves, is_quadratic, jumps, may_jump, quadrature_degree, stand_in
 from ..solenoidal import relative_divergence
 from ..tangent import TangentField
 from ..varying import Varying
@@ -48,15 +48,16 @@ class AssembledFlux(Flux):
             evaluator.face_integrator(field, degree, u) for field in guarded + plain[: self._has_edges]
         ]
         self.is_linear = not involves(plain[1], u) and not self._may_jump
+        self.is_quadratic = is_quadratic(total, variable)
+        self._met: list[float] = []  # values at which stages have found a divergence
         self._inputs = Inputs(ufl.as_tensor(list(fluxes)), time, ignore=q)
-        self.has_time = self._inputs.has_time
+        self.has_time = self.may_gain_divergence = self._inputs.has_time
         values = internals.data(q)
         self._range = np.inf, -np.inf
         self.cover(np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf))
         if evaluator.faces.cells.is_surface:
-            typical = fd.Constant(self._probes[1])
             for name, flux in zip(names, fluxes, strict=True):
-                TangentField(evaluator, ufl.replace(flux, {q: typical}), name).require_tangent()
+                TangentField(evaluator, at_value(flux, q, self._probes[-2]), name).require_tangent()
 
     def cover(self, low: float, high: float) -> None:
         ranks = gather(self.faces.cells.comm, [min(low, self._range[0]), max(high, self._range[1])])
@@ -78,6 +79,14 @@ class AssembledFlux(Flux):
         self._defined = np.inf, -np.inf
         self._probe()
 
+    def probe_at(self, u: float) -> bool:
+        before = self.divergent_modes
+        self._met.append(u)
+        self._probe()
+        if is_known := self.divergent_modes == before:
+            self._met.pop()
+        return not is_known
+
     def _probe(self) -> None:
         self.noise_version += 1
         self._crossed, self._enters = np.zeros((2, len(self.faces.boundary)), dtype=bool)
@@ -89,7 +98,14 @@ class AssembledFlux(Flux):
     @property
     def _probes(self) -> Array:
         low, high = np.nan_to_num(self._range, posinf=1, neginf=0)
-        return low + (high - low or abs(high) or 1.0) * np.linspace(0.137, 0.931, _PROBES)
+        inner = low + (high - low or abs(high) or 1.0) * np.linspace(0.137, 0.931, _PROBES)
+        if self.is_quadratic:
+            return inner
+        everything = dict.fromkeys(range(len(self.names)), 1.0)
+        further = [
+            u for u in (low, high, *self._met) if np.isfinite(self.faces.largest(self._outward(everything, u, 0)))
+        ]
+        return np.concatenate([further, inner])
 
     def _probe_member(self) -> list[tuple[int, float, bool]]:
         faces, probes, divergent = self.faces, self._probes, []
@@ -98,9 +114,11 @@ class AssembledFlux(Flux):
             on_boundary = np.array(samples)[:, faces.boundary]
             self._crossed |= on_boundary.any(axis=0)
             self._enters |= on_boundary[-1] != on_boundary[0] if mode else on_boundary[-1] < on_boundary[0]
-            if size := max(relative_divergence(faces, sample) for sample in samples):
+            sizes = [faces.largest(sample) for sample in samples]
+            telling = (sample for sample, size in zip(samples, sizes, strict=True) if size >= NEGLIGIBLE * max(sizes))
+            if size := max(relative_divergence(faces, sample) for sample in telling):
                 at_zero = faces.largest(faces.mean_flux(self._outward({mode: 1}, 0.0, 0)))
-                divergent.append((mode, size, at_zero <= NEGLIGIBLE * faces.largest(samples[-1])))
+                divergent.append((mode, size, at_zero <= NEGLIGIBLE * max(sizes)))
         return divergent
 
     def _outward(self, weights: Weights, u: Numbers, derivative: int) -> Array:

@@ -8,6 +8,7 @@ from ...mesh.ordered import mix
 from ...parallel import refuse
 from ..evaluator import Evaluator
 from ..expressions import Inputs, cell_degree, evaluate, stale_inputs
+from ..resolution.narrow import warn_if_narrow
 from ..separate import NotSeparable, Separation
 from ..varying import Varying
 
@@ -27,6 +28,7 @@ class Diffusivity:
             weight * field, cell_degree(weight * field, 0), lambda f, *_: list(f)
         )
         self._at_corners = evaluator.corner_sampler(field[0]) if self.is_scalar else None
+        warn_if_narrow(evaluator, field, "The diffusivity")
         self._inputs = [Inputs(self._gain, time), Inputs(field, time)]
         self.has_time = any(inputs.has_time for inputs in self._inputs)
         self._update(np.ones(2, dtype=bool))

@@ -19,7 +19,9 @@ Weights = dict[int, float]  # by mode, with 0 for the drift
 
 class Flux(ABC):
     is_linear = False
+    is_quadratic = False  # or less, so that its slopes are known from their ends, and its divergence from three values
     has_time = False
+    may_gain_divergence = False  # as time passes
     _has_edges = False  # whether it is defined for some u only
 
     def __init__(self, faces: Faces, names: Sequence[str], varying: Varying, expression: Expr) -> None:
@@ -68,6 +70,11 @@ class Flux(ABC):
         """For each mode, the share that was taken away as divergence."""
         return [0.0] * len(self.names)
 
+    @property
+    def rescaled(self) -> float:
+        """The share by which the drift through open boundaries was changed to balance."""
+        return 0.0
+
     def speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
         """The least and the greatest H' on each face, for u in [low, high] and for all members."""
         speeds = self.for_each_member(lambda: self._speeds(mode, low, high))
@@ -96,6 +103,10 @@ class Flux(ABC):
 
     def cover(self, low: float, high: float) -> None:  # noqa: B027 - only a flux known by its samples needs this
         """Note that u takes values in [low, high]."""
+
+    def probe_at(self, u: float) -> bool:
+        """Look for a divergence at a value that a stage has met. Returns whether that has shown a new one."""
+        return False
 
     def _rates(self, flux: Array) -> Array:
         """[owned cell]: what a flux through each face adds to the mean."""

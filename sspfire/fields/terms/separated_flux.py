@@ -29,6 +29,7 @@ class FaceTerm:
     integrate: FieldFlux | StreamFlux
     inputs: Inputs
     gain_inputs: Inputs
+    sense: int = 0  # the sign with which its integral carries q, where that matters and is the same for all members
     integral: Array = field(init=False)
     divergence: float = field(init=False)
     values: Array = field(init=False)  # with the gain; replaced, never changed in place
@@ -69,10 +70,12 @@ class SeparatedFlux(Flux):
         shapes = ufl.as_vector([shape[0] for shape in separation.shapes])
         super().__init__(faces, names, varying, shapes)
         self.separation, self.terms, self.is_linear = separation, terms, separation.degree <= 1
+        self.is_quadratic = separation.degree <= 2
         pairs = zip(separation.shapes, separation.guarded_shapes, strict=True)
         self._has_edges = any(plain[0] is not guarded[0] for plain, guarded in pairs)
         self._inputs = [Inputs(shapes, time), *(inputs for term in terms for inputs in (term.inputs, term.gain_inputs))]
         self.has_time = any(inputs.has_time for inputs in self._inputs)
+        self.may_gain_divergence = self._inputs[0].has_time or any(term.inputs.has_time for term in terms)
         self._update(np.ones(len(self._inputs), dtype=bool))
 
     @property
@@ -81,6 +84,10 @@ class SeparatedFlux(Flux):
         for term in self.terms:
             shares[term.mode] = max(shares[term.mode], term.integrate.removed)
         return shares
+
+    @property
+    def rescaled(self) -> float:
+        return max((term.integrate.rescaled for term in self.terms if not term.mode), default=0.0)
 
     def refresh(self, time_moved: bool, look_for_edits: bool) -> tuple[bool, bool]:
         stale, edited = stale_inputs(self.faces.cells.comm, self._inputs, time_moved, look_for_edits)
@@ -93,8 +100,9 @@ class SeparatedFlux(Flux):
 
     def _update(self, stale: Array) -> None:
         for term, new_field, new_gain in zip(self.terms, stale[1::2], stale[2::2], strict=True):
-            if new_field:
-                term.integral, term.divergence = term.integrate()
+            sense, term.sense = term.sense, self._sense(term)
+            if new_field := new_field or (sense != term.sense and term.integrate.rescaled > 0):
+                term.integral, term.divergence = term.integrate(term.sense)
             self.noise_version += bool(term.mode and (new_field or new_gain or stale[0]))
             if new_field or new_gain:
                 gain = evaluate(term.gain)
@@ -110,6 +118,12 @@ class SeparatedFlux(Flux):
         divergent = [term for term in self.terms if term.divergence]
         at_zero = (self.for_each_member(partial(self._phi, term, 0.0)) for term in divergent)
         self._classify([(t.mode, t.divergence, not np.any(phi)) for t, phi in zip(divergent, at_zero, strict=True)])
+
+    def _sense(self, term: FaceTerm) -> int:
+        if term.mode or term.integrate.treatment != "remove":
+            return 0
+        signs = np.sign(evaluate(term.gain) * np.array(self.for_each_member(partial(self._phi, term, 0.0, 1))))
+        return int(signs.max() > 0) - int(signs.min() < 0)
 
     def _phi(self, term: FaceTerm, u: Numbers, derivative: int = 0, given: dict[int, Array] | None = None) -> Array:
         return self.separation.phi(term.shape, u, derivative, given)

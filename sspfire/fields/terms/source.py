@@ -21,15 +21,20 @@ from ..domains import within_domains
 from ..evaluator import Evaluator
 from ..expressions import (
     Inputs,
+    at_value,
     cell_degree,
     evaluate,
     involves,
+    is_quadratic,
     jumps,
     may_jump,
+    scalar_form,
     stale_inputs,
     stand_in,
     with_constants,
 )
+from ..resolution.narrow import NarrowCells
+from ..resolution.subcell import fields_in, may_be_narrow
 from ..separate import Separation, Term, by_shape, times
 from ..varying import Result, Varying
 from .flux import Weights
@@ -48,6 +53,8 @@ class SourceSpec:
 
 class Source(ABC):
     is_linear: bool
+    is_quadratic: bool  # or less, so that its slopes are known from their ends
+    _narrow: NarrowCells | None = None
     _inputs: list[Inputs]
     _samples = 33
 
@@ -108,6 +115,16 @@ class Source(ABC):
             least[broken], greatest[broken] = -np.inf, np.inf
         return least, greatest
 
+    @property
+    def is_refined(self) -> bool:
+        """Whether some cell has needed a finer rule than Firedrake's."""
+        return bool(self._narrow and self._narrow.is_used)
+
+    def _look_for_narrow(self, guides: Sequence[Expr], forms: Sequence[Expr]) -> None:
+        guides = [guide for guide in guides if may_be_narrow(self._evaluator, guide)]
+        if guides and all(map(self._evaluator.is_plain, [*forms, self._spec.weight])):
+            self._narrow = NarrowCells(self._evaluator, guides, forms, self._spec.weight, self._degree)
+
     def _update(self, stale: Array) -> None:
         for index in np.flatnonzero(stale):
             self._inputs[index].note()
@@ -127,13 +144,17 @@ class CellTerm:
     term: Term
     integrate: Callable[[], Array]
     gain: float = field(init=False)
+    by_fixed_rule: Array = field(init=False)
     coefficients: Array = field(init=False)  # [node, owned cell]; replaced, never changed in place
 
 
 class SeparatedSource(Source):
     def __init__(self, evaluator: Evaluator, spec: SourceSpec, varying: Varying, separation: Separation) -> None:
         super().__init__(evaluator, spec, varying)
-        self.separation, self.is_linear = separation, separation.degree <= 1
+        self.separation = separation
+        self.is_linear, self.is_quadratic = separation.degree <= 1, separation.degree <= 2
+        self._fields = [term.field[0] for term in separation.terms]
+        self._look_for_narrow(self._fields, self._fields)
         self.terms = [CellTerm(term, self._integrator(with_constants(term.field[0]))) for term in separation.terms]
         numbers = [*(shape[0] for shape in separation.shapes), *(term.gain for term in separation.terms)]
         self._inputs = [
@@ -166,12 +187,22 @@ class SeparatedSource(Source):
         for each, is_stale in zip(self.terms, stale[1:], strict=True):
             each.gain = float(evaluate(each.term.gain))
             if is_stale:
-                each.coefficients = each.integrate() / self._capacities
+                each.coefficients = each.by_fixed_rule = each.integrate() / self._capacities
+        if self._narrow and stale[1:].any():
+            self._narrow.update()
+            for each, form in zip(self.terms, self._fields, strict=True):
+                each.coefficients = each.by_fixed_rule
+                if len(self._narrow.cells):
+                    each.coefficients = each.by_fixed_rule.copy()
+                    each.coefficients[:, self._narrow.cells] = self._narrow.means(form, self.shape[0])
         super()._update(stale)
 
 
 class AssembledSource(Source):
-    def __init__(self, evaluator: Evaluator, spec: SourceSpec, varying: Varying) -> None:
+    """Any UFL source, which Firedrake assembles anew for every u."""
+
+    def __init__(self, evaluator: Evaluator, spec: SourceSpec, varying: Varying, separation: Separation | None) -> None:
+        """A `separation` only shows where the source is narrow, so that both engines take the same rule there."""
         super().__init__(evaluator, spec, varying)
         u, self._weights = stand_in(spec.q), [fd.Constant(0.0) for _ in spec.rates]
         variable = ufl.variable(u)
@@ -179,8 +210,15 @@ class AssembledSource(Source):
             w * ufl.replace(rate, {spec.q: variable}) for w, rate in zip(self._weights, spec.rates, strict=True)
         )
         plain = [strip_variables(expand_derivatives(part)) for part in (total, ufl.diff(total, variable))]
-        self._integrators = [self._integrator(within_domains(part, u, k > 0), u) for k, part in enumerate(plain)]
+        guarded = [within_domains(part, u, k > 0) for k, part in enumerate(plain)]
+        self._integrators = [self._integrator(part, u) for part in guarded]
         self.is_linear = not involves(plain[1], u) and not self._may_jump
+        self.is_quadratic = is_quadratic(total, variable)
+        self._u, self._forms = u, [scalar_form(part) for part in guarded]
+        if not any(involves(field, u) for form in self._forms for field in fields_in(form)):
+            probed = (at_value(rate, spec.q, value) for rate in spec.rates for value in (0.3, 0.7))
+            guides = [term.field[0] for term in separation.terms] if separation else map(scalar_form, probed)
+            self._look_for_narrow(list(guides), self._forms)
         self._inputs = [Inputs(ufl.as_vector(list(spec.rates)), spec.time, ignore=spec.q)]
         self._update(np.ones(1, dtype=bool))
 
@@ -188,4 +226,12 @@ class AssembledSource(Source):
         for mode, weight in enumerate(self._weights):
             internals.set_data(weight, weights.get(mode, 0.0))
         values = np.broadcast_to(u, (self.cells.corners, self.cells.owned))
-        return self._integrators[derivative](values) / self._capacities
+        rates = self._integrators[derivative](values) / self._capacities
+        if self._narrow and len(self._narrow.cells):
+            rates[:, self._narrow.cells] = self._narrow.means(self._forms[derivative], len(rates), (self._u, values))
+        return rates
+
+    def _update(self, stale: Array) -> None:
+        if self._narrow:
+            self._narrow.update()
+        super()._update(stale)

@@ -8,6 +8,7 @@ from ...aliases import Expr
 from ...parallel import refuse
 from ..evaluator import Evaluator
 from ..expressions import cell_degree
+from ..resolution.narrow import warn_if_narrow
 
 _CURVED_DEGREE = 10  # further, since the Jacobian of a curved cell is no polynomial
 
@@ -26,4 +27,6 @@ def weigh(evaluator: Evaluator, weight: Expr, degree: int) -> None:
     bad = np.flatnonzero(~((values > 0) & np.isfinite(values)).all(axis=0))
     cure = "Give it a least value, as in max_value(depth, 0.1)."
     refuse(cells.comm, f"The weight is not positive at {cells.place(bad[0])}. {cure}" if len(bad) else None)
+    warn_if_narrow(evaluator, weight, "The weight")
+    cells.has_weight = weight != 1
     cells.weigh(moments.reshape(cells.corners, cells.corners, cells.owned) if degree else moments[0])

@@ -16,14 +16,15 @@ from ...aliases import Array, Json
 from ...engines.store import Store
 from ...files import replace_file, unfinished
 from ...mesh.functions import FunctionUnknown
-from ...mesh.stored import FieldReader, rehearse, save_field
+from ...mesh.stored import FieldReader, opened, rehearse, save_field
 from ...parallel import Team, anywhere, gather, together
 from ...unknown import Unknown
 from ..snapshot import Clock, Snapshot, Tally
 from ..view import View
+from .parameters import saved_rows
 from .settings import check_same_run, settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GROUP = "sspfire"
 _WINDOW = "window_"
 
@@ -31,14 +32,15 @@ _WINDOW = "window_"
 def check_writable(view: View, path: Path) -> None:
     """Find out now, not hours from now, whether the file can be written and read back whole."""
     with together(view.team.world):
+        partial = unfinished(path, view.team.leader)
         if view.team.world.rank == 0:
             if path.is_dir():
                 raise IsADirectoryError(f"The checkpoint {path} is a folder. Name a file in it.")
-            unfinished(path).touch()
-            unfinished(path).unlink()
+            partial.touch()
+            partial.unlink()
     with together(view.team.world):
         if isinstance(view.unknown, FunctionUnknown) and view.team.across.rank == 0:
-            rehearse(view.unknown, unfinished(path))
+            rehearse(view.unknown, partial)
 
 
 def save(view: View, path: Path) -> None:
@@ -48,6 +50,7 @@ def save(view: View, path: Path) -> None:
     if not anywhere(team.across, snapshot.window_start is None) and snapshot.window_start:
         snapshots[_WINDOW], header["window"] = snapshot.window_start, _described(snapshot.window_start)
     header["analyses"], header["settings"] = snapshot.analyses, settings(view, snapshot.clock.step)
+    header["roles"] = view.roles
     header["mesh_name"] = view.unknown.mesh.name if isinstance(view.unknown, FunctionUnknown) else None
     records = {f"{prefix}records": team.joined(each.records) for prefix, each in snapshots.items()}
     size = 8 * team.count * len(snapshots) * int(gather(team.space, store.size).sum())
@@ -74,9 +77,13 @@ def load(view: View, path: str | os.PathLike[str], changed: Iterable[str]) -> Sn
         clock = Clock(header["settings"]["dt"], described["step"], tuple(described["origin"]))
         parameters = view.parameters
         if len(described.get("parameters", ())) == len(parameters) > 0:  # otherwise the equation has changed
-            parameters = np.array(described["parameters"])
+            parameters = np.array(described["parameters"])[saved_rows(view, header)]
         mine = records[f"{prefix}records"][:, team.members.start : team.members.stop]
-        return Snapshot(clock, Tally(**described["tally"]), state, mine, parameters, tuple(header.get("analyses", ())))
+        tally = described["tally"]
+        tally = Tally(**{"kept_low": tally["minimum"], "kept_high": tally["maximum"]} | tally)  # which format 3 added
+        if "roles" not in header and tally.violations:  # earlier formats may count those steps as proved
+            tally = replace(tally, unproved_steps=max(tally.unproved_steps, 1))
+        return Snapshot(clock, tally, state, mine, parameters, tuple(header.get("analyses", ())))
 
     # Another run cannot repeat the steps that this one has taken.
     window_start = snapshot(header["window"], _WINDOW) if "window" in header and not differs else None
@@ -113,12 +120,15 @@ def _write_header(file: fd.CheckpointFile | h5py.File, header: Json, records: di
 @contextmanager
 def _writing(path: Path, team: Team, size: int) -> Iterator[Path]:
     """Give a file to write, which takes the place of `path` only once it is whole."""
-    partial, is_first = unfinished(path), team.world.rank == 0
+    partial, is_first = unfinished(path, team.leader), team.world.rank == 0
     with together(team.world):
         if is_first:
             partial.unlink(missing_ok=True)
             # HDF5 cannot recover from a failed write in parallel, so do not start one that is sure to fail.
-            needed, free = max(size, path.stat().st_size if path.exists() else 0), shutil.disk_usage(path.parent).free
+            needed, free = (
+                max(size, path.stat().st_size if path.exists() else 0),
+                shutil.disk_usage(partial.parent).free,
+            )
             if free < 1.1 * needed:
                 raise OSError(
                     f"The disk has {free / 1e6:.3g} MB free, and the checkpoint {path} needs {needed / 1e6:.3g} MB. "
@@ -146,10 +156,10 @@ def _opened(path: Path, team: Team, unknown: Unknown) -> Iterator[fd.CheckpointF
     if team.across.rank:
         yield None
     elif isinstance(unknown, FunctionUnknown):
-        with fd.CheckpointFile(str(path), "w", comm=team.space) as file:
+        with opened(path, "w", team.space) as file:
             yield file
     else:
-        with h5py.File(path, "w") as file:
+        with h5py.File(path, "w", locking=False) as file:
             yield file
 
 
@@ -157,7 +167,7 @@ def _read_header(path: str | os.PathLike[str]) -> tuple[Json, dict[str, Array]]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no checkpoint {os.fspath(path)}. Check the path, or start from t = 0.")
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(path, "r", locking=False) as file:
             group = file[_GROUP]
             if (version := int(group.attrs["format_version"])) <= FORMAT_VERSION:
                 header = json.loads(group["header"][()].tobytes())
@@ -176,11 +186,11 @@ def _read_header(path: str | os.PathLike[str]) -> tuple[Json, dict[str, Array]]:
 def _read_state(path: str | os.PathLike[str], mesh_name: str | None, team: Team, store: Store, prefix: str) -> Array:
     """Each group reads its own members, on its own copy of the saved mesh."""
     if mesh_name is None:
-        with h5py.File(path, "r") as file:
+        with h5py.File(path, "r", locking=False) as file:
             return file[f"{_GROUP}/{prefix}member"][:, team.members.start : team.members.stop]
     state = store.allocate(len(team.members))
     parts = {name: each.unknown for name, each in store.as_saved.items() if isinstance(each.unknown, FunctionUnknown)}
-    with fd.CheckpointFile(os.fspath(path), "r", comm=team.space) as file:
+    with opened(Path(path), "r", team.space) as file:
         reader = FieldReader(file, mesh_name, has_samples=int(file.get_attr(_GROUP, "format_version")) > 1)
         for index, number in enumerate(team.members):
             store.write_saved(state, index, [reader.read(part, prefix + name, number) for name, part in parts.items()])

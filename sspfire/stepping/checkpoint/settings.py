@@ -54,6 +54,8 @@ def check_same_run(saved: Json, view: View, step: int, changed: Iterable[str], p
         differences.pop("dt", None)
     if difference := _equation_difference(saved, here, compare_samples=not {"mesh", "space"} & set(differences)):
         differences["equation"] = f"equation: {difference}"
+    if view.setup.has_safe_dt and set(differences) == {"dt"} and here["dt"] < saved["dt"]:  # margins have grown
+        allowed.add("dt")
     if refused := sorted(set(differences) - allowed):
         cure = "Restore it with the script that wrote it"
         cure += f", or pass changed={refused} if that is meant" * (set(refused) <= set(_MAY_CHANGE))

@@ -1,6 +1,8 @@
 """Take one step of every member, and redo in substeps those that left their bounds."""
 
+import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -8,10 +10,12 @@ from ...aliases import Array
 from ...bounds import BoundsError, StageCondition
 from ..members import Members
 from ..setup import Setup
+from ..snapshot import Clock
 from .substeps import Substeps
 from .trial import Batch, Trial, Trials, joined
 
 MOST_SUBSTEPS = 4096
+_GAP = 1e-13  # of a step: how far stages keep clear of a switch in the data
 _CHECK_DATA = "Shorten dt, and check the equation's data."
 
 
@@ -23,9 +27,25 @@ class Guard:
         self.substeps = Substeps(self.trials, setup.substeps) if setup.substeps else None
         self._spare = self.trials.registers(members.count)
 
-    def step(self, dS: Array, parameters: Array, t: float, dt: float, stage: StageCondition) -> Trial:
+    def step(self, dS: Array, parameters: Array, clock: Clock, dt: float, stage: StageCondition) -> Trial:
         """The members after the step. They stay as they are until `commit`."""
-        batch = Batch(self.members.state, self.members.ranges, dS, parameters, t, dt)
+        t, gap, everyone = clock.t, _GAP * dt + 16 * math.ulp(clock.t + dt), np.arange(len(dS))
+        batch = Batch(self.members.state, self.members.ranges, dS, parameters, t, dt, dt, np.zeros((2, len(dS))))
+        if (cuts := self.trials.engine.cuts(t, dt, clock.dt, gap)) is None:
+            return self._guarded(batch, stage)
+        so_far = None
+        for start, end in pairwise([0.0, *((cuts[1:-1] - t) / dt), 1.0]):
+            piece = batch.piece(start, end)
+            trial = self._guarded(replace(piece, t=piece.t + gap, span=piece.span - 2 * gap), stage)
+            if so_far:
+                trial.is_retried |= so_far.is_retried
+                trial.substeps[0] += so_far.substeps[0]
+            so_far = joined(so_far, trial, everyone) if so_far else trial
+            batch = replace(batch, state=self.trials.store.take(trial.state, everyone), ranges=trial.ranges)
+        assert so_far
+        return so_far
+
+    def _guarded(self, batch: Batch, stage: StageCondition) -> Trial:
         with np.errstate(all="ignore"):
             trial = (
                 self.substeps.step(batch, self._spare, stage)
@@ -36,8 +56,9 @@ class Guard:
             if not len(failed) or self.policy == "record":
                 return trial
             if self.policy == "substep":
-                shares = np.zeros((2, len(dS))) if self.substeps else None
-                self._retry(trial, failed, replace(batch, shares=shares))
+                self._retry(
+                    trial, failed, replace(batch, shares=trial.shares.copy(), checks_shares=bool(self.substeps))
+                )
             elif self.policy == "raise":
                 raise self._error(trial, failed[0], failed[0], batch, "Shorten dt, or use on_violation='substep'.")
             elif np.isinf(trial.excess).any():
@@ -67,9 +88,9 @@ class Guard:
         """Returns the members that came through, which are then in the trial."""
         trials, so_far, good = self.trials, None, np.arange(len(going))
         batch, spare = trials.part_of(whole, going), trials.registers(len(going))
-        batch = replace(batch, dS=batch.dS / pieces, dt=whole.dt / pieces)
+        batch = replace(batch, dS=batch.dS / pieces, dt=whole.dt / pieces, span=whole.span / pieces)
         for piece in range(pieces):
-            last = trials.whole(replace(batch, t=whole.t + piece * whole.dt / pieces), spare)
+            last = trials.whole(replace(batch, t=whole.t + piece * whole.span / pieces), spare)
             if pieces >= MOST_SUBSTEPS and last.excess.any():
                 worst = int(last.excess.argmax())
                 cure = "Shorten dt greatly, or check that the equation really keeps these bounds."

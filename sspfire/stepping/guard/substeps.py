@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...aliases import Array
-from ...bounds import MOST_PROVED_SUBSTEPS, StageCondition
+from ...bounds import MOST_PROVED_SUBSTEPS, StageCondition, TooManySubsteps
 from ..stages import run_stages
 from .trial import Batch, Trial, Trials, joined
 
@@ -23,13 +23,12 @@ class Substeps:
 
     def step(self, batch: Batch, spare: list[Array], stage: StageCondition) -> Trial:
         trials, count = self._trials, len(batch.dS)
-        if not stage.evolves and self._is_surely_short(batch, stage):
-            return trials.whole(batch, spare)
-        batch = replace(batch, shares=np.zeros((2, count)) if stage.evolves else None)
-        step = trials.begin(batch)
-        shares = [step.shares(batch.state, drift * batch.dt, noise, batch.t) for drift, noise in self._sizes]
-        counts = np.fmax(np.ceil(np.max(shares, axis=0)), 1).astype(int)
-        if (counts == 1).all():
+        batch, step, counts = replace(batch, checks_shares=stage.evolves), None, np.ones(count, dtype=int)
+        if stage.evolves or not self._is_surely_short(batch, stage):
+            step = trials.begin(batch)
+            shares = [step.shares(batch.state, drift * batch.dt, noise, batch.t) for drift, noise in self._sizes]
+            counts = np.fmax(np.ceil(np.max(shares, axis=0)), 1).astype(int)
+        if counts.max() == 1:
             trial = trials.whole(batch, spare, step)
         else:
             trial = trials.blank(spare[trials.program.result - 1], count)
@@ -37,16 +36,21 @@ class Substeps:
             self._cell_by_cell(trial, batch, np.flatnonzero(is_local))
             self._evenly(trial, batch, np.flatnonzero(~is_local), counts)
         while len(failed := np.flatnonzero(trial.shares[0])):  # the flow has sped up within the step
+            if counts[failed].max() >= MOST_PROVED_SUBSTEPS:
+                raise TooManySubsteps(
+                    f"At t = {batch.t:g}, {MOST_PROVED_SUBSTEPS} substeps of a step of {batch.dt:g} are not enough. "
+                    "The flux or the source is stiff at some value of q: smooth it there, or shorten dt."
+                )
             first, worst = trial.shares[:, failed]
             wanted = np.ceil(counts[failed] * np.maximum(first, np.minimum(worst, _MOST_GROWTH)))
-            counts[failed] = np.maximum(np.minimum(wanted, MOST_PROVED_SUBSTEPS), counts[failed] + 1)
+            counts[failed] = np.minimum(np.maximum(wanted, counts[failed] + 1), MOST_PROVED_SUBSTEPS)
             self._evenly(trial, batch, failed, counts)
         return trial
 
     def _is_surely_short(self, batch: Batch, stage: StageCondition) -> bool:
         largest = float(np.abs(batch.dS).max(initial=0))
-        shares = (stage.limits.largest(drift * batch.dt, noise * largest) for drift, noise in self._sizes)
-        return stage.keeps is not None and all(share <= 1 for share in shares)
+        shares = (stage.accurate_limits.largest(drift * batch.dt, noise * largest) for drift, noise in self._sizes)
+        return stage.keeps and all(share <= 1 for share in shares)
 
     def _cell_by_cell(self, trial: Trial, batch: Batch, members: Array) -> None:
         trials = self._trials
@@ -69,7 +73,7 @@ class Substeps:
         trials, store, engine = self._trials, self._trials.store, self._trials.engine
         registers, last = [batch.state, *trials.registers(len(members))], trials.program.result
         is_steady = engine.keeps == "range" and not engine.has_time  # so one watch serves many substeps
-        done, so_far, length = 0, None, batch.dt / counts[0]
+        done, so_far, length = 0, None, batch.span / counts[0]
         while len(counts):
             end, everyone = counts[-1] if is_steady else done + 1, np.arange(len(counts))
             step = trials.begin(batch, 1 / counts)
@@ -77,6 +81,7 @@ class Substeps:
                 run_stages(trials.program, step, registers, batch.t + piece * length, batch.dt, length)
                 registers[0], registers[last] = registers[last], registers[0]
             found, going = trials.judge(step, registers[0]), int((counts > end).sum())
+            going *= not (found.shares[1] >= _MOST_GROWTH).all()  # all start again, with counts that are now known
             if is_steady:  # a member's range is judged at its own end, and not whenever another one ends
                 found.excess[:going] = np.max(store.unknown.comm.allgather(found.breach[0, :going]), axis=0)
             so_far = joined(so_far, found, everyone) if so_far else found

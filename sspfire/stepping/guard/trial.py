@@ -13,6 +13,8 @@ from ...parallel import gather
 from ..members import measure_everywhere, reached
 from ..stages import run_stages
 
+_AFTER_AN_EXACT_SHARE = 4  # times as many substeps
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -24,18 +26,23 @@ class Batch:
     parameters: Array
     t: float
     dt: float
-    shares: Array | None = None  # those of earlier substeps, as a watch has them, if every stage is to check its own
+    span: float  # of the stages' times. It is a little below dt where they must keep clear of a switch in the data.
+    shares: Array  # those of earlier substeps, as a watch has them
+    checks_shares: bool = False  # whether every stage is to check its Courant conditions
 
     def narrowed(self, state: Array, members: Array) -> "Batch":
         """For some of its members, which `state` holds."""
-        shares = None if self.shares is None else self.shares[:, members]
-        return Batch(
-            state, self.ranges[:, members], self.dS[members], self.parameters[:, members], self.t, self.dt, shares
-        )
+        columns = {name: getattr(self, name)[:, members] for name in ("ranges", "parameters", "shares")}
+        return replace(self, state=state, dS=self.dS[members], **columns)
 
     def after(self, trial: "Trial") -> "Batch":
+        return replace(self, state=trial.state, ranges=trial.ranges, shares=trial.shares)
+
+    def piece(self, start: float, end: float) -> "Batch":
+        """Between two shares of the step, along the straight path of the noise."""
+        share = end - start
         return replace(
-            self, state=trial.state, ranges=trial.ranges, shares=None if self.shares is None else trial.shares
+            self, dS=share * self.dS, t=self.t + start * self.span, dt=share * self.dt, span=share * self.span
         )
 
 
@@ -83,14 +90,12 @@ class Trials:
 
     def begin(self, batch: Batch, fraction: Numbers = 1.0) -> Step:
         watch = Watch(batch.ranges, self.engine.keeps, self._locally, batch.parameters, batch.dt)
-        watch.fraction = fraction
-        if batch.shares is not None:
-            watch.checks_shares, watch.shares = True, batch.shares.copy()
+        watch.fraction, watch.checks_shares, watch.shares = fraction, batch.checks_shares, batch.shares.copy()
         return self.engine.begin(batch.dS, watch)
 
     def whole(self, batch: Batch, spare: list[Array], step: Step | None = None) -> Trial:
         step = step or self.begin(batch)
-        return self.judge(step, run_stages(self.program, step, [batch.state, *spare], batch.t, batch.dt))
+        return self.judge(step, run_stages(self.program, step, [batch.state, *spare], batch.t, batch.dt, batch.span))
 
     def judge(self, step: Step, state: Array) -> Trial:
         store, watch, count = self.store, step.watch, len(step.dS)
@@ -109,6 +114,9 @@ class Trials:
             np.maximum(excess, on_rank, out=excess)
         if np.count_nonzero(is_lost := ~np.isfinite(measures)):
             excess[is_lost.any(axis=0)] = np.inf
+        if self.engine.is_sampled:  # an exact share says that a stage was too long, but not by how much
+            is_long = gather(store.unknown.comm, watch.exact_share).max(axis=0) > 1
+            watch.shares[:, is_long & (watch.shares[0] == 0)] = _AFTER_AN_EXACT_SHARE
         ranges = watch.ranges if watch.keeps == "range" else reached(store, state, watch.ranges, measures)
         found = excess, np.array([watch.excess, watch.dof]), watch.shares, budget
         substeps = np.zeros((2, count))
@@ -149,6 +157,9 @@ def joined(earlier: Trial, later: Trial, positions: Array) -> Trial:
         proved=np.array([np.minimum(proved[0], later.proved[0]), np.maximum(proved[1], later.proved[1])]),
         excess=np.maximum(earlier.excess[positions], later.excess),
         breach=np.where(has_failed, earlier.breach[:, positions], later.breach),
+        shares=np.where(
+            earlier.shares[0, positions] > 0, np.maximum(earlier.shares[:, positions], later.shares), later.shares
+        ),
         budget=earlier.budget[:, positions] + later.budget,
     )
 

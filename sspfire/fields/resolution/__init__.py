@@ -1,0 +1,1 @@
+"""Data that vary within a cell, a face or a step."""
