@@ -1,6 +1,7 @@
 import fcntl
 import gc
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 from mpi4py import MPI
+from precompiled import precompile_petsc_header
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -18,7 +20,8 @@ pytest.register_assert_rewrite("problems", "scenarios")
 IS_UNDER_MPIEXEC = MPI.COMM_WORLD.size > 1
 
 # The meshes are small, so Firedrake's kernels take longer to make than to run.
-os.environ.setdefault("PYOP2_CFLAGS", "-O0")
+if "PYOP2_CFLAGS" not in os.environ and not IS_UNDER_MPIEXEC:  # workers and ranks inherit it
+    os.environ["PYOP2_CFLAGS"] = shlex.join(["-O0", *precompile_petsc_header(Path(__file__).parent / "__pycache__")])
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
 if not IS_UNDER_MPIEXEC:  # where a test measures memory as users would see it
     gc.set_threshold(100_000)
