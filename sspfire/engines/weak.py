@@ -60,10 +60,8 @@ class WeakEngine(Engine):
         if not problem.solvers and not problem.limiter:  # which may hold any Constant
             self.varying.require_in(expressions)
         self.concerns = {}
-        rule, unknowns = (
-            request.recipe.quadrature,
-            [problem.q, *problem.q.subfunctions, problem.amounts.dt, problem.amounts.dS],
-        )
+        unknowns = [problem.q, *problem.q.subfunctions, problem.amounts.dt, problem.amounts.dS]
+        rule = request.recipe.quadrature
         self._pulses = Pulses(expressions, problem.time, self.varying, rule, self.concerns, unknowns)
         ours = [*unknowns, problem.time]
         self._inputs = [

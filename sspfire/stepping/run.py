@@ -149,7 +149,6 @@ class Run:
         self._share()
 
     def take_changes(self) -> None:
-        meet(self.team.world)
         self._take_changes()
         self._share()
 

@@ -76,6 +76,7 @@ class Model:
         given = self.inflow if problem.inflow else None, self.fixed if problem.fixed else None
         self._parts = [part for part in (self.flux, *given, self.source, diffusivity, self.flow) if part is not None]
         self.has_time = any(part.has_time for part in self._parts)
+        self.boundary_has_time = self.inflow.has_time or self.fixed.has_time
         self.is_sampled = not (self.flux.is_quadratic and (not self.source or self.source.is_quadratic))
         timed = [*problem.expressions, *(value for _, _, value in problem.inflow + problem.fixed)]
         timed += [problem.inversion.background] if self.flow and self.flow.has_time and problem.inversion else []

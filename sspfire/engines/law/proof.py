@@ -59,7 +59,7 @@ def _accurate_limits(model: Model, terms: dict[str, Shares], either_way: Shares)
 
 
 def _evolves(model: Model, kept: StageCondition) -> bool:
-    flux, source, boundary_has_time = model.flux, model.source, model.inflow.has_time or model.fixed.has_time
+    flux, source, boundary_has_time = model.flux, model.source, model.boundary_has_time
     # Slopes that depend on q are known only for the values that q may take now.
     is_linear = flux.is_linear and (not source or source.is_linear)
     widens = not np.isfinite(kept.interval).all() or boundary_has_time
@@ -70,7 +70,7 @@ def _evolves(model: Model, kept: StageCondition) -> bool:
 
 def _unforeseen(model: Model) -> str:
     """Why later stages may not keep what the present ones do, however short they are."""
-    moves_ends = (model.inflow.has_time or model.fixed.has_time) and (model.bounds != EVERYTHING or model.source)
+    moves_ends = model.boundary_has_time and (model.bounds != EVERYTHING or model.source)
     may_diverge = model.flux.may_gain_divergence and model.problem.divergence not in ("remove", "ignore")
     if moves_ends or (may_diverge and not model.flow) or (model.source and model.source.has_time):
         return "the data depend on time"
@@ -82,7 +82,7 @@ def _kept_by_fluxes(model: Model, low: float, high: float) -> StageCondition:
     if model.keeps is None:
         return StageCondition(remark)
     if model.keeps == "range":
-        widens = model.inflow.has_time or model.fixed.has_time
+        widens = model.boundary_has_time
         kept, culprit = StageCondition("", (low, high), is_range=True, widens=widens), "a value on the boundary"
     elif low < -RANGE_ROUNDING * abs(high):
         return StageCondition(f"{remark}, and the data are not positive")
