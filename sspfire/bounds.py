@@ -1,15 +1,15 @@
 """What a stage can be proved to keep, and what counts as rounding."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
-from typing import Literal
+from enum import IntEnum
 
 import numpy as np
 
-from .aliases import Array
+from .aliases import Array, Numbers
 
-Property = Literal["range", "positivity"] | None
 Interval = tuple[float, float]
 EVERYTHING = -math.inf, math.inf
 
@@ -17,9 +17,9 @@ EVERYTHING = -math.inf, math.inf
 # only price of a false alarm there.
 RANGE_ROUNDING = 16 * np.finfo(float).eps
 STAGE_ROUNDING = 4 * RANGE_ROUNDING
-SHARE_ROUNDING = 1e-13  # a step at the very limit is safe, but rounding may put it on either side
+CFL_ROUNDING = 1e-13  # a step at the very limit is safe, but rounding may put it on either side
 MOST_PROVED_SUBSTEPS = 2**16
-INFINITE_SLOPE = 1e200  # a share above this stands for one
+INFINITE_SLOPE = 1e200  # a CFL number above this stands for one
 
 
 class BoundsError(RuntimeError):
@@ -30,9 +30,17 @@ class TooManySubsteps(BoundsError, ValueError):
     """The bounds cannot be kept in any reasonable time, because dt is far too long."""
 
 
+class Keeps(IntEnum):
+    """A variable's admissible set. Each is stronger than those before it."""
+
+    NOTHING = 0
+    POSITIVITY = 1
+    RANGE = 2
+
+
 @dataclass(frozen=True)
 class Limits:
-    """A stage is safe if, in every condition, the terms' shares for dt and for the largest dS add up to at most 1."""
+    """CFL conditions: a stage is safe if, in each, the terms' shares for dt and the largest dS add up to at most 1."""
 
     terms: tuple[str, ...] = ()
     shares: Array = field(default_factory=lambda: np.empty((0, 2, 0)))  # [term, dt or dS, condition]
@@ -52,27 +60,52 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class StageCondition:
-    """When one EM stage is proved to keep its property."""
+class Kept:
+    """What a stage that is short enough keeps of one variable."""
 
     remark: str  # why it keeps no more
-    interval: Interval = EVERYTHING  # that it keeps, for all members
+    interval: Interval = EVERYTHING  # for all members
     is_range: bool = False  # whether each member keeps the range of its own data
-    crosses_bounds: str = ""  # what can take it beyond the user's bounds
+    crosses_bounds: str | None = None  # what can take it beyond the user's bounds
+    is_free: bool = False  # neither its law nor the user asks anything of it
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.interval != EVERYTHING
+
+
+@dataclass(frozen=True)
+class StageCondition:
+    """When one EM stage is proved to keep the admissible set."""
+
+    kept: tuple[Kept, ...]  # by variable
     limits: Limits = field(default_factory=Limits)
     accurate_limits: Limits = field(default_factory=Limits)  # with the margins of steps that sspfire chooses
     stiffness: Limits = field(default_factory=Limits)  # those of the sources and the diffusion alone
     evolves: bool = False  # the equation's data change by themselves, so the limits hold for the present only
-    widens: bool = False  # the range takes in values on the boundary that depend on time
-    unforeseen: str = ""  # why only the stages that have run can be proved
+    widens: bool = False  # a range takes in values on the boundary that depend on time
+    unforeseen: str | None = None  # why only the stages that have run can be proved
 
     @property
     def keeps(self) -> bool:
-        return self.interval != EVERYTHING
+        bounded = [each.is_bounded for each in self.kept if not each.is_free]
+        return bool(bounded) and all(bounded)
+
+
+def by_variable(bounds: Sequence[Interval], parts: Sequence[int]) -> list[Interval]:
+    """From one interval for all of q, or one for each part. `parts` has the part of each variable."""
+    if len(bounds) not in (1, parts[-1] + 1):
+        raise ValueError(f"bounds has {len(bounds)} entries, but q has {parts[-1] + 1} parts. Give one for each part.")
+    return [bounds[part % len(bounds)] for part in parts]
 
 
 def hull(*intervals: Interval) -> Interval:
     return float(min(each[0] for each in intervals)), float(max(each[1] for each in intervals))
+
+
+def joined_ranges(a: Numbers, b: Numbers) -> Array:
+    """As `hull`, for arrays [low or high, ...]. Single values stand for both ends."""
+    return np.array([np.minimum(a[0], b[0]), np.maximum(a[-1], b[-1])])
 
 
 def passed_ends(interval: Interval, bounds: Interval) -> list[int]:

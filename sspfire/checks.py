@@ -27,6 +27,20 @@ def warn_user(message: str) -> None:
     warnings.warn(message, stacklevel=1 + len(list(ours)))
 
 
+class Warnings:
+    """Gives each kind of warning once, on the rank that `speaks`."""
+
+    def __init__(self, speaks: bool) -> None:
+        self._speaks = speaks
+        self.given: set[str] = set()
+
+    def warn(self, kind: str, message: str) -> None:
+        is_new = kind not in self.given
+        self.given.add(kind)
+        if is_new and self._speaks:
+            warn_user(message)
+
+
 def whole_number(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")

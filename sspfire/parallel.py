@@ -44,6 +44,11 @@ def gather(comm: Comm, values: Numbers) -> Array:
     return everyone
 
 
+def overall(ranks: Array) -> tuple[Array, Array]:
+    """The lowest and the highest, from what `gather` gives of arrays [low or high, ...]."""
+    return ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0)
+
+
 def anywhere(comm: Comm, flag: object) -> bool:
     return bool(flag if comm.size == 1 else gather(comm, bool(flag)).any())
 

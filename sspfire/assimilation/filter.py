@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..aliases import Array, Json
-from ..checks import warn_user
-from ..stepping.audience import Audience
-from ..stepping.outputs import hooks_of
-from ..stepping.snapshot import Legs
+from ..checks import Warnings
+from ..stepping.monitors import Monitors
+from ..stepping.snapshot import Steps
 from ..stepping.stepper import StochasticStepper, run_of
 from .comparison import Comparison
 from .diagnostics import Diagnostics
@@ -42,7 +41,7 @@ class Filter(ABC):
         if stepper.members < 2:
             raise ValueError("A filter chooses among members, and this stepper has one. Give it members=32, say.")
         self._stepper, self._run = stepper, run_of(stepper)
-        self._warned: set[str] = set()
+        self._warn = Warnings(self._run.team.speaks).warn  # the diagnostics show how it goes on
         self._has_started = False
 
     @property
@@ -67,20 +66,20 @@ class Filter(ABC):
             outputs: as for the stepper's `run`. They see the forecast, and at an observation's time the posterior.
         """
         run = self._run
-        audience = Audience(self._stepper, run, hooks_of(outputs, run.clock.step == 0 and not self._has_started))
+        monitors = Monitors(self._stepper, run, outputs, run.clock.step == 0 and not self._has_started)
         comparisons = [Comparison(run, each) for each in schedule(run, observations, self._warn)]
         for comparison in comparisons:
             self._check(comparison)
         run.get_ready()
-        with audience.attending(len(comparisons), "window") as bar:
-            if comparisons and not self._legs(comparisons[0]).count:
-                self._window(comparisons.pop(0), audience)
+        with monitors.attending(len(comparisons), "window") as bar:
+            if comparisons and not self._steps(comparisons[0]).count:
+                self._window(comparisons.pop(0), monitors)
             self._has_started = True
-            audience.start()
+            monitors.start()
             for comparison in comparisons:
-                self._window(comparison, audience)
+                self._window(comparison, monitors)
                 bar.update()
-            audience.finish()
+            monitors.finish()
 
     def _check(self, comparison: Comparison) -> None:  # noqa: B027 - for a filter that cannot take every observation
         """Before the first step."""
@@ -92,25 +91,25 @@ class Filter(ABC):
     def _analyse(self, forecast: Forecast) -> Json:
         """Put the posterior in the run, and return this filter's own entries for the diagnostics."""
 
-    def _window(self, comparison: Comparison, audience: Audience[StochasticStepper]) -> None:
-        run, legs = self._run, self._legs(comparison)
-        for leg in islice(legs, max(legs.count - 1, 0)):
-            self._step(*leg)
-            audience.after_step()
+    def _window(self, comparison: Comparison, monitors: Monitors) -> None:
+        run, steps = self._run, self._steps(comparison)
+        for step in islice(steps, max(steps.count - 1, 0)):
+            self._step(*step)
+            monitors.after_step()
         last_seen = run.snapshot()
         try:
-            if legs.count:
-                self._step(legs.last_dt, legs.until)
-            self._take_in(comparison, audience)
+            if steps.count:
+                self._step(steps.last_dt, steps.until)
+            self._analyse_and_note(comparison, monitors)
         except Exception as error:
             run.go_to(last_seen)  # so no proposal is left in the stepper, and the window can be tried again
             if isinstance(error, Interrupted):
-                audience.stop_if_signalled()
+                monitors.stop_if_signalled()
             raise
-        if legs.count:
-            audience.after_step()
+        if steps.count:
+            monitors.after_step()
 
-    def _take_in(self, comparison: Comparison, audience: Audience[StochasticStepper]) -> None:
+    def _analyse_and_note(self, comparison: Comparison, monitors: Monitors) -> None:
         run, predicted = self._run, comparison.predicted()
         data, log_likelihoods = (predicted, comparison.values, comparison.sigma), comparison.log_likelihoods(predicted)
         is_usable = log_likelihoods.max(axis=1) > -np.inf
@@ -129,15 +128,9 @@ class Filter(ABC):
             )
         entry = {"t": comparison.t, "filter": type(self).__name__}
         entry |= scores(*data, np.random.default_rng([len(run.analyses), 0, 0, 1]))
-        entry |= self._analyse(Forecast(comparison, log_likelihoods, is_usable, audience.signal))
+        entry |= self._analyse(Forecast(comparison, log_likelihoods, is_usable, monitors.signal))
         run.analyses = noted(run.analyses, entry, comparison.observations, slack(run, comparison.t))
         run.window_start = None
 
-    def _legs(self, comparison: Comparison) -> Legs:
-        return self._run.clock.steps_to(comparison.t) or Legs(0.0, 0, 0.0, comparison.t)
-
-    def _warn(self, kind: str, message: str) -> None:
-        """Once for each kind. The diagnostics show how it goes on."""
-        if kind not in self._warned and self._run.team.speaks:
-            warn_user(message)
-        self._warned.add(kind)
+    def _steps(self, comparison: Comparison) -> Steps:
+        return self._run.clock.steps_to(comparison.t) or Steps(0.0, 0, 0.0, comparison.t)

@@ -25,7 +25,7 @@ class _Paths:
     """Every member's way through the window, and how well it ends."""
 
     start: Snapshot
-    legs: list[tuple[float, float | None]]
+    steps: list[tuple[float, float | None]]
     normals: Array  # [step, member, mode]
     log_likelihood: Array
     family: Array  # the same number for copies of one path
@@ -43,11 +43,9 @@ class TemperedFilter(Filter):
 
     def __init__(self, stepper: StochasticStepper, *, seed: int = 0, ess: float = 0.7, moves: int = 3) -> None:
         super().__init__(stepper)
-        self._seed, self._share, self._noise = (
-            whole_number("seed", seed, 0),
-            finite_number("ess", ess),
-            self._run.setup.noise,
-        )
+        self._seed = whole_number("seed", seed, 0)
+        self._share = finite_number("ess", ess)
+        self._noise = self._run.setup.noise
         if not 0 < self._share < 1:
             raise ValueError(f"ess must be a share between 0 and 1, such as 0.7, not {ess!r}.")
         self._moves = whole_number("moves", moves, 0) * bool(self._noise)
@@ -93,18 +91,18 @@ class TemperedFilter(Filter):
         """Raise the likelihood's power from 0 to 1, and leave the posterior in the run."""
         run, power, seen, entry["log_evidence"] = self._run, 0.0, self._run.tally, 0.0
         for stage in range(1, _MOST_STAGES + 1):
-            rise = largest_power(paths.log_likelihood, self._share, 1 - power)
-            if stage == _MOST_STAGES and rise < 1 - power:
+            increase = largest_power(paths.log_likelihood, self._share, 1 - power)
+            if stage == _MOST_STAGES and increase < 1 - power:
                 self._warn(
                     "long",
                     f"At t = {run.clock.t:g}, tempering would take too many runs: {entry['runs']} reached the power "
                     f"{power:.2g}. The rest is taken at once, so the ensemble may collapse. Use a larger sigma, fewer "
                     "observations, or LocalFilter.",
                 )
-                rise = 1 - power
-            power = 1 if rise == 1 - power else power + rise
-            entry["log_evidence"] += log_mean(rise * paths.log_likelihood)
-            parents = systematic_parents(relative(rise * paths.log_likelihood), random.random())
+                increase = 1 - power
+            power = 1 if increase == 1 - power else power + increase
+            entry["log_evidence"] += log_mean(increase * paths.log_likelihood)
+            parents = systematic_parents(relative(increase * paths.log_likelihood), random.random())
             paths.start = copied(paths.start, parents, run.members.store, run.team)
             paths.normals, paths.log_likelihood = paths.normals[:, parents], paths.log_likelihood[parents]
             paths.family = paths.family[parents]
@@ -117,7 +115,8 @@ class TemperedFilter(Filter):
                 break
         # One more run leaves the accepted paths in the stepper, and has the report count those and no rejected one.
         self._run_window(paths, paths.normals)
-        run.tally, entry["runs"] = run.tally.or_worse(seen), entry["runs"] + 1
+        run.tally = run.tally.joined(seen, max)
+        entry["runs"] += 1
 
     def _move(self, forecast: Forecast, paths: _Paths, power: float, size: float, random: np.random.Generator) -> float:
         """The proposal keeps the normals' law, so only the likelihoods decide. Returns the share accepted."""
@@ -134,16 +133,16 @@ class TemperedFilter(Filter):
 
     def _run_window(self, paths: _Paths, normals: Array) -> None:
         self._run.go_to(paths.start)
-        for (dt, landing), step in zip(paths.legs, normals, strict=True):
+        for (dt, landing), step in zip(paths.steps, normals, strict=True):
             self._run.advance(dt, landing, self._increments(step, dt))
 
     def _paths(self, start: Snapshot, log_likelihood: Array) -> _Paths:
         clock, normals = start.clock, []
-        legs = list(clock.steps_to(self._run.clock.t) or ())
-        for dt, landing in legs:
+        steps = list(clock.steps_to(self._run.clock.t) or ())
+        for dt, landing in steps:
             normals.append(self._normals(clock.step, clock.t, dt))
             clock = clock.ticked(landing)
-        return _Paths(start, legs, np.array(normals), log_likelihood, np.arange(len(log_likelihood)))
+        return _Paths(start, steps, np.array(normals), log_likelihood, np.arange(len(log_likelihood)))
 
     def _normals(self, step: int, t: float, dt: float) -> Array:
         assert self._noise and self._noise.normals

@@ -7,12 +7,14 @@ from numpy.typing import ArrayLike
 
 from ..aliases import Array, Member, Numbers
 from ..checks import finite_array
+from ..methods.program import Program
 from ..parallel import ONE_RANK
 from ..unknown import Unknown
-from .engine import Engine, Fingerprint, Step, Terms
+from .engine import Engine, Fingerprint
 from .observing.access import Gauge
+from .step import Batch, Step
+from .step_bounds import StepBounds
 from .store import Store
-from .watch import Watch
 
 Coefficient = Callable[[Array], ArrayLike]
 
@@ -45,9 +47,11 @@ class _ArrayUnknown(Unknown):
 class ArrayEngine(Engine):
     description = "NumPy, all members at once"
 
-    def __init__(self, y0: Array, functions: dict[str, Coefficient]) -> None:
+    def __init__(self, y0: Array, functions: dict[str, Coefficient], program: Program) -> None:
         """`functions` has the drift and then the noise modes, by name."""
         self.store, self._functions = Store(_ArrayUnknown(y0), np.ones(y0.size)), functions
+        self.program = program
+        self.concerns = {}
         self.modes, self.work = len(functions) - 1, 3 * y0.size
         # A member count that no axis of y0 shares shows up results that lack the member axis.
         start = np.repeat(y0[..., None], max(y0.shape, default=1) + 1, axis=-1)
@@ -64,8 +68,8 @@ class ArrayEngine(Engine):
                 "Give constant vectors a last axis of length 1, and constant components the shape of y[0]."
             ) from None
 
-    def begin(self, dS: Array, watch: Watch) -> Step:
-        return _ArrayStep(self, dS, watch)
+    def begin(self, batch: Batch) -> Step:
+        return _ArrayStep(self, batch)
 
     def gauge(self, points: Numbers) -> Gauge:
         shape = self.store.unknown.shape or (1,)
@@ -90,15 +94,17 @@ class ArrayEngine(Engine):
 
 
 class _ArrayStep(Step):
-    def __init__(self, engine: ArrayEngine, dS: Array, watch: Watch) -> None:
-        super().__init__(dS, watch)
+    """Stages of an SDE."""
+
+    def __init__(self, engine: ArrayEngine, batch: Batch) -> None:
+        super().__init__(engine.program, batch, StepBounds(batch.ranges, engine.keeps))
         self._engine = engine
 
-    def euler(self, out: Array, source: Array, terms: Terms, dt: float, noise: float, t: float) -> None:
+    def euler(self, state: Array, dt: float, noise: float, t: float) -> Array:
         engine = self._engine
-        y = source.reshape(*engine.store.unknown.shape, -1).view()
+        y = state.reshape(*engine.store.unknown.shape, -1).view()
         y.flags.writeable = False
         change = dt * engine.evaluate("drift", y) if dt else np.zeros(y.shape)
         for mode in range(engine.modes if noise else 0):
-            change += noise * self.dS[:, mode] * engine.evaluate(f"noise[{mode}]", y)
-        self.combine(out, source + change.reshape(source.shape), terms)
+            change += noise * self.batch.dS[:, mode] * engine.evaluate(f"noise[{mode}]", y)
+        return state + change.reshape(state.shape)

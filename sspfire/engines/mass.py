@@ -39,6 +39,9 @@ class MassSolver:
         else:
             problem = fd.LinearVariationalProblem(mass, form, self._change, fd.homogenize(bcs), constant_jacobian=True)
             self._solver = fd.LinearVariationalSolver(problem, solver_parameters=chosen)
+            snes = self._solver.snes
+            self._ways_to_nan = [(snes, snes.ConvergedReason.DIVERGED_FUNCTION_NANORINF)]
+            self._ways_to_nan += [(snes.ksp, snes.ksp.ConvergedReason.DIVERGED_NANORINF)]
 
     def solve(self) -> Array:
         """NaN if the form is, for the guard to report."""
@@ -50,8 +53,8 @@ class MassSolver:
         unknown.fill(self._change, np.zeros(unknown.shape))  # a guess left by another member would couple them
         try:
             self._solver.solve()
-        except fd.ConvergenceError as error:
-            if "NAN" not in str(error).upper():
+        except fd.ConvergenceError:
+            if not any(each.getConvergedReason() == code for each, code in self._ways_to_nan):
                 raise
             return np.full(unknown.shape, np.nan)
         return unknown.flatten(self._change) + unknown.flatten(self.lift)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Array
-from ..bounds import EVERYTHING, Interval
+from ..aliases import Array, Numbers
+from ..bounds import EVERYTHING
+from ..parallel import gather, overall
 from ..unknown import Unknown
 
 
@@ -18,11 +19,15 @@ class Reading(NamedTuple):
 
 
 class Store:
-    """By default a state is [degree of freedom, member]."""
+    """Makes, reads and measures states. By default one is [degree of freedom, member], of a single variable."""
+
+    variables: Sequence[str] = ("q",)
+    part_of: Sequence[int] = (0,)  # each variable's part of a mixed space
+    dofs_of: Sequence[slice] = (slice(None),)  # and its degrees of freedom
 
     def __init__(self, unknown: Unknown, weights: Array) -> None:
         self.unknown = unknown
-        self.weights = weights  # mass = weights @ dofs
+        self.weights = weights  # of each degree of freedom in its variable's mass
         self.size = len(weights)  # values that a state holds for a member
 
     def allocate(self, members: int) -> Array:
@@ -41,19 +46,23 @@ class Store:
     def read(self, state: Array, member: int) -> Array:
         return state[:, member].copy()
 
-    def write(self, state: Array, member: int, dofs: Array, bounds: Interval = EVERYTHING) -> Array:
-        """Returns values that span the member's range on this rank. Any that a limiter may move lie within `bounds`."""
+    def write(self, state: Array, member: int, dofs: Array, bounds: Numbers = (EVERYTHING,)) -> Array:
+        """Returns its [low or high, variable] on this rank. Values that a limiter may move lie within `bounds`."""
         state[:, member] = dofs
-        return dofs
+        return np.array([[dofs.min(initial=np.inf)], [dofs.max(initial=-np.inf)]])
 
-    def measure(self, state: Array, members: int) -> Array:
-        """[minimum or maximum or mass, member] on this rank. A member that is not finite has no finite mass."""
+    def measure(self, state: Array, members: int, t: float) -> Array:
+        """[minimum or maximum or mass, variable, member]. A member that is not finite has no finite mass."""
+        ranks = gather(self.unknown.comm, self._measure_here(state, members, t))
+        return ranks[0] if len(ranks) == 1 else np.array([*overall(ranks), ranks[:, 2].sum(axis=0)])
+
+    def reached(self, state: Array, ranges: Array, measures: Array) -> Array:
+        """The members' ranges, widened to take in their present values."""
+        return np.array([np.fmin(ranges[0], measures[0]), np.fmax(ranges[1], measures[1])])
+
+    def _measure_here(self, state: Array, members: int, t: float) -> Array:
         mass = [self.weights @ member for member in state.T] if len(state) > members else self.weights @ state
-        return np.array([state.min(axis=0, initial=np.inf), state.max(axis=0, initial=-np.inf), mass])
-
-    def span(self, state: Array, members: int) -> Array | None:
-        """[minimum or maximum, member] on this rank, if members reach beyond their degrees of freedom."""
-        return None
+        return np.array([state.min(axis=0, initial=np.inf), state.max(axis=0, initial=-np.inf), mass])[:, None]
 
     @property
     def as_q(self) -> Reading:

@@ -17,13 +17,14 @@ from ..mesh import internals
 from ..mesh.elements import highest_degree, is_nodal, is_real, joined, lagrange_space, parts_of
 from ..mesh.functions import FunctionUnknown
 from ..parallel import anywhere
-from .engine import Engine, Fingerprint, Request, Step, Terms
+from .engine import Engine, Fingerprint, Request
 from .mass import MassSolver
 from .observing import nodes
 from .observing.access import Gauge, Sites
 from .probe import invariant_sums, probe_field
+from .step import Batch, Step
+from .step_bounds import StepBounds
 from .store import Reading, Store
-from .watch import Watch
 
 
 class Amounts:
@@ -60,6 +61,7 @@ class WeakEngine(Engine):
         if not problem.solvers and not problem.limiter:  # which may hold any Constant
             self.varying.require_in(expressions)
         self.concerns = {}
+        self.program = request.recipe.program
         unknowns = [problem.q, *problem.q.subfunctions, problem.amounts.dt, problem.amounts.dS]
         rule = request.recipe.quadrature
         self._pulses = Pulses(expressions, problem.time, self.varying, rule, self.concerns, unknowns)
@@ -85,8 +87,8 @@ class WeakEngine(Engine):
         if self.problem.time is not None:
             internals.set_data(self.problem.time, t)
 
-    def begin(self, dS: Array, watch: Watch) -> Step:
-        return _WeakStep(self, dS, watch)
+    def begin(self, batch: Batch) -> Step:
+        return _WeakStep(self, batch)
 
     def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
         return self._pulses.cuts(t, dt, full_dt, gap)
@@ -151,24 +153,25 @@ class WeakEngine(Engine):
 
 
 class _WeakStep(Step):
-    def __init__(self, engine: WeakEngine, dS: Array, watch: Watch) -> None:
-        super().__init__(dS, watch)
+    """Stages of a weak form, one member after another."""
+
+    def __init__(self, engine: WeakEngine, batch: Batch) -> None:
+        super().__init__(engine.program, batch, StepBounds(batch.ranges, engine.keeps))
         self._engine = engine
 
-    def euler(self, out: Array, source: Array, terms: Terms, dt: float, noise: float, t: float) -> None:
-        result = source.copy()
-        for values, dS, column in zip(result.T, self.dS, self.watch.parameters.T, strict=True):
+    def euler(self, state: Array, dt: float, noise: float, t: float) -> Array:
+        result = state.copy()
+        for values, dS, column in zip(result.T, self.batch.dS, self.batch.parameters.T, strict=True):
             if not anywhere(self._engine.unknown.comm, not np.isfinite(values).all()):
                 with self._engine.varying.set_to(column):
                     values += self._engine.change(values, dt, noise * dS, t)
-        self.combine(out, result, terms)
+        return result
 
     def limit(self, state: Array, t: float) -> None:
         engine, problem = self._engine, self._engine.problem
         engine.set_time(t)
-        for values, column in (
-            zip(state.T, self.watch.parameters.T, strict=True) if problem.limiter or problem.bcs else ()
-        ):
+        columns = zip(state.T, self.batch.parameters.T, strict=True)
+        for values, column in columns if problem.limiter or problem.bcs else ():
             engine.unknown.set(values)
             with engine.varying.set_to(column):
                 if problem.limiter:

@@ -15,35 +15,40 @@ from ..aliases import Constant, Expr, Function
 from ..checks import mode_list, one_of
 from ..engines.engine import Engine, Request
 from ..engines.law.compiled import CompiledEngine
-from ..engines.law.forms import FormsEngine
+from ..engines.law.oracle import FormsEngine
 from ..engines.law.plan import Plan
-from ..engines.law.problem import Problem, Scheme
+from ..engines.law.problem import Problem
 from ..fields.boundary import checked_values
-from ..fields.expressions import as_expression, involves
+from ..fields.expressions import as_expression, check_time, involves
 from ..mesh import internals
 from ..mesh.cells import check_mesh
 from ..mesh.elements import element_name, has_point_nodes
 from ..mesh.functions import check_function
+from ..scheme.fluxes.godunov import Godunov
+from ..scheme.fluxes.lax_friedrichs import LaxFriedrichs
+from ..scheme.laws.scalar import ScalarLaw
 from ..scheme.limiters import LIMITERS
 from .equation import Blueprint
 
 LimiterName = str | EllipsisType | None
+_NUMERICAL_FLUXES = {each.name: each for each in (LaxFriedrichs(), Godunov())}
 
 
 def blueprint(problem: Problem) -> Blueprint:
     def engine(request: Request) -> Engine:
         plan = Plan(problem, request)
-        return FormsEngine(plan) if plan.reason else CompiledEngine(plan, request.members)
+        return FormsEngine(plan) if plan.reason else CompiledEngine(plan)
 
     return Blueprint(problem.mesh.comm, engine)
 
 
-def checked_scheme(q: Function, riemann: str, limiter: LimiterName, compiled: bool) -> Scheme:
+def scalar_problem(q: Function, riemann: str, limiter: LimiterName, compiled: bool, time: Constant | None) -> Problem:
+    """As yet without any terms."""
     degree, cell = _checked_degree(q), q.function_space().mesh().ufl_cell().cellname
-    one_of("riemann", riemann, ("llf", "godunov"))
+    numerical_flux = _NUMERICAL_FLUXES[one_of("riemann", riemann, _NUMERICAL_FLUXES)]
     fitting = {each.name: each for each in LIMITERS if each.degree == degree and cell in each.cells}
     name = next(iter(fitting)) if limiter is ... else one_of(f"For DG{degree} on {cell}s, limiter", limiter, fitting)
-    return Scheme(fitting[name], riemann, compiled)
+    return Problem(q, q, ScalarLaw(q.name()), numerical_flux, fitting[name], compiled, check_time(time))
 
 
 def checked_vector(q: Function, value: Expr, name: str) -> Expr:

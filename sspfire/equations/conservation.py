@@ -5,10 +5,8 @@ from dataclasses import replace
 
 from ..aliases import BoundaryKey, Constant, Expr, Function
 from ..checks import mode_list, one_of, stated_calculus
-from ..engines.law.problem import Problem
 from ..fields.boundary import checked_values, checked_walls
-from ..fields.expressions import check_time
-from .arguments import LimiterName, blueprint, checked_scheme, checked_vector, checked_weight, with_terms
+from .arguments import LimiterName, blueprint, checked_vector, checked_weight, scalar_problem, with_terms
 from .equation import Blueprint, Equation
 
 
@@ -55,14 +53,16 @@ class ConservationLaw(Equation):
         weight: Expr | None = None,
         walls: BoundaryKey | Iterable[BoundaryKey] | None = None,
     ) -> None:
-        scheme = checked_scheme(q, riemann, limiter, compiled)
+        problem = scalar_problem(q, riemann, limiter, compiled, time)
         self.q, self.calculus = q, stated_calculus(calculus)
         modes = mode_list(noise, "UFL expressions")
         names = [f"The {self._drift_name}", *(f"noise[{p}]" for p in range(len(modes)))]
         vectors = [checked_vector(q, value, name) for value, name in zip([flux, *modes], names, strict=True)]
-        h, given = checked_weight(q, weight, check_time(time)), checked_values(q, inflow, "inflow")
+        h, given = checked_weight(q, weight, time), checked_values(q, inflow, "inflow")
         fluxes = [self._flux_of(vector, h) for vector in vectors]
-        problem = Problem(q, scheme, time, names, fluxes, given, walls=checked_walls(q, walls, given), weight=h)
+        problem = replace(
+            problem, names=names, fluxes=fluxes, inflow=given, walls=checked_walls(q, walls, given), weight=h
+        )
         self._problem = with_terms(problem, source, source_noise, diffusion, fixed)
 
     def _flux_of(self, vector: Expr, weight: Expr) -> Expr:
@@ -121,9 +121,8 @@ class Transport(ConservationLaw):
             q, velocity, noise, riemann, limiter, inflow, time, calculus=calculus, compiled=compiled, source=source,
             source_noise=source_noise, diffusion=diffusion, fixed=fixed, weight=weight, walls=walls,
         )  # fmt: skip
-        self._problem = replace(
-            self._problem, divergence=one_of("divergence", divergence, ("keep", "remove", "ignore"))
-        )
+        one_of("divergence", divergence, ("keep", "remove", "ignore"))
+        self._problem = replace(self._problem, divergence=divergence)
 
     def _flux_of(self, vector: Expr, weight: Expr) -> Expr:
         return weight * vector * self.q

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import firedrake as fd
 
 from ..aliases import BoundaryKey, Constant, Expr, Function, Options
 from ..checks import finite_number, mode_list, positive_number, stated_calculus
-from ..engines.law.problem import Problem
-from ..fields.expressions import as_expression, check_time, involves
+from ..engines.law.flows import InducedFlow
+from ..fields.expressions import as_expression, involves
 from ..inversion import diagnostics
-from ..inversion.flow import Flow, Inversion, flow_alone
+from ..inversion.stream_function import Inversion, StreamFunction, stream_function_alone
 from ..mesh.functions import FunctionUnknown
 from ..mesh.tags import boundary_tag
-from .arguments import LimiterName, blueprint, check_terminals, checked_scalar, checked_scheme, with_terms
+from .arguments import LimiterName, blueprint, check_terminals, checked_scalar, scalar_problem, with_terms
 from .conservation import ConservationLaw
 from .equation import Blueprint, Equation
 
@@ -67,22 +68,25 @@ class SALTEuler(Equation):
     ) -> None:
         if inflow is not None:
             raise ValueError("Every boundary of SALTEuler is a wall, so it takes no inflow. Use Transport for that.")
-        scheme, mesh = checked_scheme(q, riemann, limiter, compiled), q.function_space().mesh()
+        problem = scalar_problem(q, riemann, limiter, compiled, time)
+        mesh = problem.mesh
         if mesh.topological_dimension != 2:
             raise ValueError("SALTEuler needs a two-dimensional mesh, of triangles or quadrilaterals.")
         self.q, self.calculus = q, stated_calculus(calculus)
         modes = {f"noise[{p}]": mode for p, mode in enumerate(mode_list(noise, "UFL expressions"))}
-        streams = [_checked_stream(q, mode, name) for name, mode in modes.items()]
+        fluxes = [fd.as_vector([q * psi]) for psi in (1, *(_checked_stream(q, modes[name], name) for name in modes))]
         islands = [
             (key, boundary_tag(mesh, key, "circulation"), finite_number("A circulation", value))
             for key, value in (circulation or {}).items()
         ]
         if background is not None:
             background = checked_scalar(q, background, "The background", may_hold_q=False)
+            problem = replace(problem, flow_data={"The background": background})
         options = dict(solver_parameters or {}), options_prefix
         self._inversion = Inversion(islands, *options, background, _checked_radius(deformation_radius))
-        names = ["The flux", *modes]
-        problem = Problem(q, scheme, check_time(time), names, inversion=self._inversion, streams=streams)
+        problem = replace(
+            problem, names=["The flux", *modes], fluxes=fluxes, flow=partial(InducedFlow, self._inversion)
+        )
         self._problem = with_terms(problem, source, source_noise, diffusion, fixed)
 
     def streamfunction(self, vorticity: Function | None = None) -> Function:
@@ -92,7 +96,7 @@ class SALTEuler(Equation):
             vorticity: a member, or None for q.
         """
         self._flow.refresh(time_moved=False, look_for_edits=True)
-        return self._flow.stream_function(FunctionUnknown(self.q).unwrap(self.q if vorticity is None else vorticity))
+        return self._flow.as_function(FunctionUnknown(self.q).unwrap(self.q if vorticity is None else vorticity))
 
     def velocity(self, vorticity: Function | None = None) -> Function:
         """stream_velocity(psi), which vector DG1 holds exactly on triangles and parallelograms.
@@ -120,8 +124,8 @@ class SALTEuler(Equation):
         return float(fd.assemble((self.q if vorticity is None else vorticity) ** 2 / 2 * fd.dx))
 
     @cached_property
-    def _flow(self) -> Flow:
-        return flow_alone(self.q.function_space(), self._inversion)
+    def _flow(self) -> StreamFunction:
+        return stream_function_alone(self.q.function_space(), self._inversion)
 
     def _blueprint(self) -> Blueprint:
         return blueprint(self._problem)

@@ -58,7 +58,7 @@ class Balance:
     def _depths(self) -> Array | float:
         """Of each face's shallower cell, over the greatest. Or a small change of flux would halt the shallows."""
         faces, cells = self._faces, self._faces.cells
-        depths = np.tile((cells.capacity / cells.area)[: cells.owned], (cells.corners, 1))
+        depths = np.tile((cells.volume / cells.area)[: cells.owned], (cells.corners, 1))
         depths = np.minimum(*faces.sides(depths)) / faces.largest(depths)
         return depths if faces.largest(1 - depths) > _UNIFORM and cells.has_weight else 1.0
 

@@ -6,7 +6,7 @@ from ..aliases import Array, Expr, Function
 from ..fields.curl import stream_velocity
 from ..mesh.cells import corner_space, discontinuous_family
 from ..unknown import Unknown
-from .flow import Flow
+from .stream_function import StreamFunction
 
 
 def velocity(psi: Function) -> Function:
@@ -18,8 +18,8 @@ def energy_density(psi: Function, screening: float) -> Expr:
     return (fd.inner(fd.grad(psi), fd.grad(psi)) + screening * psi**2) / 2
 
 
-def flow_fields(flow: Flow, unknown: Unknown, dofs: Array) -> dict[str, Function]:
-    psi = flow.stream_function(dofs)
+def flow_fields(flow: StreamFunction, unknown: Unknown, dofs: Array) -> dict[str, Function]:
+    psi = flow.as_function(dofs)
     mesh = psi.function_space().mesh()
     space = fd.FunctionSpace(mesh, discontinuous_family(mesh), 0)
     densities = {"energy": energy_density(psi, flow.screening), "enstrophy": unknown.wrap(dofs) ** 2 / 2}

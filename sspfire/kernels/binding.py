@@ -2,14 +2,14 @@
 
 import ctypes
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cache
 from typing import Self
 
 import numpy as np
 
 from ..aliases import Array, Numbers
-from .build import SOURCES, library
+from .build import library, text_of
 
 _NUMBERS = {"int64_t": ctypes.c_int64, "int32_t": ctypes.c_int32, "double": ctypes.c_double}
 
@@ -24,9 +24,9 @@ class Struct(ctypes.Structure):
 
 
 @cache
-def struct(source: str, name: str) -> type[Struct]:
+def struct(file: str, name: str) -> type[Struct]:
     """A typedef whose members are numbers and pointers."""
-    (body,) = re.findall(rf"typedef struct {{([^}}]*)}} {name};", _code(source))
+    (body,) = re.findall(rf"typedef struct {{([^}}]*)}} {name};", _code(file))
     fields = [
         (re.findall(r"\w+", member)[-1], _type(declaration, member))
         for declaration in body.split(";")[:-1]
@@ -35,18 +35,18 @@ def struct(source: str, name: str) -> type[Struct]:
     return type(name, (Struct,), {"_fields_": fields})
 
 
-def records(name: str, columns: Mapping[str, Numbers], source: str = "stage.h") -> Array:
+def records(name: str, columns: Mapping[str, Numbers], file: str = "work.h") -> Array:
     """An array of a structure, from the values of each member."""
-    made = np.zeros(np.broadcast(*columns.values()).size, dtype=struct(source, name))
+    made = np.zeros(np.broadcast(*columns.values()).size, dtype=struct(file, name))
     for member, values in columns.items():
         made[member] = values
     return made
 
 
-def bind(source: str, width: int, lanes: int, headers: Mapping[str, str] | None = None) -> ctypes.CDLL:
+def bind(file: str, width: int, lanes: int, headers: Mapping[str, str] | None = None) -> ctypes.CDLL:
     """Functions take numbers, addresses of arrays, and ctypes.byref of structures."""
-    compiled = library(source, width, lanes, headers)
-    for name, arguments in re.findall(r"^void (\w+)\(([^)]*)\)", _code(source), re.MULTILINE):
+    compiled = library(file, width, lanes, headers)
+    for name, arguments in re.findall(r"^void (\w+)\(([^)]*)\)", _code(file), re.MULTILINE):
         function = getattr(compiled, name)
         function.argtypes, function.restype = [_type(one, one) for one in arguments.split(",")], None
     return compiled
@@ -57,25 +57,10 @@ def address(array: Array) -> int:
     return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0  # type: ignore[arg-type]
 
 
-def c_terms(terms: Sequence[tuple[float, Array]]) -> object:
-    if not terms:
-        return _NO_TERMS
-    weights = (ctypes.c_double * len(terms))(*(weight for weight, _ in terms))
-    states = (ctypes.c_void_p * len(terms))(*(address(state) for _, state in terms))
-    made = struct("layout.h", "Terms")(
-        count=len(terms), weight=ctypes.addressof(weights), state=ctypes.addressof(states)
-    )
-    vars(made)["kept alive"] = weights, states
-    return ctypes.byref(made)
-
-
 def _type(declaration: str, member: str) -> type:
     return ctypes.c_void_p if "*" in member else _NUMBERS[declaration.split()[0]]
 
 
 @cache
-def _code(source: str) -> str:
-    return re.sub(r"/\*.*?\*/", "", (SOURCES / source).read_text(), flags=re.DOTALL)
-
-
-_NO_TERMS = ctypes.byref(struct("layout.h", "Terms")())
+def _code(file: str) -> str:
+    return re.sub(r"/\*.*?\*/", "", text_of(file), flags=re.DOTALL)

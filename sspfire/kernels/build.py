@@ -14,7 +14,7 @@ from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 
-SOURCES = Path(__file__).parent
+_FILES = {path.name: path for path in sorted(Path(__file__).parents[1].rglob("*.[ch]"))}
 # No -ffast-math and no implicit fused multiply-add: NaN must survive, and every layout must round alike.
 _FLAGS = ("-O2", "-std=gnu11", "-fPIC", "-shared", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math")
 _NATIVE: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
@@ -26,24 +26,28 @@ def vector_width() -> int:
     return 8 if "__AVX512DQ__" in macros else 4 if "__AVX2__" in macros else 2
 
 
-def library(source: str, width: int, lanes: int, headers: Mapping[str, str] | None = None) -> ctypes.CDLL:
-    """`headers` has the text of files that the source includes, by name."""
+def text_of(file: str) -> str:
+    return _FILES[file].read_text()
+
+
+def library(file: str, width: int, lanes: int, headers: Mapping[str, str] | None = None) -> ctypes.CDLL:
+    """`headers` has the text of files that it includes, by name."""
     compiler, macros = _toolchain()
     command = [*compiler, *_FLAGS, f"-DWIDTH={width}", f"-DLANES={lanes}"]
     # The macros name the compiler's version and every instruction set that it will use.
     key = hashlib.sha256(repr((command, macros, _sources_digest(), headers)).encode()).hexdigest()[:32]
-    path = _cache_folder() / f"{Path(source).stem}-{key}.so"
+    path = _cache_folder() / f"{Path(file).stem}-{key}.so"
     try:
-        return _load(path) or _build(command, source, headers or {}, path)
+        return _load(path) or _build(command, file, headers or {}, path)
     except OSError as error:
         cure = "Set SSPFIRE_CACHE to a folder in which you may write and run files."
         warnings.warn(f"Kernels cannot be kept in {path.parent}, so each run compiles them again. {cure}", stacklevel=1)
         with tempfile.TemporaryDirectory() as folder, suppress(OSError):
-            return _build(command, source, headers or {}, Path(folder, path.name))
+            return _build(command, file, headers or {}, Path(folder, path.name))
         raise OSError(f"Kernels cannot be kept in {path.parent} ({error}). {cure}") from None
 
 
-def _build(command: list[str], source: str, headers: Mapping[str, str], path: Path) -> ctypes.CDLL:
+def _build(command: list[str], file: str, headers: Mapping[str, str], path: Path) -> ctypes.CDLL:
     path.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         with suppress(OSError):  # the lock only saves work, and some network file systems have none
@@ -53,15 +57,16 @@ def _build(command: list[str], source: str, headers: Mapping[str, str], path: Pa
         work = stack.enter_context(tempfile.TemporaryDirectory(dir=path.parent))
         for name, text in headers.items():
             Path(work, name).write_text(text)
-        arguments = ["-I", work, "-I", str(SOURCES), str(SOURCES / source), "-o", f"{work}/kernel.so", "-lm"]
+        folders = [f"-I{folder}" for folder in dict.fromkeys(path.parent for path in _FILES.values())]
+        arguments = ["-I", work, *folders, str(_FILES[file]), "-o", f"{work}/kernel.so", "-lm"]
         result = subprocess.run(command + arguments, capture_output=True, text=True)
         if result.returncode:
             raise RuntimeError(
-                f"The C compiler {command[0]} failed on {source}. Set CC to a recent gcc or clang, "
+                f"The C compiler {command[0]} failed on {file}. Set CC to a recent gcc or clang, "
                 f"or pass compiled=False.\n{result.stderr[-2000:]}"
             )
-        with open(f"{work}/kernel.so", "r+b") as file:
-            file.write(hashlib.sha256(file.read()).digest())
+        with open(f"{work}/kernel.so", "r+b") as built:
+            built.write(hashlib.sha256(built.read()).digest())
         os.replace(f"{work}/kernel.so", path)
     return ctypes.CDLL(str(path))
 
@@ -82,7 +87,7 @@ def _cache_folder() -> Path:
 
 @cache
 def _sources_digest() -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(SOURCES.glob("*.[ch]")))).hexdigest()
+    return hashlib.sha256(b"".join(path.read_bytes() for path in _FILES.values())).hexdigest()
 
 
 def _toolchain() -> tuple[list[str], str]:

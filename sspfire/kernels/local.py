@@ -5,67 +5,72 @@ import ctypes
 import numpy as np
 
 from ..aliases import Array
+from ..methods.method import recipe_of
+from ..methods.runge_kutta import SSP22
 from ..parallel import gather
 from ..scheme.levels import Reach, greatest_of, reach
-from ..scheme.storage import aligned_zeros
 from .binding import struct
-from .stage import Kernel, Tiling
+from .program import CompiledProgram
+from .stage import Kernel
 from .step_data import StepData
+from .tables.mesh import PackedMesh
 from .tables.tiles import TileTables
 
-_START, _SUM, _STATES = 0, 3, 6  # as in local.c
+LOCAL_METHOD = recipe_of(SSP22())
+_START, _HALFWAY, _END, _SUM, _LIMITED, _LIMITED_HALFWAY = _STATES = range(6)  # as in local.c
 _NEVER = 2.0  # as the length of a substep, for padding
 
 
 class LocalKernel:
+    """Takes a step in multirate substeps, each cell's as short as it needs."""
+
     def __init__(self, kernel: Kernel) -> None:
-        self._kernel, algebra, cells = kernel, kernel.algebra, kernel.stencil.cells
-        self._tiling = tiling = Tiling(algebra, kernel.stencil, kernel.physics, kernel.face_order, 2**30)
-        assert isinstance(tiling.tables, TileTables)
-        self._tables = tiling.tables
-        scratch = aligned_zeros(2, *tiling.scratch_shape)
-        tiling.mesh.set(scratch=scratch)
-        self._c = kernel.compile("local.c", tiling.defines)
-        self._states = algebra.storage.allocate(_STATES * algebra.storage.lanes)
-        self._lengths = np.full((2, -(-cells.owned // algebra.pack) * algebra.pack, algebra.storage.lanes), _NEVER)
+        self._scheme = scheme = kernel.scheme
+        self._pack = pack = kernel.algebra.pack
+        self._mesh = PackedMesh(scheme, kernel.algebra.width, kernel.face_order, 2**30, stages=2)
+        assert isinstance(self._mesh.tables, TileTables)
+        self._tables = self._mesh.tables
+        self._c = kernel.compile("local.c", self._mesh.defines | {"IS_LOCAL": True})
+        self._states = states = scheme.storage.allocate(len(_STATES) * scheme.storage.lanes)
+        self._program = CompiledProgram(LOCAL_METHOD.program)
+        self._program.use(states[:_SUM], [states[_LIMITED if scheme.storage.degree else _START]])
+        self._lengths = np.full((2, -(-scheme.cells.owned // pack) * pack, scheme.storage.lanes), _NEVER)
         self._listed = np.zeros((2, 5, max(len(self._tables.slot), self._tables.around.shape[1])), dtype=np.int32)
-        self._exchange = ctypes.CFUNCTYPE(None, ctypes.c_int64)(
-            lambda k: algebra.storage.exchange(self._states[k : k + 1])
-        )
+        self._exchange = ctypes.CFUNCTYPE(None, ctypes.c_int64)(lambda k: scheme.storage.exchange(states[k : k + 1]))
         self._plan = struct("local.c", "Plan")().set(
             row=self._listed.shape[2],
-            scratch_size=scratch[0].size,
-            owned=cells.owned,
+            scratch_size=self._mesh.scratch[0].size,
+            owned=scheme.cells.owned,
             listed=self._listed,
             own=self._lengths[0],
             visit=self._lengths[1],
-            states=self._states,
+            states=states,
             exchange=ctypes.cast(self._exchange, ctypes.c_void_p).value or 0,
         )
 
-    def step(self, data: StepData, out: Array, source: Array, levels: Array, dt: float, is_given: Array) -> None:
-        """`levels` is [owned cell, member], and `is_given` says which ghosts keep their values."""
-        stencil, storage, limiter = self._kernel.stencil, self._kernel.algebra.storage, self._kernel.physics.limiter
-        cells, lanes, members = stencil.cells, storage.lanes, levels.shape[1]
-        self._tiling.update_rows()
-        ghosts = np.array([np.arange(cells.count, stencil.slots), stencil.ghost_cell], dtype=np.int32)
-        self._plan.set(ghost=np.ascontiguousarray(ghosts[:, ~is_given]), ghosts=int((~is_given).sum()))
+    def step(self, data: StepData, out: Array, state: Array, levels: Array, dt: float) -> None:
+        """`levels` is [owned cell, member]. The state's halo must be filled."""
+        scheme = self._scheme
+        lanes = scheme.storage.lanes
+        self._mesh.update()
         # Further columns hold each block's finest, since its lanes are visited together.
-        levels = np.pad(levels, ((0, 0), (0, -members % lanes)))
+        levels = np.pad(levels, ((0, 0), (0, -levels.shape[1] % lanes)))
         finest = np.maximum.reduce([levels[:, lane::lanes] for lane in range(lanes)])
-        first = reach(stencil, limiter, self._tables.uses_corners, np.hstack([levels, finest]))
-        second = reach(stencil, limiter, self._tables.uses_corners, first.inner)
+        first = reach(scheme.stencil, scheme.limiter, self._tables.uses_corners, np.hstack([levels, finest]))
+        second = reach(scheme.stencil, scheme.limiter, self._tables.uses_corners, first.inner)
         lengths = np.ldexp(1.0, -np.arange(64))
-        for block in range(len(source)):
+        structs = ctypes.byref(self._mesh.struct), data.reference, self._program.reference, ctypes.byref(self._plan)
+        for block in range(len(state)):
             for row, found in zip(self._lengths, (levels, second.inner), strict=True):
-                row[: cells.owned] = lengths[found[:, block * lanes : (block + 1) * lanes]]
+                row[: scheme.cells.owned] = lengths[found[:, block * lanes : (block + 1) * lanes]]
             self._list([Reach(*(each[:, levels.shape[1] + block] for each in stage)) for stage in (first, second)])
-            self._states[:], self._states[_SUM] = source[block], 0
-            self._c.local_step(ctypes.byref(self._tiling.mesh), data.reference, ctypes.byref(self._plan), block, dt)
+            self._states[:] = state[block]
+            self._states[_SUM] = 0
+            self._c.local_step(*structs, block, dt)
             out[block] = self._states[_START]
 
     def _list(self, stages: list[Reach]) -> None:
-        tables, pack, cells = self._tables, self._kernel.algebra.pack, self._kernel.stencil.cells
+        tables, pack, cells = self._tables, self._pack, self._scheme.cells
         tile, last = tables.arrays["tile"][0], stages[-1]
         in_halo = last.sloped[cells.owned : cells.count].max(initial=0 if cells.comm.size > 1 else -1)
         shared = int(gather(cells.comm, in_halo).max())

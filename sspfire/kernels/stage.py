@@ -2,6 +2,7 @@
 
 from ctypes import CDLL
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -11,28 +12,25 @@ from ..fields.terms.separated_flux import FaceTerm, SeparatedFlux
 from ..fields.terms.source import SeparatedSource
 from ..methods.program import Program
 from ..parallel import together
-from ..scheme.diffusion import Diffusion
-from ..scheme.limiters.limiter import Limiter
-from ..scheme.riemann import BISECTIONS, SAMPLES
-from ..scheme.stencil import Stencil
+from ..scheme.discretisation import Discretisation
+from ..scheme.laws import BISECTIONS, SAMPLES
 from ..scheme.storage import aligned_zeros
 from .algebra import Algebra
-from .binding import bind, struct
+from .binding import bind
 from .printer import ShapePrinter, header
 from .program import CompiledProgram
 from .tables.common import FaceOrder
-from .tables.rows import RowTables
-from .tables.terms import PackedRows, diffusion_parts, source_parts
-from .tables.tiles import TileTables, listed_order
+from .tables.mesh import PackedMesh
+from .tables.tiles import listed_order
 
 
 @dataclass
 class _Field:
-    """Face fluxes that multiply one phi: a single term's, or for each member a sum over modes or its own flow."""
+    """Face fluxes that multiply one phi: a single term's, or for each member a sum over modes or its own drift."""
 
     shape: int
     is_noise: bool
-    terms: list[FaceTerm]
+    terms: list[FaceTerm | SimpleNamespace]
     packed: Array  # [face / width, term, face % width]
     seen: list[Array | None]
 
@@ -49,92 +47,52 @@ class _Field:
         return bool(stale)
 
 
-@dataclass(frozen=True)
-class Physics:
-    flux: SeparatedFlux
-    source: SeparatedSource | None
-    diffusion: Diffusion | None
-    limiter: Limiter
-    riemann: str
-    has_flow: bool  # the first field is then each member's own drift, to be written before a stage
-    ignores_divergence: bool
-
-
-class Tiling:
-    """The mesh as a kernel sees it."""
-
-    def __init__(
-        self, algebra: Algebra, stencil: Stencil, physics: Physics, faces: FaceOrder | None, tile_size: int
-    ) -> None:
-        """Without `faces` it is a grid's rows, which order those themselves."""
-        self._physics, storage, pack, cells, limiter = (
-            physics,
-            algebra.storage,
-            algebra.pack,
-            stencil.cells,
-            physics.limiter,
-        )
-        corrects = bool(physics.diffusion and physics.diffusion.is_corrected)
-        has_shares = storage.degree and (physics.source or physics.ignores_divergence)
-        geometry = {"MASS_SHARES": cells.mass_shares} if has_shares else {}
-        self.tables = tables = (
-            TileTables(faces, stencil, storage, limiter, pack, corrects, geometry, tile_size)
-            if faces
-            else RowTables(physics.flux.faces, stencil, storage, limiter, pack, geometry)
-        )
-        self._source_rows = PackedRows(source_parts(physics.source), tables.owned, pack)
-        self._diffusion_rows = PackedRows(list(diffusion_parts(physics.diffusion).values()), tables.slot, pack)
-        starts = self._diffusion_rows.starts
-        self.defines = {"DIFFUSION": starts[-1], **dict(zip(diffusion_parts(physics.diffusion), starts, strict=False))}
-        self.defines |= tables.defines
-        self.scratch_shape = tables.scratch_arrays, tables.scratch_packs, algebra.width
-        self.mesh = struct("stage.h", "Mesh")().set(
-            slot_packs=storage.slots // pack,
-            face_packs=len(tables.faces.face) // pack,
-            source=self._source_rows.array,
-            diffusion=self._diffusion_rows.array,
-            **tables.arrays,
-        )
-
-    def update_rows(self) -> None:
-        self._source_rows.update(source_parts(self._physics.source))
-        self._diffusion_rows.update(list(diffusion_parts(self._physics.diffusion).values()))
-
-
 class Kernel:
-    def __init__(self, algebra: Algebra, stencil: Stencil, physics: Physics, streams: bool) -> None:
-        self.algebra, self.stencil, self.physics, flux = algebra, stencil, physics, physics.flux
-        listed = None if streams else listed_order(flux.faces, algebra.width)
-        self.tiling = Tiling(algebra, stencil, physics, listed, stencil.cells.tile_size)
-        self.face_order = self.tiling.tables.faces
+    """uniform.c, compiled for one discretisation and one method, with the tables that it reads."""
+
+    def __init__(self, algebra: Algebra, scheme: Discretisation, program: Program, by_rows: bool) -> None:
+        assert isinstance(scheme.flux, SeparatedFlux) and isinstance(scheme.source, SeparatedSource | None)
+        self.algebra = algebra
+        self.scheme = scheme
+        self.flux = scheme.flux.separation
+        self.source = scheme.source
+        self.program = CompiledProgram(program)
+        listed = None if by_rows else listed_order(scheme.faces, algebra.width)
+        self.mesh = PackedMesh(scheme, algebra.width, listed, scheme.cells.tile_size)
+        self.face_order = self.mesh.tables.faces
         self.faces = len(self.face_order.face)
-        self.fields = self._make_fields(flux.terms, physics.has_flow)
-        self.work = self.faces * (sum(not field.is_shared for field in self.fields) + 3 * physics.has_flow)
+        self.fields = self._make_fields(scheme.flux.terms)
+        self.work = self.faces * (sum(not field.is_shared for field in self.fields) + 3 * scheme.has_own_drift)
         # Joining the fields beforehand pays only where one call runs all of a step's stages.
-        is_one_call = stencil.cells.comm.size == 1 and not (physics.has_flow or flux.has_time)
-        joins = streams and is_one_call and len(self.fields) > len(flux.separation.shapes)
-        joined = aligned_zeros(len(flux.separation.shapes) * self.faces * joins)
-        self.tiling.mesh.set(scratch=aligned_zeros(*self.tiling.scratch_shape), joined=joined)
-        self._program: CompiledProgram | None = None
+        is_one_call = scheme.cells.comm.size == 1 and not (scheme.has_own_drift or scheme.flux.has_time)
+        shapes = len(self.flux.shapes) + len(scheme.face_data)
+        joins = by_rows and is_one_call and len(self.fields) > shapes
+        self.mesh.struct.set(joined=aligned_zeros(shapes * self.faces * joins))
         self.printer = ShapePrinter()
-        self._code = self.printer.function("phi", flux.separation)
-        self._code += self.printer.function("source_phi", physics.source.separation if physics.source else None)
-        self.c = self.compile("uniform.c", self.tiling.defines | {"JOINS_FIELDS": joins})
+        self._code = self.printer.function("phi", self.flux)
+        self._code += self.printer.function("source_phi", self.source.separation if self.source else None)
+        self.c = self.compile("uniform.c", self.mesh.defines | {"JOINS_FIELDS": joins})
 
-    def program(self, program: Program) -> CompiledProgram:
-        if not self._program or self._program.program is not program:
-            self._program = CompiledProgram(program, self.stencil)
-        return self._program
+    def compile(self, file: str, defines: dict[str, float], **arrays: Array) -> CDLL:
+        parts = {
+            "law.h": self.scheme.law,
+            "numerical_flux.h": self.scheme.numerical_flux,
+            "limiter.h": self.scheme.limiter,
+        }
+        headers = {name: "#pragma once\n" + part.c_code for name, part in parts.items()}
+        headers["equation.h"] = self._header(defines, arrays)
+        with together(self.scheme.cells.comm):
+            return bind(file, self.algebra.width, self.scheme.storage.lanes, headers)
 
-    def compile(self, source: str, defines: dict[str, float], **arrays: Array) -> CDLL:
-        headers = {"equation.h": self._header(defines, arrays), "limiter.h": self.physics.limiter.c_code}
-        with together(self.stencil.cells.comm):
-            return bind(source, self.algebra.width, self.algebra.storage.lanes, headers)
-
-    def _make_fields(self, terms: list[FaceTerm], has_flow: bool) -> list[_Field]:
-        groups: dict[tuple[int, bool], list[FaceTerm]] = {(0, False): []} if has_flow or not terms else {}
+    def _make_fields(self, terms: list[FaceTerm]) -> list[_Field]:
+        """The first holds the members' own drifts, if they have any."""
+        groups: dict[tuple[int, bool], list[FaceTerm | SimpleNamespace]] = {}
+        if self.scheme.has_own_drift or not terms:
+            groups[0, False] = []
         for term in terms:
             groups.setdefault((term.shape, term.mode > 0), []).append(term)
+        for shape, values in enumerate(self.scheme.face_data, len(self.flux.shapes)):
+            groups[shape, False] = [SimpleNamespace(mode=0, values=values)]
         width = self.algebra.width
         return [
             _Field(*key, group, aligned_zeros(self.faces // width, len(group), width), [None] * len(group))
@@ -142,36 +100,40 @@ class Kernel:
         ]
 
     def _header(self, more_defines: dict[str, float], arrays: dict[str, Array]) -> str:
-        physics, storage, source = self.physics, self.algebra.storage, self.physics.source
-        separation, cells, source_terms = physics.flux.separation, storage.cells, source.terms if source else []
+        scheme = self.scheme
+        source_terms = self.source.terms if self.source else []
         defines = {
-            "FACES": cells.corners,
-            "ENDS": cells.dimension,
-            "COMPONENTS": storage.components,
+            "FACES": scheme.cells.corners,
+            "ENDS": scheme.cells.dimension,
+            "VARIABLES": scheme.storage.variables,
+            "COMPONENTS": scheme.storage.components,
             "FIELDS": len(self.fields),
-            "SHAPES": len(separation.shapes),
+            "SHAPES": len(self.flux.shapes),
+            "FACE_DATA": len(scheme.face_data),
             "PARAMETERS": len(self.printer.parameters),
-            "IS_PLAIN": separation.is_plain,
-            "IS_LINEAR": separation.degree <= 1,
-            "IS_POLYNOMIAL": separation.degree < np.inf,
-            "IS_QUADRATIC": separation.degree <= 2,
-            "IS_GODUNOV": physics.riemann == "godunov" and separation.degree > 1,
-            "IGNORES_DIVERGENCE": physics.ignores_divergence,
+            "IS_PLAIN": self.flux.is_plain,
+            "IS_LINEAR": self.flux.degree <= 1,
+            "IS_POLYNOMIAL": self.flux.degree < np.inf,
+            "IS_QUADRATIC": self.flux.degree <= 2,
+            "IS_UPWIND": scheme.numerical_flux.is_upwind,
+            "IGNORES_DIVERGENCE": scheme.ignores_divergence,
+            "CHANGES_VOLUME": scheme.changes_volume,
             "SOURCE_TERMS": len(source_terms),
-            "SOURCE_IS_POLYNOMIAL": not source or source.separation.degree < np.inf,
-            "SOURCE_IS_QUADRATIC": not source or source.is_quadratic,
+            "SOURCE_IS_POLYNOMIAL": not self.source or self.source.separation.degree < np.inf,
+            "SOURCE_IS_QUADRATIC": not self.source or self.source.is_quadratic,
             "JOINS_FIELDS": False,
-            "LIMITS_STAGES": physics.limiter.acts_on_stages,
+            "IS_LOCAL": False,
+            "LIMITS_STAGES": scheme.limiter.acts_on_stages,
             "SAMPLES": SAMPLES,
             "BISECTIONS": BISECTIONS,
             "STAGE_ROUNDING": float(STAGE_ROUNDING),
             **more_defines,
         }
-        traits = "shape", "is_noise", "is_shared"
-        arrays |= {f"field_{name}": np.array([getattr(field, name) for field in self.fields]) for name in traits}
+        for name in ("shape", "is_noise", "is_shared"):
+            arrays[f"field_{name}"] = np.array([getattr(field, name) for field in self.fields])
         # C has no empty arrays.
         arrays["source_shape"] = np.array([each.term.shape for each in source_terms] or [0])
         arrays["source_is_noise"] = np.array([each.term.mode > 0 for each in source_terms] or [False])
-        if storage.degree:
-            arrays |= {name: getattr(cells.reference, name) for name in ("basis", "face_basis", "transport")}
+        if scheme.storage.degree:
+            arrays |= {name: getattr(scheme.cells.reference, name) for name in ("basis", "face_basis", "transport")}
         return header(defines, arrays, self._code)

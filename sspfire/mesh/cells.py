@@ -93,7 +93,7 @@ class Cells:
     """
 
     has_weight = False  # of the user's
-    mass_matrix: Array | None = None  # DG1's, over the capacity, if there is a weight
+    mass_matrix: Array | None = None  # DG1's, over the volume, if there is a weight
 
     def __init__(self, mesh: Mesh, tiles: Tiles = ONE_TILE, places: Array | None = None) -> None:
         """`places` is [axis, Firedrake's cell], to cut the tiles by in place of the centres."""
@@ -148,9 +148,9 @@ class Cells:
     def weigh(self, moments: Array) -> None:
         """Count mass with a weight h, from the integrals of h at [cell], or of h phi_v phi_w at [v, w, cell]."""
         moments = self.halo.extend(moments)
-        self.capacity = moments if moments.ndim == 1 else moments.sum(axis=1).sum(axis=0)
+        self.volume = moments if moments.ndim == 1 else moments.sum(axis=1).sum(axis=0)
         if moments.ndim > 1:
-            self.mass_shares, self.mass_matrix = moments.sum(axis=1) / self.capacity, moments / self.capacity
+            self.mass_shares, self.mass_matrix = moments.sum(axis=1) / self.volume, moments / self.volume
 
     def place(self, cell: int, face: int | None = None) -> str:
         corners = slice(None) if face is None else self.reference.ends[:, face]
@@ -198,7 +198,7 @@ class Cells:
         basis, weight = self.reference.basis, self.reference.weight
         self.area = size * (weight * self.corners)
         self.shares = (1 + mix(basis.T @ basis, self.jacobian / size - 1)) / self.corners
-        self.capacity, self.mass_shares = self.area, self.shares  # the same two for mass, which a weight changes
+        self.volume, self.mass_shares = self.area, self.shares  # the same two for mass, which a weight changes
 
     def _connect(self) -> None:
         """`neighbour` is [face, cell], or -1 at a boundary, and `opposite` is the neighbour's number for that face."""

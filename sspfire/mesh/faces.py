@@ -21,9 +21,9 @@ class Faces:
         local, neighbour, opposite = np.arange(cells.corners)[:, None], cells.neighbour, cells.opposite
         # The geometry alone picks the inner side, so it is the same on any ranks, and congruent cells pick alike.
         ends = cells.points[:, cells.reference.ends]
-        rise = heights(ends[:, -1] - ends[:, 0])
-        across = rise[opposite, neighbour]
-        is_first = np.where(rise == across, cells.numbers < cells.numbers[neighbour], rise > across)
+        slant = heights(ends[:, -1] - ends[:, 0])
+        across = slant[opposite, neighbour]
+        is_first = np.where(slant == across, cells.numbers < cells.numbers[neighbour], slant > across)
         leads = (local > opposite) | ((local == opposite) & is_first)
         touches = (np.arange(cells.count) < cells.owned) | ((neighbour >= 0) & (neighbour < cells.owned))
         self.inner = np.flatnonzero(leads & touches)
@@ -38,8 +38,8 @@ class Faces:
         self.walls = self.boundary[:0]  # where the user has said that nothing flows through
 
     def outward(self, values: Array) -> Array:
-        """A flux through each face, as [face of cell, owned cell]."""
-        return self.sign * values[self.of_cell]
+        """A flux [..., face], as [..., face of cell, owned cell]."""
+        return self.sign * values.take(self.of_cell, axis=-1)
 
     def divergence(self, values: Array) -> Array:
         return self.outward(values).sum(axis=0)
@@ -84,6 +84,12 @@ class Faces:
     def cell_and_face(self, faces: Index) -> tuple[Index, Index]:
         local, cell = np.divmod(self.inner[faces], max(self.cells.count, 1))
         return cell, local
+
+    @cached_property
+    def normals(self) -> Array:
+        """[axis, face], as long as the face. On a surface it lies in the plane of the inner cell."""
+        edges = np.roll(self.cells.flat, -1, axis=1) - self.cells.flat
+        return self._across(-np.sign(edges) if self.cells.dimension == 1 else np.array([edges[1], -edges[0]]))[0]
 
     @cached_property
     def has_seams(self) -> bool:

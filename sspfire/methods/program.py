@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from .monotonicity import shu_osher
 _NEGLIGIBLE = 1e-14
 
 # What a stage value is made from: (stage, None) is that stage's value, and (stage, part) its EM stage in that part.
-Source = tuple[int, int | None]
+Ingredient = tuple[int, int | None]
 
 
 @dataclass(frozen=True)
@@ -24,18 +26,28 @@ class Euler:
     time: float
 
 
+class Term(NamedTuple):
+    """A stage value in an average."""
+
+    weight: float
+    register: int
+    elapsed: float = 0.0  # the share of the step's drift behind it, which gives its volumes
+
+
 @dataclass(frozen=True)
 class Instruction:
-    """target = x + sum of weight * (register - x) over `terms`, where x is `source` after `euler`.
+    """target = x + sum of weight * (register - x) over `terms`, where x is `input` after `euler`.
 
     In that form the weights sum to one exactly, so rounding moves neither a constant nor the mass.
     """
 
+    number: int
     target: int
-    source: int
+    input: int
     euler: Euler | None
-    terms: tuple[tuple[float, int], ...]
+    terms: tuple[Term, ...]
     completes: float | None  # the time of the stage value that this completes, if it does
+    elapsed: tuple[float, float, float] = 0, 0, 0  # as for a term: of the input, of x, and of the target
 
 
 @dataclass(frozen=True)
@@ -49,14 +61,20 @@ class Program:
     def result(self) -> int:
         return self.instructions[-1].target
 
+    @cached_property
+    def sizes(self) -> list[tuple[float, float]]:
+        """The distinct shares of dt and of dS that its EM stages take."""
+        return sorted({(each.euler.drift, each.euler.noise) for each in self.instructions if each.euler}, reverse=True)
+
     def influences(self) -> list[float]:
         """The share of what each instruction's stage adds that ends up in the new q."""
         share, found = {self.result: 1.0}, []
         for instruction in reversed(self.instructions):
             whole = share.pop(instruction.target, 0.0)
-            found.append(whole * (1 - sum(weight for weight, _ in instruction.terms)))
-            for weight, register in [(found[-1], instruction.source), *((whole * w, r) for w, r in instruction.terms)]:
-                share[register] = share.get(register, 0.0) + weight
+            found.append(whole * (1 - sum(term.weight for term in instruction.terms)))
+            share[instruction.input] = share.get(instruction.input, 0.0) + found[-1]
+            for weight, register, _ in instruction.terms:
+                share[register] = share.get(register, 0.0) + whole * weight
         return found[::-1]
 
 
@@ -67,51 +85,55 @@ def compile_program(parts: Sequence[Array], radii: Sequence[float]) -> Program:
     sizes = [1 / radius if convex else 1.0 for radius in radii]
     shares = [(sizes[0], sizes[0])] if len(parts) == 1 else [(sizes[0], 0.0), (0.0, sizes[1])]
     times = parts[0].sum(axis=1).tolist()
-    uses = Counter(source for recipe in recipes for source in recipe)
-    names: dict[Source, int] = {(0, None): 0}
+    uses = Counter(ingredient for recipe in recipes for ingredient in recipe)
+    names: dict[Ingredient, int] = {(0, None): 0}
     code: list[Instruction] = []
 
-    def emit(source: Source, terms: dict[Source, float], completes: float | None) -> int:
-        stage, part = source
-        euler = None if part is None or source in names else Euler(*shares[part], times[stage])
-        weighted = tuple((weight, names[other]) for other, weight in terms.items())
-        code.append(Instruction(len(code) + 1, names[(stage, None) if euler else source], euler, weighted, completes))
+    def emit(ingredient: Ingredient, terms: dict[Ingredient, float], completes: float | None) -> int:
+        stage, part = ingredient
+        euler = None if part is None or ingredient in names else Euler(*shares[part], times[stage])
+        weighted = tuple(Term(weight, names[other]) for other, weight in terms.items())
+        start = names[(stage, None) if euler else ingredient]
+        code.append(Instruction(len(code), len(code) + 1, start, euler, weighted, completes))
         return len(code)
 
     for stage, recipe in enumerate(recipes[1:], 1):
-        base = max(recipe, key=lambda source: (source not in names and uses[source] == 1, source[0]))
-        terms = {source: weight for source, weight in recipe.items() if source != base}
+        base = max(recipe, key=lambda ingredient: (ingredient not in names and uses[ingredient] == 1, ingredient[0]))
+        terms = {ingredient: weight for ingredient, weight in recipe.items() if ingredient != base}
         if not terms and base[1] is None:
             names[stage, None] = names[base]
             continue
-        for source in recipe:
-            if source not in names and (source != base or uses[source] > 1):
-                names[source] = emit(source, {}, None)
+        for ingredient in recipe:
+            if ingredient not in names and (ingredient != base or uses[ingredient] > 1):
+                names[ingredient] = emit(ingredient, {}, None)
         names[stage, None] = emit(base, terms, times[stage])
     return _share_registers(code)
 
 
-def _butcher_recipes(parts: Sequence[Array]) -> list[dict[Source, float]]:
+def _butcher_recipes(parts: Sequence[Array]) -> list[dict[Ingredient, float]]:
     """k_i = q + sum of a_ij (EM(k_j) - k_j), so no stage ever runs backwards."""
     recipes = []
     for stage in range(len(parts[0])):
-        recipe: dict[Source, float] = {(0, None): 1.0}
+        recipe: dict[Ingredient, float] = {(0, None): 1.0}
         for part, matrix in enumerate(parts):
             for other in np.flatnonzero(matrix[stage]).tolist():
                 recipe[other, part] = float(matrix[stage, other])
                 recipe[other, None] = recipe.get((other, None), 0.0) - recipe[other, part]
-        recipes.append({source: weight for source, weight in recipe.items() if weight})
+        recipes.append({ingredient: weight for ingredient, weight in recipe.items() if weight})
     return recipes
 
 
-def _shu_osher_recipes(parts: Sequence[Array], radii: Sequence[float]) -> list[dict[Source, float]]:
+def _shu_osher_recipes(parts: Sequence[Array], radii: Sequence[float]) -> list[dict[Ingredient, float]]:
     """The canonical form is dense for composed methods, so reuse an earlier stage value wherever that saves terms."""
     rows = shu_osher(parts, radii)
     rows[rows < _NEGLIGIBLE] = 0
-    columns: list[Source] = [(0, None), *((stage, part) for part in range(len(parts)) for stage in range(len(rows)))]
+    columns: list[Ingredient] = [
+        (0, None),
+        *((stage, part) for part in range(len(parts)) for stage in range(len(rows))),
+    ]
     recipes = []
     for stage, row in enumerate(rows):
-        recipe: dict[Source, float] = {}
+        recipe: dict[Ingredient, float] = {}
         for earlier in range(stage - 1, 0, -1):
             large = rows[earlier] > rows[earlier].max() / 8  # the small weights have few right digits
             weight = float((row[large] / rows[earlier, large]).min())
@@ -124,17 +146,18 @@ def _shu_osher_recipes(parts: Sequence[Array], radii: Sequence[float]) -> list[d
 
 
 def _share_registers(code: list[Instruction]) -> Program:
-    last_read = {}
-    for position, instruction in enumerate(code):
-        for name in (instruction.source, *(name for _, name in instruction.terms)):
-            last_read[name] = position
+    last_read = {name: each.number for each in code for name in (each.input, *(term.register for term in each.terms))}
     registers = {0: 0}
+    elapsed = {0: 0.0}
     shared = []
-    for position, instruction in enumerate(code):
-        # A stage reads its source's neighbours, so it may overwrite a term but never its source.
-        live = {register for name, register in registers.items() if last_read.get(name, 0) > position}
-        live |= {0, registers[instruction.source]}
-        target = registers[instruction.target] = min(set(range(len(live) + 1)) - live)
-        terms = tuple((weight, registers[name]) for weight, name in instruction.terms)
-        shared.append(replace(instruction, target=target, source=registers[instruction.source], terms=terms))
+    for each in code:
+        # A stage reads its input's neighbours, so it may overwrite a term but never its input.
+        live = {register for name, register in registers.items() if last_read.get(name, 0) > each.number}
+        live |= {0, registers[each.input]}
+        target = registers[each.target] = min(set(range(len(live) + 1)) - live)
+        terms = tuple(Term(weight, registers[name], elapsed[name]) for weight, name, _ in each.terms)
+        after = elapsed[each.input] + (each.euler.drift if each.euler else 0)
+        elapsed[each.target] = after + sum(term.weight * (term.elapsed - after) for term in terms)
+        shares = elapsed[each.input], after, elapsed[each.target]
+        shared.append(replace(each, target=target, input=registers[each.input], terms=terms, elapsed=shares))
     return Program(tuple(shared), max(registers.values()) + 1)

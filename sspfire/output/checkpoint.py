@@ -1,15 +1,15 @@
 """The output that saves a run."""
 
 import os
-from pathlib import Path
 
-from ..checks import whole_number
 from ..stepping.checkpoint.file import check_writable, save
-from ..stepping.outputs import Hooks, Output
-from ..stepping.stepper import StochasticStepper, view_of
+from ..stepping.monitors import Hooks
+from ..stepping.run import Run
+from ..stepping.stepper import StochasticStepper, run_of
+from .schedule import Scheduled
 
 
-class Checkpoint(Output[StochasticStepper]):
+class Checkpoint(Scheduled):
     """Keeps the latest state in one file, for `stepper.restore`.
 
     Args:
@@ -18,22 +18,15 @@ class Checkpoint(Output[StochasticStepper]):
     """
 
     def __init__(self, path: str | os.PathLike[str], every: int = 1) -> None:
-        self._path, self._every = Path(path).absolute(), whole_number("every", every)
-        self._saved_step: int | None = None
+        super().__init__(path, every)
 
-    def __call__(self, stepper: StochasticStepper) -> None:
-        if stepper.step % self._every == 0:
-            self._save(stepper)
-
-    def _hooks(self) -> Hooks[StochasticStepper]:
+    def _hooks(self) -> Hooks:
         # Last, so that other outputs are complete up to the saved step.
-        return Hooks(self._start, self, finish=self._save, interrupt=self._save, goes_last=True)
+        return super()._hooks()._replace(interrupt=self._write_once, goes_last=True)
 
     def _start(self, stepper: StochasticStepper) -> None:
-        self._saved_step = None
-        check_writable(view_of(stepper), self._path)
+        super()._start(stepper)
+        check_writable(run_of(stepper), self._path)
 
-    def _save(self, stepper: StochasticStepper) -> None:
-        if self._saved_step != stepper.step:
-            save(view_of(stepper), self._path)
-            self._saved_step = stepper.step
+    def _write(self, run: Run) -> None:
+        save(run, self._path)

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..aliases import Array, Numbers
 from ..files import write_csv
-from ..stepping.outputs import Output
-from ..stepping.stepper import StochasticStepper, view_of
+from ..stepping.monitors import Output
+from ..stepping.stepper import StochasticStepper, run_of
 
 _COLUMNS = ("step", "t", "minimum", "maximum", "mass_drift", "retries")
 
 
-class History(Output[StochasticStepper]):
+class History(Output):
     """Records the ensemble's range at every step.
 
     A column is an array, read as `history.minimum` or `history["minimum"]`. Its first axis is the step, and any others
@@ -36,15 +36,18 @@ class History(Output[StochasticStepper]):
         self._writes = True
 
     def __call__(self, stepper: StochasticStepper) -> None:
-        view = view_of(stepper)
-        row = [[value] for value in (stepper.step, stepper.t, *view.present, view.tally.retries)]
-        row += [self._flattened(name, quantity(stepper)) for name, quantity in self._quantities.items()]
+        run = run_of(stepper)
+        present = np.transpose(run.present).squeeze()  # with an axis of variables, if there are several
+        known = {"step": stepper.step, "t": stepper.t, "retries": run.tally.counts.retries}
+        known |= dict(zip(run.present[0]._fields, present, strict=True))
+        known |= {name: quantity(stepper) for name, quantity in self._quantities.items()}
+        row = [self._flattened(name, known[name]) for name in self._columns]
         # A second run starts on a recorded step, and a restored one earlier.
         kept = bisect_left(self._columns["step"], stepper.step)
         for column, values in zip(self._columns.values(), row, strict=True):
             del column[kept * len(values) :]
             column.extend(values)
-        self._writes = view.team.speaks
+        self._writes = run.team.speaks
 
     def __getitem__(self, name: str) -> Array:
         values = np.array(self._columns[name], dtype=int if name in ("step", "retries") else float)

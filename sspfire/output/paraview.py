@@ -12,23 +12,22 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Function
-from ..checks import whole_number
 from ..files import replace_file, unfinished
 from ..mesh import internals
 from ..mesh.elements import has_point_nodes, highest_degree, lagrange_space, scalar_element
-from ..mesh.functions import FunctionUnknown
 from ..parallel import together
-from ..stepping.outputs import Hooks, Output
-from ..stepping.stepper import StochasticStepper, view_of
-from ..stepping.view import View
+from ..stepping.run import Run
+from ..stepping.stepper import StochasticStepper, run_of
+from .fields import FieldList
+from .schedule import Scheduled
 
 _HEADER = '<?xml version="1.0" ?>\n<VTKFile type="Collection" version="0.1" byte_order="LittleEndian">\n<Collection>\n'
 _FOOTER = "</Collection>\n</VTKFile>\n"
 _ENTRY = re.compile(r'^<DataSet timestep="([^"]+)" file="[^"]+" />\n', re.MULTILINE)
-_SERIES: WeakKeyDictionary[View, set[Path]] = WeakKeyDictionary()  # the files that each run continues
+_SERIES: WeakKeyDictionary[Run, set[Path]] = WeakKeyDictionary()  # the files that each run continues
 
 
-class ParaView(Output[StochasticStepper]):
+class ParaView(Scheduled):
     """Writes a series of frames, each with the first member under q's name and the ensemble's statistics.
 
     Args:
@@ -46,42 +45,33 @@ class ParaView(Output[StochasticStepper]):
         members: Iterable[int] = (),
         fields: Iterable[Function] = (),
     ) -> None:
-        self._path, self._every = Path(path).absolute(), whole_number("every", every)
+        super().__init__(path, every)
         if self._path.suffix != ".pvd":
             raise ValueError(f"A ParaView file's name must end in .pvd, but it is {os.fspath(path)!r}.")
-        if not isinstance(members, Iterable):
-            raise TypeError(f"members must list the members to write, such as range(4), not {members!r}.")
-        self._chosen = list(dict.fromkeys(members))
-        self._fields = [fields] if isinstance(fields, fd.Function) else list(fields)
-        if not all(isinstance(field, fd.Function) for field in self._fields):
-            raise TypeError("fields must be a list of Functions. Interpolate an expression into one.")
+        self._fields = FieldList("ParaView", members, fields)
         self._writer: fd.VTKFile = None
         self._last_time = -math.inf
 
     def __call__(self, stepper: StochasticStepper) -> None:
         if self._writer is None:
             self._start(stepper)
-        elif stepper.step % self._every == 0:
-            self._write(stepper)
-
-    def _hooks(self) -> Hooks[StochasticStepper]:
-        return Hooks(self._start, self, finish=self._write)
+        else:
+            super().__call__(stepper)
 
     def _start(self, stepper: StochasticStepper) -> None:
-        view, kept = view_of(stepper), []
-        team, series = view.team, _SERIES.setdefault(view, set())
-        if not isinstance(view.unknown, FunctionUnknown):
-            raise TypeError("ParaView needs an equation on a mesh. For an SDE, use History or a function of your own.")
-        for number in self._chosen:
-            team.checked_member(number)
-        with together(team.world):
-            if team.world.rank == 0:
-                kept = self._open_series(stepper.t if view.was_resumed or self._path in series else None)
-        self._last_time = team.world.bcast(kept[-1] if kept else -math.inf)
+        super()._start(stepper)
+        run = run_of(stepper)
+        self._fields.check(run)
+        series = _SERIES.setdefault(run, set())
+        kept = []
+        with together(run.team.world):
+            if run.team.world.rank == 0:
+                kept = self._open_series(stepper.t if run.was_resumed or self._path in series else None)
+        self._last_time = run.team.world.bcast(kept[-1] if kept else -math.inf)
         series.add(self._path)
-        self._writer = internals.vtk_writer(self._path, team.space) if team.across.rank == 0 else False
+        self._writer = internals.vtk_writer(self._path, run.team.space) if run.team.across.rank == 0 else False
         if stepper.step % self._every == 0 or self._last_time == -math.inf:
-            self._write(stepper)
+            self._write_once(stepper)
 
     def _open_series(self, keep_until: float | None) -> list[float]:
         """Start the .pvd afresh, or drop the frames that a restored run is about to make again."""
@@ -95,37 +85,20 @@ class ParaView(Output[StochasticStepper]):
         replace_file(partial, self._path)
         return [float(entry[1]) for entry in entries]
 
-    def _write(self, stepper: StochasticStepper) -> None:
-        if stepper.t <= self._last_time * (1 + 1e-13):
+    def _write(self, run: Run) -> None:
+        if run.clock.t <= self._last_time * (1 + 1e-13):
             return
-        team, fields = view_of(stepper).team, self._collect(view_of(stepper))
-        with together(team.world):  # so the series never lists a frame that some rank could not write
+        parts = dict(piece for name, field in self._fields.collect(run).items() for piece in _writable(name, field))
+        fields = [fd.Function(part.function_space(), val=part.dat, name=_as_xml(name)) for name, part in parts.items()]
+        with together(run.team.world):  # so the series never lists a frame that some rank could not write
             if self._writer:
-                frame = internals.write_vtk_frame(self._writer, stepper.step, fields)
-        self._last_time = stepper.t
-        if team.world.rank == 0:
+                frame = internals.write_vtk_frame(self._writer, run.clock.step, fields)
+        self._last_time = run.clock.t
+        if run.team.world.rank == 0:
             name = _as_xml(frame.relative_to(self._path.parent).as_posix())
             with open(self._path, "r+b") as series:
                 series.seek(-len(_FOOTER), os.SEEK_END)
-                series.write(f'<DataSet timestep="{stepper.t!r}" file="{name}" />\n{_FOOTER}'.encode())
-
-    def _collect(self, view: View) -> list[Function]:
-        assert isinstance(view.unknown, FunctionUnknown)
-        names = _part_names(view.unknown.q)
-        fields = {
-            name + suffix: part
-            for suffix, function in view.pictures(self._chosen).items()
-            for name, part in zip(names, function.subfunctions, strict=True)
-        }
-        for suffix, number in {"": 0, **{f"_member_{number}": number for number in self._chosen}}.items():
-            fields |= {name + suffix: field for name, field in view.derived(number).items()}
-        for field in self._fields:
-            for name, part in zip(_part_names(field), field.subfunctions, strict=True):
-                if name in fields:
-                    raise ValueError(f"Two fields for ParaView have the name {name!r}. Rename one of them.")
-                fields[name] = part
-        fields = dict(piece for name, field in fields.items() for piece in _writable(name, field))
-        return [fd.Function(part.function_space(), val=part.dat, name=_as_xml(name)) for name, part in fields.items()]
+                series.write(f'<DataSet timestep="{run.clock.t!r}" file="{name}" />\n{_FOOTER}'.encode())
 
 
 def _writable(name: str, field: Function) -> Iterator[tuple[str, Function]]:
@@ -144,14 +117,6 @@ def _writable(name: str, field: Function) -> Iterator[tuple[str, Function]]:
         component = fd.Function(fd.FunctionSpace(space.mesh(), scalar_element(points)))
         internals.set_data(component, internals.data(values)[:, *index])
         yield "_".join(map(str, [name, *index])), component
-
-
-def _part_names(function: Function) -> list[str]:
-    parts = function.subfunctions
-    if len(parts) == 1:
-        return [function.name()]
-    # Firedrake calls the parts q[0], q[1], ... unless the user has renamed them.
-    return [part.name().replace(f"[{index}]", f"_{index}") for index, part in enumerate(parts)]
 
 
 def _as_xml(text: str) -> str:

@@ -17,7 +17,7 @@ from ..aliases import Array, Function
 from ..bounds import RANGE_ROUNDING
 from ..methods.additive import AdditiveRungeKutta
 from ..parallel import ONE_RANK, is_first_rank, together
-from ..stepping.stepper import StochasticStepper, view_of
+from ..stepping.stepper import StochasticStepper, run_of
 from .history import History
 from .maps import Drawing
 
@@ -44,9 +44,9 @@ def plot_members(
         titles: one for each panel.
     """
     if isinstance(members, StochasticStepper):
-        stepper, world = members, view_of(members).team.world
+        stepper, world = members, run_of(members).team.world
         fields = [stepper.member(k) for k in range(min(stepper.members, _MOST_PANELS))]
-        ranges = view_of(stepper).ranges()
+        ranges = run_of(stepper).team.joined(run_of(stepper).members.records.ranges)
         bounds, titles = bounds or (ranges[0].min(), ranges[1].max()), titles or [f"member {k}" for k in range(16)]
     else:
         fields = [members] if hasattr(members, "function_space") else list(members)

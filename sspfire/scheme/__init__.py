@@ -1,1 +1,1 @@
-"""The discretisation: stencils, limiters, numerical fluxes and Courant conditions."""
+"""The discretisation: laws, reconstructions and their limiters, numerical fluxes, and CFL conditions."""

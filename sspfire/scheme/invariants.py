@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..aliases import Array
-from ..bounds import RANGE_ROUNDING, Property
+from ..bounds import RANGE_ROUNDING, Keeps
 from ..fields.terms.source import Source
 from ..parallel import gather
 
@@ -14,14 +14,16 @@ _OUTWARD = (-1, 1)
 
 
 class Invariants:
-    def __init__(self, source: Source, flux_keeps: Property, bounds: tuple[float, float]) -> None:
+    def __init__(self, source: Source, flux_keeps: Keeps, bounds: tuple[float, float]) -> None:
         self._source, self.flux_keeps = source, flux_keeps
         # For the low and the high side: each end that was tried, and what can cross it.
         self._tried = [
             {end: self._culprit(end, outward) for end in (0.0, bound) if np.isfinite(end)}
             for bound, outward in zip(bounds, _OUTWARD, strict=True)
         ]
-        self._beyond = self._equilibria() if source.is_linear and not source.modes and flux_keeps == "range" else None
+        self._beyond = (
+            self._equilibria() if source.is_linear and not source.modes and flux_keeps == Keeps.RANGE else None
+        )
 
     def interval(self, ranges: Array) -> Array:
         """[low or high, member]: the narrowest that is kept, and that holds each member's range."""
@@ -40,7 +42,7 @@ class Invariants:
 
     def _culprit(self, end: float, outward: int) -> str | None:
         source = self._source
-        if self.flux_keeps != "range" and not (self.flux_keeps == "positivity" and end == 0):
+        if self.flux_keeps != Keeps.RANGE and not (self.flux_keeps == Keeps.POSITIVITY and end == 0):
             return "the flow"
 
         def crosses(mode: int) -> bool:

@@ -64,7 +64,7 @@ class Stencil:
 
     @cached_property
     def slope_response(self) -> Array:
-        """[corner, test function, owned cell]: capacity * (corner - mean), for a unit DG1 residual."""
+        """[corner, test function, owned cell]: volume * (corner - mean), for a unit DG1 residual."""
         cells = self.cells
         if cells.mass_matrix is not None:
             return np.linalg.inv(cells.mass_matrix[..., : cells.owned].T).T - 1

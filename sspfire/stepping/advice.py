@@ -2,7 +2,7 @@
 
 from ..aliases import Array
 from ..bounds import INFINITE_SLOPE, StageCondition
-from ..checks import warn_user
+from ..checks import Warnings
 from .guard.guard import MOST_SUBSTEPS
 from .setup import Setup
 from .snapshot import Clock
@@ -11,19 +11,17 @@ _STIFF = 4.0  # times the proved limit. Beyond about this, explicit methods are 
 _FIRST_LOOK = 16  # the step at which smearing is first measured, and again at each doubling
 
 
-class Advice:
+class Advice(Warnings):
     """Looks for what makes a run inaccurate, and passes on what its engine has found."""
 
     def __init__(self, setup: Setup, policy: str) -> None:
-        self._setup, self._policy = setup, policy
-        self._given: set[str] = set()
+        super().__init__(setup.team.speaks)
+        self._setup = setup
+        self._policy = policy
 
-    def warn(self, concerns: dict[str, str]) -> None:
-        """From messages by their kind."""
-        for kind in [kind for kind in concerns if kind not in self._given]:
-            self._given.add(kind)
-            if self._setup.team.speaks:
-                warn_user(concerns[kind])
+    def pass_on(self) -> None:
+        for kind, message in self._setup.engine.concerns.items():
+            self.warn(kind, message)
 
     def before_step(self, stage: StageCondition, dt: float) -> None:
         """Not when the run is made, since any dt will do for reading safe_dt."""
@@ -35,11 +33,11 @@ class Advice:
         message = f"dt = {dt:g} is too long for {term}, which is stiff: it needs dt <= {dt / excess:.3g}. "
         if excess > (MOST_SUBSTEPS if self._policy == "substep" else _STIFF) and self._policy != "record":
             raise ValueError(message + "Shorten dt, or use a method of larger radius, such as SSP104().")
-        self.warn({"stiff": message + "Shorten dt for an accurate result."})
+        self.warn("stiff", message + "Shorten dt for an accurate result.")
 
     def after_step(self, clock: Clock, state: Array, parameters: Array) -> None:
         """`parameters` are those of the state's first member."""
         engine, is_due = self._setup.engine, clock.step >= _FIRST_LOOK and clock.step.bit_count() == 1
-        if is_due and "smearing" not in self._given and (concern := engine.smearing(state, parameters, clock.dt)):
-            self.warn({"smearing": concern})
-        self.warn(engine.concerns)
+        if is_due and "smearing" not in self.given and (concern := engine.smearing(state, parameters, clock.dt)):
+            self.warn("smearing", concern)
+        self.pass_on()

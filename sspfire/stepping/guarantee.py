@@ -1,85 +1,51 @@
 """The three conditions that together prove a step bounded, and the longest step for which they hold."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..bounds import INFINITE_SLOPE, SHARE_ROUNDING, Limits, StageCondition, described
-from ..increments import Sampler
+from ..bounds import CFL_ROUNDING, INFINITE_SLOPE, Kept, Limits, StageCondition, described, hull
+from .setup import Setup
 
 
-class Condition(NamedTuple):
-    """One of the three, with the words for the report."""
-
-    name: str
-    holds: bool
-    answer: str
-
-    def __str__(self) -> str:
-        return f"{self.name}: {self.answer}"
-
-
-@dataclass(frozen=True)
-class Guarantee:
+class Guarantee(NamedTuple):
     """What is proved of the next step."""
 
     stage: StageCondition
     safe_dt: float
+    is_short: bool  # the step, or else its substeps
+    is_divided: bool  # into substeps that follow the increments drawn, which then need no bound
     holds: bool
-    conditions: tuple[Condition, ...]
-    obstacles: tuple[str, ...]  # why there is no safe_dt
+
+    def joined(self, other: "Guarantee") -> "Guarantee":
+        """For the members of another group too."""
+        pairs = zip(self.stage.kept, other.stage.kept, strict=True)
+        stage = replace(self.stage, kept=tuple(replace(a, interval=hull(a.interval, b.interval)) for a, b in pairs))
+        safe_dt = min(self.safe_dt, other.safe_dt)
+        return Guarantee(stage, safe_dt, self.is_short and other.is_short, self.is_divided, self.holds and other.holds)
 
 
-def assess(
-    stage: StageCondition, radii: tuple[float, ...], increments: Sampler | None, dt: float, has_substeps: bool
-) -> Guarantee:
-    """`increments` is None for an equation without noise."""
-    bounded, is_ssp = increments is None or math.isfinite(increments.bound(dt)), min(radii) > 0
-    has_limit = stage.keeps and bounded and is_ssp
-    safe_dt = longest_step(stage.limits, radii, increments, dt) if has_limit else 0.0
-    is_divided = has_substeps and stage.keeps and stage.limits.largest(1, 1) < INFINITE_SLOPE
-    is_short = is_divided or dt <= safe_dt * (1 + SHARE_ROUNDING)
-
-    kept = "the range" if stage.is_range else described(stage.interval)
-    how = f"it keeps {kept}" + f" ({stage.remark})" * bool(stage.remark)
-    if not stage.keeps:
-        how = stage.remark
-    elif is_divided:
-        how += " in substeps"
-        how += " that are checked at every stage" if stage.evolves else f"; safe_dt = {safe_dt:.4g}" * has_limit
-    else:
-        if has_limit and math.isfinite(safe_dt):
-            largest = increments.bound(safe_dt) / radii[-1] if increments else 0.0
-            how += f" {'for' if is_short else 'only for'} dt up to safe_dt = {safe_dt:.4g}"
-            how += f", limited by {stage.limits.worst(safe_dt / radii[0], largest)[1]}"
-        how += " if it is short enough" * (not has_limit)
-        how += ", in the present flow; the flow changes, so later steps are not proved" * stage.evolves
-    is_monotone = stage.keeps and (is_short or not has_limit) and not stage.crosses_bounds
-    how = f"{stage.crosses_bounds}; {how}" if stage.crosses_bounds else how
-    first = Condition("monotone stage", is_monotone, f"{'yes' if is_monotone else 'no'}, {how}")
-
-    second = Condition("bounded increments", bounded, "no, normal increments have no bound")
-    if bounded:
-        size = f"|dS| <= {increments.bound(dt):.4g}" if increments else "there is no noise"
-        second = second._replace(answer=f"yes, {size}")
-    radius = " for drift and ".join(f"{radius:.4g}" for radius in radii) + " for noise" * (len(radii) == 2)
-    third = Condition("SSP method", is_ssp, f"{'yes' if is_ssp else 'no'}, its radius is {radius}")
-    obstacles = tuple(str(each) for each in (first, second, third) if not each.holds)
-    if is_divided and not bounded:
-        second = second._replace(holds=True, answer="not needed, since the substeps follow those that were drawn")
-    holds = first.holds and is_short and (is_divided or not stage.evolves)
-    return Guarantee(stage, safe_dt, holds, (first, second, third), obstacles)
+def assess(stage: StageCondition, setup: Setup, dt: float) -> Guarantee:
+    safe_dt = longest_step(stage.limits, setup, dt) if _has_limit(stage, setup, dt) else 0.0
+    is_divided = bool(setup.substeps) and stage.keeps and stage.limits.largest(1, 1) < INFINITE_SLOPE
+    is_short = is_divided or dt <= safe_dt * (1 + CFL_ROUNDING)
+    is_within_bounds = stage.keeps and not any(each.crosses_bounds for each in stage.kept)
+    return Guarantee(
+        stage, safe_dt, is_short, is_divided, is_within_bounds and is_short and (is_divided or not stage.evolves)
+    )
 
 
 @np.errstate(over="ignore")
-def longest_step(limits: Limits, radii: tuple[float, ...], increments: Sampler | None, guess: float) -> float:
+def longest_step(limits: Limits, setup: Setup, guess: float) -> float:
+    radii = setup.recipe.radii
     drift, noise = limits.shares.sum(axis=0) / [[radii[0]], [radii[-1]]]
     join = np.add if len(radii) == 1 else np.maximum  # an additive method never takes both in one stage
 
     def is_safe(dt: float) -> bool:
-        return bool(join(drift * dt, noise * (increments.bound(dt) if increments else 0)).max(initial=0) <= 1)
+        return bool(join(drift * dt, noise * setup.largest_increment(dt)).max(initial=0) <= 1)
 
     low, high = guess * 2.0**-200, guess * 2.0**200
     if is_safe(high) or not is_safe(low):
@@ -88,3 +54,65 @@ def longest_step(limits: Limits, radii: tuple[float, ...], increments: Sampler |
         middle = math.sqrt(low * high)
         low, high = (middle, high) if is_safe(middle) else (low, middle)
     return low
+
+
+def _has_limit(stage: StageCondition, setup: Setup, dt: float) -> bool:
+    return stage.keeps and math.isfinite(setup.largest_increment(dt)) and setup.recipe.is_convex
+
+
+class Condition(NamedTuple):
+    """One of the three, in words. Nothing is decided from these."""
+
+    name: str
+    holds: bool
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.name}: {'yes' if self.holds else 'no'}, {self.detail}"
+
+
+def conditions(guarantee: Guarantee, setup: Setup, dt: float) -> tuple[Condition, Condition, Condition]:
+    stage = guarantee.stage
+    radii = setup.recipe.radii
+    crossings = [each.crosses_bounds for each in stage.kept if each.crosses_bounds]
+    is_monotone = stage.keeps and (guarantee.is_short or not _has_limit(stage, setup, dt)) and not crossings
+    how = "; ".join([*crossings, by_name(setup, map(_what_it_keeps, stage.kept))])
+    how += _how_long(guarantee, setup, dt) if stage.keeps else ""
+    largest = setup.largest_increment(dt)
+    size = f"|dS| <= {largest:.4g}" if setup.noise else "there is no noise"
+    radius = " for drift and ".join(f"{radius:.4g}" for radius in radii) + " for noise" * (len(radii) == 2)
+    return (
+        Condition("monotone stage", is_monotone, how),
+        Condition(
+            "bounded increments", largest < math.inf, size if largest < math.inf else "normal increments have no bound"
+        ),
+        Condition("SSP method", setup.recipe.is_convex, f"its radius is {radius}"),
+    )
+
+
+def by_name(setup: Setup, texts: Iterable[str]) -> str:
+    """One for each variable. A lone one needs no name."""
+    names = setup.engine.store.variables
+    return "; ".join(f"{name}: " * (len(names) > 1) + text for name, text in zip(names, texts, strict=True))
+
+
+def _what_it_keeps(kept: Kept) -> str:
+    if not kept.is_bounded:
+        return kept.remark
+    return f"it keeps {'the range' if kept.is_range else described(kept.interval)}" + f" ({kept.remark})" * bool(
+        kept.remark
+    )
+
+
+def _how_long(guarantee: Guarantee, setup: Setup, dt: float) -> str:
+    stage, safe_dt = guarantee[:2]
+    has_limit = _has_limit(stage, setup, dt)
+    if guarantee.is_divided:
+        checked = " that are checked at every stage" if stage.evolves else f"; safe_dt = {safe_dt:.4g}" * has_limit
+        return f" in substeps{checked}"
+    how = " if it is short enough" * (not has_limit)
+    if has_limit and math.isfinite(safe_dt):
+        radii = setup.recipe.radii
+        _, term = stage.limits.worst(safe_dt / radii[0], setup.largest_increment(safe_dt) / radii[-1])
+        how = f" {'for' if guarantee.is_short else 'only for'} dt up to safe_dt = {safe_dt:.4g}, limited by {term}"
+    return how + ", in the present flow; the flow changes, so later steps are not proved" * stage.evolves

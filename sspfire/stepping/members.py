@@ -1,88 +1,70 @@
 """This rank's members, and statistics over everybody's."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from ..aliases import Array, Comm
-from ..bounds import Interval
+from ..bounds import Interval, Keeps
 from ..checks import same_bits
 from ..engines.engine import Engine
-from ..engines.store import Reading, Store
-from ..engines.watch import Watch
-from ..parallel import Team, anywhere, gather, refuse
-from .snapshot import Tally
+from ..engines.step import Batch
+from ..engines.store import Reading
+from ..parallel import Team, anywhere, gather, overall
+from .snapshot import Extremes, Records
 
 _TINY = np.finfo(float).tiny
-
-
-def measure_everywhere(store: Store, state: Array, members: int) -> Array:
-    """[minimum or maximum or mass, member] over the whole mesh."""
-    ranks = gather(store.unknown.comm, store.measure(state, members))
-    if len(ranks) == 1:
-        return ranks[0]
-    return np.array([ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0), ranks[:, 2].sum(axis=0)])
-
-
-def reached(store: Store, state: Array, ranges: Array, measures: Array) -> Array:
-    """The members' ranges, widened to take in their present values."""
-    span = store.span(state, ranges.shape[1])
-    spans = measures[None, :2] if span is None else gather(store.unknown.comm, span)
-    return np.array([np.fmin(ranges[0], spans[:, 0].min(axis=0)), np.fmax(ranges[1], spans[:, 1].max(axis=0))])
 
 
 class Members:
     """Indices count from this group's first member, unless they are called `number`."""
 
-    def __init__(self, store: Store, team: Team) -> None:
-        self.store, self.team = store, team
+    def __init__(self, engine: Engine, team: Team) -> None:
+        self._engine = engine
+        self.store = engine.store
+        self.team = team
         self.count = len(team.members)
-        self.state = store.allocate(self.count)
-        self.ranges = np.zeros((2, self.count))  # what each member must stay within
-        self.first_mass = np.zeros((2, self.count))  # its mass when it was last set, and that of its magnitude
-        self.measures = np.zeros((3, self.count))  # its present minimum, maximum and mass
-        self.budget = np.zeros((2, self.count))  # the mass since then, through the boundary and from sources
-        self.is_new = np.ones(self.count, dtype=bool)  # set by the user, and not yet limited
-        self.shown = store.unknown.get().copy()
+        self.state = self.store.allocate(self.count)
+        shape = len(self.store.variables), self.count
+        ranges, budget, masses = np.zeros((3, 2, *shape))
+        self.records = Records(ranges, masses[0], masses[1], budget, np.ones(self.count, dtype=bool))
+        self.measures = np.zeros((3, *shape))  # the present minimum, maximum and mass
+        self.shown = self.store.unknown.get().copy()
 
-    def set(self, indices: Array, dofs: Array, check: Callable[[Array], None], bounds: Interval) -> None:
-        comm = self.team.space
-        finite = np.isfinite(dofs).all()
-        refuse(comm, None if finite else "The initial data hold NaN or infinity. Give q finite values everywhere.")
-        single = self.store.allocate(1)
-        span = self.store.write(single, 0, dofs, bounds)
-        magnitude = self.store.weights @ np.abs(dofs)
-        ranks = gather(comm, [span.min(initial=np.inf), span.max(initial=-np.inf), magnitude])
-        measures = measure_everywhere(self.store, single, 1)
-        check(dofs)
-        self.store.put(self.state, indices, self.store.take(single, np.zeros(len(indices), dtype=int)))
-        self.ranges[:, indices] = [[ranks[:, 0].min()], [ranks[:, 1].max()]]
-        self.first_mass[:, indices] = [measures[2], [ranks[:, 2].sum()]]
-        self.measures[:, indices] = measures
-        self.budget[:, indices], self.is_new[indices] = 0, True
+    def set(self, indices: Array, dofs: Array, bounds: list[Interval], t: float) -> None:
+        store = self.store
+        single = store.allocate(1)
+        span = overall(gather(self.team.space, store.write(single, 0, dofs, bounds)))
+        magnitude = gather(self.team.space, [store.weights[each] @ np.abs(dofs[each]) for each in store.dofs_of])
+        store.put(self.state, indices, store.take(single, np.zeros(len(indices), dtype=int)))
+        self.measures[..., indices] = measures = store.measure(single, 1, t)
+        new = Records(
+            np.array(span)[..., None], measures[2], magnitude.sum(axis=0)[:, None], np.zeros(1), np.ones(1, bool)
+        )
+        for record, values in zip(self.records, new, strict=True):
+            record[..., indices] = values
 
-    def admit(self, engine: Engine, parameters: Array, t: float) -> None:
+    def at_rest(self, state: Array, ranges: Array, parameters: Array, t: float) -> Batch:
+        return Batch(state, ranges, parameters, t, np.zeros((ranges.shape[2], self._engine.modes)))
+
+    def accept_new(self, parameters: Array, t: float) -> None:
         """Have the engine check and limit the members that the user has set."""
-        new = np.flatnonzero(self.is_new)
+        new = np.flatnonzero(self.records.is_new)
         if len(new):
-            watch = Watch(self.ranges[:, new], engine.keeps, False, parameters[:, new])
-            self.store.put(self.state, new, engine.admit(self.store.take(self.state, new), watch, t))
-            self.ranges[:, new] = watch.ranges
-            self.is_new[:] = False
+            batch = self.at_rest(self.store.take(self.state, new), self.records.ranges[..., new], parameters[:, new], t)
+            self.records.ranges[..., new] = self._engine.accept(batch)
+            self.store.put(self.state, new, batch.state)
+            self.records.is_new[:] = False
             self.show()
 
-    def records(self) -> Array:
-        """All that is known of each member beside its values. Checkpoints store these rows."""
-        return np.vstack([self.ranges, self.first_mass, self.is_new, self.budget])
-
-    def restore(self, state: Array, records: Array, keeps_range: bool) -> None:
-        self.state[...], self.ranges, self.first_mass = state, records[0:2].copy(), records[2:4].copy()
-        self.is_new, self.measures = records[4] != 0, measure_everywhere(self.store, state, self.count)
-        # Format 1 has no budget, and no sources.
-        self.budget = records[5:7].copy() if len(records) > 5 else np.outer([1, 0], self.measures[2] - records[2])
-        if not keeps_range:  # a file may hold ranges of the degrees of freedom alone
-            self.ranges = np.where(self.is_new, self.ranges, reached(self.store, state, self.ranges, self.measures))
+    def restore(self, state: Array, records: Records, t: float) -> None:
+        self.state[...] = state
+        self.records = records.copy()
+        self.measures = self.store.measure(state, self.count, t)
+        widens = np.not_equal(self._engine.keeps, Keeps.RANGE)[:, None]
+        if widens.any():  # a file may hold ranges of the degrees of freedom alone
+            reached = self.store.reached(state, records.ranges, self.measures)
+            np.copyto(self.records.ranges, reached, where=widens & ~records.is_new)
         self.show()
 
     def show(self) -> None:
@@ -100,18 +82,25 @@ class Members:
         unknown.show(self.shown)
         return None
 
-    def tally(self, has_budget: bool) -> Tally:
-        """The worst over these members as they are now."""
-        (low, high, mass), (first, magnitude), (through, sourced) = self.measures, self.first_mass, self.budget
+    def extremes(self, kept: list[Interval]) -> tuple[Extremes, ...]:
+        """Of these members as they are now, with the intervals that their steps have `kept`."""
+        low, high, mass = self.measures
+        through, sourced = self.records.budget
+        magnitude = self.records.first_magnitude
         with np.errstate(invalid="ignore"):
-            change, size = mass - first, np.maximum(np.abs(mass), _TINY)
-            largest = np.maximum(np.maximum(size, magnitude), np.maximum(np.abs(through), np.abs(sourced)))
-            drift, error = change / np.where(magnitude > 0, magnitude, size), (change - (through + sourced)) / largest
-            worst = np.array([-low, high, np.abs(drift), np.abs(error)]).max(axis=1).tolist()
-        if not math.isfinite(sum(worst)):
-            is_lost = not np.isfinite(self.measures).all()
-            worst = [math.inf if is_lost or math.isnan(each) else each for each in worst]
-        return Tally(-worst[0], worst[1], worst[2], mass_error=worst[3] if has_budget else 0.0)
+            change = mass - self.records.first_mass
+            size = np.maximum(np.abs(mass), _TINY)
+            largest = np.maximum(np.maximum(size, magnitude), np.abs(self.records.budget).max(axis=0))
+            drift = change / np.where(magnitude > 0, magnitude, size)
+            error = (change - (through + sourced)) / largest
+            rows = np.array([-low, high, np.abs(drift), np.abs(error)]).max(axis=2).T.tolist()
+        found = []
+        for worst, interval in zip(rows, kept, strict=True):
+            if not math.isfinite(sum(worst)):
+                is_lost = not np.isfinite(self.measures).all()
+                worst = [math.inf if is_lost or math.isnan(each) else each for each in worst]
+            found.append(Extremes(-worst[0], worst[1], worst[2], worst[3] if self._engine.is_law else 0.0, *interval))
+        return tuple(found)
 
     def values(self) -> Array:
         unknown, values = self.store.unknown, np.empty((len(self.shown), self.count))

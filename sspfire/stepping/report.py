@@ -1,12 +1,15 @@
 """What a run has done so far, and what is proved about it."""
 
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 
-from ..bounds import EVERYTHING, described, hull, printed_ends
+from ..bounds import EVERYTHING, Kept, described, hull, printed_ends
+from .guarantee import by_name, conditions
 from .run import Run
 from .setup import CALCULUS
+from .snapshot import Extremes
 
 _FREQUENT = 0.05  # of all members' steps
 POLICIES = {
@@ -39,68 +42,85 @@ class Report:
 
 
 def make_report(run: Run, policy: str) -> Report:
-    setup, tally, guarantee, clock, count = run.setup, run.tally, run.guarantee, run.clock, run.team.count
+    setup = run.setup
+    extremes, counts = run.tally
+    steps = run.team.count * run.clock.step  # of single members
     noise = f"{setup.noise.name}, {CALCULUS[setup.method.calculus]}" if setup.noise else "no noise"
     heading = (
-        f"{count} member{'s' * (count > 1)} at t = {clock.t:g}, after {clock.step} steps of dt = {clock.dt:g} "
-        f"({setup.method!r}, {noise})"
+        f"{run.team.count} member{'s' * (run.team.count > 1)} at t = {run.clock.t:g}, after {run.clock.step} steps of "
+        f"dt = {run.clock.dt:g} ({setup.method!r}, {noise})"
     )
-    guaranteed, verdict = _verdict(run)
     obstacle = setup.why_substeps_cannot_help if policy == "substep" else None
-    guard = f"{tally.retries} retries, {tally.violations} violations; "
+    guard = f"{counts.retries} retries, {counts.violations} violations; "
     guard += f"{POLICIES['record']}: {obstacle}" if obstacle else POLICIES[policy]
-    if tally.retries > _FREQUENT * count * clock.step:
-        cure = 'substeps="auto" would prove them' if run.engine.has_shares else "a shorter dt would be more accurate"
-        guard += f". {tally.retries / (count * clock.step):.0%} of steps were redone: {cure}"
-    masses = (run.budget[0], run.budget[1], tally.mass_error) if run.engine.has_budget else (None, None, None)
-    budget = (
-        f"a member gained {run.budget[0]:.6g} through the boundary and {run.budget[1]:.6g} from sources, on average; "
-    )
-    budget += f"the error is {tally.mass_error:.2g}"
+    if counts.retries > _FREQUENT * steps:
+        cure = 'substeps="auto" would prove them' if run.engine.is_law else "a shorter dt would be more accurate"
+        guard += f". {counts.retries / steps:.0%} of steps were redone: {cure}"
     is_open = run.engine.is_open or any(analysis["changes_mass"] for analysis in run.analyses)
-    mass = f"{'changed' if is_open else 'drifted'} by {tally.mass_drift:.2g} of the first"
-    mass += ", or grew from none" * (is_open and tally.mass_drift == 1)  # then it is measured against itself
-    times = f"{len(run.analyses)} time{'s' * (len(run.analyses) > 1)}"
+    gained = run.budget / run.team.count
     filters = " and ".join(sorted({analysis["filter"] for analysis in run.analyses}))
-    substeps = 1 + tally.further_substeps / max(count * clock.step, 1)
-    rows = [
-        ("stages", run.engine.description),
-        *([("steps", _division(run, substeps))] if setup.substeps else []),
-        ("range", f"[{tally.minimum:.15g}, {tally.maximum:.15g}] over all steps and members"),
-        ("mass", mass),
-        *([("budget", budget)] if run.engine.has_budget and is_open else []),
-        *run.engine.notes,
-        *([("data", f"{filters} used observations at {times}")] if filters else []),
-        ("bounds", verdict),
-        *(("", f"{number}. {condition}") for number, condition in enumerate(guarantee.conditions, 1)),
-        ("guard", guard),
-    ]
-    text = "\n".join([heading, *(f"  {name:8}{row}" for name, row in rows)])
+    substeps = 1 + counts.further_substeps / max(steps, 1)
+    guaranteed, verdict = _verdict(run)
+    first, second, third = map(str, listed := conditions(run.guarantee, setup, run.clock.dt))
+    if run.guarantee.is_divided and not listed[1].holds:
+        second = f"{listed[1].name}: not needed, since the substeps follow those that were drawn"
+    rows = {
+        "stages": run.engine.description,
+        "steps": setup.substeps and _division(run, substeps),
+        "range": by_name(setup, (f"[{e.minimum:.15g}, {e.maximum:.15g}]" for e in extremes))
+        + " over all steps and members",
+        "mass": by_name(setup, (_mass(each.mass_drift, is_open) for each in extremes)),
+        "budget": run.engine.is_law and is_open and by_name(setup, map(_budget, *gained, extremes)),
+        "flow": run.engine.flow_note,
+        "data": filters and f"{filters} used observations at {len(run.analyses)} time{'s' * (len(run.analyses) > 1)}",
+        "bounds": f"\n{'':10}".join([verdict, f"1. {first}", f"2. {second}", f"3. {third}"]),
+        "guard": guard,
+    }
+    text = "\n".join([heading, *(f"  {name:8}{row}" for name, row in rows.items() if row)])
+    worst = reduce(Extremes.joined, extremes)
+    masses = (*gained.sum(axis=1).tolist(), worst.mass_error) if run.engine.is_law else (None, None, None)
     return Report(
-        tally.minimum, tally.maximum, tally.mass_drift, guaranteed, guarantee.safe_dt, tally.retries,
-        tally.violations, masses[0], masses[1], masses[2], substeps, text, run.team.speaks,
+        worst.minimum, worst.maximum, worst.mass_drift, guaranteed, run.guarantee.safe_dt, counts.retries,
+        counts.violations, masses[0], masses[1], masses[2], substeps, text, run.team.speaks,
     )  # fmt: skip
 
 
+def _mass(drift: float, is_open: bool) -> str:
+    text = f"{'changed' if is_open else 'drifted'} by {drift:.2g} of the first"
+    return text + ", or grew from none" * (is_open and drift == 1)  # then it is measured against itself
+
+
+def _budget(through: float, sourced: float, seen: Extremes) -> str:
+    gained = f"a member gained {through:.6g} through the boundary and {sourced:.6g} from sources, on average"
+    return f"{gained}; the error is {seen.mass_error:.2g}"
+
+
 def _verdict(run: Run) -> tuple[bool, str]:
-    tally, stage = run.tally, run.guarantee.stage
-    interval, size = hull(stage.interval, (tally.kept_low, tally.kept_high)), max(-tally.minimum, tally.maximum)
+    stage = run.guarantee.stage
+    pairs = zip(stage.kept, run.tally.extremes, strict=True)
+    intervals = [hull(kept.interval, (seen.kept_low, seen.kept_high)) for kept, seen in pairs]
     if not run.guarantee.holds:
         return False, "not guaranteed"
-    if tally.unproved_steps or interval == EVERYTHING:
+    is_lost = any(each == EVERYTHING and not kept.is_free for each, kept in zip(intervals, stage.kept, strict=True))
+    if run.tally.counts.unproved_steps or is_lost:
         return False, "not guaranteed (earlier steps were not proved)"
     if stage.unforeseen and not run.clock.step:
         return False, f"not guaranteed yet: {stage.unforeseen}, so each step is proved as it is taken"
-    claim = f"{described(interval, size)} is guaranteed"
-    if stage.is_range and np.isfinite(interval).all():
-        claim = "the range is guaranteed, within [{}, {}]".format(*printed_ends(interval, size))
-        claim += " so far" * (stage.widens and not stage.unforeseen)
-    return True, claim + f" for the steps so far, since {stage.unforeseen}" * bool(stage.unforeseen)
+
+    def claim(kept: Kept, seen: Extremes, interval: tuple[float, float]) -> str:
+        size = max(-seen.minimum, seen.maximum)
+        if kept.is_range and np.isfinite(interval).all():
+            so_far = " so far" * (stage.widens and not stage.unforeseen)
+            return "the range is guaranteed, within [{}, {}]".format(*printed_ends(interval, size)) + so_far
+        return "it has no bound" if kept.is_free else f"{described(interval, size)} is guaranteed"
+
+    claims = by_name(run.setup, map(claim, stage.kept, run.tally.extremes, intervals))
+    return True, claims + f" for the steps so far, since {stage.unforeseen}" * bool(stage.unforeseen)
 
 
 def _division(run: Run, mean: float) -> str:
     """The scheme that really ran."""
-    method, steps, local = repr(run.setup.method), run.team.count * run.clock.step, run.tally.local_steps
+    method, steps, local = repr(run.setup.method), run.team.count * run.clock.step, run.tally.counts.local_steps
     text = f'"auto": substeps of {method} for each member'
     if run.setup.substeps == "local" and run.why_not_local:
         text += f', in place of "local", because {run.why_not_local}'

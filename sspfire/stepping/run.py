@@ -2,143 +2,143 @@
 
 import math
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ..aliases import Array, Json, Member
-from ..bounds import EVERYTHING, STAGE_ROUNDING, Interval, hull, passed_ends
-from ..engines.watch import Watch
-from ..parallel import meet, together
+from ..bounds import EVERYTHING, STAGE_ROUNDING, Interval, StageCondition, hull, passed_ends
+from ..parallel import meet, overall, together
 from .advice import Advice
 from .ensemble.gauges import Gauges
-from .guarantee import assess
+from .guarantee import Guarantee, assess
 from .guard.guard import Guard
 from .guard.trial import Trial
-from .members import Members, measure_everywhere
+from .members import Members
 from .safe_step import safe_step
 from .setup import Setup
-from .snapshot import Clock, Snapshot, Tally
+from .snapshot import Clock, Counts, Snapshot, Tally
 
-_NO_STEP = Tally()
+_NO_STEP = Counts()
 
 
-class _Standing(NamedTuple):
+class _GroupNews(NamedTuple):
     """What a group of ranks tells the others."""
 
     tally: Tally
     budget: Array
-    safe_dt: float
-    holds: bool
-    interval: Interval
+    guarantee: Guarantee
 
 
 class Run:
-    def __init__(
-        self, setup: Setup, dt: float | None, bounds: list[tuple[float, float]], policy: str, parameters: Array
-    ) -> None:
+    """Steppers and filters drive it, and outputs only look at it. Methods are collective."""
+
+    was_resumed = False
+    analyses: tuple[Json, ...] = ()
+    window_start: Snapshot | None = None  # an edit by the user drops it, in that group
+
+    def __init__(self, setup: Setup, dt: float | None, bounds: list[Interval], policy: str, parameters: Array) -> None:
         """A `dt` of None stands for the safe one."""
-        self.setup, self.engine, self.team = setup, setup.engine, setup.team
-        self.clock, self.tally, self.was_resumed = Clock(dt or 1.0), Tally(), False
-        self._advice = Advice(setup, policy)
-        self._kept = math.inf, -math.inf  # by this group, since the tally was last brought up to date
-        self.analyses: tuple[Json, ...] = ()
-        self.window_start: Snapshot | None = None  # an edit by the user drops it, in that group
+        self.setup = setup
+        self.engine = setup.engine
+        self.team = setup.team
+        self.clock = Clock(dt or 1.0)
+        self.tally = Tally()
         self.parameters = parameters  # [constant, member], for the members of all groups
-        self.members = members = Members(self.engine.store, self.team)
-        self.gauges = Gauges(self.engine, members)
-        self._guard = Guard(members, setup, bounds, policy)
+        self.members = Members(self.engine, self.team)
+        self.unknown = self.engine.store.unknown
+        self.gauges = Gauges(self.engine, self.members)
+        self._advice = Advice(setup, policy)
+        self._guard = Guard(self.members, setup, bounds, policy)
+        self._bounds = self._guard.trials.bounds
+        self._kept = [(math.inf, -math.inf)] * len(self._bounds)  # by this group, since the tally was last set
         with together(self.team.world):
-            members.set(np.arange(members.count), members.shown, self._guard.trials.check_data, self.bounds)
-            self._note_kept(members.ranges)
+            self._set(np.arange(self.members.count), self.members.shown)
             self._assess()
             self.first_samples = self.engine.fingerprint().samples
-        members.store.unknown.show(members.shown)  # so data set for this run are no edit to an earlier one
         self._share()
         if dt is None:
-            self.clock = Clock(safe_step(setup, self.guarantee, members, self._advice))
+            self.clock = Clock(safe_step(setup, self.guarantee, self.members, self._advice))
             self._assess()
             self._share()
-        self._advice.warn(self.engine.concerns)
+        self._advice.pass_on()
 
     def advance(self, dt: float, landing: float | None = None, dS: Array | None = None) -> None:
         """One step of length `dt`, which is below the clock's if it is to end at `landing`.
 
         A filter that means to run the step again gives this group's increments itself.
         """
-        team, clock, noise, modes = self.team, self.clock, self.setup.noise, self.engine.modes
+        clock = self.clock
         if dS is None:
-            dS, self.window_start = np.empty((len(team.members), 0)), None
-            if noise:
-                noise.check(clock.dt, team.count, modes, clock.step + 1)
-                dS = noise.draw(clock.step, clock.t, dt, clock.dt, team.members, modes)
-        with together(team.world):
+            dS = self._draw(dt)
+            self.window_start = None
+        with together(self.team.world):
             self._prepare()
-            self._advice.before_step(self._stage, clock.dt)
+            self._advice.before_step(self._own_guarantee.stage, clock.dt)
         try:
-            with together(team.world):
-                trial = self._guard.step(dS, self._my_parameters, clock, dt, self._stage)
+            with together(self.team.world):
+                trial = self._guard.step(dS, self._my_parameters, clock, dt, self._own_guarantee.stage)
             self._guard.commit(trial)
             self.clock = clock.ticked(landing)
         finally:  # stages use the user's q and time
             self.members.show()
             self.engine.set_time(self.clock.t)
-        is_proved = self._local_guarantee.holds and self._is_proved(trial)
-        self._take_up(trial)
-        substeps, local = trial.substeps.sum(axis=1).tolist()
-        counts = Tally(
+        counts = Counts(
             retries=int(np.count_nonzero(trial.is_retried)),
             violations=int(np.count_nonzero(trial.excess)),
-            unproved_steps=int(not is_proved),
-            further_substeps=substeps - len(dS),
-            local_steps=int(local),
+            further_substeps=float(trial.substeps.sum()) - len(dS),
+            local_steps=int(np.count_nonzero(trial.is_local)),
+            unproved_steps=int(not self._follow_proof(trial)),
         )
         self._share(counts)
         self._advice.after_step(self.clock, self.members.state, self._my_parameters[:, 0])
 
     def snapshot(self, copy: bool = True) -> Snapshot:
-        """Without `copy`, it holds until the members next change."""
+        """Without `copy`, its state holds until the members next change."""
         self.take_edit()
         members = self.members
         state = members.store.take(members.state, np.arange(members.count)) if copy else members.state
-        return Snapshot(
-            self.clock, self.tally, state, members.records(), self.parameters, self.analyses, self.window_start
-        )
+        records = members.records.copy()
+        return Snapshot(self.clock, self.tally, state, records, self.parameters, self.analyses, self.window_start)
 
     def resume(self, snapshot: Snapshot) -> None:
         """From a checkpoint."""
-        self.was_resumed, self._is_assessed = True, False
+        self.was_resumed = True
+        self._is_assessed = False
         self.go_to(snapshot)
 
     def go_to(self, snapshot: Snapshot) -> None:
-        members, ranges = self.members, self.members.ranges
-        members.restore(snapshot.state, snapshot.records, keeps_range=self.engine.keeps == "range")
-        self.clock, self.tally = snapshot.clock.with_dt(self.clock.dt), snapshot.tally
-        self._kept = math.inf, -math.inf
-        self.analyses, self.window_start = snapshot.analyses, snapshot.window_start
+        ranges = self.members.records.ranges
+        self.members.restore(snapshot.state, snapshot.records, snapshot.clock.t)
+        self.clock = snapshot.clock.with_dt(self.clock.dt)
+        self.tally = snapshot.tally
+        self.analyses = snapshot.analyses
+        self.window_start = snapshot.window_start
+        self._kept = [(math.inf, -math.inf)] * len(self._bounds)
         with together(self.team.world):
             is_edited = self.engine.refresh(self.clock.t)
             if has_other_parameters := not np.array_equal(snapshot.parameters, self.parameters):
                 self.parameters = snapshot.parameters
                 self.engine.set_parameters(self.parameters)
-            if has_other_ranges := not np.array_equal(ranges, members.ranges):
-                self.engine.cover(members.ranges)
+            if has_other_ranges := not np.array_equal(ranges, self.members.records.ranges):
+                self.engine.cover(self.members.records.ranges)
             if is_edited or has_other_parameters or has_other_ranges or not self._is_assessed:
                 self._assess()
         self.engine.set_time(self.clock.t)
         self._share()
 
-    def take_mixed(self, state: Array) -> None:
+    def take_analysis(self, state: Array) -> None:
         """In place of the members, averages of them. The mass that each gains counts as from sources."""
-        members, snapshot = self.members, self.snapshot(copy=False)
-        ranges, mass = self.team.joined(members.ranges), members.measures[2]
-        records = snapshot.records
-        records[0], records[1] = ranges[0].min(), ranges[1].max()
+        members = self.members
+        snapshot = self.snapshot(copy=False)
+        ranges, budget = snapshot.records.ranges, snapshot.records.budget
+        ranges[:] = np.array(overall(np.moveaxis(self.team.joined(ranges), 2, 0)))[..., None]
         with together(self.team.world):
-            watch = Watch(records[:2], self.engine.keeps, False, self._my_parameters)
-            self.engine.begin(np.zeros((members.count, self.engine.modes)), watch).limit(state, self.clock.t)
-        records[-1] += measure_everywhere(members.store, state, members.count)[2] - mass
+            self.engine.begin(members.at_rest(state, ranges, self._my_parameters, self.clock.t)).limit(
+                state, self.clock.t
+            )
+        budget[1] += members.store.measure(state, members.count, self.clock.t)[2] - members.measures[2]
         self.go_to(replace(snapshot, state=state))
 
     def get_ready(self) -> None:
@@ -158,63 +158,75 @@ class Run:
             self._take_edit()
 
     def set_member(self, number: int, value: Member) -> None:
-        team = self.team
-        with together(team.world):
-            dofs = self.members.store.unknown.unwrap(value)
-            if number in team.members:
-                self._set(number - team.members.start, dofs)
+        with together(self.team.world):
+            dofs = self.unknown.unwrap(value)
+            if number in self.team.members:
+                self._set(np.array([number - self.team.members.start]), dofs)
         self._share()
-
-    @property
-    def bounds(self) -> Interval:
-        return self._guard.trials.bounds
 
     def without_rounding(self, values: Array) -> Array:
         """A copy of some of the members' values, in which any that rounding has put beyond a bound lie on it."""
-        intervals = [self.guarantee.stage.interval, self.bounds, *(bounds for _, bounds in self._guard.trials.by_part)]
-        size = max(-self.tally.minimum, self.tally.maximum)
-        for low, high in intervals:
-            nearest = np.clip(values, low, high)
-            values = np.where(
-                np.abs(values - nearest) <= STAGE_ROUNDING * np.maximum(size, np.abs(nearest)), nearest, values
-            )
+        for kept, bounds, seen in zip(self.guarantee.stage.kept, self._bounds, self.tally.extremes, strict=True):
+            for interval in (kept.interval, bounds, *(ends for _, ends in self._guard.trials.by_part)):
+                nearest = np.clip(values, *interval)
+                size = np.maximum(max(-seen.minimum, seen.maximum), np.abs(nearest))
+                values = np.where(np.abs(values - nearest) <= STAGE_ROUNDING * size, nearest, values)
         return values
+
+    @cached_property
+    def roles(self) -> list[dict[str, list[float]]]:
+        """For each of several parameters, the equation's samples when it alone takes another value."""
+        count = len(self.parameters)
+        marked = (self.engine.fingerprint(index).samples for index in range(count * (count > 1)))
+        return [{name: values.tolist() for name, values in samples.items()} for samples in marked]
+
+    @property
+    def why_not_local(self) -> str | None:
+        return self._guard.substeps.why_not_local(self._own_guarantee.stage) if self._guard.substeps else None
 
     @property
     def _my_parameters(self) -> Array:
         return self.parameters[:, self.team.members.start : self.team.members.stop]
 
-    @property
-    def why_not_local(self) -> str | None:
-        return self._guard.substeps.why_not_local(self._stage) if self._guard.substeps else None
+    def _draw(self, dt: float) -> Array:
+        clock = self.clock
+        if not (noise := self.setup.noise):
+            return np.empty((self.members.count, 0))
+        noise.check(clock.dt, self.team.count, self.engine.modes, clock.step + 1)
+        return noise.draw(clock.step, clock.t, dt, clock.dt, self.team.members, self.engine.modes)
 
-    def _is_proved(self, trial: Trial) -> bool:
-        """Whether its stages met, with their own data, the conditions that were assessed before it."""
-        kept = _span(trial.proved)
-        if trial.shares[0].any() or passed_ends(kept, self.bounds):
-            return False
-        if trial.excess.any() and (np.isinf(trial.excess).any() or passed_ends(_span(trial.measures), kept)):
-            return False
-        # Without bounds, it is the range that the user has been promised.
-        return not self._stage.is_range or self.bounds != EVERYTHING or math.isfinite(kept[1] - kept[0])
+    def _follow_proof(self, trial: Trial) -> bool:
+        """Whether the step's stages met, with their own data, the conditions that were assessed before it.
 
-    def _take_up(self, trial: Trial) -> None:
-        """A step may have found that the equation keeps less than was assessed. A range may just have widened."""
-        stage, kept = self._stage, self._note_kept(trial.proved)
-        is_still_range = stage.is_range and math.isfinite(kept[1] - kept[0])
-        if stage.keeps and not is_still_range and passed_ends(kept, stage.interval):
+        If they have found that the equation keeps less, and not just that a range has widened, it is assessed again.
+        """
+        stage = self._own_guarantee.stage
+        is_proved = self._own_guarantee.holds and not trial.cfl[0].any()
+        is_stale = False
+        for v, (claim, kept, bounds) in enumerate(
+            zip(stage.kept, self._note_kept(trial.proved), self._bounds, strict=True)
+        ):
+            is_still_range = claim.is_range and math.isfinite(kept[1] - kept[0])
+            if trial.excess.any() and (np.isinf(trial.excess).any() or passed_ends(_spans(trial.measures)[v], kept)):
+                is_proved = False
+            # Without bounds, it is the range that the user has been promised.
+            if passed_ends(kept, bounds) or (claim.is_range and bounds == EVERYTHING and not is_still_range):
+                is_proved = False
+            is_stale |= stage.keeps and not is_still_range and bool(passed_ends(kept, claim.interval))
+        if is_stale:
             self.engine.refresh(self.clock.t)
             self._assess()
+        return is_proved
 
-    def _note_kept(self, intervals: Array) -> Interval:
-        """From [low or high, member]. `_share` brings in the other groups'."""
-        span = _span(intervals)
-        self._kept = hull(self._kept, span)
-        return span
+    def _note_kept(self, intervals: Array) -> list[Interval]:
+        """`_share` brings in the other groups'."""
+        spans = _spans(intervals)
+        self._kept = [*map(hull, self._kept, spans)]
+        return spans
 
     def _prepare(self) -> None:
         self._take_changes()
-        self.members.admit(self.engine, self._my_parameters, self.clock.t)
+        self.members.accept_new(self._my_parameters, self.clock.t)
 
     def _take_changes(self) -> None:
         self._take_edit()
@@ -226,42 +238,41 @@ class Run:
 
     def _take_edit(self) -> None:
         if (dofs := self.members.take_edit()) is not None:
-            self._set(0, dofs)
+            self._set(np.zeros(1, dtype=int), dofs)
 
-    def _set(self, index: int, dofs: Array) -> None:
-        members = self.members
-        members.set(np.array([index]), dofs, self._guard.trials.check_data, self.bounds)
-        self._note_kept(members.ranges[:, [index]])
-        self._is_assessed, self.window_start = False, None
-        if index == 0:
-            members.shown = dofs.copy()
-            members.store.unknown.show(members.shown)
+    def _set(self, indices: Array, dofs: Array) -> None:
+        self._guard.trials.check_data(dofs)
+        self.members.set(indices, dofs, self._bounds, self.clock.t)
+        self._note_kept(self.members.records.ranges[..., indices])
+        self._is_assessed = False
+        self.window_start = None
+        if indices[0] == 0:  # data that were set for this run are then no edit to an earlier one
+            self.members.shown = dofs.copy()
+            self.unknown.show(self.members.shown)
 
     def _assess(self) -> None:
-        setup, self._stage = self.setup, self.engine.condition(self.members.state, self.members.ranges)
-        self._local_guarantee = assess(
-            self._stage, setup.recipe.radii, setup.noise, self.clock.dt, bool(setup.substeps)
-        )
-        self.guarantee, self._is_assessed = self._local_guarantee, True
+        stage = self.engine.condition(self.members.state, self.members.records.ranges)
+        self.guarantee = self._own_guarantee = assess(stage, self.setup, self.clock.dt)
+        self._is_assessed = True
 
-    def _share(self, step: Tally = _NO_STEP) -> None:
+    def _share(self, step: Counts = _NO_STEP) -> None:
         """Bring the tally and the guarantee up to date with every group's members, and with its counts of a step."""
-        mine, members = self._local_guarantee, self.members
-        found = replace(members.tally(self.engine.has_budget), kept_low=self._kept[0], kept_high=self._kept[1])
-        standing = _Standing(
-            found.plus(step), members.budget.sum(axis=1), mine.safe_dt, mine.holds, mine.stage.interval
-        )
-        groups = self.team.across.allgather(standing)
-        news = reduce(Tally.plus, (each.tally for each in groups))
-        if len(groups) > 1:
-            news = replace(news, unproved_steps=min(news.unproved_steps, 1))
-            stage = replace(mine.stage, interval=hull(*(each.interval for each in groups)))
-            holds, safe_dt = all(each.holds for each in groups), min(each.safe_dt for each in groups)
-            mine = replace(mine, stage=stage, safe_dt=safe_dt, holds=holds)
-        self.guarantee, self.tally = mine, self.tally.plus(news)
-        self.budget = (np.sum([each.budget for each in groups], axis=0) / self.team.count).tolist()  # a member's
-        self.present = news.minimum, news.maximum, news.mass_drift
+        mine = self._own_guarantee
+        found = Tally(self.members.extremes(self._kept), step)
+        self.budget = self.members.records.budget.sum(axis=2)
+        if self.team.across.size > 1:
+            groups = self.team.across.allgather(
+                _GroupNews(found, self.budget, mine._replace(stage=StageCondition(mine.stage.kept)))
+            )
+            found = reduce(Tally.joined, (each.tally for each in groups))
+            found = found._replace(counts=found.counts._replace(unproved_steps=min(found.counts.unproved_steps, 1)))
+            mine = reduce(Guarantee.joined, (each.guarantee for each in groups), mine)
+            self.budget = np.sum([each.budget for each in groups], axis=0)
+        self.guarantee = mine
+        self.present = found.extremes
+        self.tally = self.tally.joined(found)
 
 
-def _span(intervals: Array) -> Interval:
-    return float(intervals[0].min()), float(intervals[1].max())
+def _spans(intervals: Array) -> list[Interval]:
+    """By variable, from [low or high, variable, member]."""
+    return [*zip(intervals[0].min(axis=1).tolist(), intervals[1].max(axis=1).tolist(), strict=True)]

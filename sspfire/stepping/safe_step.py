@@ -6,7 +6,7 @@ import numpy as np
 
 from ..parallel import gather
 from .advice import Advice
-from .guarantee import Guarantee, longest_step
+from .guarantee import Guarantee, conditions, longest_step
 from .members import Members
 from .setup import Setup
 
@@ -19,15 +19,17 @@ _AT_THE_START = (
 
 def safe_step(setup: Setup, guarantee: Guarantee, members: Members, advice: Advice) -> float:
     if not guarantee.safe_dt:
-        failing = "; ".join(guarantee.obstacles) or "a slope in q is infinite"
+        failing = "; ".join(str(each) for each in conditions(guarantee, setup, 1.0) if not each.holds)
+        failing = failing or "a slope in q is infinite"
         raise ValueError(f'dt="safe" needs a proof, and there is none ({failing}). Give dt as a number.')
-    dt = _agreed(setup, longest_step(guarantee.stage.accurate_limits, setup.recipe.radii, setup.noise, 1.0))
+    dt = _agreed(setup, longest_step(guarantee.stage.accurate_limits, setup, 1.0))
     if math.isinf(dt):
         raise ValueError('Nothing limits the step at the start, so dt="safe" has no value. Give dt as a number.')
     if setup.engine.has_time and guarantee.stage.evolves:
         while (later := _within(setup, members, dt)) < dt / 2:  # slack water would make the step very long
             dt = later
-        advice.warn({} if setup.substeps else {"safe": _AT_THE_START})
+        if not setup.substeps:
+            advice.warn("safe", _AT_THE_START)
     path_dt = setup.noise.path_dt if setup.noise else None
     if path_dt and dt < path_dt:
         raise ValueError(f"safe_dt = {dt:g} is below path_dt = {path_dt:g}. Shorten path_dt, or give dt as a number.")
@@ -39,8 +41,8 @@ def _within(setup: Setup, members: Members, dt: float) -> float:
     steps = []
     for t in dt * _SCATTERED:
         setup.engine.refresh(t)
-        limits = setup.engine.condition(members.state, members.ranges).accurate_limits
-        steps.append(longest_step(limits, setup.recipe.radii, setup.noise, dt) or dt)
+        limits = setup.engine.condition(members.state, members.records.ranges).accurate_limits
+        steps.append(longest_step(limits, setup, dt) or dt)
     setup.engine.refresh(0.0)
     return _agreed(setup, min(steps))
 

@@ -10,6 +10,8 @@ from ..parallel import Team
 
 @dataclass(frozen=True)
 class Setup:
+    """The parts of a run."""
+
     engine: Engine
     team: Team
     method: Method
@@ -17,6 +19,9 @@ class Setup:
     noise: Sampler | None  # None for an equation without noise
     substeps: str | None
     has_safe_dt: bool  # whether the user left dt to sspfire
+
+    def largest_increment(self, dt: float) -> float:
+        return self.noise.bound(dt) if self.noise else 0.0
 
     @property
     def why_substeps_cannot_help(self) -> str | None:

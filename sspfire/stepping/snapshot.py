@@ -1,19 +1,18 @@
 """All that changes during a run. Resuming from a snapshot repeats the run from there, bit for bit."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from operator import add
+from typing import Any, NamedTuple
 
 from ..aliases import Array, Json
 
 _SAME_TIME = 1e-9  # of a step
-_LEAST = dict.fromkeys(("minimum", "kept_low"), min)
-_JOINS = _LEAST | dict.fromkeys(("maximum", "kept_high", "mass_drift", "mass_error"), max)  # the rest are counts
 
 
 @dataclass(frozen=True)
-class Legs:
+class Steps:
     """The steps to a time. Iterating gives each one's length, and for the last the time that it lands on."""
 
     dt: float
@@ -28,6 +27,8 @@ class Legs:
 
 @dataclass(frozen=True)
 class Clock:
+    """The time, as a count of steps."""
+
     dt: float
     step: int = 0
     origin: tuple[float, int] = (0.0, 0)  # a time and its step, to count from without adding up errors
@@ -41,7 +42,7 @@ class Clock:
         later = Clock(self.dt, self.step + 1, self.origin)
         return later if landing is None or landing == later.t else replace(later, origin=(landing, later.step))
 
-    def steps_to(self, until: float) -> "Legs | None":
+    def steps_to(self, until: float) -> "Steps | None":
         """None if that time has passed."""
         slack = _SAME_TIME + 4 * math.ulp(until) / self.dt
         whole_way = (until - self.origin[0]) / self.dt  # from the origin, so that a restart finds the same bits
@@ -50,45 +51,69 @@ class Clock:
             return None
         steps = math.ceil(whole_way - slack)
         last = self.dt if steps - whole_way <= slack else (whole_way - steps + 1) * self.dt
-        return Legs(self.dt, steps - taken, last, until)
+        return Steps(self.dt, steps - taken, last, until)
 
     def with_dt(self, dt: float) -> "Clock":
         return self if dt == self.dt else Clock(dt, self.step, (self.t, self.step))
 
 
-@dataclass(frozen=True)
-class Tally:
-    """Over all steps and all members. Checkpoints store these fields by name."""
+class Extremes(NamedTuple):
+    """The worst of one variable, over some steps and members."""
 
-    minimum: float = math.inf
-    maximum: float = -math.inf
-    mass_drift: float = 0.0
+    minimum: float
+    maximum: float
+    mass_drift: float
+    mass_error: float
+    kept_low: float  # with kept_high, the least interval that holds the data and all that steps have kept
+    kept_high: float
+
+    def joined(self, other: "Extremes") -> "Extremes":
+        return Extremes(*(join(a, b) for join, a, b in zip((min, max, max, max, min, max), self, other, strict=True)))
+
+
+class Counts(NamedTuple):
+    """Of the steps of single members."""
+
     retries: int = 0
     violations: int = 0
+    further_substeps: float = 0.0  # beyond one for each, as means over the cells
+    local_steps: int = 0  # that went cell by cell
     unproved_steps: int = 0
-    mass_error: float = 0.0
-    further_substeps: float = 0.0  # beyond one for each member and step, as means over the cells
-    local_steps: int = 0  # of single members, that went cell by cell
-    kept_low: float = math.inf  # with kept_high, the least interval that holds the data and all that steps have kept
-    kept_high: float = -math.inf
 
-    def plus(self, other: "Tally") -> "Tally":
-        """For other steps, or other members."""
-        ours, theirs = vars(self), vars(other)
-        return Tally(**{name: _JOINS.get(name, add)(value, theirs[name]) for name, value in ours.items()})
 
-    def or_worse(self, other: "Tally") -> "Tally":
-        """For two passes through the same steps."""
-        ours, theirs = vars(self), vars(other)
-        return Tally(**{name: _LEAST.get(name, max)(value, theirs[name]) for name, value in ours.items()})
+class Tally(NamedTuple):
+    """Over all steps and all members. Checkpoints store the fields of both parts by name."""
+
+    extremes: tuple[Extremes, ...] = ()  # by variable
+    counts: Counts = Counts()
+
+    def joined(self, other: "Tally", join_counts: Callable[[Any, Any], Any] = add) -> "Tally":
+        """With other steps or members. Two passes through the same steps join their counts by max."""
+        extremes = tuple(map(Extremes.joined, self.extremes, other.extremes)) or other.extremes
+        return Tally(extremes, Counts(*map(join_counts, self.counts, other.counts)))
+
+
+class Records(NamedTuple):
+    """All that is known of some members beside their values. The member is the last axis."""
+
+    ranges: Array  # [low or high, variable]: what it must stay within
+    first_mass: Array  # [variable], when it was last set
+    first_magnitude: Array  # the mass of its magnitude then
+    budget: Array  # [through the boundary or from sources, variable]: the mass gained since
+    is_new: Array  # set by the user, and not yet limited
+
+    def copy(self) -> "Records":
+        return Records(*(each.copy() for each in self))
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """A run at one time."""
+
     clock: Clock
     tally: Tally
     state: Array  # this group's members, in the layout of the engine's store
-    records: Array  # [row, member]: all else that is known of them
+    records: Records
     parameters: Array  # [constant, member], for the members of all groups
     analyses: tuple[Json, ...] = ()  # what filters have noted at each time
     window_start: "Snapshot | None" = None  # from which a filter may run the steps so far again

@@ -15,13 +15,11 @@ from ..increments import Increments, sampler_of
 from ..methods.method import Method, recipe_of
 from ..parallel import Team, together
 from .arguments import checked_bounds, checked_dt, checked_parameters
-from .audience import Audience
 from .ensemble import statistics
-from .outputs import hooks_of
+from .monitors import Monitors
 from .report import POLICIES, Report, make_report
 from .run import Run
 from .setup import CALCULUS, Setup
-from .view import View
 
 Bounds = tuple[float | None, float | None]
 
@@ -74,27 +72,22 @@ class StochasticStepper:
         table, self._constants = checked_parameters(parameters, team.count), list(parameters or ())
         with together(team.world):
             recipe, chooses_steps = recipe_of(method), bool(substeps) or length is None
-            request = Request(len(team.members), self._constants, table, limits[0], recipe, substeps, chooses_steps)
+            request = Request(len(team.members), self._constants, table, limits, recipe, substeps, chooses_steps)
             engine = blueprint.engine(request)
         noise = sampler_of(increments) if increments and engine.modes else None
         setup = Setup(engine, team, method, recipe, noise, substeps, length is None)
         _check_noise(setup, equation.calculus, length)
         _check_substeps(setup)
-        values = (
-            engine.store.size * (setup.recipe.program.registers * (2 if substeps else 1) + 1)
-            + engine.work
-            + 4 * engine.modes
-            + 32
-        )
+        states = recipe.program.registers * (2 if substeps else 1) + 1
+        values = engine.store.size * states + engine.work + 4 * engine.modes + 32
         check_memory(team.world, 8 * values * len(team.members), team.count)
 
         obstacle = setup.why_substeps_cannot_help if on_violation == "substep" else None
         self._run = Run(setup, length, limits, "notice" if obstacle else on_violation, table)
         _check_noise(setup, equation.calculus, self.dt)
-        self._view = View(self._run)
         if bounds is not None and not engine.store.unknown.is_nodal and team.speaks:
             warnings.warn("bounds apply to q's degrees of freedom, which here need not be its values.", stacklevel=2)
-        if obstacle and (engine.keeps or bounds is not None) and team.speaks:
+        if obstacle and (any(engine.keeps) or bounds is not None) and team.speaks:
             warnings.warn(f"Violations of the bounds will be recorded, not repaired: {obstacle}.", stacklevel=2)
 
     @property
@@ -134,19 +127,20 @@ class StochasticStepper:
             outputs: functions of the stepper, such as ParaView(...), each called at step 0 and after every step.
         """
         until, run = finite_number("until", until), self._run
-        audience, legs = Audience(self, run, hooks_of(outputs, self.step == 0)), run.clock.steps_to(until)
-        if legs is None:
+        monitors = Monitors(self, run, outputs, self.step == 0)
+        steps = run.clock.steps_to(until)
+        if steps is None:
             raise ValueError(f"until={until:g} lies before the stepper's time, {self.t:g}. Give a later time.")
         if run.setup.noise:
-            run.setup.noise.check(self.dt, self.members, run.engine.modes, self.step + legs.count)
+            run.setup.noise.check(self.dt, self.members, run.engine.modes, self.step + steps.count)
         run.get_ready()
-        with audience.attending(legs.count, "step") as bar:
-            audience.start()
-            for dt, landing in legs:
+        with monitors.attending(steps.count, "step") as bar:
+            monitors.start()
+            for dt, landing in steps:
                 run.advance(dt, landing)
                 bar.update()
-                audience.after_step()
-            audience.finish()
+                monitors.after_step()
+            monitors.finish()
 
     def member(self, k: int) -> Member:
         """A copy of one member.
@@ -220,7 +214,7 @@ class StochasticStepper:
         """
         from .checkpoint.file import load  # which needs Firedrake
 
-        self._run.resume(load(self._view, path, changed))
+        self._run.resume(load(self._run, path, changed))
 
     def report(self) -> Report:
         """The range, the mass and the guarantee so far."""
@@ -229,12 +223,8 @@ class StochasticStepper:
         return make_report(self._run, self._policy)
 
 
-def view_of(stepper: StochasticStepper) -> View:
-    return stepper._view  # noqa: SLF001
-
-
 def run_of(stepper: StochasticStepper) -> Run:
-    """For filters, which change it."""
+    """For outputs, which look at it, and filters, which change it."""
     return stepper._run  # noqa: SLF001
 
 
@@ -254,7 +244,7 @@ def _check_noise(setup: Setup, stated: str | None, dt: float | None) -> None:
 
 def _check_substeps(setup: Setup) -> None:
     obstacle = setup.why_substeps_cannot_help
-    if not setup.engine.has_shares:
+    if not setup.engine.is_law:
         obstacle = "a WeakForm or an SDE has no Courant numbers, so give it bounds= for the guard"
     if setup.substeps and obstacle:
         raise ValueError(

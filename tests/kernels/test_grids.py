@@ -151,7 +151,7 @@ def test_a_step_in_one_call_has_the_bits_of_its_stages(method, degree, monkeypat
     q = field(mesh, sin(7 * x * y) ** 2, degree)
     equation = sspfire.Transport(q, as_vector([1, 0.5]), [as_vector([0.1, 0])], inflow=x * y, source=-q)
     values, report = final_values(equation, 0.01, 3, method, members=5, on_violation="record")
-    monkeypatch.setattr("sspfire.engines.law.compiled._CompiledStep.is_uninterrupted", False)
+    monkeypatch.setattr("sspfire.engines.law.compiled.CompiledStep.is_one_call", False)
     expected, theirs = final_values(equation, 0.01, 3, method, members=5, on_violation="record")
     assert_array_equal(values, expected)
     assert [report.boundary_mass, report.source_mass] == pytest.approx(

@@ -63,7 +63,7 @@ def test_functions_of_q_are_printed_as_c():
 
 def test_jobs_share_a_cache_and_mend_a_damaged_one(tmp_path):
     folder = tmp_path / "a cache; $(of) 'kernels'"
-    command = [sys.executable, "-c", "from sspfire.kernels import build; build.library('algebra.c', 2, 1).combine"]
+    command = [sys.executable, "-c", "from sspfire.kernels import build; build.library('algebra.c', 2, 1).measure"]
     environment = os.environ | {"SSPFIRE_CACHE": str(folder)}
     assert [job.wait() for job in [subprocess.Popen(command, env=environment) for _ in range(4)]] == [0] * 4
     (library,) = folder.glob("*.so")
@@ -78,7 +78,7 @@ def test_jobs_share_a_cache_and_mend_a_damaged_one(tmp_path):
 def test_a_cache_that_cannot_be_written_is_done_without(monkeypatch):
     monkeypatch.setenv("SSPFIRE_CACHE", os.devnull + "/kernels")
     with pytest.warns(UserWarning, match="each run compiles them again. Set SSPFIRE_CACHE"):
-        assert build.library("algebra.c", 2, 1).combine
+        assert build.library("algebra.c", 2, 1).measure
 
 
 @pytest.mark.slow

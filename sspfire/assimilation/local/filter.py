@@ -12,8 +12,8 @@ from ...stepping.stepper import StochasticStepper
 from ..comparison import Comparison
 from ..filter import Filter, Forecast
 from ..weights import effective_size, relative
+from .localisation import Localisation
 from .mass import with_mass_kept
-from .taper import Taper
 from .transport import transported, widened
 
 _BATCH = 2**15  # values that are worked on together, and stay in the cache
@@ -47,25 +47,30 @@ class LocalFilter(Filter):
         if not forecast.is_usable.any():
             return entry
         points = forecast.comparison.places(self._places.shape[1])[forecast.is_usable]
-        taper, log_likelihoods = Taper(points, self._radius, sites.periods, sites.sphere), forecast.log_likelihoods
+        localisation, log_likelihoods = (
+            Localisation(points, self._radius, sites.periods, sites.sphere),
+            forecast.log_likelihoods,
+        )
         log_likelihoods = log_likelihoods[forecast.is_usable]
         log_likelihoods = log_likelihoods - log_likelihoods.max(axis=1, keepdims=True)
         values = self._transposition.forth(sites.read(run.members.state, run.members.count)).copy()
         sizes = np.full(len(values), np.nan)  # the effective ones, where observations reach
         for field in range(self._field_count):
             chosen = np.flatnonzero(self._fields == field)
-            values[chosen], sizes[chosen] = self._field(values[chosen], chosen, taper, log_likelihoods)
+            values[chosen], sizes[chosen] = self._field(values[chosen], chosen, localisation, log_likelihoods)
         state = run.snapshot().state
         sites.write(state, self._transposition.back(values))
-        run.take_mixed(state)
+        run.take_analysis(state)
         return entry | {"ess": self._mean_size(sizes, forecast.comparison.t)}
 
-    def _field(self, before: Array, chosen: Array, taper: Taper, log_likelihoods: Array) -> tuple[Array, Array]:
+    def _field(
+        self, before: Array, chosen: Array, localisation: Localisation, log_likelihoods: Array
+    ) -> tuple[Array, Array]:
         """One scalar field's analysis at the `chosen` sites, and their effective sample sizes."""
         world, after, sizes = self._run.team.world, before.copy(), np.full(len(before), np.nan)
         tie, batch = _TIE * gather(world, np.abs(before[:, 0]).max(initial=0)).max(), -(-_BATCH // before.shape[2])
         for first in range(0, len(before), batch):
-            factors = taper.at(self._places[chosen[first : first + batch]])
+            factors = localisation.at(self._places[chosen[first : first + batch]])
             reached = np.flatnonzero(np.diff(factors.indptr))
             weights = relative((factors @ log_likelihoods)[reached])
             sizes[first + reached] = effective_size(weights)

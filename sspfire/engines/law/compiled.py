@@ -2,174 +2,148 @@
 
 import numpy as np
 
-from ...aliases import Array, Function
-from ...bounds import SHARE_ROUNDING
-from ...fields.terms.separated_flux import SeparatedFlux
-from ...fields.terms.source import SeparatedSource
+from ...aliases import Array, Numbers
+from ...bounds import CFL_ROUNDING, Keeps
 from ...kernels.algebra import Algebra
 from ...kernels.build import vector_width
-from ...kernels.local import LocalKernel
-from ...kernels.shares import ShareKernel
-from ...kernels.stage import Kernel, Physics
+from ...kernels.cfl import CflKernel
+from ...kernels.local import LOCAL_METHOD, LocalKernel
+from ...kernels.stage import Kernel
 from ...kernels.step_data import StepData
-from ...methods.method import recipe_of
-from ...methods.program import Program
-from ...methods.runge_kutta import SSP22
+from ...methods.program import Instruction
 from ...methods.stability import Margins
 from ...parallel import gather, together
 from ...scheme.levels import levels_for
-from ...scheme.storage import Storage
-from ..engine import Step, Terms
-from ..watch import Watch
-from .engine import MeshEngine
+from ..step import Batch, Register, Step
+from .engine import LawEngine
 from .layout import choose_layout
 from .model import Model
 from .plan import Plan
-from .shares import value_ranges
-from .step import MeshStep
-from .store import MeshStore
+from .step import LawStep
+from .store import LawStore
 
 _REMEMBERED = 64
-_LOCAL_METHOD = recipe_of(SSP22())
 
 
-class CompiledEngine(MeshEngine):
-    def __init__(self, plan: Plan, members: int) -> None:
-        problem = plan.problem
-        comm = problem.mesh.comm
+class CompiledEngine(LawEngine):
+    """Holds the kernels of a law whose terms all separate."""
+
+    def __init__(self, plan: Plan) -> None:
+        comm = plan.problem.mesh.comm
         with together(comm):
             width = vector_width()
         width = min(comm.allgather(width))
-        cells, lanes, streams = choose_layout(problem, members, width)
+        cells, lanes, by_rows = choose_layout(plan.problem, plan.request.members, width)
         model = Model(plan, cells, lanes)
-        streams = streams and not (model.diffusion and model.diffusion.is_corrected)
-        vectors = "along the rows of a grid" if streams else "over members" if lanes == width else "over cells"
+        by_rows = by_rows and not (model.diffusion and model.diffusion.is_corrected)
+        vectors = "along the rows of a grid" if by_rows else "over members" if lanes == width else "over cells"
         super().__init__(model, f"compiled, with vectors {vectors}")
-        flux, source = model.flux, model.source
-        assert isinstance(flux, SeparatedFlux) and isinstance(source, SeparatedSource | None)
-        scheme = model.limiter, problem.scheme.riemann, bool(model.flow), model.ignores_divergence
-        algebra = Algebra(model.storage, width)
-        self._kernel = Kernel(algebra, model.stencil, Physics(flux, source, model.diffusion, *scheme), streams)
-        self.store = _CompiledStore(problem.q, model.storage, algebra)
+        self._kernel = Kernel(Algebra(model.storage, width), model, plan.request.recipe.program, by_rows)
+        self.store = LawStore(model, self._kernel.algebra)
         self.work = self._kernel.work
-        if model.flow:
-            model.flow.follow(algebra, self._kernel.face_order)
+        model.flow.attach(self._kernel)
+        self.why_not_local = model.flow.why_not_local or ("the data depend on time" if model.has_time else None)
+        self.cfl_kernel = CflKernel(self._kernel) if plan.request.substeps else None
+        self.local_kernel = (
+            LocalKernel(self._kernel) if plan.request.substeps == "local" and not self.why_not_local else None
+        )
         self._data: dict[int, StepData] = {}  # by the number of members
         self._slopes: dict[object, Array] = {}
-        if model.flow or model.has_time:
-            self.why_not_local = "every stage needs a Poisson solve" if model.flow else "the data depend on time"
-        self.share_kernel = ShareKernel(self._kernel) if plan.substeps else None
-        self.local_kernel = LocalKernel(self._kernel) if plan.substeps == "local" and not self.why_not_local else None
 
-    def begin(self, dS: Array, watch: Watch) -> Step:
-        if len(dS) not in self._data:
+    def begin(self, batch: Batch) -> Step:
+        members = len(batch.dS)
+        if members not in self._data:
             most = max(self._data, default=0)
-            larger = self._data[most] if most > len(dS) else None
+            larger = self._data[most] if most > members else None
             if not larger or len(self._data) > _REMEMBERED:
                 self._data = {most: larger} if larger else {}
-            self._data[len(dS)] = StepData(self._kernel, len(dS), self.modes, larger)
-        return _CompiledStep(self, self._kernel.algebra, self._data[len(dS)], dS, watch)
+            self._data[members] = StepData(self._kernel, members, self.modes, larger)
+        return CompiledStep(self, batch, self._data[members])
 
     def slopes(self, ranges: Array, parameters: Array) -> Array:
         """[shape, least or greatest, member] of the flux's phi, and then of the sources'."""
-        model, physics, columns = self.model, self._kernel.physics, np.vstack([ranges, parameters])
-        separations = [part.separation for part in (physics.flux, physics.source) if part]
-        if physics.flux.separation.is_plain and not physics.source:
+        kernel = self._kernel
+        if kernel.flux.is_plain and not kernel.source:
             return np.ones((1, 2, 1))
-        keys = [(model.version, column.tobytes()) for column in columns.T]
+        separations = [kernel.flux, *([kernel.source.separation] if kernel.source else [])]
+        columns = np.vstack([ranges, parameters]).T
+        keys = [(self.model.version, column.tobytes()) for column in columns]
         if len(self._slopes) > _REMEMBERED * len(keys):
             self._slopes.clear()
-        for key, (low, high, *values) in zip(keys, columns.T, strict=True):
+        for key, (low, high, *values) in zip(keys, columns, strict=True):
             if key not in self._slopes:
-                with model.varying.set_to(np.array(values)):
+                with self.model.varying.set_to(np.array(values)):
                     rows = [each.slope_range(j, low, high) for each in separations for j in range(len(each.shapes))]
                 self._slopes[key] = np.reshape(rows, (-1, 2))
         return np.stack([self._slopes[key] for key in keys], axis=-1)
 
 
-class _CompiledStore(MeshStore):
-    def __init__(self, q: Function, storage: Storage, algebra: Algebra) -> None:
-        super().__init__(q, storage)
-        self._algebra = algebra
+class CompiledStep(LawStep):
+    """Hands a step to the kernel: in one call if it can, and otherwise stage by stage."""
 
-    def measure(self, state: Array, members: int) -> Array:
-        return self._algebra.measure(state, self.storage.to_nodes)[:, :members]
+    engine: CompiledEngine
 
-    def span(self, state: Array, members: int) -> Array | None:
-        storage = self.storage
-        return self._algebra.measure(state, np.eye(storage.cells.corners))[:2, :members] if storage.degree else None
-
-
-class _CompiledStep(MeshStep):
-    def __init__(self, engine: CompiledEngine, algebra: Algebra, data: StepData, dS: Array, watch: Watch) -> None:
-        super().__init__(engine.model, dS, watch)
-        self._engine, self._algebra, self._data = engine, algebra, data
-        data.start(dS, watch.parameters, watch.fraction)
+    def __init__(self, engine: CompiledEngine, batch: Batch, data: StepData) -> None:
+        super().__init__(engine, batch)
+        self._data = data
+        data.start(batch.dS, batch.parameters, batch.fraction)
         self.load_data()
 
-    def euler(self, out: Array, source: Array, terms: Terms, dt: float, noise: float, t: float) -> None:
-        self.begin_stage(source, dt, noise, t)
-        self._data.euler(out, source, terms, dt, noise)
-        self._take_findings(out, source, terms)
-
     @property
-    def is_uninterrupted(self) -> bool:
+    def is_one_call(self) -> bool:
+        """Whether nothing has to happen between its stages."""
         model = self.model
-        return model.cells.comm.size == 1 and not (model.has_time or model.flow or self.watch.checks_shares)
+        return model.cells.comm.size == 1 and not (model.has_time or model.has_own_drift or self.batch.checks_cfl)
 
-    def run(self, program: Program, registers: list[Array], dt: float) -> None:
-        self.model.surround(registers[0])
-        self._data.run(program, registers, dt, self.model.inflow.is_active)
-        self._take_findings(registers[program.result], registers[0], ())
+    def run(self, registers: list[Register], t: float, length: float) -> None:
+        if not self.is_one_call:
+            return super().run(registers, t, length)
+        self._data.run([each.state for each in registers], self.batch.dt)
+        registers[self.program.result].budget = registers[0].budget + self._take_findings()
 
-    def cell_by_cell(self, out: Array, source: Array, t: float) -> Array:
-        model, dt, kernel = self.model, self.watch.dt, self._engine.local_kernel
-        assert kernel
-        self.prepare(source, t)
-        shares = self.cell_shares(source, dt, 1, model.margins_of(_LOCAL_METHOD), by_cell=True)
-        levels = levels_for(shares * (1 - SHARE_ROUNDING))
-        kernel.step(self._data, out, source, levels, dt, model.inflow.is_active)
-        self._take_findings(out, source, ())
-        self.limit(out, t + dt)
-        *totals, cells = gather(model.cells.comm, [*np.left_shift(1, levels, dtype=int).sum(axis=0), len(levels)]).sum(
-            axis=0
-        )
-        return np.divide(totals, cells)
-
-    def solve_flow(self, source: Array) -> None:
-        assert self.model.flow
-        self.model.flow.write_face_fluxes(source, len(self.dS), self._data.by_member[0])
-
-    def cell_shares(self, source: Array, dt: float, noise: float, margins: Margins, by_cell: bool) -> Array:
-        engine = self._engine
-        assert engine.share_kernel
-        slopes = engine.slopes(value_ranges(self.model, self.watch, source), self.watch.parameters)
-        return engine.share_kernel(self._data, slopes, dt, noise, np.array(margins), by_cell)
-
-    def _take_findings(self, out: Array, source: Array, terms: Terms) -> None:
-        model, watch = self.model, self.watch
-        if model.is_open:
-            self.account(out, source, terms, self._data.take_budget())
-        if model.is_sampled:
-            watch.exact_share[:] = self._data.exact_shares()
-        if breach := self._data.breaches():
-            watch.excess[:], watch.dof[:] = breach[0], model.storage.dofs[0, breach[1]]
-
-    def combine(self, out: Array, source: Array, terms: Terms) -> None:
-        self._algebra.combine(out, source, terms)
-        if self.model.is_open:
-            self.account(out, source, terms)
+    def update(self, stage: Instruction, registers: list[Register]) -> Numbers:
+        self._data.run([each.state for each in registers], self.batch.dt, only=stage.number)
+        return self._take_findings()
 
     def limit(self, state: Array, t: float) -> None:
         if self.model.limiter.acts_on_stages:
             self.model.storage.exchange(state, slice(0, 1))
             self._data.limit(state)
 
+    def cell_by_cell(self, out: Register) -> Array:
+        batch = self.batch
+        assert self.engine.local_kernel
+        self.prepare(batch.state, batch.dt, batch.t)
+        cfl = self.cell_cfl(self.value_ranges(batch.state), batch.dt, 1, self.model.margins_of(LOCAL_METHOD), True)
+        levels = levels_for(cfl * (1 - CFL_ROUNDING))
+        self.engine.local_kernel.step(self._data, out.state, batch.state, levels, batch.dt)
+        out.budget = self._take_findings()
+        self.limit(out.state, batch.t + batch.dt)
+        mine = [*np.left_shift(1, levels, dtype=int).sum(axis=0), len(levels)]
+        *totals, cells = gather(self.model.cells.comm, mine).sum(axis=0)
+        return np.divide(totals, cells)
+
+    def solve_drift(self, state: Array) -> None:
+        self.model.flow.write_own_drift(state, len(self.batch.dS), self._data.fields[0])
+
+    def cell_cfl(self, values: Array, dt: float, noise: float, margins: Margins, by_cell: bool) -> Array:
+        assert self.engine.cfl_kernel
+        slopes = self.engine.slopes(values, self.batch.parameters)
+        return self.engine.cfl_kernel(self._data, slopes, dt, noise, np.array(margins), by_cell)
+
     def load_data(self) -> None:
-        watch, model = self.watch, self.model
-        low, high = watch.reachable
-        by_member = {"low": low, "high": high, "tolerance": watch.stage_tolerance}
+        bounds = self.bounds
+        model = self.model
+        rows = dict(zip(("low", "high"), bounds.reachable, strict=True), tolerance=bounds.stage_tolerance)
         if model.source or model.is_sampled:
-            (by_member["floor"], by_member["ceiling"]), by_member["scale"] = self.kept_interval, watch.scale
-        flags = {"is_divergent": model.keeps != "range", "is_open": model.is_crossed, "checks_locally": watch.locally}
-        self._data.load(by_member, **flags)
+            rows |= dict(zip(("floor", "ceiling"), bounds.checked, strict=True), scale=bounds.scale)
+        is_divergent = model.keeps != Keeps.RANGE
+        self._data.load(rows, is_divergent=is_divergent, is_open=model.is_crossed, checks_locally=bounds.is_local)
+
+    def _take_findings(self) -> Numbers:
+        """Returns the budget."""
+        if self.model.is_sampled:
+            self.bounds.exact_share[:] = self._data.exact_shares()
+        if breaches := self._data.breaches():
+            self.bounds.breach[:], self.bounds.breach_dof[:] = breaches
+        return self._data.take_budget() if self.model.is_open else 0.0

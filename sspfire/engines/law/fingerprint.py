@@ -17,24 +17,23 @@ def fingerprint(model: Model, marked: int | None) -> Fingerprint:
     shown = 0.0 if problem.time is None else internals.data(problem.time).item()
     model.move_to(0.0)
     with model.varying.set_to(column):
-        sums = _sums(model, column)
+        of_flow = model.flow.fingerprint()
+        sums = _sums(model, column) | of_flow.samples
     samples = {name: gather(model.cells.comm, np.ravel(each)).sum(axis=0) for name, each in sums.items()}
     # Formats 1 and 2 sampled these before they were corrected. NaN takes the place of those sums, and is not compared.
     samples |= {name: np.append(np.nan * samples[name], samples[name]) for name in _corrected(model)}
     model.move_to(now)
     model.set_time(shown)
-    if model.flow:
-        samples["The circulation"] = model.flow.circulations
     settings: dict[str, Json] = {
         "space": f"DG{model.storage.degree}",
         "limiter": model.limiter.name,
-        "Riemann solver": problem.scheme.riemann,
-        "stream function": bool(model.flow),
+        "Riemann solver": problem.numerical_flux.name,
+        **of_flow.settings,
     }
     if problem.divergence in ("remove", "ignore"):
         settings["treatment of divergence"] = problem.divergence
-    if model.flow and model.flow.screening:
-        settings["deformation radius"] = model.flow.screening**-0.5
+    if model.storage.variables > 1:
+        settings["list of variables"] = [each.name for each in model.law.variables]
     return Fingerprint(settings, samples)
 
 
@@ -64,10 +63,10 @@ def _sums(model: Model, column: Array) -> dict[str, Numbers]:
         diffusivity = model.diffusion.diffusivity
         gain = diffusivity.gains(column[:, None])
         sums["The diffusion"] = gain * diffusivity.tensor[..., : cells.owned] @ in_cells
-    if cells.capacity is not cells.area:
-        sums["The weight"] = [cells.capacity[: cells.owned] @ in_cells]
-    if model.flow and problem.inversion and problem.inversion.background is not None:
-        sums["The background"] = [np.abs(model.flow.background).sum(), model.flow.background.sum()]
+    if cells.volume is not cells.area:
+        sums["The weight"] = [cells.volume[: cells.owned] @ in_cells]
+    if len(model.face_data):
+        sums["The law"] = np.abs(model.face_data) @ sizes
     return sums
 
 

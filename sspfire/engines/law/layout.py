@@ -18,14 +18,14 @@ _ROWS = Tiles(_TILE_VALUES, in_rows=True)
 class Layout(NamedTuple):
     cells: Cells
     lanes: int  # the members in a vector
-    streams: bool  # whether stages go through a grid row by row. It never depends on the members or the ranks.
+    by_rows: bool  # whether stages go through a grid row by row. It never depends on the members or the ranks.
 
 
 def choose_layout(problem: Problem, members: int, width: int) -> Layout:
-    mesh, limiter, cells = problem.mesh, problem.scheme.limiter, None
-    if mesh.ufl_cell().cellname == "quadrilateral" and not (
-        is_surface(mesh) or limiter.degree or limiter.reads_corners
-    ):
+    mesh = problem.mesh
+    cells = None
+    is_plain = not (is_surface(mesh) or problem.limiter.degree or problem.limiter.reads_corners)
+    if mesh.ufl_cell().cellname == "quadrilateral" and is_plain:
         cells = Cells(mesh, _ROWS)
         if is_grid(cells):
             if is_upright(cells):

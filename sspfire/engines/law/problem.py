@@ -1,32 +1,32 @@
 """A conservation law as its engines see it: checked, complete, and never changed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from ...aliases import Constant, Expr, Function, Mesh
 from ...fields.boundary import Tagged
-from ...inversion.flow import Inversion
+from ...scheme.fluxes import NumericalFlux
+from ...scheme.laws import Law
 from ...scheme.limiters.limiter import Limiter
-
-
-@dataclass(frozen=True)
-class Scheme:
-    limiter: Limiter
-    riemann: str
-    compiled: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Lists go by mode, and mode 0 is the drift."""
+    """What the user declared. Lists go by mode, and mode 0 is the drift."""
 
-    q: Function
-    scheme: Scheme
+    unknown: Function
+    q: Function  # a scalar that stands for each variable in the UFL, and is the unknown itself if that is one
+    law: Law
+    numerical_flux: NumericalFlux
+    limiter: Limiter
+    compiled: bool
     time: Constant | None
-    names: list[str]  # for messages
+    names: list[str] = field(default_factory=list)  # for messages
     fluxes: list[Expr] = field(default_factory=list)
+    flow: Callable[..., Any] | None = None  # makes a StageFlow of another kind than the one that `fluxes` give
+    flow_data: dict[str, Expr] = field(default_factory=dict)  # that it reads, by name, alike for all members
     inflow: Tagged = field(default_factory=list)
-    inversion: Inversion | None = None  # if the drift is the flow that q induces, in place of `fluxes`
-    streams: list[Expr] = field(default_factory=list)  # and then those of the noise, from mode 1
     walls: Tagged = field(default_factory=list)
     divergence: str | None = None  # the user's choice, if the equation offers one
     weight: Expr = 1
@@ -41,4 +41,10 @@ class Problem:
     @property
     def expressions(self) -> list[Expr]:
         """Those that may hold a parameter."""
-        return [*self.fluxes, *self.streams, *self.sources, *([] if self.diffusion is None else [self.diffusion])]
+        return [*self.fluxes, *self.sources, *([] if self.diffusion is None else [self.diffusion])]
+
+    @property
+    def shared_data(self) -> list[tuple[str, Expr]]:
+        """Those that may not, with their names."""
+        on_boundary = [("A value on the boundary", value) for _, _, value in self.inflow + self.fixed]
+        return [*on_boundary, *self.flow_data.items()]

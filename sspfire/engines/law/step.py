@@ -1,125 +1,150 @@
-"""What both ways of running a step share: the data of each stage, and the budget of mass."""
-
-from abc import abstractmethod
+"""A conservation law's stage, in order: its data, its halo, its flow, its CFL number, and then the update."""
 
 import numpy as np
 
-from ...aliases import Array
-from ...bounds import INFINITE_SLOPE, MOST_PROVED_SUBSTEPS, SHARE_ROUNDING, TooManySubsteps
+from ...aliases import Array, Numbers
+from ...bounds import CFL_ROUNDING, INFINITE_SLOPE, MOST_PROVED_SUBSTEPS, Keeps, TooManySubsteps
+from ...methods.program import Instruction
 from ...methods.stability import Margins
-from ...parallel import gather
-from ..engine import Step, Terms
-from ..watch import Watch
-from .model import Model
+from ...parallel import gather, overall
+from ..step import Batch, Register, Step
+from ..step_bounds import OUTWARD, StepBounds
+from .engine import LawEngine
 
 
-class MeshStep(Step):
-    def __init__(self, model: Model, dS: Array, watch: Watch) -> None:
-        super().__init__(dS, watch)
-        self.model = model
-        self._flow_of: Array | None = None  # the state whose flow is at hand
-        self._budgets: dict[int, Array] = {}  # by the id of a state; that at the step's start has none
-        watch.growth[:] = 0
-        self._admit_data()
+class LawStep(Step):
+    """What the compiled step and the NumPy oracle do alike. Each gives the methods that raise NotImplementedError."""
 
-    def prepare(self, source: Array, t: float) -> None:
-        """Bring the data to time t, and surround `source`."""
+    def __init__(self, engine: LawEngine, batch: Batch) -> None:
+        self.engine = engine
+        self.model = model = engine.model
+        is_local = model.request.recipe.is_convex and engine.is_limited
+        super().__init__(
+            model.request.recipe.program, batch, StepBounds(batch.ranges, engine.keeps, is_local, engine.slack)
+        )
+        self._solved_for: Array | None = None  # the state whose drift is at hand
+        self.widen_bounds()
+
+    def run(self, registers: list[Register], t: float, length: float) -> None:
+        self._start_step(t, length)
+        super().run(registers, t, length)
+
+    def run_stage(self, stage: Instruction, registers: list[Register], t: float) -> Numbers:
+        if stage.euler:
+            state = registers[stage.input].state
+            dt = stage.euler.drift * self.batch.dt
+            self.prepare(state, dt, t)
+            self._solved_for = None
+            if self.batch.checks_cfl:
+                cfl = self._greatest_cfl(state, dt, stage.euler.noise, t, stage.elapsed[:2])
+                first, greatest = self.cfl
+                self.cfl[:] = np.where((first == 0) & (cfl > 1), cfl, first), np.fmax(greatest, cfl)
+        return self.update(stage, registers)
+
+    def first_cfl(self) -> Array:
+        batch = self.batch
+        self._start_step(batch.t, batch.span)
+        found = []
+        for drift, noise in self.program.sizes:
+            self.prepare(batch.state, drift * batch.dt, batch.t)
+            found.append(self._greatest_cfl(batch.state, drift * batch.dt, noise, batch.t, (0, drift)))
+        return np.max(found, axis=0)
+
+    def prepare(self, state: Array, dt: float, t: float) -> None:
+        """Bring the data to time t, fill the state's halo, and solve for its drift."""
         if t != self.model.time and self.model.has_time:
             self.model.move_to(t)
-            self._admit_data()
+            self.widen_bounds()
             self.load_data()
-        self.model.surround(source)
+        self.model.storage.exchange(state)
+        if dt and self._solved_for is not state:
+            self.solve_drift(state)
+            self._solved_for = state
 
     def load_data(self) -> None:
-        """For a step that keeps a copy of the data."""
+        """For a step that keeps a copy of the model's."""
 
-    def shares(self, source: Array, dt: float, noise: float, t: float) -> Array:
-        self.prepare(source, t)
-        self.find_flow(source, dt)
-        return self._worst_shares(source, dt, noise, t)
+    def solve_drift(self, state: Array) -> None:
+        raise NotImplementedError
 
-    def begin_stage(self, source: Array, dt: float, noise: float, t: float) -> None:
-        self.prepare(source, t)
-        self.find_flow(source, dt)
-        self._flow_of, seen = None, self.watch.shares
-        if self.watch.checks_shares:
-            shares = self._worst_shares(source, dt, noise, t)
-            seen[0], seen[1] = np.where((seen[0] == 0) & (shares > 1), shares, seen[0]), np.fmax(seen[1], shares)
+    def update(self, stage: Instruction, registers: list[Register]) -> Numbers:
+        """As `run_stage`, once all is prepared."""
+        raise NotImplementedError
 
-    def find_flow(self, source: Array, dt: float) -> None:
-        if self.model.flow and dt and self._flow_of is not source:
-            self.solve_flow(source)
-            self._flow_of = source
+    def cell_cfl(self, values: Array, dt: float, noise: float, margins: Margins, by_cell: bool) -> Array:
+        """[owned cell, member], for those `value_ranges`. Without `by_cell`, only its greatest need be right."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def solve_flow(self, source: Array) -> None: ...
-
-    @abstractmethod
-    def cell_shares(self, source: Array, dt: float, noise: float, margins: Margins, by_cell: bool) -> Array:
-        """[owned cell, member]. Without `by_cell`, it may give fewer rows with the same greatest."""
-
-    def _worst_shares(self, source: Array, dt: float, noise: float, t: float) -> Array:
-        cells, watch = self.model.cells, self.watch
-        mine = self.cell_shares(source, dt, noise, self.model.margins, by_cell=False).max(axis=0, initial=0)
-        shares = gather(cells.comm, mine).max(axis=0) * (1 - SHARE_ROUNDING)
-        needed = np.where(
-            watch.shares[0] == 0, shares / watch.fraction, 0
-        )  # after a stage that failed, it means nothing
-        if (needed > MOST_PROVED_SUBSTEPS).any():
-            found = self.cell_shares(source, dt, noise, self.model.margins, by_cell=True)[:, np.nanargmax(needed)]
-            _, place = max(
-                cells.comm.allgather((found.max(), cells.place(int(found.argmax()))) if len(found) else (0, ""))
+    def value_ranges(self, state: Array) -> Array:
+        """[low or high, member]: where a stage may read the slopes of the flux and of the sources."""
+        model = self.model
+        if model.is_linear:
+            return np.zeros((2, len(self.batch.dS)))
+        ranges = self.bounds.proved
+        if not np.isfinite(ranges).all():
+            measures = self.engine.store.measure(state, ranges.shape[2], model.time)
+            ranges = np.where(
+                np.isfinite(ranges), ranges, self.engine.store.reached(state, self.bounds.ranges, measures)
             )
+        ranges = ranges + model.limiter.overshoot * (ranges[1] - ranges[0]) * OUTWARD
+        return np.array(overall(ranges.swapaxes(0, 1)))
+
+    def widen_bounds(self) -> None:
+        """Take in what the model's present data can do to the members."""
+        model = self.model
+        bounds = self.bounds
+        bounds.take_in(model.equation_keeps, model.boundary_range)
+        model.flux.require_defined(bounds.ranges)
+        if model.invariants:
+            bounds.take_in_invariants([each.interval for each in model.invariants])
+        if not bounds.keeps_ranges and model.limiter.is_limited and self.batch.dt:
+            bounds.take_in_changes(*self._changes(bounds.samples))
+
+    def _changes(self, samples: Array) -> Array:
+        """What the divergence and the sources add to them. Only DG1's limiter reads the second, on the boundary."""
+        model = self.model
+        batch = self.batch
+        u = np.concatenate(samples)
+        amounts = batch.fraction * np.vstack([np.full(len(batch.dS), batch.dt), batch.dS.T])
+        changes = np.zeros((2, 2, *u.shape))
+        for mode in model.flux.divergent_modes if model.keeps != Keeps.RANGE else ():
+            changes[0] += np.sort(amounts[mode] * model.flux.divergence_rates(mode, u, batch.parameters), axis=0)
+        if model.source and model.limiter.acts_on_stages:
+            where = np.flatnonzero(model.cells.on_boundary.any(axis=0))
+            for mode in range(model.source.modes + 1):
+                rates = overall(gather(model.cells.comm, model.source.extremes(mode, u, batch.parameters, where)))
+                changes[1] += np.sort(amounts[mode and model.flux.modes + mode] * rates, axis=0)
+        return changes.reshape(2, 2, *samples.shape)
+
+    def _start_step(self, t: float, length: float) -> None:
+        if (volumes := self.model.flow.start_step(t, length)) is not self.model.volumes:
+            self.model.volumes = volumes
+            self.load_data()
+
+    def _greatest_cfl(self, state: Array, dt: float, noise: float, t: float, elapsed: tuple[float, ...]) -> Array:
+        """For each member, over all ranks. `elapsed` is that of the stage's input and of its result."""
+        model = self.model
+        cells = model.cells
+        values = self.value_ranges(state)
+
+        def by_cell(is_exact: bool) -> Array:
+            cfl = self.cell_cfl(values, dt, noise, model.margins, is_exact or model.changes_volume)
+            if not model.changes_volume:
+                return cfl
+            # Tables hold the resting volumes. A stage that would take half of a cell's is too long in any case.
+            before, after = map(model.volumes.at, elapsed)
+            return cfl * (np.maximum(cells.volume, before) / np.clip(after, before / 2, before))[: cells.owned, None]
+
+        cfl = gather(cells.comm, by_cell(False).max(axis=0, initial=0)).max(axis=0) * (1 - CFL_ROUNDING)
+        needed = np.where(self.cfl[0] == 0, cfl / self.batch.fraction, 0)  # after a stage that failed, it means nothing
+        if (needed > MOST_PROVED_SUBSTEPS).any():
+            found = by_cell(True)[:, np.nanargmax(needed)]
+            worst = (found.max(), cells.place(int(found.argmax()))) if len(found) else (0, "")
             cure = "Shorten dt, or coarsen the mesh there."
             if np.nanmax(needed) > INFINITE_SLOPE:
                 cure = "The flux or the source has an infinite slope in q: smooth it, or leave out substeps."
             raise TooManySubsteps(
-                f"At t = {t:g}, a step of {watch.dt:g} needs {np.nanmax(needed):.3g} substeps for the cell at {place}, "
-                f"and the limit is {MOST_PROVED_SUBSTEPS}. {cure}"
+                f"At t = {t:g}, a step of {self.batch.dt:g} needs {np.nanmax(needed):.3g} substeps for the cell at "
+                f"{max(cells.comm.allgather(worst))[1]}, and the limit is {MOST_PROVED_SUBSTEPS}. {cure}"
             )
-        return shares
-
-    def budget(self, state: Array) -> Array | None:
-        return self._budgets.get(id(state))
-
-    def account(self, out: Array, source: Array, terms: Terms, gained: Array | float = 0.0) -> None:
-        """Budgets go through the same averages as the states."""
-        start, *others = (self._budgets.get(id(state), 0.0) for state in (source, *(term for _, term in terms)))
-        total = start + gained + np.zeros((2, len(self.dS)))
-        self._budgets[id(out)] = total + sum(w * (other - total) for (w, _), other in zip(terms, others, strict=True))
-
-    @property
-    def kept_interval(self) -> Array:
-        """[low or high, member], within which the sources are read, and exact shares are measured."""
-        if self.watch.locally:
-            return self.watch.proved
-        return np.outer([-np.inf, np.inf], np.ones(len(self.dS)))
-
-    def _admit_data(self) -> None:
-        watch, model, flux = self.watch, self.model, self.model.flux
-        watch.admit(None if model.source else model.keeps, model.boundary_range)
-        flux.require_defined(watch.ranges)
-        if model.invariants:
-            watch.admit_interval(model.invariants.interval)
-        if watch.keeps != "range" and model.limiter.is_limited and watch.dt:
-            watch.admit_changes(self._by_divergence(), self._by_sources())
-
-    def _by_divergence(self) -> Array:
-        watch, flux = self.watch, self.model.flux
-        changes = np.zeros((2, *watch.samples.shape))
-        for mode in flux.divergent_modes if self.model.keeps != "range" else ():
-            amounts = watch.fraction * (self.dS[:, mode - 1] if mode else watch.dt)
-            changes += np.sort(amounts * flux.sources(mode, watch.samples, watch.parameters), axis=0)
-        return changes
-
-    def _by_sources(self) -> Array:
-        """Only DG1's limiter reads these, and only on the boundary."""
-        watch, model = self.watch, self.model
-        changes = np.zeros((2, *watch.samples.shape))
-        if model.source and model.limiter.acts_on_stages:
-            where = np.flatnonzero(model.cells.on_boundary.any(axis=0))
-            for mode in range(model.source.modes + 1):
-                ranks = gather(model.cells.comm, model.source.extremes(mode, watch.samples, watch.parameters, where))
-                amounts = watch.fraction * (self.dS[:, model.flux.modes + mode - 1] if mode else watch.dt)
-                changes += np.sort(amounts * np.array([ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0)]), axis=0)
-        return changes
+        return cfl

@@ -6,19 +6,34 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from ...aliases import Array, Function
-from ...bounds import EVERYTHING, Interval
-from ...mesh import internals
-from ...mesh.cells import corner_space, discontinuous_family
+from ...aliases import Array, Numbers
+from ...bounds import EVERYTHING
+from ...kernels.algebra import Algebra
+from ...mesh.elements import joined, lagrange_space, parts_of
 from ...mesh.functions import FunctionUnknown
-from ...scheme.storage import Storage
+from ...parallel import gather, overall
+from ...scheme.storage import dofs_of
 from ..store import Reading, Store
+from .model import Model
 
 
-class MeshStore(Store):
-    def __init__(self, q: Function, storage: Storage) -> None:
-        super().__init__(FunctionUnknown(q), storage.weights)
-        self.storage, self.size = storage, storage.components * storage.slots
+class LawStore(Store):
+    """States in the layout of a Storage. Without an `algebra`, NumPy measures them."""
+
+    unknown: FunctionUnknown
+
+    def __init__(self, model: Model, algebra: Algebra | None = None) -> None:
+        self.storage = storage = model.storage
+        super().__init__(FunctionUnknown(model.problem.unknown), storage.weights(model.cells.volume))
+        self._flow = model.flow
+        self._algebra = algebra
+        self.size = storage.variables * storage.components * storage.slots
+        self.variables = [each.name for each in model.law.variables]
+        self.part_of = storage.part_of
+        parts = zip(self.unknown.parts, parts_of(self.unknown.space), strict=True)
+        self.dofs_of = [
+            slice(at.start + k, at.stop, part.block_size) for at, part in parts for k in range(part.block_size)
+        ]
 
     def allocate(self, members: int) -> Array:
         return self.storage.allocate(members)
@@ -39,54 +54,75 @@ class MeshStore(Store):
     def read(self, state: Array, member: int) -> Array:
         return self.storage.read(state, member)
 
-    def write(self, state: Array, member: int, dofs: Array, bounds: Interval = EVERYTHING) -> Array:
+    def write(self, state: Array, member: int, dofs: Array, bounds: Numbers = (EVERYTHING,)) -> Array:
         return self.storage.write(state, member, dofs, bounds)
 
-    def measure(self, state: Array, members: int) -> Array:
-        dofs = np.array([self.read(state, member) for member in range(members)])
-        mass = (dofs * self.weights).sum(axis=1)
-        return np.array([dofs.min(axis=1, initial=np.inf), dofs.max(axis=1, initial=-np.inf), mass])
+    def reached(self, state: Array, ranges: Array, measures: Array) -> Array:
+        """DG1 reaches beyond its degrees of freedom, to the corners."""
+        if self.storage.degree:
+            measures = np.array(overall(gather(self.unknown.comm, self.corner_ranges(state, ranges.shape[2]))))
+        return super().reached(state, ranges, measures)
 
-    def span(self, state: Array, members: int) -> Array | None:
-        if not self.storage.degree:
-            return None
-        corners = np.array([self.as_drawn.read(state, member) for member in range(members)])
-        return np.array([corners.min(axis=1, initial=np.inf), corners.max(axis=1, initial=-np.inf)])
+    def corner_ranges(self, state: Array, members: int) -> Array:
+        """[minimum or maximum, variable, member] on this rank."""
+        if self._algebra:
+            return self._algebra.measure(state, np.eye(self.storage.cells.corners), self.storage.cells.volume)[
+                :2, :, :members
+            ]
+        return self._by_variable(np.array([self.as_drawn.read(state, member) for member in range(members)]))[:2]
+
+    def _measure_here(self, state: Array, members: int, t: float) -> Array:
+        if self._algebra:
+            return self._algebra.measure(state, self.storage.to_nodes, self._flow.volumes(t))[..., :members]
+        dofs = np.array([self.read(state, member) for member in range(members)])
+        return self._by_variable(dofs, self.storage.weights(self._flow.volumes(t)))
+
+    def _by_variable(self, dofs: Array, weights: Numbers = 0) -> Array:
+        parts = [(dofs[:, each], (dofs * weights)[:, each]) for each in self.dofs_of]
+        return np.stack(
+            [[q.min(1, initial=np.inf), q.max(1, initial=-np.inf), mass.sum(1)] for q, mass in parts], axis=1
+        )
 
     @property
     def as_drawn(self) -> Reading:
         if not self.storage.degree:
             return self.as_q
-        (unknown, dofs), owned = self._corners, self.storage.owned
+        unknown, dofs = self._corners
+        owned = self.storage.owned
         return Reading(unknown, lambda state, k: _scatter(owned(state, k)[0] + owned(state, k)[1:], dofs))
 
     @property
     def as_saved(self) -> dict[str, Reading]:
         if not self.storage.degree:
             return super().as_saved
-        (means, mean_dofs), (corners, corner_dofs), owned = self.means, self._corners, self.storage.owned
+        owned = self.storage.owned
         return {
-            "cell_means": Reading(means, lambda state, k: _scatter(owned(state, k)[0], mean_dofs)),
-            "corner_offsets": Reading(corners, lambda state, k: _scatter(owned(state, k)[1:], corner_dofs)),
+            "cell_means": Reading(self.means[0], lambda state, k: _scatter(owned(state, k)[:1], self.means[1])),
+            "corner_offsets": Reading(
+                self._corners[0], lambda state, k: _scatter(owned(state, k)[1:], self._corners[1])
+            ),
         }
 
     def write_saved(self, state: Array, member: int, parts: Sequence[Array]) -> None:
-        if not self.storage.degree:
+        if self.storage.degree:
+            self.storage.owned(state, member)[:] = np.concatenate([parts[0][self.means[1]], parts[1][self._corners[1]]])
+        else:
             super().write_saved(state, member, parts)
-            return
-        values = self.storage.owned(state, member)
-        values[0], values[1:] = parts[0][self.means[1]], parts[1][self._corners[1]]
-
-    @cached_property
-    def _corners(self) -> tuple[FunctionUnknown, Array]:
-        space = corner_space(self.storage.cells.mesh)
-        return FunctionUnknown(fd.Function(space)), self.storage.cells.from_corners(internals.cell_nodes(space))
 
     @cached_property
     def means(self) -> tuple[FunctionUnknown, Array]:
-        cells = self.storage.cells
-        space = fd.FunctionSpace(cells.mesh, discontinuous_family(cells.mesh), 0)
-        return FunctionUnknown(fd.Function(space)), cells.from_cells(internals.cell_nodes(space)[:, 0])
+        return self._like_q(0, None)
+
+    @cached_property
+    def _corners(self) -> tuple[FunctionUnknown, Array]:
+        return self._like_q(1, "equispaced")
+
+    def _like_q(self, degree: int, variant: str | None) -> tuple[FunctionUnknown, Array]:
+        """A Function with q's parts in another element, and its degrees of freedom."""
+        space = joined(
+            [lagrange_space(part, degree, variant) for part in parts_of(self.unknown.space)], self.unknown.space
+        )
+        return FunctionUnknown(fd.Function(space)), dofs_of(space, self.storage.cells)
 
 
 def _scatter(values: Array, dofs: Array) -> Array:

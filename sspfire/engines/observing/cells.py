@@ -5,7 +5,7 @@ import numpy as np
 
 from ...aliases import Array, Numbers
 from ...fields.curl import stream_velocity
-from ...inversion.flow import Flow
+from ...inversion.stream_function import StreamFunction
 from ...mesh import internals
 from ...mesh.cells import Cells, at_corners, corner_space
 from ...mesh.points.locate import locate
@@ -17,19 +17,22 @@ from ...unknown import Unknown
 from .access import Gauge, Sites
 
 
-def gauge(storage: Storage, points: Numbers) -> Gauge:
+def gauge(storage: Storage, shape: tuple[int, ...], points: Numbers) -> Gauge:
     located = locate(storage.cells.mesh, points)
     cell, weights = corner_weights(storage.cells, located)
 
     def read(state: Array, members: int) -> Array:
-        mean, *offsets = _by_member(state[:, :, cell], members).swapaxes(0, 1)
-        return mean + sum(weight[:, None] * offset for weight, offset in zip(weights, offsets, strict=False))
+        mean, *offsets = _by_member(state[..., cell, :], members).transpose(2, 1, 0, 3)
+        values = mean + sum(weight[:, None, None] * offset for weight, offset in zip(weights, offsets, strict=False))
+        return values.reshape(len(cell), *shape, members)
 
     return Gauge(len(located.points), located.mine, read)
 
 
 class FlowGauges:
-    def __init__(self, flow: Flow, cells: Cells) -> None:
+    """Makes gauges of a stream function, or of its velocity."""
+
+    def __init__(self, flow: StreamFunction, cells: Cells) -> None:
         self._flow, self._cells, self._velocities = flow, cells, np.empty(0)
 
     def __call__(self, points: Numbers, of: str) -> Gauge:
@@ -56,22 +59,24 @@ class FlowGauges:
 
 
 def sites(storage: Storage, means: Unknown, dofs: Array) -> Sites:
-    cells, owned = storage.cells, storage.cells.owned
+    """Each variable's cells, one variable after another."""
+    cells = storage.cells
 
     def read(state: Array, members: int) -> Array:
-        return _by_member(state[:, :, :owned], members)
+        return np.concatenate(_by_member(state[..., : cells.owned, :], members))
 
     def write(state: Array, values: Array) -> None:
-        for member in range(values.shape[2]):
-            storage.owned(state, member)[:] = values[..., member].T
+        for member, columns in enumerate(values.T):
+            storage.owned(state, member)[:] = columns.reshape(storage.components, storage.variables, cells.owned)
 
-    centres = sum(cells.points[:, corner, :owned].T for corner in range(cells.corners)) / cells.corners
+    variable, cell = np.indices((storage.variables, cells.owned)).reshape(2, -1)
+    centres = sum(cells.points[:, corner, cell].T for corner in range(cells.corners)) / cells.corners
     sphere = find_sphere(cells.comm, cells.points) if cells.is_surface else None
     geometry = periods(cells.mesh), sphere[:2] if sphere else None
-    return Sites(np.asarray(centres), cells.capacity[:owned], np.zeros(owned), means, dofs, read, write, *geometry)
+    return Sites(np.asarray(centres), cells.volume[cell], variable, means, dofs.ravel(), read, write, *geometry)
 
 
 def _by_member(state: Array, members: int) -> Array:
-    """[cell, component, member]"""
-    blocks, components, cells, lanes = state.shape
-    return state.transpose(2, 1, 0, 3).reshape(cells, components, blocks * lanes)[..., :members]
+    """[variable, cell, component, member]"""
+    turned = state.transpose(1, 3, 2, 0, 4)
+    return turned.reshape(*turned.shape[:3], len(state) * state.shape[-1])[..., :members]

@@ -57,8 +57,8 @@ class NarrowCells:
         for node, hat in enumerate(points.hats if nodes > 1 else [1.0]):
             given = self._given | ({id(variable[0]): variable[1][node, points.element]} if variable else {})
             weights = hat * evaluate(self._weight, given)
-            total, capacity = (points.integrals(each, count) for each in (weights * evaluate(form, given), weights))
-            rows.append(total[self.cells] / capacity[self.cells])
+            total, volume = (points.integrals(each, count) for each in (weights * evaluate(form, given), weights))
+            rows.append(total[self.cells] / volume[self.cells])
         return np.array(rows)
 
 

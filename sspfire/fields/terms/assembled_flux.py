@@ -150,7 +150,7 @@ class AssembledFlux(Flux):
             least[broken], greatest[broken] = -np.inf, np.inf
         return least, greatest
 
-    def sources(self, mode: int, u: Array, parameters: Array) -> Array:
+    def divergence_rates(self, mode: int, u: Array, parameters: Array) -> Array:
         rates = []
         for values, column in zip(u.T, parameters.T, strict=True):
             with self.varying.set_to(column):

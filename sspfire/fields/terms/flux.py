@@ -7,7 +7,7 @@ from functools import partial, reduce
 import numpy as np
 
 from ...aliases import Array, Expr, Index, Numbers
-from ...bounds import Property
+from ...bounds import Keeps
 from ...mesh.faces import Faces
 from ...parallel import gather
 from ..varying import Result, Varying
@@ -28,7 +28,7 @@ class Flux(ABC):
         """`expression` holds the parameters on which the flux depends."""
         self.varying, self._varies = varying, varying.is_in(expression)
         self.faces, self.names, self.modes = faces, names, len(names) - 1
-        self.keeps: Property = "range"
+        self.keeps = Keeps.RANGE
         self.remark = ""
         self.noise_version = 0  # counts the changes to the noise modes
         self.divergent_modes: list[int] = []
@@ -58,7 +58,7 @@ class Flux(ABC):
         """For each boundary face: whether any flux crosses it, and whether any may come in."""
 
     @abstractmethod
-    def sources(self, mode: int, u: Array, parameters: Array) -> Array:
+    def divergence_rates(self, mode: int, u: Array, parameters: Array) -> Array:
         """[least or greatest, sample, member] over all cells, of the rate at which a divergence changes a uniform u."""
 
     @abstractmethod
@@ -111,7 +111,7 @@ class Flux(ABC):
     def _rates(self, flux: Array) -> Array:
         """[owned cell]: what a flux through each face adds to the mean."""
         cells = self.faces.cells
-        return -self.faces.divergence(flux) / cells.capacity[: cells.owned]
+        return -self.faces.divergence(flux) / cells.volume[: cells.owned]
 
     def _extremes(self, rates: Array) -> Array:
         """[least or greatest, ...] of [..., owned cell], over all ranks, and taking in zero."""
@@ -120,10 +120,10 @@ class Flux(ABC):
 
     def _classify(self, divergent: Sequence[tuple[int, float, bool]]) -> None:
         """From (mode, relative divergence, whether it vanishes at u = 0) for each part that has a divergence."""
-        self.keeps, self.remark = "range", ""
+        self.keeps, self.remark = Keeps.RANGE, ""
         self.divergent_modes = sorted({part[0] for part in divergent})
         if divergent:
             mode, size, _ = max(divergent, key=lambda part: (not part[2], part[1]))
-            self.keeps = "positivity" if all(part[2] for part in divergent) else None
+            self.keeps = Keeps.POSITIVITY if all(part[2] for part in divergent) else Keeps.NOTHING
             self.remark = f"{self.names[mode]} is not divergence-free, by {size:.1g} of its flux"
-            self.remark += ", and not zero where q is" * (self.keeps is None)
+            self.remark += ", and not zero where q is" * (not self.keeps)

@@ -161,7 +161,7 @@ class SeparatedFlux(Flux):
                 enters |= speed != 0 if mode else speed < 0
         return crossed, enters
 
-    def sources(self, mode: int, u: Array, parameters: Array) -> Array:
+    def divergence_rates(self, mode: int, u: Array, parameters: Array) -> Array:
         given = self.varying.given(parameters)
         terms = [term for term in self.terms if term.mode == mode and term.divergence]
         if len(terms) == 1:

@@ -67,7 +67,7 @@ class Source(ABC):
         self.has_time = involves(everything, spec.time)
         # One rule for all integrals, so that a uniform rate stays uniform and both engines agree.
         self._degree = cell_degree(spec.weight * ufl.replace(everything, {spec.q: stand_in(spec.q)}), spec.nodes > 1)
-        self._capacities = self._integrator(ufl.as_ufl(1.0))()
+        self._volumes = self._integrator(ufl.as_ufl(1.0))()
 
     @abstractmethod
     def at(self, weights: Weights, u: Array | float, derivative: int = 0) -> Array:
@@ -187,7 +187,7 @@ class SeparatedSource(Source):
         for each, is_stale in zip(self.terms, stale[1:], strict=True):
             each.gain = float(evaluate(each.term.gain))
             if is_stale:
-                each.coefficients = each.by_fixed_rule = each.integrate() / self._capacities
+                each.coefficients = each.by_fixed_rule = each.integrate() / self._volumes
         if self._narrow and stale[1:].any():
             self._narrow.update()
             for each, form in zip(self.terms, self._fields, strict=True):
@@ -226,7 +226,7 @@ class AssembledSource(Source):
         for mode, weight in enumerate(self._weights):
             internals.set_data(weight, weights.get(mode, 0.0))
         values = np.broadcast_to(u, (self.cells.corners, self.cells.owned))
-        rates = self._integrators[derivative](values) / self._capacities
+        rates = self._integrators[derivative](values) / self._volumes
         if self._narrow and len(self._narrow.cells):
             rates[:, self._narrow.cells] = self._narrow.means(self._forms[derivative], len(rates), (self._u, values))
         return rates

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...aliases import Array, Numbers
-from ...scheme.limiters.limiter import Limiter
-from ...scheme.stencil import Stencil
+from ...scheme.discretisation import Discretisation
 from ...scheme.storage import padded
 
 
@@ -44,37 +43,33 @@ class Links:
 
 
 class Tables:
+    """What each way through a mesh tells a kernel of it."""
+
     slot: Array  # of each cell in the tables that cover the rings too
     owned: Array  # of each cell in the tables by owned cell; padding is beyond the last
     faces: FaceOrder
-    arrays: dict[str, Numbers]  # the members of stage.h's Mesh
+    arrays: dict[str, Numbers]  # the members of work.h's Mesh
     defines: dict[str, float]
-    scratch_packs: int
 
     def _complete(
-        self, stencil: Stencil, limiter: Limiter, pack: int, geometry: dict[str, Array], **scratch: int
+        self, scheme: Discretisation, pack: int, packs: int, geometry: dict[str, Array], **scratch: int
     ) -> None:
-        """Add what follows from `slot` and `owned`. `scratch` has the number of arrays under each further name."""
-        cells = stencil.cells
+        """Add what follows from `slot` and `owned`. `scratch` has the number of arrays of `packs` under each name."""
+        stencil, cells = scheme.stencil, scheme.cells
         scratch = {"MEANS": 1, "LOWS": 1, "HIGHS": 1, "OFFSETS": cells.corners} | scratch
-        *starts, self.scratch_arrays = accumulate(scratch.values(), initial=0)
-        offsets, shape, rows = _shapes(limiter.c_geometry(stencil) | geometry, stencil.slots, self.slot, pack)
-        self.defines = {
-            "SCRATCH_PACKS": self.scratch_packs,
-            "HAS_RANGES": False,
-            "IS_RECTANGULAR": False,
-            "IS_CENTRED": False,
-            "STREAMS": False,
-            "AHEAD": 0,
-        } | self.defines
-        self.defines |= offsets | dict(zip(scratch, starts, strict=True)) | limiter.c_defines(stencil)
-        is_real, cell = self.owned < cells.owned, np.minimum(self.owned, cells.owned - 1)
-        is_boundary = by_pack(stencil.is_boundary[:, cell] & is_real, pack)
+        *starts, arrays = accumulate(scratch.values(), initial=0)
+        self.scratch_shape = arrays, packs
+        if scheme.storage.degree and (scheme.source or scheme.ignores_divergence or scheme.changes_volume):
+            geometry["MASS_SHARES"] = cells.mass_shares
+        offsets, shape, rows = _shapes(scheme.limiter.c_geometry(stencil) | geometry, stencil.slots, self.slot, pack)
+        unused = dict.fromkeys(("HAS_RANGES", "IS_RECTANGULAR", "IS_CENTRED", "BY_ROWS", "AHEAD", "MASS_SHARES"), 0)
+        self.defines = unused | {"SCRATCH_ARRAYS": arrays, "SCRATCH_PACKS": packs} | self.defines | offsets
+        self.defines |= dict(zip(scratch, starts, strict=True)) | scheme.limiter.c_defines(stencil)
+        is_real = self.owned < cells.owned
+        is_boundary = by_pack(stencil.is_boundary[:, np.minimum(self.owned, cells.owned - 1)] & is_real, pack)
         self.arrays |= {
             "shape": shape,
             "geometry": rows,
-            "capacity": is_real * cells.capacity[cell],
-            "inverse_capacity": is_real / cells.capacity[cell],
             "is_boundary": is_boundary,
             "touches_boundary": is_boundary.any(axis=(1, 2)).astype(np.int32),
         }

@@ -8,10 +8,8 @@ import numpy as np
 
 from ...aliases import Array
 from ...mesh.faces import Faces
+from ...scheme.discretisation import Discretisation
 from ...scheme.grid import EAST, NORTH, SOUTH, STEPS, WEST, grid_places
-from ...scheme.limiters.limiter import Limiter
-from ...scheme.stencil import Stencil
-from ...scheme.storage import Storage
 from ..binding import records
 from .common import FaceOrder, Links, Tables
 
@@ -22,14 +20,15 @@ _EMPTY = -1
 
 
 class RowTables(Tables):
-    def __init__(
-        self, faces: Faces, stencil: Stencil, storage: Storage, limiter: Limiter, pack: int, geometry: dict[str, Array]
-    ) -> None:
-        self._stencil, self._pack, cells = stencil, pack, stencil.cells
-        self._picture = picture = _strips(grid_places(cells), pack)
+    """A grid, row by row."""
+
+    def __init__(self, scheme: Discretisation, pack: int) -> None:
+        self._stencil = stencil = scheme.stencil
+        self._pack = pack
+        self._picture = picture = _strips(grid_places(scheme.cells), pack)
         inner = picture != _EMPTY
         sloped = self._grow(inner)
-        ranged = self._grow(sloped) if limiter.reads_second_ring else sloped
+        ranged = self._grow(sloped) if scheme.limiter.reads_second_ring else sloped
         self._grow(ranged)
         row, column, face = self._walls(sloped)
         beyond = row + STEPS[face, 0], column + STEPS[face, 1]
@@ -40,10 +39,9 @@ class RowTables(Tables):
 
         pitch, rows = picture.shape[1] // pack, np.arange(len(picture))
         ring = 1 + rows % _RING * pitch  # where each row starts in scratch, after a pack that the first may reach into
-        self.scratch_packs = _RING * pitch + 3
         self.slot = spans["read"].cut(_continued(picture, stencil.slots))
         self.owned = spans["inner"].cut(np.where(inner, picture, stencil.slots))
-        self.faces = self._face_order(faces, inner, spans["crossed"])
+        self.faces = self._face_order(scheme.faces, inner, spans["crossed"])
         walls = {"cell": ring[row] * pack + column, "ghost": ring[beyond[0]] * pack + beyond[1], "face": face}
         first_face = 2 * spans["crossed"].first - spans["crossed"].begin
         columns = {
@@ -64,13 +62,13 @@ class RowTables(Tables):
         self.arrays = {
             "tiles": len(picture) - _REACH,
             "row": records("Row", columns),
-            "wall": records("Wall", walls | {"has_value": picture[beyond] >= cells.count}),
+            "wall": records("Wall", walls | {"has_value": picture[beyond] >= scheme.cells.count}),
             "slot": np.pad(links(self.slot), (0, 2 * pitch)),
             "target": np.pad(links(self.owned), (0, 2 * pitch)),  # padding goes to a spare slot
             "scattered": links.scattered,
         }
-        self.defines = {"STREAMS": True, "REACH": _REACH, "AHEAD": 2 * pitch}
-        self._complete(stencil, limiter, pack, geometry, LEAVING=4)
+        self.defines = {"BY_ROWS": True, "REACH": _REACH, "AHEAD": 2 * pitch}
+        self._complete(scheme, pack, _RING * pitch + 3, {}, LEAVING=4)
 
     def _grow(self, known: Array) -> Array:
         """Draw the neighbours of some cells. Returns the cells among them all, without the ghosts behind walls."""

@@ -6,9 +6,8 @@ import numpy as np
 
 from ...aliases import Array
 from ...mesh.faces import Faces
-from ...scheme.limiters.limiter import Limiter
-from ...scheme.stencil import Stencil
-from ...scheme.storage import Storage, padded
+from ...scheme.discretisation import Discretisation
+from ...scheme.storage import padded
 from ..binding import records
 from .common import FaceOrder, Links, Tables, distinct
 
@@ -20,23 +19,18 @@ def listed_order(faces: Faces, width: int) -> FaceOrder:
 
 
 class TileTables(Tables):
-    def __init__(
-        self,
-        faces: FaceOrder,
-        stencil: Stencil,
-        storage: Storage,
-        limiter: Limiter,
-        pack: int,
-        corrects: bool,
-        geometry: dict[str, Array],
-        tile_size: int,
-    ) -> None:
-        """`corrects` says that diffusion has corrections, for which the neighbours look round their vertices."""
-        self._stencil, self._pack, self.faces = stencil, pack, faces
-        cells, degree = stencil.cells, storage.degree
-        self.uses_corners, self._corrects = limiter.reads_corners or corrects, corrects
+    """Any mesh, tile by tile."""
+
+    def __init__(self, scheme: Discretisation, pack: int, faces: FaceOrder, tile_size: int) -> None:
+        self._stencil = stencil = scheme.stencil
+        self._pack = pack
+        self.faces = faces
+        cells = scheme.cells
+        # Diffusion's corrections have the neighbours look round their vertices.
+        corrects = bool(scheme.diffusion and scheme.diffusion.is_corrected)
+        self.uses_corners = scheme.limiter.reads_corners or corrects
         self._position = np.full(stencil.slots, -1)
-        growths = self._growths(limiter)
+        growths = self._growths(corrects or not scheme.storage.degree, scheme.limiter.reads_second_ring)
         starts = range(0, cells.owned, tile_size)
         tiles = [self._tile(first, min(first + tile_size, cells.owned), growths) for first in starts]
         tiles = tiles or [self._tile(0, 0, growths)]
@@ -46,42 +40,41 @@ class TileTables(Tables):
         first_row = np.cumsum(counts[:, -1]) - counts[:, -1]
         first_pack = np.arange(len(tiles)) * (tile_size // pack)
         # A power of two lets most meshes share a kernel, and the rest keeps arrays out of each other's cache sets.
-        self.scratch_packs = 2 ** max(int(counts[:, -1].max()), 1023).bit_length() + 9
+        packs = 2 ** max(int(counts[:, -1].max()), 1023).bit_length() + 9
 
         self.slot, self.around = slot, around  # the rows round each vertex
         self.owned = padded(np.arange(cells.owned), pack, stencil.slots)
-        across = padded(stencil.opposite[:, : cells.owned], pack) * (self.scratch_packs * pack)
+        across = padded(stencil.opposite[:, : cells.owned], pack) * (packs * pack)
         across += np.concatenate([tile[2][:, : tile[0][0]] for tile in tiles], axis=-1)
         outer = np.empty((1, 0), dtype=int)
-        if degree:  # its traces are in the state
-            outer = stencil.opposite_ends[..., : cells.owned] * storage.slots + stencil.neighbour[:, : cells.owned]
+        if scheme.storage.degree:  # its traces are in the state
+            outer = (stencil.opposite_ends * scheme.storage.slots + stencil.neighbour[:, : cells.count])[
+                ..., : cells.owned
+            ]
         columns = dict(zip(("inner", "sloped", "ranged", "read"), counts.T, strict=True))
         columns |= {"first_row": first_row, "first_pack": first_pack, "first_vertex": np.cumsum(vertices) - vertices}
-        links = Links(pack, storage.lanes)
-        self.defines, self.arrays = (
-            {},
-            {
-                "tiles": len(tiles),
-                "tile": records("Tile", columns | {"vertices": vertices}),
-                "valence": len(around),
-                "slot": links(slot),
-                "neighbour": links(neighbour),
-                "around": links(around),
-                "vertex": vertex,
-                "outer": links(padded(outer, pack)),
-                "across": links(across),
-                "face": links(padded(faces.of_cell, pack)),
-                "scattered": links.scattered,
-            },
-        )
+        links = Links(pack, scheme.storage.lanes)
+        self.defines = {}
+        self.arrays = {
+            "tiles": len(tiles),
+            "tile": records("Tile", columns | {"vertices": vertices}),
+            "valence": len(around),
+            "slot": links(slot),
+            "neighbour": links(neighbour),
+            "around": links(around),
+            "vertex": vertex,
+            "outer": links(padded(outer, pack)),
+            "across": links(across),
+            "face": links(padded(faces.of_cell, pack)),
+            "scattered": links.scattered,
+        }
         # A cell brings at most one new vertex for each corner, and a vertex has a low and a high.
-        scratch = {"VERTEX_RANGES": 2 * cells.corners} | (
-            {"HALVES": cells.corners, "DOWNS": 1, "UPS": 1} if corrects else {}
-        )
-        geometry = {"SIGN": faces.outward} | ({"SLOPE_RESPONSE": stencil.slope_response} if degree else {}) | geometry
-        self._complete(stencil, limiter, pack, geometry, **scratch)
+        scratch = {"VERTEX_RANGES": 2 * cells.corners}
+        scratch |= {"HALVES": cells.corners, "DOWNS": 1, "UPS": 1} if corrects else {}
+        slopes = {"SLOPE_RESPONSE": stencil.slope_response} if scheme.storage.degree else {}
+        self._complete(scheme, pack, packs, {"SIGN": faces.outward} | slopes, **scratch)
 
-    def _growths(self, limiter: Limiter) -> list[Callable[[Array], Array] | None]:
+    def _growths(self, has_slopes: bool, has_ranges: bool) -> list[Callable[[Array], Array] | None]:
         """How the updated cells grow into those that need slopes, those that need ranges, and all that are read."""
 
         def faces(slots: Array) -> Array:
@@ -90,12 +83,7 @@ class TileTables(Tables):
         def corners(slots: Array) -> Array:
             return np.concatenate([faces(slots), self._stencil.around(slots).ravel()])
 
-        last = corners if self.uses_corners else faces
-        return [
-            faces if self._corrects or not limiter.degree else None,
-            faces if limiter.reads_second_ring else None,
-            last,
-        ]
+        return [faces if has_slopes else None, faces if has_ranges else None, corners if self.uses_corners else faces]
 
     def _tile(self, first: int, end: int, growths: list[Callable[[Array], Array] | None]) -> tuple[Array, ...]:
         position, slots = self._position, padded(np.arange(first, end), self._pack, first)

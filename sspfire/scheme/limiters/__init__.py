@@ -1,9 +1,9 @@
 """Every limiter that users can name. For each degree, the first is the default."""
 
-from .differentiable import Differentiable
 from .face import Face
-from .koren import Koren
 from .limiter import Limiter
+from .line.differentiable import Differentiable
+from .line.koren import Koren
 from .neighbourhood import Neighbourhood
 from .unlimited import UnlimitedDG0, UnlimitedDG1
 from .vertex import Vertex

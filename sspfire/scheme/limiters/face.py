@@ -3,18 +3,19 @@
 import numpy as np
 
 from ...aliases import Array
+from ...bounds import joined_ranges
 from ...mesh.ordered import mix
 from ..stencil import Stencil
-from .limiter import Limiter, differences, hull, largest_factor, neighbour_ranges
+from .limiter import Limiter, differences, largest_factor, neighbour_ranges
 
 
 class Face(Limiter):
     name = "face"
 
-    def face_offsets(self, stencil: Stencil, means: Array) -> Array:
+    def reconstruct(self, stencil: Stencil, means: Array) -> Array:
         count, near = stencil.cells.count, neighbour_ranges(stencil, means)
         offsets = mix(stencil.to_faces, differences(stencil, means))
-        across = hull(means[None, :count], means[None, stencil.neighbour[:, :count]])
+        across = joined_ranges(means[None, :count], means[None, stencil.neighbour[:, :count]])
         ranges = np.where(stencil.is_boundary, near[:, None, :count], across)
         return offsets * largest_factor(offsets, ranges - means[:count])
 

@@ -1,33 +1,28 @@
 """What a limiter must know about itself. Its C form is the .h file beside its Python file."""
 
-import inspect
-from pathlib import Path
-
 import numpy as np
 
 from ...aliases import Array
-from ...mesh.ordered import mix
+from ...bounds import joined_ranges
+from ...loops import WithHeader
 from ..stencil import Stencil
 
 
-class Limiter:
-    """The defaults suit a DG0 plane that is limited by the face neighbours. `means` is [slot]."""
+class Limiter(WithHeader):
+    """A reconstruction and its slope limiter. The defaults suit a plane in DG0. `means` is one variable's [slot]."""
 
     name: str | None
     degree = 0
     cells: tuple[str, ...] = ("interval", "triangle", "quadrilateral")
     is_limited = True
     overshoot = 0.0  # how far its traces can pass the range, as a share of it
+    counts_inflow = False  # in the CFL number, unless the flux is linear and free of divergence
     reads_corners = False  # the cells round each vertex, beside the face neighbours
     reads_second_ring = False  # the face neighbours' face neighbours
 
     @property
     def acts_on_stages(self) -> bool:
         return self.degree > 0 and self.is_limited
-
-    @property
-    def c_code(self) -> str:
-        return Path(inspect.getfile(type(self))).with_suffix(".h").read_text()
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:
         return {}
@@ -36,7 +31,7 @@ class Limiter:
         """Arrays [..., cell]. In C, each name says where its array starts in a cell's row of `geometry`."""
         return {} if self.degree else {"TO_FACES": stencil.to_faces}
 
-    def face_offsets(self, stencil: Stencil, means: Array) -> Array:
+    def reconstruct(self, stencil: Stencil, means: Array) -> Array:
         """In DG0, [face, cell]: the reconstruction at each face's midpoint, less the mean."""
         raise NotImplementedError
 
@@ -49,27 +44,11 @@ class Limiter:
         return neighbour_ranges(stencil, means)[:, : stencil.cells.owned]
 
     def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
-        """counts[condition, face] and room[condition, owned cell], for `loads`."""
+        """counts[condition, face] and room[condition, owned cell], for CFL = counts @ rates / (room * volume)."""
         counts, weights = np.eye(stencil.cells.corners), stencil.face_weights
         if stencil.cells.corners == 4:  # weight can be moved from one pair of opposite faces to the other
             counts, weights = (values + np.roll(values, 1, axis=0) for values in (counts, weights))
         return counts, np.maximum(weights, 1e-300)
-
-    def loads(self, stencil: Stencil, least: Array, greatest: Array, riemann: str | None, diverges: bool) -> Array:
-        """[condition, owned cell]: a stage is a convex combination where none is above the cell's area.
-
-        `least` and `greatest` are the outward H' at [face, owned cell], and `riemann` is None for a linear flux. Loads
-        are sublinear in H, so those of the drift and the modes may be added.
-        """
-        rates = np.maximum(greatest, -least if self.counts_inflow(riemann, diverges) or riemann == "llf" else 0)
-        if riemann == "llf" and not self.counts_inflow(riemann, diverges):
-            rates = (greatest + rates) / 2  # the greatest slope of that numerical flux in the inner trace
-        counts, room = self.conditions(stencil)
-        return mix(counts, rates) / room
-
-    def counts_inflow(self, riemann: str | None, diverges: bool) -> bool:
-        """Whether a face's rate is its greatest speed in either direction, and not only outward."""
-        return False
 
 
 def differences(stencil: Stencil, means: Array) -> Array:
@@ -81,7 +60,7 @@ def differences(stencil: Stencil, means: Array) -> Array:
 def neighbour_ranges(stencil: Stencil, means: Array) -> Array:
     """[low or high, slot] of a mean and its face neighbours'."""
     neighbours = means[stencil.neighbour]
-    return hull(means[None], np.array([neighbours.min(axis=0), neighbours.max(axis=0)]))
+    return joined_ranges(means[None], np.array([neighbours.min(axis=0), neighbours.max(axis=0)]))
 
 
 def corner_ranges(stencil: Stencil, means: Array, count: int) -> Array:
@@ -90,13 +69,9 @@ def corner_ranges(stencil: Stencil, means: Array, count: int) -> Array:
     return np.array([around.min(axis=0), around.max(axis=0)])[:, stencil.cells.vertices[:, :count]]
 
 
-def hull(a: Array, b: Array) -> Array:
-    return np.array([np.minimum(a[0], b[0]), np.maximum(a[-1], b[-1])])
-
-
 def widened(ranges: Array, further: Array) -> Array:
     """[low or high, cell], widened to take in [low or high, k, cell]."""
-    return hull(ranges, np.array([further[0].min(axis=0), further[1].max(axis=0)]))
+    return joined_ranges(ranges, np.array([further[0].min(axis=0), further[1].max(axis=0)]))
 
 
 def largest_factor(offsets: Array, room: Array) -> Array:

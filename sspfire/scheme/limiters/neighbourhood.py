@@ -3,20 +3,21 @@
 import numpy as np
 
 from ...aliases import Array
+from ...bounds import joined_ranges
 from ...mesh.ordered import mix
 from ...parallel import anywhere
 from ..stencil import Stencil
-from .limiter import Limiter, differences, hull, largest_factor, neighbour_ranges, widened
+from .limiter import Limiter, differences, largest_factor, neighbour_ranges, widened
 
 
 class Neighbourhood(Limiter):
     name = "neighbourhood"
     reads_second_ring = True
 
-    def face_offsets(self, stencil: Stencil, means: Array) -> Array:
+    def reconstruct(self, stencil: Stencil, means: Array) -> Array:
         count, near = stencil.cells.count, neighbour_ranges(stencil, means)
         offsets = mix(stencil.to_faces, differences(stencil, means))
-        ranges = hull(near[:, None, :count], near[:, stencil.neighbour[:, :count]])
+        ranges = joined_ranges(near[:, None, :count], near[:, stencil.neighbour[:, :count]])
         return offsets * largest_factor(offsets, ranges - means[:count])
 
     def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:

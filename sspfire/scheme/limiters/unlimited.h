@@ -1,6 +1,6 @@
-#if COMPONENTS == 1
 #include "plane.h"
 
+#if COMPONENTS == 1
 INLINE void reconstruct(const Work *w) {
   FOR_EACH(w, sloped, i) {
     const Star star = star_of(w, i);

@@ -10,7 +10,7 @@ class UnlimitedDG0(Limiter):
     name = None
     is_limited = False
 
-    def face_offsets(self, stencil: Stencil, means: Array) -> Array:
+    def reconstruct(self, stencil: Stencil, means: Array) -> Array:
         return mix(stencil.to_faces, differences(stencil, means))
 
 

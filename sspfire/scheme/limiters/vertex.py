@@ -10,7 +10,7 @@ class Vertex(Limiter):
     name = "vertex"
     reads_corners = True
 
-    def face_offsets(self, stencil: Stencil, means: Array) -> Array:
+    def reconstruct(self, stencil: Stencil, means: Array) -> Array:
         count, ahead = stencil.cells.count, differences(stencil, means)
         room = corner_ranges(stencil, means, count) - means[:count]
         return mix(stencil.to_faces, ahead) * largest_factor(mix(stencil.to_corners, ahead), room)

@@ -1,8 +1,10 @@
+#include "plane.h"
+
 INLINE void free_on_boundary(const Work *w, int i, int corner, vec *low, vec *high) {
   vec on_boundary = shared_pack(geometry(w, i), ON_BOUNDARY + corner);
   if (!any_less(all(0), on_boundary)) return;
-  *low = if_positive(on_boundary, least(w->low, pack(scratch(w, MEANS), i)), *low);
-  *high = if_positive(on_boundary, most(w->high, pack(scratch(w, MEANS), i)), *high);
+  *low = if_positive(on_boundary, least(bounds(w)->low, pack(scratch(w, MEANS), i)), *low);
+  *high = if_positive(on_boundary, most(bounds(w)->high, pack(scratch(w, MEANS), i)), *high);
 }
 
 INLINE void limit_tile(const Work *w, double *state) {
@@ -10,7 +12,7 @@ INLINE void limit_tile(const Work *w, double *state) {
   FOR_EACH(w, inner, i) {
     vec mean = pack(scratch(w, MEANS), i), factor = all(1), offset[FACES], low, high, size = all(0);
     EACH(v, FACES) {
-      offset[v] = pack(state, in_state(w, OFFSET + v, i));
+      offset[v] = get(w, i, OFFSET + v, state);
       size = most(size, magnitude(offset[v]));
     }
     EACH(v, FACES) {
@@ -20,7 +22,7 @@ INLINE void limit_tile(const Work *w, double *state) {
       free_on_boundary(w, i, v, &low, &high);
       factor = keep_within(factor, mean, offset[v], low, high);
     }
-    EACH(v, FACES) set_pack(state, in_state(w, OFFSET + v, i), factor * offset[v]);
+    EACH(v, FACES) set(w, i, OFFSET + v, state, factor * offset[v]);
   }
 }
 

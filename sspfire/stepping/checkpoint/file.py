@@ -5,7 +5,7 @@ import os
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
@@ -19,8 +19,8 @@ from ...mesh.functions import FunctionUnknown
 from ...mesh.stored import FieldReader, opened, rehearse, save_field
 from ...parallel import Team, anywhere, gather, together
 from ...unknown import Unknown
-from ..snapshot import Clock, Snapshot, Tally
-from ..view import View
+from ..run import Run
+from ..snapshot import Clock, Counts, Extremes, Records, Snapshot, Tally
 from .parameters import saved_rows
 from .settings import check_same_run, settings
 
@@ -29,61 +29,60 @@ _GROUP = "sspfire"
 _WINDOW = "window_"
 
 
-def check_writable(view: View, path: Path) -> None:
+def check_writable(run: Run, path: Path) -> None:
     """Find out now, not hours from now, whether the file can be written and read back whole."""
-    with together(view.team.world):
-        partial = unfinished(path, view.team.leader)
-        if view.team.world.rank == 0:
+    with together(run.team.world):
+        partial = unfinished(path, run.team.leader)
+        if run.team.world.rank == 0:
             if path.is_dir():
                 raise IsADirectoryError(f"The checkpoint {path} is a folder. Name a file in it.")
             partial.touch()
             partial.unlink()
-    with together(view.team.world):
-        if isinstance(view.unknown, FunctionUnknown) and view.team.across.rank == 0:
-            rehearse(view.unknown, partial)
+    with together(run.team.world):
+        if isinstance(run.unknown, FunctionUnknown) and run.team.across.rank == 0:
+            rehearse(run.unknown, partial)
 
 
-def save(view: View, path: Path) -> None:
-    check_writable(view, path)
-    team, store, snapshot = view.team, view.setup.engine.store, view.snapshot()
+def save(run: Run, path: Path) -> None:
+    check_writable(run, path)
+    team, store, snapshot = run.team, run.engine.store, run.snapshot(copy=False)
     snapshots, header = {"": snapshot}, _described(snapshot)
     if not anywhere(team.across, snapshot.window_start is None) and snapshot.window_start:
         snapshots[_WINDOW], header["window"] = snapshot.window_start, _described(snapshot.window_start)
-    header["analyses"], header["settings"] = snapshot.analyses, settings(view, snapshot.clock.step)
-    header["roles"] = view.roles
-    header["mesh_name"] = view.unknown.mesh.name if isinstance(view.unknown, FunctionUnknown) else None
-    records = {f"{prefix}records": team.joined(each.records) for prefix, each in snapshots.items()}
+    header["analyses"], header["settings"] = snapshot.analyses, settings(run, snapshot.clock.step)
+    header["roles"] = run.roles
+    header["mesh_name"] = run.unknown.mesh.name if isinstance(run.unknown, FunctionUnknown) else None
+    records = {f"{prefix}records": team.joined(_rows(each.records)) for prefix, each in snapshots.items()}
     size = 8 * team.count * len(snapshots) * int(gather(team.space, store.size).sum())
-    with _writing(path, team, size) as partial, _opened(partial, team, view.unknown) as file:
+    with _writing(path, team, size) as partial, _opened(partial, team, run.unknown) as file:
         for prefix, each in snapshots.items():
-            _write_state(file, view, each.state, prefix)
+            _write_state(file, run, each.state, prefix)
         if file:
             _write_header(file, header, records)
 
 
-def load(view: View, path: str | os.PathLike[str], changed: Iterable[str]) -> Snapshot:
-    """For the run that `view` shows, which must be the saved one but for what has `changed`."""
-    team, saved = view.team, None
+def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snapshot:
+    """For a run, which must be the saved one but for what has `changed`."""
+    team, saved = run.team, None
     with together(team.world):
         if team.world.rank == 0:
             saved = _read_header(path)
     header, records = team.world.bcast(saved)
     with together(team.world):
-        differs = check_same_run(header["settings"], view, header["step"], changed, os.fspath(path))
+        differs = check_same_run(header["settings"], run, header["step"], changed, os.fspath(path))
 
     def snapshot(described: Json, prefix: str) -> Snapshot:
         with together(team.world):
-            state = _read_state(path, header["mesh_name"], team, view.setup.engine.store, prefix)
+            state = _read_state(path, header["mesh_name"], team, run.engine.store, prefix)
         clock = Clock(header["settings"]["dt"], described["step"], tuple(described["origin"]))
-        parameters = view.parameters
+        parameters = run.parameters
         if len(described.get("parameters", ())) == len(parameters) > 0:  # otherwise the equation has changed
-            parameters = np.array(described["parameters"])[saved_rows(view, header)]
+            parameters = np.array(described["parameters"])[saved_rows(run, header)]
         mine = records[f"{prefix}records"][:, team.members.start : team.members.stop]
-        tally = described["tally"]
-        tally = Tally(**{"kept_low": tally["minimum"], "kept_high": tally["maximum"]} | tally)  # which format 3 added
-        if "roles" not in header and tally.violations:  # earlier formats may count those steps as proved
-            tally = replace(tally, unproved_steps=max(tally.unproved_steps, 1))
-        return Snapshot(clock, tally, state, mine, parameters, tuple(header.get("analyses", ())))
+        known = _records(mine, run.engine.store.measure(state, len(team.members), clock.t)[2])
+        return Snapshot(
+            clock, _tally(described, "roles" in header), state, known, parameters, tuple(header.get("analyses", ()))
+        )
 
     # Another run cannot repeat the steps that this one has taken.
     window_start = snapshot(header["window"], _WINDOW) if "window" in header and not differs else None
@@ -92,19 +91,48 @@ def load(view: View, path: str | os.PathLike[str], changed: Iterable[str]) -> Sn
 
 def _described(snapshot: Snapshot) -> Json:
     clock = snapshot.clock
-    described = {"t": clock.t, "step": clock.step, "origin": clock.origin, "tally": asdict(snapshot.tally)}
-    return described | {"parameters": snapshot.parameters.tolist()}
+    first, *others = (each._asdict() for each in snapshot.tally.extremes)
+    described = {"t": clock.t, "step": clock.step, "origin": clock.origin, "parameters": snapshot.parameters.tolist()}
+    return (
+        described
+        | {"tally": first | snapshot.tally.counts._asdict()}
+        | ({"further_variables": others} if others else {})
+    )
 
 
-def _write_state(file: fd.CheckpointFile | h5py.File | None, view: View, state: Array, prefix: str) -> None:
-    for name, reading in view.setup.engine.store.as_saved.items():
+def _tally(described: Json, is_format_3: bool) -> Tally:
+    saved = described["tally"]
+    counts = Counts(**{name: saved[name] for name in Counts._fields if name in saved})
+    if not is_format_3 and counts.violations:  # earlier formats may count those steps as proved
+        counts = counts._replace(unproved_steps=max(counts.unproved_steps, 1))
+    first = {"mass_error": 0.0, "kept_low": saved["minimum"], "kept_high": saved["maximum"]} | saved  # which they lack
+    rows = [first, *described.get("further_variables", ())]
+    return Tally(tuple(Extremes(*(row[name] for name in Extremes._fields)) for row in rows), counts)
+
+
+def _rows(records: Records) -> Array:
+    """[row, member]: seven rows for each variable."""
+    is_new = np.broadcast_to(records.is_new, records.first_mass.shape)
+    rows = [*records.ranges, records.first_mass, records.first_magnitude, is_new, *records.budget]
+    return np.concatenate(np.swapaxes(rows, 0, 1))
+
+
+def _records(rows: Array, mass: Array) -> Records:
+    """Format 1 has no budget, and no sources."""
+    low, high, first_mass, magnitude, is_new, *budget = np.stack(np.split(rows, len(mass)), axis=1)
+    budget = budget or [mass - first_mass, np.zeros(mass.shape)]
+    return Records(np.array([low, high]), first_mass, magnitude, np.array(budget), is_new[0] != 0)
+
+
+def _write_state(file: fd.CheckpointFile | h5py.File | None, run: Run, state: Array, prefix: str) -> None:
+    for name, reading in run.engine.store.as_saved.items():
         if not isinstance(reading.unknown, FunctionUnknown):
-            parts = view.team.across.allgather(state)
+            parts = run.team.across.allgather(state)
             if file:
                 file.create_dataset(f"{_GROUP}/{prefix}{name}", data=np.hstack(parts))
             continue
-        for number in range(view.team.count):
-            dofs = view.fetch(number, reading, state)
+        for number in range(run.team.count):
+            dofs = run.members.fetch(number, reading, state)
             if file:
                 save_field(file, reading.unknown, dofs, prefix + name, number)
 
@@ -125,10 +153,8 @@ def _writing(path: Path, team: Team, size: int) -> Iterator[Path]:
         if is_first:
             partial.unlink(missing_ok=True)
             # HDF5 cannot recover from a failed write in parallel, so do not start one that is sure to fail.
-            needed, free = (
-                max(size, path.stat().st_size if path.exists() else 0),
-                shutil.disk_usage(partial.parent).free,
-            )
+            needed = max(size, path.stat().st_size if path.exists() else 0)
+            free = shutil.disk_usage(partial.parent).free
             if free < 1.1 * needed:
                 raise OSError(
                     f"The disk has {free / 1e6:.3g} MB free, and the checkpoint {path} needs {needed / 1e6:.3g} MB. "

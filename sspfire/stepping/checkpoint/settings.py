@@ -7,38 +7,38 @@ import numpy as np
 
 from ...aliases import Json
 from ...mesh.functions import FunctionUnknown
-from ..view import View
+from ..run import Run
 
 _MAY_CHANGE = ("dt", "method", "increments", "equation")
 _SAME = 1e-9
 
 
-def settings(view: View, step: int) -> Json:
-    setup, unknown = view.setup, view.unknown
+def settings(run: Run, step: int) -> Json:
+    setup, unknown = run.setup, run.unknown
     described, samples = setup.engine.fingerprint()
-    if len(view.parameters):
-        described["number of parameters"] = len(view.parameters)
+    if len(run.parameters):
+        described["number of parameters"] = len(run.parameters)
     return {
         "mesh": unknown.mesh_description if isinstance(unknown, FunctionUnknown) else "none",
         "space": described.pop("space"),
-        "members": view.team.count,
-        "dt": view.clock.dt,
+        "members": run.team.count,
+        "dt": run.clock.dt,
         "method": repr(setup.method),
         "substeps": setup.substeps,
         "tableaux": [part.tolist() for part in setup.recipe.parts],
         "increments": setup.noise.identity(step) if setup.noise else "none",
         "equation": {"number of noise modes": setup.engine.modes, **described},
         # A script that changes its data during the run may restart from either state of them.
-        "samples": [{name: values.tolist() for name, values in s.items()} for s in (view.first_samples, samples)],
+        "samples": [{name: values.tolist() for name, values in s.items()} for s in (run.first_samples, samples)],
     }
 
 
-def check_same_run(saved: Json, view: View, step: int, changed: Iterable[str], path: str) -> bool:
+def check_same_run(saved: Json, run: Run, step: int, changed: Iterable[str], path: str) -> bool:
     """Returns whether it differs, in what `changed` allows."""
     allowed = {changed} if isinstance(changed, str) else set(changed)
     if not allowed <= set(_MAY_CHANGE):
         raise ValueError(f"changed may name {', '.join(map(repr, _MAY_CHANGE))}, but it names {sorted(allowed)}.")
-    here = settings(view, step)
+    here = settings(run, step)
     differences = {
         name: f"{name}: {saved[name]} in the checkpoint, {here[name]} here"
         for name in ("mesh", "space", "members", "dt", "increments")
@@ -54,7 +54,7 @@ def check_same_run(saved: Json, view: View, step: int, changed: Iterable[str], p
         differences.pop("dt", None)
     if difference := _equation_difference(saved, here, compare_samples=not {"mesh", "space"} & set(differences)):
         differences["equation"] = f"equation: {difference}"
-    if view.setup.has_safe_dt and set(differences) == {"dt"} and here["dt"] < saved["dt"]:  # margins have grown
+    if run.setup.has_safe_dt and set(differences) == {"dt"} and here["dt"] < saved["dt"]:  # margins have grown
         allowed.add("dt")
     if refused := sorted(set(differences) - allowed):
         cure = "Restore it with the script that wrote it"

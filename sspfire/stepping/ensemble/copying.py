@@ -7,7 +7,7 @@ import numpy as np
 from ...aliases import Array
 from ...engines.store import Store
 from ...parallel import Team
-from ..snapshot import Snapshot
+from ..snapshot import Records, Snapshot
 
 
 def copied(snapshot: Snapshot, parents: Array, store: Store, team: Team) -> Snapshot:
@@ -18,7 +18,7 @@ def copied(snapshot: Snapshot, parents: Array, store: Store, team: Team) -> Snap
         for number, parts in _visitors(snapshot.state, parents, store, team).items():
             for index in np.flatnonzero(mine == number):
                 store.write_saved(state, int(index), parts)
-    records = team.joined(snapshot.records)[:, mine]
+    records = Records(*(team.joined(each)[..., mine] for each in snapshot.records))
     return replace(snapshot, state=state, records=records, parameters=snapshot.parameters[:, parents])
 
 

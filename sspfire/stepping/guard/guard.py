@@ -7,12 +7,13 @@ from itertools import pairwise
 import numpy as np
 
 from ...aliases import Array
-from ...bounds import BoundsError, StageCondition
+from ...bounds import BoundsError, Interval, StageCondition
+from ...engines.step import Batch
 from ..members import Members
 from ..setup import Setup
 from ..snapshot import Clock
 from .substeps import Substeps
-from .trial import Batch, Trial, Trials, joined
+from .trial import Trial, Trials
 
 MOST_SUBSTEPS = 4096
 _GAP = 1e-13  # of a step: how far stages keep clear of a switch in the data
@@ -20,64 +21,67 @@ _CHECK_DATA = "Shorten dt, and check the equation's data."
 
 
 class Guard:
-    def __init__(self, members: Members, setup: Setup, bounds: list[tuple[float, float]], policy: str) -> None:
-        """`policy` is an on_violation, or "notice": record, but stop at values that are not finite."""
-        self.members, self.policy = members, policy
-        self.trials = Trials(setup.engine, setup.recipe, bounds)
+    """`policy` is an on_violation, or "notice": record, but stop at values that are not finite."""
+
+    def __init__(self, members: Members, setup: Setup, bounds: list[Interval], policy: str) -> None:
+        self._members = members
+        self._engine = setup.engine
+        self._policy = policy
+        self.trials = Trials(setup.engine, setup.recipe.program, bounds)
         self.substeps = Substeps(self.trials, setup.substeps) if setup.substeps else None
-        self._spare = self.trials.registers(members.count)
+        self._spare = self.trials.spare_states(members.count)
 
     def step(self, dS: Array, parameters: Array, clock: Clock, dt: float, stage: StageCondition) -> Trial:
-        """The members after the step. They stay as they are until `commit`."""
-        t, gap, everyone = clock.t, _GAP * dt + 16 * math.ulp(clock.t + dt), np.arange(len(dS))
-        batch = Batch(self.members.state, self.members.ranges, dS, parameters, t, dt, dt, np.zeros((2, len(dS))))
-        if (cuts := self.trials.engine.cuts(t, dt, clock.dt, gap)) is None:
+        """The members after the step, which is cut where its data switch. They stay as they are until `commit`."""
+        batch = Batch(self._members.state, self._members.records.ranges, parameters, clock.t, dS, dt, span=dt)
+        gap = _GAP * dt + 16 * math.ulp(batch.t + dt)
+        if (cuts := self._engine.cuts(batch.t, dt, clock.dt, gap)) is None:
             return self._guarded(batch, stage)
         so_far = None
-        for start, end in pairwise([0.0, *((cuts[1:-1] - t) / dt), 1.0]):
-            piece = batch.piece(start, end)
+        everyone = np.arange(len(dS))
+        for start, end in pairwise([0.0, *((cuts[1:-1] - batch.t) / dt), 1.0]):
+            piece = batch.piece(start, end - start)
             trial = self._guarded(replace(piece, t=piece.t + gap, span=piece.span - 2 * gap), stage)
             if so_far:
                 trial.is_retried |= so_far.is_retried
-                trial.substeps[0] += so_far.substeps[0]
-            so_far = joined(so_far, trial, everyone) if so_far else trial
+                trial.substeps += so_far.substeps
+            so_far = so_far.followed_by(trial, everyone) if so_far else trial
             batch = replace(batch, state=self.trials.store.take(trial.state, everyone), ranges=trial.ranges)
         assert so_far
         return so_far
 
-    def _guarded(self, batch: Batch, stage: StageCondition) -> Trial:
-        with np.errstate(all="ignore"):
-            trial = (
-                self.substeps.step(batch, self._spare, stage)
-                if self.substeps
-                else self.trials.whole(batch, self._spare)
-            )
-            failed = np.flatnonzero(trial.excess)
-            if not len(failed) or self.policy == "record":
-                return trial
-            if self.policy == "substep":
-                self._retry(
-                    trial, failed, replace(batch, shares=trial.shares.copy(), checks_shares=bool(self.substeps))
-                )
-            elif self.policy == "raise":
-                raise self._error(trial, failed[0], failed[0], batch, "Shorten dt, or use on_violation='substep'.")
-            elif np.isinf(trial.excess).any():
-                worst = int(trial.excess.argmax())
-                raise self._error(trial, worst, worst, batch, _CHECK_DATA)
-        return trial
-
     def commit(self, trial: Trial) -> None:
-        members = self.members
+        members = self._members
         self._spare[self.trials.program.result - 1] = members.state
-        members.state, members.ranges, members.measures = trial.state, trial.ranges, trial.measures
-        members.budget = members.budget + trial.budget
+        members.state = trial.state
+        members.measures = trial.measures
+        members.records = members.records._replace(ranges=trial.ranges, budget=members.records.budget + trial.budget)
+
+    @np.errstate(all="ignore")
+    def _guarded(self, batch: Batch, stage: StageCondition) -> Trial:
+        if self.substeps:
+            trial = self.substeps.step(batch, self._spare, stage)
+        else:
+            trial = self.trials.attempt(self._engine.begin(batch), self._spare)
+        failed = np.flatnonzero(trial.excess)
+        if not len(failed) or self._policy == "record":
+            return trial
+        if self._policy == "substep":
+            self._retry(trial, failed, replace(batch, cfl=trial.cfl.copy(), checks_cfl=bool(self.substeps)))
+        elif self._policy == "raise":
+            raise self._error(trial, failed[0], failed[0], batch, "Shorten dt, or use on_violation='substep'.")
+        elif np.isinf(trial.excess).any():
+            worst = int(trial.excess.argmax())
+            raise self._error(trial, worst, worst, batch, _CHECK_DATA)
+        return trial
 
     def _retry(self, trial: Trial, failed: Array, batch: Batch) -> None:
         """Redo the failed members in 2, 4, 8, ... times as many equal substeps, along the same increment."""
-        unbounded = failed[np.isinf(trial.allowed[:, failed]).all(axis=0) & np.isinf(trial.excess[failed])]
-        if len(unbounded) and not self.trials.by_part and not self.trials.engine.has_sources:
+        unbounded = failed[np.isinf(trial.allowed[..., failed]).all(axis=(0, 1)) & np.isinf(trial.excess[failed])]
+        if len(unbounded) and not self.trials.by_part and not self._engine.has_sources:
             raise self._error(trial, unbounded[0], unbounded[0], batch, _CHECK_DATA)
-        trial.is_retried[failed], counts = True, np.ceil(trial.substeps[0]).astype(int)
+        trial.is_retried[failed] = True
+        counts = np.ceil(trial.substeps).astype(int)
         for pieces in np.unique(counts[failed]).tolist():
             group = failed[counts[failed] == pieces]
             while len(group):
@@ -86,40 +90,50 @@ class Guard:
 
     def _in_pieces(self, trial: Trial, going: Array, whole: Batch, pieces: int) -> Array:
         """Returns the members that came through, which are then in the trial."""
-        trials, so_far, good = self.trials, None, np.arange(len(going))
-        batch, spare = trials.part_of(whole, going), trials.registers(len(going))
+        trials = self.trials
+        batch = trials.part_of(whole, going)
         batch = replace(batch, dS=batch.dS / pieces, dt=whole.dt / pieces, span=whole.span / pieces)
+        spare = trials.spare_states(len(going))
+        good = np.arange(len(going))
+        so_far = None
         for piece in range(pieces):
-            last = trials.whole(replace(batch, t=whole.t + piece * whole.span / pieces), spare)
+            last = trials.attempt(self._engine.begin(replace(batch, t=whole.t + piece * whole.span / pieces)), spare)
             if pieces >= MOST_SUBSTEPS and last.excess.any():
                 worst = int(last.excess.argmax())
                 cure = "Shorten dt greatly, or check that the equation really keeps these bounds."
                 raise self._error(last, worst, going[worst], whole, f"It did so even in {pieces} substeps. {cure}")
-            so_far, good = joined(so_far, last, good) if so_far else last, np.flatnonzero(last.excess == 0)
+            so_far = so_far.followed_by(last, good) if so_far else last
+            good = np.flatnonzero(last.excess == 0)
             if not len(going := going[good]):
                 return going
-            batch = trials.part_of(batch.after(last), good)
+            batch = trials.part_of(last.next_batch(batch), good)
             if len(good) < len(last.excess):
-                spare = trials.registers(len(good))
+                spare = trials.spare_states(len(good))
         assert so_far
-        so_far.substeps[0], so_far.is_retried[:] = pieces, True
+        so_far.substeps[:] = pieces
+        so_far.is_retried[:] = True
         trials.absorb(trial, going, so_far, good)
         return going
 
     def _error(self, trial: Trial, position: int, index: int, batch: Batch, cure: str) -> BoundsError:
         """`position` is the member's place in the trial, and `index` its place in this group."""
-        unknown, dofs = self.trials.store.unknown, self.trials.store.read(trial.state, position)
-        low, high = np.outer(trial.allowed[:, position], np.ones(len(dofs)))
-        for part, bounds in self.trials.by_part:
+        store = self.trials.store
+        dofs = store.read(trial.state, position)
+        low, high = np.empty((2, len(dofs)))
+        for part, bounds in [*zip(store.dofs_of, trial.allowed[..., position].T, strict=True), *self.trials.by_part]:
             low[part], high[part] = bounds
         outside = np.where(np.isfinite(dofs), np.maximum(low - dofs, dofs - high), np.inf)
-        size, dof, what = 0.0, 0, ""
-        if len(dofs):
-            size, dof = float(outside.max()), int(outside.argmax())
-            what = "became NaN or infinite" if np.isinf(size) else f"left [{low[dof]:g}, {high[dof]:g}] by {size:.3g}"
-        if trial.breach[0, position] > max(size, 0):
-            size, dof = trial.breach[0, position], int(trial.breach[1, position])
+        size = float(outside.max(initial=0))
+        dof = int(outside.argmax()) if len(dofs) else 0
+        what = f"left [{low[dof]:g}, {high[dof]:g}] by {size:.3g}" if 0 < size < np.inf else "became NaN or infinite"
+        if trial.breach[position] > size:
+            size = trial.breach[position]
+            dof = int(trial.breach_dof[position])
             what = f"left the range of its neighbours by {size:.3g}"
-        _, what, place = max(unknown.comm.allgather((size, what, unknown.place(dof))))
-        number, step = self.members.team.members[index], f"from t = {batch.t:g} to {batch.t + batch.dt:g}"
-        return BoundsError(f"Member {number} {what} at {place}, in the step {step}. {cure}")
+        names = [
+            name for name, part in zip(store.variables, store.dofs_of, strict=True) if dof in range(len(dofs))[part]
+        ]
+        whose = f"'s {names[0]}" if names and len(store.variables) > 1 else ""
+        _, what, place = max(store.unknown.comm.allgather((size, f"{whose} {what}", store.unknown.place(dof))))
+        step = f"the step from t = {batch.t:g} to {batch.t + batch.dt:g}"
+        return BoundsError(f"Member {self._members.team.members[index]}{what} at {place}, in {step}. {cure}")

@@ -1,0 +1,51 @@
+"""How much each observed value counts at each place."""
+
+from itertools import product
+
+import numpy as np
+import scipy.sparse
+from scipy.spatial import KDTree
+
+from ...aliases import Array, Sparse
+
+_REACH = 1.5 + 1e-7  # radii, and a little more, so that rounding does not decide for gauges on a grid
+
+
+class Localisation:
+    """The taper exp(-2 d^2 / radius^2), with d the shortest way across periodic seams, or along a sphere."""
+
+    def __init__(self, points: Array, radius: float, periods: Array, sphere: tuple[Array, float] | None) -> None:
+        self._count, self._radius, self._sphere = len(points), radius, sphere
+        turns = np.array(list(product((-1, 0, 1), repeat=len(periods)))).reshape(3 ** len(periods), len(periods))
+        self._images = (self._on_sphere(points) + (turns @ periods)[:, None]).reshape(-1, points.shape[1])
+        self._low = self._images.min(axis=0)
+        self._size = np.ptp(self._images, axis=0).max() + radius
+        self._tree = KDTree(self._scaled(self._images))
+
+    def at(self, places: Array) -> Sparse:
+        """[place, value], with each row in the values' order, so that its sums round alike on any ranks."""
+        places, reach = self._on_sphere(places), _REACH * self._radius
+        near = KDTree(self._scaled(places))
+        pairs = near.sparse_distance_matrix(self._tree, 1.001 * reach / self._size, output_type="ndarray")
+        keys = pairs["i"] * self._count + pairs["j"] % self._count
+        order = np.argsort(keys)
+        keys, place, image = keys[order], pairs["i"][order], pairs["j"][order]
+        squares = sum((here[place] - there[image]) ** 2 for here, there in zip(places.T, self._images.T, strict=True))
+        firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+        distances = np.sqrt(np.minimum.reduceat(squares, firsts))
+        if self._sphere:
+            distances = 2 * self._sphere[1] * np.arcsin(np.minimum(distances / (2 * self._sphere[1]), 1))
+        rows, columns = np.divmod(keys[firsts][distances <= reach], self._count)
+        factors = np.exp(-2 * (distances[distances <= reach] / self._radius) ** 2)
+        starts = np.searchsorted(rows, np.arange(len(places) + 1))
+        return scipy.sparse.csr_matrix((factors, columns, starts), shape=(len(places), self._count))
+
+    def _on_sphere(self, points: Array) -> Array:
+        if not self._sphere:
+            return points
+        offsets = points - self._sphere[0]
+        return offsets * (self._sphere[1] / np.sqrt(sum(offsets.T**2)))[:, None]
+
+    def _scaled(self, points: Array) -> Array:
+        """Off zero, where KDTree crashes once subnormal numbers are switched off. Far points stay out of reach."""
+        return np.clip((points - self._low) / self._size, -2, 3) + 3

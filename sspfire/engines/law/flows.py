@@ -1,0 +1,148 @@
+"""The flow of a stage, whether it is steady, known in time or solved from the state. Nothing else asks which."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ...aliases import Array, Function, Numbers
+from ...bounds import Keeps
+from ...fields.evaluator import Evaluator
+from ...fields.expressions import at_value
+from ...fields.resolution.narrow import warn_if_flow_is_narrow
+from ...fields.terms.assembled_flux import AssembledFlux
+from ...fields.terms.flux import Flux
+from ...fields.terms.separated_flux import SeparatedFlux, field_terms, stream_terms
+from ...inversion.diagnostics import flow_fields
+from ...inversion.stream_function import Inversion, StreamFunction
+from ...kernels.stage import Kernel
+from ...mesh.functions import FunctionUnknown
+from ...parallel import anywhere
+from ...scheme.discretisation import Discretisation, Volumes
+from ...scheme.laws import Speeds
+from ..engine import Fingerprint
+from ..observing.access import Gauge
+from ..observing.cells import FlowGauges
+from .plan import Plan
+
+
+class StageFlow:
+    """What crosses the faces, and the volumes that it leaves. This one is the user's UFL, steady or in `time`."""
+
+    has_own_drift = False
+    changes_volume = False
+    description = ""  # for the report
+    why_not_local: str | None = None
+    gauge: Callable[[Numbers, str], Gauge] | None = None  # of its fields, by name
+
+    def __init__(self, scheme: Discretisation, plan: Plan, evaluator: Evaluator) -> None:
+        self.scheme = scheme
+        self.problem = plan.problem
+        self.flux = self._flux(plan, evaluator)
+        self.parts: list[Any] = [self.flux]  # that follow the time and the user's edits
+
+    @property
+    def evolves(self) -> bool:
+        return self.flux.has_time or self.has_own_drift or self.changes_volume
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether no divergence acts on q, whatever the flux comes to be."""
+        return self.changes_volume or self.problem.divergence in ("remove", "ignore")
+
+    def volumes(self, t: float) -> Array:
+        """[cell]"""
+        return self.scheme.cells.volume
+
+    def start_step(self, t: float, length: float) -> Volumes:
+        """A flow that changes the volumes must here make the drift's net outflow from each cell match their change."""
+        return self.scheme.volumes
+
+    def own_drift(self, state: Array, members: int) -> Array:
+        """[member, face], in unit time, beside that in `flux`. The state's halo must be filled."""
+        return np.zeros((members, 1))
+
+    def attach(self, kernel: Kernel) -> None:
+        """Get ready for `write_own_drift`."""
+
+    def write_own_drift(self, state: Array, members: int, out: Array) -> None:
+        """As `own_drift`, into the kernel's out[block, face, lane]."""
+
+    def drift_speeds(self, state: Array, members: int, low: float, high: float) -> Speeds:
+        """H' on each face, over the members and over values in [low, high]."""
+        return self.flux.speeds(0, low, high)
+
+    def derived_fields(self, member: Callable[[], Array]) -> dict[str, Function]:
+        return {}
+
+    def fingerprint(self) -> Fingerprint:
+        """With samples that are this rank's parts of sums."""
+        return Fingerprint({"stream function": False}, {})
+
+    def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:
+        problem = plan.problem
+        drift = at_value(problem.fluxes[0], problem.q, 1.0)
+        warn_if_flow_is_narrow(evaluator, drift, problem.names[0], any(self.scheme.inflow.is_refined))
+        if not plan.flux:
+            return AssembledFlux(evaluator, problem.names, problem.q, problem.fluxes, problem.time, plan.varying)
+        treatment = problem.divergence or "keep"
+        if apart := plan.flux_apart_from_time():
+            # Its pieces may diverge, or cross a wall or a seam, where their sum does not.
+            with suppress(ValueError):
+                terms = field_terms(evaluator, apart, problem.names, problem.time, "keep")
+                flux = SeparatedFlux(evaluator.faces, problem.names, apart, terms, problem.time, plan.varying)
+                crosses = any(term.integral[evaluator.faces.boundary].any() for term in terms)
+                if flux.keeps == Keeps.RANGE and not anywhere(problem.mesh.comm, crosses):
+                    for term in terms:  # an edit may give a piece a divergence
+                        term.integrate.treatment = treatment
+                    return flux
+        terms = field_terms(evaluator, plan.flux, problem.names, problem.time, treatment)
+        return SeparatedFlux(evaluator.faces, problem.names, plan.flux, terms, problem.time, plan.varying)
+
+
+class InducedFlow(StageFlow):
+    """Euler's flow: each member's drift is the curl of the stream function of its first variable.
+
+    Each of the problem's fluxes is q times a stream function. That of the drift is 1, and only gives it its phi.
+    """
+
+    has_own_drift = is_balanced = True
+    why_not_local = "every stage needs a Poisson solve"
+
+    def __init__(self, inversion: Inversion, scheme: Discretisation, plan: Plan, evaluator: Evaluator) -> None:
+        super().__init__(scheme, plan, evaluator)
+        space = plan.problem.q.function_space()
+        self._psi = StreamFunction(scheme.faces, scheme.storage, inversion, space, plan.problem.time)
+        self.parts.append(self._psi)
+        self.description = f"; stream function by {self._psi.solver.description}"
+        self.gauge = FlowGauges(self._psi, scheme.cells)
+
+    def own_drift(self, state: Array, members: int) -> Array:
+        return self._psi.face_fluxes(state, members)
+
+    def attach(self, kernel: Kernel) -> None:
+        self._psi.follow(kernel.algebra, kernel.face_order)
+
+    def write_own_drift(self, state: Array, members: int, out: Array) -> None:
+        self._psi.write_face_fluxes(state, members, out)
+
+    def drift_speeds(self, state: Array, members: int, low: float, high: float) -> Speeds:
+        self.scheme.storage.exchange(state)
+        fluxes = self.own_drift(state, members)
+        return fluxes.min(axis=0), fluxes.max(axis=0)
+
+    def derived_fields(self, member: Callable[[], Array]) -> dict[str, Function]:
+        return flow_fields(self._psi, FunctionUnknown(self.problem.q), member())
+
+    def fingerprint(self) -> Fingerprint:
+        psi = self._psi
+        sums = {"The background": np.array([np.abs(psi.background).sum(), psi.background.sum()])}
+        circulation = {"The circulation": psi.circulations * (self.problem.mesh.comm.rank == 0)}
+        radius = {"deformation radius": psi.screening**-0.5} if psi.screening else {}
+        return Fingerprint({"stream function": True} | radius, circulation | (sums if self.problem.flow_data else {}))
+
+    def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:
+        assert plan.flux
+        terms = stream_terms(evaluator, plan.flux, plan.problem.names, plan.problem.time)
+        return SeparatedFlux(evaluator.faces, plan.problem.names, plan.flux, terms, plan.problem.time, plan.varying)

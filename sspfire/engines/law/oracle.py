@@ -1,0 +1,200 @@
+"""A conservation law's stage for any UFL: Firedrake assembles the face fluxes, and NumPy does the rest.
+
+It shares no arithmetic with the kernels, so each is the other's oracle in the tests.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from ...aliases import Array, Numbers
+from ...bounds import STAGE_ROUNDING, Keeps, joined_ranges
+from ...mesh.cells import Cells
+from ...mesh.faces import NEGLIGIBLE
+from ...methods.program import Instruction
+from ...methods.stability import Margins
+from ...parallel import gather
+from ...scheme.cfl import volumes_needed, with_margins
+from ...scheme.laws import Face
+from ...scheme.limiters.limiter import neighbour_ranges
+from ...scheme.terms.sources import sourced
+from ...scheme.terms.transport import CellFlux, transport
+from ..step import Batch, Register, Step
+from .engine import LawEngine
+from .model import Model
+from .plan import Plan
+from .step import LawStep
+from .store import LawStore
+
+
+class FormsEngine(LawEngine):
+    """Runs a law one member at a time."""
+
+    why_not_local = "the stages run as forms"
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(Model(plan, Cells(plan.problem.mesh), lanes=1), f"forms, because {plan.reason}")
+        self.store = LawStore(self.model)
+        self.work = 2 * self.store.size
+
+    def begin(self, batch: Batch) -> Step:
+        return _FormsStep(self, batch)
+
+
+class _FormsStep(LawStep):
+    """A member's `values` are [component, variable, slot]."""
+
+    def update(self, stage: Instruction, registers: list[Register]) -> Numbers:
+        model = self.model
+        state = registers[stage.input].state
+        x = state.copy()
+        gained = np.zeros((2, model.storage.variables, len(self.batch.dS)))
+        before, after, averaged = (model.volumes.at(each)[: model.cells.owned] for each in stage.elapsed)
+        if stage.euler:
+            for member, amounts in enumerate(self._amounts(stage.euler.drift * self.batch.dt, stage.euler.noise)):
+                model.fill_ghosts(state[member : member + 1])
+                with model.varying.set_to(self.batch.parameters[:, member]):
+                    values = model.storage.member(state, member)
+                    gained[..., member] = self._euler(
+                        member, amounts, values, model.storage.owned(x, member), before, after
+                    )
+        x = x[..., : model.cells.owned, :]
+        # It is volume * q that is averaged.
+        weights = (w * (model.volumes.at(elapsed)[: model.cells.owned] / averaged) for w, _, elapsed in stage.terms)
+        others = (registers[term.register].state[..., : model.cells.owned, :] for term in stage.terms)
+        average = x + sum(weight[:, None] * (other - x) for weight, other in zip(weights, others, strict=True))
+        registers[stage.target].state[..., : model.cells.owned, :] = average
+        return gained
+
+    def limit(self, state: Array, t: float) -> None:
+        model = self.model
+        if model.limiter.acts_on_stages:
+            model.storage.exchange(state)
+            for member, v in np.ndindex(state.shape[:2]):
+                offsets = model.storage.owned(state, member)[1:, v]
+                reachable = self.bounds.reachable[:, v, member]
+                offsets[:] = model.limiter.limited(model.stencil, state[member, v, 0, :, 0], offsets, reachable)
+
+    def solve_drift(self, state: Array) -> None:
+        self._own_drift = self.model.flow.own_drift(state, len(self.batch.dS))
+
+    def cell_cfl(self, values: Array, dt: float, noise: float, margins: Margins, by_cell: bool) -> Array:
+        found = []
+        for member, amounts in enumerate(self._amounts(dt, noise)):
+            with self.model.varying.set_to(self.batch.parameters[:, member]):
+                found.append(self._member_cfl(member, amounts, values[:, member], margins))
+        return np.transpose(found)
+
+    def _member_cfl(self, member: int, amounts: Array, values: Array, margins: Margins) -> Array:
+        model = self.model
+        low, high = values
+        dt, *dS = amounts
+        least, greatest = model.flux.joint_speeds(dict(enumerate([dt, *dS[: model.flux.modes]])), low, high)
+        drift = self._drift(member, dt)
+        speeds = model.law.wave_speeds(dt * model.face_data, (least + drift, greatest + drift))
+        by_transport = volumes_needed(model, speeds) / model.cells.volume[: model.cells.owned]
+        diffusion = decay = growth = np.zeros(model.cells.owned)
+        if model.diffusion:
+            diffusion = self._diffusivity(member, dt) * model.diffusion.rates
+        if model.source:
+            slopes = model.source.joint_slopes(dict(enumerate([dt, *dS[model.flux.modes :]])), low, high)
+            decay = np.maximum(-slopes[0], 0).max(axis=0)
+            growth = slopes[1].max(axis=0) if model.source.is_quadratic else growth
+        return with_margins(margins, by_transport, diffusion, decay, np.maximum(decay, growth)).max(axis=0)
+
+    def _amounts(self, dt: float, noise: float) -> Array:
+        """[member, dt and then dS]"""
+        dS = self.batch.dS
+        return np.column_stack([np.full(len(dS), dt), noise * dS]) * np.reshape(self.batch.fraction, (-1, 1))
+
+    def _drift(self, member: int, dt: float) -> Numbers:
+        return dt * self._own_drift[member] if dt else 0.0
+
+    def _diffusivity(self, member: int, dt: float) -> float:
+        assert self.model.diffusion
+        return dt * self.model.diffusion.diffusivity.gains(self.batch.parameters[:, [member]])[0]
+
+    def _H(self, weights: dict[int, float], drift: Numbers, u: Array, derivative: int = 0) -> Array:
+        return self.model.flux.at(weights, u, derivative) + drift * (u, 1, 0)[derivative]
+
+    def _euler(self, member: int, amounts: Array, values: Array, updated: Array, before: Array, after: Array) -> Array:
+        """Add the stage's change to `updated`, between those volumes. Returns the budget, by variable."""
+        model = self.model
+        stencil, owned = model.stencil, model.cells.owned
+        dt, *dS = amounts
+        H = partial(self._H, dict(enumerate([dt, *dS[: model.flux.modes]])), self._drift(member, dt))
+        face = Face(H, dt * model.face_data, model.cells.comm)
+        seen_by_cells = partial(CellFlux, model.faces, model.law, model.numerical_flux, face, values[0, :, :owned])
+        flux = seen_by_cells()
+        if not model.flux.is_quadratic and model.keeps == Keeps.RANGE and self._finds_divergence(flux, values):
+            flux = seen_by_cells()  # which may now cross the boundary
+        # In a divergence-free flow this sum is rounding alone, and leaving it out keeps a constant to the bit.
+        spread = np.zeros(updated.shape[1:]) if model.keeps == Keeps.RANGE else flux.at_mean.sum(axis=1)
+        change, leaving = transport(stencil, model.limiter, flux, spread, values)
+        updated += change / after
+        if (model.ignores_divergence or model.changes_volume) and model.limiter.degree:  # nor do offsets thin out
+            offsets = values[1:, :, :owned]
+            offsets = offsets - (model.cells.mass_shares[:, None, :owned] * offsets).sum(axis=0)
+            updated[1:] += offsets * (flux.speeds.sum(axis=1) / after)
+
+        on_boundary = stencil.is_boundary[:, :owned]
+        through, made = gained = np.zeros((2, model.storage.variables))
+        for v, (old, new) in enumerate(zip(values.swapaxes(0, 1), updated.swapaxes(0, 1), strict=True)):
+            through[v] = -(leaving[v] + flux.at_mean[v])[on_boundary].sum() if model.is_crossed else 0
+            made[v] = flux.at_mean[v].sum() if model.ignores_divergence else 0
+            means = old[0, : stencil.slots]
+            further = None
+            if model.diffusion:
+                amount = self._diffusivity(member, dt)
+                entering, further = model.diffusion.inflows(means)
+                new[0] += amount * entering.sum(axis=0) / after
+                if model.limiter.degree:
+                    new[1:] += amount * model.diffusion.relaxation(old)
+                through[v] += amount * entering[on_boundary].sum()
+            if self.bounds.is_local and owned:
+                ranges = model.limiter.local_range(stencil, means, self.bounds.reachable[:, v, member])
+                ranges = ranges if further is None else joined_ranges(ranges, further)
+                self._check_locally(member, v, new[0] + spread[v] / after, ranges)
+            changes = [new[0] - means[:owned]]
+            if model.source:
+                weights = dict(enumerate([dt, *dS[model.flux.modes :]]))
+                added = sourced(stencil, model.source, weights, old[:, :owned], self.bounds.checked[:, v, member])
+                new += added * (before / after)
+                changes.append(added[0] * (before / after))
+                made[v] += added[0] @ before
+            if model.is_sampled:
+                self._check_room(member, v, means, changes)
+        return gained
+
+    def _finds_divergence(self, flux: CellFlux, values: Array) -> bool:
+        """At a stage's own values, which the flux's samples may have passed over."""
+        model = self.model
+        spread = np.abs(flux.at_mean.sum(axis=1))
+        worst = [0, 0]
+        if np.isfinite(spread).all() and spread.size:
+            worst = [spread.max(), values[0, :, : model.cells.owned][spread == spread.max()].max()]
+        size, u = max(gather(model.cells.comm, worst).tolist())
+        if size <= NEGLIGIBLE * model.faces.largest(flux.at_mean) or not model.flux.probe_at(u):
+            return False
+        model.take_up([model.flux])
+        self.widen_bounds()
+        return True
+
+    def _check_room(self, member: int, v: int, means: Array, changes: list[Array]) -> None:
+        """A term's exact share is how much of the way to the interval's end it is about to move a mean."""
+        bounds = self.bounds
+        mean = means[: self.model.cells.owned]
+        nearby = np.abs(neighbour_ranges(self.model.stencil, means)[:, : len(mean)]).max(axis=0)
+        rounding = STAGE_ROUNDING * np.maximum(nearby, bounds.scale[v, member])
+        low, high = bounds.checked[:, v, member]
+        rooms = np.maximum(np.where(np.less(changes, 0), mean - low, high - mean), 0)
+        shares = (np.abs(changes) / (rooms + rounding + np.finfo(float).tiny)).sum(axis=0)
+        bounds.exact_share[member] = np.max(shares, initial=bounds.exact_share[member], where=shares > 1)
+
+    def _check_locally(self, member: int, v: int, carried: Array, ranges: Array) -> None:
+        bounds = self.bounds
+        excess = np.nan_to_num(np.maximum(ranges[0] - carried, carried - ranges[1]))
+        excess[excess <= STAGE_ROUNDING * np.abs(ranges).max(axis=0)] = 0
+        if excess.max() > max(bounds.stage_tolerance[v, member], bounds.breach[member]):
+            bounds.breach[member] = excess.max()
+            bounds.breach_dof[member] = self.model.storage.dofs[0, v, excess.argmax()]

@@ -1,0 +1,95 @@
+"""One step of a stochastic Runge-Kutta method.
+
+A method of radius r is a convex combination of Euler-Maruyama stages EM(k, dt / r, dS / r), all with the same dS. So
+whatever convex property one such stage keeps, the whole step keeps. For example, with E(k) = EM(k, dt, dS), SSP33 is
+
+    k = 3/4 q + 1/4 E(E(q)),    q' = 1/3 q + 2/3 E(k).
+
+Each instruction of its program is one E, or none, and the average that follows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..aliases import Array, Numbers
+from ..methods.program import Instruction, Program
+from .step_bounds import StepBounds
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some members, and the step that they are to take. Without a dt, they are only to be limited."""
+
+    state: Array
+    ranges: Array  # [low or high, variable, member]: the data so far
+    parameters: Array  # [constant, member]
+    t: float
+    dS: Array  # [member, mode]
+    dt: float = 0.0
+    span: float = 0.0  # of the stages' times: a little below dt where they must keep clear of a switch in the data
+    fraction: Numbers = 1.0  # of dt and dS that each member's stages take
+    checks_cfl: bool = False  # at every stage
+    cfl: Array | None = None  # that earlier substeps found, as a Step has them
+
+    def narrowed(self, state: Array, members: Array) -> "Batch":
+        """For some of its members, which `state` holds."""
+        columns = {"ranges": self.ranges, "parameters": self.parameters, "cfl": self.cfl}
+        columns = {name: None if each is None else each[..., members] for name, each in columns.items()}
+        return replace(self, state=state, dS=self.dS[members], **columns)  # type: ignore[arg-type]
+
+    def piece(self, start: float, share: float) -> "Batch":
+        """A share of the step from another, along the straight path of the noise."""
+        t = self.t + start * self.span
+        return replace(self, dS=share * self.dS, t=t, dt=share * self.dt, span=share * self.span)
+
+
+@dataclass(slots=True)
+class Register:
+    """A stage value, and the mass that it has gained on this rank since the step began."""
+
+    state: Array
+    budget: Numbers = 0.0  # [through the boundary or from sources, variable, member], unless mass is conserved
+
+
+class Step:
+    """Runs a method's stages on a batch. An engine in NumPy need only give `euler`."""
+
+    def __init__(self, program: Program, batch: Batch, bounds: StepBounds) -> None:
+        self.program = program
+        self.batch = batch
+        self.bounds = bounds
+        # Over the stages that have been checked: the first CFL number above 1, and the greatest.
+        self.cfl = np.zeros((2, len(batch.dS))) if batch.cfl is None else batch.cfl.copy()
+
+    def run(self, registers: list[Register], t: float, length: float) -> None:
+        """From q in the first register, which stays as it is. `length` is the time that passes."""
+        for stage in self.program.instructions:
+            gained = self.run_stage(stage, registers, t + (stage.euler.time if stage.euler else 0) * length)
+            budget = registers[stage.input].budget + gained
+            registers[stage.target].budget = budget + sum(w * (registers[k].budget - budget) for w, k, _ in stage.terms)
+            if stage.completes is not None:
+                self.limit(registers[stage.target].state, t + stage.completes * length)
+
+    def run_stage(self, stage: Instruction, registers: list[Register], t: float) -> Numbers:
+        """Fill the stage's target, which may be one of its terms. Returns what the EM stage adds to the budget."""
+        x = registers[stage.input].state
+        if stage.euler:
+            x = self.euler(x, stage.euler.drift * self.batch.dt, stage.euler.noise, t)
+        registers[stage.target].state[...] = x + sum(w * (registers[k].state - x) for w, k, _ in stage.terms)
+        return 0.0
+
+    def euler(self, state: Array, dt: float, noise: float, t: float) -> Array:
+        """EM(state, dt, noise * dS), with the data at time t."""
+        raise NotImplementedError
+
+    def limit(self, state: Array, t: float) -> None:
+        """Finish a stage value, in place."""
+
+    def first_cfl(self) -> Array:
+        """For each member, the greatest CFL number of the method's stages in the flow at the step's start."""
+        raise NotImplementedError
+
+    def cell_by_cell(self, out: Register) -> Array:
+        """The whole step, in SSP22 substeps as short as each cell needs. Returns each member's mean number."""
+        raise NotImplementedError

@@ -1,0 +1,18 @@
+/* Gather a step's data for one block of members. */
+#pragma once
+#include "work.h"
+
+INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, double noise) {
+  Work w = {.mesh = *mesh, .step = step, .block = block, .block_in_state = IS_LOCAL ? 0 : block};
+#define OF_BLOCK(name, row) of_members(step->name, (row) * step->blocks + block)
+  EACH(k, FIELDS) {
+    w.field[k] = step->field[k] + (field_is_shared[k] ? 0 : block * mesh->face_packs * WIDTH);
+    w.weight[k] = OF_BLOCK(amount, k) * (field_is_noise[k] ? noise : dt);
+  }
+  EACH(k, PARAMETERS) w.parameter[k] = OF_BLOCK(parameter, k);
+  for (int k = 0; k < SOURCE_TERMS; k++) w.source_weight[k] = OF_BLOCK(source_amount, k) * (source_is_noise[k] ? noise : dt);
+  w.diffusivity = OF_BLOCK(diffusivity, 0) * dt;
+  EACH(v, VARIABLES)
+    w.bounds[v] = (Bounds){OF_BLOCK(low, v), OF_BLOCK(high, v), OF_BLOCK(floor, v), OF_BLOCK(ceiling, v), OF_BLOCK(tolerance, v)};
+  return w;
+}

@@ -1,0 +1,67 @@
+/* Stages of all cells together, one block of members after another. */
+#include "stages.h"
+
+static __attribute__((noinline)) void euler_block(Work w, double *out, const double *in, const Terms *terms, double influence) {
+  for (int64_t t = 0; t < w.mesh.tiles; t++) {
+    go_to(&w, t);
+    FOR_VARIABLES(&w, v) {
+      copy_means(&w, in);
+      prepare(&w);
+    }
+    add_to_budget(&w, advance(&w, out, in, terms), influence);
+  }
+}
+
+/* In place, which is safe because it reads means and writes offsets. Backwards, so that it starts with what the stage
+   left in the cache, and ends with what the next one starts with. */
+static __attribute__((noinline)) void limit_block(Work w, double *state) {
+  for (int64_t t = w.mesh.tiles; LIMITS_STAGES && t--;) {
+    go_to(&w, t);
+    FOR_VARIABLES(&w, v) {
+      copy_means(&w, state);
+      limit_tile(&w, state);
+    }
+  }
+}
+
+INLINE void join_all_fields(const Work *w) {
+  for (int64_t i = 0; JOINS_FIELDS && i < w->mesh.face_packs; i++) {
+    vec c[SHAPES + FACE_DATA];
+    join_fields(w, i * WIDTH, c);
+    EACH(j, SHAPES + FACE_DATA) set_pack(w->mesh.joined, j * w->mesh.face_packs + i, c[j]);
+  }
+}
+
+/* `context` points to the instruction for which the fields were last joined. */
+INLINE void run_stage(Work *w, const Instruction *next, double *out, double *in, const Terms *terms, void *context) {
+  const Instruction **joined = context;
+  if (next->is_euler || CHANGES_VOLUME) { /* an average by volume is a stage of length zero */
+    if (!*joined || (*joined)->drift != next->drift || (*joined)->noise != next->noise) join_all_fields(w);
+    *joined = next;
+    fill_ghosts(w, in);
+    euler_block(*w, out, in, terms, next->influence);
+  } else {
+    for (int64_t i = block_start(w); i < block_start(w) + VALUES * w->mesh.slot_packs; i++) {
+      vec x = pack(in, i), sum = x;
+      for (int64_t k = 0; k < terms->count; k++) sum = mul_add(all(terms->weight[k]), pack(terms->state[k], i) - x, sum);
+      set_pack(out, i, sum);
+    }
+  }
+  if (next->completes) limit_block(*w, out);
+}
+
+/* Some instructions in a row. A block goes through them all while it is in the cache. */
+void run(const Mesh *mesh, Step *step, const Program *program, int64_t first, int64_t count, double dt) {
+  unsigned mode = flush_subnormals();
+  for (int64_t block = 0; block < step->blocks; block++) {
+    const Instruction *joined = 0;
+    run_stages(mesh, step, program, first, count, block, dt, &joined);
+  }
+  restore_subnormals(mode);
+}
+
+void limit(const Mesh *mesh, Step *step, double *state) {
+  unsigned mode = flush_subnormals();
+  for (int64_t block = step->blocks; block--;) limit_block(start_block(mesh, step, block, 0, 0), state);
+  restore_subnormals(mode);
+}

@@ -1,0 +1,78 @@
+"""work.h's Mesh: the tables of one way through the mesh, and the data of its cells, kept up to date."""
+
+import numpy as np
+
+from ...aliases import Array
+from ...fields.terms.source import SeparatedSource
+from ...scheme.discretisation import Discretisation
+from ...scheme.storage import aligned_zeros
+from ..binding import struct
+from .common import FaceOrder, by_pack
+from .rows import RowTables
+from .tiles import TileTables
+
+
+class PackedRows:
+    """Arrays [..., cell] side by side, as [pack, row, cell in it]. Each is packed again once it has been replaced."""
+
+    def __init__(self, parts: list[Array], cells: Array, pack: int) -> None:
+        """`cells` picks the cell of each place. Those beyond an array's end, such as ghosts, get zeros."""
+        self.starts = np.cumsum([0, *(int(np.prod(part.shape[:-1])) for part in parts)]).tolist()
+        self.array = np.zeros((-(-len(cells) // pack), self.starts[-1], pack))
+        self._cells = cells
+        self._seen: list[Array | None] = [None] * len(parts)
+        self.update(parts)
+
+    def update(self, parts: list[Array]) -> None:
+        for index, part in enumerate(parts):
+            if part is not self._seen[index]:
+                start, end = self.starts[index : index + 2]
+                rows = np.pad(part.reshape(end - start, part.shape[-1]), ((0, 0), (0, 1)))
+                self.array[:, start:end] = by_pack(rows.take(self._cells, axis=1, mode="clip"), self.array.shape[2])
+                self._seen[index] = part
+
+
+class PackedMesh:
+    """The mesh as a kernel sees it. Without `faces` it is a grid's rows, which order those themselves."""
+
+    def __init__(self, scheme: Discretisation, width: int, faces: FaceOrder | None, tile_size: int, stages: int = 1):
+        """Each of so many `stages` has scratch of its own."""
+        self._scheme = scheme
+        self._pack = pack = width // scheme.storage.lanes
+        self.tables = tables = TileTables(scheme, pack, faces, tile_size) if faces else RowTables(scheme, pack)
+        self._source = PackedRows(self._source_parts(), tables.owned, pack)
+        diffusion = scheme.diffusion.tables if scheme.diffusion else {}
+        self._diffusion = PackedRows([*diffusion.values()], tables.slot, pack)
+        self.defines = {"DIFFUSION": self._diffusion.starts[-1], **tables.defines}
+        self.defines |= dict(zip(diffusion, self._diffusion.starts, strict=False))
+        self.scratch = aligned_zeros(stages, scheme.storage.variables, *tables.scratch_shape, width)
+        self.struct = struct("work.h", "Mesh")().set(
+            slot_packs=scheme.storage.slots // pack,
+            face_packs=len(tables.faces.face) // pack,
+            first_ghost=scheme.cells.count,
+            ghosts=len(scheme.stencil.ghost_cell),
+            ghost_cell=scheme.stencil.ghost_cell.astype(np.int32),
+            scratch=self.scratch,
+            source=self._source.array,
+            diffusion=self._diffusion.array,
+            **tables.arrays,
+        )
+        self._volumes: object = None
+        self.update()
+
+    def update(self) -> None:
+        scheme = self._scheme
+        self._source.update(self._source_parts())
+        self._diffusion.update([*scheme.diffusion.tables.values()] if scheme.diffusion else [])
+        if scheme.ghost_values.size:
+            self.struct.set(ghost_value=scheme.ghost_values)
+        if scheme.volumes is not self._volumes:
+            self._volumes = scheme.volumes
+            start, change = scheme.volumes
+            rows = {"volume": start} | ({"inverse_volume": 1 / start} if change is None else {"volume_change": change})
+            for name, values in rows.items():
+                self.struct.set(**{name: PackedRows([values], self.tables.owned, self._pack).array})
+
+    def _source_parts(self) -> list[Array]:
+        source = self._scheme.source
+        return [each.coefficients for each in source.terms] if isinstance(source, SeparatedSource) else []

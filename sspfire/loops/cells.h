@@ -1,0 +1,57 @@
+/* What a pass may ask of a pack of cells. A stage copies some cells' means into scratch, which stays in the cache, and
+   makes all its passes there. Both ways through a mesh give FOR_EACH, by which a pass goes through one of the sets of
+   packs, and say what lies round pack i. Passes see no difference. */
+#pragma once
+#include "work.h"
+#if BY_ROWS
+#include "rows.h"
+#else
+#include "tiles.h"
+#endif
+
+INLINE const double *geometry(const Work *w, int i) {
+  return w->mesh.geometry + (int64_t)w->mesh.shape[in_rings(w, i)] * GEOMETRY * PACK;
+}
+
+INLINE vec unless_padding(const Work *w, int i, vec x) {
+  return PACK == 1 ? x : if_positive(shared_pack(w->mesh.volume, owned(w, i)), x, all(0));
+}
+
+INLINE vec is_boundary(const Work *w, int i, int f) { return shared_pack(w->mesh.is_boundary, owned(w, i) * FACES + f); }
+
+#define FOR_OPEN_FACES(w, i, f) \
+  if ((w)->step->is_open)       \
+    FOR_EACH(w, inner, i)       \
+  if (RARELY((w)->mesh.touches_boundary[owned(w, i)])) for (int f = 0; f < FACES; f++)
+
+INLINE void copy_means(const Work *w, const double *state) {
+  const double *means = state + start_of(w, MEAN) * WIDTH;
+  FOR_EACH(w, read, i) {
+    if (BY_ROWS) fetch(means + w->mesh.slot[in_rings(w, i) + AHEAD]);
+    set_pack(scratch(w, MEANS), i, follow(means, w->mesh.slot[in_rings(w, i)], w->mesh.scattered));
+  }
+}
+
+/* Once that share of the step has passed. */
+INLINE vec volume_at(const Work *w, int i, double elapsed) {
+  const vec start = shared_pack(w->mesh.volume, owned(w, i));
+  return CHANGES_VOLUME ? mul_add(all(elapsed), shared_pack(w->mesh.volume_change, owned(w, i)), start) : start;
+}
+
+INLINE vec in_substep(const Work *w, int i, vec change) { return IS_LOCAL ? change * pack(w->fractions, i) : change; }
+
+/* What turns the mass that a stage moves into a change of the mean. */
+INLINE vec per_volume(const Work *w, int i) {
+  return in_substep(w, i, CHANGES_VOLUME ? 1 / volume_at(w, i, w->after) : shared_pack(w->mesh.inverse_volume, owned(w, i)));
+}
+
+/* out = x + sum of weight * (term - x). It is volume * q that is averaged, so the volumes enter the weights. */
+INLINE void put_average(const Work *w, int i, int component, double *out, vec x, Terms terms) {
+  vec sum = x;
+  for (int64_t k = 0; k < terms.count; k++) {
+    vec weight = all(terms.weight[k]);
+    if (CHANGES_VOLUME) weight *= volume_at(w, i, terms.elapsed[k]) / volume_at(w, i, w->averaged);
+    sum = mul_add(weight, get(w, i, component, terms.state[k]) - x, sum);
+  }
+  set(w, i, component, out, sum);
+}

@@ -1,0 +1,113 @@
+/* What a stage is given: the mesh's tables, the step's data, and its own place in both. */
+#pragma once
+#include "layout.h"
+#include "equation.h" /* written by kernels/printer.py */
+
+enum { MEAN, OFFSET }; /* the components of a state: in DG1, each corner's offset follows the mean */
+
+typedef struct {
+  int32_t first_row;  /* in the tables by tile */
+  int32_t first_pack; /* in the state, and in the tables by owned cell */
+  /* How many of its packs are updated, need slopes, need ranges, and are read. Each set contains the one before. */
+  int32_t inner, sloped, ranged, read;
+  int32_t first_vertex, vertices; /* in `around` */
+} Tile;
+
+/* One row of a strip of a grid. Its packs are counted as in scratch, and all else is relative to that count. */
+typedef struct {
+  int32_t first_row, first_pack, south_faces, north_faces, west_faces; /* in the tables and the fields */
+  int32_t to_south, to_north, to_far_north;                            /* in scratch */
+  int32_t inner_begin, inner_end, crossed_begin, crossed_end, sloped_begin, sloped_end;
+  int32_t ranged_begin, ranged_end, read_begin, read_end, first_wall, end_wall;
+} Row;
+
+/* A face on a grid's boundary, with the places in scratch on its two sides. */
+typedef struct {
+  int32_t cell, ghost, face, has_value;
+} Wall;
+
+typedef struct {
+  int64_t tiles, slot_packs, face_packs, valence, first_ghost, ghosts;
+  const Tile *tile;
+  const Row *row;
+  const Wall *wall;
+  const link *target;                    /* by owned cell of a grid: its slot */
+  const link *slot, *neighbour, *around; /* by tile; the last two point into scratch */
+  const int32_t *vertex;                 /* by tile: each corner's row among the tile's in `around` */
+  const int32_t *shape;                  /* by tile: congruent cells share a row of `geometry` */
+  const link *outer, *face;              /* by owned cell: DG1's traces across its faces, and the faces */
+  const int32_t *touches_boundary;       /* by owned pack */
+  const int32_t *scattered, *ghost_cell;
+  const link *across;                    /* by owned cell: the neighbour's value at each face, in arrays by face */
+  const double *geometry, *is_boundary;
+  double *scratch, *joined;
+  /* The rest may change from step to step. */
+  const double *ghost_value; /* [component][ghost], or NaN for a ghost that copies its cell */
+  const double *diffusion;   /* by tile: rows of DIFFUSION numbers */
+  const double *source, *volume, *inverse_volume, *volume_change; /* by owned cell, and zero in padding */
+} Mesh;
+
+typedef struct {
+  int64_t blocks, is_divergent, is_open, checks_locally, breaches;
+  const double *const *field;  /* fluxes through the faces, each shared or by member */
+  const double *amount;        /* [field][member]: dS where a field is one noise mode, and otherwise 1 */
+  const double *parameter;     /* [Constant in phi][member] */
+  const double *source_amount; /* [term][member]: its gain, times dS for noise */
+  const double *diffusivity;   /* [member]: its gain */
+  const double *low, *high, *floor, *ceiling, *tolerance, *scale; /* [variable][member], as in Bounds */
+  double *exact_share;         /* [member]: the greatest above 1 */
+  double *budget;              /* [through the boundary or from sources][variable][block][WIDTH]: the mass gained */
+  double *excess;              /* [variable][member]: the worst breach of the local maximum principle */
+  int64_t *excess_slot;
+} Step;
+
+/* Of one variable: what it can reach in this step, the interval that it keeps, and what counts as rounding. */
+typedef struct {
+  vec low, high, floor, ceiling, tolerance;
+} Bounds;
+
+/* The stage values that a stage's result is averaged with, each with its weight and the share of the step behind it. */
+typedef struct {
+  int64_t count;
+  const double *weight, *elapsed;
+  const double *const *state;
+} Terms;
+
+/* One tile of one block of members. */
+typedef struct {
+  Mesh mesh;
+  Tile tile;
+  Row row;
+  int variable;     /* that the passes work on */
+  int64_t position; /* among the tiles or rows */
+  Step *step;
+  int64_t block, block_in_state;
+  struct {
+    const int32_t *inner, *sloped, *ranged, *read, *vertices;
+  } listed;                       /* in local substeps, the packs that each pass visits */
+  const double *fractions;        /* and by owned cell, the share of the step that its substep takes */
+  double before, after, averaged; /* the share of the step behind the stage's input, its result, and their average */
+  const double *field[FIELDS];
+  Bounds bounds[VARIABLES];
+  vec weight[FIELDS], parameter[PARAMETERS + 1], source_weight[SOURCE_TERMS + 1], diffusivity;
+} Work;
+
+typedef struct {
+  vec through[VARIABLES], sourced[VARIABLES];
+} Budget;
+
+/* Only two offsets are kept, since opposite faces have opposite ones. */
+#define TWO_OFFSETS (BY_ROWS && IS_RECTANGULAR)
+#define SIDES (TWO_OFFSETS ? 2 : FACES)
+
+/* Scratch, states and bounds are those of the present variable, so a pass is written as if for a scalar. */
+#define FOR_VARIABLES(w, v) EACH(v, VARIABLES) if (VARIABLES == 1 || (((Work *)(w))->variable = v, 1))
+INLINE int variable(const Work *w) { return VARIABLES > 1 ? w->variable : 0; }
+INLINE const Bounds *bounds(const Work *w) { return w->bounds + variable(w); }
+INLINE double *scratch(const Work *w, int array) {
+  return w->mesh.scratch + ((int64_t)variable(w) * SCRATCH_ARRAYS + array) * SCRATCH_PACKS * WIDTH;
+}
+/* Where a component starts in a state, in packs. */
+INLINE int64_t start_of(const Work *w, int component) {
+  return ((w->block_in_state * VARIABLES + variable(w)) * COMPONENTS + component) * w->mesh.slot_packs;
+}

@@ -1,0 +1,22 @@
+"""Numerical fluxes, each a Python file and a header."""
+
+import numpy as np
+
+from ...aliases import Array
+from ...loops import WithHeader
+from ..laws import Face, Law
+
+
+class NumericalFlux(WithHeader):
+    """What crosses a face between two traces. Its header gives add_numerical_flux and outflow_rate."""
+
+    name: str
+    is_upwind = False  # then H is linear, and is the whole flux
+
+    def between(self, law: Law, face: Face, left: Array, right: Array) -> Array:
+        """[variable, face]"""
+        raise NotImplementedError
+
+    def outflow_rate(self, least: Array, greatest: Array) -> Array:
+        """Its greatest slope in the inner trace, given the waves' outward speeds."""
+        return np.maximum(greatest, 0)

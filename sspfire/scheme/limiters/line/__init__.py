@@ -1,0 +1,27 @@
+"""Limiters along the lines of three cells that cross a quadrilateral: trace = mean + phi(behind / ahead) ahead / 2."""
+
+import numpy as np
+
+from ....aliases import Array
+from ...stencil import Stencil
+from ..limiter import Limiter, differences
+
+
+class LineLimiter(Limiter):
+    cells = ("quadrilateral",)
+    counts_inflow = True
+    courant: float  # the safe sum of a cell's outflow Courant numbers
+
+    def phi(self, r: Array) -> Array:
+        raise NotImplementedError
+
+    def reconstruct(self, stencil: Stencil, means: Array) -> Array:
+        ahead = differences(stencil, means)
+        ratio = np.divide(-np.roll(ahead, 2, axis=0), ahead, out=np.zeros_like(ahead), where=ahead != 0)
+        return self.phi(np.clip(ratio, -1e100, 1e100)) * ahead / 2
+
+    def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
+        return np.ones((1, 4)), np.full((1, stencil.cells.owned), self.courant)
+
+    def c_geometry(self, stencil: Stencil) -> dict[str, Array]:
+        return {}

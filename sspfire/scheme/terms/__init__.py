@@ -1,0 +1,1 @@
+"""What each term changes in a stage, in NumPy and in C."""

@@ -1,0 +1,134 @@
+/* One Euler-Maruyama stage for DG1.
+
+   A cell holds its mean and, for each corner k, the offset from it. Inside a cell the flux is the lowest-order
+   Raviart-Thomas field with the faces' fluxes, so the volume term needs no geometry. */
+#include "update.h"
+
+typedef vec Corners[VARIABLES][FACES];
+
+INLINE vec weighted(const double *weights, const vec *values, int count) {
+  vec sum = weights[0] * values[0];
+  EACH(k, count - 1) sum = mul_add(all(weights[k + 1]), values[k + 1], sum);
+  return sum;
+}
+
+/* The volume term: the integral of the flux, less that of the mean, against each basis function's gradient. */
+INLINE void carry_inside(const Face face[FACES], const vec *mean, Corners offset, Corners residual) {
+#if IS_UPWIND && FACES == 3 /* in closed form */
+  const vec spreading = (speed(face) + speed(face + 1) + speed(face + 2)) * (1.0 / 24);
+  EACH(v, VARIABLES) EACH(k, FACES) {
+    const vec total = offset[v][0] + offset[v][1] + offset[v][2];
+    residual[v][k] = mul_add(total * (-1.0 / 6), speed(face + (k + 1) % FACES), spreading * (offset[v][k] + total));
+  }
+#else
+  EACH(v, VARIABLES) EACH(k, FACES) residual[v][k] = all(0);
+  EACH(f, FACES) EACH(p, FACES) {
+    vec inside[VARIABLES], carried[VARIABLES];
+    EACH(v, VARIABLES) inside[v] = weighted(basis[p], offset[v], FACES);
+    flux_change(face + f, mean, inside, carried);
+    EACH(v, VARIABLES) EACH(k, FACES) residual[v][k] = mul_add(all(transport[p][f][k]), carried[v], residual[v][k]);
+  }
+#endif
+}
+
+/* What leaves a cell at each quadrature point of a face, less its share of the flux of the mean. */
+INLINE void cross(const Work *w, int i, int f, const Face *face, const vec *mean, const double *in, vec crossing[ENDS][VARIABLES]) {
+  vec left[ENDS][VARIABLES], right[ENDS][VARIABLES];
+  FOR_VARIABLES(w, v) {
+    vec ahead = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean[v], inner[ENDS], outer[ENDS];
+    EACH(e, ENDS) {
+      inner[e] = get(w, i, OFFSET + (f + e) % FACES, in);
+      outer[e] = at(w, in + start_of(w, OFFSET) * WIDTH, w->mesh.outer[(owned(w, i) * ENDS + e) * FACES + f]);
+    }
+    EACH(g, ENDS) {
+      left[g][v] = weighted(face_basis[g], inner, ENDS);
+      right[g][v] = ahead + weighted(face_basis[g], outer, ENDS);
+      crossing[g][v] = all(0);
+    }
+  }
+  EACH(g, ENDS) add_numerical_flux(crossing[g], face, mean, left[g], right[g]);
+  EACH(g, ENDS) EACH(v, VARIABLES) crossing[g][v] /= ENDS;
+}
+
+/* Returns the mean's change. How the source varies with q acts on the corners, and how with x on the residual. */
+INLINE vec add_source(const Work *w, int i, vec mean, const vec offset[FACES], vec residual[FACES], vec change[FACES]) {
+  vec with_q[FACES], mean_with_q = all(0), mean_with_x = all(0);
+  EACH(k, FACES) {
+    vec share = shared_pack(geometry(w, i), MASS_SHARES + k), at_mean = source_at(w, i, k, mean);
+    with_q[k] = source_at(w, i, k, mean + offset[k]) - at_mean;
+    mean_with_q = mul_add(share, with_q[k], mean_with_q);
+    mean_with_x = mul_add(share, at_mean, mean_with_x);
+    residual[k] = mul_add(share * volume_at(w, i, w->after), at_mean, residual[k]);
+  }
+  EACH(k, FACES) change[k] += in_substep(w, i, with_q[k] - mean_with_q);
+  return mean_with_x + mean_with_q;
+}
+
+/* Where a divergence does not thin q out, it does not thin out the offsets either. */
+INLINE void stretch(const Work *w, int i, const Face face[FACES], vec mean, const vec offset[FACES], vec change[FACES]) {
+  vec stretching = all(0), lost = all(0); /* the offsets' mean, which is rounding, and must not grow step after step */
+  EACH(f, FACES) stretching += H(face + f, mean, 1);
+  EACH(k, FACES) lost = mul_add(shared_pack(geometry(w, i), MASS_SHARES + k), offset[k], lost);
+  EACH(k, FACES) change[k] = mul_add(stretching * per_volume(w, i), offset[k] - lost, change[k]);
+}
+
+INLINE void update(const Work *w, double *out, const double *in, Terms terms, Budget *budget) {
+  const int is_divergent = w->step->is_divergent, checks_locally = w->step->checks_locally;
+  FOR_EACH(w, inner, i) {
+    Cell cell;
+    Corners offset, residual;
+    Face face[FACES];
+    start_cell(w, i, &cell);
+    FOR_VARIABLES(w, v) EACH(k, FACES) offset[v][k] = get(w, i, OFFSET + k, in);
+    EACH(f, FACES) face[f] = face_at(w, i, f);
+    carry_inside(face, cell.mean, offset, residual);
+    EACH(f, FACES) {
+      vec crossing[ENDS][VARIABLES], at_mean[VARIABLES];
+      cross(w, i, f, face + f, cell.mean, in, crossing);
+      EACH(v, VARIABLES) EACH(g, ENDS) {
+        cell.outflow[v] += crossing[g][v];
+        EACH(e, ENDS) residual[v][(f + e) % FACES] = mul_add(all(-face_basis[g][e]), crossing[g][v], residual[v][(f + e) % FACES]);
+      }
+      add_face(w, i, f, face + f, is_divergent, &cell, at_mean);
+      if (is_divergent) EACH(v, VARIABLES) EACH(k, FACES) residual[v][k] = mul_add(all(-1.0 / FACES), at_mean[v], residual[v][k]);
+    }
+    FOR_VARIABLES(w, v) {
+      vec moved[FACES], inverse = per_volume(w, i);
+      EACH(k, FACES) moved[k] = offset[v][k];
+#if DIFFUSION
+      relax(w, i, offset[v], moved);
+#endif
+      if (IGNORES_DIVERGENCE || CHANGES_VOLUME) stretch(w, i, face, cell.mean[v], offset[v], moved);
+      const vec sourced = SOURCE_TERMS ? add_source(w, i, cell.mean[v], offset[v], residual[v], moved) : all(0);
+      put_average(w, i, MEAN, out, new_mean(w, i, &cell, sourced, is_divergent, checks_locally, budget), terms);
+      EACH(k, FACES) {
+        vec change = all(0);
+        EACH(j, FACES) change = mul_add(shared_pack(geometry(w, i), SLOPE_RESPONSE + k * FACES + j), residual[v][j], change);
+        put_average(w, i, OFFSET + k, out, mul_add(change, inverse, moved[k]), terms);
+      }
+    }
+  }
+}
+
+/* For one variable, once its MEANS is filled. */
+INLINE void prepare(const Work *w) {
+#if DIFFUSION
+  prepare_diffusion(w);
+#endif
+}
+
+INLINE Budget advance(const Work *w, double *out, const double *in, const Terms *terms) {
+  Budget budget = {0};
+  if (terms->count) update(w, out, in, *terms, &budget);
+  else update(w, out, in, (Terms){0}, &budget); /* as usual */
+  FOR_OPEN_FACES(w, i, f) {
+    const Face face = face_at(w, i, f);
+    vec mean[VARIABLES], crossing[ENDS][VARIABLES], leaving[VARIABLES];
+    FOR_VARIABLES(w, v) mean[v] = pack(scratch(w, MEANS), i);
+    face_flux(&face, mean, leaving);
+    cross(w, i, f, &face, mean, in, crossing);
+    EACH(v, VARIABLES) EACH(g, ENDS) leaving[v] += crossing[g][v];
+    EACH(v, VARIABLES) budget.through[v] -= if_positive(is_boundary(w, i, f), leaving[v], all(0));
+  }
+  return budget;
+}

@@ -1,0 +1,92 @@
+/* Diffusion. diffusion.py is the NumPy twin, and makes the rows of numbers. */
+#include "cells.h"
+#if DIFFUSION
+
+INLINE vec diffusion_entry(const Work *w, int i, int k) {
+  return shared_pack(w->mesh.diffusion, in_rings(w, i) * DIFFUSION + k);
+}
+
+/* `fixed` on a face with a fixed value, and otherwise `usual`. */
+INLINE vec if_fixed(const Work *w, int i, int f, vec fixed, vec usual) {
+#ifdef IS_FIXED
+  return if_positive(diffusion_entry(w, i, IS_FIXED + f), fixed, usual);
+#else
+  return usual;
+#endif
+}
+
+/* What lies beyond a face. Beyond one that does not conduct, the value has no weight. */
+INLINE vec beyond(const Work *w, int i, int f) {
+  vec other = at(w, scratch(w, MEANS), neighbour(w, i, f));
+#ifdef IS_FIXED
+  other = if_fixed(w, i, f, diffusion_entry(w, i, FIXED_VALUE + f), other);
+#endif
+  return other;
+}
+
+INLINE vec from_differences(const Work *w, int i, int weights, const vec ahead[FACES]) {
+  vec sum = diffusion_entry(w, i, weights) * ahead[0];
+  EACH(g, FACES - 1) sum = mul_add(diffusion_entry(w, i, weights + g + 1), ahead[g + 1], sum);
+  return sum;
+}
+
+/* Each cell's half of the corrections at its faces, and its room below and above. */
+INLINE void prepare_diffusion(const Work *w) {
+#ifdef TO_HALVES
+  find_vertex_ranges(w);
+  FOR_EACH(w, sloped, i) {
+    vec mean = pack(scratch(w, MEANS), i), low = mean, high = mean, ahead[FACES], corner_low, corner_high;
+    EACH(f, FACES) {
+      vec other = beyond(w, i, f);
+      ahead[f] = other - mean;
+      corner_range(w, i, f, &corner_low, &corner_high);
+      low = least(low, if_fixed(w, i, f, least(other, corner_low), corner_low));
+      high = most(high, if_fixed(w, i, f, most(other, corner_high), corner_high));
+    }
+    EACH(f, FACES) set_pack(scratch(w, HALVES + f), i, from_differences(w, i, TO_HALVES + f * FACES, ahead));
+    set_pack(scratch(w, DOWNS), i, mean - low);
+    set_pack(scratch(w, UPS), i, high - mean);
+  }
+#endif
+}
+
+/* What diffuses into a cell in this stage. [low, high] is widened to what that cannot pass. */
+INLINE vec diffused(const Work *w, int i, vec *low, vec *high, Budget *budget) {
+  vec mean = pack(scratch(w, MEANS), i), sum = all(0);
+  EACH(f, FACES) {
+    vec other = beyond(w, i, f), flux = diffusion_entry(w, i, CONDUCTANCE + f) * (other - mean);
+#ifdef TO_HALVES
+    const link next = neighbour(w, i, f);
+    vec down = pack(scratch(w, DOWNS), i), up = pack(scratch(w, UPS), i), clip = diffusion_entry(w, i, CLIP + f);
+    vec correction = pack(scratch(w, HALVES + f), i) - if_fixed(w, i, f, all(0), at(w, scratch(w, HALVES), across(w, i, f)));
+    if (f == 0) *low = least(*low, mean - down), *high = most(*high, mean + up);
+    down = if_fixed(w, i, f, down, least(down, at(w, scratch(w, UPS), next)));
+    up = if_fixed(w, i, f, up, least(up, at(w, scratch(w, DOWNS), next)));
+    flux += clamp(correction, -clip * down, clip * up);
+#endif
+#ifdef IS_FIXED
+    *low = least(*low, other), *high = most(*high, other);
+    budget->through[variable(w)] += unless_padding(w, i, if_fixed(w, i, f, w->diffusivity * flux, all(0)));
+#endif
+    sum += flux;
+  }
+  return w->diffusivity * sum;
+}
+
+#ifdef TO_SLOPES
+/* What DG1's offsets gain as they relax to the slope of the means. */
+INLINE void relax(const Work *w, int i, const vec offset[FACES], vec change[FACES]) {
+  vec ahead[FACES], lacking[FACES], rate = in_substep(w, i, w->diffusivity * diffusion_entry(w, i, RELAXATION));
+  EACH(f, FACES) ahead[f] = beyond(w, i, f) - pack(scratch(w, MEANS), i);
+  EACH(v, FACES) lacking[v] = from_differences(w, i, TO_SLOPES + v * FACES, ahead) - offset[v];
+  EACH(v, FACES) {
+    vec relaxing = lacking[v];
+#ifdef SPARED
+    relaxing -= from_differences(w, i, SPARED + v * FACES, lacking);
+#endif
+    change[v] = mul_add(rate, relaxing, change[v]);
+  }
+}
+#endif
+
+#endif

@@ -1,0 +1,164 @@
+"""Diffusion that converges on crooked cells and keeps the range. diffusion.h is the compiled twin.
+
+Through each face goes a two-point flux, and a correction along the face that is clipped to the room of its two cells.
+DG1's means diffuse in the same way, and its slopes relax to those of the means. docs/physics.md has the formulas.
+"""
+
+import numpy as np
+
+from ...aliases import Array
+from ...fields.boundary import BoundaryValues
+from ...fields.terms.diffusivity import Diffusivity
+from ...mesh.cells import Cells
+from ...mesh.ordered import mix
+from ...parallel import anywhere
+from ..limiters.limiter import corner_ranges
+from ..stencil import Stencil, least_squares
+from .reach import reach_along_faces
+
+_CLIP = 2.0  # times a face's conductance, unless a linear field needs more
+_WIDEST = 8.0  # times what that needs
+_SQUARE = 1e-11  # a face whose correction is smaller than this share of its flux has none
+_FULLY_ASKEW = 0.01  # below this share the clip narrows, so that a nearly square mesh keeps its safe step
+
+
+class Diffusion:
+    """`tables` holds arrays [..., cell] for a unit gain, by their names in C. Each is replaced when it changes."""
+
+    is_too_skew = False  # whether the clip is too narrow for some face
+
+    def __init__(self, stencil: Stencil, diffusivity: Diffusivity, fixed: BoundaryValues, degree: int) -> None:
+        self.stencil, self.diffusivity, self.fixed, self._degree = stencil, diffusivity, fixed, degree
+        cells, inward = stencil.cells, stencil.midpoints
+        edges = np.roll(stencil.corner_points, -1, axis=1) - stencil.corner_points
+        self._normals = np.sign(inward) if cells.dimension == 1 else np.array([edges[1], -edges[0]])
+        self._beyond = np.where(
+            stencil.is_boundary, 0, -stencil.vectors_across(inward)
+        )  # from the face to the neighbour
+        self._conducts = ~stencil.is_boundary | fixed.is_given
+        steps = inward + self._beyond
+        askew = np.abs(steps[0] * self._normals[-1] - steps[-1] * self._normals[0]) / _dot(steps, self._normals)
+        is_askew = ((askew > _SQUARE) & self._conducts)[:, : cells.owned].any()
+        self.is_corrected = cells.dimension > 1 and (not diffusivity.is_scalar or anywhere(cells.comm, is_askew))
+        self.has_fixed = anywhere(cells.comm, fixed.is_given.any())
+        self._reach = reach_along_faces(stencil, fixed.is_given) if self.is_corrected else np.empty(0)
+        self.tables: dict[str, Array] = {}
+        self._tensor = np.empty(0)
+        self.update(new_values=True)
+
+    def update(self, new_values: bool) -> None:
+        if self.diffusivity.tensor is not self._tensor:
+            self._tensor = self.diffusivity.tensor
+            self._conduct(self._tensor)
+        if new_values and self.has_fixed:
+            values = np.zeros(self._conducts.shape)
+            values[self.fixed.is_given] = self.fixed.values.mean(axis=0)
+            self.tables |= {"IS_FIXED": self.fixed.is_given, "FIXED_VALUE": values}
+
+    def inflows(self, means: Array) -> tuple[Array, Array]:
+        """What enters through each [face, owned cell], and the [low or high, owned cell] that this cannot pass."""
+        stencil, tables, owned = self.stencil, self.tables, self.stencil.cells.owned
+        mean, other = means[: stencil.cells.count], self._others(means)
+        flux, near = tables["CONDUCTANCE"] * (other - mean), np.where(self._conducts, other, mean)
+        low, high = near.min(axis=0), near.max(axis=0)
+        if self.is_corrected:
+            around = corner_ranges(stencil, means, len(mean))
+            low, high = np.minimum(low, around[0].min(axis=0)), np.maximum(high, around[1].max(axis=0))
+            half, inside, neighbour = (
+                mix(tables["TO_HALVES"], other - mean),
+                ~stencil.is_boundary,
+                stencil.cells.neighbour,
+            )
+            down = np.minimum(mean - low, np.where(inside, (high - mean)[neighbour], np.inf))
+            up = np.minimum(high - mean, np.where(inside, (mean - low)[neighbour], np.inf))
+            correction = half - np.where(inside, stencil.across(half), 0)
+            flux += np.clip(correction, -tables["CLIP"] * down, tables["CLIP"] * up)
+        return flux[:, :owned], np.array([low, high])[:, :owned]
+
+    def relaxation(self, values: Array) -> Array:
+        """The rate of change of DG1's offsets at [corner, owned cell], from values[component, slot]."""
+        cells = self.stencil.cells
+        wanted = mix(self.tables["TO_SLOPES"], self._others(values[0]) - values[0, : cells.count])
+        lacking = wanted[:, : cells.owned] - values[1:, : cells.owned]
+        if "SPARED" in self.tables:
+            lacking = lacking - mix(self.tables["SPARED"][..., : cells.owned], lacking)
+        return self.rates * lacking
+
+    def _others(self, means: Array) -> Array:
+        others = means[self.stencil.neighbour[:, : self.stencil.cells.count]]
+        return np.where(self.fixed.is_given, self.tables["FIXED_VALUE"], others) if self.has_fixed else others
+
+    def _conduct(self, tensor: Array) -> None:
+        stencil, cells, normals = self.stencil, self.stencil.cells, self._normals
+        inside, steps = ~stencil.is_boundary, stencil.midpoints + self._beyond
+        own = mix(tensor[:, :, None], normals)  # the flux of a unit gradient along each axis
+        theirs = -stencil.vectors_across(own)
+        near = np.maximum(_dot(own, normals), 0) / _dot(stencil.midpoints, normals)  # the conductance of half the way
+        far, total = stencil.across(near), np.maximum(near + stencil.across(near), np.finfo(float).tiny)
+        conductance = self._conducts * np.where(inside, near * far / total, near)
+        tables: dict[str, Array] = {"CONDUCTANCE": conductance}
+        load: Array = conductance
+        if self.is_corrected or self._degree:
+            gradient = self._gradient(own, theirs)
+        if self.is_corrected:
+            effective = self._conducts * np.where(inside, (far * own + near * theirs) / total, own)
+            along, size = effective - conductance * steps, _norm(effective)
+            along *= _norm(along) > _SQUARE * size
+            clip = _CLIP * np.minimum(size, _norm(along) / _FULLY_ASKEW) / _norm(steps)
+            needed = _norm(along) / np.minimum(self._reach, np.where(inside, stencil.across(self._reach), np.inf))
+            # Near a peak there is less room than a linear field has, which matters the more, the larger the correction.
+            skew = self._shared_skew(_norm(along) / np.maximum(size, np.finfo(float).tiny))
+            tables["CLIP"] = np.maximum(clip, needed * np.clip(skew / 2, 1, _WIDEST))
+            self.is_too_skew = anywhere(cells.comm, (skew[:, : cells.owned] > 2 * _WIDEST).any())
+            if cells.is_surface:  # where a face's length may differ between the planes of its two cells
+                tables["CLIP"] = np.minimum(tables["CLIP"], np.where(inside, stencil.across(tables["CLIP"]), np.inf))
+            tables["TO_HALVES"] = _dot(np.where(inside, along / 2, along)[:, :, None], gradient[:, None])
+            load = conductance + tables["CLIP"]
+        rates = load.sum(axis=0) / cells.volume
+        if self._degree:
+            corners = stencil.corner_points - (stencil.corner_points * cells.mass_shares).sum(axis=1, keepdims=True)
+            tables |= {"TO_SLOPES": _dot(corners[:, :, None], gradient[:, None]), "RELAXATION": rates}
+            if not self.diffusivity.is_scalar:
+                tables["SPARED"] = _spared(tensor, corners, cells)
+        self.rates = rates[: cells.owned]  # the share of a stage's limit that it takes in unit time
+        self.tables |= tables
+
+    def _shared_skew(self, skew: Array) -> Array:
+        """[face, cell], from the same. A lone sliver spoils little, so it must not shorten the step."""
+        cells, neighbour = self.stencil.cells, self.stencil.cells.neighbour
+        own = cells.halo.extend(skew.max(axis=0)[: cells.owned])
+        shared = cells.halo.extend(np.where(neighbour < 0, own, own[neighbour]).min(axis=0)[: cells.owned])
+        return np.minimum(skew, np.maximum(shared, np.where(neighbour < 0, 0, shared[neighbour])))
+
+    def _gradient(self, own: Array, theirs: Array) -> Array:
+        """[axis, neighbour, cell]. It is exact for a steady state that is linear on each side of a jump."""
+        stencil, normals = self.stencil, self._normals
+        steps, resistance = stencil.midpoints + self._beyond, np.maximum(_dot(theirs, normals), 0)
+        # Beyond the face the normal gradient is another, by the ratio of the diffusivities.
+        bent = resistance * steps + _dot(self._beyond, normals) * (own - theirs)
+        # Where nothing crosses the boundary, the gradient has no flux through it.
+        rows = np.where(stencil.is_boundary, np.where(self.fixed.is_given, steps, own), bent)
+        scale = np.divide(_norm(steps), _norm(rows), out=np.zeros(rows.shape[1:]), where=_norm(rows) > 0)
+        return (
+            least_squares(rows * scale, stencil.cells)
+            * np.where(stencil.is_boundary, self.fixed.is_given, resistance)
+            * scale
+        )
+
+
+def _spared(tensor: Array, corners: Array, cells: Cells) -> Array:
+    """[corner, corner, cell]: the part of DG1's offsets that does not relax, as it slopes where little diffuses."""
+    greatest = (tensor[0, 0] + tensor[-1, -1]) / 2
+    if len(tensor) == 2:
+        greatest = greatest + np.hypot((tensor[0, 0] - tensor[1, 1]) / 2, tensor[0, 1])
+    weak = np.eye(len(tensor))[..., None] - tensor / np.maximum(greatest, np.finfo(float).tiny)
+    slopes = least_squares(corners - corners.mean(axis=1, keepdims=True), cells)
+    return _dot(corners[:, :, None], mix(weak[:, :, None], slopes)[:, None])
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(axis=0)
+
+
+def _norm(a: Array) -> Array:
+    return np.sqrt(_dot(a, a))

@@ -1,0 +1,105 @@
+/* One Euler-Maruyama stage for DG0: finite volumes with a limited linear reconstruction.
+   HAS_RANGES means that the limiter has left LOWS and HIGHS. */
+#include "update.h"
+
+/* Add what leaves a cell through a face, less the flux of its mean. */
+INLINE void add_crossing(vec *sum, const Work *w, int i, int f, const Face *face) {
+  vec mean[VARIABLES], inner[VARIABLES], outer[VARIABLES];
+  FOR_VARIABLES(w, v) {
+    mean[v] = pack(scratch(w, MEANS), i);
+    outer[v] = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean[v];
+    if (TWO_OFFSETS) {
+      inner[v] = all(f < 2 ? 1 : -1) * pack(scratch(w, OFFSETS + f % 2), i);
+      outer[v] += all(f < 2 ? -1 : 1) * at(w, scratch(w, OFFSETS + f % 2), neighbour(w, i, f));
+    } else {
+      inner[v] = pack(scratch(w, OFFSETS + f), i);
+      outer[v] += at(w, scratch(w, OFFSETS), across(w, i, f));
+    }
+  }
+  add_numerical_flux(sum, face, mean, inner, outer);
+}
+
+/* On a grid each face is crossed once, unless that is so cheap that storing the result would cost more. */
+#if BY_ROWS && (!IS_UPWIND || defined(UPWINDS_ITSELF))
+/* LEAVING, on both sides of the north and west faces. The two add up to the change of the flux between the means. */
+INLINE void cross_faces(const Work *w) {
+  FOR_EACH(w, crossed, i) EACH(k, 2) {
+    const int f = NORTH + k;
+    const Face face = face_at(w, i, f);
+    vec here[VARIABLES], there[VARIABLES];
+#ifdef UPWINDS_ITSELF
+    FOR_VARIABLES(w, v) upwind_trace(w, i, f, speed(&face), here + v, there + v);
+    EACH(v, VARIABLES) here[v] *= speed(&face), there[v] *= speed(&face);
+#else
+    vec mean[VARIABLES], ahead[VARIABLES];
+    FOR_VARIABLES(w, v) {
+      mean[v] = pack(scratch(w, MEANS), i);
+      ahead[v] = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean[v];
+      here[v] = -all(0);
+    }
+    add_crossing(here, w, i, f, &face);
+    flux_change(&face, mean, ahead, there);
+    EACH(v, VARIABLES) there[v] -= here[v];
+#endif
+    FOR_VARIABLES(w, v) {
+      set_pack(scratch(w, LEAVING + f), i, here[v]);
+      store(scratch(w, LEAVING) + across(w, i, f), there[v]);
+    }
+  }
+}
+#define ADD_LEAVING(sum, w, i, f, face) FOR_VARIABLES(w, v) (sum)[v] += pack(scratch(w, LEAVING + (f)), i)
+#else
+INLINE void cross_faces(const Work *w) {}
+#define ADD_LEAVING add_crossing
+#endif
+
+INLINE void update(const Work *w, double *out, const double *in, Terms terms, int is_divergent, int checks_locally, Budget *budget) {
+  FOR_EACH(w, inner, i) {
+#if !BY_ROWS && !IS_LOCAL
+    FOR_VARIABLES(w, v) fetch(in + in_state(w, MEAN, w->tile.inner + i) * WIDTH); /* the next tile */
+#endif
+    Cell cell;
+    start_cell(w, i, &cell);
+    EACH(f, FACES) {
+      const Face face = face_at(w, i, f);
+      vec at_mean[VARIABLES];
+      ADD_LEAVING(cell.outflow, w, i, f, &face);
+      add_face(w, i, f, &face, is_divergent, &cell, at_mean);
+    }
+    FOR_VARIABLES(w, v) {
+      const vec sourced = source_at(w, i, 0, cell.mean[v]);
+      put_average(w, i, MEAN, out, new_mean(w, i, &cell, sourced, is_divergent, checks_locally, budget), terms);
+    }
+  }
+}
+
+/* For one variable, once its MEANS is filled. */
+INLINE void prepare(const Work *w) {
+  reconstruct(w);
+  FOR_WALLS(w, wall) { /* the outer trace is the ghost's value, or else the inner trace */
+    const double inner = wall->has_value ? 0 : scratch(w, OFFSETS + wall->face % SIDES)[wall->cell];
+    scratch(w, OFFSETS + (wall->face + 2) % SIDES)[wall->ghost] = TWO_OFFSETS ? -inner : inner;
+  }
+#if DIFFUSION
+  prepare_diffusion(w);
+#endif
+}
+
+INLINE Budget advance(const Work *w, double *out, const double *in, const Terms *terms) {
+  const Step *step = w->step;
+  Budget budget = {0};
+  cross_faces(w);
+  if (step->checks_locally && !step->is_divergent && !terms->count) update(w, out, in, (Terms){0}, 0, 1, &budget); /* as usual */
+  else update(w, out, in, *terms, step->is_divergent, step->checks_locally, &budget);
+  FOR_OPEN_FACES(w, i, f) {
+    const Face face = face_at(w, i, f);
+    vec leaving[VARIABLES] = {0}, mean[VARIABLES], at_mean[VARIABLES];
+    FOR_VARIABLES(w, v) mean[v] = pack(scratch(w, MEANS), i);
+    ADD_LEAVING(leaving, w, i, f, &face);
+    face_flux(&face, mean, at_mean);
+    EACH(v, VARIABLES) budget.through[v] -= if_positive(is_boundary(w, i, f), leaving[v] + at_mean[v], all(0));
+  }
+  return budget;
+}
+
+INLINE void limit_tile(const Work *w, double *state) {} /* a mean alone needs no limiting */

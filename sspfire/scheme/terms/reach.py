@@ -1,0 +1,67 @@
+"""How far the centroids round a cell's vertices reach along each of its faces.
+
+If they reach r each way, a linear field with the slope s along a face gives the cell the room r |s| both up and down.
+That says how wide diffusion's clip must be to leave every linear field alone.
+"""
+
+import numpy as np
+
+from ...aliases import Array
+from ...mesh.cells import Cells
+from ...mesh.ordered import mix
+from ..stencil import Stencil
+
+_BATCH = 1024  # cells
+_SWEEPS = 4
+_STEPS = 16  # to a doubling. Results are rounded down to these, so that the order of the cells does not show in them.
+_TOO_SHORT = 0.1  # of the face. The cell then lies at the rim of its neighbours, where no clip is wide enough.
+_FAR = 1e3  # faces' lengths
+
+
+def reach_along_faces(stencil: Stencil, is_fixed: Array) -> Array:
+    """[face, cell]: the lesser of both ways, or infinity if neither counts. `is_fixed` is [face, cell]."""
+    edges = np.roll(stencil.corner_points, -1, axis=1) - stencil.corner_points
+    # A fixed value lies on its face. At any other boundary a steady field is flat along the normal, however far.
+    beyond = np.where(is_fixed, stencil.midpoints, _FAR * np.array([edges[1], -edges[0]])) * stencil.is_boundary
+    cells, reach = stencil.cells, np.empty(is_fixed.shape)
+    corners = cells.points - cells.points[:, :1]
+    corners -= (corners * cells.shares).sum(axis=1, keepdims=True)
+    for first in range(0, cells.count, _BATCH):
+        part = slice(first, first + _BATCH)
+        points = _centroids_around(cells, corners, part), beyond[..., part], -beyond[..., part] * ~is_fixed[:, part]
+        reach[:, part] = _reach(edges[..., part], np.concatenate(points, axis=1))
+    return reach
+
+
+def _reach(edges: Array, points: Array) -> Array:
+    reach = np.empty(edges.shape[1:])
+    for face, (x, y) in enumerate(edges.swapaxes(0, 1)):
+        squared = x**2 + y**2
+        along, across = (x * points[0] + y * points[1]) / squared, (x * points[1] - y * points[0]) / squared
+        ways = np.array([_furthest(sign * along, across) for sign in (1, -1)])
+        least = np.where(ways > _TOO_SHORT, ways, np.inf).min(axis=0)
+        reach[face] = np.sqrt(squared) * 2 ** ((np.floor(_STEPS * np.log2(least) - 0.318) + 0.318) / _STEPS)
+    return reach
+
+
+def _centroids_around(cells: Cells, corners: Array, part: slice) -> Array:
+    """[axis, k, cell], from the cell's own, as `corners` are. Going through the shared vertex crosses seams too."""
+    rows = []
+    for corner, vertex in enumerate(cells.vertices[:, part]):
+        for other in cells.around[:, vertex]:
+            theirs = (cells.vertices[:, other] == vertex).argmax(axis=0)
+            offset = corners[:, corner, part] - corners[:, theirs, other]
+            rows.append(mix(cells.frames[:2, :, part], offset) if cells.is_surface else offset)
+    return np.stack(rows, axis=1)
+
+
+def _furthest(along: Array, across: Array) -> Array:
+    """[cell]: where the convex hull of the points [k, cell] leaves the line across = 0."""
+    is_above = across > 0
+    end = np.where(is_above, along, -np.inf).argmax(axis=0)[None]
+    for sweep in range(_SWEEPS):  # the best partner of one end of a chord, and then of the other
+        s, n = (np.take_along_axis(each, end, axis=0) for each in (along, across))
+        is_partner = (is_above == bool(sweep % 2)) & (across != n)
+        crossings = np.divide(s * across - along * n, across - n, out=np.full(along.shape, -np.inf), where=is_partner)
+        end = crossings.argmax(axis=0)[None]
+    return crossings.max(axis=0)

@@ -1,0 +1,25 @@
+"""What the sources change in one member, in NumPy. sources.h is the compiled twin."""
+
+import numpy as np
+
+from ...aliases import Array
+from ...fields.terms.flux import Weights
+from ...fields.terms.source import Source
+from ...mesh.ordered import mix
+from ..stencil import Stencil
+
+
+def sourced(stencil: Stencil, source: Source, weights: Weights, values: Array, kept: Array) -> Array:
+    """[component, owned cell], from those values of one variable.
+
+    The source is read within the interval that it keeps, or growth would amplify a rounding error beyond its end.
+    """
+    at_mean = source.at(weights, np.clip(values[0], *kept))
+    if len(values) == 1:
+        return at_mean
+    shares = stencil.cells.mass_shares[:, : stencil.cells.owned]
+    # Its variation with q acts at the corners, which keeps the mean in bounds. That with x is projected.
+    with_q = source.at(weights, np.clip(values[0] + values[1:], *kept)) - at_mean
+    mean_with_q = (shares * with_q).sum(axis=0)
+    offsets = with_q - mean_with_q + mix(stencil.slope_response, shares * at_mean)
+    return np.vstack([(shares * at_mean).sum(axis=0) + mean_with_q, offsets])

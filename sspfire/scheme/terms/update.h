@@ -1,0 +1,51 @@
+/* What DG0 and DG1 do alike to a cell's mean. Arrays without a length go by variable.
+   Traces are offsets from the mean q, and a numerical flux adds its excess over the face flux of q. Rounding is then
+   relative to local differences: a constant stays constant to the bit, and a plateau cannot creep. */
+#include "face_flux.h"
+#include "law.h"
+#include "numerical_flux.h"
+#include "checks.h"
+#include "diffusion.h"
+#include "sources.h"
+
+/* Sums over a cell's faces: what leaves, the face flux of the mean, and the range of the neighbours. */
+typedef struct {
+  vec mean[VARIABLES], outflow[VARIABLES], spread[VARIABLES], low[VARIABLES], high[VARIABLES];
+} Cell;
+
+INLINE void start_cell(const Work *w, int i, Cell *cell) {
+  FOR_VARIABLES(w, v) {
+    cell->mean[v] = cell->low[v] = cell->high[v] = pack(scratch(w, MEANS), i);
+    cell->outflow[v] = COMPONENTS == 1 ? -all(0) : all(0); /* minus zero saves an addition */
+    cell->spread[v] = all(0);
+  }
+}
+
+/* Take in the neighbour across a face, and the flux of the mean through it, which is left in `at_mean`. */
+INLINE void add_face(const Work *w, int i, int f, const Face *face, int is_divergent, Cell *cell, vec *at_mean) {
+  if (is_divergent || IGNORES_DIVERGENCE) face_flux(face, cell->mean, at_mean);
+  FOR_VARIABLES(w, v) {
+    if (is_divergent) cell->outflow[v] += at_mean[v];
+    if (is_divergent || IGNORES_DIVERGENCE) cell->spread[v] += at_mean[v];
+    vec other = at(w, scratch(w, MEANS), neighbour(w, i, f));
+    if (COMPONENTS == 1 && !HAS_RANGES) HOLD(other);
+    cell->low[v] = least(cell->low[v], other);
+    cell->high[v] = most(cell->high[v], other);
+  }
+}
+
+/* The present variable's new mean, once it is checked. `sourced` is what the sources add to it. */
+INLINE vec new_mean(const Work *w, int i, const Cell *cell, vec sourced, int is_divergent, int checks_locally, Budget *budget) {
+  const int v = variable(w);
+  vec low = HAS_RANGES ? pack(scratch(w, LOWS), i) : cell->low[v], high = HAS_RANGES ? pack(scratch(w, HIGHS), i) : cell->high[v];
+  vec outflow = cell->outflow[v];
+  if (IGNORES_DIVERGENCE) budget->sourced[v] += unless_padding(w, i, cell->spread[v]);
+#if DIFFUSION
+  outflow -= diffused(w, i, &low, &high, budget);
+#endif
+  const vec inverse = per_volume(w, i), moved = mul_add(-outflow, inverse, cell->mean[v]);
+  if (checks_locally) check_locally(w, i, is_divergent ? mul_add(cell->spread[v], inverse, moved) : moved, low, high);
+  check_room(w, i, cell->mean[v], moved - cell->mean[v], in_substep(w, i, sourced), low, high);
+  if (SOURCE_TERMS) budget->sourced[v] += unless_padding(w, i, volume_at(w, i, w->after) * sourced);
+  return SOURCE_TERMS ? moved + in_substep(w, i, sourced) : moved;
+}
