@@ -13,11 +13,9 @@ from ..stepping.monitors import Monitors
 from ..stepping.snapshot import Steps
 from ..stepping.stepper import StochasticStepper, run_of
 from .comparison import Comparison
-from .diagnostics import Diagnostics
+from .diagnostics import Diagnostics, deviations_away, scores
 from .observation import Observation
-from .schedule import schedule, slack
-from .scores import deviations_away, scores
-from .used import noted
+from .schedule import noted, schedule, slack
 
 Outputs = Iterable[Callable[[StochasticStepper], object]]
 _FAR = 5  # deviations

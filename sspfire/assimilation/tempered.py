@@ -8,7 +8,7 @@ import numpy as np
 from ..aliases import Array, Json
 from ..checks import finite_number, whole_number
 from ..parallel import anywhere
-from ..stepping.ensemble.copying import copied
+from ..stepping.ensemble import copied
 from ..stepping.snapshot import Snapshot
 from ..stepping.stepper import StochasticStepper
 from .filter import Filter, Forecast, Interrupted

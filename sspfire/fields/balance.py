@@ -9,9 +9,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..aliases import Array, Comm, Sparse
-from ..mesh.cells import Cells
+from ..mesh.cells import Cells, pieces
 from ..mesh.faces import Faces
-from ..mesh.pieces import pieces
 from ..parallel import anywhere
 
 _SHIFT = 1e-10  # makes the Laplacian of a closed domain invertible; repeating the correction undoes it

@@ -1,5 +1,9 @@
-"""The velocity of a stream function. With psi in CG1, its flux through a face is psi's difference along it."""
+"""The velocity of a stream function, which on a surface needs the outward normal.
 
+With psi in CG1, its flux through a face is psi's difference along it.
+"""
+
+from dataclasses import dataclass
 from typing import Self
 
 import firedrake as fd
@@ -9,12 +13,14 @@ from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from ..aliases import Array, Expr, Function
+from ..aliases import Array, Expr, Function, Mesh
 from ..mesh import internals
-from ..mesh.cells import has_corner_nodes, is_surface
+from ..mesh.cells import Cells, check_mesh, discontinuous_family, has_corner_nodes, is_surface
 from ..mesh.faces import Faces
+from ..parallel import anywhere
 from .expressions import as_expression, scalar_form
-from .normal import outward_normal
+
+_ATTRIBUTE = "sspfire_normal"
 
 
 def stream_velocity(psi: Expr) -> Expr:
@@ -72,3 +78,36 @@ def _multiple(node: Expr, of: Expr) -> float | None:
             if isinstance(number, classes.RealValue) and (factor := _multiple(rest, of)):
                 return float(number) * factor
     return None
+
+
+@dataclass
+class _Kept:
+    of_planes: Function
+    expression: Expr
+    coordinates: Array  # for which it holds
+
+
+def outward_normal(mesh: Mesh) -> Expr:
+    """The same expression at every call."""
+    kept = getattr(mesh, _ATTRIBUTE, None)
+    if kept is None or anywhere(mesh.comm, not np.array_equal(kept.coordinates, internals.data(mesh.coordinates))):
+        check_mesh(mesh)
+        note_normals(Cells(mesh))
+    return getattr(mesh, _ATTRIBUTE).expression
+
+
+def note_normals(cells: Cells) -> None:
+    """Expressions that were made before the mesh last moved are brought up to date too."""
+    mesh = cells.mesh
+    if not hasattr(mesh, _ATTRIBUTE):
+        normal = of_planes = fd.Function(fd.VectorFunctionSpace(mesh, discontinuous_family(mesh), 0), name="normal")
+        if cells.is_curved:  # the gradient of the coordinates projects on the tangent plane
+            normal = of_planes - ufl.dot(ufl.grad(mesh.coordinates), of_planes)
+            normal /= ufl.sqrt(ufl.dot(normal, normal))
+        setattr(mesh, _ATTRIBUTE, _Kept(of_planes, normal, np.empty(0)))
+    kept = getattr(mesh, _ATTRIBUTE)
+    if anywhere(mesh.comm, not np.array_equal(kept.coordinates, internals.data(mesh.coordinates))):
+        values, rows = np.empty((cells.owned, 3)), internals.cell_nodes(kept.of_planes.function_space())[:, 0]
+        values[cells.from_cells(rows)] = cells.frames[2, :, : cells.owned].T
+        internals.set_data(kept.of_planes, values)
+        kept.coordinates = internals.data(mesh.coordinates).copy()

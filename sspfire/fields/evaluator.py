@@ -16,8 +16,8 @@ from ..mesh.cells import corner_space, discontinuous_family, has_corner_nodes
 from ..mesh.faces import Faces
 from .aligned import AlignedMesh
 from .balance import Balance
+from .curl import note_normals
 from .domains import forgiving_roots
-from .normal import note_normals
 
 # From an expression, the corners' basis functions, and a value for each corner.
 Integrands = Callable[[Expr, Expr, Expr], list[Expr]]

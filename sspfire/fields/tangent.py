@@ -12,11 +12,11 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..aliases import Array, Expr
 from ..mesh.cells import at_corners
 from ..mesh.faces import NEGLIGIBLE
-from ..mesh.surface.sphere import find_sphere
+from ..mesh.surface.shape import find_sphere
 from ..parallel import anywhere, refuse
+from .curl import outward_normal
 from .evaluator import Evaluator
 from .expressions import is_parameter
-from .normal import outward_normal
 
 _LARGE = 0.1  # a normal part, as a share of the greatest speed
 

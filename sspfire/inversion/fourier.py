@@ -1,10 +1,105 @@
-"""Transforms as a PETSc preconditioner: the exact inverse of a matrix that is the same at every point of a lattice."""
+"""The exact inverse of a matrix that is the same at every point of a lattice, by Fourier and sine transforms."""
+
+from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 
 from ..aliases import Array, Petsc
-from .lattice import Lattice
-from .transforms import Transforms
+from ..kernels.sweeps import Sweeps
+from ..mesh.cells import Cells
+from ..parallel import anywhere, gather
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The vertices that are on no wall."""
+
+    shape: tuple[int, int]  # rows, columns
+    wraps: tuple[bool, bool]  # whether the rows, and the columns, follow each other periodically
+    index: Array  # of each of this rank's vertices, row by row, or -1 on a wall
+
+    @property
+    def islands(self) -> int:
+        """A channel's second wall is one."""
+        return int(sum(self.wraps) == 1)
+
+
+def find_lattice(cells: Cells, is_water: Array) -> Lattice | None:
+    points, comm = cells.points[::-1], cells.comm
+    low = gather(comm, points.min(axis=(1, 2), initial=np.inf)).min(axis=0)
+    ends = [points.max(axis=(1, 2), initial=-np.inf), np.ptp(points, axis=1).max(axis=1, initial=0)]
+    high, spacing = gather(comm, ends).max(axis=0)
+    counts = np.rint((high - low) / spacing).astype(int)
+    steps = (points - low[:, None, None]) * (counts / (high - low))[:, None, None]
+    whole, is_wet = np.rint(steps).astype(int), is_water[cells.vertices]
+    wraps = np.array([anywhere(comm, (is_wet & (axis == 0)).any()) for axis in whole])
+    shape = counts - ~wraps
+    row, column = whole % counts[:, None, None] - ~wraps[:, None, None]
+    at_corners = np.where((row < 0) | (column < 0), -1, row * shape[1] + column)
+    index = np.zeros(len(cells.vertex_numbers), dtype=int)
+    index[cells.vertices] = at_corners
+    vertices = max(comm.allgather(cells.vertex_numbers.max(initial=0))) + 1
+    misfit = np.abs(steps - whole).max(initial=0) > 1e-10 or vertices != (counts + ~wraps).prod() or shape.min() < 3
+    misfit = (
+        misfit or (index[cells.vertices] != at_corners).any() or ((at_corners >= 0) != is_wet)[:, : cells.owned].any()
+    )
+    return None if anywhere(comm, misfit) else Lattice((shape[0], shape[1]), (wraps[0], wraps[1]), index)
+
+
+class Transforms:
+    def __init__(self, stencil: Array, row_sum: float, shape: tuple[int, int], wraps: tuple[bool, bool]) -> None:
+        """`stencil` is 3 by 3. On a torus, a `row_sum` of 0 leaves a constant free, and means are dropped."""
+        self._stencil, self._shape, self._wraps = stencil, shape, wraps
+        self._drops_mean = all(wraps) and not row_sum
+        self._sweeps: Sweeps | None = None
+        up = np.fft.fftfreq(shape[0]) if wraps[0] else _between_walls(shape[0])
+        self._along = np.fft.rfftfreq(shape[1]) if wraps[1] else _between_walls(shape[1])
+        # 1 - cos, as a squared sine: the long waves' eigenvalues would otherwise lose digits.
+        symbol, self._level = np.full((len(up), len(self._along)), row_sum), np.full(len(self._along), row_sum)
+        for (row, column), entry in np.ndenumerate(stencil):
+            symbol -= 2 * entry * np.sin(np.pi * ((row - 1) * up[:, None] + (column - 1) * self._along)) ** 2
+            self._level -= 2 * entry * np.sin(np.pi * (column - 1) * self._along) ** 2
+        symbol[0, 0] = np.inf if self._drops_mean else symbol[0, 0]
+        self._inverse = 1 / symbol
+
+    def use_sweeps(self, width: int) -> None:
+        """Once the rows are transformed each column is tridiagonal, which C solves faster than a transform."""
+        west, middle, east = self._stencil[0]
+        if abs(east - west) <= 1e-12 * abs(self._stencil).max():  # a slanting stencil would make it complex
+            coupling = -middle - (east + west) * np.cos(2 * np.pi * self._along)
+            level, coupling = np.repeat([self._level, coupling], 1 + self._wraps[1], axis=1)  # real and imaginary
+            self._sweeps = Sweeps(level, coupling, self._shape[0], self._wraps[0], width)
+
+    def solve(self, right: Array, result: Array) -> None:
+        """Both are [member, vertex]."""
+        right, result = right.reshape(-1, *self._shape), result.reshape(-1, *self._shape)
+        waves = np.fft.rfft(right) if self._wraps[1] else scipy.fft.dst(right, 1)
+        if self._sweeps:
+            self._drop_mean(waves)
+            self._sweeps.solve(waves.view(float))
+            self._drop_mean(waves)
+        else:
+            waves = self._by_transform(waves)
+        if self._wraps[1]:
+            np.fft.irfft(waves, self._shape[1], out=result)
+        else:
+            result[:] = scipy.fft.idst(waves, 1, overwrite_x=True)
+
+    def _drop_mean(self, waves: Array) -> None:
+        if self._drops_mean:  # summed in one order, however many members there are
+            waves[..., 0] -= waves[..., 0].cumsum(axis=1)[:, -1:] / self._shape[0]
+
+    def _by_transform(self, waves: Array) -> Array:
+        if not self._wraps[0]:
+            return scipy.fft.idst(scipy.fft.dst(waves, 1, axis=1) * self._inverse, 1, axis=1)
+        solved = scipy.fft.ifft(scipy.fft.fft(waves, axis=1) * self._inverse, axis=1)
+        return solved if self._wraps[1] else solved.real
+
+
+def _between_walls(count: int) -> Array:
+    """The frequencies of the sines."""
+    return np.arange(1, count + 1) / (2 * count + 2)
 
 
 class FourierSolver:

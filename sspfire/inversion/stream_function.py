@@ -13,16 +13,14 @@ from ..kernels.algebra import Algebra
 from ..kernels.flow import FlowKernel
 from ..kernels.tables.common import FaceOrder
 from ..mesh import internals
-from ..mesh.cells import Cells
+from ..mesh.cells import Cells, pieces
 from ..mesh.faces import Faces
 from ..mesh.halo import Halo, first_index
-from ..mesh.pieces import pieces
 from ..mesh.tags import largest_first
 from ..parallel import ONE_RANK, anywhere, gather, together
 from ..scheme.storage import Storage
 from . import coasts
-from .fourier import FourierSolver
-from .lattice import find_lattice
+from .fourier import FourierSolver, find_lattice
 from .matrices import mass_matrix, stiffness_matrix
 from .poisson import PoissonSolver
 

@@ -10,8 +10,7 @@ from ..methods.runge_kutta import SSP22
 from ..parallel import gather
 from ..scheme.levels import Reach, greatest_of, reach
 from .binding import struct
-from .program import CompiledProgram
-from .stage import Kernel
+from .stage import CompiledProgram, Kernel
 from .step_data import StepData
 from .tables.mesh import PackedMesh
 from .tables.tiles import TileTables

@@ -8,11 +8,12 @@ import numpy as np
 from ..aliases import Array, Expr, Function, Mesh, Space
 from ..parallel import refuse
 from . import internals
+from .graphs import components
 from .halo import Halo, first_index, nearby_cells
 from .ordered import mix
 from .reference import reference
 from .surface.orientation import BRANCHED, senses
-from .surface.planes import cell_frames, in_planes
+from .surface.shape import cell_frames, in_planes
 from .tiling import ONE_TILE, Tiles, tile_order
 
 _HALO_DEPTH = 3  # the neighbourhood limiter's reach, so that a stage needs one exchange
@@ -220,3 +221,17 @@ class Cells:
 
 def _cross(a: Array, b: Array) -> Array:
     return a[0] * b[1] - a[1] * b[0]
+
+
+def pieces(cells: Cells) -> tuple[int, Array]:
+    """The number of connected pieces, and the piece of each of this rank's vertices."""
+    vertices = cells.vertices
+    count, label = components(len(cells.vertex_numbers), vertices[:-1].ravel(), vertices[1:].ravel())
+    if cells.comm.size == 1:
+        return count, label
+    counts = cells.comm.allgather(count)
+    label = label + sum(counts[: cells.comm.rank])
+    mine = label[vertices[0]]
+    links = np.unique([mine, cells.halo.extend(mine[: cells.owned])], axis=1)
+    count, joined = components(sum(counts), *np.hstack(cells.comm.allgather(links)))
+    return count, joined[label]

@@ -1,5 +1,10 @@
 """Functions in a checkpoint, stored so that they come back whole on any copy of the mesh."""
 
+import errno
+import os
+import re
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,15 +15,16 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Array, Comm, Function
-from ..parallel import gather
+from ..parallel import gather, together
 from . import internals
 from .elements import element_name, has_point_nodes, is_nodal
 from .functions import FunctionUnknown
-from .paths import plain_path
 from .transfer import CommonOrder
 
 _WHOLE = 1e-9  # of the largest value
 _REHEARSED: WeakSet[FunctionUnknown] = WeakSet()
+_LONGEST = 200  # bytes. Open MPI overflows a buffer at about 240.
+_MISREAD = re.compile(r":|\$\{|^~")  # ROMIO's prefix for a file system, and what PETSc replaces
 
 
 @contextmanager
@@ -104,3 +110,33 @@ def _undo_projection(function: Function) -> None:
         last = error
     if (internals.is_macro(space) or error > _WHOLE * size) and space.mesh().comm.rank == 0:
         warnings.warn(f"This checkpoint holds only a projection of its {element_name(space)}.", stacklevel=2)
+
+
+@contextmanager
+def plain_path(path: Path, comm: Comm) -> Iterator[str]:
+    """The same file by a name that they take as it is written: if need be, through a link of each rank's own."""
+    if _is_plain(path):
+        yield str(path)
+        return
+    folder = Path(comm.bcast(tempfile.mkdtemp(prefix="sspfire") if comm.rank == 0 else None))
+    try:
+        with together(comm):
+            folder.mkdir(mode=0o700, exist_ok=True)  # on the other machines
+            try:
+                (folder / "file.h5").symlink_to(path)
+            except OSError as error:
+                if error.errno != errno.EEXIST or os.readlink(folder / "file.h5") != str(path):
+                    raise
+            if not _is_plain(folder / "file.h5"):
+                raise ValueError(
+                    f"MPI cannot open {path}, nor a link to it in {folder.parent}: they are too long, or hold a colon "
+                    "or a ${. Give the checkpoint a shorter and plainer path."
+                )
+        yield str(folder / "file.h5")
+        comm.barrier()
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _is_plain(path: Path) -> bool:
+    return len(os.fsencode(path)) <= _LONGEST and not _MISREAD.search(str(path))

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..aliases import Array
 from ..checks import finite_array, finite_number, whole_number
-from .composition import Composition
-from .method import Method, checked_tableau
+from .method import Composition, Method, checked_tableau
 from .monotonicity import is_monotone
 
 _DRIFT, _NOISE = 0, 1

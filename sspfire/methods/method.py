@@ -1,4 +1,4 @@
-"""What all methods share: checked tableaux, and the properties that follow from them."""
+"""What all methods share: checked tableaux, a way to compose them, and their recipes."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -99,3 +99,27 @@ def checked_tableau(A: ArrayLike, b: ArrayLike, label: str = "") -> Array:
     if abs(b.sum() - 1) > _COEFFICIENT_ERROR:
         raise ValueError(f"The tableau is inconsistent: {label}b must sum to 1, but sums to {b.sum():.12g}.")
     return np.pad(np.vstack([A, b]), ((0, 0), (0, 1)))
+
+
+class Composition:
+    """A value is an array [part, stage] of Butcher weights, so values can be averaged like the fields they mean."""
+
+    def __init__(self, stages: int, parts: int = 1) -> None:
+        self.q = np.zeros((parts, stages))
+        self._stages: list[Array] = []
+
+    def euler(self, value: Array, size: float, times: int = 1, part: int = 0) -> Array:
+        for _ in range(times):
+            self._stages.append(value)
+            value = value.copy()
+            value[part, len(self._stages) - 1] = size
+        return value
+
+    def heun(self, value: Array, size: float, steps: int, part: int = 0) -> Array:
+        """`steps` steps of SSP22 that together cover `size`."""
+        for _ in range(steps):
+            value = (value + self.euler(value, size / steps, 2, part)) / 2
+        return value
+
+    def tableaux(self, result: Array) -> list[tuple[Array, Array]]:
+        return list(zip(np.stack(self._stages, axis=1), result, strict=True))

@@ -4,8 +4,7 @@ from numpy.typing import ArrayLike
 
 from ..aliases import Array
 from ..checks import finite_number, whole_number
-from .composition import Composition
-from .method import Method, checked_tableau
+from .method import Composition, Method, checked_tableau
 from .monotonicity import shu_osher
 
 

@@ -6,8 +6,7 @@ from matplotlib.colors import Colormap, Normalize
 from scipy.spatial import KDTree
 
 from ..aliases import Array
-from ..mesh.surface.planes import area_vectors, unit
-from ..mesh.surface.sphere import find_sphere
+from ..mesh.surface.shape import area_vectors, find_sphere, unit
 from ..parallel import ONE_RANK
 
 _ROWS = 300  # of pixels in a map

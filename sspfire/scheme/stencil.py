@@ -7,7 +7,7 @@ import numpy as np
 from ..aliases import Array
 from ..mesh.cells import Cells
 from ..mesh.ordered import mix
-from ..mesh.surface.planes import unit
+from ..mesh.surface.shape import unit
 
 _IN_LINE = 1e-2  # neighbours that span less of a cell's area than this tell little of the slope across their line
 

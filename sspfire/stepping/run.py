@@ -11,12 +11,11 @@ from ..aliases import Array, Json, Member
 from ..bounds import EVERYTHING, STAGE_ROUNDING, Interval, StageCondition, hull, passed_ends
 from ..parallel import meet, overall, together
 from .advice import Advice
-from .ensemble.gauges import Gauges
-from .guarantee import Guarantee, assess
+from .ensemble import Gauges
+from .guarantee import Guarantee, assess, safe_step
 from .guard.guard import Guard
 from .guard.trial import Trial
 from .members import Members
-from .safe_step import safe_step
 from .setup import Setup
 from .snapshot import Clock, Counts, Snapshot, Tally
 

@@ -14,12 +14,11 @@ from ..host import check_memory
 from ..increments import Increments, sampler_of
 from ..methods.method import Method, recipe_of
 from ..parallel import Team, together
-from .arguments import checked_bounds, checked_dt, checked_parameters
-from .ensemble import statistics
+from .ensemble import probability, quantile
 from .monitors import Monitors
 from .report import POLICIES, Report, make_report
 from .run import Run
-from .setup import CALCULUS, Setup
+from .setup import CALCULUS, Setup, checked_bounds, checked_dt, checked_parameters
 
 Bounds = tuple[float | None, float | None]
 
@@ -184,7 +183,7 @@ class StochasticStepper:
             p: that share, from 0 to 1.
         """
         self._run.take_edit()
-        return statistics.quantile(self._run.members, p)
+        return quantile(self._run.members, p)
 
     def probability(self, above: float | None = None, below: float | None = None) -> Member:
         """The share of members that pass a threshold, or lie between two, at each degree of freedom.
@@ -194,7 +193,7 @@ class StochasticStepper:
             below: count those that are less than this.
         """
         self._run.take_edit()
-        return statistics.probability(self._run.members, above, below)
+        return probability(self._run.members, above, below)
 
     def at(self, points: ArrayLike) -> Array:
         """All members' values, as [point, member] on every rank. The components of a vector come between the two.

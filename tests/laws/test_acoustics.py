@@ -12,7 +12,7 @@ from problems import distorted, path_sums, torus
 from scenarios import by_position
 
 import sspfire
-from sspfire.equations.system import System
+from sspfire.equations.conservation import System
 
 SOUND, WIND, NOISE, WAVE = 0.8, np.array([0.3, -0.1]), np.array([0.1, 0.05]), np.array([1, 1])
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from problems import field, final_values, ripples, square, stream, swirl
 
 import sspfire
-from sspfire.equations.system import System
+from sspfire.equations.conservation import System
 from sspfire.scheme.laws.scalar import ScalarLaw
 
 slow = pytest.mark.slow

@@ -7,14 +7,13 @@ import numpy as np
 from ...aliases import Array, Json
 from ...checks import positive_number
 from ...parallel import exact_sum, gather, together
-from ...stepping.ensemble.transposition import Transposition
+from ...stepping.ensemble import Transposition
 from ...stepping.stepper import StochasticStepper
 from ..comparison import Comparison
 from ..filter import Filter, Forecast
 from ..weights import effective_size, relative
 from .localisation import Localisation
-from .mass import with_mass_kept
-from .transport import transported, widened
+from .transport import transported, widened, with_mass_kept
 
 _BATCH = 2**15  # values that are worked on together, and stay in the cache
 _TIE = 1e-12  # of a field's largest value

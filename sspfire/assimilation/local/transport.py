@@ -5,7 +5,8 @@ Arrays are [site, component, member]. Members are ranked by component 0, and the
 
 import numpy as np
 
-from ...aliases import Array
+from ...aliases import Array, Comm
+from ...parallel import exact_sum
 
 _STRETCH, _MOST_STRETCH = 6, 0.5  # from twin experiments
 
@@ -53,3 +54,26 @@ def widened(values: Array, forecast: Array, sizes: Array) -> Array:
         room, reach = sign * (end(forecast, axis=1) - end(values, axis=1)), sign * end(offsets, axis=1)
         np.divide(np.maximum(room, 0), reach, out=stretch, where=stretch * reach > np.maximum(room, 0))
     return values + stretch[:, None] * offsets
+
+
+def with_mass_kept(comm: Comm, weights: Array, forecast: Array, analysed: Array) -> Array:
+    """Each moves by one fraction towards the greatest or least member at every site.
+
+    If the analysed ensemble has too little room, it goes on towards the forecast's, which always has enough.
+    Arrays are [site, component, member].
+    """
+
+    def mass(change: Array) -> Array:
+        return exact_sum(comm, weights[:, None] * change[:, 0])
+
+    result, owed = analysed, mass(forecast - analysed)
+    for ensemble in (analysed, forecast):
+        if not owed.any():
+            break
+        ends = (pick(ensemble[:, :1], axis=2, keepdims=True) for pick in (np.argmax, np.argmin))
+        way = np.where(owed > 0, *(np.take_along_axis(ensemble, end, axis=2) for end in ends)) - result
+        room = mass(way)
+        is_enough = np.abs(room) > np.abs(owed)
+        fraction = np.where(is_enough, np.abs(owed) / np.where(is_enough, np.abs(room), 1), owed != 0)
+        result, owed = result + fraction * way, np.where(is_enough, 0, owed - fraction * room)
+    return result

@@ -1,8 +1,10 @@
 """A conservation law's stage as one compiled kernel, for all members at once."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ...aliases import Array, Numbers
+from ...aliases import Array, Mesh, Numbers
 from ...bounds import CFL_ROUNDING, Keeps
 from ...kernels.algebra import Algebra
 from ...kernels.build import vector_width
@@ -10,19 +12,25 @@ from ...kernels.cfl import CflKernel
 from ...kernels.local import LOCAL_METHOD, LocalKernel
 from ...kernels.stage import Kernel
 from ...kernels.step_data import StepData
+from ...mesh import internals
+from ...mesh.cells import Cells, is_surface
+from ...mesh.tiling import Tiles
 from ...methods.program import Instruction
 from ...methods.stability import Margins
 from ...parallel import gather, together
+from ...scheme.grid import grid_places, is_grid, is_upright
 from ...scheme.levels import levels_for
 from ..step import Batch, Register, Step
 from .engine import LawEngine
-from .layout import choose_layout
 from .model import Model
 from .plan import Plan
+from .problem import Problem
 from .step import LawStep
 from .store import LawStore
 
 _REMEMBERED = 64
+_TILE_VALUES = 4096  # with its rings and scratch arrays, a tile then takes about 300 kB
+_ROWS = Tiles(_TILE_VALUES, in_rows=True)
 
 
 class CompiledEngine(LawEngine):
@@ -147,3 +155,36 @@ class CompiledStep(LawStep):
         if breaches := self._data.breaches():
             self.bounds.breach[:], self.bounds.breach_dof[:] = breaches
         return self._data.take_budget() if self.model.is_open else 0.0
+
+
+class Layout(NamedTuple):
+    cells: Cells
+    lanes: int  # the members in a vector
+    by_rows: bool  # whether stages go through a grid row by row. It never depends on the members or the ranks.
+
+
+def choose_layout(problem: Problem, members: int, width: int) -> Layout:
+    mesh = problem.mesh
+    cells = None
+    is_plain = not (is_surface(mesh) or problem.limiter.degree or problem.limiter.reads_corners)
+    if mesh.ufl_cell().cellname == "quadrilateral" and is_plain:
+        cells = Cells(mesh, _ROWS)
+        if is_grid(cells):
+            if is_upright(cells):
+                if not getattr(problem.diffusion, "ufl_shape", ()):
+                    return Layout(cells, 1, True)
+            elif problem.diffusion is None:  # whose corrections read the corners
+                piece, row, column = cells.to_cells(grid_places(cells))
+                places = np.array([column + piece * (column.max(initial=0) + 1), row], dtype=float)
+                return Layout(Cells(mesh, _ROWS, places), 1, True)
+    if _fills_vectors(mesh, members, width):
+        return Layout(Cells(mesh, Tiles(_TILE_VALUES // width, in_rows=False)), width, False)
+    return Layout(cells or Cells(mesh, _ROWS), 1, False)
+
+
+def _fills_vectors(mesh: Mesh, members: int, width: int) -> bool:
+    """Vectors over cells waste no lane, but must be gathered unless cells lie in rows."""
+    heights = internals.data(mesh.coordinates).reshape(-1, mesh.geometric_dimension)[:, -1]
+    in_rows = mesh.ufl_cell().cellname == "quadrilateral" and 16 * len(np.unique(heights)) <= len(heights)
+    cost_over_cells = 1.3 if all(mesh.comm.allgather(in_rows)) and not is_surface(mesh) else 2
+    return -(-members // width) * width < cost_over_cells * members

@@ -8,10 +8,9 @@ from ...fields.curl import stream_velocity
 from ...inversion.stream_function import StreamFunction
 from ...mesh import internals
 from ...mesh.cells import Cells, at_corners, corner_space
-from ...mesh.points.locate import locate
+from ...mesh.points.locate import corner_weights, locate
 from ...mesh.points.periods import periods
-from ...mesh.points.weights import corner_weights
-from ...mesh.surface.sphere import find_sphere
+from ...mesh.surface.shape import find_sphere
 from ...scheme.storage import Storage
 from ...unknown import Unknown
 from .access import Gauge, Sites

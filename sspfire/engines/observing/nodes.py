@@ -12,7 +12,7 @@ from ...mesh.elements import has_point_nodes, is_nodal, is_real, parts_of
 from ...mesh.functions import FunctionUnknown
 from ...mesh.points.locate import Located, locate
 from ...mesh.points.periods import periods
-from ...mesh.surface.sphere import find_sphere
+from ...mesh.surface.shape import find_sphere
 from ...mesh.transfer import node_points
 from ..probe import FACTORISED
 from ..store import Reading

@@ -17,8 +17,7 @@ from .. import internals
 from ..cells import at_corners, is_surface, vertex_numbers
 from ..reference import reference
 from ..surface.orientation import senses
-from ..surface.planes import area_vectors
-from ..surface.sphere import find_sphere
+from ..surface.shape import area_vectors, find_sphere
 from ..tags import keep_names
 from .file import Elements, GmshFile, parse
 from .joins import joined_nodes

@@ -5,8 +5,7 @@ import numpy as np
 from ...aliases import Array, Comm
 from ...parallel import gather, refuse
 from ..graphs import components
-from .planes import area_vectors
-from .sphere import find_sphere
+from .shape import area_vectors, find_sphere
 
 BRANCHED = "The surface has three or more cells at the edge at {}. Keep one sheet of it, or part the sheets there."
 _ONE_SIDED = "The surface cannot be oriented: it has one side only, as a Möbius strip has. Cut it open, as at {}."

@@ -65,11 +65,10 @@ INLINE vec add_source(const Work *w, int i, vec mean, const vec offset[FACES], v
 }
 
 /* Where a divergence does not thin q out, it does not thin out the offsets either. */
-INLINE void stretch(const Work *w, int i, const Face face[FACES], vec mean, const vec offset[FACES], vec change[FACES]) {
-  vec stretching = all(0), lost = all(0); /* the offsets' mean, which is rounding, and must not grow step after step */
-  EACH(f, FACES) stretching += H(face + f, mean, 1);
+INLINE void stretch(const Work *w, int i, vec stretching, const vec offset[FACES], vec change[FACES]) {
+  vec lost = all(0); /* the offsets' mean, which is rounding, and must not be stretched step after step */
   EACH(k, FACES) lost = mul_add(shared_pack(geometry(w, i), MASS_SHARES + k), offset[k], lost);
-  EACH(k, FACES) change[k] = mul_add(stretching * per_volume(w, i), offset[k] - lost, change[k]);
+  EACH(k, FACES) change[k] = mul_add(stretching, offset[k] - lost, change[k]);
 }
 
 INLINE void update(const Work *w, double *out, const double *in, Terms terms, Budget *budget) {
@@ -78,6 +77,7 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
     Cell cell;
     Corners offset, residual;
     Face face[FACES];
+    vec speeds[VARIABLES] = {0};
     start_cell(w, i, &cell);
     FOR_VARIABLES(w, v) EACH(k, FACES) offset[v][k] = get(w, i, OFFSET + k, in);
     EACH(f, FACES) face[f] = face_at(w, i, f);
@@ -90,17 +90,16 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
         EACH(e, ENDS) residual[v][(f + e) % FACES] = mul_add(all(-face_basis[g][e]), crossing[g][v], residual[v][(f + e) % FACES]);
       }
       add_face(w, i, f, face + f, is_divergent, &cell, at_mean);
+      EACH(v, VARIABLES) speeds[v] += H(face + f, cell.mean[v], 1);
       if (is_divergent) EACH(v, VARIABLES) EACH(k, FACES) residual[v][k] = mul_add(all(-1.0 / FACES), at_mean[v], residual[v][k]);
     }
     FOR_VARIABLES(w, v) {
-      vec moved[FACES], inverse = per_volume(w, i);
+      vec mean = moved_mean(w, i, &cell, is_divergent, checks_locally, budget), inverse = per_volume(w, i), moved[FACES];
       EACH(k, FACES) moved[k] = offset[v][k];
-#if DIFFUSION
       relax(w, i, offset[v], moved);
-#endif
-      if (IGNORES_DIVERGENCE || CHANGES_VOLUME) stretch(w, i, face, cell.mean[v], offset[v], moved);
+      if (IGNORES_DIVERGENCE || CHANGES_VOLUME) stretch(w, i, speeds[v] * inverse, offset[v], moved);
       const vec sourced = SOURCE_TERMS ? add_source(w, i, cell.mean[v], offset[v], residual[v], moved) : all(0);
-      put_average(w, i, MEAN, out, new_mean(w, i, &cell, sourced, is_divergent, checks_locally, budget), terms);
+      put_average(w, i, MEAN, out, sourced_mean(w, i, &cell, mean, sourced, budget), terms);
       EACH(k, FACES) {
         vec change = all(0);
         EACH(j, FACES) change = mul_add(shared_pack(geometry(w, i), SLOPE_RESPONSE + k * FACES + j), residual[v][j], change);
@@ -111,11 +110,7 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
 }
 
 /* For one variable, once its MEANS is filled. */
-INLINE void prepare(const Work *w) {
-#if DIFFUSION
-  prepare_diffusion(w);
-#endif
-}
+INLINE void prepare(const Work *w) { prepare_diffusion(w); }
 
 INLINE Budget advance(const Work *w, double *out, const double *in, const Terms *terms) {
   Budget budget = {0};

@@ -1,6 +1,10 @@
 /* Diffusion. diffusion.py is the NumPy twin, and makes the rows of numbers. */
 #include "cells.h"
-#if DIFFUSION
+#if !DIFFUSION
+#define prepare_diffusion(w) (void)0
+#define diffused(w, i, low, high, budget) all(0)
+#define relax(w, i, offset, change) (void)0
+#else
 
 INLINE vec diffusion_entry(const Work *w, int i, int k) {
   return shared_pack(w->mesh.diffusion, in_rings(w, i) * DIFFUSION + k);

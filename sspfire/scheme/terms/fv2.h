@@ -67,8 +67,8 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, in
       add_face(w, i, f, &face, is_divergent, &cell, at_mean);
     }
     FOR_VARIABLES(w, v) {
-      const vec sourced = source_at(w, i, 0, cell.mean[v]);
-      put_average(w, i, MEAN, out, new_mean(w, i, &cell, sourced, is_divergent, checks_locally, budget), terms);
+      const vec moved = moved_mean(w, i, &cell, is_divergent, checks_locally, budget);
+      put_average(w, i, MEAN, out, sourced_mean(w, i, &cell, moved, source_at(w, i, 0, cell.mean[v]), budget), terms);
     }
   }
 }
@@ -80,9 +80,7 @@ INLINE void prepare(const Work *w) {
     const double inner = wall->has_value ? 0 : scratch(w, OFFSETS + wall->face % SIDES)[wall->cell];
     scratch(w, OFFSETS + (wall->face + 2) % SIDES)[wall->ghost] = TWO_OFFSETS ? -inner : inner;
   }
-#if DIFFUSION
   prepare_diffusion(w);
-#endif
 }
 
 INLINE Budget advance(const Work *w, double *out, const double *in, const Terms *terms) {

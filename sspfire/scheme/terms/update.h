@@ -34,18 +34,21 @@ INLINE void add_face(const Work *w, int i, int f, const Face *face, int is_diver
   }
 }
 
-/* The present variable's new mean, once it is checked. `sourced` is what the sources add to it. */
-INLINE vec new_mean(const Work *w, int i, const Cell *cell, vec sourced, int is_divergent, int checks_locally, Budget *budget) {
+/* The present variable's mean after transport and diffusion, once it is checked. */
+INLINE vec moved_mean(const Work *w, int i, Cell *cell, int is_divergent, int checks_locally, Budget *budget) {
   const int v = variable(w);
-  vec low = HAS_RANGES ? pack(scratch(w, LOWS), i) : cell->low[v], high = HAS_RANGES ? pack(scratch(w, HIGHS), i) : cell->high[v];
-  vec outflow = cell->outflow[v];
+  if (HAS_RANGES) cell->low[v] = pack(scratch(w, LOWS), i), cell->high[v] = pack(scratch(w, HIGHS), i);
   if (IGNORES_DIVERGENCE) budget->sourced[v] += unless_padding(w, i, cell->spread[v]);
-#if DIFFUSION
-  outflow -= diffused(w, i, &low, &high, budget);
-#endif
-  const vec inverse = per_volume(w, i), moved = mul_add(-outflow, inverse, cell->mean[v]);
-  if (checks_locally) check_locally(w, i, is_divergent ? mul_add(cell->spread[v], inverse, moved) : moved, low, high);
-  check_room(w, i, cell->mean[v], moved - cell->mean[v], in_substep(w, i, sourced), low, high);
+  cell->outflow[v] -= diffused(w, i, cell->low + v, cell->high + v, budget);
+  const vec inverse = per_volume(w, i), moved = mul_add(-cell->outflow[v], inverse, cell->mean[v]);
+  if (checks_locally) check_locally(w, i, is_divergent ? mul_add(cell->spread[v], inverse, moved) : moved, cell->low[v], cell->high[v]);
+  return moved;
+}
+
+/* And with what the sources add. */
+INLINE vec sourced_mean(const Work *w, int i, const Cell *cell, vec moved, vec sourced, Budget *budget) {
+  const int v = variable(w);
+  check_room(w, i, cell->mean[v], moved - cell->mean[v], in_substep(w, i, sourced), cell->low[v], cell->high[v]);
   if (SOURCE_TERMS) budget->sourced[v] += unless_padding(w, i, volume_at(w, i, w->after) * sourced);
   return SOURCE_TERMS ? moved + in_substep(w, i, sourced) : moved;
 }

@@ -21,8 +21,7 @@ from ...parallel import Team, anywhere, gather, together
 from ...unknown import Unknown
 from ..run import Run
 from ..snapshot import Clock, Counts, Extremes, Records, Snapshot, Tally
-from .parameters import saved_rows
-from .settings import check_same_run, settings
+from .settings import check_same_run, saved_rows, settings
 
 FORMAT_VERSION = 3
 _GROUP = "sspfire"

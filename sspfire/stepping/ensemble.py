@@ -1,0 +1,144 @@
+"""Work on all members together, wherever they are: gauges, statistics, and copies for resampling."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..aliases import Array, Member, Numbers
+from ..checks import finite_array, finite_number
+from ..engines.engine import Engine
+from ..engines.observing.access import Gauge
+from ..engines.store import Reading, Store
+from ..parallel import Delivery, Team, together
+from ..unknown import Unknown
+from .members import Members
+from .snapshot import Records, Snapshot
+
+_REMEMBERED = 32  # sets of points
+
+
+class Gauges:
+    def __init__(self, engine: Engine, members: Members) -> None:
+        self._engine, self._members = engine, members
+        self._known: dict[object, Gauge] = {}
+
+    def at(self, points: Numbers, of: str | None = None) -> Gauge:
+        engine, world = self._engine, self._members.team.world
+        with together(world):
+            array = finite_array("points", points)
+        key = of, array.shape, array.tobytes()
+        if world.size > 1 and len(set(world.allgather(key))) > 1:
+            raise ValueError("The ranks have different points. Give every rank all of them, in the same order.")
+        with together(world):
+            gauge = self._known.pop(key, None) or (engine.flow_gauge(array, of) if of else engine.gauge(array))
+        self._known[key] = gauge
+        if len(self._known) > _REMEMBERED:
+            del self._known[next(iter(self._known))]
+        return gauge
+
+    def read(self, gauge: Gauge) -> Array:
+        """[point, ..., member], the same on every rank."""
+        members, team = self._members, self._members.team
+        with together(team.world):
+            mine = gauge.read(members.state, members.count)
+        values = np.empty((gauge.count, *mine.shape[1:]))
+        for indices, part in team.space.allgather((gauge.mine, mine)):
+            values[indices] = part
+        return team.joined(values)
+
+
+class Transposition:
+    def __init__(self, team: Team, unknown: Unknown, dofs: Array) -> None:
+        """Each site is one of the `dofs` of `unknown`, whose degrees of freedom must be point values."""
+        self._team, self._across = team, team.across
+        if team.across.size == 1:
+            return
+        # Groups may have divided the mesh differently, so all take the first one's numbers.
+        size = len(unknown.get())
+        own = sum(team.space.allgather(size)[: team.space.rank]) + np.arange(size, dtype=float)
+        numbers = unknown.from_common(team.across.bcast(unknown.to_common(own))).astype(int)[dofs]
+        self._delivery = Delivery(team.space, numbers % team.space.size)
+        self._order = np.argsort(self._delivery.forth(numbers), kind="stable")
+
+    def share_of(self, values: Array) -> Array:
+        """From [site, ...], for the sites that `forth` gives this rank."""
+        return values if self._across.size == 1 else self._shares(values)[self._across.rank]
+
+    def forth(self, values: Array) -> Array:
+        """From [site, ..., this group's member]."""
+        if self._across.size == 1:
+            return values
+        return np.concatenate(self._across.alltoall(self._shares(values)), axis=-1)
+
+    def back(self, values: Array) -> Array:
+        if self._across.size == 1:
+            return values
+        groups = map(self._team.members_of, range(self._across.size))
+        return self._home(self._across.alltoall([values[..., each.start : each.stop] for each in groups]))
+
+    def back_to_all(self, values: Array) -> Array:
+        """The inverse of `share_of`."""
+        return values if self._across.size == 1 else self._home(self._across.allgather(values))
+
+    def _shares(self, values: Array) -> list[Array]:
+        return np.array_split(self._delivery.forth(values)[self._order], self._across.size)
+
+    def _home(self, shares: list[Array]) -> Array:
+        rows = np.concatenate(shares)
+        return self._delivery.back(rows[np.argsort(self._order)])
+
+
+def quantile(members: Members, p: float) -> Member:
+    if not 0 <= finite_number("p", p) <= 1:
+        raise ValueError(f"p must be a share from 0 to 1, not {p!r}. For a percentage, divide it by 100.")
+    unknown, read = _point_values(members)
+    values = np.stack([read(members.state, index) for index in range(members.count)], axis=-1)
+    transposition = Transposition(members.team, unknown, np.arange(len(values)))
+    return unknown.wrap(transposition.back_to_all(np.quantile(transposition.forth(values), float(p), axis=1)))
+
+
+def probability(members: Members, above: float | None, below: float | None) -> Member:
+    if above is None and below is None:
+        raise ValueError("probability needs a threshold: give above=, below=, or both.")
+    low = -math.inf if above is None else finite_number("above", above)
+    high = math.inf if below is None else finite_number("below", below)
+    if low >= high:
+        raise ValueError(f"No value is both above {low:g} and below {high:g}. Swap them, or add two probabilities.")
+    unknown, read = _point_values(members)
+    is_between = Reading(unknown, lambda state, index: 1.0 * ((low < (q := read(state, index))) & (q < high)))
+    return unknown.wrap(members.mean(is_between))
+
+
+def _point_values(members: Members) -> Reading:
+    store = members.store
+    return store.as_q if store.unknown.is_nodal else store.as_drawn
+
+
+def copied(snapshot: Snapshot, parents: Array, store: Store, team: Team) -> Snapshot:
+    """Member k becomes parents[k], with its records and parameters."""
+    first, mine = team.members.start, parents[team.members.start : team.members.stop]
+    state = store.take(snapshot.state, np.where(np.isin(mine, team.members), mine - first, 0))
+    if team.across.size > 1:
+        for number, parts in _visitors(snapshot.state, parents, store, team).items():
+            for index in np.flatnonzero(mine == number):
+                store.write_saved(state, int(index), parts)
+    records = Records(*(team.joined(each)[..., mine] for each in snapshot.records))
+    return replace(snapshot, state=state, records=records, parameters=snapshot.parameters[:, parents])
+
+
+def _visitors(state: Array, parents: Array, store: Store, team: Team) -> dict[int, list[Array]]:
+    """The saved fields of the parents that this group needs from others, by number."""
+    readings, groups = store.as_saved.values(), range(team.across.size)
+    wanted = [{int(parents[k]) for k in team.members_of(group)} - set(team.members_of(group)) for group in groups]
+    packed = {
+        number: [unknown.to_common(read(state, index)) for unknown, read in readings]
+        for index, number in enumerate(team.members)
+        if any(number in numbers for numbers in wanted)
+    }
+    arrived = team.across.alltoall([{k: packed[k] for k in sorted(numbers & set(packed))} for numbers in wanted])
+    return {
+        number: [reading.unknown.from_common(part) for reading, part in zip(readings, parts, strict=True)]
+        for parcel in arrived
+        for number, parts in parcel.items()
+    }

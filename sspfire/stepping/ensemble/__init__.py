@@ -1,1 +1,0 @@
-"""Work on all members together, wherever they are."""
