@@ -126,8 +126,10 @@ def described(interval: Interval, size: float = 0.0) -> str:
 
 def printed_ends(interval: Interval, size: float = 0.0) -> tuple[str, str]:
     """Rounded outward, so that what is printed is still true, to about six digits of the width."""
-    size, width = _size(*interval, size), interval[1] - interval[0]
-    slack, digits = RANGE_ROUNDING * size, 6 + int(math.log10(size / width)) if 0 < width < size else 6
+    size = _size(*interval, size)
+    width = interval[1] - interval[0]
+    slack = RANGE_ROUNDING * size
+    digits = 6 + int(math.log10(size / width)) if 0 < width < size else 6
 
     def printed(end: float, inward: int, rounding: str) -> str:
         short = 0 if abs(end) <= slack else Context(min(digits, 14), rounding).plus(Decimal(end + inward * slack))

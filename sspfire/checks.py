@@ -22,7 +22,8 @@ def same_bits(a: Array, b: Array) -> bool:
 
 def warn_user(message: str) -> None:
     """At the line of the user's own code that has led here."""
-    package, frames = os.path.dirname(__file__) + os.sep, traceback.walk_stack(inspect.currentframe())
+    package = os.path.dirname(__file__) + os.sep
+    frames = traceback.walk_stack(inspect.currentframe())
     ours = takewhile(lambda each: each[0].f_code.co_filename.startswith(package), frames)
     warnings.warn(message, stacklevel=1 + len(list(ours)))
 

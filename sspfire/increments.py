@@ -44,7 +44,8 @@ class Increments(ABC):
             modes: how many noise modes.
         """
         dt = positive_number("dt", dt)
-        count, modes = whole_number("members", members), whole_number("modes", modes, 0)
+        count = whole_number("members", members)
+        modes = whole_number("modes", modes, 0)
         self._check(dt, count, modes, whole_number("step", step, 0) + 1)
         return self._draw(step, step * dt, dt, dt, range(count), modes)
 
@@ -121,10 +122,12 @@ class _FromNormal(Increments):
 
     def _within_piece(self, place: float, members: range, modes: int) -> Array | float:
         """The path since the start of its piece. Lévy's bisection makes that a function of the place alone."""
-        piece, share = int(place), place % 1
+        piece = int(place)
+        share = place % 1
         if not share:
             return 0.0
-        before, after, node = np.zeros((len(members), modes)), self._normal(piece, members, modes), 1
+        before, after = np.zeros((len(members), modes)), self._normal(piece, members, modes)
+        node = 1
         for level in range(_BRIDGE_LEVELS):
             middle = (before + after) / 2 + 2 ** (-level / 2 - 1) * self._normal(piece, members, modes, node)
             half, share = divmod(2 * share, 1)

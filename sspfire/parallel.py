@@ -19,7 +19,8 @@ _PATIENCE = 20.0  # seconds that a failed rank waits for the others, which may b
 
 
 class _OneRank:
-    rank, size = 0, 1
+    rank = 0
+    size = 1
 
     def allgather(self, value: object) -> list[object]:
         return [value]
@@ -97,7 +98,8 @@ class Team:
                 raise TypeError(f"ensemble must be a firedrake.Ensemble, not {ensemble!r}. Give the size as members=.")
             if space is not ONE_RANK and space.size != ensemble.comm.size:
                 raise ValueError("The mesh is not on the ensemble's communicator. Make it with comm=ensemble.comm.")
-            self.across, self.world = ensemble.ensemble_comm, ensemble.global_comm
+            self.across = ensemble.ensemble_comm
+            self.world = ensemble.global_comm
         if members < self.across.size:
             raise ValueError(
                 f"The Ensemble has {self.across.size} groups of ranks, but members={members}. "
@@ -134,7 +136,8 @@ class Delivery:
     """Sends each row of an array to a given rank, and back again."""
 
     def __init__(self, comm: Comm, destination: Array) -> None:
-        self._comm, self._order = comm, np.argsort(destination, kind="stable")
+        self._comm = comm
+        self._order = np.argsort(destination, kind="stable")
         self._sent = np.bincount(destination, minlength=comm.size)
         self._received = np.array(comm.alltoall(self._sent.tolist()))
 
@@ -195,7 +198,8 @@ class _Agreement:
     def settled(self, failure: BaseException | None) -> BaseException | None:
         """At the end of a block. A rank that fails skips the blocks within, so the others leave those in silence."""
         if not self.failure:
-            ranks, mine = np.empty((self.comm.size, 2), dtype=int), np.array([failure is not None, self.depth])
+            ranks = np.empty((self.comm.size, 2), dtype=int)
+            mine = np.array([failure is not None, self.depth])
             request = self.comm.Iallgather(mine, ranks)
             if failure is not None:
                 self._wait_or_abort(request, failure)
@@ -203,7 +207,8 @@ class _Agreement:
             if not ranks[:, 0].any():
                 return None
             first = self.comm.bcast(failure and _portable(failure), root=int(ranks[:, 0].argmax()))
-            self.failure, self._their_depth = failure or first, ranks[:, 1].min()
+            self.failure = failure or first
+            self._their_depth = ranks[:, 1].min()
         failure = self.failure
         if self.depth <= self._their_depth:
             self.failure = None

@@ -15,7 +15,8 @@ _SAME_ON_ALL_RANKS = 1e-9
 
 class Comparison:
     def __init__(self, run: Run, observations: list[Observation]) -> None:
-        self.t, self.observations = observations[0].t, observations
+        self.t = observations[0].t
+        self.observations = observations
         self._parts = [_Part(run, each) for each in observations]
         self.values = np.concatenate([part.values for part in self._parts])
         self.sigma = np.concatenate([part.sigma for part in self._parts])  # NaN with another likelihood
@@ -36,10 +37,13 @@ class Comparison:
 
 class _Part:
     def __init__(self, run: Run, observation: Observation) -> None:
-        self._run, self._observation, self._gauge = run, observation, None
+        self._run = run
+        self._observation = observation
+        self._gauge = None
         self._is_seen = is_seen = ~np.isnan(observation.values)
         self._has_value = is_seen.any(axis=tuple(range(1, is_seen.ndim)))  # a lost buoy need not be in the mesh
-        self.values, self.sigma = observation.values[is_seen], np.full(is_seen.sum(), np.nan)
+        self.values = observation.values[is_seen]
+        self.sigma = np.full(is_seen.sum(), np.nan)
         if observation.sigma is not None and not observation.log_likelihood:
             self.sigma = observation.sigma[is_seen]
         if observation.points is not None and not callable(observation.of) and len(self.values):
@@ -50,9 +54,8 @@ class _Part:
                 raise ValueError(f"In the observation at t = {observation.t:g}: {error}") from None
 
     def predicted(self) -> Array:
-        count = self._run.team.count
         if not len(self.values):
-            return np.empty((0, count))
+            return np.empty((0, self._run.team.count))
         is_seen = self._is_seen[self._has_value] if self._gauge else self._is_seen
         predicted = self._run.gauges.read(self._gauge) if self._gauge else self._by_function()
         if np.squeeze(predicted[..., 0]).shape != np.squeeze(is_seen).shape:
@@ -60,7 +63,7 @@ class _Part:
                 f"The observation at t = {self._observation.t:g} has values of shape {is_seen.shape}, but a member "
                 f"gives {predicted.shape[:-1]}. Give a value for every component, and NaN for those not measured."
             )
-        predicted = predicted.reshape(-1, count)[is_seen.ravel()]
+        predicted = predicted.reshape(-1, self._run.team.count)[is_seen.ravel()]
         if not np.isfinite(predicted).all():
             raise ValueError(
                 f"Member {np.isfinite(predicted).all(axis=0).argmin()} gives NaN or infinity for the observation at "
@@ -90,9 +93,12 @@ class _Part:
         return points.reshape(-1, axes)[np.nonzero(self._is_seen)[0]]
 
     def _by_function(self) -> Array:
-        members, team, function = self._run.members, self._run.team, self._observation.of
+        members = self._run.members
+        team = self._run.team
+        function = self._observation.of
         assert callable(function)
-        unknown, rows = members.store.unknown, []
+        unknown = members.store.unknown
+        rows = []
         with together(team.world):
             for index in range(members.count):
                 member = unknown.wrap(self._run.without_rounding(members.store.read(members.state, index)))
@@ -111,10 +117,13 @@ class _Part:
 
     def _by_own_likelihood(self, predicted: Array) -> Array:
         """The function sees whole arrays with the member first, so that those of its own broadcast against them."""
-        function, shape = self._observation.log_likelihood, (predicted.shape[1], *self._is_seen.shape)
+        function = self._observation.log_likelihood
+        shape = (predicted.shape[1], *self._is_seen.shape)
         assert function
-        whole, values = np.full(shape, predicted[0, 0]), np.full(shape, self.values[0])
-        whole[:, self._is_seen], values[:, self._is_seen] = predicted.T, self.values
+        whole = np.full(shape, predicted[0, 0])
+        values = np.full(shape, self.values[0])
+        whole[:, self._is_seen] = predicted.T
+        values[:, self._is_seen] = self.values
         with together(self._run.team.world), np.errstate(all="ignore"):
             try:
                 result = np.asarray(function(whole, values), dtype=float)

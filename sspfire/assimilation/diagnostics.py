@@ -86,7 +86,8 @@ class Diagnostics:
 
         from ..output.plots import saved
 
-        figure, count = Figure(figsize=(11, 3.2), layout="constrained"), self._run.team.count
+        figure = Figure(figsize=(11, 3.2), layout="constrained")
+        count = self._run.team.count
         errors, sizes, ranks = figure.subplots(1, 3)
         errors.plot(self.t, self.rmse, ".-", label="error of the mean")
         errors.plot(self.t, self.spread, ".-", label="spread")

@@ -38,7 +38,8 @@ class Filter(ABC):
             raise TypeError(f"A filter needs a StochasticStepper, not {stepper!r}.")
         if stepper.members < 2:
             raise ValueError("A filter chooses among members, and this stepper has one. Give it members=32, say.")
-        self._stepper, self._run = stepper, run_of(stepper)
+        self._stepper = stepper
+        self._run = run_of(stepper)
         self._warn = Warnings(self._run.team.speaks).warn  # the diagnostics show how it goes on
         self._has_started = False
 
@@ -63,12 +64,11 @@ class Filter(ABC):
             observations: Observations in any order. Those that this run has used are skipped.
             outputs: as for the stepper's `run`. They see the forecast, and at an observation's time the posterior.
         """
-        run = self._run
-        monitors = Monitors(self._stepper, run, outputs, run.clock.step == 0 and not self._has_started)
-        comparisons = [Comparison(run, each) for each in schedule(run, observations, self._warn)]
+        monitors = Monitors(self._stepper, self._run, outputs, self._run.clock.step == 0 and not self._has_started)
+        comparisons = [Comparison(self._run, each) for each in schedule(self._run, observations, self._warn)]
         for comparison in comparisons:
             self._check(comparison)
-        run.get_ready()
+        self._run.get_ready()
         with monitors.attending(len(comparisons), "window") as bar:
             if comparisons and not self._steps(comparisons[0]).count:
                 self._window(comparisons.pop(0), monitors)
@@ -90,17 +90,17 @@ class Filter(ABC):
         """Put the posterior in the run, and return this filter's own entries for the diagnostics."""
 
     def _window(self, comparison: Comparison, monitors: Monitors) -> None:
-        run, steps = self._run, self._steps(comparison)
+        steps = self._steps(comparison)
         for step in islice(steps, max(steps.count - 1, 0)):
             self._step(*step)
             monitors.after_step()
-        last_seen = run.snapshot()
+        last_seen = self._run.snapshot()
         try:
             if steps.count:
                 self._step(steps.last_dt, steps.until)
             self._analyse_and_note(comparison, monitors)
         except Exception as error:
-            run.go_to(last_seen)  # so no proposal is left in the stepper, and the window can be tried again
+            self._run.go_to(last_seen)  # so no proposal is left in the stepper, and the window can be tried again
             if isinstance(error, Interrupted):
                 monitors.stop_if_signalled()
             raise
@@ -108,8 +108,9 @@ class Filter(ABC):
             monitors.after_step()
 
     def _analyse_and_note(self, comparison: Comparison, monitors: Monitors) -> None:
-        run, predicted = self._run, comparison.predicted()
-        data, log_likelihoods = (predicted, comparison.values, comparison.sigma), comparison.log_likelihoods(predicted)
+        predicted = comparison.predicted()
+        data = (predicted, comparison.values, comparison.sigma)
+        log_likelihoods = comparison.log_likelihoods(predicted)
         is_usable = log_likelihoods.max(axis=1) > -np.inf
         if not is_usable.all():
             self._warn(
@@ -125,10 +126,10 @@ class Filter(ABC):
                 "or more members, or check the values and sigma.",
             )
         entry = {"t": comparison.t, "filter": type(self).__name__}
-        entry |= scores(*data, np.random.default_rng([len(run.analyses), 0, 0, 1]))
+        entry |= scores(*data, np.random.default_rng([len(self._run.analyses), 0, 0, 1]))
         entry |= self._analyse(Forecast(comparison, log_likelihoods, is_usable, monitors.signal))
-        run.analyses = noted(run.analyses, entry, comparison.observations, slack(run, comparison.t))
-        run.window_start = None
+        self._run.analyses = noted(self._run.analyses, entry, comparison.observations, slack(self._run, comparison.t))
+        self._run.window_start = None
 
     def _steps(self, comparison: Comparison) -> Steps:
         return self._run.clock.steps_to(comparison.t) or Steps(0.0, 0, 0.0, comparison.t)

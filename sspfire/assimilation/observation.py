@@ -37,14 +37,16 @@ class Observation:
         of: str | Callable[[Member], ArrayLike] | None = None,
         log_likelihood: LogLikelihood | None = None,
     ) -> None:
-        self.t, self.values = finite_number("t", t), np.atleast_1d(_numbers("values", values))
+        self.t = finite_number("t", t)
+        self.values = np.atleast_1d(_numbers("values", values))
         if np.isinf(self.values).any():
             raise ValueError(f"The values at t = {self.t:g} hold infinity. Use NaN for a missing value.")
         if not (of is None or callable(of) or (isinstance(of, str) and of in _FLOW_FIELDS)):
             raise ValueError(f'of must be None, "velocity", "streamfunction" or a function of a member, not {of!r}.')
         if not (log_likelihood is None or callable(log_likelihood)):
             raise TypeError(f"log_likelihood must be a function of (predicted, values), not {log_likelihood!r}.")
-        self.of, self.log_likelihood = of, log_likelihood
+        self.of = of
+        self.log_likelihood = log_likelihood
         self.points = None if points is None and callable(of) else self._checked_points(points)
         self.sigma = None if sigma is None and log_likelihood else self._checked_sigma(sigma)
 

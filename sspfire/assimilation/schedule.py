@@ -58,7 +58,8 @@ def slack(run: Run, t: float) -> float:
 
 
 def _to_come(run: Run, observation: Observation, warn: Callable[[str, str], None]) -> Observation | None:
-    t, near = observation.t, slack(run, observation.t)
+    t = observation.t
+    near = slack(run, observation.t)
     first, end = (bisect_left(run.analyses, edge, key=lambda each: each["t"]) for edge in (t - near, t + near))
     if not (rest := unused(observation, list(run.analyses[first:end]))):
         return None
@@ -114,10 +115,14 @@ def are_alike(first: Observation, second: Observation) -> bool:
 
 def _readings(observation: Observation) -> Array:
     """A row for each value that was seen: what it is of, its component, its place, and the value."""
-    values, of = observation.values, observation.of
+    values = observation.values
+    of = observation.of
     kind = zlib.crc32(str(getattr(of, "__name__", type(of).__name__) if callable(of) else of).encode())
-    rows, index = np.zeros((values.size, 3 + _AXES)), np.arange(values.size)
-    rows[:, 0], rows[:, 1], rows[:, -1] = kind, index, values.ravel()
+    rows = np.zeros((values.size, 3 + _AXES))
+    index = np.arange(values.size)
+    rows[:, 0] = kind
+    rows[:, 1] = index
+    rows[:, -1] = values.ravel()
     if observation.points is not None and values.size:
         point, rows[:, 1] = np.divmod(index, values[0].size)
         places = observation.points.reshape(len(values), -1)[point, :_AXES]
@@ -145,7 +150,8 @@ def _is_whole_in(analysis: Json, observation: Observation, rows: Array) -> bool:
 
 def _matched(rows: Array, used: Array) -> Array:
     """[row]. Each used reading stands for one row at most, since a table may repeat one."""
-    is_used, is_taken = np.zeros(len(rows), dtype=bool), np.zeros(len(used), dtype=bool)
+    is_used = np.zeros(len(rows), dtype=bool)
+    is_taken = np.zeros(len(used), dtype=bool)
     if len(used):
         size = np.abs(used[:, 2:-1]).max() or 1.0  # the shift keeps off zero, where KDTree can crash
         near = KDTree(used[:, 2:-1] / size + 2).query_ball_point(rows[:, 2:-1] / size + 2, 4 * _SAME_PLACE)

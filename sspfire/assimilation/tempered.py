@@ -67,7 +67,8 @@ class TemperedFilter(Filter):
         run.advance(dt, landing, self._increments(self._normals(run.clock.step, run.clock.t, dt), dt))
 
     def _analyse(self, forecast: Forecast) -> Json:
-        run, log_likelihood = self._run, forecast.log_likelihoods[forecast.is_usable].sum(axis=0)
+        run = self._run
+        log_likelihood = forecast.log_likelihoods[forecast.is_usable].sum(axis=0)
         earlier = (each["move_size"] for each in reversed(run.analyses) if "move_size" in each)
         entry = {"ess": float(effective_size(relative(log_likelihood))), "runs": 1, "changes_mass": False}
         entry |= {"move_size": next(earlier, _FIRST_SIZE), "log_evidence": log_mean(log_likelihood)}
@@ -89,7 +90,10 @@ class TemperedFilter(Filter):
 
     def _temper(self, forecast: Forecast, paths: _Paths, random: np.random.Generator, entry: Json) -> None:
         """Raise the likelihood's power from 0 to 1, and leave the posterior in the run."""
-        run, power, seen, entry["log_evidence"] = self._run, 0.0, self._run.tally, 0.0
+        run = self._run
+        power = 0.0
+        seen = self._run.tally
+        entry["log_evidence"] = 0.0
         for stage in range(1, _MOST_STAGES + 1):
             increase = largest_power(paths.log_likelihood, self._share, 1 - power)
             if stage == _MOST_STAGES and increase < 1 - power:
@@ -104,7 +108,8 @@ class TemperedFilter(Filter):
             entry["log_evidence"] += log_mean(increase * paths.log_likelihood)
             parents = systematic_parents(relative(increase * paths.log_likelihood), random.random())
             paths.start = copied(paths.start, parents, run.members.store, run.team)
-            paths.normals, paths.log_likelihood = paths.normals[:, parents], paths.log_likelihood[parents]
+            paths.normals = paths.normals[:, parents]
+            paths.log_likelihood = paths.log_likelihood[parents]
             paths.family = paths.family[parents]
             for _ in range(self._moves):
                 share = self._move(forecast, paths, power, entry["move_size"], random)
@@ -127,7 +132,8 @@ class TemperedFilter(Filter):
         comparison = forecast.comparison
         proposed = comparison.log_likelihoods(comparison.predicted())[forecast.is_usable].sum(axis=0)
         accepts = accepted(power * proposed, power * paths.log_likelihood, random)
-        paths.normals[:, accepts], paths.log_likelihood[accepts] = proposal[:, accepts], proposed[accepts]
+        paths.normals[:, accepts] = proposal[:, accepts]
+        paths.log_likelihood[accepts] = proposed[accepts]
         paths.family[accepts] = paths.family.max() + 1 + np.arange(accepts.sum())
         return float(accepts.mean())
 
@@ -137,7 +143,8 @@ class TemperedFilter(Filter):
             self._run.advance(dt, landing, self._increments(step, dt))
 
     def _paths(self, start: Snapshot, log_likelihood: Array) -> _Paths:
-        clock, normals = start.clock, []
+        clock = start.clock
+        normals = []
         steps = list(clock.steps_to(self._run.clock.t) or ())
         for dt, landing in steps:
             normals.append(self._normals(clock.step, clock.t, dt))

@@ -37,7 +37,8 @@ def largest_power(log_likelihood: Array, share: float, most: float) -> float:
 
 def systematic_parents(weights: Array, offset: float) -> Array:
     """A parent for each member, given a uniform `offset`. Survivors keep their places, so that few must travel."""
-    count, cumulative = len(weights), np.cumsum(weights)
+    count = len(weights)
+    cumulative = np.cumsum(weights)
     copies = np.diff(np.minimum(np.floor(cumulative / cumulative[-1] * count + offset), count), prepend=0).astype(int)
     parents = np.arange(count)
     parents[copies == 0] = np.repeat(np.arange(count), np.maximum(copies - 1, 0))

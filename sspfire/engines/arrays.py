@@ -23,7 +23,8 @@ class _ArrayUnknown(Unknown):
     comm = ONE_RANK
 
     def __init__(self, y0: Array) -> None:
-        self.shape, self._dofs = y0.shape, y0.flatten()
+        self.shape = y0.shape
+        self._dofs = y0.flatten()
 
     def get(self) -> Array:
         return self._dofs
@@ -49,10 +50,12 @@ class ArrayEngine(Engine):
 
     def __init__(self, y0: Array, functions: dict[str, Coefficient], program: Program) -> None:
         """`functions` has the drift and then the noise modes, by name."""
-        self.store, self._functions = Store(_ArrayUnknown(y0), np.ones(y0.size)), functions
+        self.store = Store(_ArrayUnknown(y0), np.ones(y0.size))
+        self._functions = functions
         self.program = program
         self.concerns = {}
-        self.modes, self.work = len(functions) - 1, 3 * y0.size
+        self.modes = len(functions) - 1
+        self.work = 3 * y0.size
         # A member count that no axis of y0 shares shows up results that lack the member axis.
         start = np.repeat(y0[..., None], max(y0.shape, default=1) + 1, axis=-1)
         for name in functions:
@@ -101,10 +104,9 @@ class _ArrayStep(Step):
         self._engine = engine
 
     def euler(self, state: Array, dt: float, noise: float, t: float) -> Array:
-        engine = self._engine
-        y = state.reshape(*engine.store.unknown.shape, -1).view()
+        y = state.reshape(*self._engine.store.unknown.shape, -1).view()
         y.flags.writeable = False
-        change = dt * engine.evaluate("drift", y) if dt else np.zeros(y.shape)
-        for mode in range(engine.modes if noise else 0):
-            change += noise * self.batch.dS[:, mode] * engine.evaluate(f"noise[{mode}]", y)
+        change = dt * self._engine.evaluate("drift", y) if dt else np.zeros(y.shape)
+        for mode in range(self._engine.modes if noise else 0):
+            change += noise * self.batch.dS[:, mode] * self._engine.evaluate(f"noise[{mode}]", y)
         return state + change.reshape(state.shape)

@@ -19,12 +19,16 @@ class MassSolver:
     def __init__(
         self, unknown: FunctionUnknown, form: Form | None, bcs: list[fd.DirichletBC], options: Options | None
     ) -> None:
-        space, dx = unknown.space, fd.dx(unknown.mesh)
-        self._unknown, self.lift, self._change = unknown, fd.Function(space), fd.Function(space)
+        space = unknown.space
+        dx = fd.dx(unknown.mesh)
+        self._unknown = unknown
+        self.lift = fd.Function(space)
+        self._change = fd.Function(space)
         test = fd.TestFunction(space)
         if bcs or form is None:
             form = -fd.inner(self.lift, test) * dx + (0 if form is None else form)
-        mass, chosen = fd.inner(fd.TrialFunction(space), test) * dx, options or _default(space)
+        mass = fd.inner(fd.TrialFunction(space), test) * dx
+        chosen = options or _default(space)
         self._is_plain = not bcs and not options and chosen["mat_type"] == "aij" and not internals.is_restricted(space)
         if self._is_plain:  # a variational solver's own work would cost as much as a small mesh's
             self._right = fd.Cofunction(space.dual())

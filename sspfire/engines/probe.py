@@ -14,7 +14,8 @@ FACTORISED = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type
 
 def probe_field(space: Space) -> Function:
     """Smooth, positive, and periodic on the mesh's bounding box."""
-    mesh, probe = parts_of(space)[0].mesh(), fd.Function(space)
+    mesh = parts_of(space)[0].mesh()
+    probe = fd.Function(space)
     keys = MeshKeys(mesh, lowest_layer=True)
     box = zip(fd.SpatialCoordinate(mesh), keys.low, np.maximum(keys.high - keys.low, 1e-300), strict=True)
     angles = [(x - fd.Constant(low)) * fd.Constant(2 * np.pi / size) for x, low, size in box]

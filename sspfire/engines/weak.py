@@ -31,7 +31,9 @@ class Amounts:
     """The Constants that hold a stage's dt and dS."""
 
     def __init__(self, modes: int) -> None:
-        self.modes, self.dt, self.dS = modes, fd.Constant(0.0), fd.Constant(np.zeros(max(modes, 1)))
+        self.modes = modes
+        self.dt = fd.Constant(0.0)
+        self.dS = fd.Constant(np.zeros(max(modes, 1)))
 
     def set(self, dt: float, dS: Array) -> None:
         internals.set_data(self.dt, dt)
@@ -73,13 +75,15 @@ class WeakEngine(Engine):
             and not any(terminal is each for each in (*ours, *request.constants))
         ]
         self.note_own_edits()
-        self.problem, self.unknown = problem, FunctionUnknown(problem.q)
+        self.problem = problem
+        self.unknown = FunctionUnknown(problem.q)
         self.set_time(0.0)
-        space = self.unknown.space
-        test, dx = fd.TestFunction(space), fd.dx(self.unknown.mesh)
+        test = fd.TestFunction(self.unknown.space)
+        dx = fd.dx(self.unknown.mesh)
         total = sum(test[index] for index in np.ndindex(test.ufl_shape))
         self.store = _WeakStore(self.unknown, self.unknown.flatten(fd.assemble(total * dx)) * self.unknown.shares)
-        self.modes, self.work = problem.amounts.modes, 2 * self.store.size
+        self.modes = problem.amounts.modes
+        self.work = 2 * self.store.size
         self._change = MassSolver(self.unknown, problem.stage, problem.bcs, problem.solver_parameters)
 
     def set_time(self, t: float) -> None:
@@ -95,13 +99,13 @@ class WeakEngine(Engine):
 
     def change(self, values: Array, dt: float, dS: Array, t: float) -> Array:
         """What one member's stage adds."""
-        unknown, lift = self.unknown, self._change.lift
+        lift = self._change.lift
         if self.problem.bcs:
             self.set_time(t + dt)
-            self.constrain(unknown.fill(lift, values))
-            unknown.fill(lift, unknown.flatten(lift) - values)
+            self.constrain(self.unknown.fill(lift, values))
+            self.unknown.fill(lift, self.unknown.flatten(lift) - values)
         self.set_time(t)
-        unknown.set(values)
+        self.unknown.set(values)
         self.problem.amounts.set(dt, dS)
         for solve in self.problem.solvers:
             solve()
@@ -128,24 +132,26 @@ class WeakEngine(Engine):
         return nodes.sites(self.unknown, self.store.as_drawn)
 
     def fingerprint(self, marked: int | None = None) -> Fingerprint:
-        unknown, problem, now = self.unknown, self.problem, self._time
-        shown, probe = unknown.get().copy(), self._probe
+        unknown = self.unknown
+        now = self._time
+        shown = unknown.get().copy()
+        probe = self._probe
         self.set_time(0.0)
         unknown.set(probe)
-        problem.amounts.set(0.7, np.cos(np.arange(self.modes)) / 3)
+        self.problem.amounts.set(0.7, np.cos(np.arange(self.modes)) / 3)
         terms = {}
         with self.varying.set_to(self.varying.probe(marked)):
             # With solvers, the forms hold fields that are left over from the last stage.
-            for name, form in () if problem.solvers else problem.forms.items():
+            for name, form in () if self.problem.solvers else self.problem.forms.items():
                 terms[name] = 0 * probe if form is None else probe * unknown.flatten(fd.assemble(form))
-            self.constrain(problem.q)
+            self.constrain(self.problem.q)
         terms["The boundary conditions"] = (unknown.get() - probe) * (1 if unknown.is_nodal else np.nan)
         unknown.set(shown)
         self.set_time(now)
         samples = {name: invariant_sums(unknown, values) for name, values in terms.items()}
-        elements = [(part.ufl_element(), part.ufl_shape) for part in problem.q.subfunctions]
+        elements = [(part.ufl_element(), part.ufl_shape) for part in self.problem.q.subfunctions]
         space = " x ".join(f"{element.family()} {element.degree()} {shape}" for element, shape in elements)
-        return Fingerprint({"space": space, "limiter": problem.limiter is not None}, samples)
+        return Fingerprint({"space": space, "limiter": self.problem.limiter is not None}, samples)
 
     @cached_property
     def _probe(self) -> Array:
@@ -168,7 +174,8 @@ class _WeakStep(Step):
         return result
 
     def limit(self, state: Array, t: float) -> None:
-        engine, problem = self._engine, self._engine.problem
+        engine = self._engine
+        problem = self._engine.problem
         engine.set_time(t)
         columns = zip(state.T, self.batch.parameters.T, strict=True)
         for values, column in columns if problem.limiter or problem.bcs else ():
@@ -193,7 +200,8 @@ class _WeakStore(Store):
         parts = [
             p if is_nodal(p) else lagrange_space(p, max(highest_degree(p), 1), "equispaced") for p in parts_of(space)
         ]
-        drawn, member = FunctionUnknown(fd.Function(joined(parts, space))), fd.Function(space)
+        drawn = FunctionUnknown(fd.Function(joined(parts, space)))
+        member = fd.Function(space)
 
         def read(state: Array, index: int) -> Array:
             self.unknown.fill(member, state[:, index])

@@ -44,7 +44,8 @@ def blueprint(problem: Problem) -> Blueprint:
 
 def scalar_problem(q: Function, riemann: str, limiter: LimiterName, compiled: bool, time: Constant | None) -> Problem:
     """As yet without any terms."""
-    degree, cell = _checked_degree(q), q.function_space().mesh().ufl_cell().cellname
+    degree = _checked_degree(q)
+    cell = q.function_space().mesh().ufl_cell().cellname
     numerical_flux = _NUMERICAL_FLUXES[one_of("riemann", riemann, _NUMERICAL_FLUXES)]
     fitting = {each.name: each for each in LIMITERS if each.degree == degree and cell in each.cells}
     name = next(iter(fitting)) if limiter is ... else one_of(f"For DG{degree} on {cell}s, limiter", limiter, fitting)
@@ -52,7 +53,8 @@ def scalar_problem(q: Function, riemann: str, limiter: LimiterName, compiled: bo
 
 
 def checked_vector(q: Function, value: Expr, name: str) -> Expr:
-    vector, dimension = as_expression(value, name), q.function_space().mesh().geometric_dimension
+    vector = as_expression(value, name)
+    dimension = q.function_space().mesh().geometric_dimension
     if dimension == 1 and not vector.ufl_shape:
         vector = fd.as_vector([vector])
     if vector.ufl_shape != (dimension,):
@@ -76,7 +78,8 @@ def checked_scalar(q: Function, value: Expr, name: str, may_hold_q: bool = True)
 
 
 def with_terms(problem: Problem, source: Expr, source_noise: Iterable[Expr], diffusion: Expr, fixed: Expr) -> Problem:
-    q, size = problem.q, problem.mesh.geometric_dimension
+    q = problem.q
+    size = problem.mesh.geometric_dimension
     modes = mode_list(source_noise, "UFL expressions", "source_noise")
     named = {"The source": 0 if source is None else source} | {f"source_noise[{p}]": r for p, r in enumerate(modes)}
     sources = [checked_scalar(q, rate, name) for name, rate in named.items()]
@@ -125,7 +128,8 @@ def check_terminals(q: Function, expression: Expr, name: str) -> None:
 
 def _checked_degree(q: Function) -> int:
     check_function(q)
-    space, element = q.function_space(), q.ufl_element()
+    space = q.function_space()
+    element = q.ufl_element()
     if q.ufl_shape:
         raise ValueError("q is a vector or mixed Function, but a conservation law needs a scalar. Use a WeakForm.")
     check_mesh(space.mesh())

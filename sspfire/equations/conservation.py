@@ -60,11 +60,13 @@ class ConservationLaw(Equation):
         walls: BoundaryKey | Iterable[BoundaryKey] | None = None,
     ) -> None:
         problem = scalar_problem(q, riemann, limiter, compiled, time)
-        self.q, self.calculus = q, stated_calculus(calculus)
+        self.q = q
+        self.calculus = stated_calculus(calculus)
         modes = mode_list(noise, "UFL expressions")
         names = [f"The {self._drift_name}", *(f"noise[{p}]" for p in range(len(modes)))]
         vectors = [checked_vector(q, value, name) for value, name in zip([flux, *modes], names, strict=True)]
-        h, given = checked_weight(q, weight, time), checked_values(q, inflow, "inflow")
+        h = checked_weight(q, weight, time)
+        given = checked_values(q, inflow, "inflow")
         fluxes = [self._flux_of(vector, h) for vector in vectors]
         problem = replace(
             problem, names=names, fluxes=fluxes, inflow=given, walls=checked_walls(q, walls, given), weight=h

@@ -72,7 +72,8 @@ class SALTEuler(Equation):
         mesh = problem.mesh
         if mesh.topological_dimension != 2:
             raise ValueError("SALTEuler needs a two-dimensional mesh, of triangles or quadrilaterals.")
-        self.q, self.calculus = q, stated_calculus(calculus)
+        self.q = q
+        self.calculus = stated_calculus(calculus)
         modes = {f"noise[{p}]": mode for p, mode in enumerate(mode_list(noise, "UFL expressions"))}
         fluxes = [fd.as_vector([q * psi]) for psi in (1, *(_checked_stream(q, modes[name], name) for name in modes))]
         islands = [

@@ -52,7 +52,8 @@ class WeakForm(Equation):
     ) -> None:
         check_function(q)
         _check_space(q.function_space())
-        self.q, self.calculus = q, stated_calculus(calculus)
+        self.q = q
+        self.calculus = stated_calculus(calculus)
         named = {"drift": drift} | {f"noise[{p}]": form for p, form in enumerate(mode_list(noise, "forms"))}
         forms = {name: _checked_form(q, form, name) for name, form in named.items()}
         apply = getattr(limiter, "apply", limiter)
@@ -64,7 +65,8 @@ class WeakForm(Equation):
         conditions = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
         if not all(isinstance(bc, fd.DirichletBC) for bc in conditions):
             raise TypeError("bcs must be a DirichletBC or a list of them. Write other conditions into the forms.")
-        amounts, (first, *modes) = Amounts(len(forms) - 1), forms.values()
+        amounts = Amounts(len(forms) - 1)
+        (first, *modes) = forms.values()
         weighted = [(amounts.dt, first), *((amounts.dS[p], form) for p, form in enumerate(modes))]
         stage = sum(amount * form for amount, form in weighted if form is not None) or None
         before = _checked_solvers(solvers)

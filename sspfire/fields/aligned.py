@@ -117,7 +117,8 @@ class _Copier:
     """Copies Functions of one element to the twin. For the usual elements that only moves values and flips signs."""
 
     def __init__(self, cells: Cells, space: Space, twin_mesh: Mesh) -> None:
-        scalar, element = scalar_element(space), space.ufl_element()
+        scalar = scalar_element(space)
+        element = space.ufl_element()
         broken = fd.BrokenElement(scalar)
         self.space = fd.FunctionSpace(
             twin_mesh, broken if scalar is element else element.reconstruct(sub_element=broken)
@@ -126,7 +127,8 @@ class _Copier:
         corners = cells.reference.corners
         keys = (cells.corner_numbers * len(corners) ** np.arange(len(corners))[:, None]).sum(axis=0)
         _, examples, kind = np.unique(keys, return_index=True, return_inverse=True)
-        plain, theirs = fd.FunctionSpace(cells.mesh, scalar), corners[np.argsort(cells.reference.firedrake_corner)]
+        plain = fd.FunctionSpace(cells.mesh, scalar)
+        theirs = corners[np.argsort(cells.reference.firedrake_corner)]
         changes = [_change_of_basis(plain, corners, theirs[cells.corner_numbers[:, cell]]) for cell in examples]
         matrices = np.reshape(changes, (len(examples), sources.shape[1], sources.shape[1]))
         # Each of the twin's values is a short sum of weight * value, with the terms that matter first.

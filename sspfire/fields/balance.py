@@ -37,7 +37,8 @@ class Balance:
         What enters stays as it is, since it sets a river's load. `sense` is the sign with which the flux will be used,
         or 0 if that is not known, and then both ways are scaled alike.
         """
-        faces, flux = self._faces, flux.copy()
+        faces = self._faces
+        flux = flux.copy()
         mine = flux[faces.boundary]
         gathered = faces.cells.comm.allgather((mine[mine != 0], self._piece[mine != 0]))
         values, piece = (np.concatenate(parts) for parts in zip(*gathered, strict=True))
@@ -56,16 +57,18 @@ class Balance:
     @cached_property
     def _depths(self) -> Array | float:
         """Of each face's shallower cell, over the greatest. Or a small change of flux would halt the shallows."""
-        faces, cells = self._faces, self._faces.cells
+        cells = self._faces.cells
         depths = np.tile((cells.volume / cells.area)[: cells.owned], (cells.corners, 1))
-        depths = np.minimum(*faces.sides(depths)) / faces.largest(depths)
-        return depths if faces.largest(1 - depths) > _UNIFORM and cells.has_weight else 1.0
+        depths = np.minimum(*self._faces.sides(depths)) / self._faces.largest(depths)
+        return depths if self._faces.largest(1 - depths) > _UNIFORM and cells.has_weight else 1.0
 
     def _corrected(self, flux: Array, ease: Array, outflow: Array | int) -> Array:
         """`ease` is how readily each face's flux changes."""
-        faces, cells = self._faces, self._faces.cells
+        faces = self._faces
+        cells = self._faces.cells
         if anywhere(cells.comm, not hasattr(self, "_solver") or not np.array_equal(ease, self._ease)):
-            self._ease, self._solver = ease, _CellSolver(cells, 1.0 * ease[faces.of_cell])
+            self._ease = ease
+            self._solver = _CellSolver(cells, 1.0 * ease[faces.of_cell])
         rounding = 4 * np.finfo(float).eps * faces.largest(flux)
         for _ in range(_CORRECTIONS):
             excess = faces.divergence(flux) - outflow

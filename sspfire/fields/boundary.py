@@ -51,14 +51,15 @@ class BoundaryValues:
 
     def __init__(self, evaluator: Evaluator, tagged: Tagged, time: Constant, option: str) -> None:
         """A value of None is a wall."""
-        self._faces, self._name = evaluator.faces, _NAMES[option]
-        faces, cells = evaluator.faces, evaluator.faces.cells
+        self._faces = evaluator.faces
+        self._name = _NAMES[option]
+        cells = evaluator.faces.cells
         self._source = np.full((cells.corners, cells.owned), -1, dtype=np.int16)
         whole = cells.neighbour[:, : cells.owned] < 0
-        groups = [(key, whole if tag is None else faces.tagged(tag), value) for key, tag, value in tagged]
+        groups = [(key, whole if tag is None else evaluator.faces.tagged(tag), value) for key, tag, value in tagged]
         for index, members in largest_first(cells.comm, groups, option):
             self._source[members] = -2 if tagged[index][2] is None else index
-        self.walls = faces.of_cell[self._source == -2]
+        self.walls = evaluator.faces.of_cell[self._source == -2]
         self._source = cells.halo.extend(self._source)
         self.is_given = self._source >= 0
         self._face, self._cell = np.nonzero(self.is_given)
@@ -113,11 +114,11 @@ class BoundaryValues:
 class Inflow(BoundaryValues):
     def activate(self, enters: Array) -> None:
         """Use the values on those boundary faces only, so that walls and outflows do not widen the range."""
-        faces, cells = self._faces, self._faces.cells
+        cells = self._faces.cells
         if not self._inputs:
             return
         sides = np.zeros(cells.neighbour.size, dtype=bool)
-        sides[faces.inner[faces.boundary]] = enters
+        sides[self._faces.inner[self._faces.boundary]] = enters
         self.is_active = cells.halo.extend(sides.reshape(cells.neighbour.shape)[:, : cells.owned])[self.is_given]
         self._find_range()
 

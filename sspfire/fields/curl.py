@@ -41,7 +41,8 @@ def stream_velocity(psi: Expr) -> Expr:
 
 class Curl:
     def __init__(self, faces: Faces, psi: Function, factor: float) -> None:
-        self.psi, self._factor = psi, factor
+        self.psi = psi
+        self._factor = factor
         start = faces.cells.from_corners(internals.cell_nodes(psi.function_space()))
         end = np.roll(start, -1, axis=0)
         self._ends = np.empty((2, faces.count), dtype=np.int32)
@@ -107,7 +108,8 @@ def note_normals(cells: Cells) -> None:
         setattr(mesh, _ATTRIBUTE, _Kept(of_planes, normal, np.empty(0)))
     kept = getattr(mesh, _ATTRIBUTE)
     if anywhere(mesh.comm, not np.array_equal(kept.coordinates, internals.data(mesh.coordinates))):
-        values, rows = np.empty((cells.owned, 3)), internals.cell_nodes(kept.of_planes.function_space())[:, 0]
+        values = np.empty((cells.owned, 3))
+        rows = internals.cell_nodes(kept.of_planes.function_space())[:, 0]
         values[cells.from_cells(rows)] = cells.frames[2, :, : cells.owned].T
         internals.set_data(kept.of_planes, values)
         kept.coordinates = internals.data(mesh.coordinates).copy()

@@ -25,7 +25,9 @@ Integrands = Callable[[Expr, Expr, Expr], list[Expr]]
 
 class Evaluator:
     def __init__(self, faces: Faces) -> None:
-        self.faces, self._cells, self._twin = faces, faces.cells, AlignedMesh(faces.cells)
+        self.faces = faces
+        self._cells = faces.cells
+        self._twin = AlignedMesh(faces.cells)
         if self._cells.is_surface:
             note_normals(self._cells)
         self.concerns: dict[str, str] = {}  # what the user is to be warned of, by its kind
@@ -41,9 +43,8 @@ class Evaluator:
 
     def corner_sampler(self, expression: Expr) -> Callable[[], Array]:
         """Gives the expression's present values at [corner, owned cell], each cell giving its own."""
-        cells = self._cells
         if has_corner_nodes(expression) or not self._twin.takes(expression):
-            return partial(cells.corner_values, expression)
+            return partial(self._cells.corner_values, expression)
         moved, load = self._twin.moved(expression)
         corners, dofs = self._corners
         interpolate = internals.repeated_interpolation(moved, corners)
@@ -63,11 +64,12 @@ class Evaluator:
             return lambda values=None: np.zeros((self._cells.corners, self._cells.owned))
         if not self._twin.takes(field):
             return self._facet_integrator(field, degree, u)
-        reference, (moved, load) = self._cells.reference, self._twin.moved(field)
+        (moved, load) = self._twin.moved(field)
         traces, result, rows = self._by_cell(self._twin.mesh, self._cells.corners)
-        test, form = fd.TestFunction(traces.function_space()), 0
+        test = fd.TestFunction(traces.function_space())
+        form = 0
         points, weights = np.polynomial.legendre.leggauss(degree // 2 + 1 if self._cells.dimension == 2 else 1)
-        for face, (start, end) in enumerate(reference.corners[reference.ends[[0, -1]].T]):
+        for face, (start, end) in enumerate(self._cells.reference.corners[self._cells.reference.ends[[0, -1]].T]):
             normal = (end - start)[::-1] * [1, -1] if len(start) == 2 else 2 * start - 1
             rule = internals.quadrature_rule(start + np.outer((1 + points) / 2, end - start), weights / 2)
             here = moved if u is None else ufl.replace(moved, {u: traces[face]})
@@ -80,9 +82,11 @@ class Evaluator:
 
         It takes the values [corner, owned cell] of their last argument, if they use it.
         """
-        mesh, load = self._cells.mesh, None
+        mesh = self._cells.mesh
+        load = None
         if self._twin.takes(expression):
-            mesh, (expression, load) = self._twin.mesh, self._twin.moved(expression)
+            mesh = self._twin.mesh
+            (expression, load) = self._twin.moved(expression)
         values, _, rows = self._by_cell(mesh, self._cells.corners)
         parts = ufl.as_vector(integrands(expression, self._hats(mesh), values))
         if isinstance(expand_derivatives(parts), classes.Zero):
@@ -97,7 +101,9 @@ class Evaluator:
 
     def _facet_integrator(self, field: Expr, degree: int, u: Constant | None) -> Callable[..., Array]:
         """On the mesh itself, whose numbering then shows in the last bit."""
-        mesh, result, traces = self._cells.mesh, fd.Cofunction(self.faces.space.dual()), fd.Function(self.faces.space)
+        mesh = self._cells.mesh
+        result = fd.Cofunction(self.faces.space.dual())
+        traces = fd.Function(self.faces.space)
         field = forgiving_roots(field if u is None else ufl.replace(field, {u: traces}))
         flux = fd.dot(field, fd.FacetNormal(mesh)) * fd.TestFunction(self.faces.space)
         form = (flux("+") + flux("-")) * fd.dS(mesh, degree=degree) + flux * fd.ds(mesh, degree=degree)

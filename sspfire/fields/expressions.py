@@ -106,7 +106,8 @@ def may_jump(expression: Expr, terminal: Expr) -> bool:
 
 def is_quadratic(expression: Expr, variable: Expr) -> bool:
     """Whether it is a polynomial of degree 2 at most in a UFL variable that stands for a terminal."""
-    first, terminal = ufl.diff(expression, variable), variable.expression()
+    first = ufl.diff(expression, variable)
+    terminal = variable.expression()
     parts = [strip_variables(expand_derivatives(part)) for part in (expression, first, ufl.diff(first, variable))]
     return not involves(parts[2], terminal) and not any(may_jump(part, terminal) for part in parts)
 

@@ -55,7 +55,8 @@ class Separation:
     ) -> None:
         """Constants that are `varying` by member go into phi. A given `time` goes into gains, wherever it can."""
         self.u = stand_in(q)
-        self._in_shapes, self._time = [self.u, *varying], time
+        self._in_shapes = [self.u, *varying]
+        self._time = time
         self.shapes: list[list[Expr]] = []
         self.terms: list[Term] = []
         self._keys: list[Counter[str]] = []
@@ -116,11 +117,9 @@ class Separation:
     def _products(self, node: Expr) -> list[Product]:
         if isinstance(node, classes.Zero):
             return []
-        parts, exponent, has_q = (
-            node.ufl_operands,
-            whole_exponent(node),
-            any(involves(node, t) for t in self._in_shapes),
-        )
+        parts = node.ufl_operands
+        exponent = whole_exponent(node)
+        has_q = any(involves(node, t) for t in self._in_shapes)
         if isinstance(node, classes.Product):
             return _multiply(self._products(parts[0]), self._products(parts[1]))
         if isinstance(node, classes.Division) and len(below := self._products(parts[1])) == 1:
@@ -149,7 +148,8 @@ class Separation:
         """A travelling wave as a few standing ones, whose integrals need not be taken again at each stage."""
         if not involves(node, self._time) or not varies_in_space(node):
             return None
-        parts, exponent = node.ufl_operands, whole_exponent(node)
+        parts = node.ufl_operands
+        exponent = whole_exponent(node)
         if isinstance(node, classes.Sum):
             return self._products(parts[0]) + self._products(parts[1])
         if exponent == 2:

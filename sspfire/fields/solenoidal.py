@@ -33,7 +33,10 @@ class FieldFlux:
 
     def __init__(self, evaluator: Evaluator, field: Expr, name: str, treatment: str) -> None:
         """`treatment` is the user's choice for a divergence."""
-        self._evaluator, self._field, self._name, self.treatment = evaluator, with_constants(field), name, treatment
+        self._evaluator = evaluator
+        self._field = with_constants(field)
+        self._name = name
+        self.treatment = treatment
         self._degree = quadrature_degree(field)
         self._curl = Curl.find(evaluator.faces, field)
         self.watched = self._curl.psi if self._curl else field  # all that can change it
@@ -44,7 +47,8 @@ class FieldFlux:
 
     def __call__(self, sense: int = 0) -> tuple[Array, float]:
         """`sense` is as for Balance.removed."""
-        faces, balance = self._evaluator.faces, self._evaluator.balance
+        faces = self._evaluator.faces
+        balance = self._evaluator.balance
         self.removed = self.rescaled = 0.0
         if self._curl:
             flux = self._curl()
@@ -57,7 +61,8 @@ class FieldFlux:
             self._tangent.require_tangent()
         divergence = relative_divergence(faces, flux)
         if divergence and self.treatment == "remove":
-            balanced, given = balance.removed(flux, self._name, sense), flux[faces.boundary]
+            balanced = balance.removed(flux, self._name, sense)
+            given = flux[faces.boundary]
             self.rescaled = faces.largest(balanced[faces.boundary][given != 0] / given[given != 0] - 1)
             return self._replaced(flux, balanced)
         if divergence <= NEGLIGIBLE:
@@ -82,20 +87,19 @@ class FieldFlux:
 
     def _on_surface(self, tangent: TangentField, flux: Array, divergence: float) -> tuple[Array, float]:
         """Neither the creases between cells nor the quadrature's error must pass for divergence."""
-        faces, explained = self._evaluator.faces, tangent.explained
+        explained = tangent.explained
         may_be_rough = self._degree >= SMOOTH_DEGREE
         if (divergence > explained and not may_be_rough) or not tangent.is_free_of_divergence():
             return flux, divergence
         if divergence > explained:
-            flux = faces.checked_flux(self._integrate_finely(), self._name)
-            if (finer := relative_divergence(faces, flux)) > max(explained, divergence / 2):
+            flux = self._evaluator.faces.checked_flux(self._integrate_finely(), self._name)
+            if (finer := relative_divergence(self._evaluator.faces, flux)) > max(explained, divergence / 2):
                 return flux, finer
         return self._replaced(flux, self._evaluator.balance.nearest(flux))
 
     def _replaced(self, flux: Array, balanced: Array) -> tuple[Array, float]:
-        faces = self._evaluator.faces
-        squares = [(faces.outward(values) ** 2).sum() for values in (balanced - flux, flux)]
-        self.removed = float(np.sqrt(np.divide(*gather(faces.cells.comm, squares).sum(axis=0))))
+        squares = [(self._evaluator.faces.outward(values) ** 2).sum() for values in (balanced - flux, flux)]
+        self.removed = float(np.sqrt(np.divide(*gather(self._evaluator.faces.cells.comm, squares).sum(axis=0))))
         return balanced, 0.0
 
     @cached_property
@@ -114,17 +118,22 @@ class StreamFlux:
     treatment = "keep"
 
     def __init__(self, evaluator: Evaluator, stream: Expr, name: str) -> None:
-        self._faces, self._stream, self._name = evaluator.faces, with_constants(stream), name
+        self._faces = evaluator.faces
+        self._stream = with_constants(stream)
+        self._name = name
         self.watched = stream
-        self._sample, self._balance = evaluator.corner_sampler(self._stream), evaluator.balance
+        self._sample = evaluator.corner_sampler(self._stream)
+        self._balance = evaluator.balance
 
     def __call__(self, sense: int = 0) -> tuple[Array, float]:
-        faces, comm = self._faces, self._faces.cells.comm
+        faces = self._faces
+        comm = self._faces.cells.comm
         start = self._sample()
         end = np.roll(start, -1, axis=0)
         flux = faces.checked_flux(end - start, self._name)
         if not has_corner_nodes(self._stream) or self._stream.ufl_element() not in fd.H1:
-            (inner, _), (_, outer) = faces.sides(start), faces.sides(end)
+            (inner, _) = faces.sides(start)
+            (_, outer) = faces.sides(end)
             jumps = (faces.outer >= 0) & ~faces.is_seam & (np.abs(inner - outer) > 1e-6 * faces.largest(inner))
             cure = "A stream function must be continuous: project it into CG1."
             refuse(comm, faces.complaint(np.flatnonzero(jumps), f"{self._name} jumps at {{}}. {cure}"))

@@ -23,14 +23,18 @@ _LARGE = 0.1  # a normal part, as a share of the greatest speed
 
 class TangentField:
     def __init__(self, evaluator: Evaluator, field: Expr, name: str) -> None:
-        self._evaluator, self._field, self._name = evaluator, field, name
-        self._faces, self._cells = evaluator.faces, evaluator.faces.cells
+        self._evaluator = evaluator
+        self._field = field
+        self._name = name
+        self._faces = evaluator.faces
+        self._cells = evaluator.faces.cells
 
     def require_tangent(self) -> None:
         cells = self._cells
         means = self._integrate() / cells.area[: cells.owned]
         speeds = np.linalg.norm(means, axis=0)
-        across, greatest = np.abs((means * cells.frames[2, :, : cells.owned]).sum(axis=0)), self._faces.largest(speeds)
+        across = np.abs((means * cells.frames[2, :, : cells.owned]).sum(axis=0))
+        greatest = self._faces.largest(speeds)
         bad = np.flatnonzero(across > _LARGE * greatest + self._bends / 2 * speeds)
         complaint = None
         if len(bad):
@@ -54,14 +58,15 @@ class TangentField:
 
     def is_free_of_divergence(self) -> bool:
         """At the vertices, which lie on the true surface. Its normal is known on a sphere, and elsewhere to a bend."""
-        cells, mesh = self._cells, self._cells.mesh
-        x = ufl.variable(ufl.SpatialCoordinate(mesh))
+        cells = self._cells
+        x = ufl.variable(ufl.SpatialCoordinate(self._cells.mesh))
         with np.errstate(all="ignore"):
             whole = cells.corner_values(ufl.div(self._field))
             # UFL differentiates x itself in three dimensions, and a Function along the surface.
             gradient = self._at_corners(ufl.diff(ufl.replace(self._field, {x.expression(): x}), x))
-            points, sphere = cells.points[:, :, : cells.owned], find_sphere(cells.comm, cells.points)
-            normals = [(self._at_corners(outward_normal(mesh)), 0.0 if sphere else self._bends)]
+            points = cells.points[:, :, : cells.owned]
+            sphere = find_sphere(cells.comm, cells.points)
+            normals = [(self._at_corners(outward_normal(self._cells.mesh)), 0.0 if sphere else self._bends)]
             is_known = np.isfinite(whole) & np.isfinite(gradient).all(axis=(0, 1))
             if sphere:
                 radial = (points - sphere.centre[:, None, None]) / sphere.radius
@@ -80,9 +85,8 @@ class TangentField:
 
     @property
     def _typical_gradient(self) -> float:
-        cells = self._cells
-        extent = self._faces.largest(cells.points)
-        return self._faces.largest(self._integrate() / cells.area[: cells.owned]) / extent
+        extent = self._faces.largest(self._cells.points)
+        return self._faces.largest(self._integrate() / self._cells.area[: self._cells.owned]) / extent
 
     def _at_corners(self, tensor: Expr) -> Array:
         """[..., corner, owned cell]"""
@@ -97,7 +101,7 @@ class TangentField:
     @cached_property
     def _bends(self) -> Array:
         """[owned cell]: about the largest angle to a neighbour's plane."""
-        cells = self._cells
-        normals, neighbour = cells.frames[2], cells.neighbour[:, : cells.owned]
-        changes = np.linalg.norm(normals[:, neighbour] - normals[:, None, : cells.owned], axis=0)
+        normals = self._cells.frames[2]
+        neighbour = self._cells.neighbour[:, : self._cells.owned]
+        changes = np.linalg.norm(normals[:, neighbour] - normals[:, None, : self._cells.owned], axis=0)
         return np.where(neighbour < 0, 0, changes).max(axis=0)

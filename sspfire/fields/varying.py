@@ -22,7 +22,8 @@ class Varying:
                 raise ValueError(
                     f"A key of parameters must be a scalar Constant other than the time, not {constant!r}."
                 )
-        self.constants, self.values = constants, values
+        self.constants = constants
+        self.values = values
         self._own_values = [internals.data(constant).item() for constant in constants]
 
     def look_for_edits(self, concerns: dict[str, str]) -> None:

@@ -26,37 +26,40 @@ class Lattice:
 
 
 def find_lattice(cells: Cells, is_water: Array) -> Lattice | None:
-    points, comm = cells.points[::-1], cells.comm
-    low = gather(comm, points.min(axis=(1, 2), initial=np.inf)).min(axis=0)
+    points = cells.points[::-1]
+    low = gather(cells.comm, points.min(axis=(1, 2), initial=np.inf)).min(axis=0)
     ends = [points.max(axis=(1, 2), initial=-np.inf), np.ptp(points, axis=1).max(axis=1, initial=0)]
-    high, spacing = gather(comm, ends).max(axis=0)
+    high, spacing = gather(cells.comm, ends).max(axis=0)
     counts = np.rint((high - low) / spacing).astype(int)
     steps = (points - low[:, None, None]) * (counts / (high - low))[:, None, None]
-    whole, is_wet = np.rint(steps).astype(int), is_water[cells.vertices]
-    wraps = np.array([anywhere(comm, (is_wet & (axis == 0)).any()) for axis in whole])
+    whole = np.rint(steps).astype(int)
+    is_wet = is_water[cells.vertices]
+    wraps = np.array([anywhere(cells.comm, (is_wet & (axis == 0)).any()) for axis in whole])
     shape = counts - ~wraps
     row, column = whole % counts[:, None, None] - ~wraps[:, None, None]
     at_corners = np.where((row < 0) | (column < 0), -1, row * shape[1] + column)
     index = np.zeros(len(cells.vertex_numbers), dtype=int)
     index[cells.vertices] = at_corners
-    vertices = max(comm.allgather(cells.vertex_numbers.max(initial=0))) + 1
+    vertices = max(cells.comm.allgather(cells.vertex_numbers.max(initial=0))) + 1
     misfit = np.abs(steps - whole).max(initial=0) > 1e-10 or vertices != (counts + ~wraps).prod() or shape.min() < 3
     misfit = (
         misfit or (index[cells.vertices] != at_corners).any() or ((at_corners >= 0) != is_wet)[:, : cells.owned].any()
     )
-    return None if anywhere(comm, misfit) else Lattice((shape[0], shape[1]), (wraps[0], wraps[1]), index)
+    return None if anywhere(cells.comm, misfit) else Lattice((shape[0], shape[1]), (wraps[0], wraps[1]), index)
 
 
 class Transforms:
     def __init__(self, stencil: Array, row_sum: float, shape: tuple[int, int], wraps: tuple[bool, bool]) -> None:
         """`stencil` is 3 by 3. On a torus, a `row_sum` of 0 leaves a constant free, and means are dropped."""
-        self._stencil, self._shape, self._wraps = stencil, shape, wraps
+        self._stencil = stencil
+        self._shape, self._wraps = shape, wraps
         self._drops_mean = all(wraps) and not row_sum
         self._sweeps: Sweeps | None = None
         up = np.fft.fftfreq(shape[0]) if wraps[0] else _between_walls(shape[0])
         self._along = np.fft.rfftfreq(shape[1]) if wraps[1] else _between_walls(shape[1])
         # 1 - cos, as a squared sine: the long waves' eigenvalues would otherwise lose digits.
-        symbol, self._level = np.full((len(up), len(self._along)), row_sum), np.full(len(self._along), row_sum)
+        symbol = np.full((len(up), len(self._along)), row_sum)
+        self._level = np.full(len(self._along), row_sum)
         for (row, column), entry in np.ndenumerate(stencil):
             symbol -= 2 * entry * np.sin(np.pi * ((row - 1) * up[:, None] + (column - 1) * self._along)) ** 2
             self._level -= 2 * entry * np.sin(np.pi * (column - 1) * self._along) ** 2
@@ -107,8 +110,10 @@ class FourierSolver:
 
     def __init__(self, matrix: Petsc, lattice: Lattice, owned_index: Array, row_sum: float) -> None:
         """`owned_index` places this rank's rows in a whole vector, which has the island first, and ascends."""
-        self._comm, self._islands = matrix.comm.tompi4py(), lattice.islands
-        self._indices, self._size = self._comm.allgather(owned_index), matrix.getSize()[0]
+        self._comm = matrix.comm.tompi4py()
+        self._islands = lattice.islands
+        self._indices = self._comm.allgather(owned_index)
+        self._size = matrix.getSize()[0]
         self.name = ("sine transforms", "FFT and sine transforms", "FFT")[sum(lattice.wraps)]
         impulse, response = matrix.createVecs()
 
@@ -122,10 +127,12 @@ class FourierSolver:
         stencil = column(self._islands + lattice.shape[1] + 1)[self._islands :].reshape(lattice.shape)[:3, :3]
         self.transforms = Transforms(stencil.copy(), max(self._comm.allgather(row_sum)), lattice.shape, lattice.wraps)
         if self._islands:  # its value is eliminated last, and the water then follows it
-            links, self._following = column(0), np.empty(self._size - 1)
+            links = column(0)
+            self._following = np.empty(self._size - 1)
             self.transforms.solve(-links[1:], self._following)
             self._shore = np.flatnonzero(links[1:])
-            self._links, self._pivot = links[1:][self._shore], links[0] + links[1:] @ self._following
+            self._links = links[1:][self._shore]
+            self._pivot = links[0] + links[1:] @ self._following
 
         impulse.array[:] = np.sin(owned_index.astype(float) ** 2)
         matrix.mult(impulse, response)
@@ -148,7 +155,8 @@ class FourierSolver:
             return
         shares = np.diff(len(right) * np.arange(comm.size + 1) // comm.size)
         sent, received = shares * right.shape[1], shares[comm.rank] * np.array([len(index) for index in self._indices])
-        buffer, (grid, solution) = np.empty(received.sum()), np.empty((2, self._size))
+        buffer = np.empty(received.sum())
+        (grid, solution) = np.empty((2, self._size))
         comm.Alltoallv([np.ascontiguousarray(right), sent], [buffer, received])
         parts = np.split(buffer, np.cumsum(received)[:-1])
         for member in range(shares[comm.rank]):

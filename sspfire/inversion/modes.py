@@ -41,11 +41,13 @@ def smooth_modes(mesh: Mesh, count: int, *, length: float, diffusivity: float) -
     if mesh.topological_dimension != 2:
         raise ValueError("smooth_modes needs a two-dimensional mesh, of triangles or quadrilaterals.")
     check_mesh(mesh)
-    count, sizes = whole_number("count", count), {"length": length, "diffusivity": diffusivity}
+    count = whole_number("count", count)
+    sizes = {"length": length, "diffusivity": diffusivity}
     for name, value in sizes.items():
         if finite_number(name, value) < 0:
             raise ValueError(f"{name} must be zero or more, not {value!r}.")
-    cells, shares = Cells(mesh), None
+    cells = Cells(mesh)
+    shares = None
     mine = (cells.vertex_numbers[cells.vertices], cells.points, cells.flat, cells.jacobian, cells.neighbour < 0)
     numbers, where = np.unique(mine[0][:, : cells.owned], return_inverse=True)
     parts = mesh.comm.gather((numbers, [array[..., : cells.owned] for array in mine]))
@@ -75,15 +77,19 @@ def _modes(
     is_wall: Array,
 ) -> Array:
     """[mode, vertex], from arrays [..., cell] for the whole mesh."""
-    low, size = points.min(axis=(1, 2)), np.ptp(points, axis=(1, 2)).max()
+    low = points.min(axis=(1, 2))
+    size = np.ptp(points, axis=(1, 2)).max()
     points = (points - low[:, None, None]) / size
     order = np.lexsort(np.floor(points.mean(axis=1) * 2**24 + 0.318))  # the offset keeps regular meshes off the steps
-    vertices, points, is_wall = vertices[:, order], points[..., order], is_wall[:, order]
+    vertices = vertices[:, order]
+    points = points[..., order]
+    is_wall = is_wall[:, order]
     is_free = np.ones(vertices.max() + 1, dtype=bool)
     is_free[vertices[reference.ends][:, is_wall]] = False
     first_seen = np.sort(np.unique(vertices.T, return_index=True)[1])
     first_seen = first_seen[is_free[vertices.T.ravel()[first_seen]]]
-    free, row = vertices.T.ravel()[first_seen], np.full(len(is_free), -1)
+    free = vertices.T.ravel()[first_seen]
+    row = np.full(len(is_free), -1)
     row[free] = np.arange(len(free))
 
     pieces, piece = components(len(is_free), vertices[:-1].ravel(), vertices[1:].ravel())
@@ -106,11 +112,10 @@ def _modes(
 
 
 def _check_cost(vertices: int, count: int) -> None:
-    (needed, seconds), memory = cost(vertices, count), machine_memory()
-    what, cure = (
-        f"count={count} modes on {vertices} vertices",
-        "Ask for fewer, and leave the smallest eddies to diffusion=.",
-    )
+    (needed, seconds) = cost(vertices, count)
+    memory = machine_memory()
+    what = f"count={count} modes on {vertices} vertices"
+    cure = "Ask for fewer, and leave the smallest eddies to diffusion=."
     if needed > memory:
         raise MemoryError(f"{what} need {needed / 2**30:.3g} GiB, and there are {memory / 2**30:.3g} GiB. {cure}")
     if seconds > _LONG:
@@ -140,7 +145,8 @@ def _is_dense(size: int, wanted: int) -> bool:
 
 def lowest_eigenpairs(stiffness: Sparse, mass: Sparse, skipped: int, count: int, places: Array) -> tuple[Array, Array]:
     """Eigenvalues, and [row, pair] with unit mass, after the `skipped` lowest. `places` is [row, axis], in [0, 1]."""
-    size, wanted = len(places), skipped + count + _SPARE
+    size = len(places)
+    wanted = skipped + count + _SPARE
     while True:
         is_dense = _is_dense(size, wanted)
         if is_dense:

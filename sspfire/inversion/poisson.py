@@ -22,7 +22,8 @@ class PoissonSolver:
         self, matrix: Petsc, fourier: FourierSolver | None, pinned: Array, parameters: Options, prefix: str
     ) -> None:
         """`pinned` lists this rank's rows that fix the constant in a piece without walls."""
-        self._comm, self._matrix = matrix.comm.tompi4py(), matrix
+        self._comm = matrix.comm.tompi4py()
+        self._matrix = matrix
         given = petsctools.OptionsManager(parameters, prefix).parameters
         self.is_fourier = fourier is not None and "pc_type" not in given
         options = {} if self.is_fourier or "pc_type" in given else self._default_preconditioner()

@@ -53,7 +53,8 @@ class StreamFunction:
     def __init__(
         self, faces: Faces, storage: Storage, inversion: Inversion, space: Space, time: Constant | None
     ) -> None:
-        self._faces, self._storage = faces, storage
+        self._faces = faces
+        self._storage = storage
         self._cells, self._comm = cells, comm = faces.cells, faces.cells.comm
         piece_count, self._piece = pieces(cells)
         islands, kind, walled = coasts.coasts(cells, self._piece)
@@ -92,7 +93,8 @@ class StreamFunction:
         pinned = [rows[0] for rows in self._closed_rows if comm.allgather(len(rows) > 0).index(True) == comm.rank]
         options = inversion.solver_parameters, inversion.options_prefix
         self.solver = PoissonSolver(matrix, self._fourier, np.array(pinned, dtype=int), *options)
-        self._space, self._expression = space, inversion.background
+        self._space = space
+        self._expression = inversion.background
         self._inputs = [] if inversion.background is None else [Inputs(inversion.background, time)]
         self.has_time = any(inputs.has_time for inputs in self._inputs)
         self.background = np.zeros(self._rows)  # its part of the right-hand side
@@ -119,19 +121,22 @@ class StreamFunction:
         if self.solver.is_fourier and self._comm.size == 1:  # as many at once as stay in the cache from first to last
             blocks = max(_IN_CACHE // (self._rows * lanes), 1)
         for first in range(0, len(state), blocks):
-            part, right = slice(first, first + blocks), self._right_sides(min(members - first * lanes, blocks * lanes))
+            part = slice(first, first + blocks)
+            right = self._right_sides(min(members - first * lanes, blocks * lanes))
             self._kernel.right_sides(state[part], right)
             self._kernel.differences(self._solve(state[part], right), out[part])
 
     def face_fluxes(self, state: Array, members: int) -> Array:
         """[member, face], in NumPy. The state's halo must be filled."""
-        psi, ends = self._psi(state, members), self._ends
+        psi = self._psi(state, members)
+        ends = self._ends
         return psi[:, ends[:, 1]] - psi[:, ends[:, 0]]
 
     def at_corners(self, state: Array, members: int, cells: Index) -> Array:
         """psi at [member, corner, cell] for some owned cells, with mean zero on pieces without walls."""
         self._storage.exchange(state)
-        psi, vertices = self._psi(state, members), self._cells.vertices[:, cells]
+        psi = self._psi(state, members)
+        vertices = self._cells.vertices[:, cells]
         values = psi[:, self._column[vertices]]
         for piece, rows in zip(self._closed, self._closed_rows, strict=True):
             area = self._row_area[rows]
@@ -140,12 +145,12 @@ class StreamFunction:
         return values
 
     def as_function(self, dofs: Array) -> Function:
-        cells, state = self._cells, self._storage.allocate(1)
+        state = self._storage.allocate(1)
         self._storage.write(state, 0, dofs)
-        function = fd.Function(fd.FunctionSpace(cells.mesh, "CG", 1), name="streamfunction")
+        function = fd.Function(fd.FunctionSpace(self._cells.mesh, "CG", 1), name="streamfunction")
         nodes = np.zeros(len(internals.data_with_halos(function)))
-        dofs = cells.from_corners(internals.cell_nodes(function.function_space()))
-        nodes[dofs] = self.at_corners(state, 1, slice(cells.owned))[0]
+        dofs = self._cells.from_corners(internals.cell_nodes(function.function_space()))
+        nodes[dofs] = self.at_corners(state, 1, slice(self._cells.owned))[0]
         internals.set_data(function, nodes[: len(internals.data(function))])
         return function
 
@@ -182,7 +187,7 @@ class StreamFunction:
         return self._buffers[0, :members]
 
     def _solve(self, state: Array, right: Array) -> Array:
-        members, comm = len(right), self._comm
+        members = len(right)
         if len(self.circulations):
             sums = self._along_shores(state, members) + self.circulations
             right[:, : self._islands_here] = sums[:, : self._islands_here]
@@ -190,7 +195,7 @@ class StreamFunction:
             right -= self.background
         for rows in [] if self.solver.ignores_mean else self._closed_rows:
             area = self._row_area[rows]
-            totals = gather(comm, [*right[:, rows].sum(axis=1), area.sum()]).sum(axis=0)
+            totals = gather(self._comm, [*right[:, rows].sum(axis=1), area.sum()]).sum(axis=0)
             right[:, rows] -= np.outer(totals[:-1] / totals[-1], area)
         psi = self._buffers[1, :members]
         self.solver.solve(right, psi)
@@ -198,7 +203,8 @@ class StreamFunction:
 
     def _number(self, water: Array, kind: Array, lowest: Array) -> Array:
         """The global unknown at each [corner, owned cell], or -1. Also lays out this rank's columns of psi."""
-        cells, first = self._cells, first_index(self._comm, self._rows)
+        cells = self._cells
+        first = first_index(self._comm, self._rows)
         number = np.maximum(kind, -1)
         number[water] = first + self._islands_here + np.arange(len(water))
         # Each vertex takes its number from its lowest cell, whose rank has given it one.
@@ -216,10 +222,10 @@ class StreamFunction:
         return at_corners
 
     def _circulations(self, given: Circulation, kind: Array, islands: int) -> Array:
-        cells, values = self._cells, np.zeros(islands)
+        values = np.zeros(islands)
         groups = []
         for key, tag, value in given:
-            touched = kind[cells.vertices[:, : cells.owned][self._faces.tagged(tag)]]
+            touched = kind[self._cells.vertices[:, : self._cells.owned][self._faces.tagged(tag)]]
             found = set().union(*self._comm.allgather(set(touched.tolist())))
             if min(found) < 0:
                 raise ValueError(

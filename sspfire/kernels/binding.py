@@ -48,7 +48,8 @@ def bind(file: str, width: int, lanes: int, headers: Mapping[str, str] | None = 
     compiled = library(file, width, lanes, headers)
     for name, arguments in re.findall(r"^void (\w+)\(([^)]*)\)", _code(file), re.MULTILINE):
         function = getattr(compiled, name)
-        function.argtypes, function.restype = [_type(one, one) for one in arguments.split(",")], None
+        function.argtypes = [_type(one, one) for one in arguments.split(",")]
+        function.restype = None
     return compiled
 
 

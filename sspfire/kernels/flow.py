@@ -14,17 +14,20 @@ from .tables.common import Links, by_pack, shared_rows
 class FlowKernel:
     def __init__(self, algebra: Algebra, mass: Sparse, ends: Array) -> None:
         """`ends` is [face, first or last]."""
-        pack, lanes, lengths = algebra.pack, algebra.storage.lanes, np.diff(mass.indptr)
-        self._c = bind("flow.c", algebra.width, lanes)
+        lengths = np.diff(mass.indptr)
+        self._c = bind("flow.c", algebra.width, algebra.storage.lanes)
         is_used = np.arange(lengths.max(initial=1)) < lengths[:, None]
-        column, weight = np.zeros(is_used.shape, dtype=np.int32), np.zeros(is_used.shape)
-        column[is_used], weight[is_used] = mass.indices, mass.data
-        (weights, kind), links = shared_rows(by_pack(weight.T, pack)), Links(pack, 1)
+        column = np.zeros(is_used.shape, dtype=np.int32)
+        weight = np.zeros(is_used.shape)
+        column[is_used] = mass.indices
+        weight[is_used] = mass.data
+        (weights, kind) = shared_rows(by_pack(weight.T, algebra.pack))
+        links = Links(algebra.pack, 1)
         tables = struct("flow.c", "Tables")().set(
             rows=len(lengths),
             width=is_used.shape[1],
-            face_packs=len(ends) // pack,
-            column=links(padded(column.T, pack)) * lanes,
+            face_packs=len(ends) // algebra.pack,
+            column=links(padded(column.T, algebra.pack)) * algebra.storage.lanes,
             kind=kind,
             weight=weights,
             ends=links(ends.T),

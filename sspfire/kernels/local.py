@@ -69,14 +69,18 @@ class LocalKernel:
             out[block] = self._states[_START]
 
     def _list(self, stages: list[Reach]) -> None:
-        tables, pack, cells = self._tables, self._pack, self._scheme.cells
-        tile, last = tables.arrays["tile"][0], stages[-1]
+        tables = self._tables
+        pack = self._pack
+        cells = self._scheme.cells
+        tile = tables.arrays["tile"][0]
+        last = stages[-1]
         in_halo = last.sloped[cells.owned : cells.count].max(initial=0 if cells.comm.size > 1 else -1)
         shared = int(gather(cells.comm, in_halo).max())
         finest = max(int(last.sloped.max(initial=0)), shared)
         counts = np.zeros((*self._listed.shape[:2], finest + 2), dtype=np.int32)
         for stage, found in enumerate(stages):
-            read, inner = found.read[tables.slot], np.pad(found.inner, (0, -cells.owned % pack))
+            read = found.read[tables.slot]
+            inner = np.pad(found.inner, (0, -cells.owned % pack))
             ranged, sloped = (getattr(found, name)[tables.slot[: tile[name] * pack]] for name in ("ranged", "sloped"))
             vertices = greatest_of(read[:, None], tables.around)[:, 0]
             for index, rows in enumerate([read, ranged, vertices, sloped, inner]):

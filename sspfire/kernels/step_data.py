@@ -55,7 +55,6 @@ class StepData:
     def load(self, bounds: dict[str, Array], **flags: bool) -> None:
         """Hand the kernel whatever has changed. The modes are summed once a step, unless they depend on time."""
         kernel = self._kernel
-        scheme = kernel.scheme
         for field, sums in zip(kernel.fields, self.fields, strict=True):
             if (field.update(kernel.face_order) or not self._is_summed) and len(field.terms) > 1:
                 kernel.algebra.sum_modes(field.packed, self._increments[[term.mode for term in field.terms]], sums)
@@ -64,12 +63,12 @@ class StepData:
         for name, values in bounds.items():
             self._rows[name][:, : self.members] = values
         for row, expression in zip(self._rows["parameter"], kernel.printer.parameters, strict=True):
-            row[: self.members] = evaluate(expression, scheme.flux.varying.given(self._parameters))
+            row[: self.members] = evaluate(expression, kernel.scheme.flux.varying.given(self._parameters))
         for row, each in zip(self._rows["source_amount"], kernel.source.terms if kernel.source else (), strict=True):
-            mode = each.term.mode and scheme.flux.modes + each.term.mode
+            mode = each.term.mode and kernel.scheme.flux.modes + each.term.mode
             row[:] = each.gain * self._fraction * self._increments[mode]
-        if scheme.diffusion:
-            self._rows["diffusivity"][0, : self.members] = scheme.diffusion.diffusivity.gains(self._parameters)
+        if kernel.scheme.diffusion:
+            self._rows["diffusivity"][0, : self.members] = kernel.scheme.diffusion.diffusivity.gains(self._parameters)
             self._rows["diffusivity"] *= self._fraction
         for name, flag in flags.items():
             setattr(self._step, name, flag)

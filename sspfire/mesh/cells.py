@@ -98,12 +98,14 @@ class Cells:
 
     def __init__(self, mesh: Mesh, tiles: Tiles = ONE_TILE, places: Array | None = None) -> None:
         """`places` is [axis, Firedrake's cell], to cut the tiles by in place of the centres."""
-        self.mesh, self.comm = mesh, mesh.comm
+        self.mesh = mesh
+        self.comm = mesh.comm
         self.reference = reference(mesh.ufl_cell().cellname)
         self.corners, self.dimension = self.reference.corners.shape
         self.is_surface = is_surface(mesh)
         self.is_curved = self.is_surface and (self.corners == 4 or has_curved_sides(mesh))  # unlike its `flat`
-        self.owned, self.tile_size = internals.owned_cells(mesh), tiles.size
+        self.owned = internals.owned_cells(mesh)
+        self.tile_size = tiles.size
         points = at_corners(mesh, mesh.coordinates).reshape(self.owned, self.corners, mesh.geometric_dimension).T
         refuse(self.comm, None if np.isfinite(points).all() else "The mesh has coordinates that are NaN or infinite.")
         places = points.mean(axis=1) if places is None else places
@@ -151,7 +153,8 @@ class Cells:
         moments = self.halo.extend(moments)
         self.volume = moments if moments.ndim == 1 else moments.sum(axis=1).sum(axis=0)
         if moments.ndim > 1:
-            self.mass_shares, self.mass_matrix = moments.sum(axis=1) / self.volume, moments / self.volume
+            self.mass_shares = moments.sum(axis=1) / self.volume
+            self.mass_matrix = moments / self.volume
 
     def place(self, cell: int, face: int | None = None) -> str:
         corners = slice(None) if face is None else self.reference.ends[:, face]
@@ -196,10 +199,12 @@ class Cells:
         bad = np.flatnonzero((self.jacobian.min(axis=0) < -1e-12 * size) | (size <= 0))
         cure = "is flat, tangled or not convex. Remesh, or smooth the mesh there."
         refuse(self.comm, f"The cell at {self.place(bad[0])} {cure}" if len(bad) else None)
-        basis, weight = self.reference.basis, self.reference.weight
+        basis = self.reference.basis
+        weight = self.reference.weight
         self.area = size * (weight * self.corners)
         self.shares = (1 + mix(basis.T @ basis, self.jacobian / size - 1)) / self.corners
-        self.volume, self.mass_shares = self.area, self.shares  # the same two for mass, which a weight changes
+        self.volume = self.area
+        self.mass_shares = self.shares  # the same two for mass, which a weight changes
 
     def _connect(self) -> None:
         """`neighbour` is [face, cell], or -1 at a boundary, and `opposite` is the neighbour's number for that face."""

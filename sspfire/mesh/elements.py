@@ -48,7 +48,8 @@ def is_nodal(space: Space) -> bool:
 
 def lagrange_space(space: Space, degree: int, variant: str | None = None) -> Space:
     """A discontinuous space of the same shape."""
-    mesh, shape = space.mesh(), space.value_shape
+    mesh = space.mesh()
+    shape = space.value_shape
     element = fd.FiniteElement("DG" if mesh.ufl_cell().is_simplex else "DQ", mesh.ufl_cell(), degree, variant=variant)
     return fd.TensorFunctionSpace(mesh, element, shape=shape) if shape else fd.FunctionSpace(mesh, element)
 
@@ -66,7 +67,8 @@ class Samples:
     """A Function's values at enough points of each cell to determine it, whichever way the cell is turned."""
 
     def __init__(self, space: Space) -> None:
-        self._space, self.space = space, space
+        self._space = space
+        self.space = space
         if not is_nodal(space):
             degree = highest_degree(space)
             self.space = lagrange_space(space, 3 * degree + 4 if internals.is_macro(space) else degree)
@@ -80,7 +82,8 @@ class Samples:
             internals.set_data(function, internals.data(samples))
             return
         sampling, factors = self._least_squares
-        (solution, given), (change, right) = sampling.createVecs(), factors.getOperators()[0].createVecs()
+        (solution, given) = sampling.createVecs()
+        (change, right) = factors.getOperators()[0].createVecs()
         given.array[:] = internals.data(samples).ravel()
         residual = given.copy()
         for _ in range(_REFINEMENTS):

@@ -18,7 +18,9 @@ class Faces:
 
     def __init__(self, cells: Cells) -> None:
         self.cells = cells
-        local, neighbour, opposite = np.arange(cells.corners)[:, None], cells.neighbour, cells.opposite
+        local = np.arange(cells.corners)[:, None]
+        neighbour = cells.neighbour
+        opposite = cells.opposite
         # The geometry alone picks the inner side, so it is the same on any ranks, and congruent cells pick alike.
         ends = cells.points[:, cells.reference.ends]
         slant = heights(ends[:, -1] - ends[:, 0])

@@ -31,9 +31,11 @@ class FunctionUnknown(Unknown):
     _wrapped_bytes = 0  # by all unknowns, since garbage was last collected
 
     def __init__(self, q: Function) -> None:
-        self.q, self.space = q, q.function_space()
+        self.q = q
+        self.space = q.function_space()
         self.mesh = q.subfunctions[0].function_space().mesh()
-        self.comm, self.is_nodal = self.mesh.comm, is_nodal(self.space)
+        self.comm = self.mesh.comm
+        self.is_nodal = is_nodal(self.space)
         self._shapes = [internals.data(part).shape for part in q.subfunctions]
         ends = np.cumsum([0, *(np.prod(shape) for shape in self._shapes)]).tolist()
         self._slices = [slice(*pair) for pair in pairwise(ends)]

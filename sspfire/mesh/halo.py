@@ -18,7 +18,8 @@ class Halo:
     """Rows are numbered rank by rank. `wanted` lists the global numbers of this rank's copies."""
 
     def __init__(self, comm: Comm, owned: int, wanted: Array) -> None:
-        self.comm, self.size = comm, len(wanted)
+        self.comm = comm
+        self.size = len(wanted)
         self.sent = np.empty(0, dtype=int)  # the owned rows that some other rank has a copy of
         if comm.size == 1:
             return

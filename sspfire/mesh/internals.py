@@ -21,7 +21,8 @@ def owned_cells(mesh: Mesh) -> int:
 
 def cell_nodes(space: Space) -> Array:
     """[owned cell, node], in the reference element's order. An extruded mesh's cells go column by column."""
-    node_map, mesh = space.cell_node_map(), space.mesh()
+    node_map = space.cell_node_map()
+    mesh = space.mesh()
     nodes = np.asarray(node_map.values)
     if not mesh.extruded:
         return nodes
@@ -106,7 +107,8 @@ def edit_count(function: Function) -> int:
 
 def basis_at(space: Space, points: Array) -> Array:
     """[point, ..., basis function] on the reference cell."""
-    tables, axis = [], 0
+    tables = []
+    axis = 0
     for factor in _factors(space):
         dimension = factor.get_reference_element().get_spatial_dimension()
         tables.append(factor.tabulate(0, points[:, axis : axis + dimension])[(0,) * dimension].T)
@@ -141,12 +143,14 @@ def nearest_cells(mesh: Mesh, points: Array, ignored: Array) -> tuple[Array, Arr
 
 def facet_tags(mesh: Mesh) -> tuple[list[int], list[int]]:
     """The tags that some boundary facet has, and those that some interior facet has, on any rank."""
-    plex, mine = mesh.topology_dm, []
+    plex = mesh.topology_dm
+    mine = []
 
     def points(label: str, value: int) -> Array:
         return plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else np.empty(0, dtype=int)
 
-    boundary, (first, end) = points("exterior_facets", 1), plex.getHeightStratum(1)
+    boundary = points("exterior_facets", 1)
+    (first, end) = plex.getHeightStratum(1)
     for tag in plex.getLabelIdIS("Face Sets").indices.tolist() if plex.hasLabel("Face Sets") else ():
         tagged = points("Face Sets", tag)  # refinement tags vertices too
         mine += [(tag, side) for side in np.unique(np.isin(tagged[(tagged >= first) & (tagged < end)], boundary))]
@@ -182,7 +186,8 @@ def suggest_orientations(mesh: Mesh, is_flipped: Array) -> None:
         del mesh._cell_orientations, mesh.init_cell_orientations
         mesh.init_cell_orientations(expr)
 
-    mesh._cell_orientations, mesh.init_cell_orientations = orientations.topological, replace
+    mesh._cell_orientations = orientations.topological
+    mesh.init_cell_orientations = replace
 
 
 def saved_form(function: Function) -> Function:
@@ -211,10 +216,8 @@ def indices_written_once(file: fd.CheckpointFile) -> Iterator[None]:
         else:
             write(path, key, value)
 
-    file.set_attr, file.get_attr = (
-        set_attr,
-        lambda path, key: lists[path, key] if (path, key) in lists else read(path, key),
-    )
+    file.set_attr = set_attr
+    file.get_attr = lambda path, key: lists[path, key] if (path, key) in lists else read(path, key)
     try:
         yield
     finally:

@@ -27,18 +27,26 @@ class Reference:
 def reference(name: str) -> Reference:
     """Tabulated for a rule of degree 2 that has one point for each corner."""
     if name == "interval":
-        corners, numbers, faces = np.array([[0.0], [1.0]]), [0, 1], [[0, -1], [-1, 1]]
+        corners = np.array([[0.0], [1.0]])
+        numbers = [0, 1]
+        faces = [[0, -1], [-1, 1]]
         (x,) = (GAUSS + (1 - 2 * GAUSS) * corners).T
-        basis, gradients, fields = [1 - x, x], [[-(x**0)], [x**0]], [[x - 1], [x]]
+        basis = [1 - x, x]
+        gradients = [[-(x**0)], [x**0]]
+        fields = [[x - 1], [x]]
     elif name == "triangle":
-        corners, numbers = np.array([[0.0, 0], [1, 0], [0, 1]]), [0, 1, 2]
+        corners = np.array([[0.0, 0], [1, 0], [0, 1]])
+        numbers = [0, 1, 2]
         faces = [[-1, 2, 1], [2, -1, 0], [1, 0, -1]]
         x, y = (1 / 6 + corners / 2).T
-        one, zero = x**0, 0 * x
-        basis, gradients = [1 - x - y, x, y], [[-one, -one], [one, zero], [zero, one]]
+        one = x**0
+        zero = 0 * x
+        basis = [1 - x - y, x, y]
+        gradients = [[-one, -one], [one, zero], [zero, one]]
         fields = [[x, y - 1], [x, y], [x - 1, y]]
     else:
-        corners, numbers = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]]), [0, 2, 3, 1]
+        corners = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
+        numbers = [0, 2, 3, 1]
         faces = [[-1, 0, 2, -1], [0, -1, -1, 3], [2, -1, -1, 1], [-1, 3, 1, -1]]
         x, y = (GAUSS + (1 - 2 * GAUSS) * corners).T
         basis = [(1 - x) * (1 - y), x * (1 - y), x * y, (1 - x) * y]

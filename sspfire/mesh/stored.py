@@ -47,7 +47,9 @@ def save_field(file: fd.CheckpointFile, unknown: FunctionUnknown, dofs: Array, n
 
 class FieldReader:
     def __init__(self, file: fd.CheckpointFile, mesh_name: str, has_samples: bool) -> None:
-        self._file, self._mesh, self._has_samples = file, file.load_mesh(mesh_name), has_samples
+        self._file = file
+        self._mesh = file.load_mesh(mesh_name)
+        self._has_samples = has_samples
         self._orders: dict[str, CommonOrder] = {}
 
     def read(self, unknown: FunctionUnknown, name: str, number: int) -> Array:
@@ -99,8 +101,10 @@ def _irregular(unknown: FunctionUnknown) -> Function:
 
 def _undo_projection(function: Function) -> None:
     """Format 1 holds Firedrake's projection alone. Find the Function that it was made from."""
-    loaded, space = function.copy(deepcopy=True), function.function_space()
-    size, last = fd.norm(loaded), np.inf
+    loaded = function.copy(deepcopy=True)
+    space = function.function_space()
+    size = fd.norm(loaded)
+    last = np.inf
     while True:
         missing = fd.Function(space).assign(loaded - internals.saved_form(function))
         error = fd.norm(missing)

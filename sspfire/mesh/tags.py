@@ -28,7 +28,8 @@ def boundary_names(mesh: Mesh) -> dict[str, int]:
 
 def boundary_tag(mesh: Mesh, key: BoundaryKey, option: str) -> int:
     """The tag that `key` names, once it is known to lie on the boundary. `option` is where the user wrote it."""
-    names, (outside, inside) = boundary_names(mesh), internals.facet_tags(mesh)
+    names = boundary_names(mesh)
+    (outside, inside) = internals.facet_tags(mesh)
     tag = names.get(key) if isinstance(key, str) else key
     if isinstance(tag, numbers.Integral) and tag in outside:
         if tag in inside and mesh.comm.rank == 0:
@@ -50,7 +51,8 @@ def largest_first(
     """Each (key, faces on this rank, value) as (index, faces), in an order that lets the smaller group win."""
     sizes = gather(comm, [faces.sum() for _, faces, _ in groups]).sum(axis=0)
     for i, j in combinations(range(len(groups)), 2):
-        (key, faces, value), (other_key, other_faces, other_value) = groups[i], groups[j]
+        (key, faces, value) = groups[i]
+        (other_key, other_faces, other_value) = groups[j]
         is_tie = sizes[i] == sizes[j] and None not in (key, other_key) and repr(value) != repr(other_value)
         if is_tie and anywhere(comm, (faces & other_faces).any()):
             raise ValueError(

@@ -17,7 +17,8 @@ _RESOLUTION = 2**28  # positions closer than this share of the domain count as o
 
 def node_points(space: Space) -> Array:
     """[owned cell, node, axis]: where each node is, or the cell's centre for nodes that are no point values."""
-    mesh, nodes = space.mesh(), internals.cell_nodes(space)
+    mesh = space.mesh()
+    nodes = internals.cell_nodes(space)
     if not has_point_nodes(space):
         centres = _corner_points(mesh).mean(axis=1, keepdims=True)
         return np.broadcast_to(centres, (*nodes.shape, mesh.geometric_dimension))
@@ -33,7 +34,8 @@ class MeshKeys:
 
     def __init__(self, mesh: Mesh, lowest_layer: bool = False) -> None:
         """A checkpoint's header describes an extruded mesh by its `lowest_layer`."""
-        self._comm, points = mesh.comm, _corner_points(mesh)
+        self._comm = mesh.comm
+        points = _corner_points(mesh)
         if lowest_layer:
             points = points[internals.columns_and_layers(mesh)[1] == 0]
         box = gather(mesh.comm, [points.min(axis=(0, 1), initial=np.inf), points.max(axis=(0, 1), initial=-np.inf)])
@@ -94,8 +96,11 @@ class _Part:
     """Other elements than Lagrange depend on the cells' orientation, so they travel as samples."""
 
     def __init__(self, space: Space, keys: MeshKeys) -> None:
-        self._is_real, self._cells, self._comm = is_real(space), len(keys.cells), space.mesh().comm
-        self.samples, self.width = Samples(space), space.block_size
+        self._is_real = is_real(space)
+        self._cells = len(keys.cells)
+        self._comm = space.mesh().comm
+        self.samples = Samples(space)
+        self.width = space.block_size
         if self._is_real:
             return
         space = self.samples.space

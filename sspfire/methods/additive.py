@@ -84,7 +84,8 @@ class GeneralisedAdditiveRungeKutta(AdditiveRungeKutta):
                 )
         A = np.block([[blocks["A_ff"], blocks["A_fg"]], [blocks["A_gf"], blocks["A_gg"]]])
         order = _explicit_order(A)
-        A, b = A[np.ix_(order, order)], np.concatenate([blocks["b_f"], blocks["b_g"]])[order]
+        A = A[np.ix_(order, order)]
+        b = np.concatenate([blocks["b_f"], blocks["b_g"]])[order]
         is_drift = order < sizes["f"]
         super().__init__(drift=(A * is_drift, b * is_drift), noise=(A * ~is_drift, b * ~is_drift))
 
@@ -110,9 +111,11 @@ def _explicit_order(A: Array) -> Array:
 
 class _Splitting(GeneralisedAdditiveRungeKutta):
     def __init__(self, m: int, n: int) -> None:
-        self._m, self._n = whole_number("m", m), whole_number("n", n)
+        self._m = whole_number("m", m)
+        self._n = whole_number("n", n)
         (A_f, b_f), (A_g, b_g) = self._tableaux(self._m, self._n)
-        f, g = b_f != 0, b_g != 0
+        f = b_f != 0
+        g = b_g != 0
         super().__init__(A_f[f][:, f], A_g[f][:, g], A_f[g][:, f], A_g[g][:, g], b_f[f], b_g[g])
 
     def _tableaux(self, m: int, n: int) -> list[tuple[Array, Array]]:

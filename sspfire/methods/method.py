@@ -45,7 +45,8 @@ class Recipe:
 
 class Method:
     def __init__(self, parts: Sequence[Array]) -> None:
-        self._parts, self._recipe = parts, Recipe(parts)
+        self._parts = parts
+        self._recipe = Recipe(parts)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._arguments()})"
@@ -84,7 +85,8 @@ def recipe_of(method: Method) -> Recipe:
 
 def checked_tableau(A: ArrayLike, b: ArrayLike, label: str = "") -> Array:
     """The matrix [[A, 0], [b, 0]] of an explicit, consistent tableau."""
-    A, b = finite_array(f"{label}A", A), finite_array(f"{label}b", b)
+    A = finite_array(f"{label}A", A)
+    b = finite_array(f"{label}b", b)
     if b.ndim != 1 or A.shape != (b.size, b.size):
         raise ValueError(
             f"A tableau of s stages has a square A of shape (s, s) and b of shape (s,), "

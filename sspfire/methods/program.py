@@ -68,7 +68,8 @@ class Program:
 
     def influences(self) -> list[float]:
         """The share of what each instruction's stage adds that ends up in the new q."""
-        share, found = {self.result: 1.0}, []
+        share = {self.result: 1.0}
+        found = []
         for instruction in reversed(self.instructions):
             whole = share.pop(instruction.target, 0.0)
             found.append(whole * (1 - sum(term.weight for term in instruction.terms)))
@@ -140,7 +141,8 @@ def _shu_osher_recipes(parts: Sequence[Array], radii: Sequence[float]) -> list[d
             rest = row - weight * rows[earlier]
             rest[np.abs(rest) < 4 * _NEGLIGIBLE] = 0
             if weight > 0 and rest.min() >= 0 and np.count_nonzero(rest) + 1 < np.count_nonzero(row):
-                recipe[earlier, None], row = weight, rest
+                recipe[earlier, None] = weight
+                row = rest
         recipes.append(recipe | {columns[column]: float(row[column]) for column in np.flatnonzero(row)})
     return recipes
 

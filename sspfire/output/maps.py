@@ -25,10 +25,12 @@ class Drawing:
     """Of fields on the cells points[cell, corner, axis], in two or three dimensions."""
 
     def __init__(self, points: Array) -> None:
-        self._triangles, self._pixels = triangles_of(*points.shape[:2]), None
+        self._triangles = triangles_of(*points.shape[:2])
+        self._pixels = None
         self._page = flat = points.reshape(-1, points.shape[2])
         if points.shape[2] == 3:
-            sphere, area = find_sphere(ONE_RANK, points.T), np.linalg.norm(area_vectors(points.T), axis=0).sum()
+            sphere = find_sphere(ONE_RANK, points.T)
+            area = np.linalg.norm(area_vectors(points.T), axis=0).sum()
             if sphere and area > _REGIONAL * 4 * np.pi * sphere.radius**2:
                 self._pixels = _pixels((flat - sphere.centre)[self._triangles] / sphere.radius)
             else:
@@ -63,16 +65,20 @@ def _pixels(corners: Array) -> tuple[Array, Array, Array]:
     is_covered = across**2 + up**2 < 1
     x, y = across[is_covered], up[is_covered]
     z = np.sqrt(1 - (x**2 + y**2) / 2)
-    longitude, latitude = 2 * np.arctan2(2**0.5 * z * x, 2 * z**2 - 1), np.arcsin(2**0.5 * z * y)
+    longitude = 2 * np.arctan2(2**0.5 * z * x, 2 * z**2 - 1)
+    latitude = np.arcsin(2**0.5 * z * y)
     rays = np.array([np.cos(longitude) * np.cos(latitude), np.sin(longitude) * np.cos(latitude), np.sin(latitude)]).T
     # The shift keeps coordinates off zero, where KDTree crashes once subnormal numbers are switched off.
-    tree, inverses = KDTree(corners.mean(axis=1) + 2), np.linalg.pinv(corners)
-    triangle, weights = np.full(len(rays), -1), np.zeros(rays.shape)
+    tree = KDTree(corners.mean(axis=1) + 2)
+    inverses = np.linalg.pinv(corners)
+    triangle = np.full(len(rays), -1)
+    weights = np.zeros(rays.shape)
     for candidates in tree.query(rays + 2, min(_CANDIDATES, len(corners)))[1].reshape(len(rays), -1).T:
         open_ = np.flatnonzero(triangle < 0)
         shares = np.einsum("pa,pac->pc", rays[open_], inverses[candidates[open_]])
         hits = shares.min(axis=1) > -1e-9
-        triangle[open_[hits]], weights[open_[hits]] = candidates[open_[hits]], np.abs(shares[hits])
+        triangle[open_[hits]] = candidates[open_[hits]]
+        weights[open_[hits]] = np.abs(shares[hits])
     is_covered[is_covered] = is_hit = triangle >= 0
     return is_covered, triangle[is_hit], weights[is_hit] / weights[is_hit].sum(axis=1, keepdims=True)
 

@@ -103,7 +103,8 @@ class ParaView(Scheduled):
 
 def _writable(name: str, field: Function) -> Iterator[tuple[str, Function]]:
     """VTK takes vectors and matrices up to three wide, stored in full. Larger ones go component by component."""
-    space, shape = field.function_space(), field.ufl_shape
+    space = field.function_space()
+    shape = field.ufl_shape
     is_small = len(shape) <= 2 and max(shape, default=0) <= 3
     if is_small and has_point_nodes(space) and space.block_size == math.prod(shape):
         yield name, field

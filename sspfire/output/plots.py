@@ -44,10 +44,12 @@ def plot_members(
         titles: one for each panel.
     """
     if isinstance(members, StochasticStepper):
-        stepper, world = members, run_of(members).team.world
+        stepper = members
+        world = run_of(members).team.world
         fields = [stepper.member(k) for k in range(min(stepper.members, _MOST_PANELS))]
         ranges = run_of(stepper).team.joined(run_of(stepper).members.records.ranges)
-        bounds, titles = bounds or (ranges[0].min(), ranges[1].max()), titles or [f"member {k}" for k in range(16)]
+        bounds = bounds or (ranges[0].min(), ranges[1].max())
+        titles = titles or [f"member {k}" for k in range(16)]
     else:
         fields = [members] if hasattr(members, "function_space") else list(members)
         world = fields[0].function_space().comm

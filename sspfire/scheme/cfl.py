@@ -55,7 +55,8 @@ def _undominated(a: Array, b: Array) -> Array:
     """The indices of the pairs (a, b) that no other exceeds in both entries."""
     if not len(a):
         return np.empty(0, dtype=int)
-    most_a, most_b = a.max(), b.max()
+    most_a = a.max()
+    most_b = b.max()
     if not np.isfinite(most_a + most_b):
         return _undominated(*np.nan_to_num([a, b], nan=1e300, posinf=1e300))
     strong = (a / max(most_a, 1e-300) + b / max(most_b, 1e-300)).argmax()

@@ -17,7 +17,8 @@ def is_grid(cells: Cells) -> bool:
     """Whether neighbours agree on the directions, and no wall turns inward. The answer is the same on any ranks."""
     if cells.corners != 4 or cells.is_surface:
         return False
-    neighbour, faces = cells.neighbour[:, : cells.owned], np.arange(4)[:, None]
+    neighbour = cells.neighbour[:, : cells.owned]
+    faces = np.arange(4)[:, None]
     is_turned = (neighbour >= 0) & (cells.opposite[:, : cells.owned] != (faces + 2) % 4)
     valence = np.bincount(cells.vertices.ravel())[cells.vertices[:, : cells.owned]]
     is_inside, has_wall = (
@@ -36,7 +37,8 @@ def is_upright(cells: Cells) -> bool:
 
 def grid_places(cells: Cells) -> Array:
     """[piece or row or column, owned cell]. A piece is connected on this rank without crossing a periodic seam."""
-    count, links = cells.owned, []
+    count = cells.owned
+    links = []
     for face, mine, theirs in ((EAST, 1, 0), (NORTH, 3, 0)):
         cell = np.flatnonzero((cells.neighbour[face, :count] >= 0) & (cells.neighbour[face, :count] < count))
         other = cells.neighbour[face, cell]
@@ -51,7 +53,8 @@ def grid_places(cells: Cells) -> Array:
     parent[roots] = roots
     place = -STEPS.T @ (cells.neighbour[:, :count] == parent)
     while (parent != parent[parent]).any():  # each round doubles the reach towards the root
-        place, parent = place + place[:, parent], parent[parent]
+        place = place + place[:, parent]
+        parent = parent[parent]
     lowest = np.zeros((2, len(roots)), dtype=int)
     for low, axis in zip(lowest, place, strict=True):
         np.minimum.at(low, piece, axis)

@@ -15,7 +15,8 @@ _OUTWARD = (-1, 1)
 
 class Invariants:
     def __init__(self, source: Source, flux_keeps: Keeps, bounds: tuple[float, float]) -> None:
-        self._source, self.flux_keeps = source, flux_keeps
+        self._source = source
+        self.flux_keeps = flux_keeps
         # For the low and the high side: each end that was tried, and what can cross it.
         self._tried = [
             {end: self._culprit(end, outward) for end in (0.0, bound) if np.isfinite(end)}
@@ -27,7 +28,8 @@ class Invariants:
 
     def interval(self, ranges: Array) -> Array:
         """[low or high, member]: the narrowest that is kept, and that holds each member's range."""
-        slack, ends = RANGE_ROUNDING * np.where(np.isinf(ranges), 0, np.abs(ranges)).max(axis=0), []
+        slack = RANGE_ROUNDING * np.where(np.isinf(ranges), 0, np.abs(ranges)).max(axis=0)
+        ends = []
         for side, outward in enumerate(_OUTWARD):
             reach = outward * ranges[side]
             nearest = np.full(len(reach), np.inf) if self._beyond is None else np.maximum(reach, self._beyond[side])
@@ -56,10 +58,10 @@ class Invariants:
 
     def _equilibria(self) -> Array:
         """Of a source f - r q: the outermost f / r on each side, measured outward. All ends beyond are kept."""
-        source = self._source
 
         def outermost() -> list[float]:
-            f, r = source.at({0: 1}, 0.0), -source.at({0: 1}, 0.0, 1)
+            f = self._source.at({0: 1}, 0.0)
+            r = -self._source.at({0: 1}, 0.0, 1)
             with np.errstate(all="ignore"):
                 ends = [
                     np.where(r > 0, out * f / r, np.where((r == 0) & (out * f <= 0), -np.inf, np.inf))
@@ -67,4 +69,4 @@ class Invariants:
                 ]
             return [each.max(initial=-np.inf) for each in ends]
 
-        return gather(source.cells.comm, np.max(source.for_each_member(outermost), axis=0)).max(axis=0)
+        return gather(self._source.cells.comm, np.max(self._source.for_each_member(outermost), axis=0)).max(axis=0)

@@ -19,15 +19,16 @@ class Stencil:
     """
 
     def __init__(self, cells: Cells, has_inflow: Array) -> None:
-        self.cells, corners, ends = cells, cells.corners, cells.reference.ends
+        self.cells = cells
+        ends = cells.reference.ends
         self.ghost_face, self.ghost_cell = np.nonzero(has_inflow)
         self.slots = cells.count + len(self.ghost_cell)
         self.is_boundary = cells.neighbour < 0
-        self.neighbour = np.tile(np.arange(self.slots), (corners, 1))  # [face, slot]
+        self.neighbour = np.tile(np.arange(self.slots), (cells.corners, 1))  # [face, slot]
         np.copyto(self.neighbour[:, : cells.count], cells.neighbour, where=~self.is_boundary)
         self.neighbour[self.ghost_face, self.ghost_cell] = np.arange(cells.count, self.slots)
         # [face, cell]: which of the neighbour's faces this is, and [end, face, cell]: which of its corners
-        self.opposite = np.where(self.is_boundary, np.arange(corners)[:, None], cells.opposite)
+        self.opposite = np.where(self.is_boundary, np.arange(cells.corners)[:, None], cells.opposite)
         self._ends = ends
 
     @cached_property
@@ -36,9 +37,8 @@ class Stencil:
 
     def around(self, slots: Array) -> Array:
         """[corner, k, slot]: the cells round each corner. A ghost has only itself."""
-        cells = self.cells
-        table = cells.around[:, cells.vertices[:, np.minimum(slots, cells.count - 1)]].swapaxes(0, 1)
-        return np.where(slots < cells.count, table, slots)
+        table = self.cells.around[:, self.cells.vertices[:, np.minimum(slots, self.cells.count - 1)]].swapaxes(0, 1)
+        return np.where(slots < self.cells.count, table, slots)
 
     def across(self, values: Array) -> Array:
         """Values [..., face, cell], as the neighbour has them at that face. On the boundary they mean nothing."""
@@ -68,7 +68,8 @@ class Stencil:
         cells = self.cells
         if cells.mass_matrix is not None:
             return np.linalg.inv(cells.mass_matrix[..., : cells.owned].T).T - 1
-        basis, jacobian = cells.reference.basis, cells.jacobian[:, : cells.owned]
+        basis = cells.reference.basis
+        jacobian = cells.jacobian[:, : cells.owned]
         density = mix(basis, _snapped(jacobian / jacobian.mean(axis=0)))
         # The rule is exact for the mass matrix, and has as many points as corners, so it can be inverted directly.
         inverse = np.linalg.inv(basis)
@@ -78,11 +79,10 @@ class Stencil:
     @cached_property
     def face_weights(self) -> Array:
         """[face, owned cell]: weights that make a linear function's mean from its values at the faces' midpoints."""
-        cells = self.cells
-        weights = np.full((cells.corners, cells.owned), 1 / cells.corners)
-        if cells.corners == 4:
+        weights = np.full((self.cells.corners, self.cells.owned), 1 / self.cells.corners)
+        if self.cells.corners == 4:
             # The midpoints form a parallelogram, with the centroid at a * first + b * second from its centre.
-            midpoints = self.midpoints[..., : cells.owned]
+            midpoints = self.midpoints[..., : self.cells.owned]
             centroid = -midpoints.mean(axis=1)
             first, second = (midpoints[:, :2] - midpoints[:, 2:]).swapaxes(0, 1)
             determinant = first[0] * second[1] - first[1] * second[0]
@@ -121,7 +121,8 @@ def least_squares(steps: Array, cells: Cells) -> Array:
     along_line = steps / trace  # the fit when all neighbours lie on one line
     if cells.dimension == 1:
         return along_line
-    (xx, yy), xy = squares, (steps[0] * steps[1]).sum(axis=0)
+    (xx, yy) = squares
+    xy = (steps[0] * steps[1]).sum(axis=0)
     determinant = xx * yy - xy**2
     firm = np.maximum(determinant, (_IN_LINE * cells.area) ** 2)
     share = np.maximum(determinant, 0) / firm

@@ -32,8 +32,7 @@ def padded(array: Array, multiple: int, value: int = 0) -> Array:
 
 def corner_matrix(space: Space, cells: Cells) -> Array:
     """[corner, node], both in Firedrake's order: a DG1 function's corner values from its degrees of freedom."""
-    reference = cells.reference
-    matrix = internals.basis_at(space, reference.corners[np.argsort(reference.firedrake_corner)])
+    matrix = internals.basis_at(space, cells.reference.corners[np.argsort(cells.reference.firedrake_corner)])
     return np.where(np.abs(matrix - np.rint(matrix)) < 1e-14, np.rint(matrix), matrix)
 
 
@@ -116,10 +115,10 @@ class Storage:
 
         Elsewhere they are NaN: nodes inside the cells may have sampled a jump, and the corners overshoot the data.
         """
-        cells = self.cells
-        neighbour, opposite = cells.neighbour[:, : cells.owned], cells.opposite[:, : cells.owned]
-        ends = cells.reference.ends
-        jumps = np.abs(corners[ends] - cells.halo.extend(corners)[ends[::-1, opposite], neighbour]).max(axis=0)
+        neighbour = self.cells.neighbour[:, : self.cells.owned]
+        opposite = self.cells.opposite[:, : self.cells.owned]
+        ends = self.cells.reference.ends
+        jumps = np.abs(corners[ends] - self.cells.halo.extend(corners)[ends[::-1, opposite], neighbour]).max(axis=0)
         with np.errstate(over="ignore"):
             share = np.where(neighbour < 0, 0, jumps).max(axis=0) / np.maximum(np.ptp(corners, axis=0), 1e-300)
         doubt = np.clip((share - _JOINED) / (_APART - _JOINED), 0, 1)
@@ -127,7 +126,6 @@ class Storage:
 
     def exchange(self, state: Array, components: slice = slice(None)) -> None:
         """Fill the halo's slots."""
-        cells = self.cells
-        if cells.comm.size > 1:
-            copies = cells.halo.fetch(np.moveaxis(state[:, :, components, cells.halo.sent], 3, 0))
-            state[:, :, components, cells.owned : cells.count] = np.moveaxis(copies, 0, 3)
+        if self.cells.comm.size > 1:
+            copies = self.cells.halo.fetch(np.moveaxis(state[:, :, components, self.cells.halo.sent], 3, 0))
+            state[:, :, components, self.cells.owned : self.cells.count] = np.moveaxis(copies, 0, 3)

@@ -37,7 +37,8 @@ class Advice(Warnings):
 
     def after_step(self, clock: Clock, state: Array, parameters: Array) -> None:
         """`parameters` are those of the state's first member."""
-        engine, is_due = self._setup.engine, clock.step >= _FIRST_LOOK and clock.step.bit_count() == 1
+        engine = self._setup.engine
+        is_due = clock.step >= _FIRST_LOOK and clock.step.bit_count() == 1
         if is_due and "smearing" not in self.given and (concern := engine.smearing(state, parameters, clock.dt)):
             self.warn("smearing", concern)
         self.pass_on()

@@ -20,11 +20,13 @@ _REMEMBERED = 32  # sets of points
 
 class Gauges:
     def __init__(self, engine: Engine, members: Members) -> None:
-        self._engine, self._members = engine, members
+        self._engine = engine
+        self._members = members
         self._known: dict[object, Gauge] = {}
 
     def at(self, points: Numbers, of: str | None = None) -> Gauge:
-        engine, world = self._engine, self._members.team.world
+        engine = self._engine
+        world = self._members.team.world
         with together(world):
             array = finite_array("points", points)
         key = of, array.shape, array.tobytes()
@@ -39,9 +41,9 @@ class Gauges:
 
     def read(self, gauge: Gauge) -> Array:
         """[point, ..., member], the same on every rank."""
-        members, team = self._members, self._members.team
+        team = self._members.team
         with together(team.world):
-            mine = gauge.read(members.state, members.count)
+            mine = gauge.read(self._members.state, self._members.count)
         values = np.empty((gauge.count, *mine.shape[1:]))
         for indices, part in team.space.allgather((gauge.mine, mine)):
             values[indices] = part
@@ -51,7 +53,8 @@ class Gauges:
 class Transposition:
     def __init__(self, team: Team, unknown: Unknown, dofs: Array) -> None:
         """Each site is one of the `dofs` of `unknown`, whose degrees of freedom must be point values."""
-        self._team, self._across = team, team.across
+        self._team = team
+        self._across = team.across
         if team.across.size == 1:
             return
         # Groups may have divided the mesh differently, so all take the first one's numbers.
@@ -111,13 +114,13 @@ def probability(members: Members, above: float | None, below: float | None) -> M
 
 
 def _point_values(members: Members) -> Reading:
-    store = members.store
-    return store.as_q if store.unknown.is_nodal else store.as_drawn
+    return members.store.as_q if members.store.unknown.is_nodal else members.store.as_drawn
 
 
 def copied(snapshot: Snapshot, parents: Array, store: Store, team: Team) -> Snapshot:
     """Member k becomes parents[k], with its records and parameters."""
-    first, mine = team.members.start, parents[team.members.start : team.members.stop]
+    first = team.members.start
+    mine = parents[team.members.start : team.members.stop]
     state = store.take(snapshot.state, np.where(np.isin(mine, team.members), mine - first, 0))
     if team.across.size > 1:
         for number, parts in _visitors(snapshot.state, parents, store, team).items():
@@ -129,7 +132,8 @@ def copied(snapshot: Snapshot, parents: Array, store: Store, team: Team) -> Snap
 
 def _visitors(state: Array, parents: Array, store: Store, team: Team) -> dict[int, list[Array]]:
     """The saved fields of the parents that this group needs from others, by number."""
-    readings, groups = store.as_saved.values(), range(team.across.size)
+    readings = store.as_saved.values()
+    groups = range(team.across.size)
     wanted = [{int(parents[k]) for k in team.members_of(group)} - set(team.members_of(group)) for group in groups]
     packed = {
         number: [unknown.to_common(read(state, index)) for unknown, read in readings]

@@ -73,7 +73,8 @@ class Members:
 
     def take_edit(self) -> Array | None:
         """What the user has put in q, if that is not the first member already. No other stepper will see the edit."""
-        unknown, comm = self.store.unknown, self.team.space
+        unknown = self.store.unknown
+        comm = self.team.space
         if not anywhere(comm, unknown.is_edited()):
             return None
         dofs = unknown.get().copy()
@@ -103,7 +104,8 @@ class Members:
         return tuple(found)
 
     def values(self) -> Array:
-        unknown, values = self.store.unknown, np.empty((len(self.shown), self.count))
+        unknown = self.store.unknown
+        values = np.empty((len(self.shown), self.count))
         values[:, 0] = unknown.get() if unknown.is_edited() else self.shown
         for index in range(1, self.count):
             values[:, index] = self.store.read(self.state, index)
@@ -111,12 +113,13 @@ class Members:
 
     def fetch(self, number: int, reading: Reading, state: Array | None = None) -> Array:
         """Any member, on every group, from the present state or another."""
-        team, (unknown, read), state = self.team, reading, self.state if state is None else state
-        if team.across.size == 1:
+        (unknown, read) = reading
+        state = self.state if state is None else state
+        if self.team.across.size == 1:
             return read(state, number)
-        mine = number in team.members
-        common = unknown.to_common(read(state, number - team.members.start)) if mine else None
-        return unknown.from_common(team.across.bcast(common, root=team.group_of(number)))
+        mine = number in self.team.members
+        common = unknown.to_common(read(state, number - self.team.members.start)) if mine else None
+        return unknown.from_common(self.team.across.bcast(common, root=self.team.group_of(number)))
 
     def reduce(self, join: np.ufunc, reading: Reading) -> Array:
         unknown, read = reading

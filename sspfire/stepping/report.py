@@ -120,7 +120,9 @@ def _verdict(run: Run) -> tuple[bool, str]:
 
 def _division(run: Run, mean: float) -> str:
     """The scheme that really ran."""
-    method, steps, local = repr(run.setup.method), run.team.count * run.clock.step, run.tally.counts.local_steps
+    method = repr(run.setup.method)
+    steps = run.team.count * run.clock.step
+    local = run.tally.counts.local_steps
     text = f'"auto": substeps of {method} for each member'
     if run.setup.substeps == "local" and run.why_not_local:
         text += f', in place of "local", because {run.why_not_local}'

@@ -129,15 +129,15 @@ class Run:
 
     def take_analysis(self, state: Array) -> None:
         """In place of the members, averages of them. The mass that each gains counts as from sources."""
-        members = self.members
         snapshot = self.snapshot(copy=False)
-        ranges, budget = snapshot.records.ranges, snapshot.records.budget
+        ranges = snapshot.records.ranges
+        budget = snapshot.records.budget
         ranges[:] = np.array(overall(np.moveaxis(self.team.joined(ranges), 2, 0)))[..., None]
         with together(self.team.world):
-            self.engine.begin(members.at_rest(state, ranges, self._my_parameters, self.clock.t)).limit(
+            self.engine.begin(self.members.at_rest(state, ranges, self._my_parameters, self.clock.t)).limit(
                 state, self.clock.t
             )
-        budget[1] += members.store.measure(state, members.count, self.clock.t)[2] - members.measures[2]
+        budget[1] += self.members.store.measure(state, self.members.count, self.clock.t)[2] - self.members.measures[2]
         self.go_to(replace(snapshot, state=state))
 
     def get_ready(self) -> None:

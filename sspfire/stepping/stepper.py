@@ -64,13 +64,17 @@ class StochasticStepper:
         substeps: str | None = None,
     ) -> None:
         _check_kinds(equation, method, increments)
-        length, limits, blueprint = checked_dt(dt), checked_bounds(bounds), blueprint_of(equation)
+        length = checked_dt(dt)
+        limits = checked_bounds(bounds)
+        blueprint = blueprint_of(equation)
         self._policy = one_of("on_violation", on_violation, POLICIES)
         one_of("substeps", substeps, (None, "auto", "local"))
         team = Team(blueprint.comm, ensemble, whole_number("members", members))
-        table, self._constants = checked_parameters(parameters, team.count), list(parameters or ())
+        table = checked_parameters(parameters, team.count)
+        self._constants = list(parameters or ())
         with together(team.world):
-            recipe, chooses_steps = recipe_of(method), bool(substeps) or length is None
+            recipe = recipe_of(method)
+            chooses_steps = bool(substeps) or length is None
             request = Request(len(team.members), self._constants, table, limits, recipe, substeps, chooses_steps)
             engine = blueprint.engine(request)
         noise = sampler_of(increments) if increments and engine.modes else None
@@ -125,7 +129,8 @@ class StochasticStepper:
             until: that time.
             outputs: functions of the stepper, such as ParaView(...), each called at step 0 and after every step.
         """
-        until, run = finite_number("until", until), self._run
+        until = finite_number("until", until)
+        run = self._run
         monitors = Monitors(self, run, outputs, self.step == 0)
         steps = run.clock.steps_to(until)
         if steps is None:
@@ -147,9 +152,9 @@ class StochasticStepper:
         Args:
             k: its number, from 0.
         """
-        number, members = self._run.team.checked_member(k), self._run.members
+        number = self._run.team.checked_member(k)
         self._run.take_edit()
-        return members.store.unknown.wrap(members.fetch(number, members.store.as_q))
+        return self._run.members.store.unknown.wrap(self._run.members.fetch(number, self._run.members.store.as_q))
 
     def set_member(self, k: int, f: Member) -> None:
         """Replace one member. Its bounds and its mass are counted from the new values from now on.
@@ -167,14 +172,13 @@ class StochasticStepper:
     def mean(self) -> Member:
         """The mean over all members."""
         self._run.take_edit()
-        members = self._run.members
-        return members.store.unknown.wrap(members.mean(members.store.as_q))
+        return self._run.members.store.unknown.wrap(self._run.members.mean(self._run.members.store.as_q))
 
     def variance(self) -> Member:
         """The mean square departure from the mean, at each degree of freedom."""
         self._run.take_edit()
-        members, as_q = self._run.members, self._run.members.store.as_q
-        return as_q.unknown.wrap(members.variance(as_q, members.mean(as_q)))
+        as_q = self._run.members.store.as_q
+        return as_q.unknown.wrap(self._run.members.variance(as_q, self._run.members.mean(as_q)))
 
     def quantile(self, p: float) -> Member:
         """The value below which a share of the members lies, at each degree of freedom, as numpy.quantile gives it.

@@ -30,7 +30,8 @@ class LocalFilter(Filter):
 
     def __init__(self, stepper: StochasticStepper, radius: float, *, keep_mass: bool = False) -> None:
         super().__init__(stepper)
-        self._radius, self._keeps_mass = positive_number("radius", radius), bool(keep_mass)
+        self._radius = positive_number("radius", radius)
+        self._keeps_mass = bool(keep_mass)
         with together(self._run.team.world):
             self._sites = sites = self._run.engine.sites()
         self._transposition = Transposition(self._run.team, sites.unknown, sites.dofs)
@@ -41,33 +42,34 @@ class LocalFilter(Filter):
         comparison.places(self._places.shape[1])
 
     def _analyse(self, forecast: Forecast) -> Json:
-        run, sites, count = self._run, self._sites, self._run.team.count
+        count = self._run.team.count
         entry = {"ess": float(count), "runs": 1, "log_evidence": math.nan, "changes_mass": not self._keeps_mass}
         if not forecast.is_usable.any():
             return entry
         points = forecast.comparison.places(self._places.shape[1])[forecast.is_usable]
-        localisation, log_likelihoods = (
-            Localisation(points, self._radius, sites.periods, sites.sphere),
-            forecast.log_likelihoods,
-        )
+        localisation = Localisation(points, self._radius, self._sites.periods, self._sites.sphere)
+        log_likelihoods = forecast.log_likelihoods
         log_likelihoods = log_likelihoods[forecast.is_usable]
         log_likelihoods = log_likelihoods - log_likelihoods.max(axis=1, keepdims=True)
-        values = self._transposition.forth(sites.read(run.members.state, run.members.count)).copy()
+        values = self._transposition.forth(self._sites.read(self._run.members.state, self._run.members.count)).copy()
         sizes = np.full(len(values), np.nan)  # the effective ones, where observations reach
         for field in range(self._field_count):
             chosen = np.flatnonzero(self._fields == field)
             values[chosen], sizes[chosen] = self._field(values[chosen], chosen, localisation, log_likelihoods)
-        state = run.snapshot().state
-        sites.write(state, self._transposition.back(values))
-        run.take_analysis(state)
+        state = self._run.snapshot().state
+        self._sites.write(state, self._transposition.back(values))
+        self._run.take_analysis(state)
         return entry | {"ess": self._mean_size(sizes, forecast.comparison.t)}
 
     def _field(
         self, before: Array, chosen: Array, localisation: Localisation, log_likelihoods: Array
     ) -> tuple[Array, Array]:
         """One scalar field's analysis at the `chosen` sites, and their effective sample sizes."""
-        world, after, sizes = self._run.team.world, before.copy(), np.full(len(before), np.nan)
-        tie, batch = _TIE * gather(world, np.abs(before[:, 0]).max(initial=0)).max(), -(-_BATCH // before.shape[2])
+        world = self._run.team.world
+        after = before.copy()
+        sizes = np.full(len(before), np.nan)
+        tie = _TIE * gather(world, np.abs(before[:, 0]).max(initial=0)).max()
+        batch = -(-_BATCH // before.shape[2])
         for first in range(0, len(before), batch):
             factors = localisation.at(self._places[chosen[first : first + batch]])
             reached = np.flatnonzero(np.diff(factors.indptr))
@@ -80,13 +82,13 @@ class LocalFilter(Filter):
         return with_mass_kept(world, self._weights[chosen], before, after) if self._keeps_mass else after, sizes
 
     def _mean_size(self, sizes: Array, t: float) -> float:
-        team, reached = self._run.team, sizes[~np.isnan(sizes)]
-        total, sites = exact_sum(team.world, np.column_stack([reached, np.ones(len(reached))]))
+        reached = sizes[~np.isnan(sizes)]
+        total, sites = exact_sum(self._run.team.world, np.column_stack([reached, np.ones(len(reached))]))
         if not sites:
             cure = "Give a radius of several cells, in the units of the mesh."
             self._warn("unreached", f"At t = {t:g}, no cell is within reach of an observation. {cure}")
-            return float(team.count)
-        if total / sites < min(2, 1 + team.count / 8):
+            return float(self._run.team.count)
+        if total / sites < min(2, 1 + self._run.team.count / 8):
             self._warn(
                 "collapse",
                 f"At t = {t:g}, the ensemble has collapsed near the observations, to {total / sites:.2g} effective "

@@ -15,7 +15,9 @@ class Localisation:
     """The taper exp(-2 d^2 / radius^2), with d the shortest way across periodic seams, or along a sphere."""
 
     def __init__(self, points: Array, radius: float, periods: Array, sphere: tuple[Array, float] | None) -> None:
-        self._count, self._radius, self._sphere = len(points), radius, sphere
+        self._count = len(points)
+        self._radius = radius
+        self._sphere = sphere
         turns = np.array(list(product((-1, 0, 1), repeat=len(periods)))).reshape(3 ** len(periods), len(periods))
         self._images = (self._on_sphere(points) + (turns @ periods)[:, None]).reshape(-1, points.shape[1])
         self._low = self._images.min(axis=0)
@@ -24,12 +26,15 @@ class Localisation:
 
     def at(self, places: Array) -> Sparse:
         """[place, value], with each row in the values' order, so that its sums round alike on any ranks."""
-        places, reach = self._on_sphere(places), _REACH * self._radius
+        places = self._on_sphere(places)
+        reach = _REACH * self._radius
         near = KDTree(self._scaled(places))
         pairs = near.sparse_distance_matrix(self._tree, 1.001 * reach / self._size, output_type="ndarray")
         keys = pairs["i"] * self._count + pairs["j"] % self._count
         order = np.argsort(keys)
-        keys, place, image = keys[order], pairs["i"][order], pairs["j"][order]
+        keys = keys[order]
+        place = pairs["i"][order]
+        image = pairs["j"][order]
         squares = sum((here[place] - there[image]) ** 2 for here, there in zip(places.T, self._images.T, strict=True))
         firsts = np.flatnonzero(np.diff(keys, prepend=-1))
         distances = np.sqrt(np.minimum.reduceat(squares, firsts))

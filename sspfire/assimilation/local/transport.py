@@ -25,7 +25,8 @@ def transported(values: Array, weights: Array, tie: float) -> Array:
     is_first = merged >= count - 1
     flat_order = order + count * np.arange(sites)[:, None]
     old = np.take_along_axis(flat_order, np.cumsum(~is_first, axis=1), axis=1).ravel()
-    firsts, new = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    firsts = np.flatnonzero(is_first)
+    new = np.cumsum(is_first) - 1
     result = np.empty((values.shape[1], sites * count))
     for component, row in enumerate(result):
         pieces = values[:, component].ravel()[old]
@@ -36,7 +37,8 @@ def transported(values: Array, weights: Array, tie: float) -> Array:
 
 def _ranking(values: Array, tie: float) -> Array:
     """Values that differ by rounding alone keep the members' order."""
-    order, count = np.argsort(values, axis=1), values.shape[1]
+    order = np.argsort(values, axis=1)
+    count = values.shape[1]
     ranked = np.take_along_axis(values, order, axis=1)
     level = np.cumsum(np.diff(ranked, axis=1, prepend=ranked[:, :1]) > tie, axis=1)
     return np.sort(level * count + order, axis=1) % count
@@ -51,7 +53,8 @@ def widened(values: Array, forecast: Array, sizes: Array) -> Array:
     offsets -= offsets.mean(axis=1, keepdims=True)
     stretch = np.minimum(_STRETCH * (1 / sizes - 1 / values.shape[1]), _MOST_STRETCH)
     for end, sign in ((np.max, 1), (np.min, -1)):
-        room, reach = sign * (end(forecast, axis=1) - end(values, axis=1)), sign * end(offsets, axis=1)
+        room = sign * (end(forecast, axis=1) - end(values, axis=1))
+        reach = sign * end(offsets, axis=1)
         np.divide(np.maximum(room, 0), reach, out=stretch, where=stretch * reach > np.maximum(room, 0))
     return values + stretch[:, None] * offsets
 
@@ -66,7 +69,8 @@ def with_mass_kept(comm: Comm, weights: Array, forecast: Array, analysed: Array)
     def mass(change: Array) -> Array:
         return exact_sum(comm, weights[:, None] * change[:, 0])
 
-    result, owed = analysed, mass(forecast - analysed)
+    result = analysed
+    owed = mass(forecast - analysed)
     for ensemble in (analysed, forecast):
         if not owed.any():
             break
@@ -75,5 +79,6 @@ def with_mass_kept(comm: Comm, weights: Array, forecast: Array, analysed: Array)
         room = mass(way)
         is_enough = np.abs(room) > np.abs(owed)
         fraction = np.where(is_enough, np.abs(owed) / np.where(is_enough, np.abs(room), 1), owed != 0)
-        result, owed = result + fraction * way, np.where(is_enough, 0, owed - fraction * room)
+        result = result + fraction * way
+        owed = np.where(is_enough, 0, owed - fraction * room)
     return result

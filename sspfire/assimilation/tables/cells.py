@@ -50,7 +50,8 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     wanted = {name: index for index, name in enumerate(names) if name}
     if twice := [name for name in wanted if names.count(name) > 1 and name != "zone"]:
         raise ValueError(f"line {header + 1}: two columns give the {twice[0]}. Rename the one that is not meant.")
-    numbers, rows = list[int](), list[list[str]]()
+    numbers = list[int]()
+    rows = list[list[str]]()
     for number, row in _rows(lines, header + 1, delimiter):
         if any(row[len(names) :]) or (delimiter == " " and len(row) != len(names)):
             cure = "If the numbers have decimal commas, save with semicolons or tabs." * (delimiter == ",")
@@ -132,7 +133,8 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, l
     # A row may start with # too, as in "#3" or a spreadsheet's "#DIV/0!".
     is_comment = re.compile(rf"#+ |#[^{re.escape(delimiter)}]*$").match
     below = ("" if is_comment(line) else line.strip(" ") + "\n" for line in lines[start:])
-    reader, number = csv.reader(below, delimiter=delimiter, skipinitialspace=True, strict=True), start + 1
+    reader = csv.reader(below, delimiter=delimiter, skipinitialspace=True, strict=True)
+    number = start + 1
     try:
         for row in reader:
             if any(cells := [cell.strip() for cell in row]):

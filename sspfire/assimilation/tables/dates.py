@@ -32,7 +32,8 @@ def is_compact_date(text: str) -> bool:
 def moments_in(column: Column) -> dict[str, datetime]:
     """By their text."""
     texts = [text for text in dict.fromkeys(column.texts) if text.casefold() not in MISSING]
-    day_first, moments = _day_comes_first(texts), {}
+    day_first = _day_comes_first(texts)
+    moments = {}
     for text in texts:
         try:
             moments[text] = _moment(text, day_first)
@@ -47,7 +48,8 @@ def seconds_after(start: Start | None, column: Column, zones: Column | None) -> 
     if start is None:
         example = min(map(str, moments.values()))
         raise column.error(next(iter(moments)), f'is a date. Say when t is 0, as in start="{example}".')
-    origin, rows = _checked_start(start), list(zip(column.texts, _zones(column, zones), strict=True))
+    origin = _checked_start(start)
+    rows = list(zip(column.texts, _zones(column, zones), strict=True))
     dated = [(text, zone) for text, zone in dict.fromkeys(rows) if text in moments]
     zoned = [text for text, zone in dated if moments[text].tzinfo or zone]
     if zoned and len(zoned) < len(dated):
@@ -56,9 +58,11 @@ def seconds_after(start: Start | None, column: Column, zones: Column | None) -> 
     # A table that names one zone beside its dates is all in local time, and so is a start without a zone.
     beside = {None if moments[text].tzinfo else zone for text, zone in dated}
     home = origin.tzinfo or (beside.pop() if len(beside) == 1 else None)
-    usual, seconds = following_summer_time(home or UTC), {}
+    usual = following_summer_time(home or UTC)
+    seconds = {}
     for text, zone in dated:
-        moment, zone_here = moments[text], moments[text].tzinfo or zone or usual
+        moment = moments[text]
+        zone_here = moments[text].tzinfo or zone or usual
         if not home and zone_here.utcoffset(moment):
             raise column.error(text, f'has a time zone, and start has none. Add one, as in "{origin}+00:00".')
         if zone_here.utcoffset(moment) != zone_here.utcoffset(moment.replace(fold=1)):

@@ -30,7 +30,8 @@ def numbers_in(columns: list[Column], delimiter: str) -> dict[str, Array]:
     """By name, with NaN where a value is missing."""
     known = [{text: readings(text) for text in dict.fromkeys(column.texts)} for column in columns]
     marks = [{mark for both in texts.values() if len(both) == 1 for mark in both} for texts in known]
-    in_table, result = set().union(*marks), {}
+    in_table = set().union(*marks)
+    result = {}
     for column, texts, own in zip(columns, known, marks, strict=True):
         values = {text: _value(column, text, both, own or in_table, delimiter) for text, both in texts.items()}
         result[column.name] = np.array([values[text] for text in column.texts])

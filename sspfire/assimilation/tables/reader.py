@@ -25,7 +25,8 @@ def read_observations(
         sigma: the standard deviation of every value's error, in place of that column.
         start: if the times are dates, the one at which t is 0, as a datetime or as text. t is then in seconds.
     """
-    sigma, notes = None if sigma is None else positive_number("sigma", sigma), list[str]()
+    sigma = None if sigma is None else positive_number("sigma", sigma)
+    notes = list[str]()
     try:
         observations = _observations(read_table(path), sigma, start, notes)
     except ValueError as error:

@@ -76,7 +76,8 @@ def _goes_with(t: Array, dates: Array, precision: float) -> bool:
     """Whether t rises with the dates, and evenly as far as their `precision` shows."""
     is_known = ~np.isnan(t + dates)
     order = np.lexsort([t[is_known], dates[is_known]])
-    t, dates = t[is_known][order], dates[is_known][order]
+    t = t[is_known][order]
+    dates = dates[is_known][order]
     if len(t) < 2 or dates[0] == dates[-1]:
         return True
     if (np.diff(t)[np.diff(dates) > 0] <= 0).any():

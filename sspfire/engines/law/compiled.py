@@ -70,10 +70,9 @@ class CompiledEngine(LawEngine):
 
     def slopes(self, ranges: Array, parameters: Array) -> Array:
         """[shape, least or greatest, member] of the flux's phi, and then of the sources'."""
-        kernel = self._kernel
-        if kernel.flux.is_plain and not kernel.source:
+        if self._kernel.flux.is_plain and not self._kernel.source:
             return np.ones((1, 2, 1))
-        separations = [kernel.flux, *([kernel.source.separation] if kernel.source else [])]
+        separations = [self._kernel.flux, *([self._kernel.source.separation] if self._kernel.source else [])]
         columns = np.vstack([ranges, parameters]).T
         keys = [(self.model.version, column.tobytes()) for column in columns]
         if len(self._slopes) > _REMEMBERED * len(keys):
@@ -141,12 +140,11 @@ class CompiledStep(LawStep):
 
     def load_data(self) -> None:
         bounds = self.bounds
-        model = self.model
         rows = dict(zip(("low", "high"), bounds.reachable, strict=True), tolerance=bounds.stage_tolerance)
-        if model.source or model.is_sampled:
+        if self.model.source or self.model.is_sampled:
             rows |= dict(zip(("floor", "ceiling"), bounds.checked, strict=True), scale=bounds.scale)
-        is_divergent = model.keeps != Keeps.RANGE
-        self._data.load(rows, is_divergent=is_divergent, is_open=model.is_crossed, checks_locally=bounds.is_local)
+        is_divergent = self.model.keeps != Keeps.RANGE
+        self._data.load(rows, is_divergent=is_divergent, is_open=self.model.is_crossed, checks_locally=bounds.is_local)
 
     def _take_findings(self) -> Numbers:
         """Returns the budget."""

@@ -13,8 +13,9 @@ _PROBES = (0.3, 0.7)  # values of q
 
 
 def fingerprint(model: Model, marked: int | None) -> Fingerprint:
-    problem, now, column = model.problem, model.time, model.varying.probe(marked)
-    shown = 0.0 if problem.time is None else internals.data(problem.time).item()
+    now = model.time
+    column = model.varying.probe(marked)
+    shown = 0.0 if model.problem.time is None else internals.data(model.problem.time).item()
     model.move_to(0.0)
     with model.varying.set_to(column):
         of_flow = model.flow.fingerprint()
@@ -27,27 +28,27 @@ def fingerprint(model: Model, marked: int | None) -> Fingerprint:
     settings: dict[str, Json] = {
         "space": f"DG{model.storage.degree}",
         "limiter": model.limiter.name,
-        "Riemann solver": problem.numerical_flux.name,
+        "Riemann solver": model.problem.numerical_flux.name,
         **of_flow.settings,
     }
-    if problem.divergence in ("remove", "ignore"):
-        settings["treatment of divergence"] = problem.divergence
+    if model.problem.divergence in ("remove", "ignore"):
+        settings["treatment of divergence"] = model.problem.divergence
     if model.storage.variables > 1:
         settings["list of variables"] = [each.name for each in model.law.variables]
     return Fingerprint(settings, samples)
 
 
 def _corrected(model: Model) -> list[str]:
-    problem, source = model.problem, model.source
     names = ["The inflow"] * bool(model.inflow.is_refined.any()) + ["fixed"] * bool(model.fixed.is_refined.any())
-    if problem.divergence == "remove" and (model.cells.has_weight or model.is_crossed or model.flux.has_time):
-        names += ["The drift", *problem.names[1:]]
-    return names + (source.names if source and source.is_refined else [])
+    if model.problem.divergence == "remove" and (model.cells.has_weight or model.is_crossed or model.flux.has_time):
+        names += ["The drift", *model.problem.names[1:]]
+    return names + (model.source.names if model.source and model.source.is_refined else [])
 
 
 def _sums(model: Model, column: Array) -> dict[str, Numbers]:
     """On this rank."""
-    problem, cells = model.problem, model.cells
+    problem = model.problem
+    cells = model.cells
     sums: dict[str, Numbers] = {}
     in_cells, sizes, signs = _weights(model.faces)
     for mode, name in enumerate(problem.names):
@@ -72,11 +73,10 @@ def _sums(model: Model, column: Array) -> dict[str, Numbers]:
 
 def _weights(faces: Faces) -> list[Array]:
     """Smooth weights of owned cells, and two that count each face once over all ranks, whichever way it faces."""
-    cells = faces.cells
-    points = cells.points[:, :, : cells.owned]
-    box = gather(cells.comm, [points.min(axis=(1, 2), initial=np.inf), points.max(axis=(1, 2), initial=-np.inf)])
+    points = faces.cells.points[:, :, : faces.cells.owned]
+    box = gather(faces.cells.comm, [points.min(axis=(1, 2), initial=np.inf), points.max(axis=(1, 2), initial=-np.inf)])
     low, high = box[:, 0].min(axis=0), box[:, 1].max(axis=0)
     x = (points.mean(axis=1) - low[:, None]) / np.maximum(high - low, 1e-9 * (high - low).max())[:, None]
     weight = 1 + np.sin(2.3 * x[0] + 3.7 * x[-1] ** 2) / 2
-    sides = np.ones_like(faces.sign), faces.sign * (1 + np.arange(cells.corners))[:, None] / cells.corners
+    sides = np.ones_like(faces.sign), faces.sign * (1 + np.arange(faces.cells.corners))[:, None] / faces.cells.corners
     return [weight, *(np.bincount(faces.of_cell.ravel(), (weight * s).ravel(), faces.count) for s in sides)]

@@ -136,10 +136,9 @@ class InducedFlow(StageFlow):
         return flow_fields(self._psi, FunctionUnknown(self.problem.q), member())
 
     def fingerprint(self) -> Fingerprint:
-        psi = self._psi
-        sums = {"The background": np.array([np.abs(psi.background).sum(), psi.background.sum()])}
-        circulation = {"The circulation": psi.circulations * (self.problem.mesh.comm.rank == 0)}
-        radius = {"deformation radius": psi.screening**-0.5} if psi.screening else {}
+        sums = {"The background": np.array([np.abs(self._psi.background).sum(), self._psi.background.sum()])}
+        circulation = {"The circulation": self._psi.circulations * (self.problem.mesh.comm.rank == 0)}
+        radius = {"deformation radius": self._psi.screening**-0.5} if self._psi.screening else {}
         return Fingerprint({"stream function": True} | radius, circulation | (sums if self.problem.flow_data else {}))
 
     def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:

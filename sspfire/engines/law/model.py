@@ -130,7 +130,8 @@ class Model(Discretisation):
 
     def move_to(self, t: float, look_for_edits: bool = False) -> bool:
         self.set_time(t)
-        changed, edited = list(self._unchecked), False
+        changed = list(self._unchecked)
+        edited = False
         for part in self._parts:
             is_new, is_edited = part.refresh(t != self.time, look_for_edits)
             if is_new:
@@ -192,12 +193,12 @@ class Model(Discretisation):
         if self.flux.is_linear or not self.is_crossed:
             return
         # Where a nonlinear flux points in depends on q, so look at the values that the boundary has now.
-        faces, flux = self.faces, self.flux
-        cell, _ = faces.cell_and_face(faces.boundary)
+        flux = self.flux
+        cell, _ = self.faces.cell_and_face(self.faces.boundary)
         means = np.vstack([self.storage.member(state, member)[0][:, cell] for member in range(ranges.shape[2])])
         for mode, name in enumerate(flux.names):
-            small = NEGLIGIBLE * faces.largest(np.nan_to_num(flux.speeds(mode, low, high), posinf=0, neginf=0))
-            ends = (partial(flux.at, {mode: 1}, u, 1, faces.boundary) for u in (means.min(0), means.max(0)))
+            small = NEGLIGIBLE * self.faces.largest(np.nan_to_num(flux.speeds(mode, low, high), posinf=0, neginf=0))
+            ends = (partial(flux.at, {mode: 1}, u, 1, self.faces.boundary) for u in (means.min(0), means.max(0)))
             speeds = np.array([speed for at_end in ends for speed in flux.for_each_member(at_end)])
             self.inflow.require((np.abs(speeds) if mode else -speeds).max(axis=0) > small, name)
 
@@ -211,11 +212,10 @@ class Model(Discretisation):
 
 
 def _source(plan: Plan, evaluator: Evaluator) -> Source | None:
-    problem = plan.problem
-    if not problem.sources:
+    if not plan.problem.sources:
         return None
-    nodes = evaluator.faces.cells.corners if problem.limiter.degree else 1
-    spec = SourceSpec(problem.q, problem.sources, ufl.as_ufl(problem.weight), nodes, problem.time)
+    nodes = evaluator.faces.cells.corners if plan.problem.limiter.degree else 1
+    spec = SourceSpec(plan.problem.q, plan.problem.sources, ufl.as_ufl(plan.problem.weight), nodes, plan.problem.time)
     if plan.source and not plan.reason:
         return SeparatedSource(evaluator, spec, plan.varying, plan.source)
     return AssembledSource(evaluator, spec, plan.varying, plan.source)

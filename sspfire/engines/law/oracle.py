@@ -120,7 +120,7 @@ class _FormsStep(LawStep):
     def _euler(self, member: int, amounts: Array, values: Array, updated: Array, before: Array, after: Array) -> Array:
         """Add the stage's change to `updated`, between those volumes. Returns the budget, by variable."""
         model = self.model
-        stencil, owned = model.stencil, model.cells.owned
+        owned = model.cells.owned
         dt, *dS = amounts
         H = partial(self._H, dict(enumerate([dt, *dS[: model.flux.modes]])), self._drift(member, dt))
         face = Face(H, dt * model.face_data, model.cells.comm)
@@ -130,19 +130,19 @@ class _FormsStep(LawStep):
             flux = seen_by_cells()  # which may now cross the boundary
         # In a divergence-free flow this sum is rounding alone, and leaving it out keeps a constant to the bit.
         spread = np.zeros(updated.shape[1:]) if model.keeps == Keeps.RANGE else flux.at_mean.sum(axis=1)
-        change, leaving = transport(stencil, model.limiter, flux, spread, values)
+        change, leaving = transport(model.stencil, model.limiter, flux, spread, values)
         updated += change / after
         if (model.ignores_divergence or model.changes_volume) and model.limiter.degree:  # nor do offsets thin out
             offsets = values[1:, :, :owned]
             offsets = offsets - (model.cells.mass_shares[:, None, :owned] * offsets).sum(axis=0)
             updated[1:] += offsets * (flux.speeds.sum(axis=1) / after)
 
-        on_boundary = stencil.is_boundary[:, :owned]
+        on_boundary = model.stencil.is_boundary[:, :owned]
         through, made = gained = np.zeros((2, model.storage.variables))
         for v, (old, new) in enumerate(zip(values.swapaxes(0, 1), updated.swapaxes(0, 1), strict=True)):
             through[v] = -(leaving[v] + flux.at_mean[v])[on_boundary].sum() if model.is_crossed else 0
             made[v] = flux.at_mean[v].sum() if model.ignores_divergence else 0
-            means = old[0, : stencil.slots]
+            means = old[0, : model.stencil.slots]
             further = None
             if model.diffusion:
                 amount = self._diffusivity(member, dt)
@@ -152,13 +152,13 @@ class _FormsStep(LawStep):
                     new[1:] += amount * model.diffusion.relaxation(old)
                 through[v] += amount * entering[on_boundary].sum()
             if self.bounds.is_local and owned:
-                ranges = model.limiter.local_range(stencil, means, self.bounds.reachable[:, v, member])
+                ranges = model.limiter.local_range(model.stencil, means, self.bounds.reachable[:, v, member])
                 ranges = ranges if further is None else joined_ranges(ranges, further)
                 self._check_locally(member, v, new[0] + spread[v] / after, ranges)
             changes = [new[0] - means[:owned]]
             if model.source:
                 weights = dict(enumerate([dt, *dS[model.flux.modes :]]))
-                added = sourced(stencil, model.source, weights, old[:, :owned], self.bounds.checked[:, v, member])
+                added = sourced(model.stencil, model.source, weights, old[:, :owned], self.bounds.checked[:, v, member])
                 new += added * (before / after)
                 changes.append(added[0] * (before / after))
                 made[v] += added[0] @ before
@@ -168,15 +168,14 @@ class _FormsStep(LawStep):
 
     def _finds_divergence(self, flux: CellFlux, values: Array) -> bool:
         """At a stage's own values, which the flux's samples may have passed over."""
-        model = self.model
         spread = np.abs(flux.at_mean.sum(axis=1))
         worst = [0, 0]
         if np.isfinite(spread).all() and spread.size:
-            worst = [spread.max(), values[0, :, : model.cells.owned][spread == spread.max()].max()]
-        size, u = max(gather(model.cells.comm, worst).tolist())
-        if size <= NEGLIGIBLE * model.faces.largest(flux.at_mean) or not model.flux.probe_at(u):
+            worst = [spread.max(), values[0, :, : self.model.cells.owned][spread == spread.max()].max()]
+        size, u = max(gather(self.model.cells.comm, worst).tolist())
+        if size <= NEGLIGIBLE * self.model.faces.largest(flux.at_mean) or not self.model.flux.probe_at(u):
             return False
-        model.take_up([model.flux])
+        self.model.take_up([self.model.flux])
         self.widen_bounds()
         return True
 

@@ -39,11 +39,10 @@ class Plan:
 
     def flux_apart_from_time(self) -> Separation | None:
         """The flux with the time in its gains alone, if that takes only a few more terms."""
-        problem = self.problem
-        if not self.flux or not any(involves(term.field, problem.time) for term in self.flux.terms):
+        if not self.flux or not any(involves(term.field, self.problem.time) for term in self.flux.terms):
             return None
-        apart = Separation(problem.q, problem.fluxes, self.varying.constants, problem.time)
-        is_done = not any(involves(term.field, problem.time) for term in apart.terms)
+        apart = Separation(self.problem.q, self.problem.fluxes, self.varying.constants, self.problem.time)
+        is_done = not any(involves(term.field, self.problem.time) for term in apart.terms)
         return apart if is_done and len(apart.terms) <= _MOST_PIECES * len(self.flux.terms) else None
 
     def _separated(self, vectors: list[Expr], name: str, is_needed: bool, time: Constant = None) -> Separation | None:

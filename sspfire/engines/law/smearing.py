@@ -17,27 +17,25 @@ _NOTABLE = 0.5  # of the noise's own spreading, and of all that upwinding smears
 
 def smearing(model: Model, state: Array, parameters: Array, dt: float) -> str | None:
     """A warning, if the first member of a state gives cause. Both effects are rates of loss of its variance."""
-    flux, faces, cells = model.flux, model.faces, model.cells
-    if not flux.modes or not model.numerical_flux.is_upwind:  # a shock loses variance by itself
+    if not model.flux.modes or not model.numerical_flux.is_upwind:  # a shock loses variance by itself
         return None
     model.storage.exchange(state)
     model.fill_ghosts(state)
-    values, owned, neighbour = (
-        model.storage.member(state, 0)[:, 0],
-        cells.owned,
-        model.stencil.neighbour[:, : cells.owned],
-    )
+    values = model.storage.member(state, 0)[:, 0]
+    owned = model.cells.owned
+    neighbour = model.stencil.neighbour[:, : model.cells.owned]
     with model.varying.set_to(parameters):
-        drift = dt * (model.flow.own_drift(state, 1)[0] + flux.at({0: 1}, 0.0, 1))
-        variance = dt * sum(flux.at({mode: 1}, 0.0, 1) ** 2 for mode in range(1, flux.modes + 1))
-    drift, noise = np.abs(drift)[faces.of_cell], np.sqrt(variance + np.finfo(float).tiny)[faces.of_cell]
+        drift = dt * (model.flow.own_drift(state, 1)[0] + model.flux.at({0: 1}, 0.0, 1))
+        variance = dt * sum(model.flux.at({mode: 1}, 0.0, 1) ** 2 for mode in range(1, model.flux.modes + 1))
+    drift, noise = np.abs(drift)[model.faces.of_cell], np.sqrt(variance + np.finfo(float).tiny)[model.faces.of_cell]
     ratio = np.minimum(drift / noise, 30) / np.sqrt(2)
     moved = np.maximum(noise * np.sqrt(2 / np.pi) * np.exp(-(ratio**2)) + drift * erf(ratio), drift)  # on average
 
     ahead = np.where(model.stencil.is_boundary[:, :owned], 0, values[0, neighbour] - values[0, :owned])
-    losses, courant = _losses(model, values, ahead), noise / cells.volume[:owned]
+    losses = _losses(model, values, ahead)
+    courant = noise / model.cells.volume[:owned]
     sums = [(moved - drift) * losses, moved * losses, noise * courant * ahead**2, noise * ahead**2]
-    by_noise, by_upwinding, spread, weights = gather(cells.comm, np.sum(sums, axis=(1, 2))).sum(axis=0)
+    by_noise, by_upwinding, spread, weights = gather(model.cells.comm, np.sum(sums, axis=(1, 2))).sum(axis=0)
     if not (by_noise > _NOTABLE * max(spread, by_upwinding) and spread < _LONG_ENOUGH * weights):
         return None
     return (
@@ -49,7 +47,8 @@ def smearing(model: Model, state: Array, parameters: Array, dt: float) -> str | 
 
 def _losses(model: Model, values: Array, ahead: Array) -> Array:
     """[face, owned cell]: the variance that upwinding loses for each unit that moves through."""
-    stencil, owned = model.stencil, model.cells.owned
+    stencil = model.stencil
+    owned = model.cells.owned
     if model.limiter.degree:
         traces = values[1:, : model.cells.count][model.cells.reference.ends].mean(axis=0)
     else:

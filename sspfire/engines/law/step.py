@@ -77,42 +77,39 @@ class LawStep(Step):
 
     def value_ranges(self, state: Array) -> Array:
         """[low or high, member]: where a stage may read the slopes of the flux and of the sources."""
-        model = self.model
-        if model.is_linear:
+        if self.model.is_linear:
             return np.zeros((2, len(self.batch.dS)))
         ranges = self.bounds.proved
         if not np.isfinite(ranges).all():
-            measures = self.engine.store.measure(state, ranges.shape[2], model.time)
+            measures = self.engine.store.measure(state, ranges.shape[2], self.model.time)
             ranges = np.where(
                 np.isfinite(ranges), ranges, self.engine.store.reached(state, self.bounds.ranges, measures)
             )
-        ranges = ranges + model.limiter.overshoot * (ranges[1] - ranges[0]) * OUTWARD
+        ranges = ranges + self.model.limiter.overshoot * (ranges[1] - ranges[0]) * OUTWARD
         return np.array(overall(ranges.swapaxes(0, 1)))
 
     def widen_bounds(self) -> None:
         """Take in what the model's present data can do to the members."""
-        model = self.model
         bounds = self.bounds
-        bounds.take_in(model.equation_keeps, model.boundary_range)
-        model.flux.require_defined(bounds.ranges)
-        if model.invariants:
-            bounds.take_in_invariants([each.interval for each in model.invariants])
-        if not bounds.keeps_ranges and model.limiter.is_limited and self.batch.dt:
+        bounds.take_in(self.model.equation_keeps, self.model.boundary_range)
+        self.model.flux.require_defined(bounds.ranges)
+        if self.model.invariants:
+            bounds.take_in_invariants([each.interval for each in self.model.invariants])
+        if not bounds.keeps_ranges and self.model.limiter.is_limited and self.batch.dt:
             bounds.take_in_changes(*self._changes(bounds.samples))
 
     def _changes(self, samples: Array) -> Array:
         """What the divergence and the sources add to them. Only DG1's limiter reads the second, on the boundary."""
         model = self.model
-        batch = self.batch
         u = np.concatenate(samples)
-        amounts = batch.fraction * np.vstack([np.full(len(batch.dS), batch.dt), batch.dS.T])
+        amounts = self.batch.fraction * np.vstack([np.full(len(self.batch.dS), self.batch.dt), self.batch.dS.T])
         changes = np.zeros((2, 2, *u.shape))
         for mode in model.flux.divergent_modes if model.keeps != Keeps.RANGE else ():
-            changes[0] += np.sort(amounts[mode] * model.flux.divergence_rates(mode, u, batch.parameters), axis=0)
+            changes[0] += np.sort(amounts[mode] * model.flux.divergence_rates(mode, u, self.batch.parameters), axis=0)
         if model.source and model.limiter.acts_on_stages:
             where = np.flatnonzero(model.cells.on_boundary.any(axis=0))
             for mode in range(model.source.modes + 1):
-                rates = overall(gather(model.cells.comm, model.source.extremes(mode, u, batch.parameters, where)))
+                rates = overall(gather(model.cells.comm, model.source.extremes(mode, u, self.batch.parameters, where)))
                 changes[1] += np.sort(amounts[mode and model.flux.modes + mode] * rates, axis=0)
         return changes.reshape(2, 2, *samples.shape)
 
@@ -123,16 +120,15 @@ class LawStep(Step):
 
     def _greatest_cfl(self, state: Array, dt: float, noise: float, t: float, elapsed: tuple[float, ...]) -> Array:
         """For each member, over all ranks. `elapsed` is that of the stage's input and of its result."""
-        model = self.model
-        cells = model.cells
+        cells = self.model.cells
         values = self.value_ranges(state)
 
         def by_cell(is_exact: bool) -> Array:
-            cfl = self.cell_cfl(values, dt, noise, model.margins, is_exact or model.changes_volume)
-            if not model.changes_volume:
+            cfl = self.cell_cfl(values, dt, noise, self.model.margins, is_exact or self.model.changes_volume)
+            if not self.model.changes_volume:
                 return cfl
             # Tables hold the resting volumes. A stage that would take half of a cell's is too long in any case.
-            before, after = map(model.volumes.at, elapsed)
+            before, after = map(self.model.volumes.at, elapsed)
             return cfl * (np.maximum(cells.volume, before) / np.clip(after, before / 2, before))[: cells.owned, None]
 
         cfl = gather(cells.comm, by_cell(False).max(axis=0, initial=0)).max(axis=0) * (1 - CFL_ROUNDING)

@@ -32,7 +32,9 @@ class FlowGauges:
     """Makes gauges of a stream function, or of its velocity."""
 
     def __init__(self, flow: StreamFunction, cells: Cells) -> None:
-        self._flow, self._cells, self._velocities = flow, cells, np.empty(0)
+        self._flow = flow
+        self._cells = cells
+        self._velocities = np.empty(0)
 
     def __call__(self, points: Numbers, of: str) -> Gauge:
         located = locate(self._cells.mesh, points)
@@ -49,7 +51,8 @@ class FlowGauges:
         """[v, axis, corner, owned cell], for a stream function that is 1 at the corner v."""
         cells = self._cells
         if self._velocities.ndim == 1:
-            psi, rows = fd.Function(corner_space(cells.mesh)), []
+            psi = fd.Function(corner_space(cells.mesh))
+            rows = []
             for nodes in cells.from_corners(internals.cell_nodes(psi.function_space())):
                 internals.set_data(psi, np.bincount(nodes, minlength=len(internals.data(psi))))
                 rows.append([cells.from_corners(axis.T) for axis in at_corners(cells.mesh, stream_velocity(psi)).T])

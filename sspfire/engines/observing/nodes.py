@@ -32,7 +32,9 @@ def gauge(unknown: FunctionUnknown, points: Numbers) -> Gauge:
 
 def _reader(space: Space, located: Located) -> Callable[[Array], Array]:
     """From [degree of freedom, member] to [point, component, member]."""
-    function, count, size = fd.Function(space), len(located.mine), int(np.prod(space.value_shape))
+    function = fd.Function(space)
+    count = len(located.mine)
+    size = int(np.prod(space.value_shape))
     if is_real(space):
         return lambda dofs: np.broadcast_to(dofs, (count, *dofs.shape))
     if has_point_nodes(space) and space.block_size == size:
@@ -59,9 +61,12 @@ def _reader(space: Space, located: Located) -> Callable[[Array], Array]:
 
 def sites(unknown: FunctionUnknown, drawn: Reading) -> Sites:
     """The nodes of `drawn`. A part in other elements takes the projection of a change at those."""
-    nodal, mesh = drawn.unknown, unknown.mesh
+    nodal = drawn.unknown
+    mesh = unknown.mesh
     assert isinstance(nodal, FunctionUnknown)
-    places, fields, first = [], [], 0
+    places = []
+    fields = []
+    first = 0
     for space in parts_of(nodal.space):
         points = _node_places(space)
         places.append(np.repeat(points, space.block_size, axis=0))
@@ -92,7 +97,8 @@ def sites(unknown: FunctionUnknown, drawn: Reading) -> Sites:
 
 def _node_places(space: Space) -> Array:
     """[owned node, axis]"""
-    function, axes = fd.Function(space), space.mesh().geometric_dimension
+    function = fd.Function(space)
+    axes = space.mesh().geometric_dimension
     if is_real(space):
         return np.zeros((1, axes))
     places = np.zeros((len(internals.data_with_halos(function)), axes))

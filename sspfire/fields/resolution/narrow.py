@@ -27,24 +27,28 @@ class NarrowCells:
 
     def __init__(self, evaluator: Evaluator, guides: Sequence[Expr], forms: Sequence[Expr], weight: Expr, degree: int):
         """`guides` and `forms` are `scalar_form`s, and `degree` is that of Firedrake's rule."""
-        self._guides, self._weight = guides, scalar_form(weight)
+        self._guides = guides
+        self._weight = scalar_form(weight)
         self._elements = Elements(evaluator, [*guides, *forms, self._weight])
         self._fixed_rule = internals.default_rule(evaluator.faces.cells.mesh, degree)
-        self.cells, self.is_used = np.empty(0, dtype=int), False
+        self.cells = np.empty(0, dtype=int)
+        self.is_used = False
 
     def update(self) -> None:
         elements = self._elements
         elements.load()
         doubtful = elements.doubtful(self._guides)
         if not anywhere(elements.comm, len(doubtful)):
-            self.cells, self.is_used = doubtful, False
+            self.cells = doubtful
+            self.is_used = False
             return
         fine, fixed = elements.refined(self._guides, doubtful), elements.rule(doubtful, *self._fixed_rule)
         is_missed = np.zeros(elements.count, dtype=bool)
         for guide in self._guides:
             error, size = _misfits(elements, guide, fine, fixed)
             is_missed |= error > np.maximum(_MISSED_IN_A_CELL * size, _NEGLIGIBLE * _largest(elements, size))
-        self.cells, self.is_used = np.flatnonzero(is_missed), anywhere(elements.comm, is_missed.any())
+        self.cells = np.flatnonzero(is_missed)
+        self.is_used = anywhere(elements.comm, is_missed.any())
         self._points = fine.within(is_missed)
         self._given = elements.given(self._points)
 
@@ -53,7 +57,9 @@ class NarrowCells:
 
         `variable` is a symbol in the form, with its values at [node, owned cell].
         """
-        points, count, rows = self._points, self._elements.count, []
+        points = self._points
+        count = self._elements.count
+        rows = []
         for node, hat in enumerate(points.hats if nodes > 1 else [1.0]):
             given = self._given | ({id(variable[0]): variable[1][node, points.element]} if variable else {})
             weights = hat * evaluate(self._weight, given)
@@ -67,28 +73,30 @@ class NarrowFaces:
 
     def __init__(self, evaluator: Evaluator, value: Expr, is_chosen: Array) -> None:
         """`is_chosen` is [face, owned cell]."""
-        self._cells, self._form, self._where = evaluator.faces.cells, scalar_form(value), np.nonzero(is_chosen)
+        self._cells = evaluator.faces.cells
+        self._form = scalar_form(value)
+        self._where = np.nonzero(is_chosen)
         face, cell = self._where
         self._elements = Elements(evaluator, [self._form], (self._cells.reference.ends[:, face], cell))
 
     def end_values(self) -> Array | None:
         """[end, face, owned cell]: means against each end's basis function, unless the values at the ends will do."""
-        elements, form = self._elements, self._form
+        elements = self._elements
+        form = self._form
         elements.load()
         doubtful = elements.doubtful([form])
         if not anywhere(elements.comm, len(doubtful)):
             return None
-        fine, ends = (
-            elements.refined([form], doubtful),
-            elements.rule(doubtful, np.array([[0.0, 1.0]]), np.array([0.5, 0.5])),
-        )
+        fine = elements.refined([form], doubtful)
+        ends = elements.rule(doubtful, np.array([[0.0, 1.0]]), np.array([0.5, 0.5]))
         lengths = np.maximum(fine.integrals(1.0, elements.count), np.finfo(float).tiny)
         error, size = (each / lengths for each in _misfits(elements, form, fine, ends))
         size = np.fmax(size, np.abs(elements.at_corners(form)).min(axis=0))
         if not _largest(elements, error) > _MISSED_ON_A_FACE * _largest(elements, size):
             return None
         fine = elements.refined([form], np.arange(elements.count))
-        values, result = evaluate(form, elements.given(fine)), np.zeros((2, self._cells.corners, self._cells.owned))
+        values = evaluate(form, elements.given(fine))
+        result = np.zeros((2, self._cells.corners, self._cells.owned))
         for end, hat in zip(result, fine.hats, strict=True):
             end[self._where] = fine.integrals(hat * values, elements.count) / fine.integrals(hat, elements.count)
         return result

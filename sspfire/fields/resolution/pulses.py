@@ -38,7 +38,10 @@ class Pulses:
 
         `unknowns` are numbers that only a stage knows.
         """
-        self._time, self._varying, self._rule, self._concerns = time, varying, rule, concerns
+        self._time = time
+        self._varying = varying
+        self._rule = rule
+        self._concerns = concerns
         # Over many whole steps, a first-order rule adds up to the trapezoidal one.
         self._long_run_rule = rule if np.isclose(rule[0] @ rule[1], 0.5) else (np.arange(2.0), np.full(2, 0.5))
         parts = dict.fromkeys(part for each in expressions if involves(each, time) for part in _timed(each, time))
@@ -72,10 +75,13 @@ class Pulses:
         key = block, dt, self._varying.values.tobytes()
         if key == self._surveyed and not self._inputs.have_changed():
             return
-        self._surveyed, self._switches, self._pulses = key, [], []
+        self._surveyed = key
+        self._switches = []
+        self._pulses = []
         self._inputs.note()
         steps = dt * np.arange(max(block * _BLOCK - _MARGIN, 0), (block + 1) * _BLOCK + _MARGIN + 1)
-        gap, values = 1e-12 * steps[-1], self._varying.values
+        gap = 1e-12 * steps[-1]
+        values = self._varying.values
         for signal in self._signals:
             for column in (np.unique(values, axis=1) if self._varying.is_in(signal) else values[:, :1]).T:
                 if np.any(self._enclosed(signal, column, steps[0] - gap, steps[-1]).may_jump):
@@ -88,7 +94,8 @@ class Pulses:
                     self._pulses.append((signal, column, size.max()))
 
     def _switch_times(self, signal: Expr, column: Array, start: float, end: float, gap: float) -> Array:
-        starts, width = np.array([start]), end - start
+        starts = np.array([start])
+        width = end - start
         while True:
             starts = starts[self._enclosed(signal, column, starts, starts + width).may_jump & (starts < end)]
             if width < gap / 2 or not 0 < len(starts) <= 4 * _MOST_PIECES:
@@ -105,7 +112,8 @@ class Pulses:
         """Halve pieces until the method integrates each well. Also gives each one's integral, and its magnitude's."""
         nodes, weights = (1 + _GAUSS[0]) / 2, _GAUSS[1] / 2
         while True:
-            lengths, samples = np.diff(cuts), self._at(signal, column, cuts, nodes, gap)
+            lengths = np.diff(cuts)
+            samples = self._at(signal, column, cuts, nodes, gap)
             exact, size = lengths * (weights @ samples), lengths * (weights @ np.abs(samples))
             error = np.abs(lengths * (self._rule[1] @ self._at(signal, column, cuts, self._rule[0], gap)) - exact)
             error += lengths * hidden_variation(

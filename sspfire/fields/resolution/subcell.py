@@ -20,7 +20,9 @@ from ..expressions import OPERATORS, SMOOTH_DEGREE, can_evaluate, evaluate, quad
 from .enclosure import Enclosure, hidden_variation
 
 _TOLERANCE = 1e-5  # of a box's integral, over the largest of a cell
-_BOXES, _FEWEST, _MOST = 2**15, 64, 2048  # that are halved at once: in all, and the limits for one cell
+_BOXES = 2**15
+_FEWEST = 64
+_MOST = 2048  # that are halved at once: in all, and the limits for one cell
 _LEVELS = 40
 _INSIDE = 1e-9  # boxes are looked at this far within their edges, since a jump along an edge is none within
 
@@ -52,10 +54,13 @@ class Elements:
 
     def __init__(self, evaluator: Evaluator, forms: Sequence[Expr], corners: Index = slice(None)) -> None:
         """`corners` picks [corner, element] from [corner, owned cell]. The default is the cells themselves."""
-        self._evaluator, self._corners, cells = evaluator, corners, evaluator.faces.cells
+        self._evaluator = evaluator
+        self._corners = corners
+        cells = evaluator.faces.cells
         self.comm: Comm = cells.comm
         self._places = np.array([axis[:, : cells.owned][corners] for axis in cells.points])
-        self.count, self._dimension = self._places.shape[2], 1 if self._places.shape[1] == 2 else 2
+        self.count = self._places.shape[2]
+        self._dimension = 1 if self._places.shape[1] == 2 else 2
         if self._dimension == 1:
             self._jacobians = np.tile(np.sqrt(sum((self._places[:, 1] - self._places[:, 0]) ** 2)), (2, 1))
         else:
@@ -80,16 +85,19 @@ class Elements:
 
     def doubtful(self, guides: Sequence[Expr]) -> Array:
         """The elements in which any guide jumps, or varies by much and not nearly linearly. It is quick to find."""
-        is_doubtful, sizes = np.zeros(self.count, dtype=bool), self._jacobians[0] + self._jacobians[-1]
+        is_doubtful = np.zeros(self.count, dtype=bool)
+        sizes = self._jacobians[0] + self._jacobians[-1]
         for guide, enclosure in zip(guides, self._enclosures(guides, self._values), strict=True):
             with np.errstate(invalid="ignore"):
                 low, high = (np.broadcast_to(each, sizes.shape) for each in (enclosure.low, enclosure.high))
-                width, least = high - low, np.nan_to_num(np.maximum(low, -high), posinf=0)
+                width = high - low
+                least = np.nan_to_num(np.maximum(low, -high), posinf=0)
                 scale = gather(self.comm, (least * sizes).max(initial=0)).max()
                 varies = np.flatnonzero(~((width <= least) | (width * sizes <= _TOLERANCE * scale)))
                 corners = self.at_corners(guide, varies)
                 centre = evaluate(guide, self._by_id([sum(each[:, varies]) / len(each) for each in self._values]))
-                spread, bend = np.ptp(corners, axis=0), np.abs(centre - sum(corners) / len(corners))
+                spread = np.ptp(corners, axis=0)
+                bend = np.abs(centre - sum(corners) / len(corners))
                 is_doubtful[varies] |= ~((width[varies] <= 2 * spread) & (bend <= spread / 5))
                 is_doubtful |= enclosure.may_jump & (width * sizes > _TOLERANCE * scale)
         return np.flatnonzero(is_doubtful)
@@ -101,7 +109,10 @@ class Elements:
 
     def refined(self, guides: Sequence[Expr], element: Array) -> Points:
         """A rule that resolves all `guides` in some elements."""
-        start, size, scales, parts = np.zeros((self._dimension, len(element))), 1.0, np.zeros(len(guides)), []
+        start = np.zeros((self._dimension, len(element)))
+        size = 1.0
+        scales = np.zeros(len(guides))
+        parts = []
         most = np.clip(_BOXES // max(sum(self.comm.allgather(len(element))), 1), _FEWEST, _MOST)
         for level in range(_LEVELS):
             points, sizes, errors = self._estimates(guides, element, start, size)
@@ -112,7 +123,8 @@ class Elements:
             parts.append((points.element[is_done], points.hats[:, is_done], points.weights[is_done]))
             if not sum(self.comm.allgather(int(is_rough.sum()))):
                 break
-            size, halves = size / 2, _grid([0, 1], self._dimension)
+            size = size / 2
+            halves = _grid([0, 1], self._dimension)
             element = np.repeat(element[is_rough], halves.shape[1])
             start = (start[:, is_rough, None] + size * halves[:, None]).reshape(self._dimension, -1)
         return Points(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
@@ -123,7 +135,8 @@ class Elements:
         """A rule on some boxes. For each [guide, box], the integral of the magnitude and the doubt in the integral."""
         fine, coarse = (self._gauss(order, element, start, size) for order in (3, 2))
         shape = 3**self._dimension, len(element)
-        given, weights = [self.given(each) for each in (fine, coarse)], fine.weights.reshape(shape)
+        given = [self.given(each) for each in (fine, coarse)]
+        weights = fine.weights.reshape(shape)
         sizes, errors = np.zeros((2, len(guides), len(element)))
         hats = [self._hats(start + size * end[:, None]) for end in _grid([0, 1], self._dimension).T]
         corners = [np.array([_interpolated(values, element, each) for each in hats]) for values in self._values]
@@ -131,7 +144,8 @@ class Elements:
             values, other = (np.nan_to_num(evaluate(guides[index], each), posinf=0, neginf=0) for each in given)
             values = np.broadcast_to(values, fine.weights.shape).reshape(shape)
             rough = (coarse.weights * other).reshape(2**self._dimension, len(element))
-            sizes[index], errors[index] = sum(weights * np.abs(values)), np.abs(sum(weights * values) - sum(rough))
+            sizes[index] = sum(weights * np.abs(values))
+            errors[index] = np.abs(sum(weights * values) - sum(rough))
             errors[index] += sum(weights) * hidden_variation(enclosure, values)
         return fine, sizes, errors
 
@@ -176,7 +190,8 @@ class Elements:
 
 def fields_in(form: Expr) -> Iterator[Expr]:
     """The outermost parts of a `scalar_form` that `evaluate` cannot take."""
-    waiting, seen = [form], set()
+    waiting = [form]
+    seen = set()
     while waiting:
         node = waiting.pop()
         if id(node) not in seen and type(node) in OPERATORS:

@@ -42,7 +42,8 @@ class AssembledFlux(Flux):
         first = ufl.diff(total, variable)
         plain = [strip_variables(expand_derivatives(field)) for field in (total, first, ufl.diff(first, variable))]
         guarded = [within_domains(field, u, is_slope=derivative > 0) for derivative, field in enumerate(plain)]
-        self._has_edges, self._may_jump = guarded[0] is not plain[0], may_jump(plain[0], u)
+        self._has_edges = guarded[0] is not plain[0]
+        self._may_jump = may_jump(plain[0], u)
         degree = quadrature_degree(plain[0])
         self._integrators = [
             evaluator.face_integrator(field, degree, u) for field in guarded + plain[: self._has_edges]
@@ -108,16 +109,17 @@ class AssembledFlux(Flux):
         return np.concatenate([further, inner])
 
     def _probe_member(self) -> list[tuple[int, float, bool]]:
-        faces, probes, divergent = self.faces, self._probes, []
+        probes = self._probes
+        divergent = []
         for mode, name in enumerate(self.names):
-            samples = [faces.checked_flux(self._outward({mode: 1}, u, 0), name) for u in probes]
-            on_boundary = np.array(samples)[:, faces.boundary]
+            samples = [self.faces.checked_flux(self._outward({mode: 1}, u, 0), name) for u in probes]
+            on_boundary = np.array(samples)[:, self.faces.boundary]
             self._crossed |= on_boundary.any(axis=0)
             self._enters |= on_boundary[-1] != on_boundary[0] if mode else on_boundary[-1] < on_boundary[0]
-            sizes = [faces.largest(sample) for sample in samples]
+            sizes = [self.faces.largest(sample) for sample in samples]
             telling = (sample for sample, size in zip(samples, sizes, strict=True) if size >= NEGLIGIBLE * max(sizes))
-            if size := max(relative_divergence(faces, sample) for sample in telling):
-                at_zero = faces.largest(faces.mean_flux(self._outward({mode: 1}, 0.0, 0)))
+            if size := max(relative_divergence(self.faces, sample) for sample in telling):
+                at_zero = self.faces.largest(self.faces.mean_flux(self._outward({mode: 1}, 0.0, 0)))
                 divergent.append((mode, size, at_zero <= NEGLIGIBLE * max(sizes)))
         return divergent
 
@@ -147,7 +149,8 @@ class AssembledFlux(Flux):
             values = np.array([self.at(weights, u) for u in samples])
             broken = jumps(values, slopes, samples[1] - samples[0])
             broken &= np.ptp(values, axis=0) > NEGLIGIBLE * self.faces.largest(values)
-            least[broken], greatest[broken] = -np.inf, np.inf
+            least[broken] = -np.inf
+            greatest[broken] = np.inf
         return least, greatest
 
     def divergence_rates(self, mode: int, u: Array, parameters: Array) -> Array:

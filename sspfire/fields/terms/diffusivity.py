@@ -21,7 +21,9 @@ class Diffusivity:
     def __init__(
         self, evaluator: Evaluator, q: Function, kappa: Expr, weight: Expr, time: Constant, varying: Varying
     ) -> None:
-        self._cells, self._varying, self.is_scalar = evaluator.faces.cells, varying, not kappa.ufl_shape
+        self._cells = evaluator.faces.cells
+        self._varying = varying
+        self.is_scalar = not kappa.ufl_shape
         entries = ufl.as_vector([kappa[index] for index in np.ndindex(kappa.ufl_shape)])
         self._gain, field = _factored(q, entries, varying)
         self._integrate = evaluator.cell_integrator(
@@ -48,30 +50,32 @@ class Diffusivity:
         self._update(np.array([True, False]))
 
     def _update(self, stale: Array) -> None:
-        cells = self._cells
         if stale[1]:
-            self._means = self._integrate() / cells.area[: cells.owned]
+            self._means = self._integrate() / self._cells.area[: self._cells.owned]
             self._corners = self._at_corners() if self._at_corners else self._means[:0]
             self._sign = 0.0
         gains = np.atleast_1d(evaluate(self._gain, self._varying.given(self._varying.values)))
         if not np.isfinite(gains).all() or gains.min() < 0 < gains.max():
             raise ValueError("The diffusivity is negative, NaN or infinite for some members. Make it zero or more.")
         if (sign := -1.0 if gains.min() < 0 else 1.0) != self._sign:
-            self.tensor = cells.halo.extend(self._checked(sign * self._means, sign * self._corners))
+            self.tensor = self._cells.halo.extend(self._checked(sign * self._means, sign * self._corners))
             self._sign = sign
         for index in np.flatnonzero(stale):
             self._inputs[index].note()
 
     def _checked(self, means: Array, corners: Array) -> Array:
-        cells, size = self._cells, self._cells.dimension
+        cells = self._cells
+        size = self._cells.dimension
         if self.is_scalar:
             tensor = np.eye(size)[..., None] * means
         else:
             tensor = means.reshape(len(cells.points), len(cells.points), cells.owned)
             for _ in range(2 * cells.is_surface):  # each index in turn goes into the cell's plane
                 tensor = mix(cells.frames[:2, :, : cells.owned], tensor).swapaxes(0, 1)
-        across, transposed = _ROUNDING * np.abs(means).max(axis=0), tensor.swapaxes(0, 1)
-        mean, half_gap = (tensor[0, 0] + tensor[-1, -1]) / 2, (tensor[0, 0] - tensor[-1, -1]) / 2
+        across = _ROUNDING * np.abs(means).max(axis=0)
+        transposed = tensor.swapaxes(0, 1)
+        mean = (tensor[0, 0] + tensor[-1, -1]) / 2
+        half_gap = (tensor[0, 0] - tensor[-1, -1]) / 2
         least = mean - np.hypot(half_gap, tensor[0, -1] * (size - 1))
         is_negative = (least < -across) | (corners < -_ROUNDING * np.abs(corners).max(initial=0)).any(axis=0)
         for is_bad, what, cure in (

@@ -26,8 +26,11 @@ class Flux(ABC):
 
     def __init__(self, faces: Faces, names: Sequence[str], varying: Varying, expression: Expr) -> None:
         """`expression` holds the parameters on which the flux depends."""
-        self.varying, self._varies = varying, varying.is_in(expression)
-        self.faces, self.names, self.modes = faces, names, len(names) - 1
+        self.varying = varying
+        self._varies = varying.is_in(expression)
+        self.faces = faces
+        self.names = names
+        self.modes = len(names) - 1
         self.keeps = Keeps.RANGE
         self.remark = ""
         self.noise_version = 0  # counts the changes to the noise modes
@@ -110,8 +113,7 @@ class Flux(ABC):
 
     def _rates(self, flux: Array) -> Array:
         """[owned cell]: what a flux through each face adds to the mean."""
-        cells = self.faces.cells
-        return -self.faces.divergence(flux) / cells.volume[: cells.owned]
+        return -self.faces.divergence(flux) / self.faces.cells.volume[: self.faces.cells.owned]
 
     def _extremes(self, rates: Array) -> Array:
         """[least or greatest, ...] of [..., owned cell], over all ranks, and taking in zero."""
@@ -120,7 +122,8 @@ class Flux(ABC):
 
     def _classify(self, divergent: Sequence[tuple[int, float, bool]]) -> None:
         """From (mode, relative divergence, whether it vanishes at u = 0) for each part that has a divergence."""
-        self.keeps, self.remark = Keeps.RANGE, ""
+        self.keeps = Keeps.RANGE
+        self.remark = ""
         self.divergent_modes = sorted({part[0] for part in divergent})
         if divergent:
             mode, size, _ = max(divergent, key=lambda part: (not part[2], part[1]))

@@ -69,7 +69,9 @@ class SeparatedFlux(Flux):
     ) -> None:
         shapes = ufl.as_vector([shape[0] for shape in separation.shapes])
         super().__init__(faces, names, varying, shapes)
-        self.separation, self.terms, self.is_linear = separation, terms, separation.degree <= 1
+        self.separation = separation
+        self.terms = terms
+        self.is_linear = separation.degree <= 1
         self.is_quadratic = separation.degree <= 2
         pairs = zip(separation.shapes, separation.guarded_shapes, strict=True)
         self._has_edges = any(plain[0] is not guarded[0] for plain, guarded in pairs)
@@ -100,7 +102,8 @@ class SeparatedFlux(Flux):
 
     def _update(self, stale: Array) -> None:
         for term, new_field, new_gain in zip(self.terms, stale[1::2], stale[2::2], strict=True):
-            sense, term.sense = term.sense, self._sense(term)
+            sense = term.sense
+            term.sense = self._sense(term)
             if new_field := new_field or (sense != term.sense and term.integrate.rescaled > 0):
                 term.integral, term.divergence = term.integrate(term.sense)
             self.noise_version += bool(term.mode and (new_field or new_gain or stale[0]))

@@ -59,11 +59,16 @@ class Source(ABC):
     _samples = 33
 
     def __init__(self, evaluator: Evaluator, spec: SourceSpec, varying: Varying) -> None:
-        self._evaluator, self._spec, self.cells, self.varying = evaluator, spec, evaluator.faces.cells, varying
+        self._evaluator = evaluator
+        self._spec = spec
+        self.cells = evaluator.faces.cells
+        self.varying = varying
         self.names = ["The source", *(f"source_noise[{p}]" for p in range(len(spec.rates) - 1))]
-        self.modes, self.shape = len(spec.rates) - 1, (spec.nodes, self.cells.owned)
+        self.modes = len(spec.rates) - 1
+        self.shape = (spec.nodes, self.cells.owned)
         everything = ufl.as_vector(list(spec.rates))
-        self._varies, self._may_jump = varying.is_in(everything), may_jump(everything, spec.q)
+        self._varies = varying.is_in(everything)
+        self._may_jump = may_jump(everything, spec.q)
         self.has_time = involves(everything, spec.time)
         # One rule for all integrals, so that a uniform rate stays uniform and both engines agree.
         self._degree = cell_degree(spec.weight * ufl.replace(everything, {spec.q: stand_in(spec.q)}), spec.nodes > 1)
@@ -112,7 +117,8 @@ class Source(ABC):
         least, greatest = slopes.min(axis=0), slopes.max(axis=0)
         if self._may_jump:
             broken = jumps(np.array([self.at(weights, u) for u in samples]), slopes, samples[1] - samples[0])
-            least[broken], greatest[broken] = -np.inf, np.inf
+            least[broken] = -np.inf
+            greatest[broken] = np.inf
         return least, greatest
 
     @property
@@ -152,7 +158,8 @@ class SeparatedSource(Source):
     def __init__(self, evaluator: Evaluator, spec: SourceSpec, varying: Varying, separation: Separation) -> None:
         super().__init__(evaluator, spec, varying)
         self.separation = separation
-        self.is_linear, self.is_quadratic = separation.degree <= 1, separation.degree <= 2
+        self.is_linear = separation.degree <= 1
+        self.is_quadratic = separation.degree <= 2
         self._fields = [term.field[0] for term in separation.terms]
         self._look_for_narrow(self._fields, self._fields)
         self.terms = [CellTerm(term, self._integrator(with_constants(term.field[0]))) for term in separation.terms]
@@ -171,7 +178,8 @@ class SeparatedSource(Source):
         return total
 
     def extremes(self, mode: int, u: Array, parameters: Array, where: Array) -> Array:
-        rates, given = np.zeros((self.shape[0] * len(where), *u.shape)), self.varying.given(parameters)
+        rates = np.zeros((self.shape[0] * len(where), *u.shape))
+        given = self.varying.given(parameters)
         for each in self.terms:
             if each.term.mode == mode:
                 phi = each.gain * self.separation.phi(each.term.shape, u, 0, given)
@@ -204,7 +212,8 @@ class AssembledSource(Source):
     def __init__(self, evaluator: Evaluator, spec: SourceSpec, varying: Varying, separation: Separation | None) -> None:
         """A `separation` only shows where the source is narrow, so that both engines take the same rule there."""
         super().__init__(evaluator, spec, varying)
-        u, self._weights = stand_in(spec.q), [fd.Constant(0.0) for _ in spec.rates]
+        u = stand_in(spec.q)
+        self._weights = [fd.Constant(0.0) for _ in spec.rates]
         variable = ufl.variable(u)
         total = sum(
             w * ufl.replace(rate, {spec.q: variable}) for w, rate in zip(self._weights, spec.rates, strict=True)
@@ -214,7 +223,8 @@ class AssembledSource(Source):
         self._integrators = [self._integrator(part, u) for part in guarded]
         self.is_linear = not involves(plain[1], u) and not self._may_jump
         self.is_quadratic = is_quadratic(total, variable)
-        self._u, self._forms = u, [scalar_form(part) for part in guarded]
+        self._u = u
+        self._forms = [scalar_form(part) for part in guarded]
         if not any(involves(field, u) for form in self._forms for field in fields_in(form)):
             probed = (at_value(rate, spec.q, value) for rate in spec.rates for value in (0.3, 0.7))
             guides = [term.field[0] for term in separation.terms] if separation else map(scalar_form, probed)

@@ -23,7 +23,8 @@ class Links:
     """Tables of indices as layout.h's links."""
 
     def __init__(self, pack: int, lanes: int) -> None:
-        self._pack, self._lanes = pack, lanes
+        self._pack = pack
+        self._lanes = lanes
         self._scattered: list[Array] = [np.zeros(pack, dtype=np.int32)]
 
     def __call__(self, table: Array) -> Array:
@@ -55,18 +56,18 @@ class Tables:
         self, scheme: Discretisation, pack: int, packs: int, geometry: dict[str, Array], **scratch: int
     ) -> None:
         """Add what follows from `slot` and `owned`. `scratch` has the number of arrays of `packs` under each name."""
-        stencil, cells = scheme.stencil, scheme.cells
-        scratch = {"MEANS": 1, "LOWS": 1, "HIGHS": 1, "OFFSETS": cells.corners} | scratch
+        stencil = scheme.stencil
+        scratch = {"MEANS": 1, "LOWS": 1, "HIGHS": 1, "OFFSETS": scheme.cells.corners} | scratch
         *starts, arrays = accumulate(scratch.values(), initial=0)
         self.scratch_shape = arrays, packs
         if scheme.storage.degree and (scheme.source or scheme.ignores_divergence or scheme.changes_volume):
-            geometry["MASS_SHARES"] = cells.mass_shares
+            geometry["MASS_SHARES"] = scheme.cells.mass_shares
         offsets, shape, rows = _shapes(scheme.limiter.c_geometry(stencil) | geometry, stencil.slots, self.slot, pack)
         unused = dict.fromkeys(("HAS_RANGES", "IS_RECTANGULAR", "IS_CENTRED", "BY_ROWS", "AHEAD", "MASS_SHARES"), 0)
         self.defines = unused | {"SCRATCH_ARRAYS": arrays, "SCRATCH_PACKS": packs} | self.defines | offsets
         self.defines |= dict(zip(scratch, starts, strict=True)) | scheme.limiter.c_defines(stencil)
-        is_real = self.owned < cells.owned
-        is_boundary = by_pack(stencil.is_boundary[:, np.minimum(self.owned, cells.owned - 1)] & is_real, pack)
+        is_real = self.owned < scheme.cells.owned
+        is_boundary = by_pack(stencil.is_boundary[:, np.minimum(self.owned, scheme.cells.owned - 1)] & is_real, pack)
         self.arrays |= {
             "shape": shape,
             "geometry": rows,
@@ -101,7 +102,8 @@ def distinct(rows: Array) -> tuple[Array, Array]:
 
 def _shapes(parts: dict[str, Array], slots: int, slot: Array, pack: int) -> tuple[dict[str, int], Array, Array]:
     """Where each part starts in a row of geometry, the row of each pack, and the rows."""
-    offsets, rows = {}, list[Array]()
+    offsets = {}
+    rows = list[Array]()
     for name, part in parts.items():
         offsets[name] = len(rows)
         rows += [part[index] for index in np.ndindex(part.shape[:-1])]

@@ -37,7 +37,8 @@ class RowTables(Tables):
         masks = {"inner": inner, "crossed": crossed, "sloped": sloped, "ranged": ranged, "read": picture != _EMPTY}
         spans = {name: _Spans(mask, pack) for name, mask in masks.items()}
 
-        pitch, rows = picture.shape[1] // pack, np.arange(len(picture))
+        pitch = picture.shape[1] // pack
+        rows = np.arange(len(picture))
         ring = 1 + rows % _RING * pitch  # where each row starts in scratch, after a pack that the first may reach into
         self.slot = spans["read"].cut(_continued(picture, stencil.slots))
         self.owned = spans["inner"].cut(np.where(inner, picture, stencil.slots))
@@ -72,11 +73,12 @@ class RowTables(Tables):
 
     def _grow(self, known: Array) -> Array:
         """Draw the neighbours of some cells. Returns the cells among them all, without the ghosts behind walls."""
-        stencil, grown, slots = self._stencil, known.copy(), self._picture[known]
+        grown = known.copy()
+        slots = self._picture[known]
         row, column = np.nonzero(known)
         for face, (up, right) in enumerate(STEPS):
-            self._picture[row + up, column + right] = stencil.neighbour[face, slots]
-            grown[row + up, column + right] = ~stencil.is_boundary[face, slots]
+            self._picture[row + up, column + right] = self._stencil.neighbour[face, slots]
+            grown[row + up, column + right] = ~self._stencil.is_boundary[face, slots]
         return grown
 
     def _walls(self, cells: Array) -> tuple[Array, Array, Array]:
@@ -88,14 +90,16 @@ class RowTables(Tables):
     def _face_order(self, faces: Faces, inner: Array, crossed: "_Spans") -> FaceOrder:
         """Each row has its north faces and then its west faces, with fluxes in those directions."""
         row, column = np.nonzero(inner)
-        cell, size = self._picture[inner], 2 * crossed.length.sum() * self._pack
+        cell = self._picture[inner]
+        size = 2 * crossed.length.sum() * self._pack
         outward = np.repeat([[-1.0], [-1.0], [1.0], [1.0]], len(cell), axis=1)
         order = FaceOrder(np.zeros(size, dtype=int), np.zeros(size), np.empty((4, len(cell)), dtype=int), outward)
         for face in (SOUTH, EAST, NORTH, WEST):
             keeper = row - (face == SOUTH)
             start = 2 * crossed.first - crossed.begin + crossed.length * (face in (EAST, WEST))
             order.of_cell[face, cell] = place = start[keeper] * self._pack + column + (face == EAST)
-            order.face[place], order.sign[place] = faces.of_cell[face, cell], (outward[face] * faces.sign[face])[cell]
+            order.face[place] = faces.of_cell[face, cell]
+            order.sign[place] = (outward[face] * faces.sign[face])[cell]
         return order
 
 
@@ -105,8 +109,10 @@ class _Spans:
     def __init__(self, mask: Array, pack: int) -> None:
         packs = mask.reshape(len(mask), -1, pack).max(axis=2)
         covered = np.maximum.accumulate(packs, axis=1) & np.maximum.accumulate(packs[:, ::-1], axis=1)[:, ::-1]
-        self.begin, self.length = covered.argmax(axis=1), covered.sum(axis=1)
-        self.first, self._covered = np.cumsum(self.length) - self.length, np.repeat(covered, pack, axis=1)
+        self.begin = covered.argmax(axis=1)
+        self.length = covered.sum(axis=1)
+        self.first = np.cumsum(self.length) - self.length
+        self._covered = np.repeat(covered, pack, axis=1)
 
     def cut(self, picture: Array) -> Array:
         return picture[self._covered]
@@ -114,7 +120,8 @@ class _Spans:
 
 def _strips(places: Array, pack: int) -> Array:
     """The owned cells' picture: one strip above another, each with room for its neighbours."""
-    (piece, row, column), margin = places, -(-_REACH // pack) * pack
+    (piece, row, column) = places
+    margin = -(-_REACH // pack) * pack
     strip = np.unique(piece * (column.max(initial=0) + 1) + column // _STRIP, return_inverse=True)[1]
     low, high = np.full(strip.max(initial=-1) + 1, len(row)), np.zeros(strip.max(initial=-1) + 1, dtype=int)
     np.minimum.at(low, strip, row)

@@ -42,7 +42,8 @@ class TileTables(Tables):
         # A power of two lets most meshes share a kernel, and the rest keeps arrays out of each other's cache sets.
         packs = 2 ** max(int(counts[:, -1].max()), 1023).bit_length() + 9
 
-        self.slot, self.around = slot, around  # the rows round each vertex
+        self.slot = slot
+        self.around = around  # the rows round each vertex
         self.owned = padded(np.arange(cells.owned), pack, stencil.slots)
         across = padded(stencil.opposite[:, : cells.owned], pack) * (packs * pack)
         across += np.concatenate([tile[2][:, : tile[0][0]] for tile in tiles], axis=-1)
@@ -86,7 +87,8 @@ class TileTables(Tables):
         return [faces if has_slopes else None, faces if has_ranges else None, corners if self.uses_corners else faces]
 
     def _tile(self, first: int, end: int, growths: list[Callable[[Array], Array] | None]) -> tuple[Array, ...]:
-        position, slots = self._position, padded(np.arange(first, end), self._pack, first)
+        position = self._position
+        slots = padded(np.arange(first, end), self._pack, first)
         is_real = np.arange(len(slots)) < end - first
         position[first:end] = np.arange(end - first)
         counts = [len(slots)]

@@ -55,13 +55,16 @@ def parse(path: Path, scratch: Path) -> GmshFile:
     if not header:
         what = "empty" if not content.strip() else "cut short, or no Gmsh mesh: it has no $MeshFormat header"
         raise ValueError(f"it is {what}. Mesh a .geo file with `gmsh -2`, and convert other formats with meshio.")
-    version, is_text, size = header[1].decode(), header[2] == b"0", int(header[3])
+    version = header[1].decode()
+    is_text = header[2] == b"0"
+    size = int(header[3])
     if version != "4.1" and not version.startswith("2"):
         raise ValueError(f"it has the Gmsh format {version}. {_SAVE_AGAIN}")
     if is_text:
         content = b"\n".join(filter(None, map(bytes.strip, content.splitlines()))) + b"\n"
     sections = _sections(content)
-    is_new, is_parametric = version == "4.1", "Nodes" not in sections and "ParametricNodes" in sections
+    is_new = version == "4.1"
+    is_parametric = "Nodes" not in sections and "ParametricNodes" in sections
     if is_parametric:
         sections["Nodes"] = sections["ParametricNodes"]
     for name in ("Nodes", "Elements"):
@@ -96,12 +99,16 @@ def _incomplete_cells() -> Iterator[None]:
 
 
 def _sections(content: bytes) -> dict[str, bytes]:
-    sections, position, opening = {}, 0, re.compile(rb"\$(\w+)\r?\n")
+    sections = {}
+    position = 0
+    opening = re.compile(rb"\$(\w+)\r?\n")
     while start := opening.search(content, position):
-        name, end = start[1].decode(), content.find(b"$End" + start[1], start.end())
+        name = start[1].decode()
+        end = content.find(b"$End" + start[1], start.end())
         if end < 0:
             raise ValueError(f"it is cut short: ${name} has no $End{name}. Copy it again, or save it again from Gmsh.")
-        sections[name], position = content[start.end() : end], end + len(name) + 4
+        sections[name] = content[start.end() : end]
+        position = end + len(name) + 4
     if b"$" in content[position:]:
         raise ValueError("it is cut short in the name of a section. Copy it again, or save it again from Gmsh.")
     if "PartitionedEntities" in sections:

@@ -31,9 +31,11 @@ def joined_nodes(points: Array, cells: Elements, tagged: Array, notes: list[str]
 
     free = np.take_along_axis(free, place[free].argsort(axis=1), axis=1)
     _, first, kind = np.unique(np.vstack([place[free], np.sort(place[tagged])]), True, True, axis=0)
-    twin, is_wall = first[kind[: len(free)]], np.isin(kind[: len(free)], kind[len(free) :])
+    twin = first[kind[: len(free)]]
+    is_wall = np.isin(kind[: len(free)], kind[len(free) :])
     is_doubled = twin != np.arange(len(free))
-    join, walls = is_doubled & ~is_wall, is_doubled & is_wall
+    join = is_doubled & ~is_wall
+    walls = is_doubled & is_wall
     joined = _lowest_linked(len(points), np.column_stack([free[join].ravel(), free[twin[join]].ravel()]))
     if join.any():
         notes.append(f"has doubled nodes, as at {_where(points, free[join])}, which are merged. {_CURE}")
@@ -69,12 +71,14 @@ def _lowest_linked(count: int, pairs: Array) -> Array:
 
 def _note_hanging_nodes(points: Array, edges: Array, near: float, notes: list[str]) -> None:
     shifted = _off_zero(points)
-    ends, nodes = shifted[edges], shifted[np.unique(edges)]
+    ends = shifted[edges]
+    nodes = shifted[np.unique(edges)]
     if not len(edges) or not np.isfinite(nodes).all():
         return
     lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
     inside = KDTree(nodes).query_ball_point(ends.mean(axis=1), np.maximum(lengths / 2 - 10 * near, 0))
-    edge, node = np.repeat(np.arange(len(edges)), list(map(len, inside))), np.concatenate(inside).astype(int)
+    edge = np.repeat(np.arange(len(edges)), list(map(len, inside)))
+    node = np.concatenate(inside).astype(int)
     offsets = np.cross(nodes[node] - ends[edge, 0], ends[edge, 1] - ends[edge, 0])
     hanging = edge[np.linalg.norm(offsets, axis=1) < near * lengths[edge]]
     if len(hanging):

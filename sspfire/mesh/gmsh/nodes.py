@@ -10,7 +10,8 @@ def plain_nodes_22(body: bytes, is_text: bool) -> bytes:
     count, _, rest = body.partition(b"\n")
     if is_text:
         return b"\n".join([count, *(b" ".join(line.split()[:4]) for line in rest.splitlines()), b""])
-    nodes, position = [], 0
+    nodes = []
+    position = 0
     for _ in range(int(count)):
         (dimension,) = struct.unpack_from("i", rest, position + 28)
         nodes.append(rest[position : position + 28])
@@ -44,7 +45,8 @@ def renumbered_22(sections: dict[str, bytes]) -> dict[str, bytes]:
 def plain_nodes_41(body: bytes, is_text: bool, size: int) -> bytes:
     """A parametric block's points have as many more coordinates as its entity has dimensions."""
     if is_text:
-        lines, position = body.splitlines(), 1
+        lines = body.splitlines()
+        position = 1
         for _ in range(int(lines[0].split()[0])):
             dimension, tag, is_parametric, count = map(int, lines[position].split())
             if is_parametric:
@@ -54,10 +56,12 @@ def plain_nodes_41(body: bytes, is_text: bool, size: int) -> bytes:
             position += 1 + 2 * count
         return b"\n".join([*lines, b""])
     number = "Q" if size == 8 else "I"
-    parts, position = [body[: 4 * size]], 4 * size
+    parts = [body[: 4 * size]]
+    position = 4 * size
     for _ in range(struct.unpack_from(number, body)[0]):
         dimension, tag, is_parametric, count = struct.unpack_from(f"=3i{number}", body, position)
-        start, width = position + 12 + size * (1 + count), 3 + dimension * bool(is_parametric)
+        start = position + 12 + size * (1 + count)
+        width = 3 + dimension * bool(is_parametric)
         points = np.frombuffer(body, float, count * width, start).reshape(count, width)
         parts += [struct.pack("3i", dimension, tag, 0), body[position + 12 : start], points[:, :3].tobytes()]
         position = start + points.nbytes

@@ -70,7 +70,8 @@ def read_mesh(path: str | os.PathLike[str], *, comm: Comm = None, name: str | No
 def _orient(mesh: Mesh) -> None:
     """So that Firedrake's CellNormal points outward."""
     cycle = reference(mesh.ufl_cell().cellname).firedrake_corner
-    points, vertices = at_corners(mesh, mesh.coordinates)[:, cycle].T, vertex_numbers(mesh)[0][:, cycle].T
+    points = at_corners(mesh, mesh.coordinates)[:, cycle].T
+    vertices = vertex_numbers(mesh)[0][:, cycle].T
     internals.suggest_orientations(mesh, senses(mesh.comm, points, vertices) < 0)
 
 
@@ -130,7 +131,8 @@ def _cells(blocks: list[Elements], points: Array, notes: list[str]) -> Elements:
         blocks = [_halved(block, points) if block.kind == "quad" else block for block in blocks]
     elif len(kinds) > 1:
         raise ValueError(f"it has mixed cells ({', '.join(sorted(kinds))}). Mesh it with one kind of cell.")
-    nodes, tags = np.vstack([block.nodes for block in blocks]), np.concatenate([block.tags for block in blocks])
+    nodes = np.vstack([block.nodes for block in blocks])
+    tags = np.concatenate([block.tags for block in blocks])
     return Elements(blocks[0].kind, blocks[0].dimension, nodes, tags)
 
 
@@ -140,7 +142,8 @@ def _listed_once(cells: Elements) -> tuple[Elements, dict[int, list[int]]]:
     groups: dict[int, set[int]] = {}
     for row in np.flatnonzero(counts[which] > 1).tolist():
         groups.setdefault(first[which[row]], set()).add(int(cells.tags[row]))
-    tags, unused = cells.tags.copy(), int(cells.tags.max()) + 1
+    tags = cells.tags.copy()
+    unused = int(cells.tags.max()) + 1
     stand_ins: dict[frozenset[int], int] = {}
     for row, group in groups.items():
         tags[row] = stand_ins.setdefault(frozenset(group), unused + len(stand_ins))

@@ -46,9 +46,11 @@ def locate(mesh: Mesh, points: Numbers) -> Located:
     def placed(reference: Array) -> Array:
         return np.einsum("pn,pna->pa", internals.basis_at(space, reference), nodes) if len(cell) else points[:0]
 
-    centres, widths = nodes.mean(axis=1), np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
+    centres = nodes.mean(axis=1)
+    widths = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
     within = _within_cell(mesh, reference)
-    nearest, above = placed(within), np.linalg.norm(placed(reference) - points[point], axis=1)
+    nearest = placed(within)
+    above = np.linalg.norm(placed(reference) - points[point], axis=1)
     misses = np.linalg.norm(nearest - points[point], axis=1)
     is_in = np.abs(within - reference).max(axis=1, initial=0) <= _OUTSIDE
     if mesh.geometric_dimension > mesh.topological_dimension:  # above a crease, a point is over neither cell
@@ -65,7 +67,8 @@ def locate(mesh: Mesh, points: Numbers) -> Located:
 def _candidates(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
     """The point, owned cell and reference coordinates of every close pair. Firedrake finds one cell at a time."""
     reach = 0.3 if mesh.geometric_dimension > mesh.topological_dimension else 3 * _OUTSIDE
-    looking, seen, found = np.arange(len(points)), np.full((len(points), 1), -1), []
+    looking, seen = np.arange(len(points)), np.full((len(points), 1), -1)
+    found = []
     for _ in range(_MOST_CELLS):
         cell, reference, distance = internals.nearest_cells(mesh, points[looking], seen)
         is_close = (cell >= 0) & (distance <= reach)
@@ -90,7 +93,8 @@ def _within_cell(mesh: Mesh, reference: Array) -> Array:
 
 def _choose(points: Array, rows: Array) -> Array:
     """For each point, the row of the highest among its nearest cells."""
-    point, (misses, widths, height) = rows[:, 0].astype(int), rows[:, 1:4].T
+    point = rows[:, 0].astype(int)
+    (misses, widths, height) = rows[:, 1:4].T
     least = np.full(len(points), np.inf)
     np.minimum.at(least, point, misses)
     if len(lost := np.flatnonzero(np.isinf(least))):

@@ -16,8 +16,10 @@ def senses(comm: Comm, points: Array, vertices: Array) -> Array:
     """For each cell, 1 if its corners run anticlockwise seen from outside, else -1. `vertices` is [corner, cell]."""
     corners, count = vertices.shape
     start, end = vertices.ravel().astype(np.int64), np.roll(vertices, -1, axis=0).ravel().astype(np.int64)
-    keys, ascends = np.minimum(start, end) << 32 | np.maximum(start, end), start < end
-    cell, places = np.tile(np.arange(count), corners), (points + np.roll(points, -1, axis=1)).reshape(3, -1) / 2
+    keys = np.minimum(start, end) << 32 | np.maximum(start, end)
+    ascends = start < end
+    cell = np.tile(np.arange(count), corners)
+    places = (points + np.roll(points, -1, axis=1)).reshape(3, -1) / 2
     piece, is_flipped, loose = _agreement(comm, count, cell, keys, ascends, places)
     # Each rank's pieces now agree within themselves, and are joined along their loose edges in the same way.
     counts = comm.allgather(piece.max(initial=-1) + 1)
@@ -53,11 +55,14 @@ def _outward(comm: Comm, points: Array, normals: Array, piece: Array, pieces: in
     def totals(rows: Array) -> Array:
         return gather(comm, [np.bincount(piece, row, pieces) for row in np.atleast_2d(rows)]).sum(axis=0)
 
-    centres, areas, sphere = points.mean(axis=1), np.linalg.norm(normals, axis=0), find_sphere(comm, points)
+    centres = points.mean(axis=1)
+    areas = np.linalg.norm(normals, axis=0)
+    sphere = find_sphere(comm, points)
     area = np.maximum(totals(areas), 1e-300)
     is_global = sphere is not None and not sphere.centre.any()
     offsets = centres if is_global else centres - (totals(areas * centres) / area)[:, piece]
-    bulge, mean = totals((offsets * normals).sum(axis=0))[0], totals(normals) / area
+    bulge = totals((offsets * normals).sum(axis=0))[0]
+    mean = totals(normals) / area
     upward = np.select(list(np.abs(mean[::-1]) > 1e-6), list(mean[::-1]))
     is_sheet = (np.linalg.norm(mean, axis=0) > _SHEET) | (np.abs(bulge) < 1e-9 * area[0] ** 1.5)
     return np.where(np.where(is_sheet & (not is_global), upward, bulge) < 0, -1, 1)[piece]

@@ -42,7 +42,8 @@ def find_sphere(comm: Comm, points: Array) -> Sphere | None:
     points = points.reshape(3, -1)
     box = gather(comm, [points.min(axis=1, initial=np.inf), points.max(axis=1, initial=-np.inf)])
     low, high = box[:, 0].min(axis=0), box[:, 1].max(axis=0)
-    middle, size = (low + high) / 2, float(np.linalg.norm(high - low))
+    middle = (low + high) / 2
+    size = float(np.linalg.norm(high - low))
     x = (points - middle[:, None]) / size
     rows = np.vstack([2 * x, np.ones(x.shape[1]), (x**2).sum(axis=0)])
     products = gather(comm, rows[:4] @ rows.T).sum(axis=0)

@@ -13,7 +13,8 @@ class Face(Limiter):
     name = "face"
 
     def reconstruct(self, stencil: Stencil, means: Array) -> Array:
-        count, near = stencil.cells.count, neighbour_ranges(stencil, means)
+        count = stencil.cells.count
+        near = neighbour_ranges(stencil, means)
         offsets = mix(stencil.to_faces, differences(stencil, means))
         across = joined_ranges(means[None, :count], means[None, stencil.neighbour[:, :count]])
         ranges = np.where(stencil.is_boundary, near[:, None, :count], across)

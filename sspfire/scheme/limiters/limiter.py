@@ -45,7 +45,8 @@ class Limiter(WithHeader):
 
     def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
         """counts[condition, face] and room[condition, owned cell], for CFL = counts @ rates / (room * volume)."""
-        counts, weights = np.eye(stencil.cells.corners), stencil.face_weights
+        counts = np.eye(stencil.cells.corners)
+        weights = stencil.face_weights
         if stencil.cells.corners == 4:  # weight can be moved from one pair of opposite faces to the other
             counts, weights = (values + np.roll(values, 1, axis=0) for values in (counts, weights))
         return counts, np.maximum(weights, 1e-300)
@@ -53,8 +54,7 @@ class Limiter(WithHeader):
 
 def differences(stencil: Stencil, means: Array) -> Array:
     """[face, cell]: the neighbour's mean, less the cell's."""
-    count = stencil.cells.count
-    return means[stencil.neighbour[:, :count]] - means[:count]
+    return means[stencil.neighbour[:, : stencil.cells.count]] - means[: stencil.cells.count]
 
 
 def neighbour_ranges(stencil: Stencil, means: Array) -> Array:

@@ -15,14 +15,15 @@ class Neighbourhood(Limiter):
     reads_second_ring = True
 
     def reconstruct(self, stencil: Stencil, means: Array) -> Array:
-        count, near = stencil.cells.count, neighbour_ranges(stencil, means)
+        count = stencil.cells.count
+        near = neighbour_ranges(stencil, means)
         offsets = mix(stencil.to_faces, differences(stencil, means))
         ranges = joined_ranges(near[:, None, :count], near[:, stencil.neighbour[:, :count]])
         return offsets * largest_factor(offsets, ranges - means[:count])
 
     def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:
-        owned, near = stencil.cells.owned, neighbour_ranges(stencil, means)
-        return widened(near[:, :owned], near[:, stencil.neighbour[:, :owned]])
+        near = neighbour_ranges(stencil, means)
+        return widened(near[:, : stencil.cells.owned], near[:, stencil.neighbour[:, : stencil.cells.owned]])
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:
         return {"HAS_RANGES": True} | (_regularity(stencil) if stencil.cells.corners == 4 else {})
@@ -30,7 +31,8 @@ class Neighbourhood(Limiter):
 
 def _regularity(stencil: Stencil) -> dict[str, float]:
     """Whether the offsets at opposite faces are opposite and come from those two neighbours alone, and do so evenly."""
-    comm, weights = stencil.cells.comm, stencil.to_faces[..., : stencil.cells.owned]
+    comm = stencil.cells.comm
+    weights = stencil.to_faces[..., : stencil.cells.owned]
     is_askew = weights[0, 1::2].any() or weights[1, ::2].any() or (np.abs(weights[:2] + weights[2:]) > 1e-14).any()
     is_uneven = (weights != (np.eye(4) - np.roll(np.eye(4), 2, axis=0))[..., None] / 4).any()
     return {"IS_RECTANGULAR": not anywhere(comm, is_askew), "IS_CENTRED": not anywhere(comm, is_uneven)}

@@ -11,8 +11,8 @@ class Vertex(Limiter):
     reads_corners = True
 
     def reconstruct(self, stencil: Stencil, means: Array) -> Array:
-        count, ahead = stencil.cells.count, differences(stencil, means)
-        room = corner_ranges(stencil, means, count) - means[:count]
+        ahead = differences(stencil, means)
+        room = corner_ranges(stencil, means, stencil.cells.count) - means[: stencil.cells.count]
         return mix(stencil.to_faces, ahead) * largest_factor(mix(stencil.to_corners, ahead), room)
 
     def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:

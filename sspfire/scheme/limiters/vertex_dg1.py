@@ -8,7 +8,9 @@ from .limiter import Limiter, corner_ranges, largest_factor, widened
 
 # An offset this small beside its cell's largest is a zero with rounding errors. In a nearly flat cell those come from
 # the differences round it, so the share may grow to cover four roundings of the corner's range.
-_ROUNDED_ZERO, _MOST_ROUNDED_ZERO, _ROUNDED_RANGE = 2.0**-43, 2.0**-30, 2.0**-50
+_ROUNDED_ZERO = 2.0**-43
+_MOST_ROUNDED_ZERO = 2.0**-30
+_ROUNDED_RANGE = 2.0**-50
 
 
 class VertexDG1(Limiter):
@@ -18,7 +20,8 @@ class VertexDG1(Limiter):
 
     def limited(self, stencil: Stencil, means: Array, offsets: Array, reachable: Array) -> Array:
         # At a corner with no room, the sign of a rounding error would decide whether the whole slope goes.
-        ranges, size = corner_ranges(stencil, means, stencil.cells.owned), np.abs(offsets).max(axis=0)
+        ranges = corner_ranges(stencil, means, stencil.cells.owned)
+        size = np.abs(offsets).max(axis=0)
         rounding = np.clip(_ROUNDED_RANGE * (ranges[1] - ranges[0]), _ROUNDED_ZERO * size, _MOST_ROUNDED_ZERO * size)
         offsets = np.where(np.abs(offsets) < rounding, 0, offsets)
         return offsets * largest_factor(offsets, _freed(stencil, ranges, reachable) - means[: stencil.cells.owned])
@@ -28,7 +31,8 @@ class VertexDG1(Limiter):
         return widened(super().local_range(stencil, means, reachable), _freed(stencil, ranges, reachable))
 
     def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
-        cells, own = stencil.cells, np.eye(stencil.cells.corners)
+        cells = stencil.cells
+        own = np.eye(stencil.cells.corners)
         return own if cells.dimension == 1 else (own + np.roll(own, 1, axis=0)) / 2, cells.mass_shares[:, : cells.owned]
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:

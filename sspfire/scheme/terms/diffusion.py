@@ -28,8 +28,12 @@ class Diffusion:
     is_too_skew = False  # whether the clip is too narrow for some face
 
     def __init__(self, stencil: Stencil, diffusivity: Diffusivity, fixed: BoundaryValues, degree: int) -> None:
-        self.stencil, self.diffusivity, self.fixed, self._degree = stencil, diffusivity, fixed, degree
-        cells, inward = stencil.cells, stencil.midpoints
+        self.stencil = stencil
+        self.diffusivity = diffusivity
+        self.fixed = fixed
+        self._degree = degree
+        cells = stencil.cells
+        inward = stencil.midpoints
         edges = np.roll(stencil.corner_points, -1, axis=1) - stencil.corner_points
         self._normals = np.sign(inward) if cells.dimension == 1 else np.array([edges[1], -edges[0]])
         self._beyond = np.where(
@@ -57,22 +61,22 @@ class Diffusion:
 
     def inflows(self, means: Array) -> tuple[Array, Array]:
         """What enters through each [face, owned cell], and the [low or high, owned cell] that this cannot pass."""
-        stencil, tables, owned = self.stencil, self.tables, self.stencil.cells.owned
-        mean, other = means[: stencil.cells.count], self._others(means)
-        flux, near = tables["CONDUCTANCE"] * (other - mean), np.where(self._conducts, other, mean)
+        owned = self.stencil.cells.owned
+        mean = means[: self.stencil.cells.count]
+        other = self._others(means)
+        flux = self.tables["CONDUCTANCE"] * (other - mean)
+        near = np.where(self._conducts, other, mean)
         low, high = near.min(axis=0), near.max(axis=0)
         if self.is_corrected:
-            around = corner_ranges(stencil, means, len(mean))
+            around = corner_ranges(self.stencil, means, len(mean))
             low, high = np.minimum(low, around[0].min(axis=0)), np.maximum(high, around[1].max(axis=0))
-            half, inside, neighbour = (
-                mix(tables["TO_HALVES"], other - mean),
-                ~stencil.is_boundary,
-                stencil.cells.neighbour,
-            )
+            half = mix(self.tables["TO_HALVES"], other - mean)
+            inside = ~self.stencil.is_boundary
+            neighbour = self.stencil.cells.neighbour
             down = np.minimum(mean - low, np.where(inside, (high - mean)[neighbour], np.inf))
             up = np.minimum(high - mean, np.where(inside, (mean - low)[neighbour], np.inf))
-            correction = half - np.where(inside, stencil.across(half), 0)
-            flux += np.clip(correction, -tables["CLIP"] * down, tables["CLIP"] * up)
+            correction = half - np.where(inside, self.stencil.across(half), 0)
+            flux += np.clip(correction, -self.tables["CLIP"] * down, self.tables["CLIP"] * up)
         return flux[:, :owned], np.array([low, high])[:, :owned]
 
     def relaxation(self, values: Array) -> Array:
@@ -89,12 +93,16 @@ class Diffusion:
         return np.where(self.fixed.is_given, self.tables["FIXED_VALUE"], others) if self.has_fixed else others
 
     def _conduct(self, tensor: Array) -> None:
-        stencil, cells, normals = self.stencil, self.stencil.cells, self._normals
-        inside, steps = ~stencil.is_boundary, stencil.midpoints + self._beyond
+        stencil = self.stencil
+        cells = self.stencil.cells
+        normals = self._normals
+        inside = ~stencil.is_boundary
+        steps = stencil.midpoints + self._beyond
         own = mix(tensor[:, :, None], normals)  # the flux of a unit gradient along each axis
         theirs = -stencil.vectors_across(own)
         near = np.maximum(_dot(own, normals), 0) / _dot(stencil.midpoints, normals)  # the conductance of half the way
-        far, total = stencil.across(near), np.maximum(near + stencil.across(near), np.finfo(float).tiny)
+        far = stencil.across(near)
+        total = np.maximum(near + stencil.across(near), np.finfo(float).tiny)
         conductance = self._conducts * np.where(inside, near * far / total, near)
         tables: dict[str, Array] = {"CONDUCTANCE": conductance}
         load: Array = conductance
@@ -102,7 +110,8 @@ class Diffusion:
             gradient = self._gradient(own, theirs)
         if self.is_corrected:
             effective = self._conducts * np.where(inside, (far * own + near * theirs) / total, own)
-            along, size = effective - conductance * steps, _norm(effective)
+            along = effective - conductance * steps
+            size = _norm(effective)
             along *= _norm(along) > _SQUARE * size
             clip = _CLIP * np.minimum(size, _norm(along) / _FULLY_ASKEW) / _norm(steps)
             needed = _norm(along) / np.minimum(self._reach, np.where(inside, stencil.across(self._reach), np.inf))
@@ -125,23 +134,24 @@ class Diffusion:
 
     def _shared_skew(self, skew: Array) -> Array:
         """[face, cell], from the same. A lone sliver spoils little, so it must not shorten the step."""
-        cells, neighbour = self.stencil.cells, self.stencil.cells.neighbour
+        cells = self.stencil.cells
+        neighbour = self.stencil.cells.neighbour
         own = cells.halo.extend(skew.max(axis=0)[: cells.owned])
         shared = cells.halo.extend(np.where(neighbour < 0, own, own[neighbour]).min(axis=0)[: cells.owned])
         return np.minimum(skew, np.maximum(shared, np.where(neighbour < 0, 0, shared[neighbour])))
 
     def _gradient(self, own: Array, theirs: Array) -> Array:
         """[axis, neighbour, cell]. It is exact for a steady state that is linear on each side of a jump."""
-        stencil, normals = self.stencil, self._normals
-        steps, resistance = stencil.midpoints + self._beyond, np.maximum(_dot(theirs, normals), 0)
+        steps = self.stencil.midpoints + self._beyond
+        resistance = np.maximum(_dot(theirs, self._normals), 0)
         # Beyond the face the normal gradient is another, by the ratio of the diffusivities.
-        bent = resistance * steps + _dot(self._beyond, normals) * (own - theirs)
+        bent = resistance * steps + _dot(self._beyond, self._normals) * (own - theirs)
         # Where nothing crosses the boundary, the gradient has no flux through it.
-        rows = np.where(stencil.is_boundary, np.where(self.fixed.is_given, steps, own), bent)
+        rows = np.where(self.stencil.is_boundary, np.where(self.fixed.is_given, steps, own), bent)
         scale = np.divide(_norm(steps), _norm(rows), out=np.zeros(rows.shape[1:]), where=_norm(rows) > 0)
         return (
-            least_squares(rows * scale, stencil.cells)
-            * np.where(stencil.is_boundary, self.fixed.is_given, resistance)
+            least_squares(rows * scale, self.stencil.cells)
+            * np.where(self.stencil.is_boundary, self.fixed.is_given, resistance)
             * scale
         )
 

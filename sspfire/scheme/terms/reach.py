@@ -23,7 +23,8 @@ def reach_along_faces(stencil: Stencil, is_fixed: Array) -> Array:
     edges = np.roll(stencil.corner_points, -1, axis=1) - stencil.corner_points
     # A fixed value lies on its face. At any other boundary a steady field is flat along the normal, however far.
     beyond = np.where(is_fixed, stencil.midpoints, _FAR * np.array([edges[1], -edges[0]])) * stencil.is_boundary
-    cells, reach = stencil.cells, np.empty(is_fixed.shape)
+    cells = stencil.cells
+    reach = np.empty(is_fixed.shape)
     corners = cells.points - cells.points[:, :1]
     corners -= (corners * cells.shares).sum(axis=1, keepdims=True)
     for first in range(0, cells.count, _BATCH):

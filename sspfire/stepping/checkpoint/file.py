@@ -44,16 +44,18 @@ def check_writable(run: Run, path: Path) -> None:
 
 def save(run: Run, path: Path) -> None:
     check_writable(run, path)
-    team, store, snapshot = run.team, run.engine.store, run.snapshot(copy=False)
-    snapshots, header = {"": snapshot}, _described(snapshot)
-    if not anywhere(team.across, snapshot.window_start is None) and snapshot.window_start:
-        snapshots[_WINDOW], header["window"] = snapshot.window_start, _described(snapshot.window_start)
+    snapshot = run.snapshot(copy=False)
+    snapshots = {"": snapshot}
+    header = _described(snapshot)
+    if not anywhere(run.team.across, snapshot.window_start is None) and snapshot.window_start:
+        snapshots[_WINDOW] = snapshot.window_start
+        header["window"] = _described(snapshot.window_start)
     header["analyses"], header["settings"] = snapshot.analyses, settings(run, snapshot.clock.step)
     header["roles"] = run.roles
     header["mesh_name"] = run.unknown.mesh.name if isinstance(run.unknown, FunctionUnknown) else None
-    records = {f"{prefix}records": team.joined(_rows(each.records)) for prefix, each in snapshots.items()}
-    size = 8 * team.count * len(snapshots) * int(gather(team.space, store.size).sum())
-    with _writing(path, team, size) as partial, _opened(partial, team, run.unknown) as file:
+    records = {f"{prefix}records": run.team.joined(_rows(each.records)) for prefix, each in snapshots.items()}
+    size = 8 * run.team.count * len(snapshots) * int(gather(run.team.space, run.engine.store.size).sum())
+    with _writing(path, run.team, size) as partial, _opened(partial, run.team, run.unknown) as file:
         for prefix, each in snapshots.items():
             _write_state(file, run, each.state, prefix)
         if file:
@@ -62,7 +64,8 @@ def save(run: Run, path: Path) -> None:
 
 def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snapshot:
     """For a run, which must be the saved one but for what has `changed`."""
-    team, saved = run.team, None
+    team = run.team
+    saved = None
     with together(team.world):
         if team.world.rank == 0:
             saved = _read_header(path)
@@ -147,7 +150,8 @@ def _write_header(file: fd.CheckpointFile | h5py.File, header: Json, records: di
 @contextmanager
 def _writing(path: Path, team: Team, size: int) -> Iterator[Path]:
     """Give a file to write, which takes the place of `path` only once it is whole."""
-    partial, is_first = unfinished(path, team.leader), team.world.rank == 0
+    partial = unfinished(path, team.leader)
+    is_first = team.world.rank == 0
     with together(team.world):
         if is_first:
             partial.unlink(missing_ok=True)

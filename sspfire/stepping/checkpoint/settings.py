@@ -16,20 +16,19 @@ _ROUNDING = 1e-9
 
 
 def settings(run: Run, step: int) -> Json:
-    setup, unknown = run.setup, run.unknown
-    described, samples = setup.engine.fingerprint()
+    described, samples = run.setup.engine.fingerprint()
     if len(run.parameters):
         described["number of parameters"] = len(run.parameters)
     return {
-        "mesh": unknown.mesh_description if isinstance(unknown, FunctionUnknown) else "none",
+        "mesh": run.unknown.mesh_description if isinstance(run.unknown, FunctionUnknown) else "none",
         "space": described.pop("space"),
         "members": run.team.count,
         "dt": run.clock.dt,
-        "method": repr(setup.method),
-        "substeps": setup.substeps,
-        "tableaux": [part.tolist() for part in setup.recipe.parts],
-        "increments": setup.noise.identity(step) if setup.noise else "none",
-        "equation": {"number of noise modes": setup.engine.modes, **described},
+        "method": repr(run.setup.method),
+        "substeps": run.setup.substeps,
+        "tableaux": [part.tolist() for part in run.setup.recipe.parts],
+        "increments": run.setup.noise.identity(step) if run.setup.noise else "none",
+        "equation": {"number of noise modes": run.setup.engine.modes, **described},
         # A script that changes its data during the run may restart from either state of them.
         "samples": [{name: values.tolist() for name, values in s.items()} for s in (run.first_samples, samples)],
     }
@@ -96,7 +95,8 @@ def _close(saved: Json, here: Json) -> bool:
 
 def saved_rows(run: Run, header: Json) -> Array:
     """[constant]: by its role in the equation. Where that does not tell, by its values, and last by its place."""
-    given, saved = run.parameters, np.array(header["parameters"])
+    given = run.parameters
+    saved = np.array(header["parameters"])
     if len(given) == 1:
         return np.zeros(1, dtype=int)
     # A filter only ever copies the values that were given.

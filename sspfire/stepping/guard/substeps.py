@@ -54,14 +54,13 @@ class Substeps:
         return stage.keeps and all(each <= 1 for each in cfl)
 
     def _cell_by_cell(self, trial: Trial, batch: Batch, members: Array) -> None:
-        trials = self._trials
         if len(members):
-            part = batch if len(members) == len(batch.dS) else trials.part_of(batch, members)
+            part = batch if len(members) == len(batch.dS) else self._trials.part_of(batch, members)
             step = self._engine.begin(part)
-            out = Register(trial.state if part is batch else trials.store.allocate(len(members)))
+            out = Register(trial.state if part is batch else self._trials.store.allocate(len(members)))
             means = step.cell_by_cell(out)
-            found = replace(trials.judge(step, out, part.t + part.span), substeps=means, is_local=means > 0)
-            trials.absorb(trial, members, found, np.arange(len(members)))
+            found = replace(self._trials.judge(step, out, part.t + part.span), substeps=means, is_local=means > 0)
+            self._trials.absorb(trial, members, found, np.arange(len(members)))
 
     def _evenly(self, trial: Trial, batch: Batch, members: Array, counts: Array) -> None:
         """Those that need most come first, so that like shares a vector with like, and the last vectors end first."""

@@ -85,16 +85,14 @@ class Trials:
 
     def attempt(self, step: Step, spare: list[Array]) -> Trial:
         """The whole step at once."""
-        batch = step.batch
-        registers = [*map(Register, [batch.state, *spare])]
-        step.run(registers, batch.t, batch.span)
-        return self.judge(step, registers[self.program.result], batch.t + batch.span)
+        registers = [*map(Register, [step.batch.state, *spare])]
+        step.run(registers, step.batch.t, step.batch.span)
+        return self.judge(step, registers[self.program.result], step.batch.t + step.batch.span)
 
     def judge(self, step: Step, result: Register, t: float) -> Trial:
-        store = self.store
         bounds = step.bounds
         count = len(step.batch.dS)
-        measures = store.measure(result.state, count, t)
+        measures = self.store.measure(result.state, count, t)
         allowed = bounds.allowed
         allowed = np.array([np.maximum(allowed[0], self._low), np.minimum(allowed[1], self._high)])
         beyond = np.maximum(allowed[0] - measures[0], measures[1] - allowed[1])
@@ -104,19 +102,19 @@ class Trials:
             )
             beyond[beyond <= RANGE_ROUNDING * np.maximum(scale, self._size)] = 0
         by_part = [_outside(*self._extremes(result.state[part]), ends) for part, ends in self.by_part]
-        excess = np.maximum.reduce([*beyond, *by_part, *gather(store.unknown.comm, bounds.breach)])
+        excess = np.maximum.reduce([*beyond, *by_part, *gather(self.store.unknown.comm, bounds.breach)])
         if np.count_nonzero(is_lost := ~np.isfinite(measures)):
             excess[is_lost.any(axis=(0, 1))] = np.inf
         if self.engine.is_sampled:  # an exact share says that a stage was too long, but not by how much
-            is_long = gather(store.unknown.comm, bounds.exact_share).max(axis=0) > 1
+            is_long = gather(self.store.unknown.comm, bounds.exact_share).max(axis=0) > 1
             step.cfl[:, is_long & (step.cfl[0] == 0)] = _AFTER_AN_EXACT_SHARE
         ranges = bounds.ranges
         if not bounds.keeps_ranges:
             is_range = np.equal(bounds.keeps, Keeps.RANGE)[:, None]
-            ranges = np.where(is_range, ranges, store.reached(result.state, ranges, measures))
+            ranges = np.where(is_range, ranges, self.store.reached(result.state, ranges, measures))
         budget = np.zeros(ranges.shape)
         if isinstance(result.budget, np.ndarray):
-            budget = gather(store.unknown.comm, result.budget).sum(axis=0)
+            budget = gather(self.store.unknown.comm, result.budget).sum(axis=0)
         found = bounds.proved.copy(), bounds.breach.copy(), bounds.breach_dof.copy(), step.cfl, budget, excess
         return Trial(result.state, ranges, measures, allowed, *found, np.ones(count), *np.zeros((2, count), bool))
 
