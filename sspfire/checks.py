@@ -89,7 +89,3 @@ def mode_list(noise: Any, what: str, name: str = "noise") -> list[Any]:
     if hasattr(noise, "ufl_shape") or not hasattr(noise, "__iter__") or isinstance(noise, str):
         raise TypeError(f"{name} must be a list of {what}, one for each mode. For a single mode write {name}=[mode].")
     return list(noise)
-
-
-def stated_calculus(calculus: Any) -> str | None:
-    return one_of("calculus", calculus, ("stratonovich", "ito", None))

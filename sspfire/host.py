@@ -31,18 +31,13 @@ def memory_limits() -> dict[str, int]:
 def _limit_files() -> Iterator[Path]:
     """Slurm limits a job some levels above its tasks."""
     try:
-        groups, mounts = (Path("/proc/self", name).read_text().splitlines() for name in ("cgroup", "mountinfo"))
+        groups, mounts = (Path("/proc/self", name).read_text() for name in ("cgroup", "mountinfo"))
     except OSError:
         return
-    for root, mount, kind, options in re.findall(
-        r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$", "\n".join(mounts)
-    ):
-        for _, controllers, group in (line.split(":", 2) for line in groups):
-            if (
-                not controllers
-                if kind == "cgroup2"
-                else "memory" in set(controllers.split(",")) & set(options.split(","))
-            ):
+    for root, mount, kind, options in re.findall(r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$", mounts):
+        for _, controllers, group in (line.split(":", 2) for line in groups.splitlines()):
+            has_memory = "memory" in set(controllers.split(",")) & set(options.split(","))
+            if not controllers if kind == "cgroup2" else has_memory:
                 inner = Path(group).relative_to(root) if Path(group).is_relative_to(root) else Path()
                 yield from (Path(mount, level, _LIMIT_FILES[kind]) for level in (inner, *inner.parents))
 
@@ -61,10 +56,7 @@ def check_memory(comm: Comm, needed: int, members: int) -> None:
         f"{members} members need {total / 2**30:.3g} GiB of memory on a machine that has {memory / 2**30:.3g} GiB. "
         f"Use at most {members * memory // max(total, 1)} members, a coarser mesh, or more machines."
     )
-    try:
-        refuse(comm, complaint if total > memory else None)
-    except ValueError as error:
-        raise MemoryError(*error.args) from None
+    refuse(comm, complaint if total > memory else None, MemoryError)
 
 
 @contextmanager
@@ -87,7 +79,3 @@ def deferred_signals() -> Iterator[list[int]]:
     finally:
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-
-def stop_for(number: int) -> BaseException:
-    return KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)

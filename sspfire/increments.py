@@ -34,6 +34,8 @@ class Sampler(NamedTuple):
 
 
 class Increments(ABC):
+    """A source of the increments dS."""
+
     def draw(self, step: int, dt: float, members: int = 1, modes: int = 1) -> Array:
         """The increments dS[member, mode] that a stepper uses.
 
@@ -74,6 +76,8 @@ def sampler_of(increments: Increments) -> Sampler:
 
 
 class _FromNormal(Increments):
+    """Increments that are functions of standard normals."""
+
     def __init__(self, seed: int, *, path_dt: float | None = None) -> None:
         self.seed = whole_number("seed", seed, 0)
         if self.seed >= 2**128:
@@ -122,8 +126,7 @@ class _FromNormal(Increments):
 
     def _within_piece(self, place: float, members: range, modes: int) -> Array | float:
         """The path since the start of its piece. Lévy's bisection makes that a function of the place alone."""
-        piece = int(place)
-        share = place % 1
+        piece, share = int(place), place % 1
         if not share:
             return 0.0
         before, after = np.zeros((len(members), modes)), self._normal(piece, members, modes)

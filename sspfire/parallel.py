@@ -19,8 +19,9 @@ _PATIENCE = 20.0  # seconds that a failed rank waits for the others, which may b
 
 
 class _OneRank:
-    rank = 0
-    size = 1
+    """A communicator for runs without MPI."""
+
+    rank, size = 0, 1
 
     def allgather(self, value: object) -> list[object]:
         return [value]
@@ -50,6 +51,11 @@ def overall(ranks: Array) -> tuple[Array, Array]:
     return ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0)
 
 
+def extent(comm: Comm, values: Array, axis: int | tuple[int, ...] | None = None) -> tuple[Numbers, Numbers]:
+    """The least and the greatest along an axis, and over the ranks."""
+    return overall(gather(comm, [values.min(axis, initial=np.inf), values.max(axis, initial=-np.inf)]))
+
+
 def anywhere(comm: Comm, flag: object) -> bool:
     return bool(flag if comm.size == 1 else gather(comm, bool(flag)).any())
 
@@ -69,11 +75,10 @@ def exact_sum(comm: Comm, terms: Array) -> Array:
     return gather(comm, totals).sum(axis=0).sum(axis=0)
 
 
-def refuse(comm: Comm, complaint: str | None) -> None:
+def refuse(comm: Comm, complaint: str | None, kind: type[Exception] = ValueError) -> None:
     """Raise on every rank if any has a complaint."""
-    for message in comm.allgather(complaint):
-        if message:
-            raise ValueError(message)
+    if message := next(filter(None, comm.allgather(complaint)), None):
+        raise kind(message)
 
 
 def rank_in_job() -> int:
@@ -165,7 +170,9 @@ def together(comm: Comm) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    agreement = _agreement(comm)
+    if comm.Get_attr(_private_key()) is None:  # it lives as long as `comm`
+        comm.Set_attr(_private_key(), _Agreement(comm))
+    agreement = comm.Get_attr(_private_key())
     failure: BaseException | None = None
     if agreement.failure:
         raise agreement.failure
@@ -231,13 +238,6 @@ def _portable(error: BaseException) -> BaseException:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
-
-
-def _agreement(comm: Comm) -> _Agreement:
-    """It lives as long as `comm`."""
-    if comm.Get_attr(_private_key()) is None:
-        comm.Set_attr(_private_key(), _Agreement(comm))
-    return comm.Get_attr(_private_key())
 
 
 @cache

@@ -1,6 +1,7 @@
 """The user's q, as the rest of the package sees it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from .aliases import Array, Comm, Member
 
@@ -11,11 +12,7 @@ class Unknown(ABC):
     comm: Comm
     shape: tuple[int, ...]
     is_nodal = True  # whether its degrees of freedom are point values, which mean the same on every copy of a mesh
-
-    @property
-    def parts(self) -> list[slice]:
-        """Where each part of a mixed space lies among the degrees of freedom."""
-        return [slice(None)]
+    parts: Sequence[slice] = (slice(None),)  # where each part of a mixed space lies among the degrees of freedom
 
     @abstractmethod
     def get(self) -> Array: ...

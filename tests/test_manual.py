@@ -86,3 +86,16 @@ def test_every_public_argument_is_described_in_its_docstring():
     for label, call, docstring in public_calls():
         described = re.findall(r"^ {4}(\w+): \S", inspect.cleandoc(docstring), re.MULTILINE)
         assert described == [each.name for each in parameters(call)], label
+
+
+def test_the_architecture_page_shows_the_system_that_is_tested():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    assert (ROOT / "tests" / "laws" / "acoustics.h").read_text() in page
+    assert "class" + (ROOT / "tests" / "laws" / "acoustics.py").read_text().partition("\nclass")[2] in page
+
+
+def test_the_architecture_page_names_files_that_exist():
+    names = re.findall(r"`([\w/]+\.(?:py|c|h))`", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
+    files = [f"/{path.as_posix()}" for folder in ("sspfire", "tests", "tools") for path in (ROOT / folder).rglob("*")]
+    assert len(names) > 20
+    assert [name for name in names if not any(file.endswith(f"/{name}") for file in files)] == []

@@ -1,19 +1,22 @@
 """The observations of one time, set against the members of a run. Missing values are left out."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ..aliases import Array
 from ..parallel import together
 from ..stepping.run import Run
-from .observation import Observation
+from .observation import LogLikelihood, Observation
 
 _FARTHEST = 1e100  # deviations, whose squares must still add up
 _SAME_ON_ALL_RANKS = 1e-9
 
 
 class Comparison:
+    """The observations of one time, with what the members predict for them."""
+
     def __init__(self, run: Run, observations: list[Observation]) -> None:
         self.t = observations[0].t
         self.observations = observations
@@ -36,14 +39,15 @@ class Comparison:
 
 
 class _Part:
+    """One Observation in a Comparison."""
+
     def __init__(self, run: Run, observation: Observation) -> None:
         self._run = run
         self._observation = observation
         self._gauge = None
         self._is_seen = is_seen = ~np.isnan(observation.values)
         self._has_value = is_seen.any(axis=tuple(range(1, is_seen.ndim)))  # a lost buoy need not be in the mesh
-        self.values = observation.values[is_seen]
-        self.sigma = np.full(is_seen.sum(), np.nan)
+        self.values, self.sigma = observation.values[is_seen], np.full(is_seen.sum(), np.nan)
         if observation.sigma is not None and not observation.log_likelihood:
             self.sigma = observation.sigma[is_seen]
         if observation.points is not None and not callable(observation.of) and len(self.values):
@@ -57,7 +61,7 @@ class _Part:
         if not len(self.values):
             return np.empty((0, self._run.team.count))
         is_seen = self._is_seen[self._has_value] if self._gauge else self._is_seen
-        predicted = self._run.gauges.read(self._gauge) if self._gauge else self._by_function()
+        predicted = self._run.gauges.read(self._gauge) if self._gauge else self._by_function(self._observation.of)
         if np.squeeze(predicted[..., 0]).shape != np.squeeze(is_seen).shape:
             raise ValueError(
                 f"The observation at t = {self._observation.t:g} has values of shape {is_seen.shape}, but a member "
@@ -72,8 +76,8 @@ class _Part:
         return predicted
 
     def log_likelihoods(self, predicted: Array) -> Array:
-        if self._observation.log_likelihood and len(self.values):
-            return self._by_own_likelihood(predicted if self._observation.of else self._run.without_rounding(predicted))
+        if (own := self._observation.log_likelihood) and len(self.values):
+            return self._by_own(own, predicted if self._observation.of else self._run.without_rounding(predicted))
         with np.errstate(over="ignore"):
             misfits = np.abs(predicted - self.values[:, None])
             # A floor under sigma keeps the members' order, which a ceiling on the ratio would lose.
@@ -82,48 +86,40 @@ class _Part:
         return -(np.minimum(ratios, 1e50 * _FARTHEST) ** 2) / 2 - constant[:, None]
 
     def places(self, axes: int) -> Array:
-        points = self._observation.points
         if not len(self.values):
             return np.empty((0, axes))
-        if points is None or points[0].size != axes:
+        if self._observation.points is None or self._observation.points[0].size != axes:
             raise ValueError(
                 f"LocalFilter needs a point with {axes} coordinates for each value, which the observation at "
                 f"t = {self._observation.t:g} lacks. Give them, or use TemperedFilter."
             )
-        return points.reshape(-1, axes)[np.nonzero(self._is_seen)[0]]
+        return self._observation.points.reshape(-1, axes)[np.nonzero(self._is_seen)[0]]
 
-    def _by_function(self) -> Array:
+    def _by_function(self, function: Any) -> Array:
         members = self._run.members
-        team = self._run.team
-        function = self._observation.of
-        assert callable(function)
         unknown = members.store.unknown
         rows = []
-        with together(team.world):
+        with together(self._run.team.world):
             for index in range(members.count):
                 member = unknown.wrap(self._run.without_rounding(members.store.read(members.state, index)))
                 rows.append(np.array(function(member), dtype=float))
                 unknown.free_garbage()
             mine = np.stack(rows, axis=-1)
-        with together(team.world):
-            first, *others = team.space.allgather(mine)
+        with together(self._run.team.world):
+            first, *others = self._run.team.space.allgather(mine)
             slack = _SAME_ON_ALL_RANKS * np.nan_to_num(np.abs(first)).max(initial=0)
             if any(other.shape != first.shape or (np.abs(other - first) > slack).any() for other in others):
                 raise ValueError(
                     "The function given as of= has other results on other ranks. Use assemble or a PointEvaluator, "
                     "which give every rank the same."
                 )
-        return team.joined(first)
+        return self._run.team.joined(first)
 
-    def _by_own_likelihood(self, predicted: Array) -> Array:
+    def _by_own(self, function: LogLikelihood, predicted: Array) -> Array:
         """The function sees whole arrays with the member first, so that those of its own broadcast against them."""
-        function = self._observation.log_likelihood
         shape = (predicted.shape[1], *self._is_seen.shape)
-        assert function
-        whole = np.full(shape, predicted[0, 0])
-        values = np.full(shape, self.values[0])
-        whole[:, self._is_seen] = predicted.T
-        values[:, self._is_seen] = self.values
+        whole, values = np.full(shape, predicted[0, 0]), np.full(shape, self.values[0])
+        whole[:, self._is_seen], values[:, self._is_seen] = predicted.T, self.values
         with together(self._run.team.world), np.errstate(all="ignore"):
             try:
                 result = np.asarray(function(whole, values), dtype=float)

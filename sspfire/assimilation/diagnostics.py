@@ -18,41 +18,22 @@ _COLUMNS = ("t", "ess", "runs", "rmse", "spread", "crps", "log_evidence")
 _MOST_BARS = 65
 
 
+def _column(name: str, doc: str, kind: type = float) -> property:
+    return property(lambda self: np.array([each[name] for each in self._run.analyses], dtype=kind), doc=doc)
+
+
 class Diagnostics:
-    """The same on every rank. It follows the run, which keeps the entries, and so do checkpoints."""
+    """A filter's scores, the same on every rank. They follow the run, which keeps them, and so do checkpoints."""
+
+    t = _column("t", "The time of each analysis.")
+    ess = _column("ess", "The forecast's effective sample size under the whole likelihood, or its mean over cells.")
+    runs = _column("runs", "How often the window was run.", int)
+    rmse = _column("rmse", "The root mean square difference between the forecast's mean and the observed values.")
+    spread = _column("spread", "The root of the forecast's mean variance at those values.")
+    crps = _column("crps", "The forecast's mean continuous ranked probability score.")
 
     def __init__(self, run: Run) -> None:
         self._run = run
-
-    @property
-    def t(self) -> Array:
-        """The time of each analysis."""
-        return self._column("t")
-
-    @property
-    def ess(self) -> Array:
-        """The forecast's effective sample size under the whole likelihood. LocalFilter averages it over cells."""
-        return self._column("ess")
-
-    @property
-    def runs(self) -> Array:
-        """How often the window was run."""
-        return self._column("runs").astype(int)
-
-    @property
-    def rmse(self) -> Array:
-        """The root mean square difference between the forecast's mean and the observed values."""
-        return self._column("rmse")
-
-    @property
-    def spread(self) -> Array:
-        """The root of the forecast's mean variance at those values."""
-        return self._column("spread")
-
-    @property
-    def crps(self) -> Array:
-        """The forecast's mean continuous ranked probability score."""
-        return self._column("crps")
 
     @property
     def ranks(self) -> Array:
@@ -62,7 +43,7 @@ class Diagnostics:
     @property
     def log_evidence(self) -> float | None:
         """The logarithm of the density of all observations so far under the model, or None after a LocalFilter."""
-        total = float(self._column("log_evidence").sum())
+        total = float(np.sum([each["log_evidence"] for each in self._run.analyses]))
         return None if np.isnan(total) else total
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -101,9 +82,6 @@ class Diagnostics:
         ranks.axhline(self.ranks.mean(), color="black", linewidth=0.8)
         ranks.set(xlabel="members below the observation", title="rank histogram")
         return saved(figure, path)
-
-    def _column(self, name: str) -> Array:
-        return np.array([each[name] for each in self._run.analyses], dtype=float)
 
 
 def scores(predicted: Array, values: Array, sigma: Array, random: np.random.Generator) -> Json:

@@ -26,6 +26,8 @@ class Interrupted(Exception):
 
 
 class Forecast(NamedTuple):
+    """The members at an observation's time, as an analysis sees them."""
+
     comparison: Comparison
     log_likelihoods: Array  # [value, member]
     is_usable: Array  # [value]: whether any member is possible
@@ -33,6 +35,8 @@ class Forecast(NamedTuple):
 
 
 class Filter(ABC):
+    """The cycle of forecast and analysis. A filter gives the analysis."""
+
     def __init__(self, stepper: StochasticStepper) -> None:
         if not isinstance(stepper, StochasticStepper):
             raise TypeError(f"A filter needs a StochasticStepper, not {stepper!r}.")

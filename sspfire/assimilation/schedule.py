@@ -17,15 +17,14 @@ from ..parallel import refuse, together
 from ..stepping.run import Run
 from .observation import Observation
 
+Warn = Callable[[str, str], None]
 _SAME_TIME = 1e-9  # of a step
 _SAME_VALUE = 1e-6  # a script that makes its data again on other ranks gets other rounding
 _SAME_PLACE = 1e-10  # which is under a millimetre in a map's coordinates
 _AXES = 3
 
 
-def schedule(
-    run: Run, observations: Iterable[Observation], warn: Callable[[str, str], None]
-) -> list[list[Observation]]:
+def schedule(run: Run, observations: Iterable[Observation], warn: Warn) -> list[list[Observation]]:
     given = [observations] if isinstance(observations, Observation | str) else list(observations)
     for each in given:
         if not isinstance(each, Observation):
@@ -36,10 +35,8 @@ def schedule(
         differs = "The ranks have different observations. Give every rank the same, with a seed for noise."
         refuse(run.team.world, None if len(shared) == len(given) else differs)
         with together(run.team.world):
-            first = [
-                Observation(*data, of=each.of, log_likelihood=each.log_likelihood)
-                for data, each in zip(shared, given, strict=True)
-            ]
+            pairs = zip(shared, given, strict=True)
+            first = [Observation(*data, of=each.of, log_likelihood=each.log_likelihood) for data, each in pairs]
         refuse(run.team.world, None if all(map(are_alike, first, given)) else differs)
         given = first
     times: list[list[Observation]] = []
@@ -57,9 +54,9 @@ def slack(run: Run, t: float) -> float:
     return _SAME_TIME * run.clock.dt + 4 * math.ulp(t)
 
 
-def _to_come(run: Run, observation: Observation, warn: Callable[[str, str], None]) -> Observation | None:
+def _to_come(run: Run, observation: Observation, warn: Warn) -> Observation | None:
     t = observation.t
-    near = slack(run, observation.t)
+    near = slack(run, t)
     first, end = (bisect_left(run.analyses, edge, key=lambda each: each["t"]) for edge in (t - near, t + near))
     if not (rest := unused(observation, list(run.analyses[first:end]))):
         return None
@@ -70,11 +67,8 @@ def _to_come(run: Run, observation: Observation, warn: Callable[[str, str], None
             f"The observation at t = {t:g} lies before the stepper's time, {run.clock.t:g}, and has not been used. "
             "Leave it out, or start from an earlier time."
         )
-    warn(
-        "late",
-        f"The observation at t = {t:g} is skipped: others were used then, and it may hold those again. "
-        "To use it, start before that time.",
-    )
+    cause = f"The observation at t = {t:g} is skipped: others were used then, and it may hold those again."
+    warn("late", f"{cause} To use it, start before that time.")
     return None
 
 
@@ -82,12 +76,8 @@ def noted(analyses: tuple[Json, ...], entry: Json, observations: list[Observatio
     """With one more entry, for these observations. Checkpoints store them."""
     rows = [_readings(each) for each in observations]
     entry = entry | {"digests": [*map(_digest, rows)], "readings": np.vstack(rows).tolist()}
-    earlier = (
-        {name: each[name] for name in each if name != "readings"}
-        if "readings" in each and each["t"] < entry["t"] - slack
-        else each
-        for each in analyses
-    )
+    now = entry["t"] - slack
+    earlier = ({name: each[name] for name in each if name != "readings" or each["t"] >= now} for each in analyses)
     return *earlier, entry
 
 
@@ -120,8 +110,7 @@ def _readings(observation: Observation) -> Array:
     kind = zlib.crc32(str(getattr(of, "__name__", type(of).__name__) if callable(of) else of).encode())
     rows = np.zeros((values.size, 3 + _AXES))
     index = np.arange(values.size)
-    rows[:, 0] = kind
-    rows[:, 1] = index
+    rows[:, 0], rows[:, 1] = kind, index
     rows[:, -1] = values.ravel()
     if observation.points is not None and values.size:
         point, rows[:, 1] = np.divmod(index, values[0].size)
@@ -150,23 +139,18 @@ def _is_whole_in(analysis: Json, observation: Observation, rows: Array) -> bool:
 
 def _matched(rows: Array, used: Array) -> Array:
     """[row]. Each used reading stands for one row at most, since a table may repeat one."""
-    is_used = np.zeros(len(rows), dtype=bool)
-    is_taken = np.zeros(len(used), dtype=bool)
+    is_used, is_taken = np.zeros(len(rows), dtype=bool), np.zeros(len(used), dtype=bool)
     if len(used):
         size = np.abs(used[:, 2:-1]).max() or 1.0  # the shift keeps off zero, where KDTree can crash
         near = KDTree(used[:, 2:-1] / size + 2).query_ball_point(rows[:, 2:-1] / size + 2, 4 * _SAME_PLACE)
         for row, candidates in enumerate(map(np.array, near)):
-            if len(candidates) and len(
-                found := candidates[_agree(used[candidates], rows[[row]]) & ~is_taken[candidates]]
-            ):
-                is_used[row] = is_taken[found[0]] = True
+            if len(candidates) and (is_free := _agree(used[candidates], rows[[row]]) & ~is_taken[candidates]).any():
+                is_used[row] = is_taken[candidates[is_free][0]] = True
     return is_used
 
 
 def _agree(first: Array, second: Array) -> Array:
     """[row]"""
     place = np.abs(first[:, 2:-1]).max(initial=0)
-    allowed = np.array([1e-12, 1e-12, 0, 0, 0, _SAME_VALUE]) * np.abs(first) + _SAME_PLACE * place * np.array(
-        [0, 0, 1, 1, 1, 0]
-    )
+    allowed = [1e-12, 1e-12, 0, 0, 0, _SAME_VALUE] * np.abs(first) + _SAME_PLACE * place * np.array([0, 0, 1, 1, 1, 0])
     return (np.abs(first - second) <= allowed).all(axis=1)

@@ -58,8 +58,7 @@ class TemperedFilter(Filter):
     def _step(self, dt: float, landing: float | None) -> None:
         run = self._run
         if not self._moves:
-            run.advance(dt, landing)
-            return
+            return run.advance(dt, landing)
         run.get_ready()
         if anywhere(run.team.across, run.window_start is None):  # steps before a user's edit cannot be run again
             run.window_start = None
@@ -108,8 +107,7 @@ class TemperedFilter(Filter):
             entry["log_evidence"] += log_mean(increase * paths.log_likelihood)
             parents = systematic_parents(relative(increase * paths.log_likelihood), random.random())
             paths.start = copied(paths.start, parents, run.members.store, run.team)
-            paths.normals = paths.normals[:, parents]
-            paths.log_likelihood = paths.log_likelihood[parents]
+            paths.normals, paths.log_likelihood = paths.normals[:, parents], paths.log_likelihood[parents]
             paths.family = paths.family[parents]
             for _ in range(self._moves):
                 share = self._move(forecast, paths, power, entry["move_size"], random)
@@ -129,11 +127,9 @@ class TemperedFilter(Filter):
             raise Interrupted
         proposal = math.sqrt(1 - size**2) * paths.normals + size * random.standard_normal(paths.normals.shape)
         self._run_window(paths, proposal)
-        comparison = forecast.comparison
-        proposed = comparison.log_likelihoods(comparison.predicted())[forecast.is_usable].sum(axis=0)
+        proposed = forecast.comparison.log_likelihoods(forecast.comparison.predicted())[forecast.is_usable].sum(axis=0)
         accepts = accepted(power * proposed, power * paths.log_likelihood, random)
-        paths.normals[:, accepts] = proposal[:, accepts]
-        paths.log_likelihood[accepts] = proposed[accepts]
+        paths.normals[:, accepts], paths.log_likelihood[accepts] = proposal[:, accepts], proposed[accepts]
         paths.family[accepts] = paths.family.max() + 1 + np.arange(accepts.sum())
         return float(accepts.mean())
 

@@ -11,7 +11,7 @@ from ..methods.program import Program
 from ..parallel import ONE_RANK
 from ..unknown import Unknown
 from .engine import Engine, Fingerprint
-from .observing.access import Gauge
+from .observing import Gauge
 from .step import Batch, Step
 from .step_bounds import StepBounds
 from .store import Store
@@ -20,6 +20,8 @@ Coefficient = Callable[[Array], ArrayLike]
 
 
 class _ArrayUnknown(Unknown):
+    """An SDE's y."""
+
     comm = ONE_RANK
 
     def __init__(self, y0: Array) -> None:
@@ -46,6 +48,8 @@ class _ArrayUnknown(Unknown):
 
 
 class ArrayEngine(Engine):
+    """The engine of an SDE."""
+
     description = "NumPy, all members at once"
 
     def __init__(self, y0: Array, functions: dict[str, Coefficient], program: Program) -> None:

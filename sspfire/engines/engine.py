@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..aliases import Array, Constant, Function, Json, Numbers
 from ..bounds import Interval, Keeps, Kept, StageCondition
 from ..methods.method import Recipe
-from .observing.access import Gauge, Sites
+from .observing import Gauge, Sites
 from .step import Batch, Step
 from .store import Store
 
@@ -40,8 +40,10 @@ class Engine(ABC):
     modes: int
     description: str  # how stages run, and why
     concerns: dict[str, str]  # what the user is to be warned of, by its kind
+    keeps: Sequence[Keeps] = (Keeps.NOTHING,)  # what the equation itself keeps of each variable
     work = 0  # values a member that a stage needs, beside the state
     is_law = False  # a conservation law, whose steps give budgets and CFL numbers
+    is_open = True  # whether mass may come and go
     is_limited = True  # whether short enough stages keep what the equation keeps
     has_sources = False  # whose stiffness can overflow where nothing is bounded
     has_time = False  # whether a law's stages depend on the time
@@ -50,16 +52,6 @@ class Engine(ABC):
 
     @abstractmethod
     def begin(self, batch: Batch) -> Step: ...
-
-    @property
-    def keeps(self) -> Sequence[Keeps]:
-        """What the equation itself keeps of each variable."""
-        return (Keeps.NOTHING,)
-
-    @property
-    def is_open(self) -> bool:
-        """Whether mass may come and go."""
-        return True
 
     @property
     def flow_note(self) -> str | None:

@@ -16,9 +16,7 @@ _BLOCK_DIAGONAL = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "
 class MassSolver:
     """The change is a `lift`, which takes the boundary to its next values, and a part that is zero there."""
 
-    def __init__(
-        self, unknown: FunctionUnknown, form: Form | None, bcs: list[fd.DirichletBC], options: Options | None
-    ) -> None:
+    def __init__(self, unknown: FunctionUnknown, form: Form, bcs: list[fd.DirichletBC], options: Options | None):
         space = unknown.space
         dx = fd.dx(unknown.mesh)
         self._unknown = unknown
@@ -43,9 +41,6 @@ class MassSolver:
         else:
             problem = fd.LinearVariationalProblem(mass, form, self._change, fd.homogenize(bcs), constant_jacobian=True)
             self._solver = fd.LinearVariationalSolver(problem, solver_parameters=chosen)
-            snes = self._solver.snes
-            self._ways_to_nan = [(snes, snes.ConvergedReason.DIVERGED_FUNCTION_NANORINF)]
-            self._ways_to_nan += [(snes.ksp, snes.ksp.ConvergedReason.DIVERGED_NANORINF)]
 
     def solve(self) -> Array:
         """NaN if the form is, for the guard to report."""
@@ -58,7 +53,9 @@ class MassSolver:
         try:
             self._solver.solve()
         except fd.ConvergenceError:
-            if not any(each.getConvergedReason() == code for each, code in self._ways_to_nan):
+            snes, ksp = self._solver.snes, self._solver.snes.ksp
+            is_nan = snes.getConvergedReason() == snes.ConvergedReason.DIVERGED_FUNCTION_NANORINF
+            if not is_nan and ksp.getConvergedReason() != ksp.ConvergedReason.DIVERGED_NANORINF:
                 raise
             return np.full(unknown.shape, np.nan)
         return unknown.flatten(self._change) + unknown.flatten(self.lift)

@@ -28,6 +28,7 @@ class Store:
     def __init__(self, unknown: Unknown, weights: Array) -> None:
         self.unknown = unknown
         self.weights = weights  # of each degree of freedom in its variable's mass
+        self.as_q = Reading(unknown, self.read)
         self.size = len(weights)  # values that a state holds for a member
 
     def allocate(self, members: int) -> Array:
@@ -63,10 +64,6 @@ class Store:
     def _measure_here(self, state: Array, members: int, t: float) -> Array:
         mass = [self.weights @ member for member in state.T] if len(state) > members else self.weights @ state
         return np.array([state.min(axis=0, initial=np.inf), state.max(axis=0, initial=-np.inf), mass])[:, None]
-
-    @property
-    def as_q(self) -> Reading:
-        return Reading(self.unknown, self.read)
 
     @property
     def as_drawn(self) -> Reading:

@@ -10,17 +10,15 @@ import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..aliases import Array, Constant, Form, Function, Numbers, Options
-from ..fields.expressions import Inputs
+from ..fields.inputs import Inputs, Varying
 from ..fields.resolution.pulses import Pulses
-from ..fields.varying import Varying
 from ..mesh import internals
-from ..mesh.elements import highest_degree, is_nodal, is_real, joined, lagrange_space, parts_of
+from ..mesh.elements import equispaced_space, is_nodal, is_real, joined, parts_of
 from ..mesh.functions import FunctionUnknown
 from ..parallel import anywhere
 from .engine import Engine, Fingerprint, Request
 from .mass import MassSolver
-from .observing import nodes
-from .observing.access import Gauge, Sites
+from .observing import Gauge, Sites, nodes
 from .probe import invariant_sums, probe_field
 from .step import Batch, Step
 from .step_bounds import StepBounds
@@ -42,6 +40,8 @@ class Amounts:
 
 @dataclass(frozen=True)
 class WeakProblem:
+    """A WeakForm as its engine sees it."""
+
     q: Function
     forms: dict[str, Form | None]  # by name
     amounts: Amounts
@@ -54,6 +54,8 @@ class WeakProblem:
 
 
 class WeakEngine(Engine):
+    """The engine of a WeakForm."""
+
     description = "forms, as a WeakForm always does"
 
     def __init__(self, problem: WeakProblem, request: Request) -> None:
@@ -65,15 +67,11 @@ class WeakEngine(Engine):
         self.concerns = {}
         self.program = request.recipe.program
         unknowns = [problem.q, *problem.q.subfunctions, problem.amounts.dt, problem.amounts.dS]
-        rule = request.recipe.quadrature
-        self._pulses = Pulses(expressions, problem.time, self.varying, rule, self.concerns, unknowns)
-        ours = [*unknowns, problem.time]
-        self._inputs = [
-            Inputs(terminal, None, by_value=False)
-            for terminal in {each for expression in expressions for each in traverse_unique_terminals(expression)}
-            if isinstance(terminal, fd.Function | fd.Constant)
-            and not any(terminal is each for each in (*ours, *request.constants))
-        ]
+        self._pulses = Pulses(expressions, self.varying, request.recipe.quadrature, self.concerns, *unknowns)
+        ours = [*unknowns, problem.time, *request.constants]
+        terminals = {each for expression in expressions for each in traverse_unique_terminals(expression)}
+        theirs = (each for each in terminals if not any(each is other for other in ours))
+        self._inputs = [Inputs(each, None, by_value=False) for each in theirs]
         self.note_own_edits()
         self.problem = problem
         self.unknown = FunctionUnknown(problem.q)
@@ -99,11 +97,10 @@ class WeakEngine(Engine):
 
     def change(self, values: Array, dt: float, dS: Array, t: float) -> Array:
         """What one member's stage adds."""
-        lift = self._change.lift
         if self.problem.bcs:
             self.set_time(t + dt)
-            self.constrain(self.unknown.fill(lift, values))
-            self.unknown.fill(lift, self.unknown.flatten(lift) - values)
+            self.constrain(self.unknown.fill(self._change.lift, values))
+            self.unknown.fill(self._change.lift, self.unknown.flatten(self._change.lift) - values)
         self.set_time(t)
         self.unknown.set(values)
         self.problem.amounts.set(dt, dS)
@@ -135,17 +132,16 @@ class WeakEngine(Engine):
         unknown = self.unknown
         now = self._time
         shown = unknown.get().copy()
-        probe = self._probe
         self.set_time(0.0)
-        unknown.set(probe)
+        unknown.set(self._probe)
         self.problem.amounts.set(0.7, np.cos(np.arange(self.modes)) / 3)
         terms = {}
         with self.varying.set_to(self.varying.probe(marked)):
             # With solvers, the forms hold fields that are left over from the last stage.
             for name, form in () if self.problem.solvers else self.problem.forms.items():
-                terms[name] = 0 * probe if form is None else probe * unknown.flatten(fd.assemble(form))
+                terms[name] = 0 * self._probe if form is None else self._probe * unknown.flatten(fd.assemble(form))
             self.constrain(self.problem.q)
-        terms["The boundary conditions"] = (unknown.get() - probe) * (1 if unknown.is_nodal else np.nan)
+        terms["The boundary conditions"] = (unknown.get() - self._probe) * (1 if unknown.is_nodal else np.nan)
         unknown.set(shown)
         self.set_time(now)
         samples = {name: invariant_sums(unknown, values) for name, values in terms.items()}
@@ -175,7 +171,7 @@ class _WeakStep(Step):
 
     def limit(self, state: Array, t: float) -> None:
         engine = self._engine
-        problem = self._engine.problem
+        problem = engine.problem
         engine.set_time(t)
         columns = zip(state.T, self.batch.parameters.T, strict=True)
         for values, column in columns if problem.limiter or problem.bcs else ():
@@ -189,19 +185,18 @@ class _WeakStep(Step):
 
 
 class _WeakStore(Store):
+    """The members of a WeakForm."""
+
     unknown: FunctionUnknown
 
     @cached_property
     def as_drawn(self) -> Reading:
         """Statistics must be taken of point values, and not of moments or derivatives."""
-        space = self.unknown.space
         if self.unknown.is_nodal:
             return self.as_q
-        parts = [
-            p if is_nodal(p) else lagrange_space(p, max(highest_degree(p), 1), "equispaced") for p in parts_of(space)
-        ]
-        drawn = FunctionUnknown(fd.Function(joined(parts, space)))
-        member = fd.Function(space)
+        parts = [part if is_nodal(part) else equispaced_space(part) for part in parts_of(self.unknown.space)]
+        drawn = FunctionUnknown(fd.Function(joined(parts, self.unknown.space)))
+        member = fd.Function(self.unknown.space)
 
         def read(state: Array, index: int) -> Array:
             self.unknown.fill(member, state[:, index])

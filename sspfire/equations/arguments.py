@@ -8,7 +8,6 @@ import firedrake as fd
 import numpy as np
 from ufl import classes
 from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from ..aliases import Constant, Expr, Function
@@ -16,10 +15,9 @@ from ..checks import mode_list, one_of
 from ..engines.engine import Engine, Request
 from ..engines.law.compiled import CompiledEngine
 from ..engines.law.oracle import FormsEngine
-from ..engines.law.plan import Plan
-from ..engines.law.problem import Problem
+from ..engines.law.plan import Plan, Problem
 from ..fields.boundary import checked_values
-from ..fields.expressions import as_expression, check_time, involves
+from ..fields.expressions import as_expression, check_time, involves, nodes_in
 from ..mesh import internals
 from ..mesh.cells import check_mesh
 from ..mesh.elements import element_name, has_point_nodes
@@ -28,18 +26,20 @@ from ..scheme.fluxes.godunov import Godunov
 from ..scheme.fluxes.lax_friedrichs import LaxFriedrichs
 from ..scheme.laws.scalar import ScalarLaw
 from ..scheme.limiters import LIMITERS
-from .equation import Blueprint
+from .equation import Equation
 
 LimiterName = str | EllipsisType | None
 _NUMERICAL_FLUXES = {each.name: each for each in (LaxFriedrichs(), Godunov())}
 
 
-def blueprint(problem: Problem) -> Blueprint:
-    def engine(request: Request) -> Engine:
-        plan = Plan(problem, request)
-        return FormsEngine(plan) if plan.reason else CompiledEngine(plan)
+class LawEquation(Equation):
+    """An equation that is a conservation law."""
 
-    return Blueprint(problem.mesh.comm, engine)
+    _problem: Problem
+
+    def _engine(self, request: Request) -> Engine:
+        plan = Plan(self._problem, request)
+        return FormsEngine(plan) if plan.reason else CompiledEngine(plan)
 
 
 def scalar_problem(q: Function, riemann: str, limiter: LimiterName, compiled: bool, time: Constant | None) -> Problem:
@@ -78,34 +78,29 @@ def checked_scalar(q: Function, value: Expr, name: str, may_hold_q: bool = True)
 
 
 def with_terms(problem: Problem, source: Expr, source_noise: Iterable[Expr], diffusion: Expr, fixed: Expr) -> Problem:
-    q = problem.q
     size = problem.mesh.geometric_dimension
     modes = mode_list(source_noise, "UFL expressions", "source_noise")
     named = {"The source": 0 if source is None else source} | {f"source_noise[{p}]": r for p, r in enumerate(modes)}
-    sources = [checked_scalar(q, rate, name) for name, rate in named.items()]
+    sources = [checked_scalar(problem.q, rate, name) for name, rate in named.items()]
     if not modes and isinstance(sources[0], classes.Zero):
         sources = []
     if diffusion is None and fixed is not None and not (isinstance(fixed, dict) and not fixed):
-        raise ValueError(
-            "fixed gives boundary values for diffusion, but there is none. Pass diffusion=, or use inflow=."
-        )
+        raise ValueError("fixed gives boundary values for diffusion, but there is none. Pass diffusion= or inflow=.")
     if diffusion is not None:
         diffusion = as_expression(diffusion, "The diffusivity")
         if diffusion.ufl_shape not in ((), (size, size)):
             raise ValueError(
                 f"The diffusivity has the shape {diffusion.ufl_shape}, but must be a scalar or of shape {(size, size)}."
             )
-        if involves(diffusion, q):
+        if involves(diffusion, problem.q):
             raise ValueError("The diffusivity must not depend on q. Use a WeakForm for nonlinear diffusion.")
-        check_terminals(q, diffusion, "The diffusivity")
-    values = checked_values(q, fixed, "fixed")
+        check_terminals(problem.q, diffusion, "The diffusivity")
+    values = checked_values(problem.q, fixed, "fixed")
     return replace(problem, sources=sources, diffusion=diffusion, fixed=values)
 
 
 def checked_weight(q: Function, weight: Expr, time: Constant | None) -> Expr:
-    if weight is None:
-        return 1
-    scalar = checked_scalar(q, weight, "The weight", may_hold_q=False)
+    scalar = checked_scalar(q, 1 if weight is None else weight, "The weight", may_hold_q=False)
     if involves(scalar, time):
         raise ValueError("The weight must be constant in time, but it holds the time. Use a WeakForm for h q itself.")
     return scalar
@@ -114,16 +109,12 @@ def checked_weight(q: Function, weight: Expr, time: Constant | None) -> Expr:
 def check_terminals(q: Function, expression: Expr, name: str) -> None:
     if any(domain is not q.function_space().mesh() for domain in extract_domains(expression)):
         raise ValueError(f"{name} lives on another mesh than q. Write it on q's mesh, or interpolate it there.")
-    for node in unique_pre_traversal(expression):
-        if isinstance(node, classes.Argument):
-            raise ValueError(f"{name} holds a test or trial function. Write it in terms of q, or use a WeakForm.")
-        # UFL drops the gradient of a DG0 function at once, so only DG1 can show one.
-        if isinstance(node, classes.Derivative) and involves(node, q):
-            lowered = unique_pre_traversal(expand_derivatives(node))
-            if any(isinstance(part, classes.Grad) and involves(part, q) for part in lowered):
-                raise ValueError(
-                    f"{name} holds a derivative of q, which it cannot take. Use diffusion=, or a WeakForm."
-                )
+    if nodes_in(expression, classes.Argument):
+        raise ValueError(f"{name} holds a test or trial function. Write it in terms of q, or use a WeakForm.")
+    # UFL drops the gradient of a DG0 function at once, so only DG1 can show one.
+    lowered = (expand_derivatives(node) for node in nodes_in(expression, classes.Derivative) if involves(node, q))
+    if any(involves(part, q) for node in lowered for part in nodes_in(node, classes.Grad)):
+        raise ValueError(f"{name} holds a derivative of q. Use diffusion=, or a WeakForm.")
 
 
 def _checked_degree(q: Function) -> int:

@@ -7,16 +7,15 @@ from typing import Any
 import firedrake as fd
 
 from ..aliases import BoundaryKey, Constant, Expr, Function
-from ..checks import mode_list, one_of, stated_calculus
+from ..checks import mode_list, one_of
 from ..fields.boundary import checked_values, checked_walls
 from ..mesh.cells import is_surface
 from ..mesh.elements import parts_of, scalar_element
 from ..scheme.laws import Law
-from .arguments import LimiterName, blueprint, checked_vector, checked_weight, scalar_problem, with_terms
-from .equation import Blueprint, Equation
+from .arguments import LawEquation, LimiterName, checked_vector, checked_weight, scalar_problem, with_terms
 
 
-class ConservationLaw(Equation):
+class ConservationLaw(LawEquation):
     """d(h q) + div flux dt + sum of div noise[p] dW_p = div(h diffusion grad q) dt + h source dt + h source_noise dW.
 
     Args:
@@ -61,23 +60,19 @@ class ConservationLaw(Equation):
     ) -> None:
         problem = scalar_problem(q, riemann, limiter, compiled, time)
         self.q = q
-        self.calculus = stated_calculus(calculus)
+        super().__init__(calculus, problem.mesh.comm)
         modes = mode_list(noise, "UFL expressions")
         names = [f"The {self._drift_name}", *(f"noise[{p}]" for p in range(len(modes)))]
         vectors = [checked_vector(q, value, name) for value, name in zip([flux, *modes], names, strict=True)]
         h = checked_weight(q, weight, time)
         given = checked_values(q, inflow, "inflow")
         fluxes = [self._flux_of(vector, h) for vector in vectors]
-        problem = replace(
-            problem, names=names, fluxes=fluxes, inflow=given, walls=checked_walls(q, walls, given), weight=h
-        )
+        closed = checked_walls(q, walls, given)
+        problem = replace(problem, names=names, fluxes=fluxes, inflow=given, walls=closed, weight=h)
         self._problem = with_terms(problem, source, source_noise, diffusion, fixed)
 
     def _flux_of(self, vector: Expr, weight: Expr) -> Expr:
         return vector
-
-    def _blueprint(self) -> Blueprint:
-        return blueprint(self._problem)
 
 
 class Transport(ConservationLaw):

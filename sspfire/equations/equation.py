@@ -2,23 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
 
 from ..aliases import Comm
+from ..checks import one_of
 from ..engines.engine import Engine, Request
 
 
-class Blueprint(NamedTuple):
-    comm: Comm
-    engine: Callable[[Request], Engine]
-
-
 class Equation(ABC):
-    calculus: str | None
+    """What a stepper advances."""
+
+    def __init__(self, calculus: str | None, comm: Comm) -> None:
+        self.calculus: str | None = one_of("calculus", calculus, ("stratonovich", "ito", None))
+        self._comm = comm
 
     @abstractmethod
-    def _blueprint(self) -> Blueprint: ...
+    def _engine(self, request: Request) -> Engine: ...
 
 
-def blueprint_of(equation: Equation) -> Blueprint:
-    return equation._blueprint()  # noqa: SLF001
+def engine_maker(equation: Equation) -> tuple[Comm, Callable[[Request], Engine]]:
+    """The ranks that it lives on, and what makes its engine."""
+    return equation._comm, equation._engine  # noqa: SLF001

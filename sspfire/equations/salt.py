@@ -8,20 +8,19 @@ from functools import cached_property, partial
 import firedrake as fd
 
 from ..aliases import BoundaryKey, Constant, Expr, Function, Options
-from ..checks import finite_number, mode_list, positive_number, stated_calculus
+from ..checks import finite_number, mode_list, positive_number
 from ..engines.law.flows import InducedFlow
 from ..fields.expressions import as_expression, involves
 from ..inversion import diagnostics
 from ..inversion.stream_function import Inversion, StreamFunction, stream_function_alone
 from ..mesh.functions import FunctionUnknown
 from ..mesh.tags import boundary_tag
-from .arguments import LimiterName, blueprint, check_terminals, checked_scalar, scalar_problem, with_terms
+from .arguments import LawEquation, LimiterName, check_terminals, checked_scalar, scalar_problem, with_terms
 from .conservation import ConservationLaw
-from .equation import Blueprint, Equation
 
 
 @ConservationLaw.register  # for users' isinstance
-class SALTEuler(Equation):
+class SALTEuler(LawEquation):
     """Transport of q by curl psi and by curl noise[p], where -laplace(psi) + psi / L^2 = q - background.
 
     Args:
@@ -73,21 +72,18 @@ class SALTEuler(Equation):
         if mesh.topological_dimension != 2:
             raise ValueError("SALTEuler needs a two-dimensional mesh, of triangles or quadrilaterals.")
         self.q = q
-        self.calculus = stated_calculus(calculus)
+        super().__init__(calculus, mesh.comm)
         modes = {f"noise[{p}]": mode for p, mode in enumerate(mode_list(noise, "UFL expressions"))}
         fluxes = [fd.as_vector([q * psi]) for psi in (1, *(_checked_stream(q, modes[name], name) for name in modes))]
-        islands = [
-            (key, boundary_tag(mesh, key, "circulation"), finite_number("A circulation", value))
-            for key, value in (circulation or {}).items()
-        ]
+        given = (circulation or {}).items()
+        islands = [(key, boundary_tag(mesh, key, "circulation"), finite_number("A circulation", c)) for key, c in given]
         if background is not None:
             background = checked_scalar(q, background, "The background", may_hold_q=False)
             problem = replace(problem, flow_data={"The background": background})
         options = dict(solver_parameters or {}), options_prefix
         self._inversion = Inversion(islands, *options, background, _checked_radius(deformation_radius))
-        problem = replace(
-            problem, names=["The flux", *modes], fluxes=fluxes, flow=partial(InducedFlow, self._inversion)
-        )
+        flow = partial(InducedFlow, self._inversion)
+        problem = replace(problem, names=["The flux", *modes], fluxes=fluxes, flow=flow)
         self._problem = with_terms(problem, source, source_noise, diffusion, fixed)
 
     def streamfunction(self, vorticity: Function | None = None) -> Function:
@@ -128,21 +124,15 @@ class SALTEuler(Equation):
     def _flow(self) -> StreamFunction:
         return stream_function_alone(self.q.function_space(), self._inversion)
 
-    def _blueprint(self) -> Blueprint:
-        return blueprint(self._problem)
-
 
 def _checked_radius(radius: float | None) -> float:
-    if radius is None or (isinstance(radius, float) and radius == math.inf):
-        return math.inf
-    return positive_number("deformation_radius", radius)
+    is_infinite = radius is None or (isinstance(radius, float) and radius == math.inf)
+    return math.inf if is_infinite else positive_number("deformation_radius", radius)
 
 
 def _checked_stream(q: Function, value: Expr, name: str) -> Expr:
     stream = as_expression(value, name)
     if stream.ufl_shape or involves(stream, q):
-        raise ValueError(
-            f"{name} must be a stream function: a scalar that does not depend on q. Pass psi, not curl(psi)."
-        )
+        raise ValueError(f"{name} must be a stream function: a scalar that does not hold q. Pass psi, not curl(psi).")
     check_terminals(q, stream, name)
     return stream

@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
 
-from ..checks import finite_array, mode_list, stated_calculus
+from ..checks import finite_array, mode_list
 from ..engines.arrays import ArrayEngine, Coefficient
 from ..engines.engine import Engine, Request
 from ..parallel import ONE_RANK
-from .equation import Blueprint, Equation
+from .equation import Equation
 
 
 class SDE(Equation):
@@ -29,10 +29,7 @@ class SDE(Equation):
         for name, function in self._functions.items():
             if not callable(function):
                 raise TypeError(f"{name} must be a function of y, such as lambda y: -y, not {function!r}.")
-        self.calculus = stated_calculus(calculus)
-
-    def _blueprint(self) -> Blueprint:
-        return Blueprint(ONE_RANK, self._engine)
+        super().__init__(calculus, ONE_RANK)
 
     def _engine(self, request: Request) -> Engine:
         if request.constants:

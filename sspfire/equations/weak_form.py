@@ -2,20 +2,20 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Self, TypeAlias
 
 import firedrake as fd
 import ufl
 
 from ..aliases import Constant, Form, Function, Options, Space
-from ..checks import mode_list, stated_calculus, whole_number
+from ..checks import mode_list, whole_number
+from ..engines.engine import Engine, Request
 from ..engines.weak import Amounts, WeakEngine, WeakProblem
 from ..fields.expressions import check_time, involves
 from ..mesh.elements import element_name, parts_of, scalar_element
 from ..mesh.functions import check_function
 from ..mesh.tags import boundary_tag
-from .equation import Blueprint, Equation
+from .equation import Equation
 
 StageLimiter: TypeAlias = fd.VertexBasedLimiter | Callable[[Function], object]
 Solver: TypeAlias = fd.NonlinearVariationalSolver | Callable[[], object]
@@ -53,7 +53,7 @@ class WeakForm(Equation):
         check_function(q)
         _check_space(q.function_space())
         self.q = q
-        self.calculus = stated_calculus(calculus)
+        super().__init__(calculus, q.function_space().comm)
         named = {"drift": drift} | {f"noise[{p}]": form for p, form in enumerate(mode_list(noise, "forms"))}
         forms = {name: _checked_form(q, form, name) for name, form in named.items()}
         apply = getattr(limiter, "apply", limiter)
@@ -66,13 +66,12 @@ class WeakForm(Equation):
         if not all(isinstance(bc, fd.DirichletBC) for bc in conditions):
             raise TypeError("bcs must be a DirichletBC or a list of them. Write other conditions into the forms.")
         amounts = Amounts(len(forms) - 1)
-        (first, *modes) = forms.values()
+        first, *modes = forms.values()
         weighted = [(amounts.dt, first), *((amounts.dS[p], form) for p, form in enumerate(modes))]
         stage = sum(amount * form for amount, form in weighted if form is not None) or None
         before = _checked_solvers(solvers)
-        self._problem = WeakProblem(
-            q, forms, amounts, stage, before, apply, conditions, solver_parameters, check_time(time)
-        )
+        check_time(time)
+        self._problem = WeakProblem(q, forms, amounts, stage, before, apply, conditions, solver_parameters, time)
 
     @classmethod
     def from_stage(
@@ -113,8 +112,8 @@ class WeakForm(Equation):
         equation._problem = replace(equation._problem, forms=named, amounts=amounts, stage=form)  # noqa: SLF001
         return equation
 
-    def _blueprint(self) -> Blueprint:
-        return Blueprint(self.q.function_space().comm, partial(WeakEngine, self._problem))
+    def _engine(self, request: Request) -> Engine:
+        return WeakEngine(self._problem, request)
 
 
 def _checked_solvers(solvers: Iterable[Solver]) -> list[Callable[[], object]]:
@@ -136,9 +135,7 @@ def _checked_form(q: Function, form: Form, name: str) -> Form | None:
             "It needs a measure, and no TrialFunction."
         )
     for integral in form.integrals():
-        wanted = (
-            integral.subdomain_id() if integral.integral_type() in ("exterior_facet", "exterior_facet_vert") else ()
-        )
+        wanted = integral.subdomain_id() if integral.integral_type().removesuffix("_vert") == "exterior_facet" else ()
         for tag in wanted if isinstance(wanted, tuple) else (wanted,):
             if not isinstance(tag, str):
                 boundary_tag(integral.ufl_domain(), tag, f"ds({tag}) in {name}")

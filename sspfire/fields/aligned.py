@@ -34,6 +34,8 @@ _PULLBACKS: dict[str, Callable[[Array, Array], Array]] = {
 
 
 class AlignedMesh:
+    """The twin of a mesh, and the way from the user's expressions to expressions on it."""
+
     def __init__(self, cells: Cells) -> None:
         self._cells = cells
         self._twins: dict[tuple[Element, int], Function] = {}  # shared between expressions, so loaded before each use
@@ -64,8 +66,8 @@ class AlignedMesh:
                 return False
         return True
 
-    def moved(self, expression: Expr) -> tuple[Expr, Callable[[], None]]:
-        """The expression on the twin, and a function that brings its fields up to date."""
+    def moved(self, expression: Expr) -> tuple[Expr, list[Callable[[], None]]]:
+        """The expression on the twin, and the calls that bring its fields up to date."""
         used: Counter[Element] = Counter()
         loads: list[Callable[[], None]] = []
 
@@ -93,11 +95,7 @@ class AlignedMesh:
             parts = [twin(part) for part in node.subfunctions]
             return ufl.as_vector([part[index] for part in parts for index in np.ndindex(part.ufl_shape)])
 
-        def load() -> None:
-            for one in loads:
-                one()
-
-        return rewritten(forgiving_roots(expression), move), load
+        return rewritten(forgiving_roots(expression), move), loads
 
     def _can_copy(self, field: Expr) -> bool:
         space = field.function_space()
@@ -120,9 +118,8 @@ class _Copier:
         scalar = scalar_element(space)
         element = space.ufl_element()
         broken = fd.BrokenElement(scalar)
-        self.space = fd.FunctionSpace(
-            twin_mesh, broken if scalar is element else element.reconstruct(sub_element=broken)
-        )
+        twin = broken if scalar is element else element.reconstruct(sub_element=broken)
+        self.space = fd.FunctionSpace(twin_mesh, twin)
         sources, targets = (cells.from_cells(internals.cell_nodes(either)) for either in (space, self.space))
         corners = cells.reference.corners
         keys = (cells.corner_numbers * len(corners) ** np.arange(len(corners))[:, None]).sum(axis=0)

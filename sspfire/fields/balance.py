@@ -65,7 +65,7 @@ class Balance:
     def _corrected(self, flux: Array, ease: Array, outflow: Array | int) -> Array:
         """`ease` is how readily each face's flux changes."""
         faces = self._faces
-        cells = self._faces.cells
+        cells = faces.cells
         if anywhere(cells.comm, not hasattr(self, "_solver") or not np.array_equal(ease, self._ease)):
             self._ease = ease
             self._solver = _CellSolver(cells, 1.0 * ease[faces.of_cell])
@@ -97,15 +97,15 @@ class _CellSolver:
         rows = np.concatenate([cell, np.arange(cells.owned)])
         columns = np.concatenate([cells.numbers[neighbour[face, cell]], cells.numbers[: cells.owned]])
         self._ends = np.cumsum(comm.allgather(cells.owned))
-        values = np.concatenate(
-            [-ease[face, cell], sum(ease) + _SHIFT * np.where(ease.any(axis=0), ease.max(axis=0), 1)]
-        )
+        diagonal = sum(ease) + _SHIFT * np.where(ease.any(axis=0), ease.max(axis=0), 1)
+        values = np.concatenate([-ease[face, cell], diagonal])
         matrix = scipy.sparse.csr_matrix((values, (rows, columns)), shape=(cells.owned, self._ends[-1]))
         self._is_gathered = self._ends[-1] <= _MOST_GATHERED
         if not self._is_gathered:
             self._factorise(matrix, comm)
         elif parts := comm.gather((matrix, cells.points[:, :, : cells.owned].mean(axis=1))):
             self._order = order = np.lexsort(np.hstack([centres for _, centres in parts]))
+            self._back = np.argsort(order)
             whole = scipy.sparse.vstack([part for part, _ in parts], format="csr")
             self._factorise(whole[order][:, order].sorted_indices(), MPI.COMM_SELF)
 
@@ -114,8 +114,7 @@ class _CellSolver:
             return self._apply(right)
         if not (parts := self._comm.gather(right)):
             return self._comm.scatter(None)
-        result = np.empty(len(self._order))
-        result[self._order] = self._apply(np.concatenate(parts)[self._order])
+        result = self._apply(np.concatenate(parts)[self._order])[self._back]
         return self._comm.scatter(np.split(result, self._ends[:-1]))
 
     def _factorise(self, rows: Sparse, comm: Comm) -> None:

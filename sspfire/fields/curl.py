@@ -15,7 +15,7 @@ from ufl.domain import extract_domains
 
 from ..aliases import Array, Expr, Function, Mesh
 from ..mesh import internals
-from ..mesh.cells import Cells, check_mesh, discontinuous_family, has_corner_nodes, is_surface
+from ..mesh.cells import Cells, check_mesh, has_corner_nodes, is_surface
 from ..mesh.faces import Faces
 from ..parallel import anywhere
 from .expressions import as_expression, scalar_form
@@ -40,6 +40,8 @@ def stream_velocity(psi: Expr) -> Expr:
 
 
 class Curl:
+    """The face fluxes of a multiple of a stream function's velocity, which need no integrals."""
+
     def __init__(self, faces: Faces, psi: Function, factor: float) -> None:
         self.psi = psi
         self._factor = factor
@@ -83,6 +85,8 @@ def _multiple(node: Expr, of: Expr) -> float | None:
 
 @dataclass
 class _Kept:
+    """A surface's outward normal, as it is kept on its mesh."""
+
     of_planes: Function
     expression: Expr
     coordinates: Array  # for which it holds
@@ -101,7 +105,7 @@ def note_normals(cells: Cells) -> None:
     """Expressions that were made before the mesh last moved are brought up to date too."""
     mesh = cells.mesh
     if not hasattr(mesh, _ATTRIBUTE):
-        normal = of_planes = fd.Function(fd.VectorFunctionSpace(mesh, discontinuous_family(mesh), 0), name="normal")
+        normal = of_planes = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0), name="normal")
         if cells.is_curved:  # the gradient of the coordinates projects on the tangent plane
             normal = of_planes - ufl.dot(ufl.grad(mesh.coordinates), of_planes)
             normal /= ufl.sqrt(ufl.dot(normal, normal))

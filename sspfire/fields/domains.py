@@ -1,6 +1,7 @@
 """Roots, logarithms and arcsines that survive an argument which rounding has put just outside their domain."""
 
 import math
+from collections.abc import Sequence
 
 import ufl
 from ufl import classes
@@ -12,7 +13,11 @@ _NEAR_ZERO = 1e-100  # where a slope that is infinite at zero is taken instead, 
 _ROUNDING = 1e-12
 
 
-def within_domains(expression: Expr, variable: Expr, is_slope: bool) -> Expr:
+def guarded_derivatives(derivatives: Sequence[Expr], variable: Expr) -> list[Expr]:
+    return [_within_domains(each, variable, is_slope=order > 0) for order, each in enumerate(derivatives)]
+
+
+def _within_domains(expression: Expr, variable: Expr, is_slope: bool) -> Expr:
     """Each operator that `variable` reaches is continued beyond its domain by its value at the edge.
 
     Differentiate first: at the edge itself, the result's own derivative would be that of the constant.

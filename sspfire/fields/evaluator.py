@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -10,32 +11,35 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
-from ..aliases import Array, Constant, Expr, Function, Mesh
+from ..aliases import Array, Constant, Expr, Form, Function, Mesh
 from ..mesh import internals
-from ..mesh.cells import corner_space, discontinuous_family, has_corner_nodes
+from ..mesh.cells import corner_space, has_corner_nodes
 from ..mesh.faces import Faces
 from .aligned import AlignedMesh
 from .balance import Balance
 from .curl import note_normals
 from .domains import forgiving_roots
+from .inputs import Varying
 
 # From an expression, the corners' basis functions, and a value for each corner.
 Integrands = Callable[[Expr, Expr, Expr], list[Expr]]
 
 
 class Evaluator:
-    def __init__(self, faces: Faces) -> None:
+    """Turns one equation's UFL into numbers on the faces and cells."""
+
+    def __init__(self, faces: Faces, q: Function, varying: Varying) -> None:
+        self.q = q
+        self.varying = varying
+        self.time = varying.time
         self.faces = faces
-        self._cells = faces.cells
+        self.cells = faces.cells
+        self.balance = Balance(faces)
         self._twin = AlignedMesh(faces.cells)
-        if self._cells.is_surface:
-            note_normals(self._cells)
+        if self.cells.is_surface:
+            note_normals(self.cells)
         self.concerns: dict[str, str] = {}  # what the user is to be warned of, by its kind
         self._kept: dict[tuple[bool, int], tuple[Function, Function, Array]] = {}
-
-    @cached_property
-    def balance(self) -> Balance:
-        return Balance(self.faces)
 
     def is_plain(self, expression: Expr) -> bool:
         """Whether all its fields are polynomials in each cell, and nothing in it belongs to a face."""
@@ -44,13 +48,14 @@ class Evaluator:
     def corner_sampler(self, expression: Expr) -> Callable[[], Array]:
         """Gives the expression's present values at [corner, owned cell], each cell giving its own."""
         if has_corner_nodes(expression) or not self._twin.takes(expression):
-            return partial(self._cells.corner_values, expression)
-        moved, load = self._twin.moved(expression)
+            return partial(self.cells.corner_values, expression)
+        moved, loads = self._twin.moved(expression)
         corners, dofs = self._corners
         interpolate = internals.repeated_interpolation(moved, corners)
 
         def sample() -> Array:
-            load()
+            for load in loads:
+                load()
             return internals.data(interpolate())[dofs]
 
         return sample
@@ -61,39 +66,36 @@ class Evaluator:
         If the field holds the Constant `u`, the callable takes its values, in an array of that same shape.
         """
         if isinstance(field, classes.Zero):
-            return lambda values=None: np.zeros((self._cells.corners, self._cells.owned))
+            return lambda values=None: np.zeros((self.cells.corners, self.cells.owned))
         if not self._twin.takes(field):
             return self._facet_integrator(field, degree, u)
-        (moved, load) = self._twin.moved(field)
-        traces, result, rows = self._by_cell(self._twin.mesh, self._cells.corners)
+        moved, loads = self._twin.moved(field)
+        traces, result, rows = self._by_cell(self._twin.mesh, self.cells.corners)
         test = fd.TestFunction(traces.function_space())
         form = 0
-        points, weights = np.polynomial.legendre.leggauss(degree // 2 + 1 if self._cells.dimension == 2 else 1)
-        for face, (start, end) in enumerate(self._cells.reference.corners[self._cells.reference.ends[[0, -1]].T]):
+        points, weights = np.polynomial.legendre.leggauss(degree // 2 + 1 if self.cells.dimension == 2 else 1)
+        for face, (start, end) in enumerate(self.cells.reference.corners[self.cells.reference.ends[[0, -1]].T]):
             normal = (end - start)[::-1] * [1, -1] if len(start) == 2 else 2 * start - 1
             rule = internals.quadrature_rule(start + np.outer((1 + points) / 2, end - start), weights / 2)
             here = moved if u is None else ufl.replace(moved, {u: traces[face]})
             flux = ufl.dot(ufl.as_vector(normal.tolist()), ufl.JacobianInverse(self._twin.mesh) * here)
             form += flux * test[face] * fd.dx(self._twin.mesh, degree=degree, scheme=rule)
-        return partial(_integrals, load, internals.repeated_assembly(form, result), traces, result, rows)
+        return _integrator(form, loads, traces, result, rows)
 
     def cell_integrator(self, expression: Expr, degree: int, integrands: Integrands) -> Callable[..., Array]:
         """A callable that gives the integrals of `integrands` at [integrand, owned cell].
 
         It takes the values [corner, owned cell] of their last argument, if they use it.
         """
-        mesh = self._cells.mesh
-        load = None
-        if self._twin.takes(expression):
-            mesh = self._twin.mesh
-            (expression, load) = self._twin.moved(expression)
-        values, _, rows = self._by_cell(mesh, self._cells.corners)
+        mesh = self._twin.mesh if self._twin.takes(expression) else self.cells.mesh
+        expression, loads = (expression, []) if mesh is self.cells.mesh else self._twin.moved(expression)
+        values, _, rows = self._by_cell(mesh, self.cells.corners)
         parts = ufl.as_vector(integrands(expression, self._hats(mesh), values))
         if isinstance(expand_derivatives(parts), classes.Zero):
-            return lambda at_corners=None: np.zeros((len(parts), self._cells.owned))
+            return lambda at_corners=None: np.zeros((len(parts), self.cells.owned))
         _, result, _ = self._by_cell(mesh, len(parts))
         form = ufl.dot(parts, fd.TestFunction(result.function_space().dual())) * fd.dx(mesh, degree=degree)
-        return partial(_integrals, load, internals.repeated_assembly(form, result), values, result, rows)
+        return _integrator(form, loads, values, result, rows)
 
     def cell_integrals(self, expression: Expr, degree: int) -> Array:
         """[owned cell]"""
@@ -101,7 +103,7 @@ class Evaluator:
 
     def _facet_integrator(self, field: Expr, degree: int, u: Constant | None) -> Callable[..., Array]:
         """On the mesh itself, whose numbering then shows in the last bit."""
-        mesh = self._cells.mesh
+        mesh = self.cells.mesh
         result = fd.Cofunction(self.faces.space.dual())
         traces = fd.Function(self.faces.space)
         field = forgiving_roots(field if u is None else ufl.replace(field, {u: traces}))
@@ -112,8 +114,7 @@ class Evaluator:
         def integrate(values: Array | None = None) -> Array:
             if values is not None:
                 internals.set_data(traces, values.ravel()[np.argsort(self.faces.dofs.ravel())])
-            assemble()
-            return internals.data(result)[self.faces.dofs]
+            return internals.data(assemble())[self.faces.dofs]
 
         return integrate
 
@@ -124,15 +125,15 @@ class Evaluator:
 
     def _by_cell(self, mesh: Mesh, count: int) -> tuple[Function, Function, Array]:
         """A Function and a Cofunction with `count` values in each cell, and each owned cell's row in them."""
-        if (key := (mesh is self._cells.mesh, count)) not in self._kept:
-            space = fd.VectorFunctionSpace(mesh, discontinuous_family(mesh), 0, dim=count)
-            rows = self._cells.from_cells(internals.cell_nodes(space)[:, 0])
+        if (key := (mesh is self.cells.mesh, count)) not in self._kept:
+            space = fd.VectorFunctionSpace(mesh, "DG", 0, dim=count)
+            rows = self.cells.from_cells(internals.cell_nodes(space)[:, 0])
             self._kept[key] = fd.Function(space), fd.Cofunction(space.dual()), rows
         return self._kept[key]
 
     def _hats(self, mesh: Mesh) -> Expr:
         """The basis function of each corner."""
-        cells = self._cells
+        cells = self.cells
         if mesh is not cells.mesh:
             x = [(1 - X, X) for X in ufl.classes.CellCoordinate(mesh)]
             if cells.corners == 3:
@@ -145,19 +146,16 @@ class Evaluator:
         return hats
 
 
-def _integrals(
-    load: Callable[[], None] | None,
-    assemble: Callable[[], Function],
-    operand: Function,
-    result: Function,
-    rows: Array,
-    values: Array | None = None,
-) -> Array:
-    if load:
-        load()
-    if values is not None:
-        by_row = np.empty((len(rows), operand.ufl_shape[0]))
-        by_row[rows] = values.T
-        internals.set_data(operand, by_row)
-    assemble()
-    return np.ascontiguousarray(internals.data(result).reshape(len(rows), result.function_space().block_size)[rows].T)
+def _integrator(form: Form, loads: list[Callable[[], None]], operand: Function, result: Function, rows: Array) -> Any:
+    assemble = internals.repeated_assembly(form, result)
+    size = result.function_space().block_size
+    cells = np.argsort(rows)
+
+    def integrate(values: Array | None = None) -> Array:
+        for load in loads:
+            load()
+        if values is not None:
+            internals.set_data(operand, values.T[cells])
+        return np.ascontiguousarray(internals.data(assemble()).reshape(len(rows), size)[rows].T)
+
+    return integrate

@@ -1,8 +1,7 @@
 """Questions about UFL expressions: what they depend on, whether that has changed, and their values in NumPy."""
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
-from itertools import compress
+from collections.abc import Callable, Mapping
 
 import firedrake as fd
 import numpy as np
@@ -13,9 +12,8 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from ..aliases import Array, Comm, Constant, Expr, Function, Numbers
+from ..aliases import Array, Constant, Expr, Function, Numbers
 from ..mesh import internals
-from ..parallel import gather
 
 SMOOTH_DEGREE = 15  # quadrature that takes any resolved smooth field to rounding
 _HIGHEST_IN_CELLS = 6  # no bound rests on the accuracy of those integrals
@@ -40,9 +38,8 @@ OPERATORS: dict[type, Callable[..., Numbers]] = {
 
 def as_expression(value: Expr, name: str) -> Expr:
     try:
-        expression = (
-            ufl.as_tensor(_nested_lists(value)) if isinstance(value, tuple | list | np.ndarray) else ufl.as_ufl(value)
-        )
+        is_listed = isinstance(value, tuple | list | np.ndarray)
+        expression = ufl.as_tensor(_nested_lists(value)) if is_listed else ufl.as_ufl(value)
     except (ValueError, TypeError, AttributeError):
         raise TypeError(f"{name} must be a number or a UFL expression, not {value!r}.") from None
     return rewritten(expression, _with_integer_exponent)
@@ -92,24 +89,17 @@ def scalar_form(expression: Expr) -> Expr:
     return expand_indices(remove_complex_nodes(strip_variables(expand_derivatives(expression))))
 
 
+def nodes_in(expression: Expr, *kinds: type) -> list[Expr]:
+    return [node for node in unique_pre_traversal(expression) if isinstance(node, kinds)]
+
+
 def involves(expression: Expr, terminal: Expr) -> bool:
     return any(other is terminal for other in traverse_unique_terminals(expression))
 
 
 def may_jump(expression: Expr, terminal: Expr) -> bool:
     """Whether a condition or an angle in it depends on `terminal`."""
-    switches = (
-        node for node in unique_pre_traversal(expression) if isinstance(node, classes.Condition | classes.Atan2)
-    )
-    return any(involves(node, terminal) for node in switches)
-
-
-def is_quadratic(expression: Expr, variable: Expr) -> bool:
-    """Whether it is a polynomial of degree 2 at most in a UFL variable that stands for a terminal."""
-    first = ufl.diff(expression, variable)
-    terminal = variable.expression()
-    parts = [strip_variables(expand_derivatives(part)) for part in (expression, first, ufl.diff(first, variable))]
-    return not involves(parts[2], terminal) and not any(may_jump(part, terminal) for part in parts)
+    return any(involves(node, terminal) for node in nodes_in(expression, classes.Condition, classes.Atan2))
 
 
 def jumps(values: Array, slopes: Array, spacing: float) -> Array:
@@ -152,7 +142,8 @@ def evaluate(expression: Expr, given: Mapping[int, Numbers] | None = None) -> Nu
 def quadrature_degree(expression: Expr) -> int:
     for node in unique_pre_traversal(expression):
         divides = isinstance(node, classes.Division) and varies_in_space(node.ufl_operands[1])
-        if divides or (_is_root(node) or isinstance(node, _NOT_POLYNOMIAL)) and varies_in_space(node):
+        is_root = isinstance(node, classes.Power) and whole_exponent(node) is None
+        if divides or (is_root or isinstance(node, _NOT_POLYNOMIAL)) and varies_in_space(node):
             return SMOOTH_DEGREE
     return int(np.max(estimate_total_polynomial_degree(expand_derivatives(expression))))
 
@@ -164,9 +155,8 @@ def cell_degree(expression: Expr, basis_degree: int) -> int:
 
 def with_constants(expression: Expr) -> Expr:
     """Literal numbers as Constants, so that a hundred modes of one formula need one compilation."""
-    nodes = list(unique_pre_traversal(expression))
-    exponents = {node.ufl_operands[1] for node in nodes if isinstance(node, classes.Power)}
-    literals = [node for node in nodes if isinstance(node, classes.FloatValue) and node not in exponents]
+    exponents = {node.ufl_operands[1] for node in nodes_in(expression, classes.Power)}
+    literals = [node for node in nodes_in(expression, classes.FloatValue) if node not in exponents]
     return ufl.replace(expression, {literal: fd.Constant(float(literal)) for literal in literals})
 
 
@@ -176,52 +166,6 @@ def whole_exponent(node: Expr) -> int | None:
         exponent = float(node.ufl_operands[1])
         return int(exponent) if exponent >= 0 and exponent.is_integer() else None
     return None
-
-
-def _is_root(node: Expr) -> bool:
-    return isinstance(node, classes.Power) and whole_exponent(node) is None
-
-
-class Inputs:
-    """Notices changes to the Constants and Functions in an expression, apart from the time."""
-
-    def __init__(self, expression: Expr, time: Constant, ignore: Expr = None, by_value: bool = True) -> None:
-        """Without `by_value`, Functions are trusted to count their edits, which misses writes to a kept array."""
-        terminals = [t for t in traverse_unique_terminals(expression) if isinstance(t, fd.Constant | fd.Function)]
-        self.has_time = any(terminal is time for terminal in terminals)
-        self._watched = [
-            (part, by_value or is_parameter(part))
-            for terminal in terminals
-            if terminal is not time and terminal is not ignore
-            for part in (terminal.subfunctions if isinstance(terminal, fd.Function) else [terminal])
-        ]
-        self._seen: list[Array | int] = []
-
-    def note(self) -> None:
-        self._seen = [internals.data(t).copy() if whole else internals.edit_count(t) for t, whole in self._watched]
-
-    def have_changed(self) -> bool:
-        """On this rank, since `note`."""
-        return bool(self._watched) and any(
-            np.count_nonzero(internals.data(terminal) != seen) if whole else internals.edit_count(terminal) != seen
-            for (terminal, whole), seen in zip(self._watched, self._seen, strict=True)
-        )
-
-    def mark_halos_stale(self) -> None:
-        for terminal, whole in self._watched:
-            if whole and not is_parameter(terminal):
-                internals.set_data(terminal, internals.data(terminal))
-
-
-def stale_inputs(comm: Comm, inputs: Sequence[Inputs], time_moved: bool, look_for_edits: bool) -> tuple[Array, bool]:
-    """Which need new values, and whether the user has edited any. The same on every rank."""
-    edited = [each.have_changed() for each in inputs] if look_for_edits else [False] * len(inputs)
-    if look_for_edits and inputs and comm.size > 1:
-        edited = [bool(flags.any()) for flags in gather(comm, edited).T]
-    for each in compress(inputs, edited):
-        each.mark_halos_stale()
-    stale = [is_edited or (time_moved and each.has_time) for each, is_edited in zip(inputs, edited, strict=True)]
-    return np.array(stale, dtype=bool), any(edited)
 
 
 def check_time(time: Constant) -> Constant:

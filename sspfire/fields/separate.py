@@ -3,9 +3,9 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import reduce
 from operator import add, mul
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -13,31 +13,23 @@ from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..aliases import Array, Constant, Expr, Function, Index, Numbers
-from .domains import within_domains
-from .expressions import (
-    can_evaluate,
-    evaluate,
-    involves,
-    is_parameter,
-    jumps,
-    may_jump,
-    scalar_form,
-    stand_in,
-    varies_in_space,
-    whole_exponent,
-)
+from . import expressions
+from .domains import guarded_derivatives
+from .expressions import can_evaluate, evaluate, involves, is_parameter, jumps, may_jump, scalar_form, stand_in
 
 _HIGHEST_EXPANDED_POWER = 4
 _SLOPE_SAMPLES = 4097
+Coefficients = list[tuple[int, Array]]  # each with its shape
 Product = tuple[tuple[Expr, ...], tuple[Expr, ...]]  # the factors without q, and those with q alone
 
 
 class NotSeparable(Exception):
-    pass
+    """The expression is no such sum. The message says why."""
 
 
-@dataclass(frozen=True)
-class Term:
+class Term(NamedTuple):
+    """gain * field(x) * phi(q)"""
+
     mode: int  # 0 is the drift
     shape: int  # which phi
     gain: Expr  # uniform in space, so a change to it needs no new integrals
@@ -50,9 +42,7 @@ class Separation:
     Stages evaluate `guarded_shapes`, which are the same but finite just outside their domains.
     """
 
-    def __init__(
-        self, q: Function, fluxes: Sequence[Expr], varying: Sequence[Constant] = (), time: Constant | None = None
-    ) -> None:
+    def __init__(self, q: Function, fluxes: Sequence[Expr], varying: Sequence[Constant] = (), time: Constant = None):
         """Constants that are `varying` by member go into phi. A given `time` goes into gains, wherever it can."""
         self.u = stand_in(q)
         self._in_shapes = [self.u, *varying]
@@ -64,10 +54,7 @@ class Separation:
             self._add(mode, [scalar_form(ufl.replace(flux, {q: self.u})[axis]) for axis in range(len(flux))])
         if not self.shapes:
             self._shape_number((self.u,))
-        self.guarded_shapes = [
-            [within_domains(part, self.u, is_slope=derivative > 0) for derivative, part in enumerate(shape)]
-            for shape in self.shapes
-        ]
+        self.guarded_shapes = [guarded_derivatives(shape, self.u) for shape in self.shapes]
         self.degree = max(self._degree(shape[0]) for shape in self.shapes)
         self.is_plain = len(self.shapes) == 1 and self.shapes[0][0] is self.u
 
@@ -84,9 +71,7 @@ class Separation:
             return np.array([-np.inf, np.inf])
         return np.array([slopes.min(), slopes.max()])
 
-    def slope_span(
-        self, terms: list[tuple[int, Array]], size: tuple[int, ...], low: float, high: float
-    ) -> tuple[Array, Array]:
+    def slope_span(self, terms: Coefficients, size: tuple[int, ...], low: float, high: float) -> tuple[Array, Array]:
         """The same for a sum over (shape, coefficients), where each array of coefficients has that `size`."""
         least, greatest = np.zeros((2, *size))
         for shape, coefficients in terms:
@@ -108,17 +93,15 @@ class Separation:
                     gain.append(factor)
                     for _, plain in products:
                         del plain[_position(factor, plain)]
-            field = [
-                reduce(add, (_product(plain) for along, plain in products if along == axis), ufl.zero())
-                for axis in range(len(components))
-            ]
+            addends = ((_product(plain) for along, plain in products if along == k) for k in range(len(components)))
+            field = [reduce(add, each, ufl.zero()) for each in addends]
             self.terms.append(Term(mode, shape, _product(gain), ufl.as_vector(field)))
 
     def _products(self, node: Expr) -> list[Product]:
         if isinstance(node, classes.Zero):
             return []
         parts = node.ufl_operands
-        exponent = whole_exponent(node)
+        exponent = expressions.whole_exponent(node)
         has_q = any(involves(node, t) for t in self._in_shapes)
         if isinstance(node, classes.Product):
             return _multiply(self._products(parts[0]), self._products(parts[1]))
@@ -141,15 +124,15 @@ class Separation:
                 for plain, with_q in self._products(branch)
             ]
         mixed = "q" if involves(node, self.u) else "a parameter"
-        what = f"mixes {mixed} with x" if varies_in_space(node) else "has no compiled form"
+        what = f"mixes {mixed} with x" if expressions.varies_in_space(node) else "has no compiled form"
         raise NotSeparable(f"a {type(node).__name__} {what}")
 
     def _apart_from_time(self, node: Expr) -> list[Product] | None:
         """A travelling wave as a few standing ones, whose integrals need not be taken again at each stage."""
-        if not involves(node, self._time) or not varies_in_space(node):
+        if not involves(node, self._time) or not expressions.varies_in_space(node):
             return None
         parts = node.ufl_operands
-        exponent = whole_exponent(node)
+        exponent = expressions.whole_exponent(node)
         if isinstance(node, classes.Sum):
             return self._products(parts[0]) + self._products(parts[1])
         if exponent == 2:
@@ -184,7 +167,7 @@ class Separation:
             return max(degrees)
         if isinstance(node, classes.Product) or isinstance(node, classes.Division) and not degrees[1]:
             return sum(degrees)
-        exponent = whole_exponent(node)
+        exponent = expressions.whole_exponent(node)
         return degrees[0] * exponent if exponent else math.inf
 
 

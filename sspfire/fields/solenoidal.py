@@ -1,7 +1,6 @@
 """Face fluxes of a field that sum to zero round every cell, if the field is divergence-free."""
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cache, partial
 
 import firedrake as fd
 import numpy as np
@@ -35,12 +34,13 @@ class FieldFlux:
         """`treatment` is the user's choice for a divergence."""
         self._evaluator = evaluator
         self._field = with_constants(field)
+        self._integrator = cache(partial(evaluator.face_integrator, self._field))  # by degree
         self._name = name
         self.treatment = treatment
         self._degree = quadrature_degree(field)
         self._curl = Curl.find(evaluator.faces, field)
         self.watched = self._curl.psi if self._curl else field  # all that can change it
-        is_on_surface = evaluator.faces.cells.is_surface and not self._curl
+        is_on_surface = evaluator.cells.is_surface and not self._curl
         self._tangent = TangentField(evaluator, self._field, name) if is_on_surface else None
         self.removed = 0.0  # the share of the fluxes that was divergence, in the 2-norm
         self.rescaled = 0.0  # the share by which the flow through the open boundaries was changed to balance
@@ -48,7 +48,6 @@ class FieldFlux:
     def __call__(self, sense: int = 0) -> tuple[Array, float]:
         """`sense` is as for Balance.removed."""
         faces = self._evaluator.faces
-        balance = self._evaluator.balance
         self.removed = self.rescaled = 0.0
         if self._curl:
             flux = self._curl()
@@ -56,17 +55,17 @@ class FieldFlux:
             if not anywhere(faces.cells.comm, (faces.closed_at_walls(flux, self._name)[faces.boundary] != given).any()):
                 return flux, 0.0
         else:
-            flux = faces.checked_flux(self._integrate(), self._name)
+            flux = faces.checked_flux(self._integrator(self._degree)(), self._name)
         if self._tangent:
             self._tangent.require_tangent()
         divergence = relative_divergence(faces, flux)
         if divergence and self.treatment == "remove":
-            balanced = balance.removed(flux, self._name, sense)
+            balanced = self._evaluator.balance.removed(flux, self._name, sense)
             given = flux[faces.boundary]
             self.rescaled = faces.largest(balanced[faces.boundary][given != 0] / given[given != 0] - 1)
             return self._replaced(flux, balanced)
         if divergence <= NEGLIGIBLE:
-            return (balance.nearest(flux) if divergence else flux), 0.0
+            return (self._evaluator.balance.nearest(flux) if divergence else flux), 0.0
         if self._tangent and self.treatment != "ignore":
             return self._on_surface(self._tangent, flux, divergence)
         if faces.cells.is_surface or self._degree < SMOOTH_DEGREE or self.treatment == "ignore":
@@ -77,38 +76,29 @@ class FieldFlux:
         if error <= faces.largest(true):
             return flux, divergence
         # Either the field jumps, or it is too rough for the quadrature. Only the second gets better.
-        flux = faces.checked_flux(self._integrate_finely(), self._name)
+        flux = faces.checked_flux(self._integrator(_ROUGH_DEGREE)(), self._name)
         if faces.largest(faces.divergence(flux) - true) > error / 2:
             return flux, relative_divergence(faces, flux)
         if faces.largest(true) <= NEGLIGIBLE * faces.largest(flux):
-            return balance.nearest(flux), 0.0
-        flux = balance.nearest(flux, true)
+            return self._evaluator.balance.nearest(flux), 0.0
+        flux = self._evaluator.balance.nearest(flux, true)
         return flux, relative_divergence(faces, flux)
 
     def _on_surface(self, tangent: TangentField, flux: Array, divergence: float) -> tuple[Array, float]:
         """Neither the creases between cells nor the quadrature's error must pass for divergence."""
-        explained = tangent.explained
         may_be_rough = self._degree >= SMOOTH_DEGREE
-        if (divergence > explained and not may_be_rough) or not tangent.is_free_of_divergence():
+        if (divergence > tangent.explained and not may_be_rough) or not tangent.is_free_of_divergence():
             return flux, divergence
-        if divergence > explained:
-            flux = self._evaluator.faces.checked_flux(self._integrate_finely(), self._name)
-            if (finer := relative_divergence(self._evaluator.faces, flux)) > max(explained, divergence / 2):
+        if divergence > tangent.explained:
+            flux = self._evaluator.faces.checked_flux(self._integrator(_ROUGH_DEGREE)(), self._name)
+            if (finer := relative_divergence(self._evaluator.faces, flux)) > max(tangent.explained, divergence / 2):
                 return flux, finer
         return self._replaced(flux, self._evaluator.balance.nearest(flux))
 
     def _replaced(self, flux: Array, balanced: Array) -> tuple[Array, float]:
         squares = [(self._evaluator.faces.outward(values) ** 2).sum() for values in (balanced - flux, flux)]
-        self.removed = float(np.sqrt(np.divide(*gather(self._evaluator.faces.cells.comm, squares).sum(axis=0))))
+        self.removed = float(np.sqrt(np.divide(*gather(self._evaluator.cells.comm, squares).sum(axis=0))))
         return balanced, 0.0
-
-    @cached_property
-    def _integrate(self) -> Callable[..., Array]:
-        return self._evaluator.face_integrator(self._field, self._degree)
-
-    @cached_property
-    def _integrate_finely(self) -> Callable[..., Array]:
-        return self._evaluator.face_integrator(self._field, _ROUGH_DEGREE)
 
 
 class StreamFlux:
@@ -132,8 +122,7 @@ class StreamFlux:
         end = np.roll(start, -1, axis=0)
         flux = faces.checked_flux(end - start, self._name)
         if not has_corner_nodes(self._stream) or self._stream.ufl_element() not in fd.H1:
-            (inner, _) = faces.sides(start)
-            (_, outer) = faces.sides(end)
+            (inner, _), (_, outer) = faces.sides(start), faces.sides(end)
             jumps = (faces.outer >= 0) & ~faces.is_seam & (np.abs(inner - outer) > 1e-6 * faces.largest(inner))
             cure = "A stream function must be continuous: project it into CG1."
             refuse(comm, faces.complaint(np.flatnonzero(jumps), f"{self._name} jumps at {{}}. {cure}"))

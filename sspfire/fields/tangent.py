@@ -1,13 +1,11 @@
 """A vector field on a surface: whether it is tangent, and whether the mesh's creases alone make its divergence."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.corealg.traversal import unique_pre_traversal
 
 from ..aliases import Array, Expr
 from ..mesh.cells import at_corners
@@ -16,18 +14,19 @@ from ..mesh.surface.shape import find_sphere
 from ..parallel import anywhere, refuse
 from .curl import outward_normal
 from .evaluator import Evaluator
-from .expressions import is_parameter
+from .expressions import is_parameter, nodes_in
 
 _LARGE = 0.1  # a normal part, as a share of the greatest speed
 
 
 class TangentField:
+    """A velocity or a noise mode on a surface."""
+
     def __init__(self, evaluator: Evaluator, field: Expr, name: str) -> None:
-        self._evaluator = evaluator
+        self._integrate = evaluator.cell_integrator(field, 2, lambda moved, *_: list(moved))
         self._field = field
         self._name = name
-        self._faces = evaluator.faces
-        self._cells = evaluator.faces.cells
+        self._faces, self._cells = evaluator.faces, evaluator.cells
 
     def require_tangent(self) -> None:
         cells = self._cells
@@ -49,11 +48,8 @@ class TangentField:
     @cached_property
     def explained(self) -> float:
         """The relative divergence that the creases can give it. If it may jump, a true one could hide in as much."""
-        nodes = list(unique_pre_traversal(self._field))
-        fields = (node for node in nodes if isinstance(node, fd.Function) and not is_parameter(node))
-        may_jump = any(isinstance(node, classes.Grad) for node in nodes) or any(
-            field.ufl_element() not in fd.H1 for field in fields
-        )
+        fields = (node for node in nodes_in(self._field, fd.Function) if not is_parameter(node))
+        may_jump = nodes_in(self._field, classes.Grad) or any(field.ufl_element() not in fd.H1 for field in fields)
         return self._faces.largest(self._bends) ** (2 if may_jump else 1)
 
     def is_free_of_divergence(self) -> bool:
@@ -74,7 +70,8 @@ class TangentField:
                 is_known &= np.hypot(radial[0], radial[1]) > 1e-6  # a longitude has no gradient at the poles
             strain = np.where(is_known, gradient + gradient.swapaxes(0, 1), 0)
             sizes = np.where(is_known, np.abs(gradient).max(axis=(0, 1)), 0)
-            rounding = NEGLIGIBLE * max(self._faces.largest(sizes), self._typical_gradient)
+            speed = self._faces.largest(self._integrate() / cells.area[: cells.owned])
+            rounding = NEGLIGIBLE * max(self._faces.largest(sizes), speed / self._faces.largest(cells.points))
             for normal, doubt in normals:
                 along = (strain * normal).sum(axis=1)
                 divergence = np.abs(whole - (along * normal).sum(axis=0) / 2)
@@ -83,20 +80,11 @@ class TangentField:
                     return True
         return False
 
-    @property
-    def _typical_gradient(self) -> float:
-        extent = self._faces.largest(self._cells.points)
-        return self._faces.largest(self._integrate() / self._cells.area[: self._cells.owned]) / extent
-
     def _at_corners(self, tensor: Expr) -> Array:
         """[..., corner, owned cell]"""
         values = at_corners(self._cells.mesh, tensor)
         rows = [self._cells.from_corners(values[:, :, *index]) for index in np.ndindex(tensor.ufl_shape)]
         return np.reshape(rows, (*tensor.ufl_shape, *rows[0].shape))
-
-    @cached_property
-    def _integrate(self) -> Callable[[], Array]:
-        return self._evaluator.cell_integrator(self._field, 2, lambda field, *_: list(field))
 
     @cached_property
     def _bends(self) -> Array:

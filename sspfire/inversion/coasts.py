@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..aliases import Array
+from ..mesh.arrays import components
 from ..mesh.cells import Cells
-from ..mesh.graphs import components
 
 OPEN_WATER, OUTER_WALL = -2, -1
 
@@ -34,13 +34,8 @@ def coasts(cells: Cells, piece: Array) -> tuple[int, Array, set[int]]:
     # With the water on its left, a coast that does not close runs east if it is a lower wall, and south if a left one.
     east, north = (np.bincount(coast[ends[0]], axis[1] - axis[0], count) for axis in points[:2])
     is_lower = np.where(np.abs(east) >= 1e-6 * width, east, -north) > 1e-6 * width
-    order = np.lexsort(
-        [
-            *(np.round(low.T / width.max(), 9) if cells.is_surface else low.T),
-            -np.round(width / width.max(), 9),
-            ~is_lower,
-        ]
-    )
+    corner = np.round(low.T / width.max(), 9) if cells.is_surface else low.T
+    order = np.lexsort([*corner, -np.round(width / width.max(), 9), ~is_lower])
     is_island = np.ones(count, dtype=bool)
     is_island[order[np.unique(coast_piece[order], return_index=True)[1]]] = False
     island = np.full(count, OUTER_WALL)

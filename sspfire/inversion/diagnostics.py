@@ -4,7 +4,7 @@ import firedrake as fd
 
 from ..aliases import Array, Expr, Function
 from ..fields.curl import stream_velocity
-from ..mesh.cells import corner_space, discontinuous_family
+from ..mesh.cells import corner_space
 from ..unknown import Unknown
 from .stream_function import StreamFunction
 
@@ -20,8 +20,7 @@ def energy_density(psi: Function, screening: float) -> Expr:
 
 def flow_fields(flow: StreamFunction, unknown: Unknown, dofs: Array) -> dict[str, Function]:
     psi = flow.as_function(dofs)
-    mesh = psi.function_space().mesh()
-    space = fd.FunctionSpace(mesh, discontinuous_family(mesh), 0)
+    space = fd.FunctionSpace(psi.function_space().mesh(), "DG", 0)
     densities = {"energy": energy_density(psi, flow.screening), "enstrophy": unknown.wrap(dofs) ** 2 / 2}
     fields = {name: fd.Function(space).interpolate(density) for name, density in densities.items()}
     return {"streamfunction": psi, "velocity": velocity(psi), **fields}

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.fft
 
 from ..aliases import Array, Petsc
-from ..kernels.sweeps import Sweeps
+from ..kernels.algebra import Sweeps
 from ..mesh.cells import Cells
-from ..parallel import anywhere, gather
+from ..parallel import anywhere, extent
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,8 @@ class Lattice:
 
 def find_lattice(cells: Cells, is_water: Array) -> Lattice | None:
     points = cells.points[::-1]
-    low = gather(cells.comm, points.min(axis=(1, 2), initial=np.inf)).min(axis=0)
-    ends = [points.max(axis=(1, 2), initial=-np.inf), np.ptp(points, axis=1).max(axis=1, initial=0)]
-    high, spacing = gather(cells.comm, ends).max(axis=0)
+    low, high = extent(cells.comm, points, (1, 2))
+    spacing = extent(cells.comm, np.ptp(points, axis=1), 1)[1]
     counts = np.rint((high - low) / spacing).astype(int)
     steps = (points - low[:, None, None]) * (counts / (high - low))[:, None, None]
     whole = np.rint(steps).astype(int)
@@ -42,13 +41,13 @@ def find_lattice(cells: Cells, is_water: Array) -> Lattice | None:
     index[cells.vertices] = at_corners
     vertices = max(cells.comm.allgather(cells.vertex_numbers.max(initial=0))) + 1
     misfit = np.abs(steps - whole).max(initial=0) > 1e-10 or vertices != (counts + ~wraps).prod() or shape.min() < 3
-    misfit = (
-        misfit or (index[cells.vertices] != at_corners).any() or ((at_corners >= 0) != is_wet)[:, : cells.owned].any()
-    )
+    misfit |= (index[cells.vertices] != at_corners).any() or ((at_corners >= 0) != is_wet)[:, : cells.owned].any()
     return None if anywhere(cells.comm, misfit) else Lattice((shape[0], shape[1]), (wraps[0], wraps[1]), index)
 
 
 class Transforms:
+    """Solves with one stencil on a lattice."""
+
     def __init__(self, stencil: Array, row_sum: float, shape: tuple[int, int], wraps: tuple[bool, bool]) -> None:
         """`stencil` is 3 by 3. On a torus, a `row_sum` of 0 leaves a constant free, and means are dropped."""
         self._stencil = stencil
@@ -149,14 +148,12 @@ class FourierSolver:
 
     def _solve(self, right: Array, result: Array) -> None:
         """Both are [member, this rank's row]."""
-        comm = self._comm
-        if comm.size == 1:
-            self._solve_whole(right, result)
-            return
+        if (comm := self._comm).size == 1:
+            return self._solve_whole(right, result)
         shares = np.diff(len(right) * np.arange(comm.size + 1) // comm.size)
         sent, received = shares * right.shape[1], shares[comm.rank] * np.array([len(index) for index in self._indices])
         buffer = np.empty(received.sum())
-        (grid, solution) = np.empty((2, self._size))
+        grid, solution = np.empty((2, self._size))
         comm.Alltoallv([np.ascontiguousarray(right), sent], [buffer, received])
         parts = np.split(buffer, np.cumsum(received)[:-1])
         for member in range(shares[comm.rank]):

@@ -40,8 +40,7 @@ def stiffness_matrix(cells: Cells, number: Array, owned_rows: int, screening: fl
 
 def element_mass(reference: Reference, jacobian: Array) -> Array:
     """[corner, corner, cell]"""
-    basis = reference.basis
-    return np.einsum("pw,pv,pc->wvc", basis, basis, reference.weight * basis @ jacobian)
+    return np.einsum("pw,pv,pc->wvc", reference.basis, reference.basis, reference.weight * reference.basis @ jacobian)
 
 
 def element_stiffness(reference: Reference, corners: Array) -> Array:

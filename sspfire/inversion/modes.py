@@ -9,14 +9,14 @@ import firedrake as fd
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
+from scipy.sparse import linalg
 
 from ..aliases import Array, Function, Mesh, Sparse
 from ..checks import finite_number, warn_user, whole_number
 from ..host import machine_memory
 from ..mesh import internals
+from ..mesh.arrays import components
 from ..mesh.cells import Cells, check_mesh
-from ..mesh.graphs import components
 from ..mesh.reference import Reference
 from ..parallel import together
 from .matrices import element_mass, element_stiffness
@@ -42,8 +42,7 @@ def smooth_modes(mesh: Mesh, count: int, *, length: float, diffusivity: float) -
         raise ValueError("smooth_modes needs a two-dimensional mesh, of triangles or quadrilaterals.")
     check_mesh(mesh)
     count = whole_number("count", count)
-    sizes = {"length": length, "diffusivity": diffusivity}
-    for name, value in sizes.items():
+    for name, value in {"length": length, "diffusivity": diffusivity}.items():
         if finite_number(name, value) < 0:
             raise ValueError(f"{name} must be zero or more, not {value!r}.")
     cells = Cells(mesh)
@@ -65,25 +64,13 @@ def smooth_modes(mesh: Mesh, count: int, *, length: float, diffusivity: float) -
     return functions
 
 
-def _modes(
-    reference: Reference,
-    count: int,
-    length: float,
-    diffusivity: float,
-    vertices: Array,
-    points: Array,
-    flat: Array,
-    jacobian: Array,
-    is_wall: Array,
-) -> Array:
+def _modes(reference: Reference, count: int, length: float, diffusivity: float, *whole: Array) -> Array:
     """[mode, vertex], from arrays [..., cell] for the whole mesh."""
-    low = points.min(axis=(1, 2))
-    size = np.ptp(points, axis=(1, 2)).max()
+    vertices, points = whole[:2]
+    low, size = points.min(axis=(1, 2)), np.ptp(points, axis=(1, 2)).max()
     points = (points - low[:, None, None]) / size
     order = np.lexsort(np.floor(points.mean(axis=1) * 2**24 + 0.318))  # the offset keeps regular meshes off the steps
-    vertices = vertices[:, order]
-    points = points[..., order]
-    is_wall = is_wall[:, order]
+    vertices, points, flat, jacobian, is_wall = (each[..., order] for each in (vertices, points, *whole[2:]))
     is_free = np.ones(vertices.max() + 1, dtype=bool)
     is_free[vertices[reference.ends][:, is_wall]] = False
     first_seen = np.sort(np.unique(vertices.T, return_index=True)[1])
@@ -94,13 +81,11 @@ def _modes(
 
     pieces, piece = components(len(is_free), vertices[:-1].ravel(), vertices[1:].ravel())
     constants = pieces - len(np.unique(piece[~is_free]))
-    if count > len(free) - constants:
-        raise ValueError(
-            f"count={count}, but this mesh has only {len(free) - constants} modes. Ask for fewer, or refine the mesh."
-        )
+    if count > (most := len(free) - constants):
+        raise ValueError(f"count={count}, but this mesh has only {most} modes. Ask for fewer, or refine the mesh.")
     _check_cost(len(free), count)
-    masses = element_mass(reference, jacobian[:, order] / size**2)
-    stiffness = _assembled(element_stiffness(reference, flat[..., order] / size), row[vertices], len(free))
+    masses = element_mass(reference, jacobian / size**2)
+    stiffness = _assembled(element_stiffness(reference, flat / size), row[vertices], len(free))
     places = points.T.reshape(-1, len(points))[first_seen]
     mass = _assembled(masses, row[vertices], len(free))
     eigenvalues, vectors = lowest_eigenpairs(stiffness, mass, constants, count, places)
@@ -112,7 +97,7 @@ def _modes(
 
 
 def _check_cost(vertices: int, count: int) -> None:
-    (needed, seconds) = cost(vertices, count)
+    needed, seconds = cost(vertices, count)
     memory = machine_memory()
     what = f"count={count} modes on {vertices} vertices"
     cure = "Ask for fewer, and leave the smallest eddies to diffusion=."
@@ -132,11 +117,9 @@ def _assembled(entries: Array, rows: Array, size: int) -> Sparse:
 def cost(size: int, count: int) -> tuple[float, float]:
     """Roughly, the bytes and the seconds that so many eigenpairs of so many rows take."""
     wanted = count + _SPARE
-    return (
-        (32.0 * size**2, 2.5e-10 * size**3)
-        if _is_dense(size, wanted)
-        else (24.0 * size * wanted, 4e-9 * size * wanted**2)
-    )
+    if _is_dense(size, wanted):
+        return 32.0 * size**2, 2.5e-10 * size**3
+    return 24.0 * size * wanted, 4e-9 * size * wanted**2
 
 
 def _is_dense(size: int, wanted: int) -> bool:
@@ -145,11 +128,9 @@ def _is_dense(size: int, wanted: int) -> bool:
 
 def lowest_eigenpairs(stiffness: Sparse, mass: Sparse, skipped: int, count: int, places: Array) -> tuple[Array, Array]:
     """Eigenvalues, and [row, pair] with unit mass, after the `skipped` lowest. `places` is [row, axis], in [0, 1]."""
-    size = len(places)
     wanted = skipped + count + _SPARE
     while True:
-        is_dense = _is_dense(size, wanted)
-        if is_dense:
+        if is_dense := _is_dense(len(places), wanted):
             values, vectors = scipy.linalg.eigh(stiffness.toarray(), mass.toarray())
         else:
             values, vectors = _lanczos(stiffness, mass, wanted)
@@ -169,12 +150,10 @@ def lowest_eigenpairs(stiffness: Sparse, mass: Sparse, skipped: int, count: int,
 
 def _lanczos(stiffness: Sparse, mass: Sparse, wanted: int) -> tuple[Array, Array]:
     shift = -1.0  # below the spectrum, and near its low end on a mesh of unit size
-    inverse = scipy.sparse.linalg.LinearOperator(mass.shape, _factors(stiffness - shift * mass).solve, dtype=float)
+    inverse = linalg.LinearOperator(mass.shape, _factors(stiffness - shift * mass).solve, dtype=float)
     start = _scattered(mass.shape[0]) - 0.5
     basis = wanted + max(20, 3 * wanted // 5)  # ARPACK's own is longer, and keeping it orthogonal is most of the cost
-    values, vectors = scipy.sparse.linalg.eigsh(
-        stiffness, wanted, mass.tocsr(), shift, v0=start, ncv=basis, OPinv=inverse
-    )
+    values, vectors = linalg.eigsh(stiffness, wanted, mass.tocsr(), shift, v0=start, ncv=basis, OPinv=inverse)
     return np.sort(values), vectors[:, np.argsort(values)]
 
 
@@ -183,8 +162,8 @@ def _below(stiffness: Sparse, mass: Sparse, value: float) -> int:
     return int((_factors(stiffness - value * mass).U.diagonal() < 0).sum())
 
 
-def _factors(matrix: Sparse) -> scipy.sparse.linalg.SuperLU:
-    return scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+def _factors(matrix: Sparse) -> linalg.SuperLU:
+    return linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 
 def _waves(places: Array, wavenumber: float, count: int) -> Array:

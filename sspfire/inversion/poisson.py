@@ -18,9 +18,9 @@ _FACTOR_BYTES = 64  # for each n log2(n), with nested dissection in 2D
 
 
 class PoissonSolver:
-    def __init__(
-        self, matrix: Petsc, fourier: FourierSolver | None, pinned: Array, parameters: Options, prefix: str
-    ) -> None:
+    """A KSP, with the Fourier solver or a factorisation unless the user chooses another."""
+
+    def __init__(self, matrix: Petsc, fourier: FourierSolver | None, pinned: Array, parameters: Options, prefix: str):
         """`pinned` lists this rank's rows that fix the constant in a piece without walls."""
         self._comm = matrix.comm.tompi4py()
         self._matrix = matrix
@@ -62,8 +62,7 @@ class PoissonSolver:
         if self._is_single_pass:
             shape = size, (None, len(right))
             operands = [PETSc.Mat().createDense(shape, array=array.T, comm=self._comm) for array in (right, result)]
-            self._run(self._ksp.matSolve, operands)
-            return
+            return self._run(self._ksp.matSolve, operands)
         # One at a time, because matSolve tells only how the last member's solve ended.
         are_finite = gather(self._comm, np.isfinite((right**2).sum(axis=1))).all(axis=0)
         result[~are_finite] = np.nan
@@ -98,6 +97,5 @@ class PoissonSolver:
         return dict(_MULTIGRID) if _FACTOR_BYTES * size * math.log2(size) > memory / 4 else {"pc_type": "cholesky"}
 
     def _factoriser(self, kind: str) -> str:
-        if self._comm.size == 1 and kind == "cholesky" and PETSc.Sys.hasExternalPackage("suitesparse"):
-            return "cholmod"
-        return "mumps"
+        has_cholmod = self._comm.size == 1 and kind == "cholesky" and PETSc.Sys.hasExternalPackage("suitesparse")
+        return "cholmod" if has_cholmod else "mumps"

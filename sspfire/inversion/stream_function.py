@@ -8,9 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from ..aliases import Array, BoundaryKey, Constant, Expr, Function, Index, Options, Space
-from ..fields.expressions import Inputs, stale_inputs
-from ..kernels.algebra import Algebra
-from ..kernels.flow import FlowKernel
+from ..fields.inputs import Inputs, Tracked
+from ..kernels.algebra import Algebra, FlowKernel
 from ..kernels.tables.common import FaceOrder
 from ..mesh import internals
 from ..mesh.cells import Cells, pieces
@@ -30,6 +29,8 @@ Circulation = list[tuple[BoundaryKey, int, float]]  # the user's key, its tag, a
 
 @dataclass(frozen=True)
 class Inversion:
+    """What the user has said of the stream function."""
+
     circulation: Circulation
     solver_parameters: Options
     options_prefix: str
@@ -43,16 +44,14 @@ def stream_function_alone(space: Space, inversion: Inversion) -> "StreamFunction
     return StreamFunction(Faces(cells), Storage(space, cells, cells.count, lanes=1), inversion, space, None)
 
 
-class StreamFunction:
+class StreamFunction(Tracked):
     """Solves for psi in CG1. There is one unknown for each vertex in open water, and one for each island.
 
     Outer walls have psi = 0. A vertex belongs to the rank that has its lowest cell, and the halo holds its other
     cells. Islands belong to rank 0.
     """
 
-    def __init__(
-        self, faces: Faces, storage: Storage, inversion: Inversion, space: Space, time: Constant | None
-    ) -> None:
+    def __init__(self, faces: Faces, storage: Storage, inversion: Inversion, space: Space, time: Constant) -> None:
         self._faces = faces
         self._storage = storage
         self._cells, self._comm = cells, comm = faces.cells, faces.cells.comm
@@ -73,9 +72,8 @@ class StreamFunction:
         self.circulations = self._circulations(inversion.circulation, kind, islands)
 
         mass = mass_matrix(storage)
-        self._right = scipy.sparse.vstack(
-            [scipy.sparse.csr_matrix((self._islands_here, mass.shape[1])), mass[water]], format="csr"
-        )
+        on_islands = scipy.sparse.csr_matrix((self._islands_here, mass.shape[1]))
+        self._right = scipy.sparse.vstack([on_islands, mass[water]], format="csr")
         shore = np.flatnonzero(is_mine & (kind >= 0))
         gathering = scipy.sparse.csr_matrix((np.ones(len(shore)), (kind[shore], shore)), (islands, len(kind)))
         self._shore = (gathering @ mass).tocoo()
@@ -95,17 +93,8 @@ class StreamFunction:
         self.solver = PoissonSolver(matrix, self._fourier, np.array(pinned, dtype=int), *options)
         self._space = space
         self._expression = inversion.background
-        self._inputs = [] if inversion.background is None else [Inputs(inversion.background, time)]
-        self.has_time = any(inputs.has_time for inputs in self._inputs)
         self.background = np.zeros(self._rows)  # its part of the right-hand side
-        self._take_background()
-
-    def refresh(self, time_moved: bool, look_for_edits: bool) -> tuple[bool, bool]:
-        """As Flux.refresh."""
-        stale, edited = stale_inputs(self._comm, self._inputs, time_moved, look_for_edits)
-        if stale.any():
-            self._take_background()
-        return bool(stale.any()), edited
+        self._track(comm, [] if inversion.background is None else [Inputs(inversion.background, time)])
 
     def follow(self, algebra: Algebra, order: FaceOrder) -> None:
         """Get ready to write the fluxes for a kernel."""
@@ -129,8 +118,7 @@ class StreamFunction:
     def face_fluxes(self, state: Array, members: int) -> Array:
         """[member, face], in NumPy. The state's halo must be filled."""
         psi = self._psi(state, members)
-        ends = self._ends
-        return psi[:, ends[:, 1]] - psi[:, ends[:, 0]]
+        return psi[:, self._ends[:, 1]] - psi[:, self._ends[:, 0]]
 
     def at_corners(self, state: Array, members: int, cells: Index) -> Array:
         """psi at [member, corner, cell] for some owned cells, with mean zero on pieces without walls."""
@@ -154,18 +142,16 @@ class StreamFunction:
         internals.set_data(function, nodes[: len(internals.data(function))])
         return function
 
-    def _take_background(self) -> None:
-        """Interpolated as q is, so that a q equal to it has no flow at all."""
-        for inputs in self._inputs:
+    def _update(self, stale: list[bool]) -> None:
+        """The background is interpolated as q is, so that a q equal to it has no flow at all."""
+        if stale:
             dofs = internals.data(fd.Function(self._space).interpolate(self._expression))
             if anywhere(self._comm, not np.isfinite(dofs).all()):
                 raise ValueError("The background is NaN or infinite. Give it finite values everywhere.")
-            state = self._storage.allocate(1)
-            self._storage.write(state, 0, dofs)
+            self._storage.write(state := self._storage.allocate(1), 0, dofs)
             self._storage.exchange(state)
             self.background = self._right @ self._storage.member(state, 0)[:, 0].ravel()
             self.background[: self._islands_here] = self._along_shores(state, 1)[0, : self._islands_here]
-            inputs.note()
 
     def _along_shores(self, state: Array, members: int) -> Array:
         """[member, island]: the integral of q against each island's basis function."""

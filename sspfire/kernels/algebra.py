@@ -1,11 +1,14 @@
-"""The loops of algebra.c, on arrays."""
+"""The compiled loops that know no equation: sums over states, and the stream function's flow.c and sweeps.c."""
+
+from ctypes import byref
 
 import numpy as np
 
-from ..aliases import Array
+from ..aliases import Array, Sparse
 from ..parallel import together
 from ..scheme.storage import Storage, padded
-from .binding import address, bind
+from .binding import address, bind, struct
+from .tables.common import Links, by_pack, shared_rows
 
 
 class Algebra:
@@ -25,10 +28,71 @@ class Algebra:
         nodes = np.ascontiguousarray(nodes)
         result = np.empty((3, len(state), storage.variables, storage.lanes))
         sizes = storage.components - 1, storage.slots // self.pack, len(volumes) // self.pack
-        arrays = map(address, (state, volumes, nodes, result))
-        self._c.measure(len(state) * storage.variables, *sizes, *arrays)
+        self._c.measure(len(state) * storage.variables, *sizes, *map(address, (state, volumes, nodes, result)))
         return result.swapaxes(1, 2).reshape(3, storage.variables, -1)
 
     def sum_modes(self, fields: Array, dS: Array, out: Array) -> None:
         blocks = dS.shape[1] // self.storage.lanes
         self._c.sum_modes(blocks, out.shape[1], len(dS), address(fields), address(dS), address(out))
+
+
+class FlowKernel:
+    """From a state to the right-hand sides, and from psi to the face fluxes."""
+
+    def __init__(self, algebra: Algebra, mass: Sparse, ends: Array) -> None:
+        """`ends` is [face, first or last]."""
+        lengths = np.diff(mass.indptr)
+        self._c = bind("flow.c", algebra.width, algebra.storage.lanes)
+        is_used = np.arange(lengths.max(initial=1)) < lengths[:, None]
+        column = np.zeros(is_used.shape, dtype=np.int32)
+        weight = np.zeros(is_used.shape)
+        column[is_used] = mass.indices
+        weight[is_used] = mass.data
+        weights, kind = shared_rows(by_pack(weight.T, algebra.pack))
+        links = Links(algebra.pack, 1)
+        self._tables = struct("flow.c", "Tables")().set(
+            rows=len(lengths),
+            width=is_used.shape[1],
+            face_packs=len(ends) // algebra.pack,
+            column=links(padded(column.T, algebra.pack)) * algebra.storage.lanes,
+            kind=kind,
+            weight=weights,
+            ends=links(ends.T),
+            scattered=links.scattered,
+        )
+
+    def right_sides(self, state: Array, out: Array) -> None:
+        self._c.right_sides(byref(self._tables), len(out), address(state), state[0, ..., 0].size, address(out))
+
+    def differences(self, psi: Array, out: Array) -> None:
+        self._c.differences(byref(self._tables), len(psi), address(psi), psi.shape[1], address(out))
+
+
+class Sweeps:
+    """Solves level u[j] + coupling (2 u[j] - u[j - 1] - u[j + 1]) = f[j] in every column of an array."""
+
+    def __init__(self, level: Array, coupling: Array, rows: int, is_ring: bool, width: int) -> None:
+        """Beyond the ends u is 0, unless the rows form a ring. A ring of level 0 gets u = 0 in its last row."""
+        self._c = bind("sweeps.c", width, 1)
+        self._rows = rows - is_ring
+        self._coupling = coupling
+        self._inverse_pivot = inverse = np.zeros((rows, len(level)))
+        # Each pivot is carried as its excess over the coupling, since long waves would lose their level in the sum.
+        excess = level + coupling
+        for row in inverse[: self._rows]:
+            row[:] = 1 / (coupling + excess)
+            excess = level + coupling * excess * row
+        self._ratio = coupling * inverse
+        self._response = np.empty(0)
+        if is_ring:
+            shortfall = np.tile(level, (self._rows, 1))  # of the other rows from 1, if the last is held there
+            self.solve(shortfall[None])
+            pivot = level + coupling * (shortfall[0] + shortfall[-1])
+            self._response = 1 - shortfall
+            inverse[-1] = 1 / np.where(pivot == 0, np.inf, pivot)
+
+    def solve(self, values: Array) -> None:
+        """In place, on [member, row, column]."""
+        addresses = [*map(address, (self._coupling, self._inverse_pivot, self._ratio, self._response))]
+        for member in values:
+            self._c.sweep(self._rows, member.shape[1], address(member), *addresses)

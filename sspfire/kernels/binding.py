@@ -9,12 +9,14 @@ from typing import Self
 import numpy as np
 
 from ..aliases import Array, Numbers
-from .build import library, text_of
+from .build import C_FILES, library
 
 _NUMBERS = {"int64_t": ctypes.c_int64, "int32_t": ctypes.c_int32, "double": ctypes.c_double}
 
 
 class Struct(ctypes.Structure):
+    """A C structure that may point to arrays."""
+
     def set(self, **values: int | Array) -> Self:
         """Arrays are passed by address, and kept alive here."""
         for name, value in values.items():
@@ -27,11 +29,8 @@ class Struct(ctypes.Structure):
 def struct(file: str, name: str) -> type[Struct]:
     """A typedef whose members are numbers and pointers."""
     (body,) = re.findall(rf"typedef struct {{([^}}]*)}} {name};", _code(file))
-    fields = [
-        (re.findall(r"\w+", member)[-1], _type(declaration, member))
-        for declaration in body.split(";")[:-1]
-        for member in declaration.split(",")
-    ]
+    members = [(declaration, member) for declaration in body.split(";")[:-1] for member in declaration.split(",")]
+    fields = [(re.findall(r"\w+", member)[-1], _type(declaration, member)) for declaration, member in members]
     return type(name, (Struct,), {"_fields_": fields})
 
 
@@ -48,8 +47,7 @@ def bind(file: str, width: int, lanes: int, headers: Mapping[str, str] | None = 
     compiled = library(file, width, lanes, headers)
     for name, arguments in re.findall(r"^void (\w+)\(([^)]*)\)", _code(file), re.MULTILINE):
         function = getattr(compiled, name)
-        function.argtypes = [_type(one, one) for one in arguments.split(",")]
-        function.restype = None
+        function.argtypes, function.restype = [_type(one, one) for one in arguments.split(",")], None
     return compiled
 
 
@@ -64,4 +62,4 @@ def _type(declaration: str, member: str) -> type:
 
 @cache
 def _code(file: str) -> str:
-    return re.sub(r"/\*.*?\*/", "", text_of(file), flags=re.DOTALL)
+    return re.sub(r"/\*.*?\*/", "", C_FILES[file].read_text(), flags=re.DOTALL)

@@ -14,7 +14,7 @@ from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 
-_FILES = {path.name: path for path in sorted(Path(__file__).parents[1].rglob("*.[ch]"))}
+C_FILES = {path.name: path for path in sorted(Path(__file__).parents[1].rglob("*.[ch]"))}
 # No -ffast-math and no implicit fused multiply-add: NaN must survive, and every layout must round alike.
 _FLAGS = ("-O2", "-std=gnu11", "-fPIC", "-shared", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math")
 _NATIVE: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
@@ -24,10 +24,6 @@ def vector_width() -> int:
     """Doubles in this processor's vectors."""
     macros = _toolchain()[1]
     return 8 if "__AVX512DQ__" in macros else 4 if "__AVX2__" in macros else 2
-
-
-def text_of(file: str) -> str:
-    return _FILES[file].read_text()
 
 
 def library(file: str, width: int, lanes: int, headers: Mapping[str, str] | None = None) -> ctypes.CDLL:
@@ -57,8 +53,8 @@ def _build(command: list[str], file: str, headers: Mapping[str, str], path: Path
         work = stack.enter_context(tempfile.TemporaryDirectory(dir=path.parent))
         for name, text in headers.items():
             Path(work, name).write_text(text)
-        folders = [f"-I{folder}" for folder in dict.fromkeys(path.parent for path in _FILES.values())]
-        arguments = ["-I", work, *folders, str(_FILES[file]), "-o", f"{work}/kernel.so", "-lm"]
+        folders = [f"-I{folder}" for folder in dict.fromkeys(path.parent for path in C_FILES.values())]
+        arguments = ["-I", work, *folders, str(C_FILES[file]), "-o", f"{work}/kernel.so", "-lm"]
         result = subprocess.run(command + arguments, capture_output=True, text=True)
         if result.returncode:
             raise RuntimeError(
@@ -87,7 +83,7 @@ def _cache_folder() -> Path:
 
 @cache
 def _sources_digest() -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in _FILES.values())).hexdigest()
+    return hashlib.sha256(b"".join(path.read_bytes() for path in C_FILES.values())).hexdigest()
 
 
 def _toolchain() -> tuple[list[str], str]:
@@ -104,6 +100,5 @@ def _probe(chosen: str, path: str) -> tuple[list[str], str]:
                 if result.returncode == 0:
                     return [*command, *native], result.stdout.decode(errors="replace")
     tried = f"CC={chosen} does not run" if chosen else "none of cc, gcc and clang is on the PATH"
-    raise RuntimeError(
-        f"No C compiler was found: {tried}. Install one (on Debian: apt-get install gcc), or name it in CC."
-    )
+    cure = "Install one (on Debian: apt-get install gcc), or name it in CC."
+    raise RuntimeError(f"No C compiler was found: {tried}. {cure}")

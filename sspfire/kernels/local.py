@@ -1,6 +1,10 @@
-"""The lists of cells that local.c works through, made anew for every step."""
+"""The lists of cells that local.c works through, made anew for every step.
+
+A cell of level l takes 2^l substeps, and arrays of levels are [slot, member].
+"""
 
 import ctypes
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +12,8 @@ from ..aliases import Array
 from ..methods.method import recipe_of
 from ..methods.runge_kutta import SSP22
 from ..parallel import gather
-from ..scheme.levels import Reach, greatest_of, reach
+from ..scheme.limiters.limiter import Limiter
+from ..scheme.stencil import Stencil
 from .binding import struct
 from .stage import CompiledProgram, Kernel
 from .step_data import StepData
@@ -18,6 +23,43 @@ from .tables.tiles import TileTables
 LOCAL_METHOD = recipe_of(SSP22())
 _START, _HALFWAY, _END, _SUM, _LIMITED, _LIMITED_HALFWAY = _STATES = range(6)  # as in local.c
 _NEVER = 2.0  # as the length of a substep, for padding
+
+
+class Reach(NamedTuple):
+    """For each pass of a stage, the finest level at which its inputs change."""
+
+    read: Array
+    ranged: Array
+    sloped: Array
+    inner: Array
+
+
+def levels_for(shares: Array) -> Array:
+    """The least that bring each share to 1."""
+    fraction, exponent = np.frexp(np.maximum(shares, 1))
+    return (exponent - (fraction == 0.5)).astype(np.int8)
+
+
+def reach(stencil: Stencil, limiter: Limiter, reads_corners: bool, owned_levels: Array) -> Reach:
+    """Of a stage whose source changes at those levels."""
+    cells = stencil.cells
+    read = cells.halo.extend(owned_levels.T).T
+    read = np.concatenate([read, read[stencil.ghost_cell]])
+    ranged = sloped = greatest_of(read, stencil.neighbour, read)
+    if limiter.reads_second_ring:
+        sloped = greatest_of(ranged, stencil.neighbour, ranged)
+    if reads_corners:
+        by_corners = greatest_of(greatest_of(read, cells.around), cells.vertices, sloped[: cells.count])
+        sloped = np.concatenate([by_corners, sloped[cells.count :]])
+    return Reach(read, ranged, sloped, greatest_of(sloped, stencil.neighbour[:, : cells.owned], sloped[: cells.owned]))
+
+
+def greatest_of(levels: Array, table: Array, least: Array | None = None) -> Array:
+    """Over the first axis of table[k, row]."""
+    result = np.zeros((table.shape[1], levels.shape[1]), levels.dtype) if least is None else least.copy()
+    for rows in table:
+        np.maximum(result, levels.take(rows, axis=0), out=result)
+    return result
 
 
 class LocalKernel:

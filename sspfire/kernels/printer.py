@@ -28,11 +28,10 @@ class ShapePrinter:
 
     def function(self, name: str, separation: Separation | None) -> str:
         cases = ""
-        if separation:
-            self._u = separation.u
-            for j, shape in enumerate(separation.guarded_shapes):
-                for derivative, expression in enumerate(shape):
-                    cases += f"  if (j == {j} && derivative == {derivative}) return {self._print(expression)};\n"
+        self._u = separation.u if separation else None
+        for j, shape in enumerate(separation.guarded_shapes if separation else ()):
+            for derivative, expression in enumerate(shape):
+                cases += f"  if (j == {j} && derivative == {derivative}) return {self._print(expression)};\n"
         return f"INLINE vec {name}(int j, int derivative, vec u, const vec *p) {{\n{cases}  return u;\n}}\n"
 
     def _print(self, node: Expr) -> str:
@@ -53,9 +52,8 @@ class ShapePrinter:
 def header(defines: Mapping[str, float], tables: Mapping[str, Array], code: str) -> str:
     lines = [f"#define {name} {_braces(value)}" for name, value in defines.items()]
     for name, table in tables.items():
-        array = np.asarray(table)
-        kind = "double" if array.dtype == float else "int"
-        lines.append(f"static const {kind} {name}{''.join(f'[{n}]' for n in array.shape)} = {_braces(array.tolist())};")
+        kind = "double" if table.dtype == float else "int"
+        lines.append(f"static const {kind} {name}{''.join(f'[{n}]' for n in table.shape)} = {_braces(table.tolist())};")
     return "\n".join([*lines, code, ""])
 
 

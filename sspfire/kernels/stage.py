@@ -41,25 +41,15 @@ class CompiledProgram:
             "drift": [each.euler.drift if each.euler else 0 for each in code],
             "noise": [each.euler.noise if each.euler else 0 for each in code],
         }
-        columns |= dict(
-            zip(("before", "after", "averaged"), np.transpose([each.elapsed for each in code]), strict=True)
-        )
-        whole = columns | {
-            "completes": [each.completes is not None for each in code],
-            "influence": program.influences(),
-        }
+        columns["before"], columns["after"], columns["averaged"] = np.transpose([each.elapsed for each in code])
+        whole = dict(columns, completes=[each.completes is not None for each in code], influence=program.influences())
         tables = [records("Instruction", each, "stages.h") for each in (whole, columns | {"influence": 1})]
         self._places = [*range(program.registers), *(term.register for term in terms)]
         self._addresses = np.zeros(len(self._places), dtype=np.uintp)
-        self.reference = byref(
-            struct("stages.h", "Program")().set(
-                instruction=np.concatenate(tables),
-                term_weight=np.array([term.weight for term in terms], dtype=float),
-                term_elapsed=np.array([term.elapsed for term in terms], dtype=float),
-                registers=self._addresses,
-                term_state=self._addresses[program.registers :],
-            )
-        )
+        weights, _, elapsed = np.array(terms, dtype=float).reshape(-1, 3).T.copy()
+        table = struct("stages.h", "Program")().set(instruction=np.concatenate(tables), registers=self._addresses)
+        table.set(term_weight=weights, term_elapsed=elapsed, term_state=self._addresses[program.registers :])
+        self.reference = byref(table)
 
     def use(self, registers: Iterable[Array], terms: Iterable[Array] = ()) -> None:
         """Averages read `terms` in place of the registers, if those are given."""
@@ -117,11 +107,7 @@ class Kernel:
         self.c = self.compile("uniform.c", self.mesh.defines | {"JOINS_FIELDS": joins})
 
     def compile(self, file: str, defines: dict[str, float], **arrays: Array) -> CDLL:
-        parts = {
-            "law.h": self.scheme.law,
-            "numerical_flux.h": self.scheme.numerical_flux,
-            "limiter.h": self.scheme.limiter,
-        }
+        parts = {f"{name}.h": getattr(self.scheme, name) for name in ("law", "numerical_flux", "limiter")}
         headers = {name: "#pragma once\n" + part.c_code for name, part in parts.items()}
         headers["equation.h"] = self._header(defines, arrays)
         with together(self.scheme.cells.comm):

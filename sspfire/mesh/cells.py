@@ -8,9 +8,9 @@ import numpy as np
 from ..aliases import Array, Expr, Function, Mesh, Space
 from ..parallel import refuse
 from . import internals
-from .graphs import components
+from .arrays import components, mix
+from .elements import discontinuous_space
 from .halo import Halo, first_index, nearby_cells
-from .ordered import mix
 from .reference import reference
 from .surface.orientation import BRANCHED, senses
 from .surface.shape import cell_frames, in_planes
@@ -50,12 +50,7 @@ def has_curved_sides(mesh: Mesh) -> bool:
 
 def corner_space(mesh: Mesh, shape: tuple[int, ...] = ()) -> Space:
     """DG1 with its degrees of freedom at the corners."""
-    element = fd.FiniteElement(discontinuous_family(mesh), mesh.ufl_cell(), 1, variant="equispaced")
-    return fd.TensorFunctionSpace(mesh, element, shape=shape) if shape else fd.FunctionSpace(mesh, element)
-
-
-def discontinuous_family(mesh: Mesh) -> str:
-    return "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    return discontinuous_space(mesh, 1, shape, "equispaced")
 
 
 def has_corner_nodes(function: Function) -> bool:
@@ -109,9 +104,9 @@ class Cells:
         points = at_corners(mesh, mesh.coordinates).reshape(self.owned, self.corners, mesh.geometric_dimension).T
         refuse(self.comm, None if np.isfinite(points).all() else "The mesh has coordinates that are NaN or infinite.")
         places = points.mean(axis=1) if places is None else places
-        self._source = tile_order(places, tiles)  # Firedrake's cell numbers
+        self._order = tile_order(places, tiles)  # Firedrake's cell numbers
         vertices, owned_vertices = vertex_numbers(mesh)
-        self.corner_numbers = self._anticlockwise(points.take(self._source, axis=-1), vertices)  # Firedrake's too
+        self.corner_numbers = self._anticlockwise(points.take(self._order, axis=-1), vertices)  # Firedrake's too
         vertices = self.from_corners(vertices)
         refuse(self.comm, _NARROW if (vertices == np.roll(vertices, 1, axis=0)).any() else None)
         wanted = nearby_cells(self.comm, vertices, owned_vertices, _HALO_DEPTH)
@@ -130,20 +125,20 @@ class Cells:
 
     def from_cells(self, values: Array) -> Array:
         """Firedrake's [cell] as [owned cell]."""
-        return values[self._source]
+        return values[self._order]
 
     def to_cells(self, values: Array) -> Array:
         """[..., owned cell] as Firedrake's [..., cell]."""
-        return values[..., np.argsort(self._source)]
+        return values[..., np.argsort(self._order)]
 
     def from_corners(self, values: Array) -> Array:
         """Firedrake's [cell, corner] as [corner, owned cell]."""
-        return np.ravel(values)[self._source * self.corners + self.corner_numbers]
+        return np.ravel(values)[self._order * self.corners + self.corner_numbers]
 
     def from_faces(self, values: Array) -> Array:
         """Firedrake's [cell, face] as [face, owned cell]."""
         ends = self.corner_numbers[self.reference.ends]
-        return np.ravel(values)[self._source * self.corners + self.reference.firedrake_face[ends[0], ends[-1]]]
+        return np.ravel(values)[self._order * self.corners + self.reference.firedrake_face[ends[0], ends[-1]]]
 
     def corner_values(self, expression: Expr) -> Array:
         return self.from_corners(at_corners(self.mesh, expression))
@@ -185,7 +180,7 @@ class Cells:
         first = heights(points - points.min(axis=1, keepdims=True)).argmin(axis=0)
         sense = np.ones(self.owned, dtype=int)
         if self.is_surface:
-            sense = senses(self.comm, points, vertices[self._source].T[cycle])
+            sense = senses(self.comm, points, vertices[self._order].T[cycle])
         elif self.dimension == 2:
             sense[_cross(points[:, 2] - points[:, 0], points[:, -1] - points[:, 1]) < 0] = -1
         return cycle[(first + sense * np.arange(self.corners)[:, None]) % self.corners]
@@ -199,12 +194,9 @@ class Cells:
         bad = np.flatnonzero((self.jacobian.min(axis=0) < -1e-12 * size) | (size <= 0))
         cure = "is flat, tangled or not convex. Remesh, or smooth the mesh there."
         refuse(self.comm, f"The cell at {self.place(bad[0])} {cure}" if len(bad) else None)
-        basis = self.reference.basis
-        weight = self.reference.weight
-        self.area = size * (weight * self.corners)
-        self.shares = (1 + mix(basis.T @ basis, self.jacobian / size - 1)) / self.corners
-        self.volume = self.area
-        self.mass_shares = self.shares  # the same two for mass, which a weight changes
+        self.area = size * (self.reference.weight * self.corners)
+        self.shares = (1 + mix(self.reference.basis.T @ self.reference.basis, self.jacobian / size - 1)) / self.corners
+        self.volume, self.mass_shares = self.area, self.shares  # the same pair for mass, which a weight changes
 
     def _connect(self) -> None:
         """`neighbour` is [face, cell], or -1 at a boundary, and `opposite` is the neighbour's number for that face."""
@@ -230,13 +222,12 @@ def _cross(a: Array, b: Array) -> Array:
 
 def pieces(cells: Cells) -> tuple[int, Array]:
     """The number of connected pieces, and the piece of each of this rank's vertices."""
-    vertices = cells.vertices
-    count, label = components(len(cells.vertex_numbers), vertices[:-1].ravel(), vertices[1:].ravel())
+    count, label = components(len(cells.vertex_numbers), cells.vertices[:-1].ravel(), cells.vertices[1:].ravel())
     if cells.comm.size == 1:
         return count, label
     counts = cells.comm.allgather(count)
     label = label + sum(counts[: cells.comm.rank])
-    mine = label[vertices[0]]
+    mine = label[cells.vertices[0]]
     links = np.unique([mine, cells.halo.extend(mine[: cells.owned])], axis=1)
     count, joined = components(sum(counts), *np.hstack(cells.comm.allgather(links)))
     return count, joined[label]

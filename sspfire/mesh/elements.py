@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 
-from ..aliases import Element, Function, Petsc, Space
+from ..aliases import Element, Function, Mesh, Petsc, Space
 from . import internals
 
 _LAGRANGE = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
@@ -48,10 +48,17 @@ def is_nodal(space: Space) -> bool:
 
 def lagrange_space(space: Space, degree: int, variant: str | None = None) -> Space:
     """A discontinuous space of the same shape."""
-    mesh = space.mesh()
-    shape = space.value_shape
+    return discontinuous_space(space.mesh(), degree, space.value_shape, variant)
+
+
+def discontinuous_space(mesh: Mesh, degree: int, shape: tuple[int, ...] = (), variant: str | None = None) -> Space:
     element = fd.FiniteElement("DG" if mesh.ufl_cell().is_simplex else "DQ", mesh.ufl_cell(), degree, variant=variant)
     return fd.TensorFunctionSpace(mesh, element, shape=shape) if shape else fd.FunctionSpace(mesh, element)
+
+
+def equispaced_space(space: Space) -> Space:
+    """One whose degrees of freedom are where pictures sample a Function."""
+    return lagrange_space(space, max(highest_degree(space), 1), "equispaced")
 
 
 def highest_degree(space: Space) -> int:
@@ -67,8 +74,7 @@ class Samples:
     """A Function's values at enough points of each cell to determine it, whichever way the cell is turned."""
 
     def __init__(self, space: Space) -> None:
-        self._space = space
-        self.space = space
+        self.space = self._space = space
         if not is_nodal(space):
             degree = highest_degree(space)
             self.space = lagrange_space(space, 3 * degree + 4 if internals.is_macro(space) else degree)
@@ -82,8 +88,8 @@ class Samples:
             internals.set_data(function, internals.data(samples))
             return
         sampling, factors = self._least_squares
-        (solution, given) = sampling.createVecs()
-        (change, right) = factors.getOperators()[0].createVecs()
+        solution, given = sampling.createVecs()
+        change, right = factors.getOperators()[0].createVecs()
         given.array[:] = internals.data(samples).ravel()
         residual = given.copy()
         for _ in range(_REFINEMENTS):

@@ -37,6 +37,7 @@ class Faces:
         self.of_cell = index[:-1].reshape(neighbour.shape)[:, : cells.owned]  # [face of cell, owned cell]
         self.sign = np.where(leads[:, : cells.owned], 1.0, -1.0)
         self.is_seam = self._find_seams()
+        self.has_seams = anywhere(cells.comm, self.is_seam.any())
         self.walls = self.boundary[:0]  # where the user has said that nothing flows through
 
     def outward(self, values: Array) -> Array:
@@ -92,10 +93,6 @@ class Faces:
         """[axis, face], as long as the face. On a surface it lies in the plane of the inner cell."""
         edges = np.roll(self.cells.flat, -1, axis=1) - self.cells.flat
         return self._across(-np.sign(edges) if self.cells.dimension == 1 else np.array([edges[1], -edges[0]]))[0]
-
-    @cached_property
-    def has_seams(self) -> bool:
-        return anywhere(self.cells.comm, self.is_seam.any())
 
     @cached_property
     def space(self) -> Space:

@@ -28,6 +28,8 @@ def check_function(q: Function) -> None:
 
 
 class FunctionUnknown(Unknown):
+    """A q that is a Function."""
+
     _wrapped_bytes = 0  # by all unknowns, since garbage was last collected
 
     def __init__(self, q: Function) -> None:
@@ -38,12 +40,8 @@ class FunctionUnknown(Unknown):
         self.is_nodal = is_nodal(self.space)
         self._shapes = [internals.data(part).shape for part in q.subfunctions]
         ends = np.cumsum([0, *(np.prod(shape) for shape in self._shapes)]).tolist()
-        self._slices = [slice(*pair) for pair in pairwise(ends)]
+        self.parts = [slice(*pair) for pair in pairwise(ends)]
         self.shape = (ends[-1],)
-
-    @property
-    def parts(self) -> list[slice]:
-        return self._slices
 
     def get(self) -> Array:
         return self.flatten(self.q)
@@ -53,7 +51,7 @@ class FunctionUnknown(Unknown):
 
     def show(self, dofs: Array) -> None:
         self.set(dofs)
-        for part, where in zip(self.q.subfunctions, self._slices, strict=True):
+        for part, where in zip(self.q.subfunctions, self.parts, strict=True):
             _SHOWN[internals.memory(part)] = dofs[where]
 
     def is_edited(self) -> bool:
@@ -65,7 +63,7 @@ class FunctionUnknown(Unknown):
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def fill(self, function: Function, dofs: Array) -> Function:
-        for part, shape, where in zip(function.subfunctions, self._shapes, self._slices, strict=True):
+        for part, shape, where in zip(function.subfunctions, self._shapes, self.parts, strict=True):
             internals.set_data(part, dofs[where].reshape(shape))
         return function
 
@@ -83,7 +81,7 @@ class FunctionUnknown(Unknown):
 
     def place(self, dof: int) -> str:
         places = []
-        for part, where in zip(self.q.subfunctions, self._slices, strict=True):
+        for part, where in zip(self.q.subfunctions, self.parts, strict=True):
             space = part.function_space()
             if not is_real(space):
                 cells, nodes = np.nonzero(internals.cell_nodes(space) == (dof - where.start) // space.block_size)
@@ -92,9 +90,7 @@ class FunctionUnknown(Unknown):
         return "(" + ", ".join(f"{x:.6g}" for x in places[0]) + ")" if places else f"degree of freedom {dof}"
 
     def free_garbage(self) -> None:
-        if (
-            FunctionUnknown._wrapped_bytes > _MOST_GARBAGE
-        ):  # Functions refer to themselves, and Python does not see their size
+        if FunctionUnknown._wrapped_bytes > _MOST_GARBAGE:  # they refer to themselves, and Python cannot see their size
             FunctionUnknown._wrapped_bytes = 0
             gc.collect()
         if self.comm.size > 1:  # PETSc then keeps dropped objects until all ranks agree to free them
@@ -104,7 +100,7 @@ class FunctionUnknown(Unknown):
     def shares(self) -> Array:
         """Of each degree of freedom in a sum over ranks. Every rank holds those of a Real space."""
         shares = [1 / self.comm.size if is_real(part) else 1.0 for part in parts_of(self.space)]
-        return np.repeat(shares, [where.stop - where.start for where in self._slices])
+        return np.repeat(shares, [where.stop - where.start for where in self.parts])
 
     @cached_property
     def mesh_description(self) -> str:

@@ -22,9 +22,8 @@ def owned_cells(mesh: Mesh) -> int:
 def cell_nodes(space: Space) -> Array:
     """[owned cell, node], in the reference element's order. An extruded mesh's cells go column by column."""
     node_map = space.cell_node_map()
-    mesh = space.mesh()
     nodes = np.asarray(node_map.values)
-    if not mesh.extruded:
+    if not (mesh := space.mesh()).extruded:
         return nodes
     column, layer = columns_and_layers(mesh)
     steps = layer[:, None]
@@ -75,10 +74,8 @@ def quadrature_rule(points: Array, weights: Array) -> object:
 def default_rule(mesh: Mesh, degree: int) -> tuple[Array, Array]:
     """Points [axis, point] and weights of dx(degree=...), on the unit square or line. A triangle is a shrunk square."""
     rule = finat.quadrature.make_quadrature(finat.element_factory.as_fiat_cell(mesh.ufl_cell()), degree)
-    points, weights = (
-        np.array(rule.point_set.points).T,
-        np.ravel(gem.interpreter.evaluate([rule.weight_expression])[0].arr),
-    )
+    points = np.array(rule.point_set.points).T
+    weights = np.ravel(gem.interpreter.evaluate([rule.weight_expression])[0].arr)
     if mesh.ufl_cell().cellname == "triangle":
         return np.array([points[0] / (1 - points[1]), points[1]]), weights / (1 - points[1])
     return points, weights
@@ -150,7 +147,7 @@ def facet_tags(mesh: Mesh) -> tuple[list[int], list[int]]:
         return plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else np.empty(0, dtype=int)
 
     boundary = points("exterior_facets", 1)
-    (first, end) = plex.getHeightStratum(1)
+    first, end = plex.getHeightStratum(1)
     for tag in plex.getLabelIdIS("Face Sets").indices.tolist() if plex.hasLabel("Face Sets") else ():
         tagged = points("Face Sets", tag)  # refinement tags vertices too
         mine += [(tag, side) for side in np.unique(np.isin(tagged[(tagged >= first) & (tagged < end)], boundary))]

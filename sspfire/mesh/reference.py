@@ -12,6 +12,8 @@ GAUSS = (1 - 3**-0.5) / 2  # the first of the two Gauss points on [0, 1]
 
 @dataclass(frozen=True)
 class Reference:
+    """A reference cell, with its basis and its quadrature rule."""
+
     corners: Array  # [corner, axis]
     firedrake_corner: Array  # Firedrake's number of each corner
     firedrake_face: Array  # Firedrake's number of the face between two of its corners
@@ -27,26 +29,22 @@ class Reference:
 def reference(name: str) -> Reference:
     """Tabulated for a rule of degree 2 that has one point for each corner."""
     if name == "interval":
-        corners = np.array([[0.0], [1.0]])
-        numbers = [0, 1]
+        corners, numbers = np.array([[0.0], [1.0]]), [0, 1]
         faces = [[0, -1], [-1, 1]]
         (x,) = (GAUSS + (1 - 2 * GAUSS) * corners).T
         basis = [1 - x, x]
         gradients = [[-(x**0)], [x**0]]
         fields = [[x - 1], [x]]
     elif name == "triangle":
-        corners = np.array([[0.0, 0], [1, 0], [0, 1]])
-        numbers = [0, 1, 2]
+        corners, numbers = np.array([[0.0, 0], [1, 0], [0, 1]]), [0, 1, 2]
         faces = [[-1, 2, 1], [2, -1, 0], [1, 0, -1]]
         x, y = (1 / 6 + corners / 2).T
-        one = x**0
-        zero = 0 * x
+        one, zero = x**0, 0 * x
         basis = [1 - x - y, x, y]
         gradients = [[-one, -one], [one, zero], [zero, one]]
         fields = [[x, y - 1], [x, y], [x - 1, y]]
     else:
-        corners = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
-        numbers = [0, 2, 3, 1]
+        corners, numbers = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]]), [0, 2, 3, 1]
         faces = [[-1, 0, 2, -1], [0, -1, -1, 3], [2, -1, -1, 1], [-1, 3, 1, -1]]
         x, y = (GAUSS + (1 - 2 * GAUSS) * corners).T
         basis = [(1 - x) * (1 - y), x * (1 - y), x * y, (1 - x) * y]

@@ -29,12 +29,9 @@ _MISREAD = re.compile(r":|\$\{|^~")  # ROMIO's prefix for a file system, and wha
 
 @contextmanager
 def opened(path: Path, mode: str, comm: Comm) -> Iterator[fd.CheckpointFile]:
-    with (
-        plain_path(path.absolute(), comm) as name,
-        fd.CheckpointFile(name, mode, comm=comm) as file,
-        internals.indices_written_once(file),
-    ):
-        yield file
+    with plain_path(path.absolute(), comm) as name, fd.CheckpointFile(name, mode, comm=comm) as file:  # noqa: SIM117
+        with internals.indices_written_once(file):
+            yield file
 
 
 def save_field(file: fd.CheckpointFile, unknown: FunctionUnknown, dofs: Array, name: str, number: int) -> None:
@@ -46,6 +43,8 @@ def save_field(file: fd.CheckpointFile, unknown: FunctionUnknown, dofs: Array, n
 
 
 class FieldReader:
+    """Reads Functions from a checkpoint into another copy of its mesh."""
+
     def __init__(self, file: fd.CheckpointFile, mesh_name: str, has_samples: bool) -> None:
         self._file = file
         self._mesh = file.load_mesh(mesh_name)
@@ -53,9 +52,8 @@ class FieldReader:
         self._orders: dict[str, CommonOrder] = {}
 
     def read(self, unknown: FunctionUnknown, name: str, number: int) -> Array:
-        function = self._file.load_function(
-            self._mesh, name + "_samples" * (self._has_samples and not unknown.is_nodal), idx=number
-        )
+        suffix = "_samples" * (self._has_samples and not unknown.is_nodal)
+        function = self._file.load_function(self._mesh, name + suffix, idx=number)
         for part in function.subfunctions:
             if not is_nodal(part.function_space()):
                 _undo_projection(part)
@@ -72,7 +70,7 @@ def rehearse(unknown: FunctionUnknown, path: Path) -> None:
     is_plain = has_point_nodes(unknown.space) and not unknown.mesh.extruded
     if is_plain or unknown in _REHEARSED:
         return
-    dofs = unknown.flatten(_irregular(unknown))
+    dofs = np.concatenate([np.random.default_rng(0).random(each.stop - each.start) for each in unknown.parts])
     try:
         with opened(path, "w", unknown.comm) as file:
             save_field(file, unknown, dofs, "member", 0)
@@ -90,13 +88,6 @@ def rehearse(unknown: FunctionUnknown, path: Path) -> None:
             "Use another space, or save stepper.values() yourself."
         )
     _REHEARSED.add(unknown)
-
-
-def _irregular(unknown: FunctionUnknown) -> Function:
-    function = fd.Function(unknown.space)
-    for part in function.subfunctions:
-        internals.set_data(part, np.random.default_rng(0).random(internals.data(part).shape))
-    return function
 
 
 def _undo_projection(function: Function) -> None:

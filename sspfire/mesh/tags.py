@@ -11,6 +11,7 @@ from ..aliases import Array, BoundaryKey, Comm, Expr, Mesh
 from ..parallel import anywhere, gather
 from . import internals
 
+Group = tuple[BoundaryKey | None, Array, Expr]
 # A name is kept as the title of a label, which PETSc hands on to refined, extruded and saved meshes.
 _LABEL = "sspfire_name"
 
@@ -29,7 +30,7 @@ def boundary_names(mesh: Mesh) -> dict[str, int]:
 def boundary_tag(mesh: Mesh, key: BoundaryKey, option: str) -> int:
     """The tag that `key` names, once it is known to lie on the boundary. `option` is where the user wrote it."""
     names = boundary_names(mesh)
-    (outside, inside) = internals.facet_tags(mesh)
+    outside, inside = internals.facet_tags(mesh)
     tag = names.get(key) if isinstance(key, str) else key
     if isinstance(tag, numbers.Integral) and tag in outside:
         if tag in inside and mesh.comm.rank == 0:
@@ -45,14 +46,11 @@ def boundary_tag(mesh: Mesh, key: BoundaryKey, option: str) -> int:
     raise ValueError(f"{option} names the boundary {key!r}, which the mesh does not have. {cure}")
 
 
-def largest_first(
-    comm: Comm, groups: Sequence[tuple[BoundaryKey | None, Array, Expr]], option: str
-) -> Iterator[tuple[int, Array]]:
+def largest_first(comm: Comm, groups: Sequence[Group], option: str) -> Iterator[tuple[int, Array]]:
     """Each (key, faces on this rank, value) as (index, faces), in an order that lets the smaller group win."""
     sizes = gather(comm, [faces.sum() for _, faces, _ in groups]).sum(axis=0)
     for i, j in combinations(range(len(groups)), 2):
-        (key, faces, value) = groups[i]
-        (other_key, other_faces, other_value) = groups[j]
+        (key, faces, value), (other_key, other_faces, other_value) = groups[i], groups[j]
         is_tie = sizes[i] == sizes[j] and None not in (key, other_key) and repr(value) != repr(other_value)
         if is_tie and anywhere(comm, (faces & other_faces).any()):
             raise ValueError(

@@ -11,6 +11,8 @@ _CLUSTER = 32
 
 
 class Tiles(NamedTuple):
+    """How many cells a tile has, and how they are arranged."""
+
     size: int
     in_rows: bool  # or else in small clusters, which keep neighbours nearer in memory
 

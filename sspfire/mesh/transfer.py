@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Array, Function, Mesh, Space
-from ..parallel import Delivery, gather
+from ..parallel import Delivery, extent
 from . import internals
 from .cells import at_corners
 from .elements import Samples, has_point_nodes, is_real, joined, parts_of
@@ -24,9 +24,8 @@ def node_points(space: Space) -> Array:
         return np.broadcast_to(centres, (*nodes.shape, mesh.geometric_dimension))
     coordinates = mesh.coordinates.function_space()
     corners = internals.data_with_halos(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
-    return (
-        internals.basis_at(coordinates, internals.reference_nodes(space)) @ corners[internals.cell_nodes(coordinates)]
-    )
+    basis = internals.basis_at(coordinates, internals.reference_nodes(space))
+    return basis @ corners[internals.cell_nodes(coordinates)]
 
 
 class MeshKeys:
@@ -38,8 +37,7 @@ class MeshKeys:
         points = _corner_points(mesh)
         if lowest_layer:
             points = points[internals.columns_and_layers(mesh)[1] == 0]
-        box = gather(mesh.comm, [points.min(axis=(0, 1), initial=np.inf), points.max(axis=(0, 1), initial=-np.inf)])
-        self.low, self.high = box[:, 0].min(axis=0), box[:, 1].max(axis=0)
+        self.low, self.high = extent(mesh.comm, points, (0, 1))
         self.cells = _mix(self.of_points(points).sum(axis=1, dtype=np.uint64))
 
     def of_points(self, points: Array) -> Array:
@@ -83,8 +81,7 @@ class CommonOrder:
         return self._delivery.forth(np.hstack(rows))[self._order]
 
     def unpack(self, common: Array) -> Function:
-        rows = np.empty_like(common)
-        rows[self._order] = common
+        rows = common[np.argsort(self._order)]
         columns = np.split(self._delivery.back(rows), np.cumsum([part.width for part in self._parts])[:-1], axis=1)
         function = fd.Function(self._space)
         for part, target, values in zip(self._parts, function.subfunctions, columns, strict=True):

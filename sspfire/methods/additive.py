@@ -84,8 +84,7 @@ class GeneralisedAdditiveRungeKutta(AdditiveRungeKutta):
                 )
         A = np.block([[blocks["A_ff"], blocks["A_fg"]], [blocks["A_gf"], blocks["A_gg"]]])
         order = _explicit_order(A)
-        A = A[np.ix_(order, order)]
-        b = np.concatenate([blocks["b_f"], blocks["b_g"]])[order]
+        A, b = A[np.ix_(order, order)], np.concatenate([blocks["b_f"], blocks["b_g"]])[order]
         is_drift = order < sizes["f"]
         super().__init__(drift=(A * is_drift, b * is_drift), noise=(A * ~is_drift, b * ~is_drift))
 
@@ -103,19 +102,17 @@ def _explicit_order(A: Array) -> Array:
         for stage in TopologicalSorter(needs).static_order():
             ancestors[stage] |= ancestors[needs[stage]].any(axis=0)
     except CycleError:
-        raise ValueError(
-            "The tableau is implicit: some stages depend on themselves or on one another. Use an explicit one."
-        ) from None
+        raise ValueError("The tableau is implicit: some stages depend on themselves. Use an explicit one.") from None
     return np.argsort(ancestors.sum(axis=1), kind="stable")
 
 
 class _Splitting(GeneralisedAdditiveRungeKutta):
+    """A splitting of drift and noise into steps of SSP22."""
+
     def __init__(self, m: int, n: int) -> None:
-        self._m = whole_number("m", m)
-        self._n = whole_number("n", n)
+        self._m, self._n = whole_number("m", m), whole_number("n", n)
         (A_f, b_f), (A_g, b_g) = self._tableaux(self._m, self._n)
-        f = b_f != 0
-        g = b_g != 0
+        f, g = b_f != 0, b_g != 0
         super().__init__(A_f[f][:, f], A_g[f][:, g], A_f[g][:, f], A_g[g][:, g], b_f[f], b_g[g])
 
     def _tableaux(self, m: int, n: int) -> list[tuple[Array, Array]]:

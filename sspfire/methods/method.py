@@ -44,6 +44,8 @@ class Recipe:
 
 
 class Method:
+    """A stochastic Runge-Kutta method."""
+
     def __init__(self, parts: Sequence[Array]) -> None:
         self._parts = parts
         self._recipe = Recipe(parts)
@@ -73,10 +75,8 @@ class Method:
     @property
     def calculus(self) -> str | None:
         """The equation that the method converges to: "stratonovich", "ito", or None for neither."""
-        for name, correction in (("stratonovich", 0.5), ("ito", 0.0)):
-            if abs(self.rumelin[1] - correction) < _COEFFICIENT_ERROR:
-                return name
-        return None
+        corrections = {"stratonovich": 0.5, "ito": 0.0}.items()
+        return next((name for name, each in corrections if abs(self.rumelin[1] - each) < _COEFFICIENT_ERROR), None)
 
 
 def recipe_of(method: Method) -> Recipe:
@@ -85,8 +85,7 @@ def recipe_of(method: Method) -> Recipe:
 
 def checked_tableau(A: ArrayLike, b: ArrayLike, label: str = "") -> Array:
     """The matrix [[A, 0], [b, 0]] of an explicit, consistent tableau."""
-    A = finite_array(f"{label}A", A)
-    b = finite_array(f"{label}b", b)
+    A, b = finite_array(f"{label}A", A), finite_array(f"{label}b", b)
     if b.ndim != 1 or A.shape != (b.size, b.size):
         raise ValueError(
             f"A tableau of s stages has a square A of shape (s, s) and b of shape (s,), "

@@ -128,10 +128,7 @@ def _shu_osher_recipes(parts: Sequence[Array], radii: Sequence[float]) -> list[d
     """The canonical form is dense for composed methods, so reuse an earlier stage value wherever that saves terms."""
     rows = shu_osher(parts, radii)
     rows[rows < _NEGLIGIBLE] = 0
-    columns: list[Ingredient] = [
-        (0, None),
-        *((stage, part) for part in range(len(parts)) for stage in range(len(rows))),
-    ]
+    columns: list[Ingredient] = [(0, None), *((k, part) for part in range(len(parts)) for k in range(len(rows)))]
     recipes = []
     for stage, row in enumerate(rows):
         recipe: dict[Ingredient, float] = {}

@@ -41,6 +41,8 @@ class RungeKutta(Method):
 
 
 class _Named(RungeKutta):
+    """A method that is written as averages of Euler stages."""
+
     def __init__(self, steps: Composition, result: Array, *arguments: float) -> None:
         super().__init__(*steps.tableaux(result)[0])
         self._given = arguments

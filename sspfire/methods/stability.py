@@ -56,8 +56,7 @@ def _growth(tableau: Array, z: Array) -> Array:
 
 
 def _dg1_spectrum() -> Array:
-    """The eigenvalues of upwind DG1 on a line of even cells, at a Courant number of 1."""
+    """The eigenvalues of upwind DG1 on a line of even cells, at a CFL number of 1."""
     shift = np.exp(-1j * np.linspace(0, np.pi, 33))
-    trace = -4 - 2 * shift
-    determinant = 6 * (1 - shift)
+    trace, determinant = -4 - 2 * shift, 6 * (1 - shift)
     return (trace / 2 + np.outer([1, -1], np.sqrt(trace**2 / 4 - determinant))).ravel()

@@ -1,12 +1,10 @@
 """The output that saves a run."""
 
-import os
-
 from ..stepping.checkpoint.file import check_writable, save
 from ..stepping.monitors import Hooks
 from ..stepping.run import Run
 from ..stepping.stepper import StochasticStepper, run_of
-from .schedule import Scheduled
+from .writer import Scheduled
 
 
 class Checkpoint(Scheduled):
@@ -16,9 +14,6 @@ class Checkpoint(Scheduled):
         path: the file, such as "run.h5".
         every: the steps between saves. It also saves at the end of a run, and when a signal stops it.
     """
-
-    def __init__(self, path: str | os.PathLike[str], every: int = 1) -> None:
-        super().__init__(path, every)
 
     def _hooks(self) -> Hooks:
         # Last, so that other outputs are complete up to the saved step.

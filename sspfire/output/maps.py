@@ -65,8 +65,7 @@ def _pixels(corners: Array) -> tuple[Array, Array, Array]:
     is_covered = across**2 + up**2 < 1
     x, y = across[is_covered], up[is_covered]
     z = np.sqrt(1 - (x**2 + y**2) / 2)
-    longitude = 2 * np.arctan2(2**0.5 * z * x, 2 * z**2 - 1)
-    latitude = np.arcsin(2**0.5 * z * y)
+    longitude, latitude = 2 * np.arctan2(2**0.5 * z * x, 2 * z**2 - 1), np.arcsin(2**0.5 * z * y)
     rays = np.array([np.cos(longitude) * np.cos(latitude), np.sin(longitude) * np.cos(latitude), np.sin(latitude)]).T
     # The shift keeps coordinates off zero, where KDTree crashes once subnormal numbers are switched off.
     tree = KDTree(corners.mean(axis=1) + 2)

@@ -14,12 +14,11 @@ import numpy as np
 from ..aliases import Function
 from ..files import replace_file, unfinished
 from ..mesh import internals
-from ..mesh.elements import has_point_nodes, highest_degree, lagrange_space, scalar_element
+from ..mesh.elements import equispaced_space, has_point_nodes, scalar_element
 from ..parallel import together
 from ..stepping.run import Run
 from ..stepping.stepper import StochasticStepper, run_of
-from .fields import FieldList
-from .schedule import Scheduled
+from .writer import FieldList, Scheduled
 
 _HEADER = '<?xml version="1.0" ?>\n<VTKFile type="Collection" version="0.1" byte_order="LittleEndian">\n<Collection>\n'
 _FOOTER = "</Collection>\n</VTKFile>\n"
@@ -109,7 +108,7 @@ def _writable(name: str, field: Function) -> Iterator[tuple[str, Function]]:
     if is_small and has_point_nodes(space) and space.block_size == math.prod(shape):
         yield name, field
         return
-    points = lagrange_space(space, max(highest_degree(space), 1), "equispaced")
+    points = equispaced_space(space)
     values = fd.Function(points).interpolate(field)
     if is_small:
         yield name, values

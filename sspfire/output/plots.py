@@ -21,6 +21,7 @@ from ..stepping.stepper import StochasticStepper, run_of
 from .history import History
 from .maps import Drawing
 
+Shape = tuple[Array, Array]  # as _gathered gives it
 _GREYS = matplotlib.colormaps["gray"].with_extremes(over="red", under="blue", bad="yellow")
 _MOST_PANELS = 16
 _PANEL = 2.4  # inches
@@ -44,12 +45,11 @@ def plot_members(
         titles: one for each panel.
     """
     if isinstance(members, StochasticStepper):
-        stepper = members
         world = run_of(members).team.world
-        fields = [stepper.member(k) for k in range(min(stepper.members, _MOST_PANELS))]
-        ranges = run_of(stepper).team.joined(run_of(stepper).members.records.ranges)
+        fields = [members.member(k) for k in range(min(members.members, _MOST_PANELS))]
+        ranges = run_of(members).team.joined(run_of(members).members.records.ranges)
         bounds = bounds or (ranges[0].min(), ranges[1].max())
-        titles = titles or [f"member {k}" for k in range(16)]
+        titles = titles or [f"member {k}" for k in range(_MOST_PANELS)]
     else:
         fields = [members] if hasattr(members, "function_space") else list(members)
         world = fields[0].function_space().comm
@@ -98,9 +98,7 @@ def _gathered(field: Function) -> tuple[Array, Array]:
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
-def _draw(
-    shapes: list[tuple[Array, Array]], titles: list[str], histories: Mapping[str, History], low: float, high: float
-) -> Figure:
+def _draw(shapes: list[Shape], titles: list[str], histories: Mapping[str, History], low: float, high: float) -> Figure:
     slack = 2 * RANGE_ROUNDING * max(abs(low), abs(high), np.finfo(float).tiny)
     scale = ScalarMappable(Normalize(low - slack, high + slack), _GREYS)
     columns = math.ceil(math.sqrt(len(shapes))) if len(shapes) > 3 else len(shapes)

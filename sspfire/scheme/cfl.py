@@ -7,8 +7,8 @@ import numpy as np
 
 from ..aliases import Array
 from ..bounds import Limits
+from ..mesh.arrays import mix
 from ..mesh.cells import Cells
-from ..mesh.ordered import mix
 from ..methods.stability import Margins
 from .discretisation import Discretisation
 from .laws import Speeds
@@ -25,9 +25,8 @@ def volumes_needed(scheme: Discretisation, speeds: Speeds) -> Array:
     if speeds[1] is not speeds[0]:
         other = scheme.faces.outward(speeds[1])
         least, greatest = np.minimum(least, other), np.maximum(least, other)
-    rates = (
-        np.maximum(greatest, -least) if scheme.counts_inflow else scheme.numerical_flux.outflow_rate(least, greatest)
-    )
+    outflow_rate = scheme.numerical_flux.outflow_rate
+    rates = np.maximum(greatest, -least) if scheme.counts_inflow else outflow_rate(least, greatest)
     counts, room = scheme.limiter.conditions(scheme.stencil)
     needed = mix(counts, rates) / room
     return needed + np.maximum(-least.sum(axis=0), 0) if scheme.counts_convergence else needed
@@ -55,8 +54,7 @@ def _undominated(a: Array, b: Array) -> Array:
     """The indices of the pairs (a, b) that no other exceeds in both entries."""
     if not len(a):
         return np.empty(0, dtype=int)
-    most_a = a.max()
-    most_b = b.max()
+    most_a, most_b = a.max(), b.max()
     if not np.isfinite(most_a + most_b):
         return _undominated(*np.nan_to_num([a, b], nan=1e300, posinf=1e300))
     strong = (a / max(most_a, 1e-300) + b / max(most_b, 1e-300)).argmax()

@@ -47,7 +47,7 @@ class Discretisation:
     inflow: Inflow
     ghost_values: Array  # [component, ghost], or NaN for a ghost that copies its cell
     volumes: Volumes
-    keeps: Keeps  # by the flow alone
+    flow_keeps: Keeps  # whatever the law and the sources do
     has_own_drift: bool  # whether each member has one, which is solved for before every stage
     changes_volume: bool
     ignores_divergence: bool

@@ -5,8 +5,8 @@ import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from ..aliases import Array
+from ..mesh.arrays import components
 from ..mesh.cells import Cells
-from ..mesh.graphs import components
 from ..parallel import anywhere
 
 SOUTH, EAST, NORTH, WEST = range(4)  # a cell's faces
@@ -21,17 +21,15 @@ def is_grid(cells: Cells) -> bool:
     faces = np.arange(4)[:, None]
     is_turned = (neighbour >= 0) & (cells.opposite[:, : cells.owned] != (faces + 2) % 4)
     valence = np.bincount(cells.vertices.ravel())[cells.vertices[:, : cells.owned]]
-    is_inside, has_wall = (
-        join(neighbour >= 0, np.roll(neighbour >= 0, 1, axis=0)) for join in (np.minimum, np.not_equal)
-    )
+    is_inside = (neighbour >= 0) & np.roll(neighbour >= 0, 1, axis=0)
+    has_wall = (neighbour >= 0) != np.roll(neighbour >= 0, 1, axis=0)
     return not anywhere(cells.comm, (is_turned | (valence != 1 + has_wall + 3 * is_inside)).any())
 
 
 def is_upright(cells: Cells) -> bool:
     """Whether the cells of a grid are rectangles along the axes."""
-    along, across = (
-        np.abs(np.roll(cells.points, -1, axis=1) - cells.points)[axes, range(4)] for axes in ([0, 1] * 2, [1, 0] * 2)
-    )
+    edges = np.abs(np.roll(cells.points, -1, axis=1) - cells.points)
+    along, across = edges[[0, 1] * 2, range(4)], edges[[1, 0] * 2, range(4)]
     return not anywhere(cells.comm, (across > 1e-9 * along).any())
 
 
@@ -53,8 +51,7 @@ def grid_places(cells: Cells) -> Array:
     parent[roots] = roots
     place = -STEPS.T @ (cells.neighbour[:, :count] == parent)
     while (parent != parent[parent]).any():  # each round doubles the reach towards the root
-        place = place + place[:, parent]
-        parent = parent[parent]
+        place, parent = place + place[:, parent], parent[parent]
     lowest = np.zeros((2, len(roots)), dtype=int)
     for low, axis in zip(lowest, place, strict=True):
         np.minimum.at(low, piece, axis)

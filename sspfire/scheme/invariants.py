@@ -14,17 +14,16 @@ _OUTWARD = (-1, 1)
 
 
 class Invariants:
+    """The invariant intervals of one variable under a source."""
+
     def __init__(self, source: Source, flux_keeps: Keeps, bounds: tuple[float, float]) -> None:
         self._source = source
         self.flux_keeps = flux_keeps
         # For the low and the high side: each end that was tried, and what can cross it.
-        self._tried = [
-            {end: self._culprit(end, outward) for end in (0.0, bound) if np.isfinite(end)}
-            for bound, outward in zip(bounds, _OUTWARD, strict=True)
-        ]
-        self._beyond = (
-            self._equilibria() if source.is_linear and not source.modes and flux_keeps == Keeps.RANGE else None
-        )
+        sides = zip(bounds, _OUTWARD, strict=True)
+        self._tried = [{end: self._culprit(end, out) for end in (0.0, at) if np.isfinite(end)} for at, out in sides]
+        relaxes = source.is_linear and not source.modes and flux_keeps == Keeps.RANGE
+        self._beyond = self._equilibria() if relaxes else None
 
     def interval(self, ranges: Array) -> Array:
         """[low or high, member]: the narrowest that is kept, and that holds each member's range."""
@@ -63,10 +62,8 @@ class Invariants:
             f = self._source.at({0: 1}, 0.0)
             r = -self._source.at({0: 1}, 0.0, 1)
             with np.errstate(all="ignore"):
-                ends = [
-                    np.where(r > 0, out * f / r, np.where((r == 0) & (out * f <= 0), -np.inf, np.inf))
-                    for out in _OUTWARD
-                ]
+                without_decay = [np.where((r == 0) & (out * f <= 0), -np.inf, np.inf) for out in _OUTWARD]
+                ends = np.where(r > 0, [out * f / r for out in _OUTWARD], without_decay)
             return [each.max(initial=-np.inf) for each in ends]
 
         return gather(self._source.cells.comm, np.max(self._source.for_each_member(outermost), axis=0)).max(axis=0)

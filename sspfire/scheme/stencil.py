@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ..aliases import Array
+from ..mesh.arrays import mix
 from ..mesh.cells import Cells
-from ..mesh.ordered import mix
 from ..mesh.surface.shape import unit
 
 _IN_LINE = 1e-2  # neighbours that span less of a cell's area than this tell little of the slope across their line
@@ -20,7 +20,6 @@ class Stencil:
 
     def __init__(self, cells: Cells, has_inflow: Array) -> None:
         self.cells = cells
-        ends = cells.reference.ends
         self.ghost_face, self.ghost_cell = np.nonzero(has_inflow)
         self.slots = cells.count + len(self.ghost_cell)
         self.is_boundary = cells.neighbour < 0
@@ -29,7 +28,7 @@ class Stencil:
         self.neighbour[self.ghost_face, self.ghost_cell] = np.arange(cells.count, self.slots)
         # [face, cell]: which of the neighbour's faces this is, and [end, face, cell]: which of its corners
         self.opposite = np.where(self.is_boundary, np.arange(cells.corners)[:, None], cells.opposite)
-        self._ends = ends
+        self._ends = cells.reference.ends
 
     @cached_property
     def opposite_ends(self) -> Array:
@@ -68,11 +67,10 @@ class Stencil:
         cells = self.cells
         if cells.mass_matrix is not None:
             return np.linalg.inv(cells.mass_matrix[..., : cells.owned].T).T - 1
-        basis = cells.reference.basis
         jacobian = cells.jacobian[:, : cells.owned]
-        density = mix(basis, _snapped(jacobian / jacobian.mean(axis=0)))
+        density = mix(cells.reference.basis, _snapped(jacobian / jacobian.mean(axis=0)))
         # The rule is exact for the mass matrix, and has as many points as corners, so it can be inverted directly.
-        inverse = np.linalg.inv(basis)
+        inverse = np.linalg.inv(cells.reference.basis)
         products = inverse[:, None, :] * inverse[None, :, :]
         return _snapped(cells.corners * sum(products[..., p, None] / density[p] for p in range(cells.corners)) - 1)
 
@@ -108,10 +106,7 @@ class Stencil:
         return least_squares(np.where(self.is_boundary, 0, steps), self.cells)
 
     def _reconstruction(self, points: Array) -> Array:
-        weights = np.empty((self.cells.corners, *self._gradient.shape[1:]))
-        for point, row in enumerate(weights):
-            row[:] = _snapped((points[:, point, None] * self._gradient).sum(axis=0))
-        return weights
+        return np.array([_snapped((point[:, None] * self._gradient).sum(axis=0)) for point in points.swapaxes(0, 1)])
 
 
 def least_squares(steps: Array, cells: Cells) -> Array:
@@ -121,7 +116,7 @@ def least_squares(steps: Array, cells: Cells) -> Array:
     along_line = steps / trace  # the fit when all neighbours lie on one line
     if cells.dimension == 1:
         return along_line
-    (xx, yy) = squares
+    xx, yy = squares
     xy = (steps[0] * steps[1]).sum(axis=0)
     determinant = xx * yy - xy**2
     firm = np.maximum(determinant, (_IN_LINE * cells.area) ** 2)

@@ -8,9 +8,9 @@ import numpy as np
 from ..aliases import Array, Numbers, Space
 from ..bounds import EVERYTHING, RANGE_ROUNDING
 from ..mesh import internals
+from ..mesh.arrays import mix
 from ..mesh.cells import Cells
 from ..mesh.elements import parts_of
-from ..mesh.ordered import mix
 
 _ALIGNMENT = 8  # doubles in a cache line, and in the widest vector
 _JOINED, _APART = 1e-6, 1e-3  # a cell's jumps to its neighbours, as a share of its own variation
@@ -58,8 +58,7 @@ class Storage:
         self.variables = len(self.part_of)
         self.degree = int(len(self.dofs) > 1)
         self.components = 1 + self.degree * cells.corners
-        self._position = np.empty(self.dofs.size, dtype=int)
-        self._position[self.dofs.ravel()] = np.arange(self.dofs.size)
+        self._position = np.argsort(self.dofs, axis=None)
         self.to_corners = self.to_nodes = np.ones((1, 1))
         self._shares = np.ones((1, cells.owned))
         if self.degree:
@@ -71,7 +70,7 @@ class Storage:
 
     def weights(self, volumes: Array) -> Array:
         """Of each degree of freedom in its variable's mass."""
-        return self.to_dofs(np.repeat((self._shares * volumes[: self.cells.owned])[:, None], self.variables, axis=1))
+        return np.repeat((self._shares * volumes[: self.cells.owned])[:, None], self.variables, 1).take(self._position)
 
     def blocks(self, members: int) -> int:
         return -(-members // self.lanes)
@@ -86,12 +85,9 @@ class Storage:
     def owned(self, state: Array, member: int) -> Array:
         return self.member(state, member)[..., : self.cells.owned]
 
-    def to_dofs(self, nodes: Array) -> Array:
-        return nodes.take(self._position)
-
     def read(self, state: Array, member: int) -> Array:
         values = self.owned(state, member)
-        return self.to_dofs(values[0] + mix(self.to_nodes, values[1:]) if self.degree else values)
+        return (values[0] + mix(self.to_nodes, values[1:]) if self.degree else values).take(self._position)
 
     def write(self, state: Array, member: int, dofs: Array, bounds: Numbers = (EVERYTHING,)) -> Array:
         """Returns the range, [low or high, variable]. A corner beyond `bounds` is left for the limiter to mend."""
@@ -115,8 +111,7 @@ class Storage:
 
         Elsewhere they are NaN: nodes inside the cells may have sampled a jump, and the corners overshoot the data.
         """
-        neighbour = self.cells.neighbour[:, : self.cells.owned]
-        opposite = self.cells.opposite[:, : self.cells.owned]
+        neighbour, opposite = self.cells.neighbour[:, : self.cells.owned], self.cells.opposite[:, : self.cells.owned]
         ends = self.cells.reference.ends
         jumps = np.abs(corners[ends] - self.cells.halo.extend(corners)[ends[::-1, opposite], neighbour]).max(axis=0)
         with np.errstate(over="ignore"):

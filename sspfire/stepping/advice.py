@@ -25,10 +25,8 @@ class Advice(Warnings):
 
     def before_step(self, stage: StageCondition, dt: float) -> None:
         """Not when the run is made, since any dt will do for reading safe_dt."""
-        if self._setup.substeps:
-            return
         excess, term = stage.stiffness.worst(dt / (self._setup.recipe.radii[0] or 1), 0)
-        if not _STIFF < excess < INFINITE_SLOPE:  # an infinite slope, as of a root at zero, leaves it to the guard
+        if self._setup.substeps or not _STIFF < excess < INFINITE_SLOPE:  # the guard sees to an infinite slope
             return
         message = f"dt = {dt:g} is too long for {term}, which is stiff: it needs dt <= {dt / excess:.3g}. "
         if excess > (MOST_SUBSTEPS if self._policy == "substep" else _STIFF) and self._policy != "record":

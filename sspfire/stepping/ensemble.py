@@ -8,7 +8,7 @@ import numpy as np
 from ..aliases import Array, Member, Numbers
 from ..checks import finite_array, finite_number
 from ..engines.engine import Engine
-from ..engines.observing.access import Gauge
+from ..engines.observing import Gauge
 from ..engines.store import Reading, Store
 from ..parallel import Delivery, Team, together
 from ..unknown import Unknown
@@ -19,6 +19,8 @@ _REMEMBERED = 32  # sets of points
 
 
 class Gauges:
+    """Reads the members at points, and remembers where the latest points lie."""
+
     def __init__(self, engine: Engine, members: Members) -> None:
         self._engine = engine
         self._members = members
@@ -41,16 +43,17 @@ class Gauges:
 
     def read(self, gauge: Gauge) -> Array:
         """[point, ..., member], the same on every rank."""
-        team = self._members.team
-        with together(team.world):
+        with together(self._members.team.world):
             mine = gauge.read(self._members.state, self._members.count)
         values = np.empty((gauge.count, *mine.shape[1:]))
-        for indices, part in team.space.allgather((gauge.mine, mine)):
+        for indices, part in self._members.team.space.allgather((gauge.mine, mine)):
             values[indices] = part
-        return team.joined(values)
+        return self._members.team.joined(values)
 
 
 class Transposition:
+    """Brings all members of a site to one rank, and back."""
+
     def __init__(self, team: Team, unknown: Unknown, dofs: Array) -> None:
         """Each site is one of the `dofs` of `unknown`, whose degrees of freedom must be point values."""
         self._team = team
@@ -135,14 +138,8 @@ def _visitors(state: Array, parents: Array, store: Store, team: Team) -> dict[in
     readings = store.as_saved.values()
     groups = range(team.across.size)
     wanted = [{int(parents[k]) for k in team.members_of(group)} - set(team.members_of(group)) for group in groups]
-    packed = {
-        number: [unknown.to_common(read(state, index)) for unknown, read in readings]
-        for index, number in enumerate(team.members)
-        if any(number in numbers for numbers in wanted)
-    }
+    sent = {k: index for index, k in enumerate(team.members) if any(k in numbers for numbers in wanted)}
+    packed = {k: [unknown.to_common(read(state, index)) for unknown, read in readings] for k, index in sent.items()}
     arrived = team.across.alltoall([{k: packed[k] for k in sorted(numbers & set(packed))} for numbers in wanted])
-    return {
-        number: [reading.unknown.from_common(part) for reading, part in zip(readings, parts, strict=True)]
-        for parcel in arrived
-        for number, parts in parcel.items()
-    }
+    parts = {number: zip(readings, parts, strict=True) for parcel in arrived for number, parts in parcel.items()}
+    return {number: [reading.unknown.from_common(part) for reading, part in parts[number]] for number in parts}

@@ -42,16 +42,14 @@ def assess(stage: StageCondition, setup: Setup, dt: float) -> Guarantee:
     is_divided = bool(setup.substeps) and stage.keeps and stage.limits.largest(1, 1) < INFINITE_SLOPE
     is_short = is_divided or dt <= safe_dt * (1 + CFL_ROUNDING)
     is_within_bounds = stage.keeps and not any(each.crosses_bounds for each in stage.kept)
-    return Guarantee(
-        stage, safe_dt, is_short, is_divided, is_within_bounds and is_short and (is_divided or not stage.evolves)
-    )
+    holds = is_within_bounds and is_short and (is_divided or not stage.evolves)
+    return Guarantee(stage, safe_dt, is_short, is_divided, holds)
 
 
 @np.errstate(over="ignore")
 def longest_step(limits: Limits, setup: Setup, guess: float) -> float:
-    radii = setup.recipe.radii
-    drift, noise = limits.shares.sum(axis=0) / [[radii[0]], [radii[-1]]]
-    join = np.add if len(radii) == 1 else np.maximum  # an additive method never takes both in one stage
+    drift, noise = limits.shares.sum(axis=0) / [[setup.recipe.radii[0]], [setup.recipe.radii[-1]]]
+    join = np.add if len(setup.recipe.radii) == 1 else np.maximum  # an additive method never takes both in one stage
 
     def is_safe(dt: float) -> bool:
         return bool(join(drift * dt, noise * setup.largest_increment(dt)).max(initial=0) <= 1)
@@ -88,15 +86,12 @@ def conditions(guarantee: Guarantee, setup: Setup, dt: float) -> tuple[Condition
     how = "; ".join([*crossings, by_name(setup, map(_what_it_keeps, stage.kept))])
     how += _how_long(guarantee, setup, dt) if stage.keeps else ""
     largest = setup.largest_increment(dt)
+    is_bounded = math.isfinite(largest)
     size = f"|dS| <= {largest:.4g}" if setup.noise else "there is no noise"
     radius = " for drift and ".join(f"{radius:.4g}" for radius in radii) + " for noise" * (len(radii) == 2)
-    return (
-        Condition("monotone stage", is_monotone, how),
-        Condition(
-            "bounded increments", largest < math.inf, size if largest < math.inf else "normal increments have no bound"
-        ),
-        Condition("SSP method", setup.recipe.is_convex, f"its radius is {radius}"),
-    )
+    second = Condition("bounded increments", is_bounded, size if is_bounded else "normal increments have no bound")
+    third = Condition("SSP method", setup.recipe.is_convex, f"its radius is {radius}")
+    return Condition("monotone stage", is_monotone, how), second, third
 
 
 def by_name(setup: Setup, texts: Iterable[str]) -> str:
@@ -108,9 +103,8 @@ def by_name(setup: Setup, texts: Iterable[str]) -> str:
 def _what_it_keeps(kept: Kept) -> str:
     if not kept.is_bounded:
         return kept.remark
-    return f"it keeps {'the range' if kept.is_range else described(kept.interval)}" + f" ({kept.remark})" * bool(
-        kept.remark
-    )
+    what = "the range" if kept.is_range else described(kept.interval)
+    return f"it keeps {what}" + f" ({kept.remark})" * bool(kept.remark)
 
 
 def _how_long(guarantee: Guarantee, setup: Setup, dt: float) -> str:
@@ -132,7 +126,7 @@ def safe_step(setup: Setup, guarantee: Guarantee, members: Members, advice: Advi
         failing = "; ".join(str(each) for each in conditions(guarantee, setup, 1.0) if not each.holds)
         failing = failing or "a slope in q is infinite"
         raise ValueError(f'dt="safe" needs a proof, and there is none ({failing}). Give dt as a number.')
-    dt = _agreed(setup, longest_step(guarantee.stage.accurate_limits, setup, 1.0))
+    dt = float(gather(setup.team.across, longest_step(guarantee.stage.accurate_limits, setup, 1.0)).min())
     if math.isinf(dt):
         raise ValueError('Nothing limits the step at the start, so dt="safe" has no value. Give dt as a number.')
     if setup.engine.has_time and guarantee.stage.evolves:
@@ -154,8 +148,4 @@ def _within(setup: Setup, members: Members, dt: float) -> float:
         limits = setup.engine.condition(members.state, members.records.ranges).accurate_limits
         steps.append(longest_step(limits, setup, dt) or dt)
     setup.engine.refresh(0.0)
-    return _agreed(setup, min(steps))
-
-
-def _agreed(setup: Setup, dt: float) -> float:
-    return float(gather(setup.team.across, dt).min())
+    return float(gather(setup.team.across, min(steps)).min())

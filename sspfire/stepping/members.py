@@ -1,5 +1,6 @@
 """This rank's members, and statistics over everybody's."""
 
+import functools
 import math
 
 import numpy as np
@@ -38,9 +39,7 @@ class Members:
         magnitude = gather(self.team.space, [store.weights[each] @ np.abs(dofs[each]) for each in store.dofs_of])
         store.put(self.state, indices, store.take(single, np.zeros(len(indices), dtype=int)))
         self.measures[..., indices] = measures = store.measure(single, 1, t)
-        new = Records(
-            np.array(span)[..., None], measures[2], magnitude.sum(axis=0)[:, None], np.zeros(1), np.ones(1, bool)
-        )
+        new = np.array(span)[..., None], measures[2], magnitude.sum(axis=0)[:, None], 0, True  # as in Records
         for record, values in zip(self.records, new, strict=True):
             record[..., indices] = values
 
@@ -49,8 +48,7 @@ class Members:
 
     def accept_new(self, parameters: Array, t: float) -> None:
         """Have the engine check and limit the members that the user has set."""
-        new = np.flatnonzero(self.records.is_new)
-        if len(new):
+        if len(new := np.flatnonzero(self.records.is_new)):
             batch = self.at_rest(self.store.take(self.state, new), self.records.ranges[..., new], parameters[:, new], t)
             self.records.ranges[..., new] = self._engine.accept(batch)
             self.store.put(self.state, new, batch.state)
@@ -73,14 +71,13 @@ class Members:
 
     def take_edit(self) -> Array | None:
         """What the user has put in q, if that is not the first member already. No other stepper will see the edit."""
-        unknown = self.store.unknown
         comm = self.team.space
-        if not anywhere(comm, unknown.is_edited()):
+        if not anywhere(comm, self.store.unknown.is_edited()):
             return None
-        dofs = unknown.get().copy()
+        dofs = self.store.unknown.get().copy()
         if anywhere(comm, not same_bits(dofs, self.shown)):
             return dofs
-        unknown.show(self.shown)
+        self.store.unknown.show(self.shown)
         return None
 
     def extremes(self, kept: list[Interval]) -> tuple[Extremes, ...]:
@@ -104,16 +101,15 @@ class Members:
         return tuple(found)
 
     def values(self) -> Array:
-        unknown = self.store.unknown
         values = np.empty((len(self.shown), self.count))
-        values[:, 0] = unknown.get() if unknown.is_edited() else self.shown
+        values[:, 0] = self.store.unknown.get() if self.store.unknown.is_edited() else self.shown
         for index in range(1, self.count):
             values[:, index] = self.store.read(self.state, index)
-        return values.reshape(*unknown.shape, self.count)
+        return values.reshape(*self.store.unknown.shape, self.count)
 
     def fetch(self, number: int, reading: Reading, state: Array | None = None) -> Array:
         """Any member, on every group, from the present state or another."""
-        (unknown, read) = reading
+        unknown, read = reading
         state = self.state if state is None else state
         if self.team.across.size == 1:
             return read(state, number)
@@ -123,9 +119,7 @@ class Members:
 
     def reduce(self, join: np.ufunc, reading: Reading) -> Array:
         unknown, read = reading
-        total = read(self.state, 0)
-        for index in range(1, self.count):
-            total = join(total, read(self.state, index))
+        total = functools.reduce(join, (read(self.state, index) for index in range(self.count)))
         if self.team.across.size == 1:
             return total
         return unknown.from_common(_across(self.team.across, join, unknown.to_common(total)))

@@ -4,11 +4,12 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from signal import SIGINT
 from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from ..host import deferred_signals, stop_for
+from ..host import deferred_signals
 from ..parallel import gather, together
 from .run import Run
 
@@ -79,14 +80,12 @@ class Monitors:
     def stop_if_signalled(self) -> None:
         if number := self.signal():
             self._tell([each.interrupt for each in self._hooks])
-            clock = self._run.clock
-            self._run.team.say(f"stopped by a signal at t = {clock.t:g}, after step {clock.step}.")
-            raise stop_for(number)
+            self._run.team.say(f"stopped by a signal at t = {self._run.clock.t:g}, after step {self._run.clock.step}.")
+            raise KeyboardInterrupt() if number == SIGINT else SystemExit(128 + number)
 
     def _tell(self, hooks: Iterable[Hook | None]) -> None:
-        for hook in hooks:
-            if hook is not None:
-                with together(self._run.team.world):
-                    hook(self._stepper)
+        for hook in (each for each in hooks if each is not None):
+            with together(self._run.team.world):
+                hook(self._stepper)
         if self._hooks:
             self._run.unknown.free_garbage()

@@ -95,8 +95,7 @@ class Run:
 
     def snapshot(self, copy: bool = True) -> Snapshot:
         """Without `copy`, its state holds until the members next change."""
-        self.take_edit()
-        members = self.members
+        members = self.edited_members()
         state = members.store.take(members.state, np.arange(members.count)) if copy else members.state
         records = members.records.copy()
         return Snapshot(self.clock, self.tally, state, records, self.parameters, self.analyses, self.window_start)
@@ -130,13 +129,11 @@ class Run:
     def take_analysis(self, state: Array) -> None:
         """In place of the members, averages of them. The mass that each gains counts as from sources."""
         snapshot = self.snapshot(copy=False)
-        ranges = snapshot.records.ranges
-        budget = snapshot.records.budget
+        ranges, budget = snapshot.records.ranges, snapshot.records.budget
         ranges[:] = np.array(overall(np.moveaxis(self.team.joined(ranges), 2, 0)))[..., None]
         with together(self.team.world):
-            self.engine.begin(self.members.at_rest(state, ranges, self._my_parameters, self.clock.t)).limit(
-                state, self.clock.t
-            )
+            batch = self.members.at_rest(state, ranges, self._my_parameters, self.clock.t)
+            self.engine.begin(batch).limit(state, batch.t)
         budget[1] += self.members.store.measure(state, self.members.count, self.clock.t)[2] - self.members.measures[2]
         self.go_to(replace(snapshot, state=state))
 
@@ -151,10 +148,12 @@ class Run:
         self._take_changes()
         self._share()
 
-    def take_edit(self) -> None:
+    def edited_members(self) -> Members:
+        """With what the user has put in q."""
         meet(self.team.world)
         with together(self.team.world):
             self._take_edit()
+        return self.members
 
     def set_member(self, number: int, value: Member) -> None:
         with together(self.team.world):
@@ -202,9 +201,8 @@ class Run:
         stage = self._own_guarantee.stage
         is_proved = self._own_guarantee.holds and not trial.cfl[0].any()
         is_stale = False
-        for v, (claim, kept, bounds) in enumerate(
-            zip(stage.kept, self._note_kept(trial.proved), self._bounds, strict=True)
-        ):
+        for v, kept in enumerate(self._note_kept(trial.proved)):
+            claim, bounds = stage.kept[v], self._bounds[v]
             is_still_range = claim.is_range and math.isfinite(kept[1] - kept[0])
             if trial.excess.any() and (np.isinf(trial.excess).any() or passed_ends(_spans(trial.measures)[v], kept)):
                 is_proved = False
@@ -229,8 +227,7 @@ class Run:
 
     def _take_changes(self) -> None:
         self._take_edit()
-        is_edited = self.engine.refresh(self.clock.t)
-        if is_edited:
+        if is_edited := self.engine.refresh(self.clock.t):
             self.window_start = None
         if is_edited or not self._is_assessed:
             self._assess()
@@ -260,9 +257,8 @@ class Run:
         found = Tally(self.members.extremes(self._kept), step)
         self.budget = self.members.records.budget.sum(axis=2)
         if self.team.across.size > 1:
-            groups = self.team.across.allgather(
-                _GroupNews(found, self.budget, mine._replace(stage=StageCondition(mine.stage.kept)))
-            )
+            claims = mine._replace(stage=StageCondition(mine.stage.kept))  # its limits need not travel
+            groups = self.team.across.allgather(_GroupNews(found, self.budget, claims))
             found = reduce(Tally.joined, (each.tally for each in groups))
             found = found._replace(counts=found.counts._replace(unproved_steps=min(found.counts.unproved_steps, 1)))
             mine = reduce(Guarantee.joined, (each.guarantee for each in groups), mine)

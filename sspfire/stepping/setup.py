@@ -53,11 +53,8 @@ def checked_bounds(bounds: object) -> list[tuple[float, float]]:
     """One pair for all of q, or one for each of its parts."""
     if isinstance(bounds, tuple | list) and any(isinstance(entry, tuple | list | np.ndarray) for entry in bounds):
         return [_checked_pair(entry) for entry in bounds]
-    return [
-        _checked_pair(
-            None if isinstance(bounds, list) and bounds and not any(b is not None for b in bounds) else bounds
-        )
-    ]
+    is_all_none = isinstance(bounds, list) and bounds and all(each is None for each in bounds)
+    return [_checked_pair(None if is_all_none else bounds)]
 
 
 def _checked_pair(bounds: object) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..aliases import Array, Constant, Ensemble, Member
 from ..checks import finite_number, one_of, whole_number
 from ..engines.engine import Request
-from ..equations.equation import Equation, blueprint_of
+from ..equations.equation import Equation, engine_maker
 from ..host import check_memory
 from ..increments import Increments, sampler_of
 from ..methods.method import Method, recipe_of
@@ -66,17 +66,17 @@ class StochasticStepper:
         _check_kinds(equation, method, increments)
         length = checked_dt(dt)
         limits = checked_bounds(bounds)
-        blueprint = blueprint_of(equation)
+        comm, make_engine = engine_maker(equation)
         self._policy = one_of("on_violation", on_violation, POLICIES)
         one_of("substeps", substeps, (None, "auto", "local"))
-        team = Team(blueprint.comm, ensemble, whole_number("members", members))
+        team = Team(comm, ensemble, whole_number("members", members))
         table = checked_parameters(parameters, team.count)
         self._constants = list(parameters or ())
         with together(team.world):
             recipe = recipe_of(method)
             chooses_steps = bool(substeps) or length is None
             request = Request(len(team.members), self._constants, table, limits, recipe, substeps, chooses_steps)
-            engine = blueprint.engine(request)
+            engine = make_engine(request)
         noise = sampler_of(increments) if increments and engine.modes else None
         setup = Setup(engine, team, method, recipe, noise, substeps, length is None)
         _check_noise(setup, equation.calculus, length)
@@ -87,6 +87,7 @@ class StochasticStepper:
 
         obstacle = setup.why_substeps_cannot_help if on_violation == "substep" else None
         self._run = Run(setup, length, limits, "notice" if obstacle else on_violation, table)
+        self._as_q = engine.store.as_q
         _check_noise(setup, equation.calculus, self.dt)
         if bounds is not None and not engine.store.unknown.is_nodal and team.speaks:
             warnings.warn("bounds apply to q's degrees of freedom, which here need not be its values.", stacklevel=2)
@@ -132,8 +133,7 @@ class StochasticStepper:
         until = finite_number("until", until)
         run = self._run
         monitors = Monitors(self, run, outputs, self.step == 0)
-        steps = run.clock.steps_to(until)
-        if steps is None:
+        if (steps := run.clock.steps_to(until)) is None:
             raise ValueError(f"until={until:g} lies before the stepper's time, {self.t:g}. Give a later time.")
         if run.setup.noise:
             run.setup.noise.check(self.dt, self.members, run.engine.modes, self.step + steps.count)
@@ -153,8 +153,7 @@ class StochasticStepper:
             k: its number, from 0.
         """
         number = self._run.team.checked_member(k)
-        self._run.take_edit()
-        return self._run.members.store.unknown.wrap(self._run.members.fetch(number, self._run.members.store.as_q))
+        return self._run.unknown.wrap(self._run.edited_members().fetch(number, self._as_q))
 
     def set_member(self, k: int, f: Member) -> None:
         """Replace one member. Its bounds and its mass are counted from the new values from now on.
@@ -171,14 +170,12 @@ class StochasticStepper:
 
     def mean(self) -> Member:
         """The mean over all members."""
-        self._run.take_edit()
-        return self._run.members.store.unknown.wrap(self._run.members.mean(self._run.members.store.as_q))
+        return self._run.unknown.wrap(self._run.edited_members().mean(self._as_q))
 
     def variance(self) -> Member:
         """The mean square departure from the mean, at each degree of freedom."""
-        self._run.take_edit()
-        as_q = self._run.members.store.as_q
-        return as_q.unknown.wrap(self._run.members.variance(as_q, self._run.members.mean(as_q)))
+        members = self._run.edited_members()
+        return self._run.unknown.wrap(members.variance(self._as_q, members.mean(self._as_q)))
 
     def quantile(self, p: float) -> Member:
         """The value below which a share of the members lies, at each degree of freedom, as numpy.quantile gives it.
@@ -186,8 +183,7 @@ class StochasticStepper:
         Args:
             p: that share, from 0 to 1.
         """
-        self._run.take_edit()
-        return quantile(self._run.members, p)
+        return quantile(self._run.edited_members(), p)
 
     def probability(self, above: float | None = None, below: float | None = None) -> Member:
         """The share of members that pass a threshold, or lie between two, at each degree of freedom.
@@ -196,8 +192,7 @@ class StochasticStepper:
             above: count those that are greater than this.
             below: count those that are less than this.
         """
-        self._run.take_edit()
-        return probability(self._run.members, above, below)
+        return probability(self._run.edited_members(), above, below)
 
     def at(self, points: ArrayLike) -> Array:
         """All members' values, as [point, member] on every rank. The components of a vector come between the two.
@@ -205,7 +200,7 @@ class StochasticStepper:
         Args:
             points: coordinates [point, axis], the same on every rank, or for an SDE indices into y.
         """
-        self._run.take_edit()
+        self._run.edited_members()
         return self._run.gauges.read(self._run.gauges.at(points))
 
     def restore(self, path: str | os.PathLike[str], *, changed: Iterable[str] = ()) -> None:
@@ -232,13 +227,11 @@ def run_of(stepper: StochasticStepper) -> Run:
 
 
 def _check_noise(setup: Setup, stated: str | None, dt: float | None) -> None:
-    if not setup.engine.modes:
-        return
-    if setup.noise is None:
+    if setup.engine.modes and not setup.noise:
         raise ValueError("The equation has noise, so it needs increments, such as sspfire.TwoPoint(seed=0).")
-    if dt:
+    if setup.noise and dt:
         setup.noise.check(dt, setup.team.count, setup.engine.modes, 1)
-    if stated and stated != setup.method.calculus:
+    if setup.noise and stated and stated != setup.method.calculus:
         raise ValueError(
             f"The equation is written in the {CALCULUS[stated]} calculus, but that of {setup.method!r} is "
             f"{CALCULUS[setup.method.calculus]}. Use {_FITTING[stated]}."
@@ -248,7 +241,7 @@ def _check_noise(setup: Setup, stated: str | None, dt: float | None) -> None:
 def _check_substeps(setup: Setup) -> None:
     obstacle = setup.why_substeps_cannot_help
     if not setup.engine.is_law:
-        obstacle = "a WeakForm or an SDE has no Courant numbers, so give it bounds= for the guard"
+        obstacle = "a WeakForm or an SDE has no CFL numbers, so give it bounds= for the guard"
     if setup.substeps and obstacle:
         raise ValueError(
             f"substeps={setup.substeps!r} cannot prove anything here: {obstacle}. Leave it out, or use a conservation "

@@ -7,7 +7,7 @@ from sspfire.scheme.limiters.line import LineLimiter
 
 class Minmod(LineLimiter):
     name = "minmod"
-    courant = 2 / 3
+    safe_cfl = 2 / 3
 
     def phi(self, r):
         return np.clip(r, 0, 1)

@@ -48,8 +48,7 @@ class LocalFilter(Filter):
             return entry
         points = forecast.comparison.places(self._places.shape[1])[forecast.is_usable]
         localisation = Localisation(points, self._radius, self._sites.periods, self._sites.sphere)
-        log_likelihoods = forecast.log_likelihoods
-        log_likelihoods = log_likelihoods[forecast.is_usable]
+        log_likelihoods = forecast.log_likelihoods[forecast.is_usable]
         log_likelihoods = log_likelihoods - log_likelihoods.max(axis=1, keepdims=True)
         values = self._transposition.forth(self._sites.read(self._run.members.state, self._run.members.count)).copy()
         sizes = np.full(len(values), np.nan)  # the effective ones, where observations reach
@@ -61,9 +60,7 @@ class LocalFilter(Filter):
         self._run.take_analysis(state)
         return entry | {"ess": self._mean_size(sizes, forecast.comparison.t)}
 
-    def _field(
-        self, before: Array, chosen: Array, localisation: Localisation, log_likelihoods: Array
-    ) -> tuple[Array, Array]:
+    def _field(self, before: Array, chosen: Array, taper: Localisation, log_likelihoods: Array) -> tuple[Array, Array]:
         """One scalar field's analysis at the `chosen` sites, and their effective sample sizes."""
         world = self._run.team.world
         after = before.copy()
@@ -71,7 +68,7 @@ class LocalFilter(Filter):
         tie = _TIE * gather(world, np.abs(before[:, 0]).max(initial=0)).max()
         batch = -(-_BATCH // before.shape[2])
         for first in range(0, len(before), batch):
-            factors = localisation.at(self._places[chosen[first : first + batch]])
+            factors = taper.at(self._places[chosen[first : first + batch]])
             reached = np.flatnonzero(np.diff(factors.indptr))
             weights = relative((factors @ log_likelihoods)[reached])
             sizes[first + reached] = effective_size(weights)

@@ -14,7 +14,7 @@ _REACH = 1.5 + 1e-7  # radii, and a little more, so that rounding does not decid
 class Localisation:
     """The taper exp(-2 d^2 / radius^2), with d the shortest way across periodic seams, or along a sphere."""
 
-    def __init__(self, points: Array, radius: float, periods: Array, sphere: tuple[Array, float] | None) -> None:
+    def __init__(self, points: Array, radius: float, periods: Array, sphere: tuple[Array, float, float] | None):
         self._count = len(points)
         self._radius = radius
         self._sphere = sphere
@@ -33,8 +33,7 @@ class Localisation:
         keys = pairs["i"] * self._count + pairs["j"] % self._count
         order = np.argsort(keys)
         keys = keys[order]
-        place = pairs["i"][order]
-        image = pairs["j"][order]
+        place, image = pairs["i"][order], pairs["j"][order]
         squares = sum((here[place] - there[image]) ** 2 for here, there in zip(places.T, self._images.T, strict=True))
         firsts = np.flatnonzero(np.diff(keys, prepend=-1))
         distances = np.sqrt(np.minimum.reduceat(squares, firsts))

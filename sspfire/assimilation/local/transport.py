@@ -53,8 +53,7 @@ def widened(values: Array, forecast: Array, sizes: Array) -> Array:
     offsets -= offsets.mean(axis=1, keepdims=True)
     stretch = np.minimum(_STRETCH * (1 / sizes - 1 / values.shape[1]), _MOST_STRETCH)
     for end, sign in ((np.max, 1), (np.min, -1)):
-        room = sign * (end(forecast, axis=1) - end(values, axis=1))
-        reach = sign * end(offsets, axis=1)
+        room, reach = sign * (end(forecast, axis=1) - end(values, axis=1)), sign * end(offsets, axis=1)
         np.divide(np.maximum(room, 0), reach, out=stretch, where=stretch * reach > np.maximum(room, 0))
     return values + stretch[:, None] * offsets
 

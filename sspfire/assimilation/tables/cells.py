@@ -1,8 +1,9 @@
-"""From a file's bytes to the text of the columns that matter."""
+"""From a file's bytes to the columns that matter, and from their text to numbers with either decimal mark."""
 
 import codecs
 import csv
 import io
+import math
 import os
 import re
 import unicodedata
@@ -10,6 +11,12 @@ from collections.abc import Iterator
 from itertools import zip_longest
 from typing import NamedTuple
 
+import numpy as np
+
+from ...aliases import Array
+
+MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", "."}
+MISSING |= {"mm", "---", "n.a."}
 MOST_BYTES = 50_000_000
 _MOST_LINES_ABOVE = 200
 _DELIMITERS = ",;\t| "
@@ -17,26 +24,34 @@ _NUMBER = re.compile(r"(?<![a-zA-Z^\d-])-?\d")  # and not the power in a unit
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 _NAMES = {name: name for name in ("x", "y", "z", "value", "sigma", "date")} | {"t": "time", "time": "time"}
 _NAMES |= dict.fromkeys(("datetime", "timestamp"), "date")
-_ZONE = re.compile(
-    r"(.*time)?zone(code)?|(date)?(time)?tz(cd|code|offset|name)?|(utc|gmt|timezone)offset|offsetfromutc"
-)
+_ZONE = r"(.*time)?zone(code)?|(date)?(time)?tz(cd|code|offset|name)?|(utc|gmt|timezone)offset|offsetfromutc"
 _DATED = re.compile(r"[-+.,\d]+$|(?!.*since).*\d{4}")  # a time, and not its unit
+_SPACES = " \u00a0\u2009\u202f'\u2019"
+_DECIMAL = r"[+-]?(?=[{0}]?\d)(\d*|[1-9]\d{{0,2}}([{1}]\d{{3}})+)([{0}]\d*)?([eE][+-]?\d+)?"
+_FORMS = {mark: re.compile(_DECIMAL.format(mark, other + _SPACES), re.ASCII) for mark, other in (".,", ",.")}
+_TO_PLAIN = {mark: str.maketrans(mark, ".", other + _SPACES) for mark, other in (".,", ",.")}
 
 
 class Column(NamedTuple):
+    """The text of one column, row by row, with the lines that it is on."""
+
     name: str
     lines: list[int]
     texts: list[str]
     heading: str  # with any unit below it in brackets
+    delimiter: str  # of its table
+
+    @property
+    def given(self) -> list[str]:
+        """Its distinct texts, but for marks of a missing value."""
+        return [text for text in dict.fromkeys(self.texts) if text.casefold() not in MISSING]
 
     def error(self, text: str, cause: str) -> ValueError:
         """For the first line that holds `text`."""
         return ValueError(f"line {self.lines[self.texts.index(text)]}: the {self.name} {text[:60]!r} {cause}")
 
 
-class Table(NamedTuple):
-    columns: dict[str, Column]
-    delimiter: str
+Table = dict[str, Column]  # by name
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:
@@ -44,14 +59,11 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     header, delimiter, headings = _header(lines)
     names = [_name(heading) for heading in headings]
     if names.count("time") > 1:  # beside another, T is a temperature
-        names = [
-            "" if re.fullmatch(r"T\s*([(\[].*)?", each) else name for each, name in zip(headings, names, strict=True)
-        ]
+        names = ["" if re.fullmatch(r"T\s*([(\[].*)?", each) else _name(each) for each in headings]
     wanted = {name: index for index, name in enumerate(names) if name}
     if twice := [name for name in wanted if names.count(name) > 1 and name != "zone"]:
         raise ValueError(f"line {header + 1}: two columns give the {twice[0]}. Rename the one that is not meant.")
-    numbers = list[int]()
-    rows = list[list[str]]()
+    rows: dict[int, list[str]] = {}  # by line
     for number, row in _rows(lines, header + 1, delimiter):
         if any(row[len(names) :]) or (delimiter == " " and len(row) != len(names)):
             cure = "If the numbers have decimal commas, save with semicolons or tabs." * (delimiter == ",")
@@ -60,14 +72,11 @@ def read_table(path: str | os.PathLike[str]) -> Table:
         if not rows and _is_units(dict(zip(wanted, cells, strict=True))):
             headings = [f"{heading} ({unit})" for heading, unit in zip_longest(headings, row, fillvalue="")]
         elif any(map(_NUMBER.search, cells)) or not _is_label(cells, wanted):
-            numbers.append(number)
-            rows.append(cells)
+            rows[number] = cells
     if not rows:
         raise ValueError(f"it has a header in line {header + 1}, but no rows below it.")
-    columns = zip(wanted, zip(*rows, strict=True), strict=True)
-    return Table(
-        {name: Column(name, numbers, list(texts), headings[wanted[name]]) for name, texts in columns}, delimiter
-    )
+    columns = zip(wanted.items(), zip(*rows.values(), strict=True), strict=True)
+    return {name: Column(name, [*rows], [*texts], headings[k], delimiter) for (name, k), texts in columns}
 
 
 def _is_units(cells: dict[str, str]) -> bool:
@@ -109,7 +118,7 @@ def _header(lines: list[str]) -> tuple[int, str, list[str]]:
                 continue
             names = [_name(cell) for cell in cells]
             found = sorted({"time" if name == "date" else name for name in names} & {"time", "x", "value"})
-            if len(found) == 3 and (delimiter != " " or not any(_has_marks(lines[number + 1 : number + 3]))):
+            if len(found) == 3 and (delimiter != " " or not any(map(_has_marks, lines[number + 1 : number + 2]))):
                 return number, delimiter, [cell.strip() for cell in cells]
             if len(best[1]) < len(found) < 3:
                 best = number, found
@@ -118,15 +127,15 @@ def _header(lines: list[str]) -> tuple[int, str, list[str]]:
     raise ValueError(f"{fault}. Name the columns t or time, x, y and z as needed, value, and perhaps sigma.")
 
 
-def _has_marks(lines: list[str]) -> Iterator[bool]:
+def _has_marks(line: str) -> bool:
     """A title may name the columns in a sentence, above a table with other delimiters."""
-    return (not line.strip() or any(line.count(mark) > 1 for mark in ",;\t|") for line in lines[:1])
+    return not line.strip() or any(line.count(mark) > 1 for mark in ",;\t|")
 
 
 def _name(cell: str) -> str:
     """Without a unit in brackets."""
     name = re.sub(r"[(\[].*|[\s_'\u200b]", "", unicodedata.normalize("NFKC", cell[:200])).casefold()
-    return _NAMES.get(name, "zone" if _ZONE.fullmatch(name) else "")
+    return _NAMES.get(name, "zone" if re.fullmatch(_ZONE, name) else "")
 
 
 def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -142,3 +151,35 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, l
             number = start + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {number} cannot be split into fields ({error}). Check its quotation marks.") from None
+
+
+def readings(text: str) -> dict[str, float]:
+    """By decimal mark. Empty if it is no number."""
+    text = text.replace("\u2212", "-")
+    return {mark: float(text.translate(_TO_PLAIN[mark])) for mark, form in _FORMS.items() if form.fullmatch(text)}
+
+
+def numbers_in(columns: list[Column]) -> dict[str, Array]:
+    """By name, with NaN where a value is missing. One that both marks can read, as 1,234, follows the others."""
+    known = [{text: readings(text) for text in dict.fromkeys(column.texts)} for column in columns]
+    marks = [{mark for both in texts.values() if len(both) == 1 for mark in both} for texts in known]
+    in_table = set().union(*marks)
+    result = {}
+    for column, texts, own in zip(columns, known, marks, strict=True):
+        values = {text: _value(column, text, both, own or in_table) for text, both in texts.items()}
+        result[column.name] = np.array([values[text] for text in column.texts])
+    return result
+
+
+def _value(column: Column, text: str, both: dict[str, float], marks: set[str]) -> float:
+    if not both and text.casefold() in MISSING:
+        return math.nan
+    if not both or not all(map(math.isfinite, both.values())):
+        cure = "For a detection limit, make Observations with a log_likelihood." if text[0] in "<>" else ""
+        raise column.error(text, f"is no finite number. {cure or 'Write it without a unit, or leave it empty.'}")
+    if len(values := set(both.values())) == 1 or len(marks) == 1:
+        return both[min(both if len(values) == 1 else marks)]
+    if not marks and "." in text and column.delimiter != ";":
+        return both["."]
+    cure = "Save the table without thousands separators, and with a number of decimals other than three."
+    raise column.error(text, f"is ambiguous: it may be {both['.']:g} or {both[',']:g}. {cure}")

@@ -3,38 +3,39 @@
 import re
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
-from dateutil import parser
+from dateutil.parser import parse
 
 from ...aliases import Array
 from .cells import Column
-from .numbers import MISSING
-from .zones import following_summer_time, zone_in_heading, zone_of
 
 Start = datetime | date | np.datetime64 | str
 _ISO = "Write dates as 2026-04-03T12:00:00Z."
 _DEFAULTS = datetime(2000, 1, 1), datetime(2004, 3, 3)  # a date that takes any part from these is incomplete
 _NUMERIC = re.compile(r"(?<![\d./-])(\d{1,2})([./-]) ?(\d{1,2})\2 ?\d{4}(?!\d)")
 _YEAR = re.compile(r"(?<![\d:+])(1[6-9]|2[01])\d\d")
-_COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))(\d\d)?(\d\d)?(\d\d)?")
+# As 20260403, perhaps with hours, minutes and seconds.
+COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))(\d\d)?(\d\d)?(\d\d)?")
 _DOTTED_CLOCK = re.compile(r"(?<=\d{2} )(\d\d?)\.([0-5]\d)(?:\.([0-5]\d))?(?![\d.])")
 _PART_OF_AN_HOUR = re.compile(r"\d\d[ T]\d\d?(:\d\d)?[.,]\d")  # or of a minute, which Python takes for a second's
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00(\.0+)?)?(?![\d:.]))")
 _NAME_AND_OFFSET = re.compile(r"(:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?((?![AP]M)[A-Z]{1,5} ?[+-][\d:]+)$", re.IGNORECASE)
-
-
-def is_compact_date(text: str) -> bool:
-    """As 20260403, perhaps with hours, minutes and seconds."""
-    return bool(_COMPACT.fullmatch(text))
+# CST, CDT, PST, IST, BST and AST each stand for several.
+_HOURS = {
+    "Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2,
+    "EEST": 3, "SAST": 2, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12,
+    "NZDT": 13, "HST": -10, "AKST": -9, "AKDT": -8, "PDT": -7, "MST": -7, "MDT": -6, "EST": -5, "EDT": -4,
+}  # fmt: skip
+_OFFSET = re.compile(r"(?P<name>[A-Z]{1,5})? ?(?P<sign>[+-]?)(?P<hours>\d\d?)(:?(?P<minutes>[0-5]\d)|(?P<part>\.\d+))?")
 
 
 def moments_in(column: Column) -> dict[str, datetime]:
     """By their text."""
-    texts = [text for text in dict.fromkeys(column.texts) if text.casefold() not in MISSING]
-    day_first = _day_comes_first(texts)
+    day_first = _day_comes_first(column.given)
     moments = {}
-    for text in texts:
+    for text in column.given:
         try:
             moments[text] = _moment(text, day_first)
         except ValueError as cause:
@@ -62,7 +63,7 @@ def seconds_after(start: Start | None, column: Column, zones: Column | None) -> 
     seconds = {}
     for text, zone in dated:
         moment = moments[text]
-        zone_here = moments[text].tzinfo or zone or usual
+        zone_here = moment.tzinfo or zone or usual
         if not home and zone_here.utcoffset(moment):
             raise column.error(text, f'has a time zone, and start has none. Add one, as in "{origin}+00:00".')
         if zone_here.utcoffset(moment) != zone_here.utcoffset(moment.replace(fold=1)):
@@ -73,13 +74,10 @@ def seconds_after(start: Start | None, column: Column, zones: Column | None) -> 
 
 def _zones(column: Column, zones: Column | None) -> list[tzinfo | None]:
     """By row. A column that is headed "zone" alone may well number regions."""
-    found = {
-        text: zone_of(text) for text in dict.fromkeys(zones.texts if zones else ()) if text.casefold() not in MISSING
-    }
+    found = {text: zone_of(text) for text in (zones.given if zones else ())}
     is_vague = zones and zones.heading.split("(")[0].strip().casefold() == "zone"
-    if not zones or (
-        is_vague and not any(zone and text[0] not in "0123456789" and len(text) > 1 for text, zone in found.items())
-    ):
+    names_one = any(zone and text[0] not in "0123456789" and len(text) > 1 for text, zone in found.items())
+    if not zones or (is_vague and not names_one):
         return [zone_in_heading(column.heading)] * len(column.texts)
     for text in (text for text, zone in found.items() if not zone):
         raise zones.error(text, "is no time zone, or may mean several. Write an offset, as +01:00, or Europe/Paris.")
@@ -91,10 +89,8 @@ def _in_utc(moment: datetime, zone: tzinfo) -> datetime:
 
 
 def _checked_start(start: Start) -> datetime:
-    if isinstance(start, datetime):
-        return start
     try:
-        return _moment(str(start), None)
+        return start if isinstance(start, datetime) else _moment(str(start), None)
     except ValueError as cause:
         raise ValueError(f"start={start!r} {cause}") from None
 
@@ -108,7 +104,7 @@ def _day_comes_first(texts: list[str]) -> bool | None:
 
 def _moment(text: str, day_first: bool | None) -> datetime:
     """What Python and dateutil would misread or refuse is first written as they read it."""
-    if compact := _COMPACT.fullmatch(text):
+    if compact := COMPACT.fullmatch(text):
         text = f"{compact[1]} {':'.join(part or '00' for part in compact.groups()[1:])}"
     text = _DOTTED_CLOCK.sub(lambda clock: ":".join(filter(None, clock.groups())), text[:100])
     if _PART_OF_AN_HOUR.search(text):
@@ -125,33 +121,54 @@ def _parsed(text: str, day_first: bool | None) -> datetime:
     with suppress(ValueError):
         return datetime.fromisoformat(text)
     numeric = _NUMERIC.search(text)
-    if (
-        numeric
-        and day_first is None
-        and int(numeric[1]) != int(numeric[3])
-        and max(int(numeric[1]), int(numeric[3])) <= 12
-    ):
+    if numeric and day_first is None and int(numeric[1]) != int(numeric[3]) and max(map(int, numeric.group(1, 3))) < 13:
         if numeric[2] != ".":  # with dots, the day always comes first
             raise ValueError(f"is ambiguous: either the day or the month may come first. {_ISO}")
         day_first = True
     plain = re.sub(r"(UTC|GMT) ?(?=[+-]\d)", " ", text)
     try:
-        options = {"dayfirst": bool(numeric and day_first), "tzinfos": _zone}
-        first, second = (parser.parse(plain, default=default, **options) for default in _DEFAULTS)
+        one, other = (parse(plain, default=d, dayfirst=bool(numeric and day_first), tzinfos=_zone) for d in _DEFAULTS)
     except _NamedZone as name:
         raise ValueError(f"names the zone {name}, which may mean several. Write an offset, as +01:00.") from None
     except (ValueError, OverflowError):
         raise ValueError(f"is neither a number nor a date. {_ISO}") from None
-    if first != second or str(first.year) not in text or not _YEAR.search(text):
+    if one != other or str(one.year) not in text or not _YEAR.search(text):
         raise ValueError(f"is no whole date, with a day, a month and a year of four digits. {_ISO}")
-    return first
+    return one
 
 
 class _NamedZone(Exception):
-    pass
+    """An abbreviation that several zones share."""
 
 
 def _zone(name: str | None, offset: int | None) -> tzinfo | None:
     if offset is None and name and not zone_of(name):
         raise _NamedZone(name)
     return zone_of(name or "") if offset is None else timezone(timedelta(seconds=offset))
+
+
+def zone_of(text: str) -> tzinfo | None:
+    """An offset, a name in the IANA database, or an abbreviation that means one thing. Otherwise None."""
+    text = text.strip().replace("\u2212", "-")
+    if text.upper() in _HOURS:
+        return timezone(timedelta(hours=_HOURS[text.upper()]))
+    if match := _OFFSET.fullmatch(text.upper()):
+        hours = int(match["hours"]) + int(match["minutes"] or 0) / 60 + float(match["part"] or 0)
+        hours *= -1 if match["sign"] == "-" else 1
+        is_at_odds = _HOURS.get(match["name"] or "", 0) not in (0, hours)  # as in POSIX's EST+5
+        is_unsigned = match["name"] and not match["sign"]
+        return None if is_at_odds or is_unsigned or abs(hours) > 14 else timezone(timedelta(hours=hours))
+    with suppress(ZoneInfoNotFoundError, ValueError, OSError):
+        return ZoneInfo(text) if re.fullmatch(r"[A-Za-z]+(/[\w+-]+)+", text) else None
+    return None
+
+
+def zone_in_heading(heading: str) -> tzinfo | None:
+    """As in "time (UTC+1)"."""
+    bracketed = (text for text in re.findall(r"[(\[]([^)\]]*)", heading) if not text.strip()[:1].isdigit())
+    return next(filter(None, map(zone_of, bracketed)), None)
+
+
+def following_summer_time(zone: tzinfo) -> tzinfo:
+    """pytz's zones keep the offset of the date that they were made for."""
+    return ZoneInfo(name) if hasattr(zone, "localize") and (name := getattr(zone, "zone", None)) else zone

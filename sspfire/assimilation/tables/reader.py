@@ -1,7 +1,9 @@
-"""Observations from a table with a row for each value."""
+"""Observations from a table with a row for each value, whose times are the model's t or dates."""
 
 import os
+import re
 import warnings
+from datetime import UTC
 
 import numpy as np
 
@@ -9,10 +11,12 @@ from ...aliases import Array
 from ...checks import positive_number
 from ...parallel import ONE_RANK, is_first_rank
 from ..observation import Observation
-from .cells import Column, Table, read_table
-from .dates import Start
-from .numbers import numbers_in
-from .times import time_column
+from .cells import MISSING, Column, Table, numbers_in, read_table, readings
+from .dates import COMPACT, Start, moments_in, seconds_after
+
+_CLOCK = re.compile(r"\d{1,2}(:|h)\d\d")
+_BARE_CLOCK = re.compile(r"(?P<hours>[01]?\d|2[0-4])?\.?(?P<minutes>[0-5]?\d)|([01]\d|2[0-3])([0-5]\d)([0-5]\d)")
+_DAY = 86400
 
 
 def read_observations(
@@ -37,16 +41,15 @@ def read_observations(
 
 
 def _observations(table: Table, sigma: float | None, start: Start | None, notes: list[str]) -> list[Observation]:
-    columns = {name: column for name, column in table.columns.items() if name != "sigma" or sigma is None}
+    columns = {name: column for name, column in table.items() if name != "sigma" or sigma is None}
     if sigma is None and "sigma" not in columns:
         raise ValueError("there is no column sigma. Add one, or pass sigma=.")
     if "z" in columns and "y" not in columns:
         raise ValueError("there are columns x and z, but no y. Name the mesh's second coordinate y.")
-    time, seconds = time_column(table, start, notes)
+    time, seconds = _time_column(table, start, notes)
     columns = {name: column for name, column in columns.items() if name not in ("date", "zone")} | {"time": time}
-    numbers = numbers_in([each for each in columns.values() if each is not time or seconds is None], table.delimiter)
-    if seconds is not None:
-        numbers["time"] = seconds
+    numbers = numbers_in([each for each in columns.values() if each is not time or seconds is None])
+    numbers |= {} if seconds is None else {"time": seconds}
     _require_complete(columns, numbers)
     axes = [numbers[axis] for axis in "xyz" if axis in numbers]
     deviations = numbers.get("sigma", np.full(len(time.texts), sigma))
@@ -54,9 +57,7 @@ def _observations(table: Table, sigma: float | None, start: Start | None, notes:
     kept = np.flatnonzero(~np.isnan(rows[:, 0]) & ~np.isnan(rows[:, 3:]).any(axis=1))
     repeated = np.setdiff1d(kept, np.unique(rows, axis=0, return_index=True)[1])
     if len(repeated := repeated[~np.isnan(rows[repeated, 1])]):
-        notes.append(
-            f"line {time.lines[repeated[0]]} repeats an earlier one, and counts again. Delete it if it is a copy."
-        )
+        notes.append(f"line {time.lines[repeated[0]]} repeats an earlier one, and counts again. Delete any copy.")
     rows = rows[kept[np.argsort(rows[kept, 0], kind="stable")]]
     groups = np.split(rows, np.flatnonzero(np.diff(rows[:, 0])) + 1)
     return [Observation(each[0, 0], each[:, 3:], each[:, 1], each[:, 2]) for each in groups if len(each)]
@@ -68,6 +69,80 @@ def _require_complete(columns: dict[str, Column], numbers: dict[str, Array]) -> 
         is_bad = ~(numbers[name] > 0) if name == "sigma" else np.isnan(numbers[name])
         if len(bad := np.flatnonzero(has_value & is_bad)):
             lacking = "positive sigma" if name == "sigma" else name
-            raise ValueError(
-                f"line {column.lines[bad[0]]} has a value, but no {lacking}. Give one, or delete the line."
-            )
+            raise ValueError(f"line {column.lines[bad[0]]} has a value, but no {lacking}. Give one, or delete it.")
+
+
+def _time_column(table: Table, start: Start | None, notes: list[str]) -> tuple[Column, Array | None]:
+    """The column, and its seconds after `start` if it holds dates."""
+    time, date = table.get("time"), table.get("date")
+    if time and date:
+        column, has_dates = _of_both(time, date, start, notes)
+    else:
+        column = [each for each in (time, date) if each][0]
+        texts = column.given
+        is_compact = bool(date or start is not None) and all(map(COMPACT.fullmatch, texts))
+        has_dates = bool(texts) and (is_compact or not readings(texts[0]))
+        if date and texts and not has_dates:
+            cure = "Write dates as 2026-04-03, or name the column t if it is the time."
+            raise date.error(texts[0], f"is a number. {cure}")
+    column = column._replace(name="time")
+    if not has_dates and start is not None:
+        notes.append("the times are numbers, so start is not used. If they count days, save them as dates.")
+    return column, seconds_after(start, column, table.get("zone")) if has_dates else None
+
+
+def _of_both(time: Column, date: Column, start: Start | None, notes: list[str]) -> tuple[Column, bool]:
+    """A time of day is joined to its date. A number is the model's t, if it goes with the dates."""
+    texts = time.given
+    if any(_CLOCK.match(text) for text in texts):
+        return _joined(date, time, time.texts), True
+    if not texts or not readings(texts[0]):
+        return time, bool(texts)
+    try:
+        moments = moments_in(date)
+    except ValueError:  # then that is one more column
+        return time, False
+    seconds = {text: each.replace(tzinfo=UTC).timestamp() for text, each in moments.items()}
+    dates = np.array([seconds.get(text, np.nan) for text in date.texts])
+    has_hours = bool(np.nan_to_num(dates % _DAY).any())
+    fits = _goes_with(numbers_in([time])["time"], dates, 3600 if has_hours else _DAY)
+    heading = re.split(r"[(\[]", time.heading)[0].strip()
+    if heading == "T" and (start is not None or not fits):  # a temperature
+        return date, True
+    if heading == "T":
+        notes.append("the column T is taken as the time. If it is a temperature, pass start= to use the dates.")
+    if not has_hours and time.heading.casefold().startswith("time") and all(map(_BARE_CLOCK.fullmatch, texts)):
+        is_padded = any(re.match(r"0\d", text) for text in texts) or all(len(text) > 3 for text in texts) and start
+        if any(len(text) > 2 for text in texts) and (is_padded or not fits):
+            return _joined(date, time, [_with_colons(text) for text in time.texts]), True
+        notes.append(f"the time {texts[-1]!r} is taken as the model's t. If it is a time of day, write it as 06:30.")
+    is_repeated = len(set(zip(time.texts, date.texts, strict=True))) > len(set(time.texts))
+    if not fits and heading == "t" and not is_repeated:
+        notes.append("the column t is taken as the time, but it does not follow the dates. Rename it if that is wrong.")
+    elif not fits:
+        cure = "Write times of day as 06:30, or rename the column that is not meant."
+        raise time.error(texts[0], f"and those below do not follow the dates, or come with several dates. {cure}")
+    return time, False
+
+
+def _goes_with(t: Array, dates: Array, precision: float) -> bool:
+    """Whether t rises with the dates, and evenly as far as their `precision` shows."""
+    pairs = np.array([t, dates])[:, ~np.isnan(t + dates)]
+    t, dates = pairs[:, np.lexsort(pairs)]
+    if len(t) < 2 or dates[0] == dates[-1]:
+        return True
+    if (np.diff(t)[np.diff(dates) > 0] <= 0).any():
+        return False
+    even = dates[0] + (t - t[0]) * ((dates[-1] - dates[0]) / (t[-1] - t[0]))
+    return bool(np.abs(even - dates).max() <= precision + 0.02 * (dates[-1] - dates[0]))
+
+
+def _with_colons(text: str) -> str:
+    digits = text.replace(".", "").zfill(4)
+    return ":".join(re.findall("..", digits)) if _BARE_CLOCK.fullmatch(text) else text
+
+
+def _joined(date: Column, time: Column, clocks: list[str]) -> Column:
+    pairs = zip(date.texts, clocks, strict=True)
+    texts = [f"{day} {clock}" if clock.casefold() not in MISSING else "" for day, clock in pairs]
+    return time._replace(texts=texts, heading=f"{time.heading} {date.heading}")

@@ -1,7 +1,5 @@
 """A conservation law's stage as one compiled kernel, for all members at once."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...aliases import Array, Mesh, Numbers
@@ -9,7 +7,7 @@ from ...bounds import CFL_ROUNDING, Keeps
 from ...kernels.algebra import Algebra
 from ...kernels.build import vector_width
 from ...kernels.cfl import CflKernel
-from ...kernels.local import LOCAL_METHOD, LocalKernel
+from ...kernels.local import LOCAL_METHOD, LocalKernel, levels_for
 from ...kernels.stage import Kernel
 from ...kernels.step_data import StepData
 from ...mesh import internals
@@ -19,12 +17,9 @@ from ...methods.program import Instruction
 from ...methods.stability import Margins
 from ...parallel import gather, together
 from ...scheme.grid import grid_places, is_grid, is_upright
-from ...scheme.levels import levels_for
 from ..step import Batch, Register, Step
 from .engine import LawEngine
-from .model import Model
-from .plan import Plan
-from .problem import Problem
+from .plan import Plan, Problem
 from .step import LawStep
 from .store import LawStore
 
@@ -42,19 +37,18 @@ class CompiledEngine(LawEngine):
             width = vector_width()
         width = min(comm.allgather(width))
         cells, lanes, by_rows = choose_layout(plan.problem, plan.request.members, width)
-        model = Model(plan, cells, lanes)
-        by_rows = by_rows and not (model.diffusion and model.diffusion.is_corrected)
+        super().__init__(plan, cells, lanes)
+        by_rows = by_rows and not (self.diffusion and self.diffusion.is_corrected)
         vectors = "along the rows of a grid" if by_rows else "over members" if lanes == width else "over cells"
-        super().__init__(model, f"compiled, with vectors {vectors}")
-        self._kernel = Kernel(Algebra(model.storage, width), model, plan.request.recipe.program, by_rows)
-        self.store = LawStore(model, self._kernel.algebra)
+        self.description = f"compiled, with vectors {vectors}{self.flow.description}"
+        self._kernel = Kernel(Algebra(self.storage, width), self, plan.request.recipe.program, by_rows)
+        self.store = LawStore(self, self._kernel.algebra)
         self.work = self._kernel.work
-        model.flow.attach(self._kernel)
-        self.why_not_local = model.flow.why_not_local or ("the data depend on time" if model.has_time else None)
+        self.flow.attach(self._kernel)
+        self.why_not_local = self.flow.why_not_local or ("the data depend on time" if self.has_time else None)
         self.cfl_kernel = CflKernel(self._kernel) if plan.request.substeps else None
-        self.local_kernel = (
-            LocalKernel(self._kernel) if plan.request.substeps == "local" and not self.why_not_local else None
-        )
+        is_local = plan.request.substeps == "local" and not self.why_not_local
+        self.local_kernel = LocalKernel(self._kernel) if is_local else None
         self._data: dict[int, StepData] = {}  # by the number of members
         self._slopes: dict[object, Array] = {}
 
@@ -74,12 +68,12 @@ class CompiledEngine(LawEngine):
             return np.ones((1, 2, 1))
         separations = [self._kernel.flux, *([self._kernel.source.separation] if self._kernel.source else [])]
         columns = np.vstack([ranges, parameters]).T
-        keys = [(self.model.version, column.tobytes()) for column in columns]
+        keys = [(self.version, column.tobytes()) for column in columns]
         if len(self._slopes) > _REMEMBERED * len(keys):
             self._slopes.clear()
         for key, (low, high, *values) in zip(keys, columns, strict=True):
             if key not in self._slopes:
-                with self.model.varying.set_to(np.array(values)):
+                with self.varying.set_to(np.array(values)):
                     rows = [each.slope_range(j, low, high) for each in separations for j in range(len(each.shapes))]
                 self._slopes[key] = np.reshape(rows, (-1, 2))
         return np.stack([self._slopes[key] for key in keys], axis=-1)
@@ -88,10 +82,10 @@ class CompiledEngine(LawEngine):
 class CompiledStep(LawStep):
     """Hands a step to the kernel: in one call if it can, and otherwise stage by stage."""
 
-    engine: CompiledEngine
+    model: CompiledEngine
 
-    def __init__(self, engine: CompiledEngine, batch: Batch, data: StepData) -> None:
-        super().__init__(engine, batch)
+    def __init__(self, model: CompiledEngine, batch: Batch, data: StepData) -> None:
+        super().__init__(model, batch)
         self._data = data
         data.start(batch.dS, batch.parameters, batch.fraction)
         self.load_data()
@@ -119,11 +113,11 @@ class CompiledStep(LawStep):
 
     def cell_by_cell(self, out: Register) -> Array:
         batch = self.batch
-        assert self.engine.local_kernel
+        assert self.model.local_kernel
         self.prepare(batch.state, batch.dt, batch.t)
         cfl = self.cell_cfl(self.value_ranges(batch.state), batch.dt, 1, self.model.margins_of(LOCAL_METHOD), True)
         levels = levels_for(cfl * (1 - CFL_ROUNDING))
-        self.engine.local_kernel.step(self._data, out.state, batch.state, levels, batch.dt)
+        self.model.local_kernel.step(self._data, out.state, batch.state, levels, batch.dt)
         out.budget = self._take_findings()
         self.limit(out.state, batch.t + batch.dt)
         mine = [*np.left_shift(1, levels, dtype=int).sum(axis=0), len(levels)]
@@ -134,16 +128,16 @@ class CompiledStep(LawStep):
         self.model.flow.write_own_drift(state, len(self.batch.dS), self._data.fields[0])
 
     def cell_cfl(self, values: Array, dt: float, noise: float, margins: Margins, by_cell: bool) -> Array:
-        assert self.engine.cfl_kernel
-        slopes = self.engine.slopes(values, self.batch.parameters)
-        return self.engine.cfl_kernel(self._data, slopes, dt, noise, np.array(margins), by_cell)
+        assert self.model.cfl_kernel
+        slopes = self.model.slopes(values, self.batch.parameters)
+        return self.model.cfl_kernel(self._data, slopes, dt, noise, np.array(margins), by_cell)
 
     def load_data(self) -> None:
         bounds = self.bounds
         rows = dict(zip(("low", "high"), bounds.reachable, strict=True), tolerance=bounds.stage_tolerance)
         if self.model.source or self.model.is_sampled:
             rows |= dict(zip(("floor", "ceiling"), bounds.checked, strict=True), scale=bounds.scale)
-        is_divergent = self.model.keeps != Keeps.RANGE
+        is_divergent = self.model.flow_keeps != Keeps.RANGE
         self._data.load(rows, is_divergent=is_divergent, is_open=self.model.is_crossed, checks_locally=bounds.is_local)
 
     def _take_findings(self) -> Numbers:
@@ -155,13 +149,8 @@ class CompiledStep(LawStep):
         return self._data.take_budget() if self.model.is_open else 0.0
 
 
-class Layout(NamedTuple):
-    cells: Cells
-    lanes: int  # the members in a vector
-    by_rows: bool  # whether stages go through a grid row by row. It never depends on the members or the ranks.
-
-
-def choose_layout(problem: Problem, members: int, width: int) -> Layout:
+def choose_layout(problem: Problem, members: int, width: int) -> tuple[Cells, int, bool]:
+    """The cells, the members in a vector, and whether stages go row by row, which no members or ranks change."""
     mesh = problem.mesh
     cells = None
     is_plain = not (is_surface(mesh) or problem.limiter.degree or problem.limiter.reads_corners)
@@ -170,14 +159,14 @@ def choose_layout(problem: Problem, members: int, width: int) -> Layout:
         if is_grid(cells):
             if is_upright(cells):
                 if not getattr(problem.diffusion, "ufl_shape", ()):
-                    return Layout(cells, 1, True)
+                    return cells, 1, True
             elif problem.diffusion is None:  # whose corrections read the corners
                 piece, row, column = cells.to_cells(grid_places(cells))
                 places = np.array([column + piece * (column.max(initial=0) + 1), row], dtype=float)
-                return Layout(Cells(mesh, _ROWS, places), 1, True)
+                return Cells(mesh, _ROWS, places), 1, True
     if _fills_vectors(mesh, members, width):
-        return Layout(Cells(mesh, Tiles(_TILE_VALUES // width, in_rows=False)), width, False)
-    return Layout(cells or Cells(mesh, _ROWS), 1, False)
+        return Cells(mesh, Tiles(_TILE_VALUES // width, in_rows=False)), width, False
+    return cells or Cells(mesh, _ROWS), 1, False
 
 
 def _fills_vectors(mesh: Mesh, members: int, width: int) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from ...aliases import Array, Json, Numbers
 from ...mesh import internals
 from ...mesh.faces import Faces
-from ...parallel import gather
+from ...parallel import extent, gather
 from ..engine import Fingerprint
 from .model import Model
 
@@ -42,7 +42,7 @@ def _corrected(model: Model) -> list[str]:
     names = ["The inflow"] * bool(model.inflow.is_refined.any()) + ["fixed"] * bool(model.fixed.is_refined.any())
     if model.problem.divergence == "remove" and (model.cells.has_weight or model.is_crossed or model.flux.has_time):
         names += ["The drift", *model.problem.names[1:]]
-    return names + (model.source.names if model.source and model.source.is_refined else [])
+    return [*names, *(model.source.names if model.source and model.source.is_refined else ())]
 
 
 def _sums(model: Model, column: Array) -> dict[str, Numbers]:
@@ -61,9 +61,8 @@ def _sums(model: Model, column: Array) -> dict[str, Numbers]:
     for mode, name in enumerate(model.source.names if model.source else ()):
         sums[name] = [model.source.at({mode: 1}, u).sum(axis=0) @ in_cells for u in _PROBES if model.source]
     if model.diffusion:
-        diffusivity = model.diffusion.diffusivity
-        gain = diffusivity.gains(column[:, None])
-        sums["The diffusion"] = gain * diffusivity.tensor[..., : cells.owned] @ in_cells
+        kappa = model.diffusion.diffusivity
+        sums["The diffusion"] = kappa.gains(column[:, None]) * kappa.tensor[..., : cells.owned] @ in_cells
     if cells.volume is not cells.area:
         sums["The weight"] = [cells.volume[: cells.owned] @ in_cells]
     if len(model.face_data):
@@ -74,8 +73,7 @@ def _sums(model: Model, column: Array) -> dict[str, Numbers]:
 def _weights(faces: Faces) -> list[Array]:
     """Smooth weights of owned cells, and two that count each face once over all ranks, whichever way it faces."""
     points = faces.cells.points[:, :, : faces.cells.owned]
-    box = gather(faces.cells.comm, [points.min(axis=(1, 2), initial=np.inf), points.max(axis=(1, 2), initial=-np.inf)])
-    low, high = box[:, 0].min(axis=0), box[:, 1].max(axis=0)
+    low, high = extent(faces.cells.comm, points, (1, 2))
     x = (points.mean(axis=1) - low[:, None]) / np.maximum(high - low, 1e-9 * (high - low).max())[:, None]
     weight = 1 + np.sin(2.3 * x[0] + 3.7 * x[-1] ** 2) / 2
     sides = np.ones_like(faces.sign), faces.sign * (1 + np.arange(faces.cells.corners))[:, None] / faces.cells.corners

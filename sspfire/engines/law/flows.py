@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from ...aliases import Array, Function, Numbers
 from ...bounds import Keeps
 from ...fields.evaluator import Evaluator
 from ...fields.expressions import at_value
+from ...fields.inputs import Tracked
 from ...fields.resolution.narrow import warn_if_flow_is_narrow
 from ...fields.terms.assembled_flux import AssembledFlux
 from ...fields.terms.flux import Flux
@@ -22,7 +22,7 @@ from ...parallel import anywhere
 from ...scheme.discretisation import Discretisation, Volumes
 from ...scheme.laws import Speeds
 from ..engine import Fingerprint
-from ..observing.access import Gauge
+from ..observing import Gauge
 from ..observing.cells import FlowGauges
 from .plan import Plan
 
@@ -40,7 +40,7 @@ class StageFlow:
         self.scheme = scheme
         self.problem = plan.problem
         self.flux = self._flux(plan, evaluator)
-        self.parts: list[Any] = [self.flux]  # that follow the time and the user's edits
+        self.parts: list[Tracked] = [self.flux]
 
     @property
     def evolves(self) -> bool:
@@ -85,20 +85,20 @@ class StageFlow:
         drift = at_value(problem.fluxes[0], problem.q, 1.0)
         warn_if_flow_is_narrow(evaluator, drift, problem.names[0], any(self.scheme.inflow.is_refined))
         if not plan.flux:
-            return AssembledFlux(evaluator, problem.names, problem.q, problem.fluxes, problem.time, plan.varying)
+            return AssembledFlux(evaluator, problem.names, problem.fluxes)
         treatment = problem.divergence or "keep"
         if apart := plan.flux_apart_from_time():
             # Its pieces may diverge, or cross a wall or a seam, where their sum does not.
             with suppress(ValueError):
-                terms = field_terms(evaluator, apart, problem.names, problem.time, "keep")
-                flux = SeparatedFlux(evaluator.faces, problem.names, apart, terms, problem.time, plan.varying)
+                terms = field_terms(evaluator, apart, problem.names, "keep")
+                flux = SeparatedFlux(evaluator, problem.names, apart, terms)
                 crosses = any(term.integral[evaluator.faces.boundary].any() for term in terms)
                 if flux.keeps == Keeps.RANGE and not anywhere(problem.mesh.comm, crosses):
                     for term in terms:  # an edit may give a piece a divergence
                         term.integrate.treatment = treatment
                     return flux
-        terms = field_terms(evaluator, plan.flux, problem.names, problem.time, treatment)
-        return SeparatedFlux(evaluator.faces, problem.names, plan.flux, terms, problem.time, plan.varying)
+        terms = field_terms(evaluator, plan.flux, problem.names, treatment)
+        return SeparatedFlux(evaluator, problem.names, plan.flux, terms)
 
 
 class InducedFlow(StageFlow):
@@ -143,5 +143,5 @@ class InducedFlow(StageFlow):
 
     def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:
         assert plan.flux
-        terms = stream_terms(evaluator, plan.flux, plan.problem.names, plan.problem.time)
-        return SeparatedFlux(evaluator.faces, plan.problem.names, plan.flux, terms, plan.problem.time, plan.varying)
+        names = plan.problem.names
+        return SeparatedFlux(evaluator, names, plan.flux, stream_terms(evaluator, plan.flux, names))

@@ -6,15 +6,14 @@ from functools import partial
 import numpy as np
 import ufl
 
-from ...aliases import Array
+from ...aliases import Array, Expr
 from ...bounds import Interval, Keeps, by_variable, hull
 from ...fields.boundary import BoundaryValues, Inflow
 from ...fields.evaluator import Evaluator
-from ...fields.expressions import Inputs
+from ...fields.inputs import Inputs
 from ...fields.resolution.pulses import Pulses
-from ...fields.terms.diffusivity import Diffusivity
-from ...fields.terms.source import AssembledSource, SeparatedSource, Source, SourceSpec
-from ...fields.terms.weight import weigh
+from ...fields.terms.coefficients import Diffusivity, weigh
+from ...fields.terms.source import AssembledSource, SeparatedSource, Source
 from ...mesh import internals
 from ...mesh.cells import Cells
 from ...mesh.faces import NEGLIGIBLE, Faces
@@ -27,6 +26,7 @@ from ...scheme.invariants import Invariants
 from ...scheme.stencil import Stencil
 from ...scheme.storage import Storage
 from ...scheme.terms.diffusion import Diffusion
+from ..engine import Engine
 from .flows import StageFlow
 from .plan import Plan
 
@@ -37,8 +37,8 @@ _SKEW = (
 )
 
 
-class Model(Discretisation):
-    """Builds a problem's discretisation, and follows its data."""
+class Model(Discretisation, Engine):
+    """The part of a law's engine that builds its discretisation, and follows its data."""
 
     version = 0  # counts the changes to its data
     time = 0.0
@@ -57,14 +57,14 @@ class Model(Discretisation):
 
         self.cells = cells
         self.faces = Faces(cells)
-        evaluator = Evaluator(self.faces)
+        evaluator = Evaluator(self.faces, problem.q, plan.varying)
         self.concerns = evaluator.concerns
         weight = ufl.as_ufl(problem.weight)
         if weight != 1 or cells.is_curved:
             weigh(evaluator, weight, self.limiter.degree)
         self.volumes = Volumes(cells.volume)
-        self.inflow = Inflow(evaluator, problem.inflow + problem.walls, problem.time, "inflow")
-        self.fixed = BoundaryValues(evaluator, problem.fixed, problem.time, "fixed")
+        self.inflow = Inflow(evaluator, problem.inflow + problem.walls, "inflow")
+        self.fixed = BoundaryValues(evaluator, problem.fixed, "fixed")
         self.faces.walls = self.inflow.walls
         self.stencil = Stencil(cells, self.inflow.is_given)
         self.storage = Storage(problem.unknown.function_space(), cells, self.stencil.slots, lanes)
@@ -77,10 +77,10 @@ class Model(Discretisation):
         self.numerical_flux = Upwind() if self.flux.is_linear and self.law.is_scalar else problem.numerical_flux
         self.face_data = np.empty((0, 0)) if self.law.is_scalar else self.law.face_data(self.faces.normals)
         self.is_crossed = not self.law.is_scalar and anywhere(cells.comm, len(self.faces.boundary))
-        self.source = _source(plan, evaluator)
+        self.source = _source(plan, evaluator, weight) if problem.sources else None
         self.diffusion = diffusivity = None
         if problem.diffusion is not None:
-            diffusivity = Diffusivity(evaluator, problem.q, problem.diffusion, weight, problem.time, self.varying)
+            diffusivity = Diffusivity(evaluator, problem.diffusion, weight)
             self.diffusion = Diffusion(self.stencil, diffusivity, self.fixed, self.limiter.degree)
 
         given = self.inflow if problem.inflow else None, self.fixed if problem.fixed else None
@@ -91,17 +91,12 @@ class Model(Discretisation):
         self.is_sampled = not (self.flux.is_quadratic and (not self.source or self.source.is_quadratic))
         self.is_linear = self.flux.is_linear and (not self.source or self.source.is_linear)
         timed = [*problem.expressions, *(value for _, value in problem.shared_data)]
-        self.pulses = Pulses(timed, problem.time, self.varying, plan.request.recipe.quadrature, self.concerns)
+        self.pulses = Pulses(timed, self.varying, plan.request.recipe.quadrature, self.concerns)
         self._first_coordinates = internals.data(problem.mesh.coordinates).copy()
         self._coordinate_edits = internals.edit_count(problem.mesh.coordinates)
         self._weight_inputs = Inputs(weight, None)
         self._weight_inputs.note()
         self.take_up(self._parts)
-
-    @property
-    def is_open(self) -> bool:
-        """Whether mass may come and go."""
-        return self.is_crossed or self.ignores_divergence or bool(self.source or self.problem.fixed)
 
     @property
     def boundary_range(self) -> Interval:
@@ -160,10 +155,11 @@ class Model(Discretisation):
                     f"Removing the divergence has changed the velocity by {removed:.0%}, so it is another flow. If the "
                     'depth explains the divergence, give it as weight. If not, use divergence="keep" or "ignore".'
                 )
-            self.keeps = Keeps.RANGE if self.ignores_divergence or self.changes_volume else self.flux.keeps
-            self._fluxes_keep = [min(self.keeps, each.keeps) for each in self.law.variables]
-            self.equation_keeps = [Keeps.NOTHING if self.source else each for each in self._fluxes_keep]
+            self.flow_keeps = Keeps.RANGE if self.ignores_divergence or self.changes_volume else self.flux.keeps
+            self._fluxes_keep = [min(self.flow_keeps, each.keeps) for each in self.law.variables]
+            self.keeps = [Keeps.NOTHING if self.source else each for each in self._fluxes_keep]
             self.is_crossed = self.is_crossed or anywhere(self.cells.comm, crossed.any())
+            self.is_open = self.is_crossed or self.ignores_divergence or bool(self.source or self.problem.fixed)
             if self.flux.is_linear and self.is_crossed:
                 self.inflow.require(self._enters, "The velocity or the noise")
         if self.flux in changed or self.inflow in changed:
@@ -173,9 +169,8 @@ class Model(Discretisation):
             self.diffusion.update(new_values=self.fixed in changed)
             if self.diffusion.is_too_skew:
                 self.concerns["skew"] = _SKEW
-        if self.source and (
-            self.source in changed or [each.flux_keeps for each in self.invariants] != self._fluxes_keep
-        ):
+        keeps_others = [each.flux_keeps for each in self.invariants] != self._fluxes_keep
+        if self.source and (self.source in changed or keeps_others):
             self.invariants = [*map(partial(Invariants, self.source), self._fluxes_keep, self.bounds)]
         self._unchecked = []
 
@@ -211,11 +206,8 @@ class Model(Discretisation):
         return np.where(self.inflow.is_active, values, np.nan)
 
 
-def _source(plan: Plan, evaluator: Evaluator) -> Source | None:
-    if not plan.problem.sources:
-        return None
-    nodes = evaluator.faces.cells.corners if plan.problem.limiter.degree else 1
-    spec = SourceSpec(plan.problem.q, plan.problem.sources, ufl.as_ufl(plan.problem.weight), nodes, plan.problem.time)
+def _source(plan: Plan, evaluator: Evaluator, weight: Expr) -> Source:
+    nodes = evaluator.cells.corners if plan.problem.limiter.degree else 1
     if plan.source and not plan.reason:
-        return SeparatedSource(evaluator, spec, plan.varying, plan.source)
-    return AssembledSource(evaluator, spec, plan.varying, plan.source)
+        return SeparatedSource(evaluator, plan.problem.sources, weight, nodes, plan.source)
+    return AssembledSource(evaluator, plan.problem.sources, weight, nodes, plan.source)

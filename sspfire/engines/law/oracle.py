@@ -21,7 +21,6 @@ from ...scheme.terms.sources import sourced
 from ...scheme.terms.transport import CellFlux, transport
 from ..step import Batch, Register, Step
 from .engine import LawEngine
-from .model import Model
 from .plan import Plan
 from .step import LawStep
 from .store import LawStore
@@ -33,8 +32,9 @@ class FormsEngine(LawEngine):
     why_not_local = "the stages run as forms"
 
     def __init__(self, plan: Plan) -> None:
-        super().__init__(Model(plan, Cells(plan.problem.mesh), lanes=1), f"forms, because {plan.reason}")
-        self.store = LawStore(self.model)
+        super().__init__(plan, Cells(plan.problem.mesh), lanes=1)
+        self.description = f"forms, because {plan.reason}{self.flow.description}"
+        self.store = LawStore(self)
         self.work = 2 * self.store.size
 
     def begin(self, batch: Batch) -> Step:
@@ -54,10 +54,8 @@ class _FormsStep(LawStep):
             for member, amounts in enumerate(self._amounts(stage.euler.drift * self.batch.dt, stage.euler.noise)):
                 model.fill_ghosts(state[member : member + 1])
                 with model.varying.set_to(self.batch.parameters[:, member]):
-                    values = model.storage.member(state, member)
-                    gained[..., member] = self._euler(
-                        member, amounts, values, model.storage.owned(x, member), before, after
-                    )
+                    values, updated = model.storage.member(state, member), model.storage.owned(x, member)
+                    gained[..., member] = self._euler(member, amounts, values, updated, before, after)
         x = x[..., : model.cells.owned, :]
         # It is volume * q that is averaged.
         weights = (w * (model.volumes.at(elapsed)[: model.cells.owned] / averaged) for w, _, elapsed in stage.terms)
@@ -82,12 +80,11 @@ class _FormsStep(LawStep):
         found = []
         for member, amounts in enumerate(self._amounts(dt, noise)):
             with self.model.varying.set_to(self.batch.parameters[:, member]):
-                found.append(self._member_cfl(member, amounts, values[:, member], margins))
+                found.append(self._member_cfl(member, amounts, values[0, member], values[1, member], margins))
         return np.transpose(found)
 
-    def _member_cfl(self, member: int, amounts: Array, values: Array, margins: Margins) -> Array:
+    def _member_cfl(self, member: int, amounts: Array, low: float, high: float, margins: Margins) -> Array:
         model = self.model
-        low, high = values
         dt, *dS = amounts
         least, greatest = model.flux.joint_speeds(dict(enumerate([dt, *dS[: model.flux.modes]])), low, high)
         drift = self._drift(member, dt)
@@ -126,10 +123,10 @@ class _FormsStep(LawStep):
         face = Face(H, dt * model.face_data, model.cells.comm)
         seen_by_cells = partial(CellFlux, model.faces, model.law, model.numerical_flux, face, values[0, :, :owned])
         flux = seen_by_cells()
-        if not model.flux.is_quadratic and model.keeps == Keeps.RANGE and self._finds_divergence(flux, values):
+        if not model.flux.is_quadratic and model.flow_keeps == Keeps.RANGE and self._finds_divergence(flux, values):
             flux = seen_by_cells()  # which may now cross the boundary
         # In a divergence-free flow this sum is rounding alone, and leaving it out keeps a constant to the bit.
-        spread = np.zeros(updated.shape[1:]) if model.keeps == Keeps.RANGE else flux.at_mean.sum(axis=1)
+        spread = np.zeros(updated.shape[1:]) if model.flow_keeps == Keeps.RANGE else flux.at_mean.sum(axis=1)
         change, leaving = transport(model.stencil, model.limiter, flux, spread, values)
         updated += change / after
         if (model.ignores_divergence or model.changes_volume) and model.limiter.degree:  # nor do offsets thin out
@@ -181,19 +178,17 @@ class _FormsStep(LawStep):
 
     def _check_room(self, member: int, v: int, means: Array, changes: list[Array]) -> None:
         """A term's exact share is how much of the way to the interval's end it is about to move a mean."""
-        bounds = self.bounds
         mean = means[: self.model.cells.owned]
         nearby = np.abs(neighbour_ranges(self.model.stencil, means)[:, : len(mean)]).max(axis=0)
-        rounding = STAGE_ROUNDING * np.maximum(nearby, bounds.scale[v, member])
-        low, high = bounds.checked[:, v, member]
+        rounding = STAGE_ROUNDING * np.maximum(nearby, self.bounds.scale[v, member])
+        low, high = self.bounds.checked[:, v, member]
         rooms = np.maximum(np.where(np.less(changes, 0), mean - low, high - mean), 0)
         shares = (np.abs(changes) / (rooms + rounding + np.finfo(float).tiny)).sum(axis=0)
-        bounds.exact_share[member] = np.max(shares, initial=bounds.exact_share[member], where=shares > 1)
+        self.bounds.exact_share[member] = np.max(shares, initial=self.bounds.exact_share[member], where=shares > 1)
 
     def _check_locally(self, member: int, v: int, carried: Array, ranges: Array) -> None:
-        bounds = self.bounds
         excess = np.nan_to_num(np.maximum(ranges[0] - carried, carried - ranges[1]))
         excess[excess <= STAGE_ROUNDING * np.abs(ranges).max(axis=0)] = 0
-        if excess.max() > max(bounds.stage_tolerance[v, member], bounds.breach[member]):
-            bounds.breach[member] = excess.max()
-            bounds.breach_dof[member] = self.model.storage.dofs[0, v, excess.argmax()]
+        if excess.max() > max(self.bounds.stage_tolerance[v, member], self.bounds.breach[member]):
+            self.bounds.breach[member] = excess.max()
+            self.bounds.breach_dof[member] = self.model.storage.dofs[0, v, excess.argmax()]

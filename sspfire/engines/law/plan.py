@@ -1,16 +1,62 @@
-"""Which of a problem's terms separate into a(x) phi(q), and so which engine can run it."""
+"""A conservation law as its engines see it: checked, and with its terms separated into a(x) phi(q) if they can be."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
 import ufl
 
-from ...aliases import Constant, Expr
+from ...aliases import Constant, Expr, Function, Mesh
+from ...fields.boundary import Tagged
 from ...fields.expressions import involves
+from ...fields.inputs import Varying
 from ...fields.separate import NotSeparable, Separation
-from ...fields.varying import Varying
 from ...mesh.cells import is_surface
+from ...scheme.fluxes import NumericalFlux
+from ...scheme.laws import Law
+from ...scheme.limiters.limiter import Limiter
 from ..engine import Request
-from .problem import Problem
 
 _MOST_PIECES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What the user declared. Lists go by mode, and mode 0 is the drift."""
+
+    unknown: Function
+    q: Function  # a scalar that stands for each variable in the UFL, and is the unknown itself if that is one
+    law: Law
+    numerical_flux: NumericalFlux
+    limiter: Limiter
+    compiled: bool
+    time: Constant | None
+    names: list[str] = field(default_factory=list)  # for messages
+    fluxes: list[Expr] = field(default_factory=list)
+    flow: Callable[..., Any] | None = None  # makes a StageFlow of another kind than the one that `fluxes` give
+    flow_data: dict[str, Expr] = field(default_factory=dict)  # that it reads, by name, alike for all members
+    inflow: Tagged = field(default_factory=list)
+    walls: Tagged = field(default_factory=list)
+    divergence: str | None = None  # the user's choice, if the equation offers one
+    weight: Expr = 1
+    sources: list[Expr] = field(default_factory=list)  # their modes follow the fluxes'
+    diffusion: Expr | None = None
+    fixed: Tagged = field(default_factory=list)
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.q.function_space().mesh()
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """Those that may hold a parameter."""
+        return [*self.fluxes, *self.sources, *([] if self.diffusion is None else [self.diffusion])]
+
+    @property
+    def shared_data(self) -> list[tuple[str, Expr]]:
+        """Those that may not, with their names."""
+        on_boundary = [("A value on the boundary", value) for _, _, value in self.inflow + self.fixed]
+        return [*on_boundary, *self.flow_data.items()]
 
 
 class Plan:
@@ -21,7 +67,8 @@ class Plan:
         self.request = request
         self.varying = Varying(request.constants, request.parameters, problem.time)
         for name, value in [("The weight", ufl.as_ufl(problem.weight)), *problem.shared_data]:
-            self.varying.refuse_in(value, name)
+            if self.varying.is_in(value):
+                raise ValueError(f"{name} must be the same for all members, but holds one of the stepper's parameters.")
         self.varying.require_in(problem.expressions)
         self.reason = None if problem.compiled else "compiled=False"
         must_separate = bool(problem.flow) or problem.divergence == "remove"
@@ -31,9 +78,8 @@ class Plan:
         if wants_terms or problem.compiled:
             self.flux = self._separated(problem.fluxes, "flux", must_separate)
         if problem.sources:
-            self.source = self._separated(
-                [ufl.as_vector([rate]) for rate in problem.sources], "source", False, problem.time
-            )
+            rates = [ufl.as_vector([rate]) for rate in problem.sources]
+            self.source = self._separated(rates, "source", False, problem.time)
         if self.reason and not wants_terms:
             self.flux = None
 

@@ -18,16 +18,11 @@ def condition(model: Model, state: Array, ranges: Array, known_noise: dict[objec
     kept = [_kept(model, v, *span) for v, span in enumerate(spans)]
     intervals = np.array([each.interval for each in kept])
     low, high = hull(*np.where(np.isfinite(intervals), intervals, spans))
-    if not model.limiter.is_limited:
-        kept = [Kept("there is no limiter")] * len(kept)
+    kept = kept if model.limiter.is_limited else [Kept("there is no limiter")] * len(kept)
     terms, either_way = _other_terms(model, low, high)
-    stage = StageCondition(
-        tuple(kept),
-        stiffness=stage_limits(model.cells, terms) if terms else Limits(),
-        evolves=_evolves(model, kept),
-        widens=model.boundary_has_time,
-        unforeseen=_unforeseen(model),
-    )
+    stage = StageCondition(tuple(kept), evolves=_evolves(model, kept), unforeseen=_unforeseen(model))
+    stiffness = stage_limits(model.cells, terms) if terms else Limits()
+    stage = replace(stage, stiffness=stiffness, widens=model.boundary_has_time)
     if not stage.keeps:
         return stage
 
@@ -99,8 +94,8 @@ def _kept(model: Model, v: int, low: float, high: float) -> Kept:
     bounds = model.bounds[v]
     if not model.law.variables[v].keeps:
         return Kept("the law has no bound for it", is_free=bounds == EVERYTHING)
-    remark = model.flux.remark if model.keeps != Keeps.RANGE else ""
-    if model.keeps != Keeps.RANGE and model.problem.divergence == "keep":
+    remark = model.flux.remark if model.flow_keeps != Keeps.RANGE else ""
+    if model.flow_keeps != Keeps.RANGE and model.problem.divergence == "keep":
         remark += '; divergence="remove" or "ignore" would keep the range'
 
     def crossing(culprit: str, side: int) -> str:
@@ -114,8 +109,7 @@ def _kept(model: Model, v: int, low: float, high: float) -> Kept:
         if (low, high) == EVERYTHING:
             return Kept(remark or "the source keeps no interval that is known; give bounds that it keeps")
         return Kept(remark, (low, high))
-    keeps = model.equation_keeps[v]
-    if not keeps:
+    if not (keeps := model.keeps[v]):
         return Kept(remark)
     if keeps == Keeps.POSITIVITY and low < -RANGE_ROUNDING * abs(high):
         return Kept(f"{remark}, and the data are not positive")

@@ -11,7 +11,7 @@ from ...aliases import Array
 from ...parallel import gather
 from .model import Model
 
-_LONG_ENOUGH = 0.3  # the noise's Courant number, above which a longer step gains little
+_LONG_ENOUGH = 0.3  # the noise's CFL number, above which a longer step gains little
 _NOTABLE = 0.5  # of the noise's own spreading, and of all that upwinding smears
 
 
@@ -33,8 +33,8 @@ def smearing(model: Model, state: Array, parameters: Array, dt: float) -> str | 
 
     ahead = np.where(model.stencil.is_boundary[:, :owned], 0, values[0, neighbour] - values[0, :owned])
     losses = _losses(model, values, ahead)
-    courant = noise / model.cells.volume[:owned]
-    sums = [(moved - drift) * losses, moved * losses, noise * courant * ahead**2, noise * ahead**2]
+    cfl = noise / model.cells.volume[:owned]
+    sums = [(moved - drift) * losses, moved * losses, noise * cfl * ahead**2, noise * ahead**2]
     by_noise, by_upwinding, spread, weights = gather(model.cells.comm, np.sum(sums, axis=(1, 2))).sum(axis=0)
     if not (by_noise > _NOTABLE * max(spread, by_upwinding) and spread < _LONG_ENOUGH * weights):
         return None

@@ -15,13 +15,10 @@ from .engine import LawEngine
 class LawStep(Step):
     """What the compiled step and the NumPy oracle do alike. Each gives the methods that raise NotImplementedError."""
 
-    def __init__(self, engine: LawEngine, batch: Batch) -> None:
-        self.engine = engine
-        self.model = model = engine.model
-        is_local = model.request.recipe.is_convex and engine.is_limited
-        super().__init__(
-            model.request.recipe.program, batch, StepBounds(batch.ranges, engine.keeps, is_local, engine.slack)
-        )
+    def __init__(self, model: LawEngine, batch: Batch) -> None:
+        self.model = model
+        bounds = StepBounds(batch.ranges, model.keeps, model.request.recipe.is_convex and model.is_limited, model.slack)
+        super().__init__(model.request.recipe.program, batch, bounds)
         self._solved_for: Array | None = None  # the state whose drift is at hand
         self.widen_bounds()
 
@@ -81,17 +78,16 @@ class LawStep(Step):
             return np.zeros((2, len(self.batch.dS)))
         ranges = self.bounds.proved
         if not np.isfinite(ranges).all():
-            measures = self.engine.store.measure(state, ranges.shape[2], self.model.time)
-            ranges = np.where(
-                np.isfinite(ranges), ranges, self.engine.store.reached(state, self.bounds.ranges, measures)
-            )
+            measures = self.model.store.measure(state, ranges.shape[2], self.model.time)
+            present = self.model.store.reached(state, self.bounds.ranges, measures)
+            ranges = np.where(np.isfinite(ranges), ranges, present)
         ranges = ranges + self.model.limiter.overshoot * (ranges[1] - ranges[0]) * OUTWARD
         return np.array(overall(ranges.swapaxes(0, 1)))
 
     def widen_bounds(self) -> None:
         """Take in what the model's present data can do to the members."""
         bounds = self.bounds
-        bounds.take_in(self.model.equation_keeps, self.model.boundary_range)
+        bounds.take_in(self.model.keeps, self.model.boundary_range)
         self.model.flux.require_defined(bounds.ranges)
         if self.model.invariants:
             bounds.take_in_invariants([each.interval for each in self.model.invariants])
@@ -104,7 +100,7 @@ class LawStep(Step):
         u = np.concatenate(samples)
         amounts = self.batch.fraction * np.vstack([np.full(len(self.batch.dS), self.batch.dt), self.batch.dS.T])
         changes = np.zeros((2, 2, *u.shape))
-        for mode in model.flux.divergent_modes if model.keeps != Keeps.RANGE else ():
+        for mode in model.flux.divergent_modes if model.flow_keeps != Keeps.RANGE else ():
             changes[0] += np.sort(amounts[mode] * model.flux.divergence_rates(mode, u, self.batch.parameters), axis=0)
         if model.source and model.limiter.acts_on_stages:
             where = np.flatnonzero(model.cells.on_boundary.any(axis=0))

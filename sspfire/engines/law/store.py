@@ -1,6 +1,6 @@
 """The members of a conservation law."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import firedrake as fd
@@ -30,10 +30,8 @@ class LawStore(Store):
         self.size = storage.variables * storage.components * storage.slots
         self.variables = [each.name for each in model.law.variables]
         self.part_of = storage.part_of
-        parts = zip(self.unknown.parts, parts_of(self.unknown.space), strict=True)
-        self.dofs_of = [
-            slice(at.start + k, at.stop, part.block_size) for at, part in parts for k in range(part.block_size)
-        ]
+        parts = zip(self.unknown.parts, (part.block_size for part in parts_of(self.unknown.space)), strict=True)
+        self.dofs_of = [slice(at.start + k, at.stop, size) for at, size in parts for k in range(size)]
 
     def allocate(self, members: int) -> Array:
         return self.storage.allocate(members)
@@ -66,7 +64,7 @@ class LawStore(Store):
     def corner_ranges(self, state: Array, members: int) -> Array:
         """[minimum or maximum, variable, member] on this rank."""
         if self._algebra:
-            return self._algebra.measure(state, np.eye(self.storage.cells.corners), self.storage.cells.volume)[
+            return self._algebra.measure(state, np.eye(len(self.storage.dofs)), self.storage.cells.volume)[
                 :2, :, :members
             ]
         return self._by_variable(np.array([self.as_drawn.read(state, member) for member in range(members)]))[:2]
@@ -79,29 +77,21 @@ class LawStore(Store):
 
     def _by_variable(self, dofs: Array, weights: Numbers = 0) -> Array:
         parts = [(dofs[:, each], (dofs * weights)[:, each]) for each in self.dofs_of]
-        return np.stack(
-            [[q.min(1, initial=np.inf), q.max(1, initial=-np.inf), mass.sum(1)] for q, mass in parts], axis=1
-        )
+        rows = [[q.min(axis=1, initial=np.inf), q.max(axis=1, initial=-np.inf), mass.sum(axis=1)] for q, mass in parts]
+        return np.stack(rows, axis=1)
 
-    @property
+    @cached_property
     def as_drawn(self) -> Reading:
         if not self.storage.degree:
             return self.as_q
-        unknown, dofs = self._corners
-        owned = self.storage.owned
-        return Reading(unknown, lambda state, k: _scatter(owned(state, k)[0] + owned(state, k)[1:], dofs))
+        return self._reading(*self._corners, lambda values: values[0] + values[1:])
 
-    @property
+    @cached_property
     def as_saved(self) -> dict[str, Reading]:
         if not self.storage.degree:
             return super().as_saved
-        owned = self.storage.owned
-        return {
-            "cell_means": Reading(self.means[0], lambda state, k: _scatter(owned(state, k)[:1], self.means[1])),
-            "corner_offsets": Reading(
-                self._corners[0], lambda state, k: _scatter(owned(state, k)[1:], self._corners[1])
-            ),
-        }
+        means = self._reading(*self.means, lambda values: values[:1])
+        return {"cell_means": means, "corner_offsets": self._reading(*self._corners, lambda values: values[1:])}
 
     def write_saved(self, state: Array, member: int, parts: Sequence[Array]) -> None:
         if self.storage.degree:
@@ -119,13 +109,10 @@ class LawStore(Store):
 
     def _like_q(self, degree: int, variant: str | None) -> tuple[FunctionUnknown, Array]:
         """A Function with q's parts in another element, and its degrees of freedom."""
-        space = joined(
-            [lagrange_space(part, degree, variant) for part in parts_of(self.unknown.space)], self.unknown.space
-        )
+        parts = [lagrange_space(part, degree, variant) for part in parts_of(self.unknown.space)]
+        space = joined(parts, self.unknown.space)
         return FunctionUnknown(fd.Function(space)), dofs_of(space, self.storage.cells)
 
-
-def _scatter(values: Array, dofs: Array) -> Array:
-    result = np.empty(dofs.size)
-    result[dofs] = values
-    return result
+    def _reading(self, unknown: FunctionUnknown, dofs: Array, pick: Callable[[Array], Array]) -> Reading:
+        position = np.argsort(dofs, axis=None)
+        return Reading(unknown, lambda state, k: pick(self.storage.owned(state, k)).take(position))

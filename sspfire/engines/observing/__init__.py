@@ -1,1 +1,29 @@
 """Members as an observer sees them: at points, and place by place."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ...aliases import Array
+from ...unknown import Unknown
+
+
+class Gauge(NamedTuple):
+    """The observation operator of some points."""
+
+    count: int  # type: ignore[assignment]
+    mine: Array  # the points that this rank reads
+    read: Callable[[Array, int], Array]  # [point of mine, ..., member], from a state and its number of members
+
+
+class Sites(NamedTuple):
+    """This rank's cells or nodes. Component 0 is a site's value, and any others follow it."""
+
+    places: Array  # [site, axis]
+    weights: Array  # mass = weights @ values
+    fields: Array  # the scalar field that each belongs to, or -1 if it has no place
+    unknown: Unknown  # which has a degree of freedom for each
+    dofs: Array
+    read: Callable[[Array, int], Array]  # [site, component, member], from a state and its number of members
+    write: Callable[[Array, Array], None]  # into a state, from those
+    periods: Array  # [period, axis]
+    sphere: tuple[Array, float, float] | None  # the centre, the radius and the misfit, if the mesh lies on one

@@ -1,5 +1,7 @@
 """Gauges and sites of a conservation law."""
 
+from functools import cached_property
+
 import firedrake as fd
 import numpy as np
 
@@ -8,12 +10,11 @@ from ...fields.curl import stream_velocity
 from ...inversion.stream_function import StreamFunction
 from ...mesh import internals
 from ...mesh.cells import Cells, at_corners, corner_space
-from ...mesh.points.locate import corner_weights, locate
-from ...mesh.points.periods import periods
+from ...mesh.points import corner_weights, locate, periods
 from ...mesh.surface.shape import find_sphere
 from ...scheme.storage import Storage
 from ...unknown import Unknown
-from .access import Gauge, Sites
+from . import Gauge, Sites
 
 
 def gauge(storage: Storage, shape: tuple[int, ...], points: Numbers) -> Gauge:
@@ -34,30 +35,28 @@ class FlowGauges:
     def __init__(self, flow: StreamFunction, cells: Cells) -> None:
         self._flow = flow
         self._cells = cells
-        self._velocities = np.empty(0)
 
     def __call__(self, points: Numbers, of: str) -> Gauge:
         located = locate(self._cells.mesh, points)
         cell, weights = corner_weights(self._cells, located)
         if of == "velocity":
-            weights = np.einsum("vacp,cp->vpa", self._corner_velocities()[..., cell], weights)
+            weights = np.einsum("vacp,cp->vpa", self._corner_velocities[..., cell], weights)
 
         def read(state: Array, members: int) -> Array:
             return np.einsum("vp...,mvp->p...m", weights, self._flow.at_corners(state, members, cell))
 
         return Gauge(len(located.points), located.mine, read)
 
+    @cached_property
     def _corner_velocities(self) -> Array:
         """[v, axis, corner, owned cell], for a stream function that is 1 at the corner v."""
         cells = self._cells
-        if self._velocities.ndim == 1:
-            psi = fd.Function(corner_space(cells.mesh))
-            rows = []
-            for nodes in cells.from_corners(internals.cell_nodes(psi.function_space())):
-                internals.set_data(psi, np.bincount(nodes, minlength=len(internals.data(psi))))
-                rows.append([cells.from_corners(axis.T) for axis in at_corners(cells.mesh, stream_velocity(psi)).T])
-            self._velocities = np.array(rows)
-        return self._velocities
+        psi = fd.Function(corner_space(cells.mesh))
+        rows = []
+        for nodes in cells.from_corners(internals.cell_nodes(psi.function_space())):
+            internals.set_data(psi, np.bincount(nodes, minlength=len(internals.data(psi))))
+            rows.append([cells.from_corners(axis.T) for axis in at_corners(cells.mesh, stream_velocity(psi)).T])
+        return np.array(rows)
 
 
 def sites(storage: Storage, means: Unknown, dofs: Array) -> Sites:
@@ -72,10 +71,9 @@ def sites(storage: Storage, means: Unknown, dofs: Array) -> Sites:
             storage.owned(state, member)[:] = columns.reshape(storage.components, storage.variables, cells.owned)
 
     variable, cell = np.indices((storage.variables, cells.owned)).reshape(2, -1)
-    centres = sum(cells.points[:, corner, cell].T for corner in range(cells.corners)) / cells.corners
+    centres = np.asarray(sum(cells.points[:, corner, cell].T for corner in range(cells.corners)) / cells.corners)
     sphere = find_sphere(cells.comm, cells.points) if cells.is_surface else None
-    geometry = periods(cells.mesh), sphere[:2] if sphere else None
-    return Sites(np.asarray(centres), cells.volume[cell], variable, means, dofs.ravel(), read, write, *geometry)
+    return Sites(centres, cells.volume[cell], variable, means, dofs.ravel(), read, write, periods(cells.mesh), sphere)
 
 
 def _by_member(state: Array, members: int) -> Array:

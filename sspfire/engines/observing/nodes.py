@@ -10,13 +10,12 @@ from ...mesh import internals
 from ...mesh.cells import at_corners, is_surface
 from ...mesh.elements import has_point_nodes, is_nodal, is_real, parts_of
 from ...mesh.functions import FunctionUnknown
-from ...mesh.points.locate import Located, locate
-from ...mesh.points.periods import periods
+from ...mesh.points import Located, locate, periods
 from ...mesh.surface.shape import find_sphere
 from ...mesh.transfer import node_points
 from ..probe import FACTORISED
 from ..store import Reading
-from .access import Gauge, Sites
+from . import Gauge, Sites
 
 
 def gauge(unknown: FunctionUnknown, points: Numbers) -> Gauge:
@@ -64,8 +63,7 @@ def sites(unknown: FunctionUnknown, drawn: Reading) -> Sites:
     nodal = drawn.unknown
     mesh = unknown.mesh
     assert isinstance(nodal, FunctionUnknown)
-    places = []
-    fields = []
+    places, fields = [], []
     first = 0
     for space in parts_of(nodal.space):
         points = _node_places(space)
@@ -89,10 +87,8 @@ def sites(unknown: FunctionUnknown, drawn: Reading) -> Sites:
                     state[unknown.parts[part], member] += internals.data(projection).ravel()
 
     sphere = find_sphere(mesh.comm, at_corners(mesh, mesh.coordinates).T) if is_surface(mesh) else None
-    geometry = periods(mesh), sphere[:2] if sphere else None
-    return Sites(
-        np.vstack(places), weights, np.concatenate(fields), nodal, np.arange(len(weights)), read, write, *geometry
-    )
+    dofs = np.arange(len(weights))
+    return Sites(np.vstack(places), weights, np.concatenate(fields), nodal, dofs, read, write, periods(mesh), sphere)
 
 
 def _node_places(space: Space) -> Array:

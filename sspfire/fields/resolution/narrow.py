@@ -4,14 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 from ufl import classes
-from ufl.corealg.traversal import unique_pre_traversal
 
 from ...aliases import Array, Expr, Numbers
 from ...mesh import internals
 from ...mesh.cells import Cells
 from ...parallel import anywhere, gather
 from ..evaluator import Evaluator
-from ..expressions import evaluate, scalar_form
+from ..expressions import evaluate, nodes_in, scalar_form
 from .subcell import Elements, Points, may_be_narrow
 
 _MISSED_IN_A_CELL = 1e-3  # of its own integral. A fixed rule that does better than this stays.
@@ -30,7 +29,7 @@ class NarrowCells:
         self._guides = guides
         self._weight = scalar_form(weight)
         self._elements = Elements(evaluator, [*guides, *forms, self._weight])
-        self._fixed_rule = internals.default_rule(evaluator.faces.cells.mesh, degree)
+        self._fixed_rule = internals.default_rule(evaluator.cells.mesh, degree)
         self.cells = np.empty(0, dtype=int)
         self.is_used = False
 
@@ -73,7 +72,7 @@ class NarrowFaces:
 
     def __init__(self, evaluator: Evaluator, value: Expr, is_chosen: Array) -> None:
         """`is_chosen` is [face, owned cell]."""
-        self._cells = evaluator.faces.cells
+        self._cells = evaluator.cells
         self._form = scalar_form(value)
         self._where = np.nonzero(is_chosen)
         face, cell = self._where
@@ -106,7 +105,7 @@ def warn_if_narrow(evaluator: Evaluator, expression: Expr, name: str) -> None:
     """If it has a feature between the vertices of which those nearby show nothing."""
     if not may_be_narrow(evaluator, expression):
         return
-    cells = evaluator.faces.cells
+    cells = evaluator.cells
     forms = [scalar_form(expression[index] if index else expression) for index in np.ndindex(expression.ufl_shape)]
     elements = Elements(evaluator, forms)
     elements.load()
@@ -128,8 +127,7 @@ def warn_if_narrow(evaluator: Evaluator, expression: Expr, name: str) -> None:
 
 def warn_if_flow_is_narrow(evaluator: Evaluator, flux: Expr, name: str, is_inflow_narrow: bool) -> None:
     warn_if_narrow(evaluator, flux, name)
-    switches = (node for node in unique_pre_traversal(flux) if isinstance(node, classes.Conditional))
-    if is_inflow_narrow and any(may_be_narrow(evaluator, node) for node in switches):
+    if is_inflow_narrow and any(may_be_narrow(evaluator, node) for node in nodes_in(flux, classes.Conditional)):
         evaluator.concerns["mouth"] = (
             "The inflow value and the flow both vary within a face. Each is averaged by itself, so a narrow river may "
             "lose part of its load. Give the inflow one value along the whole face, or refine the mesh there."

@@ -8,10 +8,11 @@ from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ...aliases import Array, Constant, Expr
-from ..expressions import Inputs, can_evaluate, evaluate, involves, scalar_form, varies_in_space
-from ..varying import Varying
+from ..expressions import can_evaluate, evaluate, involves, nodes_in, scalar_form, varies_in_space
+from ..inputs import Inputs, Varying
 from .enclosure import Enclosure, hidden_variation
 
+Rule = tuple[Array, Array]  # the nodes and weights with which the method integrates over a step
 _BLOCK, _MARGIN = 64, 8  # steps that are surveyed together, and on either side of those
 _UNRESOLVED, _TOLERANCE = 0.05, 2e-4  # errors in a step's and a piece's integral, over the largest of a step nearby
 _MOST_PIECES = 4096
@@ -25,26 +26,15 @@ _TOO_FAST = (
 class Pulses:
     """Finds where to cut each step. That follows from the time alone, so a restart or a rerun cuts alike."""
 
-    def __init__(
-        self,
-        expressions: Sequence[Expr],
-        time: Constant | None,
-        varying: Varying,
-        rule: tuple[Array, Array],
-        concerns: dict[str, str],
-        unknowns: Sequence[Expr] = (),
-    ) -> None:
-        """`rule` has the nodes and weights with which the method integrates over a step.
-
-        `unknowns` are numbers that only a stage knows.
-        """
-        self._time = time
+    def __init__(self, data: Sequence[Expr], varying: Varying, rule: Rule, concerns: dict[str, str], *unknowns: Expr):
+        """`unknowns` are numbers that only a stage knows."""
+        self._time = time = varying.time
         self._varying = varying
         self._rule = rule
         self._concerns = concerns
         # Over many whole steps, a first-order rule adds up to the trapezoidal one.
         self._long_run_rule = rule if np.isclose(rule[0] @ rule[1], 0.5) else (np.arange(2.0), np.full(2, 0.5))
-        parts = dict.fromkeys(part for each in expressions if involves(each, time) for part in _timed(each, time))
+        parts = dict.fromkeys(part for each in data if involves(each, time) for part in _timed(each, time))
         forms = (scalar_form(part) for part in parts if not any(involves(part, each) for each in unknowns))
         self._signals = [form for form in forms if can_evaluate(form)]
         self._inputs = Inputs(ufl.as_vector([0, *self._signals]), time)
@@ -76,8 +66,7 @@ class Pulses:
         if key == self._surveyed and not self._inputs.have_changed():
             return
         self._surveyed = key
-        self._switches = []
-        self._pulses = []
+        self._switches, self._pulses = [], []
         self._inputs.note()
         steps = dt * np.arange(max(block * _BLOCK - _MARGIN, 0), (block + 1) * _BLOCK + _MARGIN + 1)
         gap = 1e-12 * steps[-1]
@@ -106,9 +95,7 @@ class Pulses:
             return starts + width / 2
         return starts[np.diff(starts, prepend=-np.inf) > 2 * width] + width
 
-    def _refined(
-        self, signal: Expr, column: Array, cuts: Array, gap: float, scale: float = 0.0
-    ) -> tuple[Array, tuple[Array, Array]]:
+    def _refined(self, signal: Expr, column: Array, cuts: Array, gap: float, scale: float = 0) -> tuple[Array, Array]:
         """Halve pieces until the method integrates each well. Also gives each one's integral, and its magnitude's."""
         nodes, weights = (1 + _GAUSS[0]) / 2, _GAUSS[1] / 2
         while True:
@@ -116,13 +103,12 @@ class Pulses:
             samples = self._at(signal, column, cuts, nodes, gap)
             exact, size = lengths * (weights @ samples), lengths * (weights @ np.abs(samples))
             error = np.abs(lengths * (self._rule[1] @ self._at(signal, column, cuts, self._rule[0], gap)) - exact)
-            error += lengths * hidden_variation(
-                self._enclosed(signal, column, cuts[:-1] + gap, cuts[1:] - gap), samples
-            )
+            enclosure = self._enclosed(signal, column, cuts[:-1] + gap, cuts[1:] - gap)
+            error += lengths * hidden_variation(enclosure, samples)
             scale = max(scale, size.max())
             is_rough = (error > _TOLERANCE * scale) & (lengths > 64 * gap)
             if not is_rough.any() or len(cuts) > 16 * _MOST_PIECES:
-                return cuts, (exact, size)
+                return cuts, np.array([exact, size])
             cuts = np.sort(np.concatenate([cuts, (cuts[:-1] + lengths / 2)[is_rough]]))
 
     def _at(self, signal: Expr, column: Array, cuts: Array, nodes: Array, gap: float) -> Array:
@@ -163,7 +149,7 @@ def _is_multiple(node: Expr, time: Constant) -> bool:
 
 
 def _is_uniform(node: Expr) -> bool:
-    return not varies_in_space(node) and not any(isinstance(t, classes.Argument) for t in unique_pre_traversal(node))
+    return not varies_in_space(node) and not nodes_in(node, classes.Argument)
 
 
 def _addends(node: Expr) -> list[Expr]:

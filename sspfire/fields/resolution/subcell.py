@@ -6,30 +6,28 @@ may hide something. The coordinates are exact there, and any other field is line
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 
 import numpy as np
 from ufl import classes
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...aliases import Array, Comm, Expr, Index, Numbers
 from ...parallel import gather
 from ..evaluator import Evaluator
-from ..expressions import OPERATORS, SMOOTH_DEGREE, can_evaluate, evaluate, quadrature_degree
+from ..expressions import OPERATORS, SMOOTH_DEGREE, can_evaluate, evaluate, nodes_in, quadrature_degree
 from .enclosure import Enclosure, hidden_variation
 
+Forms = Sequence[Expr]
 _TOLERANCE = 1e-5  # of a box's integral, over the largest of a cell
-_BOXES = 2**15
-_FEWEST = 64
-_MOST = 2048  # that are halved at once: in all, and the limits for one cell
+_BOXES = 2**15  # that are halved at once
+_FEWEST, _MOST = 64, 2048  # and in one cell
 _LEVELS = 40
 _INSIDE = 1e-9  # boxes are looked at this far within their edges, since a jump along an edge is none within
 
 
 def may_be_narrow(evaluator: Evaluator, expression: Expr) -> bool:
     """Whether it applies more than a polynomial to the coordinates, and can be looked at within cells."""
-    has_x = any(isinstance(each, classes.SpatialCoordinate) for each in traverse_unique_terminals(expression))
+    has_x = bool(nodes_in(expression, classes.SpatialCoordinate))
     return has_x and quadrature_degree(expression) >= SMOOTH_DEGREE and evaluator.is_plain(expression)
 
 
@@ -56,7 +54,7 @@ class Elements:
         """`corners` picks [corner, element] from [corner, owned cell]. The default is the cells themselves."""
         self._evaluator = evaluator
         self._corners = corners
-        cells = evaluator.faces.cells
+        cells = evaluator.cells
         self.comm: Comm = cells.comm
         self._places = np.array([axis[:, : cells.owned][corners] for axis in cells.points])
         self.count = self._places.shape[2]
@@ -68,11 +66,11 @@ class Elements:
         self._fields: dict[Expr, list[int]] = {}  # with the ids of the nodes that equal each
         for node in (node for form in forms for node in fields_in(form)):
             self._fields.setdefault(node, []).append(id(node))
-        self._values: list[Array] = []
+        self._samplers = [*map(self._sampler, self._fields)]
 
     def load(self) -> None:
         """Take the fields as they are now."""
-        self._values = [sample() for sample in self._samplers]
+        self._values: list[Array] = [sample() for sample in self._samplers]
 
     def given(self, points: Points) -> dict[int, Array]:
         """For `evaluate`."""
@@ -129,9 +127,7 @@ class Elements:
             start = (start[:, is_rough, None] + size * halves[:, None]).reshape(self._dimension, -1)
         return Points(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
 
-    def _estimates(
-        self, guides: Sequence[Expr], element: Array, start: Array, size: float
-    ) -> tuple[Points, Array, Array]:
+    def _estimates(self, guides: Forms, element: Array, start: Array, size: float) -> tuple[Points, Array, Array]:
         """A rule on some boxes. For each [guide, box], the integral of the magnitude and the doubt in the integral."""
         fine, coarse = (self._gauss(order, element, start, size) for order in (3, 2))
         shape = 3**self._dimension, len(element)
@@ -144,8 +140,7 @@ class Elements:
             values, other = (np.nan_to_num(evaluate(guides[index], each), posinf=0, neginf=0) for each in given)
             values = np.broadcast_to(values, fine.weights.shape).reshape(shape)
             rough = (coarse.weights * other).reshape(2**self._dimension, len(element))
-            sizes[index] = sum(weights * np.abs(values))
-            errors[index] = np.abs(sum(weights * values) - sum(rough))
+            sizes[index], errors[index] = sum(weights * np.abs(values)), np.abs(sum(weights * values) - sum(rough))
             errors[index] += sum(weights) * hidden_variation(enclosure, values)
         return fine, sizes, errors
 
@@ -177,15 +172,11 @@ class Elements:
         upper = [y] if self._places.shape[1] == 3 else [x * y, (1 - x) * y]
         return np.array([(1 - x) * (1 - y), x * (1 - y), *upper])
 
-    @cached_property
-    def _samplers(self) -> list[Callable[[], Array]]:
-        def sampler(field: Expr) -> Callable[[], Array]:
-            if isinstance(field, classes.Indexed) and isinstance(field.ufl_operands[0], classes.SpatialCoordinate):
-                return lambda: self._places[int(field.ufl_operands[1][0])]
-            sample = self._evaluator.corner_sampler(field)
-            return lambda: sample()[self._corners]
-
-        return [sampler(field) for field in self._fields]
+    def _sampler(self, field: Expr) -> Callable[[], Array]:
+        if isinstance(field, classes.Indexed) and isinstance(field.ufl_operands[0], classes.SpatialCoordinate):
+            return lambda: self._places[int(field.ufl_operands[1][0])]
+        sample = self._evaluator.corner_sampler(field)
+        return lambda: sample()[self._corners]
 
 
 def fields_in(form: Expr) -> Iterator[Expr]:

@@ -1,59 +1,44 @@
 """H(u), the flux through each face of a state u, and what the guarantee needs to know of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial, reduce
 
 import numpy as np
 
 from ...aliases import Array, Expr, Index, Numbers
 from ...bounds import Keeps
-from ...mesh.faces import Faces
-from ...parallel import gather
-from ..varying import Result, Varying
+from ...parallel import gather, overall
+from ..evaluator import Evaluator
+from . import ModalTerm, Span, Weights
 
 _OUTSIDE = 1e-3  # data this far outside the flux's domain, as a share of their size, are no small error
 
-Weights = dict[int, float]  # by mode, with 0 for the drift
 
+class Flux(ModalTerm, ABC):
+    """What the drift and each noise mode carry through each face."""
 
-class Flux(ABC):
-    is_linear = False
-    is_quadratic = False  # or less, so that its slopes are known from their ends, and its divergence from three values
-    has_time = False
     may_gain_divergence = False  # as time passes
+    removed = 0.0, 0.0  # the greatest share that was taken away as divergence, from the drift and from the noise
+    rescaled = 0.0  # the share by which the drift through open boundaries was changed to balance
     _has_edges = False  # whether it is defined for some u only
 
-    def __init__(self, faces: Faces, names: Sequence[str], varying: Varying, expression: Expr) -> None:
-        """`expression` holds the parameters on which the flux depends."""
-        self.varying = varying
-        self._varies = varying.is_in(expression)
-        self.faces = faces
-        self.names = names
-        self.modes = len(names) - 1
-        self.keeps = Keeps.RANGE
-        self.remark = ""
+    def __init__(self, evaluator: Evaluator, names: Sequence[str], expression: Expr) -> None:
+        super().__init__(evaluator, names, expression)
+        self.faces = evaluator.faces
+        self._classify([])
         self.noise_version = 0  # counts the changes to the noise modes
-        self.divergent_modes: list[int] = []
         self._defined = np.inf, -np.inf
-
-    @abstractmethod
-    def refresh(self, time_moved: bool, look_for_edits: bool) -> tuple[bool, bool]:
-        """Take up new data. Returns whether anything changed, and whether the user changed it."""
-
-    @abstractmethod
-    def take_parameters(self) -> None:
-        """Take up new values in `varying`."""
 
     @abstractmethod
     def at(self, weights: Weights, u: Numbers, derivative: int = 0, faces: Index = slice(None)) -> Array:
         """The weighted sum of the modes' H(u), or of its derivatives. u is a number, or one for each of `faces`."""
 
-    @abstractmethod
-    def _speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]: ...
+    def _speeds(self, mode: int, low: float, high: float) -> Span:
+        return self.joint_speeds({mode: 1}, low, high)
 
     @abstractmethod
-    def joint_speeds(self, weights: Weights, low: float, high: float) -> tuple[Array, Array]:
+    def joint_speeds(self, weights: Weights, low: float, high: float) -> Span:
         """As `speeds`, of a weighted sum of the modes, with the Constants as they are."""
 
     @abstractmethod
@@ -68,23 +53,10 @@ class Flux(ABC):
     def _is_defined(self, mode: int, u: float) -> bool:
         """Whether the flux, as the user wrote it, is finite."""
 
-    @property
-    def removed(self) -> list[float]:
-        """For each mode, the share that was taken away as divergence."""
-        return [0.0] * len(self.names)
-
-    @property
-    def rescaled(self) -> float:
-        """The share by which the drift through open boundaries was changed to balance."""
-        return 0.0
-
-    def speeds(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
+    def speeds(self, mode: int, low: float, high: float) -> Span:
         """The least and the greatest H' on each face, for u in [low, high] and for all members."""
         speeds = self.for_each_member(lambda: self._speeds(mode, low, high))
         return reduce(np.minimum, (each[0] for each in speeds)), reduce(np.maximum, (each[1] for each in speeds))
-
-    def for_each_member(self, compute: Callable[[], Result]) -> list[Result]:
-        return self.varying.for_each(compute) if self._varies else [compute()]
 
     def require_defined(self, ranges: Array) -> None:
         """Stages continue a root beyond its domain, to survive rounding. Refuse data that lie well beyond it."""
@@ -113,17 +85,16 @@ class Flux(ABC):
 
     def _rates(self, flux: Array) -> Array:
         """[owned cell]: what a flux through each face adds to the mean."""
-        return -self.faces.divergence(flux) / self.faces.cells.volume[: self.faces.cells.owned]
+        return -self.faces.divergence(flux) / self.cells.volume[: self.cells.owned]
 
     def _extremes(self, rates: Array) -> Array:
         """[least or greatest, ...] of [..., owned cell], over all ranks, and taking in zero."""
-        ranks = gather(self.faces.cells.comm, [rates.min(axis=-1, initial=0), rates.max(axis=-1, initial=0)])
-        return np.array([ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0)])
+        mine = [rates.min(axis=-1, initial=0), rates.max(axis=-1, initial=0)]
+        return np.array(overall(gather(self.cells.comm, mine)))
 
     def _classify(self, divergent: Sequence[tuple[int, float, bool]]) -> None:
         """From (mode, relative divergence, whether it vanishes at u = 0) for each part that has a divergence."""
-        self.keeps = Keeps.RANGE
-        self.remark = ""
+        self.keeps, self.remark = Keeps.RANGE, ""
         self.divergent_modes = sorted({part[0] for part in divergent})
         if divergent:
             mode, size, _ = max(divergent, key=lambda part: (not part[2], part[1]))

@@ -9,86 +9,44 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, strip_variables
 
-from ...aliases import Array, Constant, Expr, Function
-from ...mesh import internals
+from ...aliases import Array, Constant, Expr
 from ...parallel import anywhere
-from ..domains import within_domains
 from ..evaluator import Evaluator
-from ..expressions import (
-    Inputs,
-    at_value,
-    cell_degree,
-    evaluate,
-    involves,
-    is_quadratic,
-    jumps,
-    may_jump,
-    scalar_form,
-    stale_inputs,
-    stand_in,
-    with_constants,
-)
+from ..expressions import at_value, cell_degree, evaluate, involves, scalar_form, stand_in, with_constants
+from ..inputs import Inputs
 from ..resolution.narrow import NarrowCells
 from ..resolution.subcell import fields_in, may_be_narrow
 from ..separate import Separation, Term, by_shape, times
-from ..varying import Result, Varying
-from .flux import Weights
+from . import ModalTerm, Span, WeightedSum, Weights
 
 
-@dataclass(frozen=True)
-class SourceSpec:
-    """Mode 0 is the drift."""
+class Source(ModalTerm, ABC):
+    """What the drift and each of the source's noise modes add at each node of each cell."""
 
-    q: Function
-    rates: Sequence[Expr]
-    weight: Expr
-    nodes: int  # in a cell
-    time: Constant | None
-
-
-class Source(ABC):
-    is_linear: bool
-    is_quadratic: bool  # or less, so that its slopes are known from their ends
     _narrow: NarrowCells | None = None
-    _inputs: list[Inputs]
-    _samples = 33
 
-    def __init__(self, evaluator: Evaluator, spec: SourceSpec, varying: Varying) -> None:
+    def __init__(self, evaluator: Evaluator, rates: Sequence[Expr], weight: Expr, nodes: int) -> None:
+        self._rates = ufl.as_vector(list(rates))
+        super().__init__(evaluator, ["The source", *(f"source_noise[{p}]" for p in range(len(rates) - 1))], self._rates)
         self._evaluator = evaluator
-        self._spec = spec
-        self.cells = evaluator.faces.cells
-        self.varying = varying
-        self.names = ["The source", *(f"source_noise[{p}]" for p in range(len(spec.rates) - 1))]
-        self.modes = len(spec.rates) - 1
-        self.shape = (spec.nodes, self.cells.owned)
-        everything = ufl.as_vector(list(spec.rates))
-        self._varies = varying.is_in(everything)
-        self._may_jump = may_jump(everything, spec.q)
-        self.has_time = involves(everything, spec.time)
+        self._weight = weight
+        self.shape = (nodes, self.cells.owned)
         # One rule for all integrals, so that a uniform rate stays uniform and both engines agree.
-        self._degree = cell_degree(spec.weight * ufl.replace(everything, {spec.q: stand_in(spec.q)}), spec.nodes > 1)
+        self._degree = cell_degree(weight * ufl.replace(self._rates, {evaluator.q: stand_in(evaluator.q)}), nodes > 1)
         self._volumes = self._integrator(ufl.as_ufl(1.0))()
 
     @abstractmethod
     def at(self, weights: Weights, u: Array | float, derivative: int = 0) -> Array:
         """[node, owned cell]: the weighted sum of the modes' rates, or of their slopes."""
 
-    def refresh(self, time_moved: bool, look_for_edits: bool) -> tuple[bool, bool]:
-        """As Flux.refresh."""
-        stale, edited = stale_inputs(self.cells.comm, self._inputs, time_moved, look_for_edits)
-        if stale.any():
-            self._update(stale)
-        return bool(stale.any()), edited
+    @abstractmethod
+    def joint_slopes(self, weights: Weights, low: float, high: float) -> Span:
+        """At [node, owned cell], of a weighted sum of the modes, with the Constants as they are."""
 
-    def for_each_member(self, compute: Callable[[], Result]) -> list[Result]:
-        return self.varying.for_each(compute) if self._varies else [compute()]
-
-    def slopes(self, mode: int, low: float, high: float) -> tuple[Array, Array]:
+    def slopes(self, mode: int, low: float, high: float) -> Span:
         """The least and the greatest in each owned cell, for u in [low, high] and for all members."""
         found = np.array(self.for_each_member(lambda: self.joint_slopes({mode: 1}, low, high)))
         return found[:, 0].min(axis=(0, 1)), found[:, 1].max(axis=(0, 1))
@@ -96,9 +54,8 @@ class Source(ABC):
     def require_finite(self, low: float, high: float) -> None:
         for mode, name in enumerate(self.names):
             for u in (low, (low + high) / 2, high):
-                if anywhere(
-                    self.cells.comm, not np.isfinite(self.for_each_member(partial(self.at, {mode: 1}, u))).all()
-                ):
+                rates = self.for_each_member(partial(self.at, {mode: 1}, u))
+                if anywhere(self.cells.comm, not np.isfinite(rates).all()):
                     raise ValueError(f"{name} is NaN or infinite at q = {u:.6g}. Give it finite values everywhere.")
 
     def extremes(self, mode: int, u: Array, parameters: Array, where: Array) -> Array:
@@ -110,17 +67,6 @@ class Source(ABC):
             result[:, :, member] = rates.min(axis=(1, 2), initial=0), rates.max(axis=(1, 2), initial=0)
         return result
 
-    def joint_slopes(self, weights: Weights, low: float, high: float) -> tuple[Array, Array]:
-        """At [node, owned cell], of a weighted sum of the modes, with the Constants as they are."""
-        samples = np.linspace(low, high, 1 if self.is_linear else self._samples)
-        slopes = np.array([self.at(weights, u, 1) for u in samples])
-        least, greatest = slopes.min(axis=0), slopes.max(axis=0)
-        if self._may_jump:
-            broken = jumps(np.array([self.at(weights, u) for u in samples]), slopes, samples[1] - samples[0])
-            least[broken] = -np.inf
-            greatest[broken] = np.inf
-        return least, greatest
-
     @property
     def is_refined(self) -> bool:
         """Whether some cell has needed a finer rule than Firedrake's."""
@@ -128,19 +74,15 @@ class Source(ABC):
 
     def _look_for_narrow(self, guides: Sequence[Expr], forms: Sequence[Expr]) -> None:
         guides = [guide for guide in guides if may_be_narrow(self._evaluator, guide)]
-        if guides and all(map(self._evaluator.is_plain, [*forms, self._spec.weight])):
-            self._narrow = NarrowCells(self._evaluator, guides, forms, self._spec.weight, self._degree)
-
-    def _update(self, stale: Array) -> None:
-        for index in np.flatnonzero(stale):
-            self._inputs[index].note()
+        if guides and all(map(self._evaluator.is_plain, [*forms, self._weight])):
+            self._narrow = NarrowCells(self._evaluator, guides, forms, self._weight, self._degree)
 
     def _integrator(self, rate: Expr, u: Constant | None = None) -> Callable[..., Array]:
         def integrands(moved: Expr, hats: Expr, values: Expr) -> list[Expr]:
             at_node = [moved if u is None else ufl.replace(moved, {u: values[v]}) for v in range(self.shape[0])]
             return [part * hats[v] for v, part in enumerate(at_node)] if len(at_node) > 1 else at_node
 
-        return self._evaluator.cell_integrator(self._spec.weight * rate, self._degree, integrands)
+        return self._evaluator.cell_integrator(self._weight * rate, self._degree, integrands)
 
 
 @dataclass
@@ -155,19 +97,18 @@ class CellTerm:
 
 
 class SeparatedSource(Source):
-    def __init__(self, evaluator: Evaluator, spec: SourceSpec, varying: Varying, separation: Separation) -> None:
-        super().__init__(evaluator, spec, varying)
+    """The source that kernels can take: a sum of terms a(x) phi(u), each integrated once."""
+
+    def __init__(self, evaluator: Evaluator, rates: Sequence[Expr], weight: Expr, nodes: int, separation: Separation):
+        super().__init__(evaluator, rates, weight, nodes)
         self.separation = separation
-        self.is_linear = separation.degree <= 1
-        self.is_quadratic = separation.degree <= 2
+        self.is_linear, self.is_quadratic = separation.degree <= 1, separation.degree <= 2
         self._fields = [term.field[0] for term in separation.terms]
         self._look_for_narrow(self._fields, self._fields)
         self.terms = [CellTerm(term, self._integrator(with_constants(term.field[0]))) for term in separation.terms]
         numbers = [*(shape[0] for shape in separation.shapes), *(term.gain for term in separation.terms)]
-        self._inputs = [
-            Inputs(part, spec.time) for part in (ufl.as_vector(numbers), *(t.field for t in separation.terms))
-        ]
-        self._update(np.ones(len(self._inputs), dtype=bool))
+        parts = ufl.as_vector(numbers), *(term.field for term in separation.terms)
+        self._track(self.cells.comm, [Inputs(part, evaluator.time) for part in parts])
 
     def at(self, weights: Weights, u: Array | float, derivative: int = 0) -> Array:
         total = np.zeros(self.shape)
@@ -186,62 +127,51 @@ class SeparatedSource(Source):
                 rates += times(each.coefficients[:, where].reshape(-1, 1, 1), phi)
         return np.array([rates.min(axis=0, initial=0), rates.max(axis=0, initial=0)])
 
-    def joint_slopes(self, weights: Weights, low: float, high: float) -> tuple[Array, Array]:
+    def joint_slopes(self, weights: Weights, low: float, high: float) -> Span:
         chosen = (each for each in self.terms if each.term.mode in weights)
         terms = by_shape((each.term.shape, weights[each.term.mode] * each.gain * each.coefficients) for each in chosen)
         return self.separation.slope_span(terms, self.shape, low, high)
 
-    def _update(self, stale: Array) -> None:
+    def _update(self, stale: list[bool]) -> None:
         for each, is_stale in zip(self.terms, stale[1:], strict=True):
             each.gain = float(evaluate(each.term.gain))
             if is_stale:
                 each.coefficients = each.by_fixed_rule = each.integrate() / self._volumes
-        if self._narrow and stale[1:].any():
+        if self._narrow and any(stale[1:]):
             self._narrow.update()
             for each, form in zip(self.terms, self._fields, strict=True):
-                each.coefficients = each.by_fixed_rule
+                each.coefficients = each.by_fixed_rule.copy() if len(self._narrow.cells) else each.by_fixed_rule
                 if len(self._narrow.cells):
-                    each.coefficients = each.by_fixed_rule.copy()
                     each.coefficients[:, self._narrow.cells] = self._narrow.means(form, self.shape[0])
-        super()._update(stale)
 
 
 class AssembledSource(Source):
     """Any UFL source, which Firedrake assembles anew for every u."""
 
-    def __init__(self, evaluator: Evaluator, spec: SourceSpec, varying: Varying, separation: Separation | None) -> None:
-        """A `separation` only shows where the source is narrow, so that both engines take the same rule there."""
-        super().__init__(evaluator, spec, varying)
-        u = stand_in(spec.q)
-        self._weights = [fd.Constant(0.0) for _ in spec.rates]
-        variable = ufl.variable(u)
-        total = sum(
-            w * ufl.replace(rate, {spec.q: variable}) for w, rate in zip(self._weights, spec.rates, strict=True)
-        )
-        plain = [strip_variables(expand_derivatives(part)) for part in (total, ufl.diff(total, variable))]
-        guarded = [within_domains(part, u, k > 0) for k, part in enumerate(plain)]
-        self._integrators = [self._integrator(part, u) for part in guarded]
-        self.is_linear = not involves(plain[1], u) and not self._may_jump
-        self.is_quadratic = is_quadratic(total, variable)
-        self._u = u
-        self._forms = [scalar_form(part) for part in guarded]
-        if not any(involves(field, u) for form in self._forms for field in fields_in(form)):
-            probed = (at_value(rate, spec.q, value) for rate in spec.rates for value in (0.3, 0.7))
-            guides = [term.field[0] for term in separation.terms] if separation else map(scalar_form, probed)
+    def __init__(self, evaluator: Evaluator, rates: Sequence[Expr], weight: Expr, nodes: int, guide: Separation | None):
+        """A `guide` only shows where the source is narrow, so that both engines take the same rule there."""
+        super().__init__(evaluator, rates, weight, nodes)
+        self._sum = total = WeightedSum(evaluator.q, rates)
+        self._integrators = [self._integrator(part, total.u) for part in total.guarded[:2]]
+        self.is_linear, self.is_quadratic = total.is_linear, total.is_quadratic
+        self._forms = [scalar_form(part) for part in total.guarded[:2]]
+        if not any(involves(field, total.u) for form in self._forms for field in fields_in(form)):
+            probed = (at_value(rate, evaluator.q, value) for rate in rates for value in (0.3, 0.7))
+            guides = [term.field[0] for term in guide.terms] if guide else map(scalar_form, probed)
             self._look_for_narrow(list(guides), self._forms)
-        self._inputs = [Inputs(ufl.as_vector(list(spec.rates)), spec.time, ignore=spec.q)]
-        self._update(np.ones(1, dtype=bool))
+        self._track(self.cells.comm, [Inputs(self._rates, evaluator.time, ignore=evaluator.q)])
+
+    def joint_slopes(self, weights: Weights, low: float, high: float) -> Span:
+        return self._sum.slope_span(partial(self.at, weights), low, high, lambda values: 0)
 
     def at(self, weights: Weights, u: Array | float, derivative: int = 0) -> Array:
-        for mode, weight in enumerate(self._weights):
-            internals.set_data(weight, weights.get(mode, 0.0))
+        self._sum.weigh(weights)
         values = np.broadcast_to(u, (self.cells.corners, self.cells.owned))
         rates = self._integrators[derivative](values) / self._volumes
-        if self._narrow and len(self._narrow.cells):
-            rates[:, self._narrow.cells] = self._narrow.means(self._forms[derivative], len(rates), (self._u, values))
+        if (narrow := self._narrow) and len(narrow.cells):
+            rates[:, narrow.cells] = narrow.means(self._forms[derivative], len(rates), (self._sum.u, values))
         return rates
 
-    def _update(self, stale: Array) -> None:
+    def _update(self, stale: list[bool]) -> None:
         if self._narrow:
             self._narrow.update()
-        super()._update(stale)

@@ -33,7 +33,7 @@ INLINE vec at_vertices(const Tables *t, const double *psi, link to, int64_t size
   return found;
 }
 
-/* out[block][face][lane] = the rise of psi[member] along each face */
+/* out[block][face][lane] = the difference of psi[member] along each face */
 void differences(const Tables *tables, int64_t members, const double *psi, int64_t size, double *out) {
   const Tables t = *tables;
   for (int64_t left = members; left > 0; left -= LANES, psi += size * LANES, out += t.face_packs * WIDTH)

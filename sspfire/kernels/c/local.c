@@ -2,7 +2,7 @@
 
    Time goes in ticks of the finest substep. A tick has the level l if it starts substeps of 2^-l of the step, and no
    longer ones. All cells make one tile, and each of the two stages keeps its own scratch from tick to tick, so a pass
-   visits only the cells whose inputs have changed. scheme/levels.py finds those. */
+   visits only the cells whose inputs have changed. kernels/local.py finds those. */
 #include "stages.h"
 
 enum { READ, RANGED, VERTICES, SLOPED, INNER, PASSES };

@@ -9,7 +9,7 @@ INLINE void eliminate(int64_t columns, double *row, const double *factor, const 
   for (; k < columns; k++) row[k] = (row[k] + factor[k] * other[k]) * (scale ? scale[k] : 1);
 }
 
-/* With a `response`, one more row follows, which closes each column to a ring. sweeps.py makes the tables. */
+/* With a `response`, one more row follows, which closes each column to a ring. kernels/algebra.py makes the tables. */
 void sweep(int64_t rows, int64_t columns, double *values, const double *coupling, const double *inverse_pivot,
            const double *ratio, const double *response) {
   unsigned mode = flush_subnormals();

@@ -9,6 +9,8 @@ from ...aliases import Array, Numbers
 from ...scheme.discretisation import Discretisation
 from ...scheme.storage import padded
 
+Parts = dict[str, Array]  # arrays [..., cell], by their names in C
+
 
 class FaceOrder(NamedTuple):
     """Where a kernel keeps the fluxes through the faces. A face may have several places."""
@@ -23,8 +25,7 @@ class Links:
     """Tables of indices as layout.h's links."""
 
     def __init__(self, pack: int, lanes: int) -> None:
-        self._pack = pack
-        self._lanes = lanes
+        self._pack, self._lanes = pack, lanes
         self._scattered: list[Array] = [np.zeros(pack, dtype=np.int32)]
 
     def __call__(self, table: Array) -> Array:
@@ -50,11 +51,9 @@ class Tables:
     owned: Array  # of each cell in the tables by owned cell; padding is beyond the last
     faces: FaceOrder
     arrays: dict[str, Numbers]  # the members of work.h's Mesh
-    defines: dict[str, float]
+    defines: dict[str, float] = {}
 
-    def _complete(
-        self, scheme: Discretisation, pack: int, packs: int, geometry: dict[str, Array], **scratch: int
-    ) -> None:
+    def _complete(self, scheme: Discretisation, pack: int, packs: int, geometry: Parts, **scratch: int) -> None:
         """Add what follows from `slot` and `owned`. `scratch` has the number of arrays of `packs` under each name."""
         stencil = scheme.stencil
         scratch = {"MEANS": 1, "LOWS": 1, "HIGHS": 1, "OFFSETS": scheme.cells.corners} | scratch
@@ -68,12 +67,8 @@ class Tables:
         self.defines |= dict(zip(scratch, starts, strict=True)) | scheme.limiter.c_defines(stencil)
         is_real = self.owned < scheme.cells.owned
         is_boundary = by_pack(stencil.is_boundary[:, np.minimum(self.owned, scheme.cells.owned - 1)] & is_real, pack)
-        self.arrays |= {
-            "shape": shape,
-            "geometry": rows,
-            "is_boundary": is_boundary,
-            "touches_boundary": is_boundary.any(axis=(1, 2)).astype(np.int32),
-        }
+        self.arrays |= {"shape": shape, "geometry": rows, "is_boundary": is_boundary}
+        self.arrays["touches_boundary"] = is_boundary.any(axis=(1, 2)).astype(np.int32)
 
 
 def by_pack(rows: Array, pack: int) -> Array:
@@ -100,7 +95,7 @@ def distinct(rows: Array) -> tuple[Array, Array]:
     return np.sort(first), np.argsort(np.argsort(first))[kind]
 
 
-def _shapes(parts: dict[str, Array], slots: int, slot: Array, pack: int) -> tuple[dict[str, int], Array, Array]:
+def _shapes(parts: Parts, slots: int, slot: Array, pack: int) -> tuple[dict[str, int], Array, Array]:
     """Where each part starts in a row of geometry, the row of each pack, and the rows."""
     offsets = {}
     rows = list[Array]()

@@ -30,7 +30,8 @@ class RowTables(Tables):
         sloped = self._grow(inner)
         ranged = self._grow(sloped) if scheme.limiter.reads_second_ring else sloped
         self._grow(ranged)
-        row, column, face = self._walls(sloped)
+        cell, face = np.nonzero(stencil.is_boundary[:, picture[sloped]].T)  # the walls, row by row
+        row, column = (each[cell] for each in np.nonzero(sloped))
         beyond = row + STEPS[face, 0], column + STEPS[face, 1]
         picture[beyond[0] + STEPS[face, 0], beyond[1] + STEPS[face, 1]] = picture[beyond]  # a ghost has no slope
         crossed = inner | _moved(inner, SOUTH) | _moved(inner, EAST)  # each has its north and west faces
@@ -81,12 +82,6 @@ class RowTables(Tables):
             grown[row + up, column + right] = ~self._stencil.is_boundary[face, slots]
         return grown
 
-    def _walls(self, cells: Array) -> tuple[Array, Array, Array]:
-        """The row, column and face of each boundary face of some cells, row by row."""
-        row, column = np.nonzero(cells)
-        cell, face = np.nonzero(self._stencil.is_boundary[:, self._picture[cells]].T)
-        return row[cell], column[cell], face
-
     def _face_order(self, faces: Faces, inner: Array, crossed: "_Spans") -> FaceOrder:
         """Each row has its north faces and then its west faces, with fluxes in those directions."""
         row, column = np.nonzero(inner)
@@ -98,8 +93,7 @@ class RowTables(Tables):
             keeper = row - (face == SOUTH)
             start = 2 * crossed.first - crossed.begin + crossed.length * (face in (EAST, WEST))
             order.of_cell[face, cell] = place = start[keeper] * self._pack + column + (face == EAST)
-            order.face[place] = faces.of_cell[face, cell]
-            order.sign[place] = (outward[face] * faces.sign[face])[cell]
+            order.face[place], order.sign[place] = faces.of_cell[face, cell], (outward[face] * faces.sign[face])[cell]
         return order
 
 
@@ -120,7 +114,7 @@ class _Spans:
 
 def _strips(places: Array, pack: int) -> Array:
     """The owned cells' picture: one strip above another, each with room for its neighbours."""
-    (piece, row, column) = places
+    piece, row, column = places
     margin = -(-_REACH // pack) * pack
     strip = np.unique(piece * (column.max(initial=0) + 1) + column // _STRIP, return_inverse=True)[1]
     low, high = np.full(strip.max(initial=-1) + 1, len(row)), np.zeros(strip.max(initial=-1) + 1, dtype=int)

@@ -13,9 +13,8 @@ from .common import FaceOrder, Links, Tables, distinct
 
 
 def listed_order(faces: Faces, width: int) -> FaceOrder:
-    return FaceOrder(
-        padded(np.arange(faces.count), width), padded(np.ones(faces.count), width), faces.of_cell, faces.sign
-    )
+    face = padded(np.arange(faces.count), width)
+    return FaceOrder(face, padded(np.ones(faces.count), width), faces.of_cell, faces.sign)
 
 
 class TileTables(Tables):
@@ -32,37 +31,32 @@ class TileTables(Tables):
         self._position = np.full(stencil.slots, -1)
         growths = self._growths(corrects or not scheme.storage.degree, scheme.limiter.reads_second_ring)
         starts = range(0, cells.owned, tile_size)
-        tiles = [self._tile(first, min(first + tile_size, cells.owned), growths) for first in starts]
-        tiles = tiles or [self._tile(0, 0, growths)]
+        tiles = [self._tile(first, min(first + tile_size, cells.owned), growths) for first in starts or [0]]
         counts = np.array([tile[0] for tile in tiles]) // pack
-        slot, neighbour, around, vertex = (np.concatenate([tile[k] for tile in tiles], axis=-1) for k in (1, 2, 3, 4))
+        self.slot, neighbour, self.around, vertex = (np.hstack([tile[k] for tile in tiles]) for k in (1, 2, 3, 4))
         vertices = np.array([tile[3].shape[1] for tile in tiles]) // pack
         first_row = np.cumsum(counts[:, -1]) - counts[:, -1]
         first_pack = np.arange(len(tiles)) * (tile_size // pack)
         # A power of two lets most meshes share a kernel, and the rest keeps arrays out of each other's cache sets.
         packs = 2 ** max(int(counts[:, -1].max()), 1023).bit_length() + 9
 
-        self.slot = slot
-        self.around = around  # the rows round each vertex
         self.owned = padded(np.arange(cells.owned), pack, stencil.slots)
         across = padded(stencil.opposite[:, : cells.owned], pack) * (packs * pack)
         across += np.concatenate([tile[2][:, : tile[0][0]] for tile in tiles], axis=-1)
         outer = np.empty((1, 0), dtype=int)
         if scheme.storage.degree:  # its traces are in the state
-            outer = (stencil.opposite_ends * scheme.storage.slots + stencil.neighbour[:, : cells.count])[
-                ..., : cells.owned
-            ]
+            beyond = stencil.neighbour[:, : cells.owned]
+            outer = stencil.opposite_ends[..., : cells.owned] * scheme.storage.slots + beyond
         columns = dict(zip(("inner", "sloped", "ranged", "read"), counts.T, strict=True))
         columns |= {"first_row": first_row, "first_pack": first_pack, "first_vertex": np.cumsum(vertices) - vertices}
         links = Links(pack, scheme.storage.lanes)
-        self.defines = {}
         self.arrays = {
             "tiles": len(tiles),
             "tile": records("Tile", columns | {"vertices": vertices}),
-            "valence": len(around),
-            "slot": links(slot),
+            "valence": len(self.around),
+            "slot": links(self.slot),
             "neighbour": links(neighbour),
-            "around": links(around),
+            "around": links(self.around),
             "vertex": vertex,
             "outer": links(padded(outer, pack)),
             "across": links(across),
@@ -101,9 +95,8 @@ class TileTables(Tables):
             counts.append(-(-len(slots) // self._pack) * self._pack)
         slots = padded(slots, self._pack, first)
         own = np.arange(len(slots))
-        tables = [self._stencil.neighbour[:, slots], np.empty((0, 0, len(slots)), dtype=int)]
-        if self.uses_corners:
-            tables[1] = self._stencil.around(slots)
+        around = self._stencil.around(slots) if self.uses_corners else np.empty((0, 0, len(slots)), dtype=int)
+        tables = [self._stencil.neighbour[:, slots], around]
         for index, table in enumerate(tables):
             # Padding, and the outer ring, whose results are not used, read themselves.
             local = np.where(position[table] < 0, own, position[table])

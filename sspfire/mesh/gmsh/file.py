@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -33,6 +34,8 @@ _SAVE_AGAIN = "Save it again from Gmsh, in format 4.1 or 2.2."
 
 @dataclass
 class Elements:
+    """Some of a file's cells or facets, all of one kind."""
+
     kind: str  # meshio's name, such as "triangle6"
     dimension: int
     nodes: Array
@@ -41,6 +44,8 @@ class Elements:
 
 @dataclass
 class GmshFile:
+    """What a file holds."""
+
     points: Array
     elements: list[Elements]
     periodic: Array  # pairs of a node and the node that it repeats
@@ -64,8 +69,7 @@ def parse(path: Path, scratch: Path) -> GmshFile:
         content = b"\n".join(filter(None, map(bytes.strip, content.splitlines()))) + b"\n"
     sections = _sections(content)
     is_new = version == "4.1"
-    is_parametric = "Nodes" not in sections and "ParametricNodes" in sections
-    if is_parametric:
+    if is_parametric := "Nodes" not in sections and "ParametricNodes" in sections:
         sections["Nodes"] = sections["ParametricNodes"]
     for name in ("Nodes", "Elements"):
         _check_size(name, sections, is_new, is_text, size)
@@ -89,12 +93,10 @@ def _incomplete_cells() -> Iterator[None]:
     with ExitStack() as patches:
         for (shape, dimension), nodes in _INCOMPLETE.items():
             kinds = {number: f"{shape}{count}" for number, count in nodes.items()}
-            for table, entries in (
-                (_gmsh22._gmsh_to_meshio_type, kinds),
-                (_gmsh22.num_nodes_per_cell, {kinds[number]: count for number, count in nodes.items()}),
-                (meshio._mesh.topological_dimension, dict.fromkeys(kinds.values(), dimension)),
-            ):
-                patches.enter_context(patch.dict(table, entries))
+            sizes = {kinds[number]: count for number, count in nodes.items()}
+            patches.enter_context(patch.dict(_gmsh22._gmsh_to_meshio_type, kinds))
+            patches.enter_context(patch.dict(_gmsh22.num_nodes_per_cell, sizes))
+            patches.enter_context(patch.dict(meshio._mesh.topological_dimension, dict.fromkeys(sizes, dimension)))
         yield
 
 
@@ -141,9 +143,7 @@ def _check_size(name: str, sections: dict[str, bytes], is_new: bool, is_text: bo
 
 def _read(sections: dict[str, bytes], scratch: Path, is_new: bool, is_text: bool, size: int) -> GmshFile:
     def written(*names: str, opened: bool = False) -> Path:
-        parts = [
-            f"${name}\n".encode() + sections[name] + f"$End{name}\n".encode() for name in names if name in sections
-        ]
+        parts = [b"$%s\n%s$End%s\n" % (key.encode(), sections[key], key.encode()) for key in names if key in sections]
         (scratch / "part.msh").write_bytes(b"".join(parts).partition(b"\n")[2] if opened else b"".join(parts))
         return scratch / "part.msh"
 
@@ -156,9 +156,7 @@ def _read(sections: dict[str, bytes], scratch: Path, is_new: bool, is_text: bool
     for number, block in enumerate(mesh.cells):
         if len(block.data) and is_new:
             tags = groups[block.dim].get(mesh.cell_data["gmsh:geometrical"][number][0]) or [0]
-            elements += [
-                Elements(block.type, block.dim, block.data, np.full(len(block.data), abs(tag))) for tag in tags
-            ]
+            elements += [Elements(block.type, block.dim, block.data, np.full(len(block), abs(tag))) for tag in tags]
         elif len(block.data):
             physical = mesh.cell_data.get("gmsh:physical")
             tags = np.abs(physical[number]) if physical else np.zeros(len(block.data), dtype=int)
@@ -166,14 +164,11 @@ def _read(sections: dict[str, bytes], scratch: Path, is_new: bool, is_text: bool
     if any(block.nodes.min() < 0 for block in elements):
         raise IndexError("an element uses a node that is not listed")
 
-    periodic = np.concatenate(
-        [np.empty((0, 2), dtype=int)] + [link[3].astype(int) for link in mesh.gmsh_periodic or ()]
-    )
+    periodic = np.vstack([np.empty((0, 2)), *(link[3] for link in mesh.gmsh_periodic or ())]).astype(int)
     if len(periodic):
         with open(written("Nodes", opened=True), "rb") as file:
-            numbers = (
-                _gmsh41._read_nodes(file, is_text, size)[1] if is_new else _gmsh22._read_nodes(file, is_text)[1] - 1
-            )
+            read = partial(_gmsh41._read_nodes, data_size=size) if is_new else _gmsh22._read_nodes
+            numbers = read(file, is_text)[1] - (not is_new)
         periodic = periodic[np.isin(periodic, numbers).all(axis=1)]
         order = np.argsort(numbers)
         periodic = order[np.searchsorted(numbers, periodic, sorter=order)]

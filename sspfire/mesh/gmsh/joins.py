@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...aliases import Array
-from ..graphs import components
+from ..arrays import components
 from .file import Elements
 
 _FACETS = {
@@ -25,25 +25,21 @@ def joined_nodes(points: Array, cells: Elements, tagged: Array, notes: list[str]
     nodes = nodes[np.isfinite(points[nodes]).all(axis=1)]
     edges = np.linalg.norm(points[cells.nodes] - points[np.roll(cells.nodes, 1, axis=1)], axis=2)
     near = _SAME_PLACE * edges[edges > 0].min(initial=np.inf)
-    place = _lowest_linked(
-        len(points), nodes[KDTree(_off_zero(points)[nodes]).query_pairs(near, output_type="ndarray")]
-    )
+    pairs = KDTree(_off_zero(points)[nodes]).query_pairs(near, output_type="ndarray")
+    place = _lowest_linked(len(points), nodes[pairs])
 
     free = np.take_along_axis(free, place[free].argsort(axis=1), axis=1)
     _, first, kind = np.unique(np.vstack([place[free], np.sort(place[tagged])]), True, True, axis=0)
     twin = first[kind[: len(free)]]
     is_wall = np.isin(kind[: len(free)], kind[len(free) :])
     is_doubled = twin != np.arange(len(free))
-    join = is_doubled & ~is_wall
-    walls = is_doubled & is_wall
+    join, walls = is_doubled & ~is_wall, is_doubled & is_wall
     joined = _lowest_linked(len(points), np.column_stack([free[join].ravel(), free[twin[join]].ravel()]))
     if join.any():
         notes.append(f"has doubled nodes, as at {_where(points, free[join])}, which are merged. {_CURE}")
     if walls.any():
-        notes.append(
-            f"has doubled nodes on a physical group, as at {_where(points, free[walls])}, "
-            f"which stay apart as a thin wall. If no wall is meant: {_CURE}"
-        )
+        what = f"has doubled nodes on a physical group, as at {_where(points, free[walls])}"
+        notes.append(f"{what}, which stay apart as a thin wall. If no wall is meant: {_CURE}")
     if cells.dimension == 2:
         _note_hanging_nodes(points, _free_facets(joined[cells.nodes], cells.kind), near, notes)
     used = np.unique(cells.nodes)
@@ -77,8 +73,7 @@ def _note_hanging_nodes(points: Array, edges: Array, near: float, notes: list[st
         return
     lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
     inside = KDTree(nodes).query_ball_point(ends.mean(axis=1), np.maximum(lengths / 2 - 10 * near, 0))
-    edge = np.repeat(np.arange(len(edges)), list(map(len, inside)))
-    node = np.concatenate(inside).astype(int)
+    edge, node = np.repeat(np.arange(len(edges)), list(map(len, inside))), np.concatenate(inside).astype(int)
     offsets = np.cross(nodes[node] - ends[edge, 0], ends[edge, 1] - ends[edge, 0])
     hanging = edge[np.linalg.norm(offsets, axis=1) < near * lengths[edge]]
     if len(hanging):

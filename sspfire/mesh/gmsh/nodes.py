@@ -31,13 +31,11 @@ def renumbered_22(sections: dict[str, bytes]) -> dict[str, bytes]:
         return b" ".join([*words[:first], *(new.get(int(word), b"%d" % (len(nodes) + 1)) for word in words[first:])])
 
     heading, *elements = sections["Elements"].splitlines()
+    links = sections.get("Periodic", b"0").splitlines()
     lines = {
         "Nodes": [*count, *(b"%d %s" % (index + 1, place) for index, (_, place) in enumerate(nodes))],
         "Elements": [heading, *(renumbered(line, 3 + int(line.split()[2])) for line in elements)],
-        "Periodic": [
-            renumbered(line, 0) if len(line.split()) == 2 else line
-            for line in sections.get("Periodic", b"0").splitlines()
-        ],
+        "Periodic": [renumbered(line, 0) if len(line.split()) == 2 else line for line in links],
     }
     return {name: b"\n".join([*each, b""]) for name, each in lines.items()}
 

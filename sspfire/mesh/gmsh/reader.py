@@ -32,6 +32,8 @@ _CURVES_ONLY = (
 
 @dataclass
 class _Summary:
+    """What the first rank has found in a file, beside the mesh."""
+
     dimension: int
     boundary_tags: dict[str, int]
     cell_groups: dict[int, list[int]]  # a tag that stands in for several, and those
@@ -70,15 +72,13 @@ def read_mesh(path: str | os.PathLike[str], *, comm: Comm = None, name: str | No
 def _orient(mesh: Mesh) -> None:
     """So that Firedrake's CellNormal points outward."""
     cycle = reference(mesh.ufl_cell().cellname).firedrake_corner
-    points = at_corners(mesh, mesh.coordinates)[:, cycle].T
-    vertices = vertex_numbers(mesh)[0][:, cycle].T
+    points, vertices = at_corners(mesh, mesh.coordinates)[:, cycle].T, vertex_numbers(mesh)[0][:, cycle].T
     internals.suggest_orientations(mesh, senses(mesh.comm, points, vertices) < 0)
 
 
 def _write_clean(file: GmshFile, path: Path) -> _Summary:
     notes: list[str] = []
-    top = max((block.dimension for block in file.elements), default=0)
-    if top == 0:
+    if not (top := max((block.dimension for block in file.elements), default=0)):
         raise ValueError(_CURVES_ONLY)
     cells = _cells([block for block in file.elements if block.dimension == top], file.points, notes)
     if not np.isfinite(file.points[cells.nodes]).all():
@@ -103,12 +103,9 @@ def _write_clean(file: GmshFile, path: Path) -> _Summary:
     if len(periodic):
         _check_periodic_width(number[cells.nodes], periodic, top)
     tags = [block.tags for block in blocks]
-    mesh = meshio.Mesh(
-        points,
-        [(block.kind, number[block.nodes]) for block in blocks],
-        cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
-        gmsh_periodic=[[top - 1, (1, 2), None, periodic]] if len(periodic) else None,
-    )
+    links = [[top - 1, (1, 2), None, periodic]] if len(periodic) else None
+    mesh = meshio.Mesh(points, [(block.kind, number[block.nodes]) for block in blocks], gmsh_periodic=links)
+    mesh.cell_data = {"gmsh:physical": tags, "gmsh:geometrical": tags}
     meshio.gmsh.write(path, mesh, fmt_version="2.2", binary=True)
     names = {name: tag for (rank, name), tag in file.names.items() if rank == top - 1}
     return _Summary(dimension, names, cell_groups, notes)
@@ -131,8 +128,7 @@ def _cells(blocks: list[Elements], points: Array, notes: list[str]) -> Elements:
         blocks = [_halved(block, points) if block.kind == "quad" else block for block in blocks]
     elif len(kinds) > 1:
         raise ValueError(f"it has mixed cells ({', '.join(sorted(kinds))}). Mesh it with one kind of cell.")
-    nodes = np.vstack([block.nodes for block in blocks])
-    tags = np.concatenate([block.tags for block in blocks])
+    nodes, tags = np.vstack([block.nodes for block in blocks]), np.concatenate([block.tags for block in blocks])
     return Elements(blocks[0].kind, blocks[0].dimension, nodes, tags)
 
 

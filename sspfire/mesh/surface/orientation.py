@@ -4,7 +4,7 @@ import numpy as np
 
 from ...aliases import Array, Comm
 from ...parallel import gather, refuse
-from ..graphs import components
+from ..arrays import components
 from .shape import area_vectors, find_sphere
 
 BRANCHED = "The surface has three or more cells at the edge at {}. Keep one sheet of it, or part the sheets there."
@@ -31,9 +31,7 @@ def senses(comm: Comm, points: Array, vertices: Array) -> Array:
     return sense * _outward(comm, points, sense * area_vectors(points), whole[piece], whole.max() + 1)
 
 
-def _agreement(
-    comm: Comm, count: int, owner: Array, keys: Array, ascends: Array, places: Array
-) -> tuple[Array, Array, Array]:
+def _agreement(comm: Comm, count: int, owner: Array, keys: Array, ascends: Array, places: Array) -> tuple[Array, ...]:
     """Each owner's piece, whether to flip it so that neighbours run through an edge in turn, and the unshared edges."""
     order = np.argsort(keys)
     same = np.diff(keys[order]) == 0

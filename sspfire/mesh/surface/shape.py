@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...aliases import Array, Comm
-from ...parallel import gather
+from ...parallel import extent, gather
 
 _ON_IT = 1e-6  # of the radius, so that coordinates in single precision pass
 
@@ -32,6 +32,8 @@ def unit(vectors: Array) -> Array:
 
 
 class Sphere(NamedTuple):
+    """The sphere that a surface lies on."""
+
     centre: Array
     radius: float
     misfit: float  # of the vertices, as a share of the radius
@@ -40,18 +42,15 @@ class Sphere(NamedTuple):
 def find_sphere(comm: Comm, points: Array) -> Sphere | None:
     """One about the origin if that fits, and otherwise the best fit. `points` is [axis, ...]."""
     points = points.reshape(3, -1)
-    box = gather(comm, [points.min(axis=1, initial=np.inf), points.max(axis=1, initial=-np.inf)])
-    low, high = box[:, 0].min(axis=0), box[:, 1].max(axis=0)
-    middle = (low + high) / 2
-    size = float(np.linalg.norm(high - low))
+    low, high = extent(comm, points, 1)
+    middle, size = (low + high) / 2, float(np.linalg.norm(high - low))
     x = (points - middle[:, None]) / size
     rows = np.vstack([2 * x, np.ones(x.shape[1]), (x**2).sum(axis=0)])
     products = gather(comm, rows[:4] @ rows.T).sum(axis=0)
     fitted = middle + size * np.linalg.lstsq(products[:, :4], products[:, 4])[0][:3]
     for centre in (np.zeros(3), fitted):
-        radii = np.linalg.norm(points - centre[:, None], axis=0)
-        least, most = gather(comm, [-radii.min(initial=np.inf), radii.max(initial=0)]).max(axis=0) * [-1, 1]
+        least, most = map(float, extent(comm, np.linalg.norm(points - centre[:, None], axis=0)))
         # A small flat patch is close to any sphere, so the fit must also beat a plane's.
         if most - least <= min(_ON_IT * most, size**2 / most / 100):
-            return Sphere(centre, float(most), float(1 - least / most))
+            return Sphere(centre, most, 1 - least / most)
     return None

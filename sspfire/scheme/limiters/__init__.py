@@ -9,13 +9,5 @@ from .unlimited import UnlimitedDG0, UnlimitedDG1
 from .vertex import Vertex
 from .vertex_dg1 import VertexDG1
 
-LIMITERS: list[Limiter] = [
-    Neighbourhood(),
-    Face(),
-    Vertex(),
-    Differentiable(),
-    Koren(),
-    UnlimitedDG0(),
-    VertexDG1(),
-    UnlimitedDG1(),
-]
+LIMITERS: list[Limiter] = [Neighbourhood(), Face(), Vertex(), Differentiable(), Koren(), UnlimitedDG0()]
+LIMITERS += [VertexDG1(), UnlimitedDG1()]

@@ -4,13 +4,18 @@ import numpy as np
 
 from ...aliases import Array
 from ...bounds import joined_ranges
-from ...mesh.ordered import mix
+from ...mesh.arrays import mix
 from ..stencil import Stencil
 from .limiter import Limiter, differences, largest_factor, neighbour_ranges
 
 
 class Face(Limiter):
+    """The slope limiter "face" of DG0."""
+
     name = "face"
+
+    def c_defines(self, stencil: Stencil) -> dict[str, float]:
+        return {"HAS_RANGES": True}
 
     def reconstruct(self, stencil: Stencil, means: Array) -> Array:
         count = stencil.cells.count
@@ -19,9 +24,6 @@ class Face(Limiter):
         across = joined_ranges(means[None, :count], means[None, stencil.neighbour[:, :count]])
         ranges = np.where(stencil.is_boundary, near[:, None, :count], across)
         return offsets * largest_factor(offsets, ranges - means[:count])
-
-    def c_defines(self, stencil: Stencil) -> dict[str, float]:
-        return {"HAS_RANGES": True}
 
     def c_geometry(self, stencil: Stencil) -> dict[str, Array]:
         return {"TO_FACES": stencil.to_faces, "IS_BOUNDARY": stencil.is_boundary}

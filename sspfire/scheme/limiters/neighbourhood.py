@@ -4,13 +4,15 @@ import numpy as np
 
 from ...aliases import Array
 from ...bounds import joined_ranges
-from ...mesh.ordered import mix
+from ...mesh.arrays import mix
 from ...parallel import anywhere
 from ..stencil import Stencil
 from .limiter import Limiter, differences, largest_factor, neighbour_ranges, widened
 
 
 class Neighbourhood(Limiter):
+    """The default slope limiter of DG0, "neighbourhood"."""
+
     name = "neighbourhood"
     reads_second_ring = True
 

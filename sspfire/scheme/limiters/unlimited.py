@@ -1,12 +1,14 @@
 """No limiter, and so no bounds."""
 
 from ...aliases import Array
-from ...mesh.ordered import mix
+from ...mesh.arrays import mix
 from ..stencil import Stencil
 from .limiter import Limiter, differences
 
 
 class UnlimitedDG0(Limiter):
+    """The least-squares reconstruction as it is."""
+
     name = None
     is_limited = False
 
@@ -15,6 +17,8 @@ class UnlimitedDG0(Limiter):
 
 
 class UnlimitedDG1(Limiter):
+    """DG1 with its slopes as they are."""
+
     name = None
     degree = 1
     is_limited = False

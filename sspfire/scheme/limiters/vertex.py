@@ -1,12 +1,14 @@
 """Kuzmin's limiter for DG0: each vertex, within the means of the cells round it."""
 
 from ...aliases import Array
-from ...mesh.ordered import mix
+from ...mesh.arrays import mix
 from ..stencil import Stencil
 from .limiter import Limiter, corner_ranges, differences, largest_factor, widened
 
 
 class Vertex(Limiter):
+    """The slope limiter "vertex" of DG0."""
+
     name = "vertex"
     reads_corners = True
 
@@ -16,9 +18,8 @@ class Vertex(Limiter):
         return mix(stencil.to_faces, ahead) * largest_factor(mix(stencil.to_corners, ahead), room)
 
     def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:
-        return widened(
-            super().local_range(stencil, means, reachable), corner_ranges(stencil, means, stencil.cells.owned)
-        )
+        further = corner_ranges(stencil, means, stencil.cells.owned)
+        return widened(super().local_range(stencil, means, reachable), further)
 
     def c_geometry(self, stencil: Stencil) -> dict[str, Array]:
         return {"TO_FACES": stencil.to_faces, "TO_CORNERS": stencil.to_corners}

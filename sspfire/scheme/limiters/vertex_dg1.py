@@ -14,6 +14,8 @@ _ROUNDED_RANGE = 2.0**-50
 
 
 class VertexDG1(Limiter):
+    """The default slope limiter of DG1, "vertex"."""
+
     name = "vertex"
     degree = 1
     reads_corners = True
@@ -31,9 +33,8 @@ class VertexDG1(Limiter):
         return widened(super().local_range(stencil, means, reachable), _freed(stencil, ranges, reachable))
 
     def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
-        cells = stencil.cells
-        own = np.eye(stencil.cells.corners)
-        return own if cells.dimension == 1 else (own + np.roll(own, 1, axis=0)) / 2, cells.mass_shares[:, : cells.owned]
+        counts = np.eye(stencil.cells.corners)[stencil.cells.reference.ends].mean(axis=0).T
+        return counts, stencil.cells.mass_shares[:, : stencil.cells.owned]
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:
         return {"ROUNDED_ZERO": _ROUNDED_ZERO, "MOST_ROUNDED_ZERO": _MOST_ROUNDED_ZERO, "ROUNDED_RANGE": _ROUNDED_RANGE}

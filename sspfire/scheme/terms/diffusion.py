@@ -8,9 +8,9 @@ import numpy as np
 
 from ...aliases import Array
 from ...fields.boundary import BoundaryValues
-from ...fields.terms.diffusivity import Diffusivity
+from ...fields.terms.coefficients import Diffusivity
+from ...mesh.arrays import mix
 from ...mesh.cells import Cells
-from ...mesh.ordered import mix
 from ...parallel import anywhere
 from ..limiters.limiter import corner_ranges
 from ..stencil import Stencil, least_squares
@@ -33,14 +33,11 @@ class Diffusion:
         self.fixed = fixed
         self._degree = degree
         cells = stencil.cells
-        inward = stencil.midpoints
         edges = np.roll(stencil.corner_points, -1, axis=1) - stencil.corner_points
-        self._normals = np.sign(inward) if cells.dimension == 1 else np.array([edges[1], -edges[0]])
-        self._beyond = np.where(
-            stencil.is_boundary, 0, -stencil.vectors_across(inward)
-        )  # from the face to the neighbour
+        self._normals = np.sign(stencil.midpoints) if cells.dimension == 1 else np.array([edges[1], -edges[0]])
+        self._beyond = np.where(stencil.is_boundary, 0, -stencil.vectors_across(stencil.midpoints))  # to the neighbour
         self._conducts = ~stencil.is_boundary | fixed.is_given
-        steps = inward + self._beyond
+        self._steps = steps = stencil.midpoints + self._beyond
         askew = np.abs(steps[0] * self._normals[-1] - steps[-1] * self._normals[0]) / _dot(steps, self._normals)
         is_askew = ((askew > _SQUARE) & self._conducts)[:, : cells.owned].any()
         self.is_corrected = cells.dimension > 1 and (not diffusivity.is_scalar or anywhere(cells.comm, is_askew))
@@ -94,15 +91,14 @@ class Diffusion:
 
     def _conduct(self, tensor: Array) -> None:
         stencil = self.stencil
-        cells = self.stencil.cells
+        cells = stencil.cells
         normals = self._normals
         inside = ~stencil.is_boundary
-        steps = stencil.midpoints + self._beyond
         own = mix(tensor[:, :, None], normals)  # the flux of a unit gradient along each axis
         theirs = -stencil.vectors_across(own)
         near = np.maximum(_dot(own, normals), 0) / _dot(stencil.midpoints, normals)  # the conductance of half the way
         far = stencil.across(near)
-        total = np.maximum(near + stencil.across(near), np.finfo(float).tiny)
+        total = np.maximum(near + far, np.finfo(float).tiny)
         conductance = self._conducts * np.where(inside, near * far / total, near)
         tables: dict[str, Array] = {"CONDUCTANCE": conductance}
         load: Array = conductance
@@ -110,10 +106,10 @@ class Diffusion:
             gradient = self._gradient(own, theirs)
         if self.is_corrected:
             effective = self._conducts * np.where(inside, (far * own + near * theirs) / total, own)
-            along = effective - conductance * steps
+            along = effective - conductance * self._steps
             size = _norm(effective)
             along *= _norm(along) > _SQUARE * size
-            clip = _CLIP * np.minimum(size, _norm(along) / _FULLY_ASKEW) / _norm(steps)
+            clip = _CLIP * np.minimum(size, _norm(along) / _FULLY_ASKEW) / _norm(self._steps)
             needed = _norm(along) / np.minimum(self._reach, np.where(inside, stencil.across(self._reach), np.inf))
             # Near a peak there is less room than a linear field has, which matters the more, the larger the correction.
             skew = self._shared_skew(_norm(along) / np.maximum(size, np.finfo(float).tiny))
@@ -135,25 +131,22 @@ class Diffusion:
     def _shared_skew(self, skew: Array) -> Array:
         """[face, cell], from the same. A lone sliver spoils little, so it must not shorten the step."""
         cells = self.stencil.cells
-        neighbour = self.stencil.cells.neighbour
+        neighbour = cells.neighbour
         own = cells.halo.extend(skew.max(axis=0)[: cells.owned])
         shared = cells.halo.extend(np.where(neighbour < 0, own, own[neighbour]).min(axis=0)[: cells.owned])
         return np.minimum(skew, np.maximum(shared, np.where(neighbour < 0, 0, shared[neighbour])))
 
     def _gradient(self, own: Array, theirs: Array) -> Array:
         """[axis, neighbour, cell]. It is exact for a steady state that is linear on each side of a jump."""
-        steps = self.stencil.midpoints + self._beyond
+        steps = self._steps
         resistance = np.maximum(_dot(theirs, self._normals), 0)
         # Beyond the face the normal gradient is another, by the ratio of the diffusivities.
         bent = resistance * steps + _dot(self._beyond, self._normals) * (own - theirs)
         # Where nothing crosses the boundary, the gradient has no flux through it.
         rows = np.where(self.stencil.is_boundary, np.where(self.fixed.is_given, steps, own), bent)
         scale = np.divide(_norm(steps), _norm(rows), out=np.zeros(rows.shape[1:]), where=_norm(rows) > 0)
-        return (
-            least_squares(rows * scale, self.stencil.cells)
-            * np.where(self.stencil.is_boundary, self.fixed.is_given, resistance)
-            * scale
-        )
+        weights = np.where(self.stencil.is_boundary, self.fixed.is_given, resistance)
+        return least_squares(rows * scale, self.stencil.cells) * weights * scale
 
 
 def _spared(tensor: Array, corners: Array, cells: Cells) -> Array:

@@ -7,8 +7,8 @@ That says how wide diffusion's clip must be to leave every linear field alone.
 import numpy as np
 
 from ...aliases import Array
+from ...mesh.arrays import mix
 from ...mesh.cells import Cells
-from ...mesh.ordered import mix
 from ..stencil import Stencil
 
 _BATCH = 1024  # cells

@@ -5,7 +5,7 @@ import numpy as np
 from ...aliases import Array
 from ...fields.terms.flux import Weights
 from ...fields.terms.source import Source
-from ...mesh.ordered import mix
+from ...mesh.arrays import mix
 from ..stencil import Stencil
 
 

@@ -6,8 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...aliases import Array
+from ...mesh.arrays import mix
 from ...mesh.faces import Faces
-from ...mesh.ordered import mix
 from ..fluxes import NumericalFlux
 from ..laws import Face, Law
 from ..limiters.limiter import Limiter

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -65,10 +65,8 @@ def save(run: Run, path: Path) -> None:
 def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snapshot:
     """For a run, which must be the saved one but for what has `changed`."""
     team = run.team
-    saved = None
     with together(team.world):
-        if team.world.rank == 0:
-            saved = _read_header(path)
+        saved = _read_header(path) if team.world.rank == 0 else None
     header, records = team.world.bcast(saved)
     with together(team.world):
         differs = check_same_run(header["settings"], run, header["step"], changed, os.fspath(path))
@@ -82,9 +80,8 @@ def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snap
             parameters = np.array(described["parameters"])[saved_rows(run, header)]
         mine = records[f"{prefix}records"][:, team.members.start : team.members.stop]
         known = _records(mine, run.engine.store.measure(state, len(team.members), clock.t)[2])
-        return Snapshot(
-            clock, _tally(described, "roles" in header), state, known, parameters, tuple(header.get("analyses", ()))
-        )
+        tally = _tally(described, is_format_3="roles" in header)
+        return Snapshot(clock, tally, state, known, parameters, tuple(header.get("analyses", ())))
 
     # Another run cannot repeat the steps that this one has taken.
     window_start = snapshot(header["window"], _WINDOW) if "window" in header and not differs else None
@@ -95,11 +92,8 @@ def _described(snapshot: Snapshot) -> Json:
     clock = snapshot.clock
     first, *others = (each._asdict() for each in snapshot.tally.extremes)
     described = {"t": clock.t, "step": clock.step, "origin": clock.origin, "parameters": snapshot.parameters.tolist()}
-    return (
-        described
-        | {"tally": first | snapshot.tally.counts._asdict()}
-        | ({"further_variables": others} if others else {})
-    )
+    described["tally"] = first | snapshot.tally.counts._asdict()
+    return described | ({"further_variables": others} if others else {})
 
 
 def _tally(described: Json, is_format_3: bool) -> Tally:
@@ -179,17 +173,12 @@ def _writing(path: Path, team: Team, size: int) -> Iterator[Path]:
         ) from error
 
 
-@contextmanager
-def _opened(path: Path, team: Team, unknown: Unknown) -> Iterator[fd.CheckpointFile | h5py.File | None]:
+def _opened(path: Path, team: Team, unknown: Unknown) -> AbstractContextManager[fd.CheckpointFile | h5py.File | None]:
     """The new file on the first group of ranks, and None on the others."""
     if team.across.rank:
-        yield None
-    elif isinstance(unknown, FunctionUnknown):
-        with opened(path, "w", team.space) as file:
-            yield file
-    else:
-        with h5py.File(path, "w", locking=False) as file:
-            yield file
+        return nullcontext()
+    on_mesh = isinstance(unknown, FunctionUnknown)
+    return opened(path, "w", team.space) if on_mesh else h5py.File(path, "w", locking=False)
 
 
 def _read_header(path: str | os.PathLike[str]) -> tuple[Json, dict[str, Array]]:

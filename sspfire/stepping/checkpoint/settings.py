@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from itertools import product
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -11,8 +12,7 @@ from ...mesh.functions import FunctionUnknown
 from ..run import Run
 
 _MAY_CHANGE = ("dt", "method", "increments", "equation")
-_SAME = 1e-9
-_ROUNDING = 1e-9
+_SAME = 1e-9  # of the largest sample
 
 
 def settings(run: Run, step: int) -> Json:
@@ -40,17 +40,12 @@ def check_same_run(saved: Json, run: Run, step: int, changed: Iterable[str], pat
     if not allowed <= set(_MAY_CHANGE):
         raise ValueError(f"changed may name {', '.join(map(repr, _MAY_CHANGE))}, but it names {sorted(allowed)}.")
     here = settings(run, step)
-    differences = {
-        name: f"{name}: {saved[name]} in the checkpoint, {here[name]} here"
-        for name in ("mesh", "space", "members", "dt", "increments")
-        if saved[name] != here[name]
-    }
+    names = (name for name in ("mesh", "space", "members", "dt", "increments") if saved[name] != here[name])
+    differences = {name: f"{name}: {saved[name]} in the checkpoint, {here[name]} here" for name in names}
     if not _close(saved["tableaux"], here["tableaux"]):
         differences["method"] = f"method: {saved['method']} in the checkpoint, {here['method']} here"
-    elif saved.get("substeps") != here["substeps"]:
-        differences["method"] = (
-            f"method: substeps={saved.get('substeps')!r} in the checkpoint, {here['substeps']!r} here"
-        )
+    elif (theirs := saved.get("substeps")) != here["substeps"]:
+        differences["method"] = f"method: substeps={theirs!r} in the checkpoint, {here['substeps']!r} here"
     if math.isclose(saved["dt"], here["dt"], rel_tol=1e-12):  # as dt="safe" is for SALTEuler on other ranks
         differences.pop("dt", None)
     if difference := _equation_difference(saved, here, compare_samples=not {"mesh", "space"} & set(differences)):
@@ -69,14 +64,9 @@ def _equation_difference(saved: Json, here: Json, compare_samples: bool) -> str 
     for name in saved["equation"] | here["equation"]:
         if (value := saved["equation"].get(name)) != here["equation"].get(name):
             return f"the {name} is {value!r} in the checkpoint, and {here['equation'].get(name)!r} here"
-    if not compare_samples:
-        return None
-    mismatches = [
-        [name for name in sorted(old | new) if not _agree(old.get(name, []), new.get(name, []))]
-        for old in saved["samples"]
-        for new in here["samples"]
-    ]
-    return f"{', '.join(mismatches[0])} has other values here" if all(mismatches) else None
+    pairs = product(saved["samples"], here["samples"])
+    mismatches = [[key for key in sorted(a | b) if not _agree(a.get(key, []), b.get(key, []))] for a, b in pairs]
+    return f"{', '.join(mismatches[0])} has other values here" if compare_samples and all(mismatches) else None
 
 
 def _agree(saved: list[float], here: list[float]) -> bool:
@@ -115,4 +105,4 @@ def _contrasts(samples: list[list[float]]) -> Array:
     values = np.nan_to_num(np.array(samples), posinf=0, neginf=0)
     contrasts = values - values.mean(axis=0)
     largest = np.abs(contrasts).max(initial=0)
-    return contrasts / largest if largest > _ROUNDING * np.abs(values).max(initial=0) else 0 * contrasts
+    return contrasts / largest if largest > _SAME * np.abs(values).max(initial=0) else 0 * contrasts

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...aliases import Array
+from ...aliases import Array, Index
 from ...bounds import BoundsError, Interval, StageCondition
 from ...engines.step import Batch
 from ..members import Members
@@ -17,6 +17,7 @@ from .trial import Trial, Trials
 
 MOST_SUBSTEPS = 4096
 _GAP = 1e-13  # of a step: how far stages keep clear of a switch in the data
+_EVEN_IN = "It did so even in {} substeps. Shorten dt greatly, or check that the equation really keeps these bounds."
 _CHECK_DATA = "Shorten dt, and check the equation's data."
 
 
@@ -69,17 +70,16 @@ class Guard:
         if self._policy == "substep":
             self._retry(trial, failed, replace(batch, cfl=trial.cfl.copy(), checks_cfl=bool(self.substeps)))
         elif self._policy == "raise":
-            raise self._error(trial, failed[0], failed[0], batch, "Shorten dt, or use on_violation='substep'.")
+            raise self._error(trial, failed[0], batch, "Shorten dt, or use on_violation='substep'.")
         elif np.isinf(trial.excess).any():
-            worst = int(trial.excess.argmax())
-            raise self._error(trial, worst, worst, batch, _CHECK_DATA)
+            raise self._error(trial, trial.excess.argmax(), batch, _CHECK_DATA)
         return trial
 
     def _retry(self, trial: Trial, failed: Array, batch: Batch) -> None:
         """Redo the failed members in 2, 4, 8, ... times as many equal substeps, along the same increment."""
         unbounded = failed[np.isinf(trial.allowed[..., failed]).all(axis=(0, 1)) & np.isinf(trial.excess[failed])]
         if len(unbounded) and not self.trials.by_part and not self._engine.has_sources:
-            raise self._error(trial, unbounded[0], unbounded[0], batch, _CHECK_DATA)
+            raise self._error(trial, unbounded[0], batch, _CHECK_DATA)
         trial.is_retried[failed] = True
         counts = np.ceil(trial.substeps).astype(int)
         for pieces in np.unique(counts[failed]).tolist():
@@ -99,9 +99,7 @@ class Guard:
         for piece in range(pieces):
             last = trials.attempt(self._engine.begin(replace(batch, t=whole.t + piece * whole.span / pieces)), spare)
             if pieces >= MOST_SUBSTEPS and last.excess.any():
-                worst = int(last.excess.argmax())
-                cure = "Shorten dt greatly, or check that the equation really keeps these bounds."
-                raise self._error(last, worst, going[worst], whole, f"It did so even in {pieces} substeps. {cure}")
+                raise self._error(last, last.excess.argmax(), whole, _EVEN_IN.format(pieces), going)
             so_far = so_far.followed_by(last, good) if so_far else last
             good = np.flatnonzero(last.excess == 0)
             if not len(going := going[good]):
@@ -115,8 +113,8 @@ class Guard:
         trials.absorb(trial, going, so_far, good)
         return going
 
-    def _error(self, trial: Trial, position: int, index: int, batch: Batch, cure: str) -> BoundsError:
-        """`position` is the member's place in the trial, and `index` its place in this group."""
+    def _error(self, trial: Trial, position: Index, batch: Batch, cure: str, of: Index = slice(None)) -> BoundsError:
+        """`position` is the member's place in the trial, which is `of` some of this group's members."""
         store = self.trials.store
         dofs = store.read(trial.state, position)
         low, high = np.empty((2, len(dofs)))
@@ -127,13 +125,10 @@ class Guard:
         dof = int(outside.argmax()) if len(dofs) else 0
         what = f"left [{low[dof]:g}, {high[dof]:g}] by {size:.3g}" if 0 < size < np.inf else "became NaN or infinite"
         if trial.breach[position] > size:
-            size = trial.breach[position]
-            dof = int(trial.breach_dof[position])
+            size, dof = float(trial.breach[position]), int(trial.breach_dof[position])
             what = f"left the range of its neighbours by {size:.3g}"
-        names = [
-            name for name, part in zip(store.variables, store.dofs_of, strict=True) if dof in range(len(dofs))[part]
-        ]
-        whose = f"'s {names[0]}" if names and len(store.variables) > 1 else ""
+        variable = next((v for v, part in enumerate(store.dofs_of) if dof in range(len(dofs))[part]), 0)
+        whose = f"'s {store.variables[variable]}" if len(store.variables) > 1 else ""
         _, what, place = max(store.unknown.comm.allgather((size, f"{whose} {what}", store.unknown.place(dof))))
-        step = f"the step from t = {batch.t:g} to {batch.t + batch.dt:g}"
-        return BoundsError(f"Member {self._members.team.members[index]}{what} at {place}, in {step}. {cure}")
+        where = f"{place}, in the step from t = {batch.t:g} to {batch.t + batch.dt:g}. {cure}"
+        return BoundsError(f"Member {np.array(self._members.team.members)[of][position]}{what} at {where}")

@@ -9,7 +9,7 @@ from ...bounds import EVERYTHING, RANGE_ROUNDING, Interval, Keeps, by_variable, 
 from ...engines.engine import Engine
 from ...engines.step import Batch, Register, Step
 from ...methods.program import Program
-from ...parallel import gather, overall, refuse
+from ...parallel import extent, gather, refuse
 
 _AFTER_AN_EXACT_SHARE = 4  # times as many substeps
 
@@ -70,7 +70,7 @@ class Trials:
         finite = np.isfinite(dofs).all()
         refuse(comm, None if finite else "The initial data hold NaN or infinity. Give q finite values everywhere.")
         for part, bounds in self.by_part or zip(self.store.dofs_of, self.bounds, strict=True):
-            low, high = self._extremes(dofs[part])
+            low, high = extent(comm, dofs[part])
             if _outside(low, high, bounds) > 0:
                 raise ValueError(
                     f"The initial data span [{low:.17g}, {high:.17g}], which is outside bounds={bounds}. "
@@ -91,30 +91,28 @@ class Trials:
 
     def judge(self, step: Step, result: Register, t: float) -> Trial:
         bounds = step.bounds
+        comm = self.store.unknown.comm
         count = len(step.batch.dS)
         measures = self.store.measure(result.state, count, t)
-        allowed = bounds.allowed
-        allowed = np.array([np.maximum(allowed[0], self._low), np.minimum(allowed[1], self._high)])
+        low, high = bounds.allowed
+        allowed = np.array([np.maximum(low, self._low), np.minimum(high, self._high)])
         beyond = np.maximum(allowed[0] - measures[0], measures[1] - allowed[1])
         if np.count_nonzero(np.maximum(beyond, 0, out=beyond)):
-            scale = (
-                bounds.scale if bounds.invariant is None else np.fmax(bounds.scale, np.abs(measures[:2]).max(axis=0))
-            )
+            scale = np.fmax(bounds.scale, 0 if bounds.invariant is None else np.abs(measures[:2]).max(axis=0))
             beyond[beyond <= RANGE_ROUNDING * np.maximum(scale, self._size)] = 0
-        by_part = [_outside(*self._extremes(result.state[part]), ends) for part, ends in self.by_part]
-        excess = np.maximum.reduce([*beyond, *by_part, *gather(self.store.unknown.comm, bounds.breach)])
+        by_part = [_outside(*extent(comm, result.state[part], 0), ends) for part, ends in self.by_part]
+        excess = np.maximum.reduce([*beyond, *by_part, *gather(comm, bounds.breach)])
         if np.count_nonzero(is_lost := ~np.isfinite(measures)):
             excess[is_lost.any(axis=(0, 1))] = np.inf
         if self.engine.is_sampled:  # an exact share says that a stage was too long, but not by how much
-            is_long = gather(self.store.unknown.comm, bounds.exact_share).max(axis=0) > 1
+            is_long = gather(comm, bounds.exact_share).max(axis=0) > 1
             step.cfl[:, is_long & (step.cfl[0] == 0)] = _AFTER_AN_EXACT_SHARE
         ranges = bounds.ranges
         if not bounds.keeps_ranges:
             is_range = np.equal(bounds.keeps, Keeps.RANGE)[:, None]
             ranges = np.where(is_range, ranges, self.store.reached(result.state, ranges, measures))
-        budget = np.zeros(ranges.shape)
-        if isinstance(result.budget, np.ndarray):
-            budget = gather(self.store.unknown.comm, result.budget).sum(axis=0)
+        is_open = isinstance(result.budget, np.ndarray)
+        budget = gather(comm, result.budget).sum(axis=0) if is_open else np.zeros(ranges.shape)
         found = bounds.proved.copy(), bounds.breach.copy(), bounds.breach_dof.copy(), step.cfl, budget, excess
         return Trial(result.state, ranges, measures, allowed, *found, np.ones(count), *np.zeros((2, count), bool))
 
@@ -130,11 +128,6 @@ class Trials:
             self.store.put(trial.state, members, self.store.take(other.state, positions))
         for field in fields(Trial)[1:]:
             getattr(trial, field.name)[..., members] = getattr(other, field.name)[..., positions]
-
-    def _extremes(self, values: Array) -> tuple[Array, Array]:
-        """Over the first axis, and over the ranks."""
-        mine = [values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)]
-        return overall(gather(self.store.unknown.comm, mine))
 
 
 def _largest_finite(low: Numbers, high: Numbers) -> Array:

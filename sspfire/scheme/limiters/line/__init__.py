@@ -8,9 +8,11 @@ from ..limiter import Limiter, differences
 
 
 class LineLimiter(Limiter):
+    """A MUSCL reconstruction, given by its limiter function phi(r)."""
+
     cells = ("quadrilateral",)
     counts_inflow = True
-    courant: float  # the safe sum of a cell's outflow Courant numbers
+    safe_cfl: float  # the safe sum of a cell's outflow CFL numbers
 
     def phi(self, r: Array) -> Array:
         raise NotImplementedError
@@ -21,7 +23,7 @@ class LineLimiter(Limiter):
         return self.phi(np.clip(ratio, -1e100, 1e100)) * ahead / 2
 
     def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
-        return np.ones((1, 4)), np.full((1, stencil.cells.owned), self.courant)
+        return np.ones((1, 4)), np.full((1, stencil.cells.owned), self.safe_cfl)
 
     def c_geometry(self, stencil: Stencil) -> dict[str, Array]:
         return {}

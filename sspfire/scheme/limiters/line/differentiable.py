@@ -7,8 +7,10 @@ from . import LineLimiter
 
 
 class Differentiable(LineLimiter):
+    """The line limiter "differentiable"."""
+
     name = "differentiable"
-    courant = 0.477
+    safe_cfl = 0.477
     overshoot = 0.16
 
     def phi(self, r: Array) -> Array:

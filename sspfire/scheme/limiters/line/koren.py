@@ -7,8 +7,10 @@ from . import LineLimiter
 
 
 class Koren(LineLimiter):
+    """The line limiter "koren"."""
+
     name = "koren"
-    courant = 0.5
+    safe_cfl = 0.5
 
     def phi(self, r: Array) -> Array:
         return np.clip(np.minimum(2 * r, (r + 2) / 3), 0, 2)

@@ -1,13 +1,18 @@
-"""The cell that holds each point, and its corners' weights there. The geometry alone decides, whatever the ranks."""
+"""Places in a mesh: the cell that holds each point, its corners' weights there, and the mesh's periods.
+
+The geometry alone decides, whatever the ranks.
+"""
 
 from typing import NamedTuple
 
+import firedrake as fd
 import numpy as np
 
-from ...aliases import Array, Mesh, Numbers
-from ...checks import finite_array
-from .. import internals
-from ..cells import Cells, corner_space, has_curved_sides, heights
+from ..aliases import Array, Mesh, Numbers
+from ..checks import finite_array
+from ..parallel import gather
+from . import internals
+from .cells import Cells, at_corners, corner_space, has_curved_sides, heights
 
 _OUTSIDE = 1e-4  # of a cell's width: what rounded coordinates of a point on the boundary can explain
 _OFF_SURFACE = 0.3  # of a cell's width, since a sphere bulges beyond its flat cells
@@ -17,6 +22,8 @@ _NEWTON_STEPS = 3
 
 
 class Located(NamedTuple):
+    """Some points, and the cells that hold them."""
+
     points: Array  # [point, axis], all of them
     mine: Array  # the indices of those that lie in this rank's cells
     cells: Array  # Firedrake's number for each of those
@@ -46,8 +53,7 @@ def locate(mesh: Mesh, points: Numbers) -> Located:
     def placed(reference: Array) -> Array:
         return np.einsum("pn,pna->pa", internals.basis_at(space, reference), nodes) if len(cell) else points[:0]
 
-    centres = nodes.mean(axis=1)
-    widths = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
+    centres, widths = nodes.mean(axis=1), np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
     within = _within_cell(mesh, reference)
     nearest = placed(within)
     above = np.linalg.norm(placed(reference) - points[point], axis=1)
@@ -94,7 +100,7 @@ def _within_cell(mesh: Mesh, reference: Array) -> Array:
 def _choose(points: Array, rows: Array) -> Array:
     """For each point, the row of the highest among its nearest cells."""
     point = rows[:, 0].astype(int)
-    (misses, widths, height) = rows[:, 1:4].T
+    misses, widths, height = rows[:, 1:4].T
     least = np.full(len(points), np.inf)
     np.minimum.at(least, point, misses)
     if len(lost := np.flatnonzero(np.isinf(least))):
@@ -144,3 +150,25 @@ def _newton_step(corners: Array, xi: Array, target: Array) -> Array:
     if len(xi) == 1:
         return np.array(right) / a
     return np.array([d * right[0] - b * right[1], a * right[1] - b * right[0]]) / (a * d - b * b)
+
+
+def periods(mesh: Mesh) -> Array:
+    """[period, axis]: the shortest that are independent. A vertex on a seam has another place in each of its cells."""
+    axes = mesh.geometric_dimension
+    if mesh.coordinates.ufl_element() in fd.H1:
+        return np.empty((0, axes))
+    places = at_corners(mesh, mesh.coordinates).reshape(-1, axes)
+    one_place = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(mesh.coordinates)
+    nodes = internals.cell_nodes(one_place.function_space()).ravel()
+    shifts = places - internals.data_with_halos(one_place).reshape(-1, axes)[nodes]
+    size = gather(mesh.comm, np.abs(shifts).max(initial=0)).max()
+    if size <= 1e-9 * gather(mesh.comm, np.abs(places).max(initial=0)).max():
+        return np.empty((0, axes))
+    grid = 2.0 ** (np.frexp(size)[1] - 30)  # so that the ranks, which may see other vertices, find the same bits
+    found = np.unique(np.concatenate(mesh.comm.allgather(np.unique(np.rint(shifts / grid), axis=0))), axis=0)
+    found = np.unique((found[:, None] - found).reshape(-1, axes), axis=0)
+    basis: list[Array] = []
+    for shift in found[np.argsort(np.linalg.norm(found, axis=1), kind="stable")]:
+        if np.linalg.matrix_rank([*basis, shift], tol=2**10) > len(basis):
+            basis.append(shift)
+    return np.array(basis) * grid

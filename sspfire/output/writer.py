@@ -1,14 +1,48 @@
-"""What outputs write of an ensemble."""
+"""What the outputs that write files share: one schedule, and one list of fields."""
 
+import os
+from abc import abstractmethod
 from collections.abc import Iterable
 from functools import partial
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 
 from ..aliases import Function
+from ..checks import whole_number
 from ..mesh.functions import FunctionUnknown
+from ..stepping.monitors import Hooks, Output
 from ..stepping.run import Run
+from ..stepping.stepper import StochasticStepper, run_of
+
+
+class Scheduled(Output):
+    """An output that writes every so many steps and at the end of a run, and never twice for one step."""
+
+    def __init__(self, path: str | os.PathLike[str], every: int = 1) -> None:
+        self._path = Path(path).absolute()
+        self._every = whole_number("every", every)
+        self._written_step: int | None = None
+
+    def __call__(self, stepper: StochasticStepper) -> None:
+        if stepper.step % self._every == 0:
+            self._write_once(stepper)
+
+    def _hooks(self) -> Hooks:
+        return Hooks(self._start, self, finish=self._write_once)
+
+    def _start(self, stepper: StochasticStepper) -> None:
+        """Before each run."""
+        self._written_step = None
+
+    def _write_once(self, stepper: StochasticStepper) -> None:
+        if self._written_step != stepper.step:
+            self._write(run_of(stepper))
+            self._written_step = stepper.step
+
+    @abstractmethod
+    def _write(self, run: Run) -> None: ...
 
 
 class FieldList:
@@ -25,16 +59,13 @@ class FieldList:
 
     def check(self, run: Run) -> None:
         if not isinstance(run.unknown, FunctionUnknown):
-            raise TypeError(
-                f"{self._output} needs an equation on a mesh. For an SDE, use History or a function of your own."
-            )
+            raise TypeError(f"{self._output} needs an equation on a mesh. For an SDE, use History or a function.")
         for number in self._chosen.values():
             run.team.checked_member(number)
 
     def collect(self, run: Run) -> dict[str, Function]:
         assert isinstance(run.unknown, FunctionUnknown)
-        run.take_edit()
-        members = run.members
+        members = run.edited_members()
         drawn = members.store.as_drawn
         arrays = {"": members.fetch(0, drawn)}
         if run.team.count > 1:
@@ -42,11 +73,9 @@ class FieldList:
             arrays |= {"_mean": mean, "_std": np.sqrt(members.variance(drawn, mean))}
             arrays |= {"_min": members.reduce(np.minimum, drawn), "_max": members.reduce(np.maximum, drawn)}
         arrays |= {suffix: members.fetch(number, drawn) for suffix, number in self._chosen.items()}
-        fields = {
-            name + suffix: part
-            for suffix, dofs in arrays.items()
-            for name, part in zip(_part_names(run.unknown.q), drawn.unknown.wrap(dofs).subfunctions, strict=True)
-        }
+        names = _part_names(run.unknown.q)
+        parts = {suffix: drawn.unknown.wrap(dofs).subfunctions for suffix, dofs in arrays.items()}
+        fields = {name + suffix: part for suffix in parts for name, part in zip(names, parts[suffix], strict=True)}
         for suffix, number in ({"": 0} | self._chosen).items():
             derived = run.engine.derived_fields(partial(members.fetch, number, members.store.as_q))
             fields |= {name + suffix: field for name, field in derived.items()}
@@ -59,8 +88,7 @@ class FieldList:
 
 
 def _part_names(function: Function) -> list[str]:
-    parts = function.subfunctions
-    if len(parts) == 1:
+    if len(parts := function.subfunctions) == 1:
         return [function.name()]
     # Firedrake calls the parts q[0], q[1], ... unless the user has renamed them.
     return [part.name().replace(f"[{index}]", f"_{index}") for index, part in enumerate(parts)]

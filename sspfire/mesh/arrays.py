@@ -1,0 +1,28 @@
+"""Array work that knows no mesh: sums that round every cell alike, and the connected parts of a graph."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..aliases import Array
+
+
+def mix(weights: Array, rows: Array | Sequence[Array]) -> Array:
+    """result[i] = the sum over k of weights[i, k] * rows[k]. A weight is a number, or has the shape of a row.
+
+    BLAS and einsum may round an entry by its place in the array.
+    """
+    result = np.zeros((len(weights), *rows[0].shape))
+    for total, factors in zip(result, weights, strict=True):
+        for factor, row in zip(factors, rows, strict=True):
+            if np.ndim(factor) or factor:
+                total += factor * row
+    return result
+
+
+def components(size: int, first: Array, second: Array) -> tuple[int, Array]:
+    """Their number, and each node's, given the two ends of each link."""
+    graph = scipy.sparse.coo_matrix((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
+    return connected_components(graph, directed=False)

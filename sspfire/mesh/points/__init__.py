@@ -1,1 +1,0 @@
-"""Places in a mesh, and values there."""
