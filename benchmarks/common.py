@@ -1,5 +1,8 @@
 """The problem that the benchmarks time, and how they time it."""
 
+import ctypes
+import gc
+import os
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -43,6 +46,13 @@ class Rotation:
         equation = sspfire.Transport(self.q.copy(deepcopy=True), curl(self.psi), noise, limiter=limiter)
         dt = self.dt * method.radius / 6
         return sspfire.StochasticStepper(equation, method, dt, sspfire.ThreePoint(0), members, **options)
+
+
+def resident_bytes() -> int:
+    """Linux only."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
 def seconds_a_call(calls: Mapping[str, Callable[[], Any]], rounds: int = 7, each: float = 0.15) -> dict[str, float]:

@@ -1,20 +1,8 @@
 """The memory that a run holds, for each cell and for each cell and member. Linux only."""
 
-import ctypes
-import gc
-import os
-from pathlib import Path
-
-from common import Rotation, flags
+from common import Rotation, flags, resident_bytes
 
 args = flags(__doc__, cells=256)
-
-
-def resident_bytes() -> int:
-    gc.collect()
-    ctypes.CDLL(None).malloc_trim(0)
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-
 
 print("| bytes, with SSP104 | a cell: Firedrake | a cell: sspfire | a cell and member |\n|---|---|---|---|")
 kept = []

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from .equations.salt import SALTEuler
     from .equations.weak_form import WeakForm
     from .fields.curl import stream_velocity
+    from .fields.eddies.eddies import Eddies
+    from .fields.releases.release import Release
+    from .fields.series.series import Series
     from .inversion.modes import smooth_modes
     from .mesh.gmsh.reader import read_mesh
     from .output.checkpoint import Checkpoint
@@ -42,6 +45,9 @@ _LAZY = {
     "read_mesh": "mesh.gmsh.reader",
     "smooth_modes": "inversion.modes",
     "stream_velocity": "fields.curl",
+    "Series": "fields.series.series",
+    "Eddies": "fields.eddies.eddies",
+    "Release": "fields.releases.release",
 }
 
 __all__ = [
@@ -49,6 +55,7 @@ __all__ = [
     "AdditiveRungeKutta", "GeneralisedAdditiveRungeKutta", "SequentialSplitting", "AdditiveSplitting",
     "TwoPoint", "ThreePoint", "ClippedNormal", "Normal", "Recorded",
     "ConservationLaw", "Transport", "SALTEuler", "WeakForm", "SDE", "stream_velocity", "smooth_modes",
+    "Series", "Eddies", "Release",
     "StochasticStepper", "BoundsError",
     "Observation", "read_observations", "TemperedFilter", "LocalFilter",
     "ParaView", "Checkpoint", "History", "plot_members", "plot_region", "read_mesh",

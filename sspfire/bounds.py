@@ -83,6 +83,7 @@ class StageCondition:
     accurate_limits: Limits = field(default_factory=Limits)  # with the margins of steps that sspfire chooses
     stiffness: Limits = field(default_factory=Limits)  # those of the sources and the diffusion alone
     evolves: bool = False  # the equation's data change by themselves, so the limits hold for the present only
+    evolves_in_step: bool = False  # and they do so from stage to stage
     widens: bool = False  # a range takes in values on the boundary that depend on time
     unforeseen: str | None = None  # why only the stages that have run can be proved
 

@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike
 
 from .aliases import Array
 from .checks import finite_array, finite_number, positive_number, whole_number
+from .philox import philox
 
 _DRAWING = threading.Lock()  # steppers in several threads may share their increments
 _WORDS = 4  # Philox gives four words a counter: a member's next four modes
+_FEW_GROUPS = 128  # of modes. For more, it is quicker to work out all counters together.
 _BRIDGE_LEVELS = 20  # of bisection within a piece of a path, which is straight below that
 _ON_GRID = 2e-9  # dt need be a multiple of path_dt to half of this only
 
@@ -139,15 +141,23 @@ class _FromNormal(Increments):
                 break
         return before + share * (after - before)
 
-    def _normal(self, step: int, members: range, modes: int, node: int = 0) -> Array:
-        """Box-Muller on Philox words. Saved runs continue along these paths, so the recipe must never change."""
-        groups = -(-modes // _WORDS)
+    def _words(self, step: int, members: range, groups: int, node: int) -> Array:
+        """[member, group, word]"""
+        if groups > _FEW_GROUPS:
+            numbers = np.arange(members.start + 1, members.stop + 1, dtype=np.uint64)  # NumPy counts on before it draws
+            return philox(self.seed, [numbers[:, None], np.arange(groups, dtype=np.uint64), step, node])
         words = np.empty((len(members), groups, _WORDS), dtype=np.uint64)
         for group in range(groups):
             with _DRAWING:
                 self._start["state"]["counter"][:] = members.start, group, step, node
                 self._bits.state = self._start
                 words[:, group] = self._bits.random_raw((len(members), _WORDS))
+        return words
+
+    def _normal(self, step: int, members: range, modes: int, node: int = 0) -> Array:
+        """Box-Muller on Philox words. Saved runs continue along these paths, so the recipe must never change."""
+        groups = -(-modes // _WORDS)
+        words = self._words(step, members, groups, node)
         pairs = words.reshape(len(members), -1, 2)[:, : (modes + 1) // 2]
         uniform = ((pairs >> np.uint64(12)) + 0.5) * 2.0**-52
         radius, angle = np.sqrt(-2 * np.log(uniform[..., 0])), 2 * np.pi * uniform[..., 1]

@@ -72,7 +72,7 @@ class Filter(ABC):
         comparisons = [Comparison(self._run, each) for each in schedule(self._run, observations, self._warn)]
         for comparison in comparisons:
             self._check(comparison)
-        self._run.get_ready()
+        self._run.get_ready(comparisons[-1].t if comparisons else self._run.clock.t)
         with monitors.attending(len(comparisons), "window") as bar:
             if comparisons and not self._steps(comparisons[0]).count:
                 self._window(comparisons.pop(0), monitors)
@@ -80,7 +80,7 @@ class Filter(ABC):
             monitors.start()
             for comparison in comparisons:
                 self._window(comparison, monitors)
-                bar.update()
+                monitors.advance(bar)
             monitors.finish()
 
     def _check(self, comparison: Comparison) -> None:  # noqa: B027 - for a filter that cannot take every observation
@@ -119,13 +119,13 @@ class Filter(ABC):
         if not is_usable.all():
             self._warn(
                 "impossible",
-                f"At t = {comparison.t:g}, log_likelihood rules out every member for {(~is_usable).sum()} of the "
+                f"At {self._run.when}, log_likelihood rules out every member for {(~is_usable).sum()} of the "
                 "values, which are left out. Give it tails that stay finite.",
             )
         if (away := deviations_away(*data)) > _FAR:
             self._warn(
                 "far",
-                f"At t = {comparison.t:g}, the observations are {away:.3g} times further from the forecast than its "
+                f"At {self._run.when}, the observations are {away:.3g} times further from the forecast than its "
                 "spread and sigma explain: the ensemble has collapsed, or cannot reach them. Give the model more noise "
                 "or more members, or check the values and sigma.",
             )

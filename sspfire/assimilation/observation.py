@@ -1,12 +1,13 @@
 """What was seen at one time."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..aliases import Array, Member
-from ..checks import finite_number
+from ..dates import Time, as_time, written
 
 LogLikelihood = Callable[[Array, Array], ArrayLike]
 _FLOW_FIELDS = ("velocity", "streamfunction")
@@ -16,7 +17,7 @@ class Observation:
     """Values that were measured at one time, with independent errors.
 
     Args:
-        t: the time.
+        t: the time, or its date.
         points: coordinates [point, axis], or for an SDE indices into y. With a function as `of`, they only tell
             LocalFilter where the values belong, and may otherwise be None.
         values: one for each point, or [point, component] for a vector. NaN is a missing value.
@@ -29,7 +30,7 @@ class Observation:
 
     def __init__(
         self,
-        t: float,
+        t: Time,
         points: ArrayLike | None,
         values: ArrayLike,
         sigma: ArrayLike | None,
@@ -37,10 +38,10 @@ class Observation:
         of: str | Callable[[Member], ArrayLike] | None = None,
         log_likelihood: LogLikelihood | None = None,
     ) -> None:
-        self.t = finite_number("t", t)
+        self.t: Any = as_time("t", t)
         self.values = np.atleast_1d(_numbers("values", values))
         if np.isinf(self.values).any():
-            raise ValueError(f"The values at t = {self.t:g} hold infinity. Use NaN for a missing value.")
+            raise ValueError(f"The values at {written(self.t)} hold infinity. Use NaN for a missing value.")
         if not (of is None or callable(of) or (isinstance(of, str) and of in _FLOW_FIELDS)):
             raise ValueError(f'of must be None, "velocity", "streamfunction" or a function of a member, not {of!r}.')
         if not (log_likelihood is None or callable(log_likelihood)):
@@ -51,7 +52,8 @@ class Observation:
         self.sigma = None if sigma is None and log_likelihood else self._checked_sigma(sigma)
 
     def __repr__(self) -> str:
-        return f"Observation(t={self.t:g}, {self.values.size} values, {np.isnan(self.values).sum()} missing)"
+        when = repr(written(self.t)) if isinstance(self.t, np.datetime64) else f"{self.t:g}"
+        return f"Observation(t={when}, {self.values.size} values, {np.isnan(self.values).sum()} missing)"
 
     def _checked_points(self, points: ArrayLike | None) -> Array:
         if points is None:
@@ -63,12 +65,12 @@ class Observation:
             self.values = self.values[None]
         if array.ndim > 2 or len(array) != len(self.values):
             raise ValueError(
-                f"At t = {self.t:g}, points has the shape {array.shape} and values {self.values.shape}. "
+                f"At {written(self.t)}, points has the shape {array.shape} and values {self.values.shape}. "
                 "Give a list of points, and a value or a vector for each."
             )
         has_value = ~np.isnan(self.values).all(axis=tuple(range(1, self.values.ndim)))
         if not np.isfinite(array[has_value]).all():
-            raise ValueError(f"A point at t = {self.t:g} is NaN or infinite. Give its place, or make its value NaN.")
+            raise ValueError(f"A point at {written(self.t)} is NaN or infinite. Give its place, or make its value NaN.")
         return array
 
     def _checked_sigma(self, sigma: ArrayLike | None) -> Array:
@@ -82,7 +84,7 @@ class Observation:
                 f"sigma has the shape {array.shape}, and values {self.values.shape}. Give one number, or one for each."
             ) from None
         if not (np.isfinite(array) & (array > 0))[~np.isnan(self.values)].all():
-            raise ValueError(f"sigma must be a positive number for every value, but at t = {self.t:g} it is not.")
+            raise ValueError(f"sigma must be a positive number for every value, but at {written(self.t)} it is not.")
         return array
 
 

@@ -29,6 +29,7 @@ def schedule(run: Run, observations: Iterable[Observation], warn: Warn) -> list[
     for each in given:
         if not isinstance(each, Observation):
             raise TypeError(f"A filter takes Observations, such as read_observations(path) gives, not {each!r}.")
+    given = [_in_seconds(run, each) for each in given]
     if run.team.world.size > 1:
         # Rounding may differ, and the ranks must decide alike.
         shared = run.team.world.bcast([(each.t, each.points, each.values, each.sigma) for each in given])
@@ -54,6 +55,12 @@ def slack(run: Run, t: float) -> float:
     return _SAME_TIME * run.clock.dt + 4 * math.ulp(t)
 
 
+def _in_seconds(run: Run, observation: Observation) -> Observation:
+    timed = copy(observation)
+    timed.t = run.engine.calendar.seconds("An observation's t", observation.t)
+    return timed
+
+
 def _to_come(run: Run, observation: Observation, warn: Warn) -> Observation | None:
     t = observation.t
     near = slack(run, t)
@@ -64,11 +71,11 @@ def _to_come(run: Run, observation: Observation, warn: Warn) -> Observation | No
         return rest
     if first == end:
         raise ValueError(
-            f"The observation at t = {t:g} lies before the stepper's time, {run.clock.t:g}, and has not been used. "
-            "Leave it out, or start from an earlier time."
+            f"The observation at {run.engine.calendar.named(t)} lies before the stepper's time, {run.clock.t:g}, and "
+            "has not been used. Leave it out, or start from an earlier time."
         )
-    cause = f"The observation at t = {t:g} is skipped: others were used then, and it may hold those again."
-    warn("late", f"{cause} To use it, start before that time.")
+    cause = f"The observation at {run.engine.calendar.named(t)} is skipped: others were used then"
+    warn("late", f"{cause}, and it may hold those again. To use it, start before that time.")
     return None
 
 

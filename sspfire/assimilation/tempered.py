@@ -59,7 +59,7 @@ class TemperedFilter(Filter):
         run = self._run
         if not self._moves:
             return run.advance(dt, landing)
-        run.get_ready()
+        run.get_ready(run.clock.t)
         if anywhere(run.team.across, run.window_start is None):  # steps before a user's edit cannot be run again
             run.window_start = None
             run.window_start = run.snapshot()
@@ -74,7 +74,7 @@ class TemperedFilter(Filter):
         values_before = [len(np.unique(row)) for row in run.parameters]
         if np.isinf(log_likelihood).all():
             cure = "so the forecast is kept. Give it tails that stay finite, or use LocalFilter."
-            self._warn("impossible", f"At t = {run.clock.t:g}, log_likelihood rules out every member, {cure}")
+            self._warn("impossible", f"At {run.when}, log_likelihood rules out every member, {cure}")
         elif (log_likelihood != log_likelihood[0]).any():
             random = np.random.default_rng([len(run.analyses), self._seed])
             if self._moves and run.window_start:
@@ -98,7 +98,7 @@ class TemperedFilter(Filter):
             if stage == _MOST_STAGES and increase < 1 - power:
                 self._warn(
                     "long",
-                    f"At t = {run.clock.t:g}, tempering would take too many runs: {entry['runs']} reached the power "
+                    f"At {run.when}, tempering would take too many runs: {entry['runs']} reached the power "
                     f"{power:.2g}. The rest is taken at once, so the ensemble may collapse. Use a larger sigma, fewer "
                     "observations, or LocalFilter.",
                 )
@@ -161,7 +161,7 @@ class TemperedFilter(Filter):
             cure = "more moves" if self._noise else "noise in the equation, without which copies never part"
             self._warn(
                 "collapse",
-                f"At t = {forecast.comparison.t:g}, the ensemble has collapsed to copies of "
+                f"At {self._run.when}, the ensemble has collapsed to copies of "
                 f"{np.count_nonzero(copies)} of its members. Use more members, a larger sigma, LocalFilter, "
                 f"or {cure}.",
             )
@@ -172,7 +172,7 @@ class TemperedFilter(Filter):
             if len(copies) < before and effective_size(copies) <= _FEW_VALUES:
                 self._warn(
                     "parameters",
-                    f"At t = {self._run.clock.t:g}, only {len(copies)} of a parameter's values are left, so its spread "
+                    f"At {self._run.when}, only {len(copies)} of a parameter's values are left, so its spread "
                     "is lost and says too little of its error. Resampling only chooses among the values that you "
                     "gave: use more members, or start again with values drawn round those that are left.",
                 )

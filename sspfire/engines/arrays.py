@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from ..aliases import Array, Member, Numbers
 from ..checks import finite_array
-from ..methods.program import Program
+from ..dates import Calendar
 from ..parallel import ONE_RANK
 from ..unknown import Unknown
-from .engine import Engine, Fingerprint
+from .engine import Engine, Fingerprint, Request
 from .observing import Gauge
 from .step import Batch, Step
 from .step_bounds import StepBounds
@@ -52,11 +52,12 @@ class ArrayEngine(Engine):
 
     description = "NumPy, all members at once"
 
-    def __init__(self, y0: Array, functions: dict[str, Coefficient], program: Program) -> None:
+    def __init__(self, y0: Array, functions: dict[str, Coefficient], request: Request) -> None:
         """`functions` has the drift and then the noise modes, by name."""
         self.store = Store(_ArrayUnknown(y0), np.ones(y0.size))
         self._functions = functions
-        self.program = program
+        self.program = request.recipe.program
+        self.calendar = Calendar(request.start)
         self.concerns = {}
         self.modes = len(functions) - 1
         self.work = 3 * y0.size

@@ -5,8 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ..aliases import Array, Constant, Function, Json, Numbers
 from ..bounds import Interval, Keeps, Kept, StageCondition
+from ..dates import Calendar
 from ..methods.method import Recipe
 from .observing import Gauge, Sites
 from .step import Batch, Step
@@ -24,6 +27,7 @@ class Request:
     recipe: Recipe
     substeps: str | None
     chooses_steps: bool  # with substeps, or for dt="safe"
+    start: np.datetime64 | None = None  # the date of t = 0, if the user has given it
 
 
 class Fingerprint(NamedTuple):
@@ -37,6 +41,7 @@ class Engine(ABC):
     """Runs one equation's stages for one stepper. The defaults suit an equation of which nothing is known."""
 
     store: Store
+    calendar: Calendar
     modes: int
     description: str  # how stages run, and why
     concerns: dict[str, str]  # what the user is to be warned of, by its kind
@@ -46,7 +51,8 @@ class Engine(ABC):
     is_open = True  # whether mass may come and go
     is_limited = True  # whether short enough stages keep what the equation keeps
     has_sources = False  # whose stiffness can overflow where nothing is bounded
-    has_time = False  # whether a law's stages depend on the time
+    has_time = False  # whether a law's data differ between the stages of a step
+    follows_time = False  # or only from step to step
     is_sampled = False  # whether its slopes come from samples, so that its stages find their exact shares too
     why_not_local: str | None = None  # why its steps cannot go cell by cell
 
@@ -73,7 +79,14 @@ class Engine(ABC):
         return False
 
     def set_time(self, t: float) -> None:  # noqa: B027 - for engines whose equation has a time
-        """Set the user's `time`."""
+        """Set the user's `time`, and every Series."""
+
+    def require_data(self, start: float, end: float) -> None:  # noqa: B027 - for engines whose data can run out
+        """Refuse a run between those times that the data do not cover."""
+
+    def enter(self, batch: Batch) -> Batch:
+        """Get ready for a step, however it is then divided. Returns the batch with what is released at its start."""
+        return batch
 
     def condition(self, state: Array, ranges: Array) -> StageCondition:
         return StageCondition((Kept("nothing is known of this equation's stage beforehand"),))
@@ -81,6 +94,10 @@ class Engine(ABC):
     def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
         """The times, to within `gap`, at which a step must be cut for its data's sake, with its two ends."""
         return None
+
+    def events(self, start: float, end: float, dt: float) -> list[float]:
+        """Further such times, which are known exactly. Records that steps of `dt` resolve need no cut."""
+        return []
 
     def smearing(self, state: Array, parameters: Array, dt: float) -> str | None:
         """A warning, if steps of dt smear the first member more than the noise spreads it."""

@@ -27,10 +27,13 @@ class Batch:
     t: float
     dS: Array  # [member, mode]
     dt: float = 0.0
+    ends: tuple[float, float] = 0.0, 0.0  # the exact times of the step that the engine enters
+    part: tuple[float, float] = 0.0, 1.0  # the share of that step before this one, and in it
     span: float = 0.0  # of the stages' times: a little below dt where they must keep clear of a switch in the data
     fraction: Numbers = 1.0  # of dt and dS that each member's stages take
     checks_cfl: bool = False  # at every stage
     cfl: Array | None = None  # that earlier substeps found, as a Step has them
+    released: Numbers = 0.0  # [member]: the mass that entering has added to the state
 
     def narrowed(self, state: Array, members: Array) -> "Batch":
         """For some of its members, which `state` holds."""
@@ -38,10 +41,10 @@ class Batch:
         columns = {name: None if each is None else each[..., members] for name, each in columns.items()}
         return replace(self, state=state, dS=self.dS[members], **columns)  # type: ignore[arg-type]
 
-    def piece(self, start: float, share: float) -> "Batch":
+    def piece(self, start: float, share: float, ends: tuple[float, float]) -> "Batch":
         """A share of the step from another, along the straight path of the noise."""
         t = self.t + start * self.span
-        return replace(self, dS=share * self.dS, t=t, dt=share * self.dt, span=share * self.span)
+        return replace(self, dS=share * self.dS, t=t, dt=share * self.dt, span=share * self.span, ends=ends)
 
 
 @dataclass(slots=True)
@@ -62,8 +65,8 @@ class Step:
         # Over the stages that have been checked: the first CFL number above 1, and the greatest.
         self.cfl = np.zeros((2, len(batch.dS))) if batch.cfl is None else batch.cfl.copy()
 
-    def run(self, registers: list[Register], t: float, length: float) -> None:
-        """From q in the first register, which stays as it is. `length` is the time that passes."""
+    def run(self, registers: list[Register], t: float, length: float, substep: int = 0) -> None:
+        """From q in the first register, which stays as it is. `length` is the time that passes in that `substep`."""
         for stage in self.program.instructions:
             gained = self.run_stage(stage, registers, t + (stage.euler.time if stage.euler else 0) * length)
             budget = registers[stage.input].budget + gained

@@ -31,6 +31,9 @@ class Store:
         self.as_q = Reading(unknown, self.read)
         self.size = len(weights)  # values that a state holds for a member
 
+    def weights_at(self, t: float) -> Array:
+        return self.weights
+
     def allocate(self, members: int) -> Array:
         return np.zeros((self.size, members))
 

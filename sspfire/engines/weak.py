@@ -9,9 +9,10 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..aliases import Array, Constant, Form, Function, Numbers, Options
+from ..aliases import Array, Constant, Expr, Form, Function, Numbers, Options
 from ..fields.inputs import Inputs, Varying
 from ..fields.resolution.pulses import Pulses
+from ..fields.series.timeline import Timeline, crowded_times
 from ..mesh import internals
 from ..mesh.elements import equispaced_space, is_nodal, is_real, joined, parts_of
 from ..mesh.functions import FunctionUnknown
@@ -51,6 +52,7 @@ class WeakProblem:
     bcs: list[fd.DirichletBC]
     solver_parameters: Options | None
     time: Constant | None
+    solved: list[Expr]  # what the solvers read, as far as that can be seen
 
 
 class WeakEngine(Engine):
@@ -64,6 +66,7 @@ class WeakEngine(Engine):
         expressions += [ufl.as_ufl(internals.boundary_value(bc)) for bc in problem.bcs]
         if not problem.solvers and not problem.limiter:  # which may hold any Constant
             self.varying.require_in(expressions)
+        self.calendar = self._timeline = Timeline(problem.time, [*expressions, *problem.solved], request.start)
         self.concerns = {}
         self.program = request.recipe.program
         unknowns = [problem.q, *problem.q.subfunctions, problem.amounts.dt, problem.amounts.dS]
@@ -85,15 +88,23 @@ class WeakEngine(Engine):
         self._change = MassSolver(self.unknown, problem.stage, problem.bcs, problem.solver_parameters)
 
     def set_time(self, t: float) -> None:
-        self._time = t
-        if self.problem.time is not None:
-            internals.set_data(self.problem.time, t)
+        self._timeline.set(t)
+
+    def require_data(self, start: float, end: float) -> None:
+        self._timeline.require(start, end)
+
+    def enter(self, batch: Batch) -> Batch:
+        self._timeline.read_ahead(batch.ends[1])
+        return batch
 
     def begin(self, batch: Batch) -> Step:
         return _WeakStep(self, batch)
 
     def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
         return self._pulses.cuts(t, dt, full_dt, gap)
+
+    def events(self, start: float, end: float, dt: float) -> list[float]:
+        return crowded_times(self._timeline.tracks, start, end, dt)
 
     def change(self, values: Array, dt: float, dS: Array, t: float) -> Array:
         """What one member's stage adds."""
@@ -130,7 +141,7 @@ class WeakEngine(Engine):
 
     def fingerprint(self, marked: int | None = None) -> Fingerprint:
         unknown = self.unknown
-        now = self._time
+        now = self._timeline.now
         shown = unknown.get().copy()
         self.set_time(0.0)
         unknown.set(self._probe)

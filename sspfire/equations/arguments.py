@@ -18,6 +18,7 @@ from ..engines.law.oracle import FormsEngine
 from ..engines.law.plan import Plan, Problem
 from ..fields.boundary import checked_values
 from ..fields.expressions import as_expression, check_time, involves, nodes_in
+from ..fields.releases.release import Release, checked_releases
 from ..mesh import internals
 from ..mesh.cells import check_mesh
 from ..mesh.elements import element_name, has_point_nodes
@@ -99,10 +100,27 @@ def with_terms(problem: Problem, source: Expr, source_noise: Iterable[Expr], dif
     return replace(problem, sources=sources, diffusion=diffusion, fixed=values)
 
 
+def with_eddies(problem: Problem, eddies: list[tuple[Expr, float]]) -> Problem:
+    if eddies and problem.mesh.topological_dimension != 2:
+        raise ValueError("Eddies need a two-dimensional mesh. On an interval, use diffusion=, or modes in UFL.")
+    for diffusivity, _ in eddies:
+        checked_scalar(problem.q, diffusivity, "The diffusivity of Eddies", may_hold_q=False)
+    return replace(problem, eddies=eddies)
+
+
+def with_releases(problem: Problem, releases: Iterable[Release] | Release | None) -> Problem:
+    """They come with a source, which may be zero, since what a source keeps is what they keep."""
+    amounts = checked_releases(releases, problem.time)
+    return replace(problem, releases=amounts, sources=problem.sources or [classes.Zero()] * bool(amounts))
+
+
 def checked_weight(q: Function, weight: Expr, time: Constant | None) -> Expr:
     scalar = checked_scalar(q, 1 if weight is None else weight, "The weight", may_hold_q=False)
     if involves(scalar, time):
-        raise ValueError("The weight must be constant in time, but it holds the time. Use a WeakForm for h q itself.")
+        raise ValueError(
+            "The weight holds the time, but must be constant in time, or change through a sspfire.Series. "
+            "Give its values at some times as Series(times, records)."
+        )
     return scalar
 
 

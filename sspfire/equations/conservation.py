@@ -7,12 +7,24 @@ from typing import Any
 import firedrake as fd
 
 from ..aliases import BoundaryKey, Constant, Expr, Function
-from ..checks import mode_list, one_of
+from ..checks import one_of, positive_number
 from ..fields.boundary import checked_values, checked_walls
+from ..fields.eddies.eddies import Eddies, split_noise
+from ..fields.expressions import series_in
+from ..fields.releases.release import Release
 from ..mesh.cells import is_surface
 from ..mesh.elements import parts_of, scalar_element
 from ..scheme.laws import Law
-from .arguments import LawEquation, LimiterName, checked_vector, checked_weight, scalar_problem, with_terms
+from .arguments import (
+    LawEquation,
+    LimiterName,
+    checked_vector,
+    checked_weight,
+    scalar_problem,
+    with_eddies,
+    with_releases,
+    with_terms,
+)
 
 
 class ConservationLaw(LawEquation):
@@ -21,7 +33,7 @@ class ConservationLaw(LawEquation):
     Args:
         q: a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
         flux: a UFL vector in q, x, Constants and Functions.
-        noise: one such vector for each mode.
+        noise: one such vector for each mode. Eddies may be among them, or stand alone.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
         limiter: "neighbourhood", "face", "vertex", "koren", "differentiable" or None. The default is "neighbourhood" in
             DG0 and "vertex" in DG1.
@@ -33,8 +45,9 @@ class ConservationLaw(LawEquation):
         source_noise: one such rate for each further mode, numbered after those of `noise`.
         diffusion: a diffusivity: a number, or a scalar or symmetric tensor in UFL that does not depend on q.
         fixed: for diffusion, a dict of values by boundary tag or name. Nothing diffuses through other boundaries.
-        weight: a positive depth, density or porosity h, constant in time. Mass is the integral of h q.
+        weight: a positive depth, density or porosity h, which may change through a Series. Mass is the integral of h q.
         walls: a boundary tag or name, a list of them, or "on_boundary": nothing flows through there.
+        releases: a list of Release.
     """
 
     _drift_name = "flux"
@@ -43,7 +56,7 @@ class ConservationLaw(LawEquation):
         self,
         q: Function,
         flux: Expr,
-        noise: Iterable[Expr] = (),
+        noise: Iterable[Expr | Eddies] | Eddies = (),
         riemann: str = "llf",
         limiter: LimiterName = ...,
         inflow: Expr | Mapping[BoundaryKey, Expr] | None = None,
@@ -57,19 +70,24 @@ class ConservationLaw(LawEquation):
         fixed: Mapping[BoundaryKey, Expr] | None = None,
         weight: Expr | None = None,
         walls: BoundaryKey | Iterable[BoundaryKey] | None = None,
+        releases: Iterable[Release] = (),
     ) -> None:
         problem = scalar_problem(q, riemann, limiter, compiled, time)
         self.q = q
         super().__init__(calculus, problem.mesh.comm)
-        modes = mode_list(noise, "UFL expressions")
+        modes, eddies = split_noise(noise)
         names = [f"The {self._drift_name}", *(f"noise[{p}]" for p in range(len(modes)))]
         vectors = [checked_vector(q, value, name) for value, name in zip([flux, *modes], names, strict=True)]
-        h = checked_weight(q, weight, time)
+        h = self._depth_of(checked_weight(q, weight, time))
         given = checked_values(q, inflow, "inflow")
         fluxes = [self._flux_of(vector, h) for vector in vectors]
         closed = checked_walls(q, walls, given)
         problem = replace(problem, names=names, fluxes=fluxes, inflow=given, walls=closed, weight=h)
-        self._problem = with_terms(problem, source, source_noise, diffusion, fixed)
+        problem = with_terms(with_eddies(problem, eddies), source, source_noise, diffusion, fixed)
+        self._problem = with_releases(problem, releases)
+
+    def _depth_of(self, weight: Expr) -> Expr:
+        return weight
 
     def _flux_of(self, vector: Expr, weight: Expr) -> Expr:
         return vector
@@ -81,7 +99,7 @@ class Transport(ConservationLaw):
     Args:
         q: a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
         velocity: a UFL vector, such as stream_velocity(psi) with psi in CG1.
-        noise: one such vector for each mode.
+        noise: one such vector for each mode. Eddies may be among them, or stand alone.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
         limiter: "neighbourhood", "face", "vertex", "koren", "differentiable" or None. The default is "neighbourhood" in
             DG0 and "vertex" in DG1.
@@ -93,9 +111,12 @@ class Transport(ConservationLaw):
         source_noise: one such rate for each further mode, numbered after those of `noise`.
         diffusion: a diffusivity: a number, or a scalar or symmetric tensor in UFL that does not depend on q.
         fixed: for diffusion, a dict of values by boundary tag or name. Nothing diffuses through other boundaries.
-        weight: a positive depth, density or porosity h, constant in time. Mass is the integral of h q.
+        weight: a positive depth, density or porosity h, which may change through a Series. Mass is the integral of h q.
         walls: a boundary tag or name, a list of them, or "on_boundary": nothing flows through there.
+        releases: a list of Release.
         divergence: what to do with that of the velocity and the noise: "keep" it, "remove" it, or "ignore" it.
+            Under a weight that changes, "remove" fits the fluxes to it.
+        dry: under such a weight, the depth of the film that a dry cell keeps.
     """
 
     _drift_name = "velocity"
@@ -104,7 +125,7 @@ class Transport(ConservationLaw):
         self,
         q: Function,
         velocity: Expr,
-        noise: Iterable[Expr] = (),
+        noise: Iterable[Expr | Eddies] | Eddies = (),
         riemann: str = "llf",
         limiter: LimiterName = ...,
         inflow: Expr | Mapping[BoundaryKey, Expr] | None = None,
@@ -118,14 +139,20 @@ class Transport(ConservationLaw):
         fixed: Mapping[BoundaryKey, Expr] | None = None,
         weight: Expr | None = None,
         walls: BoundaryKey | Iterable[BoundaryKey] | None = None,
+        releases: Iterable[Release] = (),
         divergence: str = "keep",
+        dry: float = 0.05,
     ) -> None:
         super().__init__(
             q, velocity, noise, riemann, limiter, inflow, time, calculus=calculus, compiled=compiled, source=source,
             source_noise=source_noise, diffusion=diffusion, fixed=fixed, weight=weight, walls=walls,
+            releases=releases,
         )  # fmt: skip
         one_of("divergence", divergence, ("keep", "remove", "ignore"))
-        self._problem = replace(self._problem, divergence=divergence)
+        self._problem = replace(self._problem, divergence=divergence, film=positive_number("dry", dry))
+
+    def _depth_of(self, weight: Expr) -> Expr:
+        return fd.max_value(weight, 0) if series_in(weight) else weight  # models give dry land a negative depth
 
     def _flux_of(self, vector: Expr, weight: Expr) -> Expr:
         return weight * vector * self.q

@@ -8,14 +8,25 @@ from functools import cached_property, partial
 import firedrake as fd
 
 from ..aliases import BoundaryKey, Constant, Expr, Function, Options
-from ..checks import finite_number, mode_list, positive_number
+from ..checks import finite_number, positive_number
 from ..engines.law.flows import InducedFlow
+from ..fields.eddies.eddies import Eddies, split_noise
 from ..fields.expressions import as_expression, involves
+from ..fields.releases.release import Release
 from ..inversion import diagnostics
 from ..inversion.stream_function import Inversion, StreamFunction, stream_function_alone
 from ..mesh.functions import FunctionUnknown
 from ..mesh.tags import boundary_tag
-from .arguments import LawEquation, LimiterName, check_terminals, checked_scalar, scalar_problem, with_terms
+from .arguments import (
+    LawEquation,
+    LimiterName,
+    check_terminals,
+    checked_scalar,
+    scalar_problem,
+    with_eddies,
+    with_releases,
+    with_terms,
+)
 from .conservation import ConservationLaw
 
 
@@ -25,7 +36,7 @@ class SALTEuler(LawEquation):
 
     Args:
         q: the vorticity, a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
-        noise: a stream function for each mode, constant along each wall.
+        noise: a stream function for each mode, constant along each wall. Eddies may be among them, or stand alone.
         solver_parameters: PETSc's options for the stream function's solver.
         circulation: the anticlockwise circulation round islands, by boundary tag or name. It is zero round the others.
         options_prefix: that solver's prefix on the command line.
@@ -42,12 +53,13 @@ class SALTEuler(LawEquation):
         fixed: for diffusion, a dict of values by boundary tag or name. Nothing diffuses through other boundaries.
         background: the part of q that induces no flow, such as beta * y.
         deformation_radius: L, a positive number. The default is infinite.
+        releases: a list of Release.
     """
 
     def __init__(
         self,
         q: Function,
-        noise: Iterable[Expr] = (),
+        noise: Iterable[Expr | Eddies] | Eddies = (),
         solver_parameters: Options | None = None,
         *,
         circulation: Mapping[BoundaryKey, float] | None = None,
@@ -64,6 +76,7 @@ class SALTEuler(LawEquation):
         fixed: Mapping[BoundaryKey, Expr] | None = None,
         background: Expr | None = None,
         deformation_radius: float | None = None,
+        releases: Iterable[Release] = (),
     ) -> None:
         if inflow is not None:
             raise ValueError("Every boundary of SALTEuler is a wall, so it takes no inflow. Use Transport for that.")
@@ -73,7 +86,8 @@ class SALTEuler(LawEquation):
             raise ValueError("SALTEuler needs a two-dimensional mesh, of triangles or quadrilaterals.")
         self.q = q
         super().__init__(calculus, mesh.comm)
-        modes = {f"noise[{p}]": mode for p, mode in enumerate(mode_list(noise, "UFL expressions"))}
+        listed, eddies = split_noise(noise)
+        modes = {f"noise[{p}]": mode for p, mode in enumerate(listed)}
         fluxes = [fd.as_vector([q * psi]) for psi in (1, *(_checked_stream(q, modes[name], name) for name in modes))]
         given = (circulation or {}).items()
         islands = [(key, boundary_tag(mesh, key, "circulation"), finite_number("A circulation", c)) for key, c in given]
@@ -84,7 +98,8 @@ class SALTEuler(LawEquation):
         self._inversion = Inversion(islands, *options, background, _checked_radius(deformation_radius))
         flow = partial(InducedFlow, self._inversion)
         problem = replace(problem, names=["The flux", *modes], fluxes=fluxes, flow=flow)
-        self._problem = with_terms(problem, source, source_noise, diffusion, fixed)
+        problem = with_terms(with_eddies(problem, eddies), source, source_noise, diffusion, fixed)
+        self._problem = with_releases(problem, releases)
 
     def streamfunction(self, vorticity: Function | None = None) -> Function:
         """psi, in CG1.
@@ -92,7 +107,7 @@ class SALTEuler(LawEquation):
         Args:
             vorticity: a member, or None for q.
         """
-        self._flow.refresh(time_moved=False, look_for_edits=True)
+        self._flow.refresh(time_moved=True, look_for_edits=True)
         return self._flow.as_function(FunctionUnknown(self.q).unwrap(self.q if vorticity is None else vorticity))
 
     def velocity(self, vorticity: Function | None = None) -> Function:

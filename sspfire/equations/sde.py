@@ -34,4 +34,4 @@ class SDE(Equation):
     def _engine(self, request: Request) -> Engine:
         if request.constants:
             raise ValueError("An SDE has no Constants for parameters. Make each a component of y that does not change.")
-        return ArrayEngine(self._y0, self._functions, request.recipe.program)
+        return ArrayEngine(self._y0, self._functions, request)

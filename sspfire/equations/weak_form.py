@@ -11,7 +11,9 @@ from ..aliases import Constant, Form, Function, Options, Space
 from ..checks import mode_list, whole_number
 from ..engines.engine import Engine, Request
 from ..engines.weak import Amounts, WeakEngine, WeakProblem
+from ..fields.eddies.eddies import Eddies
 from ..fields.expressions import check_time, involves
+from ..mesh import internals
 from ..mesh.elements import element_name, parts_of, scalar_element
 from ..mesh.functions import check_function
 from ..mesh.tags import boundary_tag
@@ -54,6 +56,8 @@ class WeakForm(Equation):
         _check_space(q.function_space())
         self.q = q
         super().__init__(calculus, q.function_space().comm)
+        if isinstance(noise, Eddies) or (isinstance(noise, list | tuple) and any(isinstance(p, Eddies) for p in noise)):
+            raise ValueError("A WeakForm has no transport for Eddies to join. Use Transport, or forms of smooth_modes.")
         named = {"drift": drift} | {f"noise[{p}]": form for p, form in enumerate(mode_list(noise, "forms"))}
         forms = {name: _checked_form(q, form, name) for name, form in named.items()}
         apply = getattr(limiter, "apply", limiter)
@@ -69,9 +73,12 @@ class WeakForm(Equation):
         first, *modes = forms.values()
         weighted = [(amounts.dt, first), *((amounts.dS[p], form) for p, form in enumerate(modes))]
         stage = sum(amount * form for amount, form in weighted if form is not None) or None
-        before = _checked_solvers(solvers)
-        check_time(time)
-        self._problem = WeakProblem(q, forms, amounts, stage, before, apply, conditions, solver_parameters, time)
+        listed = list(solvers) if isinstance(solvers, Iterable) else [solvers]
+        solved = [part for solver in listed for part in internals.solver_inputs(solver)]
+        self._problem = WeakProblem(
+            q, forms, amounts, stage, _checked_solvers(listed), apply, conditions, solver_parameters, check_time(time),
+            solved,
+        )  # fmt: skip
 
     @classmethod
     def from_stage(
@@ -116,9 +123,8 @@ class WeakForm(Equation):
         return WeakEngine(self._problem, request)
 
 
-def _checked_solvers(solvers: Iterable[Solver]) -> list[Callable[[], object]]:
-    listed = solvers if isinstance(solvers, Iterable) else [solvers]
-    calls = [getattr(solver, "solve", solver) for solver in listed]
+def _checked_solvers(solvers: list[Solver]) -> list[Callable[[], object]]:
+    calls = [getattr(solver, "solve", solver) for solver in solvers]
     if not all(map(callable, calls)):
         raise TypeError("solvers must be a list of Firedrake solvers, or of functions without arguments.")
     return calls

@@ -11,10 +11,12 @@ from petsc4py import PETSc
 from ..aliases import Array, Comm, Sparse
 from ..mesh.cells import Cells, pieces
 from ..mesh.faces import Faces
+from ..mesh.halo import first_index
 from ..parallel import anywhere
 
 _SHIFT = 1e-10  # makes the Laplacian of a closed domain invertible; repeating the correction undoes it
 _CORRECTIONS = 4
+_FITTED = 1e-13  # of the largest flux
 _UNIFORM = 1e-12  # a weight that varies by less is a constant with rounding
 _MOST_GATHERED = 2_000_000  # cells
 _LOPSIDED = 0.5  # the largest share of what crosses the boundary that may be an excess of inflow or of outflow
@@ -30,6 +32,16 @@ class Balance:
     def nearest(self, flux: Array, outflow: Array | None = None) -> Array:
         """The nearest fluxes that cross no wall, and sum round each owned cell to `outflow`, or to zero."""
         return self._corrected(flux, (self._faces.outer >= 0) | (flux != 0), 0 if outflow is None else outflow)
+
+    def fitted(self, flux: Array, outflow: Array | int, ease: Array, is_closed: Array) -> Array | None:
+        """As `nearest`, with that `ease` for each face, or None if there are no such fluxes.
+
+        `is_closed` marks the owned cells that no face with any ease joins to the outside.
+        """
+        size = max(self._faces.largest(flux), self._faces.largest(np.asarray(outflow)))
+        self._prepare(ease, is_closed)
+        flux, excess = self._iterated(flux, outflow, size)
+        return flux if excess <= _FITTED * max(size, self._faces.largest(flux)) else None
 
     def removed(self, flux: Array, name: str, sense: int) -> Array:
         """Without divergence. Open boundaries are first scaled until they balance, so no flow there turns round.
@@ -48,7 +60,8 @@ class Balance:
                 raise ValueError(
                     f"{name} carries {(gross - net) / 2:.3g} in and {(gross + net) / 2:.3g} out through the open "
                     "boundaries, which cannot balance, so its divergence cannot be removed. Leave a boundary open for "
-                    'the rest, close the others with walls, or use divergence="ignore".'
+                    'the rest, close the others with walls, or use divergence="ignore". For a tide, give the depth '
+                    "as weight=sspfire.Series(...)."
                 )
             scaled = math.fsum(np.abs(values[(piece == number) & (sense * values >= 0)]))
             flux[faces.boundary] -= ((self._piece == number) & (sense * mine >= 0)) * np.abs(mine) * (net / scaled)
@@ -64,20 +77,29 @@ class Balance:
 
     def _corrected(self, flux: Array, ease: Array, outflow: Array | int) -> Array:
         """`ease` is how readily each face's flux changes."""
-        faces = self._faces
-        cells = faces.cells
-        if anywhere(cells.comm, not hasattr(self, "_solver") or not np.array_equal(ease, self._ease)):
+        self._prepare(ease, True)
+        return self._iterated(flux, outflow, self._faces.largest(flux))[0]
+
+    def _prepare(self, ease: Array, is_closed: Array | bool) -> None:
+        is_known = hasattr(self, "_solver") and (ease is self._ease or np.array_equal(ease, self._ease))
+        if anywhere(self._faces.cells.comm, not is_known):
             self._ease = ease
-            self._solver = _CellSolver(cells, 1.0 * ease[faces.of_cell])
-        rounding = 4 * np.finfo(float).eps * faces.largest(flux)
-        for _ in range(_CORRECTIONS):
+            self._solver = getattr(self, "_solver", None) or _CellSolver(self._faces.cells)
+            self._solver.factorise(1.0 * ease[self._faces.of_cell], _SHIFT * is_closed)
+
+    def _iterated(self, flux: Array, outflow: Array | int, size: float) -> tuple[Array, float]:
+        """With the largest excess that is left."""
+        faces = self._faces
+        inner, outer = faces.cells_beside
+        for left in reversed(range(_CORRECTIONS + 1)):
             excess = faces.divergence(flux) - outflow
-            if faces.largest(excess) <= rounding:
+            if (largest := faces.largest(excess)) <= 4 * np.finfo(float).eps * size or not left:
                 break
-            inner, outer = faces.sides(np.tile(self._solver.solve(excess), (cells.corners, 1)))
-            outer[faces.boundary] = 0
-            flux = flux - ease * (inner - outer)
-        return flux
+            potential = faces.cells.halo.extend(self._solver.solve(excess))
+            beyond = potential[outer]
+            beyond[faces.boundary] = 0
+            flux = flux - self._ease * (potential[inner] - beyond)
+        return flux, largest
 
     @cached_property
     def _piece(self) -> Array:
@@ -89,37 +111,49 @@ class Balance:
 class _CellSolver:
     """Unless the mesh is huge, the first rank solves, with cells sorted by position: the same bits on any ranks."""
 
-    def __init__(self, cells: Cells, ease: Array) -> None:
-        """`ease` is [face, owned cell]."""
+    def __init__(self, cells: Cells) -> None:
         self._comm = comm = cells.comm
         neighbour = cells.neighbour[:, : cells.owned]
-        face, cell = np.nonzero(neighbour >= 0)
+        self._links = face, cell = np.nonzero(neighbour >= 0)
         rows = np.concatenate([cell, np.arange(cells.owned)])
         columns = np.concatenate([cells.numbers[neighbour[face, cell]], cells.numbers[: cells.owned]])
         self._ends = np.cumsum(comm.allgather(cells.owned))
-        diagonal = sum(ease) + _SHIFT * np.where(ease.any(axis=0), ease.max(axis=0), 1)
-        values = np.concatenate([-ease[face, cell], diagonal])
-        matrix = scipy.sparse.csr_matrix((values, (rows, columns)), shape=(cells.owned, self._ends[-1]))
         self._is_gathered = self._ends[-1] <= _MOST_GATHERED
+        # Each entry holds its own place among the values that `factorise` will list.
+        places = 1.0 + np.arange(len(rows)) + first_index(comm, len(rows)) * self._is_gathered
+        matrix = scipy.sparse.csr_matrix((places, (rows, columns)), shape=(cells.owned, self._ends[-1]))
         if not self._is_gathered:
-            self._factorise(matrix, comm)
+            self._lay_out(matrix, comm)
         elif parts := comm.gather((matrix, cells.points[:, :, : cells.owned].mean(axis=1))):
             self._order = order = np.lexsort(np.hstack([centres for _, centres in parts]))
             self._back = np.argsort(order)
             whole = scipy.sparse.vstack([part for part, _ in parts], format="csr")
-            self._factorise(whole[order][:, order].sorted_indices(), MPI.COMM_SELF)
+            self._lay_out(whole[order][:, order].sorted_indices(), MPI.COMM_SELF)
+
+    def factorise(self, ease: Array, shift: Array | float) -> None:
+        """`ease` is [face, owned cell]. The ordering is kept from call to call."""
+        diagonal = sum(ease) + shift * np.where(ease.any(axis=0), ease.max(axis=0), 1)
+        values = np.concatenate([-ease[self._links], diagonal])
+        if parts := self._comm.gather(values) if self._is_gathered and self._comm.size > 1 else [values]:
+            self._matrix.setValuesCSR(*self._pattern, np.concatenate(parts)[self._places])
+            self._matrix.assemble()
 
     def solve(self, right: Array) -> Array:
         if not self._is_gathered:
             return self._apply(right)
+        if self._comm.size == 1:
+            return self._apply(right[self._order])[self._back]
         if not (parts := self._comm.gather(right)):
             return self._comm.scatter(None)
         result = self._apply(np.concatenate(parts)[self._order])[self._back]
         return self._comm.scatter(np.split(result, self._ends[:-1]))
 
-    def _factorise(self, rows: Sparse, comm: Comm) -> None:
-        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-        matrix = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
+    def _lay_out(self, rows: Sparse, comm: Comm) -> None:
+        self._pattern = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
+        self._places = rows.data.astype(int) - 1
+        self._matrix = matrix = PETSc.Mat().createAIJ(
+            (rows.shape, rows.shape), csr=(*self._pattern, rows.data), comm=comm
+        )
         self._factors = PETSc.PC().create(comm)
         self._factors.setOperators(matrix)
         self._factors.setType("cholesky" if comm.size == 1 else "lu")

@@ -1,6 +1,7 @@
 """Values on the boundary: those that flow in, and those that diffusion holds fixed."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .expressions import as_expression, can_evaluate, evaluate, involves, scalar
 from .inputs import Inputs, Tracked
 from .resolution.narrow import NarrowFaces
 from .resolution.subcell import may_be_narrow
+from .series.timeline import PerRecord
 
 Tagged = list[tuple[BoundaryKey | None, int | None, Expr]]  # the user's key, its tag, and its value; None is everywhere
 _NAMES = {"inflow": "An inflow value", "fixed": "A fixed value", "walls": "A wall"}
@@ -63,16 +65,20 @@ class BoundaryValues(Tracked):
         self.walls = evaluator.faces.of_cell[self._entry == -2]
         self._entry = cells.halo.extend(self._entry)
         self.is_given = self._entry >= 0
+        self._is_by_name = np.array([tag is not None or tagged[-1][2] is None for _, tag, _ in tagged] + [False] * 2)
         self._face, self._cell = np.nonzero(self.is_given)
         given = [value for _, _, value in tagged if value is not None]  # walls come last
         self._uniform = [form if can_evaluate(form := scalar_form(value)) else None for value in given]
-        self._samplers = {k: evaluator.corner_sampler(v) for k, v in enumerate(given) if self._uniform[k] is None}
+        inputs = [Inputs(value, evaluator.time) for value in given]
+        varied = (k for k, form in enumerate(self._uniform) if form is None)
+        ends = {k: partial(self._at_ends, k, evaluator.corner_sampler(given[k])) for k in varied}
+        self._samplers = {k: PerRecord(evaluator.timeline, inputs[k], find) for k, find in ends.items()}
         narrow = (k for k, value in enumerate(given) if cells.dimension == 2 and may_be_narrow(evaluator, value))
         self._narrow = {k: NarrowFaces(evaluator, given[k], self._entry[:, : cells.owned] == k) for k in narrow}
         self.is_refined = np.zeros(len(given), dtype=bool)  # whether each has needed more than its values at vertices
         self.values = np.zeros((cells.dimension, len(self._cell)))
         self.is_active = np.ones(len(self._cell), dtype=bool)
-        self._track(cells.comm, [Inputs(value, evaluator.time) for value in given])
+        self._track(cells.comm, inputs)
 
     def _update(self, stale: list[bool]) -> None:
         for index in np.flatnonzero(stale).tolist():
@@ -89,14 +95,28 @@ class BoundaryValues(Tracked):
         elif ends is not None:
             self.values[:, mine] = cells.halo.extend(ends)[:, self._face[mine], self._cell[mine]]
         else:
-            corners = cells.halo.extend(self._samplers[index]())
-            self.values[:, mine] = corners[cells.reference.ends[:, self._face[mine]], self._cell[mine]]
+            self.values[:, mine] = self._samplers[index]()
         if anywhere(cells.comm, not np.isfinite(self.values[:, mine]).all()):
             raise ValueError(f"{self._name} is NaN or infinite. Give it finite values along its boundary.")
+
+    def _at_ends(self, index: int, at_corners: Callable[[], Array]) -> Array:
+        cells = self._faces.cells
+        mine = self._entry[self._face, self._cell] == index
+        return cells.halo.extend(at_corners())[cells.reference.ends[:, self._face[mine]], self._cell[mine]]
 
 
 class Inflow(BoundaryValues):
     """The values that a flow carries in."""
+
+    @property
+    def named(self) -> Array:
+        """[boundary face]: whether the user has told it from the coast, by giving it a value, or the rest walls."""
+        return self._is_by_name[self._entry.ravel()[self._faces.inner[self._faces.boundary]]]
+
+    @property
+    def whole_range(self) -> tuple[float, float]:
+        """Of the values that are in use, and the others."""
+        return extent(self._comm, self.values)
 
     def activate(self, enters: Array) -> None:
         """Use the values on those boundary faces only, so that walls and outflows do not widen the range."""

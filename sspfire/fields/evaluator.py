@@ -20,6 +20,7 @@ from .balance import Balance
 from .curl import note_normals
 from .domains import forgiving_roots
 from .inputs import Varying
+from .series.timeline import Timeline
 
 # From an expression, the corners' basis functions, and a value for each corner.
 Integrands = Callable[[Expr, Expr, Expr], list[Expr]]
@@ -28,10 +29,11 @@ Integrands = Callable[[Expr, Expr, Expr], list[Expr]]
 class Evaluator:
     """Turns one equation's UFL into numbers on the faces and cells."""
 
-    def __init__(self, faces: Faces, q: Function, varying: Varying) -> None:
+    def __init__(self, faces: Faces, q: Function, varying: Varying, timeline: Timeline) -> None:
         self.q = q
         self.varying = varying
-        self.time = varying.time
+        self.timeline = timeline
+        self.time = timeline.time
         self.faces = faces
         self.cells = faces.cells
         self.balance = Balance(faces)

@@ -10,17 +10,24 @@ import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices, strip_variables
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal, unique_pre_traversal
 
 from ..aliases import Array, Constant, Expr, Function, Numbers
 from ..mesh import internals
 
+RECORDS = "_sspfire_records"  # the attribute by which a Function or Constant stands for a Series
 SMOOTH_DEGREE = 15  # quadrature that takes any resolved smooth field to rounding
 _HIGHEST_IN_CELLS = 6  # no bound rests on the accuracy of those integrals
 _NOT_POLYNOMIAL = (
     classes.MathFunction, classes.Atan2, classes.BesselFunction, classes.Abs, classes.Conditional,
     classes.MinValue, classes.MaxValue,
 )  # fmt: skip
+
+_LINEAR = (
+    classes.Sum, classes.Indexed, classes.IndexSum, classes.ComponentTensor, classes.ListTensor, classes.Variable,
+    classes.Conj, classes.Grad, classes.Curl, classes.Div, classes.Perp, classes.Transposed, classes.Sym,
+)  # fmt: skip
+_BILINEAR = classes.Product, classes.Inner, classes.Dot, classes.Outer, classes.Cross
 
 # The operators that a compiled flux may apply to q.
 OPERATORS: dict[type, Callable[..., Numbers]] = {
@@ -42,7 +49,7 @@ def as_expression(value: Expr, name: str) -> Expr:
         expression = ufl.as_tensor(_nested_lists(value)) if is_listed else ufl.as_ufl(value)
     except (ValueError, TypeError, AttributeError):
         raise TypeError(f"{name} must be a number or a UFL expression, not {value!r}.") from None
-    return rewritten(expression, _with_integer_exponent)
+    return rewritten(expression, lambda node: _with_integer_exponent(_unwrapped(node)))
 
 
 def _nested_lists(value: Expr) -> Expr:
@@ -63,6 +70,12 @@ def rewritten(expression: Expr, change: Callable[[Expr], Expr]) -> Expr:
         return done[id(node)]
 
     return visit(expression)
+
+
+def _unwrapped(node: Expr) -> Expr:
+    """A Series as its terminal, so that whatever is quick for a Function is quick for it."""
+    is_series = isinstance(node, classes.Variable) and hasattr(node.ufl_operands[0], RECORDS)
+    return node.ufl_operands[0] if is_series else node
 
 
 def _with_integer_exponent(node: Expr) -> Expr:
@@ -95,6 +108,28 @@ def nodes_in(expression: Expr, *kinds: type) -> list[Expr]:
 
 def involves(expression: Expr, terminal: Expr) -> bool:
     return any(other is terminal for other in traverse_unique_terminals(expression))
+
+
+def series_in(*expressions: Expr) -> list[Expr]:
+    """The terminals that stand for a Series, each once."""
+    terminals = (each for expression in expressions for each in traverse_unique_terminals(expression))
+    return list({id(each): each for each in terminals if hasattr(each, RECORDS)}.values())
+
+
+def degree_in_series(expression: Expr) -> float:
+    """As a polynomial in all of them together, or infinity if it is none."""
+    degrees: dict[Expr, float] = {}
+    for node in unique_post_traversal(expression):
+        parts = [degrees[part] for part in node.ufl_operands]
+        divides = isinstance(node, classes.Division) and not parts[1]
+        chooses = isinstance(node, classes.Conditional) and not parts[0]
+        if not any(parts):
+            degrees[node] = int(hasattr(node, RECORDS))
+        elif isinstance(node, _LINEAR) or divides or chooses:
+            degrees[node] = max(parts)
+        else:
+            degrees[node] = sum(parts) if isinstance(node, _BILINEAR) else np.inf
+    return degrees[expression]
 
 
 def may_jump(expression: Expr, terminal: Expr) -> bool:

@@ -12,19 +12,23 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..aliases import Array, Comm, Constant, Expr
 from ..mesh import internals
 from ..parallel import gather
-from .expressions import involves, is_parameter
+from .expressions import RECORDS, involves, is_parameter
 
 Result = TypeVar("Result")
 
 
 class Inputs:
-    """Notices changes to the Constants and Functions in an expression, apart from the time."""
+    """Notices changes to the Constants and Functions in an expression, apart from the time and its Series."""
+
+    edits = 0  # how many have been taken up
 
     def __init__(self, expression: Expr, time: Constant, ignore: Expr = None, by_value: bool = True) -> None:
         """Without `by_value`, Functions are trusted to count their edits, which misses writes to a kept array."""
         terminals = [t for t in traverse_unique_terminals(expression) if isinstance(t, fd.Constant | fd.Function)]
-        self.has_time = any(terminal is time for terminal in terminals)
-        others = (each for each in terminals if each is not time and each is not ignore)
+        self.expression = expression
+        untimed = [each for each in terminals if each is not time and not hasattr(each, RECORDS)]
+        self.has_time = len(untimed) < len(terminals)
+        others = (each for each in untimed if each is not ignore)
         parts = (part for each in others for part in (each.subfunctions if isinstance(each, fd.Function) else [each]))
         self._watched = [(part, by_value or is_parameter(part)) for part in parts]
         self._seen: list[Array | int] = []
@@ -39,7 +43,9 @@ class Inputs:
             for (terminal, whole), seen in zip(self._watched, self._seen, strict=True)
         )
 
-    def mark_halos_stale(self) -> None:
+    def take_edit(self) -> None:
+        """On all ranks. A write to a kept array has left the halos stale."""
+        self.edits += 1
         for terminal, whole in self._watched:
             if whole and not is_parameter(terminal):
                 internals.set_data(terminal, internals.data(terminal))
@@ -61,7 +67,7 @@ class Tracked:
         if look_for_edits and edited and self._comm.size > 1:
             edited = [bool(flags.any()) for flags in gather(self._comm, edited).T]
         for each in compress(self._inputs, edited):
-            each.mark_halos_stale()
+            each.take_edit()
         stale = [flag or (time_moved and each.has_time) for each, flag in zip(self._inputs, edited, strict=True)]
         if any(stale):
             self._renew(stale)

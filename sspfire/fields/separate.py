@@ -42,14 +42,22 @@ class Separation:
     Stages evaluate `guarded_shapes`, which are the same but finite just outside their domains.
     """
 
-    def __init__(self, q: Function, fluxes: Sequence[Expr], varying: Sequence[Constant] = (), time: Constant = None):
-        """Constants that are `varying` by member go into phi. A given `time` goes into gains, wherever it can."""
+    def __init__(
+        self, q: Function, fluxes: Sequence[Expr], varying: Sequence[Constant] = (), time: Constant = None,
+        carries_q: bool = False,
+    ) -> None:  # fmt: skip
+        """Constants that are `varying` by member go into phi. A given `time` goes into gains, wherever it can.
+
+        With `carries_q`, the first phi is q itself, for fluxes that come from elsewhere.
+        """
         self.u = stand_in(q)
         self._in_shapes = [self.u, *varying]
         self._time = time
         self.shapes: list[list[Expr]] = []
         self.terms: list[Term] = []
         self._keys: list[Counter[str]] = []
+        if carries_q:
+            self._shape_number((self.u,))
         for mode, flux in enumerate(fluxes):
             self._add(mode, [scalar_form(ufl.replace(flux, {q: self.u})[axis]) for axis in range(len(flux))])
         if not self.shapes:

@@ -84,6 +84,13 @@ class FieldFlux:
         flux = self._evaluator.balance.nearest(flux, true)
         return flux, relative_divergence(faces, flux)
 
+    def as_given(self, highest_degree: int) -> Array:
+        """Whatever its divergence."""
+        flux = self._evaluator.faces.checked_flux(self._integrator(min(self._degree, highest_degree))(), self._name)
+        if self._tangent and self._evaluator.faces.largest(flux):
+            self._tangent.require_tangent()
+        return flux
+
     def _on_surface(self, tangent: TangentField, flux: Array, divergence: float) -> tuple[Array, float]:
         """Neither the creases between cells nor the quadrature's error must pass for divergence."""
         may_be_rough = self._degree >= SMOOTH_DEGREE

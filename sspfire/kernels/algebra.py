@@ -1,14 +1,15 @@
-"""The compiled loops that know no equation: sums over states, and the stream function's flow.c and sweeps.c."""
+"""The compiled loops that know no equation: sums over states, and flow.c, sweeps.c and eddies.c."""
 
 from ctypes import byref
 
 import numpy as np
 
 from ..aliases import Array, Sparse
+from ..fields.eddies.modes import EddyModes
 from ..parallel import together
-from ..scheme.storage import Storage, padded
+from ..scheme.storage import Storage, aligned_zeros, padded
 from .binding import address, bind, struct
-from .tables.common import Links, by_pack, shared_rows
+from .tables.common import FaceOrder, Links, by_pack, shared_rows
 
 
 class Algebra:
@@ -66,6 +67,33 @@ class FlowKernel:
 
     def differences(self, psi: Array, out: Array) -> None:
         self._c.differences(byref(self._tables), len(psi), address(psi), psi.shape[1], address(out))
+
+
+class EddyKernel:
+    """From the increments of one Eddies to each member's face fluxes."""
+
+    def __init__(self, algebra: Algebra, modes: EddyModes, order: FaceOrder) -> None:
+        self._modes = modes
+        self._lanes = lanes = algebra.storage.lanes
+        with together(algebra.storage.cells.comm):
+            self._c = bind("eddies.c", algebra.width, lanes)
+        ends = modes.vertices.ends[:, order.face]
+        self._bumps = struct("eddies.c", "Bumps")().set(
+            vertices=modes.vertices.count,
+            modes=modes.count,
+            places=len(order.face),
+            first=modes.bumps.indptr.astype(np.int32, copy=False),
+            mode=modes.bumps.indices.astype(np.int32, copy=False),
+            bump=modes.bumps.data,
+            ends=np.ascontiguousarray((np.where(order.sign > 0, ends, ends[::-1]) * (order.sign != 0)).T, np.int32),
+            stream=aligned_zeros(modes.vertices.count, lanes),
+        )
+
+    def write(self, dS: Array, parameters: Array, out: Array, is_added: bool) -> None:
+        increments = padded(self._modes.increments(dS, parameters).T, self._lanes)
+        by_block = np.ascontiguousarray(increments.reshape(len(increments), -1, self._lanes).swapaxes(0, 1))
+        arrays = map(address, (self._modes.amplitude, by_block))
+        self._c.eddy_fluxes(byref(self._bumps), len(by_block), *arrays, is_added, address(out))
 
 
 class Sweeps:

@@ -28,7 +28,9 @@ class CflKernel:
         self._c = kernel.compile("cfl.c", defines, counted_faces=counts)
         self._limits = struct("cfl.c", "Limits")().set(inverse_room=rooms, kind=kind, diffusion=self._rates.array)
 
-    def __call__(self, data: StepData, slopes: Array, dt: float, noise: float, margins: Array, by_cell: bool) -> Array:
+    def __call__(
+        self, data: StepData, slopes: Array, dt: float, noise: float, margins: Array, overrun: float, by_cell: bool
+    ) -> Array:
         """[owned cell, member], or one row with the greatest. `slopes` is [shape, least or greatest, member]."""
         scheme = self._kernel.scheme
         if scheme.diffusion:
@@ -36,6 +38,7 @@ class CflKernel:
         blocks, lanes = scheme.storage.blocks(data.members), scheme.storage.lanes
         table = np.zeros((*slopes.shape[:2], blocks * lanes))
         table[..., : data.members] = slopes
+        self._limits.overrun = overrun
         self._limits.set(slope=table, margin=margins)
         self._limits.set(counts_inflow=int(scheme.counts_inflow), counts_convergence=int(scheme.counts_convergence))
         worst = np.empty((blocks, self._kernel.algebra.pack, lanes))

@@ -76,6 +76,7 @@ class LocalKernel:
         self._program = CompiledProgram(LOCAL_METHOD.program)
         self._program.use(states[:_SUM], [states[_LIMITED if scheme.storage.degree else _START]])
         self._lengths = np.full((2, -(-scheme.cells.owned // pack) * pack, scheme.storage.lanes), _NEVER)
+        self._begun = np.zeros(self._lengths.shape[1:])
         self._listed = np.zeros((2, 5, max(len(self._tables.slot), self._tables.around.shape[1])), dtype=np.int32)
         self._exchange = ctypes.CFUNCTYPE(None, ctypes.c_int64)(lambda k: scheme.storage.exchange(states[k : k + 1]))
         self._plan = struct("local.c", "Plan")().set(
@@ -85,6 +86,7 @@ class LocalKernel:
             listed=self._listed,
             own=self._lengths[0],
             visit=self._lengths[1],
+            begun=self._begun,
             states=states,
             exchange=ctypes.cast(self._exchange, ctypes.c_void_p).value or 0,
         )
@@ -106,7 +108,7 @@ class LocalKernel:
                 row[: scheme.cells.owned] = lengths[found[:, block * lanes : (block + 1) * lanes]]
             self._list([Reach(*(each[:, levels.shape[1] + block] for each in stage)) for stage in (first, second)])
             self._states[:] = state[block]
-            self._states[_SUM] = 0
+            self._states[_SUM] = self._begun[:] = 0
             self._c.local_step(*structs, block, dt)
             out[block] = self._states[_START]
 

@@ -17,7 +17,7 @@ from ..parallel import together
 from ..scheme.discretisation import Discretisation
 from ..scheme.laws import BISECTIONS, SAMPLES
 from ..scheme.storage import aligned_zeros
-from .algebra import Algebra
+from .algebra import Algebra, EddyKernel
 from .binding import address, bind, records, struct
 from .printer import ShapePrinter, header
 from .tables.common import FaceOrder
@@ -95,6 +95,7 @@ class Kernel:
         self.face_order = self.mesh.tables.faces
         self.faces = len(self.face_order.face)
         self.fields = self._make_fields(scheme.flux.terms)
+        self.eddies = [EddyKernel(algebra, each, self.face_order) for each in scheme.eddies]
         self.work = self.faces * (sum(not field.is_shared for field in self.fields) + 3 * scheme.has_own_drift)
         # Joining the fields beforehand pays only where one call runs all of a step's stages.
         is_one_call = scheme.cells.comm.size == 1 and not (scheme.has_own_drift or scheme.flux.has_time)
@@ -114,7 +115,7 @@ class Kernel:
             return bind(file, self.algebra.width, self.scheme.storage.lanes, headers)
 
     def _make_fields(self, terms: list[FaceTerm]) -> list[_Field]:
-        """The first holds the members' own drifts, if they have any."""
+        """The first holds the members' own drifts, if they have any, and the last their eddies."""
         groups: dict[tuple[int, bool], list[FaceTerm | SimpleNamespace]] = {}
         if self.scheme.has_own_drift or not terms:
             groups[0, False] = []
@@ -123,9 +124,10 @@ class Kernel:
         for shape, values in enumerate(self.scheme.face_data, len(self.flux.shapes)):
             groups[shape, False] = [SimpleNamespace(mode=0, values=values)]
         width = self.algebra.width
+        listed = [*groups.items(), *[((0, True), [])] * bool(self.scheme.eddies)]
         return [
             _Field(*key, group, aligned_zeros(self.faces // width, len(group), width), [None] * len(group))
-            for key, group in groups.items()
+            for key, group in listed
         ]
 
     def _header(self, more_defines: dict[str, float], arrays: dict[str, Array]) -> str:
@@ -148,6 +150,7 @@ class Kernel:
             "IGNORES_DIVERGENCE": scheme.ignores_divergence,
             "CHANGES_VOLUME": scheme.changes_volume,
             "SOURCE_TERMS": len(source_terms),
+            "RELEASE_TERMS": len(scheme.releases.tables) if scheme.releases else 0,
             "SOURCE_IS_POLYNOMIAL": not self.source or self.source.separation.degree < np.inf,
             "SOURCE_IS_QUADRATIC": not self.source or self.source.is_quadratic,
             "JOINS_FIELDS": False,

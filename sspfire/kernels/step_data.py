@@ -11,13 +11,14 @@ from .binding import address, struct
 from .stage import Kernel
 
 _BY_VARIABLE = ("low", "high", "floor", "ceiling", "scale", "tolerance", "excess")
+_BY_MEMBER = ("diffusivity", "exact_share", "begun", "extent")
 
 
 class StepData:
     """work.h's Step, for a number of members, one step at a time. Arrays by member are padded to whole blocks."""
 
     def __init__(self, kernel: Kernel, members: int, modes: int, larger: "StepData | None" = None) -> None:
-        """It shares the fields of a `larger` one."""
+        """`modes` leaves out those of eddies. It shares the fields of a `larger` one."""
         self._kernel = kernel
         self.members = members
         storage = kernel.scheme.storage
@@ -26,9 +27,10 @@ class StepData:
         self._increments = np.ones((modes + 1, width))  # [mode, member], the drift first
         self._fraction = np.zeros(width)
         self._shared_modes = np.array([field.terms[0].mode if field.is_shared else 0 for field in kernel.fields])
-        rows = dict.fromkeys(_BY_VARIABLE, storage.variables) | {"diffusivity": 1, "exact_share": 1}
+        rows = dict.fromkeys(_BY_VARIABLE, storage.variables) | dict.fromkeys(_BY_MEMBER, 1)
         rows |= {"amount": len(kernel.fields), "parameter": len(kernel.printer.parameters)}
         rows["source_amount"] = len(kernel.source.terms) if kernel.source else 0
+        rows["release_rate"] = len(kernel.scheme.releases.tables) if kernel.scheme.releases else 0
         self._rows = {name: np.zeros((count, width)) for name, count in rows.items()}
         self._rows["tolerance"][:] = np.inf
         self._slots = np.zeros((storage.variables, width), dtype=np.int64)
@@ -43,14 +45,23 @@ class StepData:
 
     def start(self, dS: Array, parameters: Array, fraction: Numbers) -> None:
         """Each member's stages take that `fraction` of dt and dS."""
-        self._increments[1:, : self.members] = dS.T
+        self._increments[1:, : self.members] = dS[:, : len(self._increments) - 1].T
         self._fraction[: self.members] = fraction
         np.multiply(self._increments[self._shared_modes], self._fraction, out=self._rows["amount"])
         self._parameters = parameters
         self._is_summed = False
+        for k, eddies in enumerate(self._kernel.eddies):
+            eddies.write(dS, parameters, self.fields[-1], is_added=k > 0)
+        if releases := self._kernel.scheme.releases:
+            self._rows["release_rate"][:, : self.members] = releases.rates(parameters) * fraction
         for findings in (self._rows["excess"], self._rows["exact_share"], self._budget):
             findings.fill(0)
         self._step.breaches = 0
+
+    def place(self, begun: Numbers, extent: Numbers) -> None:
+        """The share of the volumes' change that lies before the next substep of each member, and in it."""
+        self._rows["begun"][0, : self.members] = begun
+        self._rows["extent"][0, : self.members] = extent
 
     def load(self, bounds: dict[str, Array], **flags: bool) -> None:
         """Hand the kernel whatever has changed. The modes are summed once a step, unless they depend on time."""

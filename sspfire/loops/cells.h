@@ -32,13 +32,20 @@ INLINE void copy_means(const Work *w, const double *state) {
   }
 }
 
-/* Once that share of the step has passed. */
+INLINE vec in_substep(const Work *w, int i, vec change) { return IS_LOCAL ? change * pack(w->fractions, i) : change; }
+
+/* Once that share of the substep has passed. */
 INLINE vec volume_at(const Work *w, int i, double elapsed) {
   const vec start = shared_pack(w->mesh.volume, owned(w, i));
-  return CHANGES_VOLUME ? mul_add(all(elapsed), shared_pack(w->mesh.volume_change, owned(w, i)), start) : start;
+  if (!CHANGES_VOLUME) return start;
+  const vec share = IS_LOCAL ? mul_add(all(elapsed), pack(w->fractions, i), pack(w->cells_begun, i)) : mul_add(all(elapsed), w->extent, w->begun);
+  return mul_add(share, shared_pack(w->mesh.volume_change, owned(w, i)), start);
 }
 
-INLINE vec in_substep(const Work *w, int i, vec change) { return IS_LOCAL ? change * pack(w->fractions, i) : change; }
+/* The volume that a cell gains in this stage. As for all amounts, `in_substep` has yet to scale it. */
+INLINE vec swelling(const Work *w, int i) {
+  return CHANGES_VOLUME ? (w->after - w->before) * w->extent * shared_pack(w->mesh.volume_change, owned(w, i)) : all(0);
+}
 
 /* What turns the mass that a stage moves into a change of the mean. */
 INLINE vec per_volume(const Work *w, int i) {

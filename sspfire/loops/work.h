@@ -44,7 +44,8 @@ typedef struct {
   /* The rest may change from step to step. */
   const double *ghost_value; /* [component][ghost], or NaN for a ghost that copies its cell */
   const double *diffusion;   /* by tile: rows of DIFFUSION numbers */
-  const double *source, *volume, *inverse_volume, *volume_change; /* by owned cell, and zero in padding */
+  /* By owned cell, and zero in padding. The volume is that at the step's start, and the inverse that at rest. */
+  const double *source, *release, *volume, *inverse_volume, *volume_change;
 } Mesh;
 
 typedef struct {
@@ -53,6 +54,8 @@ typedef struct {
   const double *amount;        /* [field][member]: dS where a field is one noise mode, and otherwise 1 */
   const double *parameter;     /* [Constant in phi][member] */
   const double *source_amount; /* [term][member]: its gain, times dS for noise */
+  const double *release_rate;  /* [term][member] */
+  const double *begun, *extent; /* [member]: the share of the volumes' change before this substep, and in it */
   const double *diffusivity;   /* [member]: its gain */
   const double *low, *high, *floor, *ceiling, *tolerance, *scale; /* [variable][member], as in Bounds */
   double *exact_share;         /* [member]: the greatest above 1 */
@@ -86,10 +89,12 @@ typedef struct {
     const int32_t *inner, *sloped, *ranged, *read, *vertices;
   } listed;                       /* in local substeps, the packs that each pass visits */
   const double *fractions;        /* and by owned cell, the share of the step that its substep takes */
+  const double *cells_begun;      /* and the share before that */
   double before, after, averaged; /* the share of the step behind the stage's input, its result, and their average */
   const double *field[FIELDS];
   Bounds bounds[VARIABLES];
-  vec weight[FIELDS], parameter[PARAMETERS + 1], source_weight[SOURCE_TERMS + 1], diffusivity;
+  vec weight[FIELDS], parameter[PARAMETERS + 1], source_weight[SOURCE_TERMS + 1], release_weight[RELEASE_TERMS + 1];
+  vec diffusivity, begun, extent;
 } Work;
 
 typedef struct {

@@ -223,11 +223,22 @@ def _cross(a: Array, b: Array) -> Array:
 def pieces(cells: Cells) -> tuple[int, Array]:
     """The number of connected pieces, and the piece of each of this rank's vertices."""
     count, label = components(len(cells.vertex_numbers), cells.vertices[:-1].ravel(), cells.vertices[1:].ravel())
+    return _joined(cells, count, label, cells.vertices[0])
+
+
+def basins(cells: Cells) -> tuple[int, Array]:
+    """The same for each cell, where only a face connects."""
+    face, cell = np.nonzero(cells.neighbour >= 0)
+    return _joined(cells, *components(cells.count, cell, cells.neighbour[face, cell]), np.arange(cells.count))
+
+
+def _joined(cells: Cells, count: int, label: Array, of_cell: Array) -> tuple[int, Array]:
+    """Over the ranks. `of_cell` gives each cell one of the labelled things."""
     if cells.comm.size == 1:
         return count, label
     counts = cells.comm.allgather(count)
     label = label + sum(counts[: cells.comm.rank])
-    mine = label[cells.vertices[0]]
+    mine = label[of_cell]
     links = np.unique([mine, cells.halo.extend(mine[: cells.owned])], axis=1)
     count, joined = components(sum(counts), *np.hstack(cells.comm.allgather(links)))
     return count, joined[label]

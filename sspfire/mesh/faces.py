@@ -89,6 +89,11 @@ class Faces:
         return cell, local
 
     @cached_property
+    def cells_beside(self) -> Array:
+        """[inner or outer, face]. A boundary has the inner cell twice."""
+        return np.array(self._across(np.broadcast_to(np.arange(self.cells.count), self.cells.neighbour.shape)))
+
+    @cached_property
     def normals(self) -> Array:
         """[axis, face], as long as the face. On a surface it lies in the plane of the inner cell."""
         edges = np.roll(self.cells.flat, -1, axis=1) - self.cells.flat

@@ -10,6 +10,7 @@ import finat
 import firedrake as fd
 import gem.interpreter
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
 from ..aliases import Array, Comm, Element, Expr, Form, Function, Mesh, Numbers, Petsc, Space
@@ -252,6 +253,18 @@ def boundary_value(bc: fd.DirichletBC) -> Expr:
     """As the user wrote it."""
     value = bc._original_arg
     return fd.as_vector(value) if isinstance(value, tuple | list) else value
+
+
+def solver_inputs(solver: object) -> list[Expr]:
+    """The integrands and boundary values of a variational solver, or of its `solve`. Anything else shows none."""
+    solver = getattr(solver, "__self__", solver)
+    if not isinstance(solver, fd.NonlinearVariationalSolver):
+        return []
+    problem = solver._problem
+    values = [boundary_value(bc) for bc in problem.bcs if isinstance(bc, fd.DirichletBC)]
+    forms = problem.F.components() if isinstance(problem.F, ufl.FormSum) else [problem.F]
+    integrands = (each.integrand() for form in forms if isinstance(form, ufl.Form) for each in form.integrals())
+    return [*integrands, *(value for value in values if isinstance(value, ufl.classes.Expr))]
 
 
 def vtk_writer(series: Path, comm: Comm) -> fd.VTKFile:

@@ -66,6 +66,11 @@ class Program:
         """The distinct shares of dt and of dS that its EM stages take."""
         return sorted({(each.euler.drift, each.euler.noise) for each in self.instructions if each.euler}, reverse=True)
 
+    @cached_property
+    def overrun(self) -> float:
+        """How far the result of a stage lies beyond the step's end, as a share of the step."""
+        return max(max(*each.elapsed, 1) for each in self.instructions) - 1
+
     def influences(self) -> list[float]:
         """The share of what each instruction's stage adds that ends up in the new q."""
         share = {self.result: 1.0}

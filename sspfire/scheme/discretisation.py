@@ -7,6 +7,8 @@ import numpy as np
 from ..aliases import Array
 from ..bounds import Keeps
 from ..fields.boundary import Inflow
+from ..fields.eddies.modes import EddyModes
+from ..fields.releases.schedule import Releases
 from ..fields.terms.flux import Flux
 from ..fields.terms.source import Source
 from ..mesh.cells import Cells
@@ -29,6 +31,10 @@ class Volumes(NamedTuple):
         """Once that share of the step has passed."""
         return self.start if self.change is None else self.start + elapsed * self.change
 
+    @property
+    def least(self) -> Array:
+        return self.start if self.change is None else self.start + np.minimum(self.change, 0)
+
 
 class Discretisation:
     """A law on a mesh, with its present data. Arrays are replaced when they change, never changed in place."""
@@ -44,6 +50,8 @@ class Discretisation:
     face_data: Array  # the law's
     source: Source | None
     diffusion: Diffusion | None
+    eddies: list[EddyModes]
+    releases: Releases | None
     inflow: Inflow
     ghost_values: Array  # [component, ghost], or NaN for a ghost that copies its cell
     volumes: Volumes

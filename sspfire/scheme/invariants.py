@@ -16,7 +16,8 @@ _OUTWARD = (-1, 1)
 class Invariants:
     """The invariant intervals of one variable under a source."""
 
-    def __init__(self, source: Source, flux_keeps: Keeps, bounds: tuple[float, float]) -> None:
+    def __init__(self, source: Source, has_releases: bool, flux_keeps: Keeps, bounds: tuple[float, float]) -> None:
+        self._has_releases = has_releases
         self._source = source
         self.flux_keeps = flux_keeps
         # For the low and the high side: each end that was tried, and what can cross it.
@@ -24,6 +25,8 @@ class Invariants:
         self._tried = [{end: self._culprit(end, out) for end in (0.0, at) if np.isfinite(end)} for at, out in sides]
         relaxes = source.is_linear and not source.modes and flux_keeps == Keeps.RANGE
         self._beyond = self._equilibria() if relaxes else None
+        if has_releases and self._beyond is not None:
+            self._beyond[1] = np.inf
 
     def interval(self, ranges: Array) -> Array:
         """[low or high, member]: the narrowest that is kept, and that holds each member's range."""
@@ -43,6 +46,8 @@ class Invariants:
 
     def _culprit(self, end: float, outward: int) -> str | None:
         source = self._source
+        if self._has_releases and outward > 0:
+            return "a release"
         if self.flux_keeps != Keeps.RANGE and not (self.flux_keeps == Keeps.POSITIVITY and end == 0):
             return "the flow"
 

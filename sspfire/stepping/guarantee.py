@@ -111,7 +111,8 @@ def _how_long(guarantee: Guarantee, setup: Setup, dt: float) -> str:
     stage, safe_dt = guarantee[:2]
     has_limit = _has_limit(stage, setup, dt)
     if guarantee.is_divided:
-        checked = " that are checked at every stage" if stage.evolves else f"; safe_dt = {safe_dt:.4g}" * has_limit
+        checked = f" that are checked at every {'stage' if stage.evolves_in_step else 'step'}"
+        checked = checked if stage.evolves else f"; safe_dt = {safe_dt:.4g}" * has_limit
         return f" in substeps{checked}"
     how = " if it is short enough" * (not has_limit)
     if has_limit and math.isfinite(safe_dt):
@@ -129,7 +130,7 @@ def safe_step(setup: Setup, guarantee: Guarantee, members: Members, advice: Advi
     dt = float(gather(setup.team.across, longest_step(guarantee.stage.accurate_limits, setup, 1.0)).min())
     if math.isinf(dt):
         raise ValueError('Nothing limits the step at the start, so dt="safe" has no value. Give dt as a number.')
-    if setup.engine.has_time and guarantee.stage.evolves:
+    if setup.engine.follows_time and guarantee.stage.evolves:
         while (later := _within(setup, members, dt)) < dt / 2:  # slack water would make the step very long
             dt = later
         if not setup.substeps:

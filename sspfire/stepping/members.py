@@ -36,7 +36,8 @@ class Members:
         store = self.store
         single = store.allocate(1)
         span = overall(gather(self.team.space, store.write(single, 0, dofs, bounds)))
-        magnitude = gather(self.team.space, [store.weights[each] @ np.abs(dofs[each]) for each in store.dofs_of])
+        weights = store.weights_at(t)
+        magnitude = gather(self.team.space, [weights[each] @ np.abs(dofs[each]) for each in store.dofs_of])
         store.put(self.state, indices, store.take(single, np.zeros(len(indices), dtype=int)))
         self.measures[..., indices] = measures = store.measure(single, 1, t)
         new = np.array(span)[..., None], measures[2], magnitude.sum(axis=0)[:, None], 0, True  # as in Records

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
+from ..dates import written
 from ..host import deferred_signals
 from ..parallel import gather, together
 from .run import Run
@@ -63,6 +64,11 @@ class Monitors:
             yield bar
         self.stop_if_signalled()  # one may have come during the last outputs
 
+    def advance(self, bar: tqdm) -> None:
+        if (date := self._run.engine.calendar.date(self._run.clock.t)) is not None:
+            bar.set_description_str(written(date), refresh=False)
+        bar.update()
+
     def start(self) -> None:
         self._tell([each.start for each in self._hooks])
 
@@ -80,7 +86,7 @@ class Monitors:
     def stop_if_signalled(self) -> None:
         if number := self.signal():
             self._tell([each.interrupt for each in self._hooks])
-            self._run.team.say(f"stopped by a signal at t = {self._run.clock.t:g}, after step {self._run.clock.step}.")
+            self._run.team.say(f"stopped by a signal at {self._run.when}, after step {self._run.clock.step}.")
             raise KeyboardInterrupt() if number == SIGINT else SystemExit(128 + number)
 
     def _tell(self, hooks: Iterable[Hook | None]) -> None:

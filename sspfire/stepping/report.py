@@ -47,7 +47,7 @@ def make_report(run: Run, policy: str) -> Report:
     steps = run.team.count * run.clock.step  # of single members
     noise = f"{setup.noise.name}, {CALCULUS[setup.method.calculus]}" if setup.noise else "no noise"
     heading = (
-        f"{run.team.count} member{'s' * (run.team.count > 1)} at t = {run.clock.t:g}, after {run.clock.step} steps of "
+        f"{run.team.count} member{'s' * (run.team.count > 1)} at {run.when}, after {run.clock.step} steps of "
         f"dt = {run.clock.dt:g} ({setup.method!r}, {noise})"
     )
     obstacle = setup.why_substeps_cannot_help if policy == "substep" else None

@@ -69,17 +69,19 @@ class Run:
         A filter that means to run the step again gives this group's increments itself.
         """
         clock = self.clock
+        later = clock.ticked(landing)
         if dS is None:
             dS = self._draw(dt)
             self.window_start = None
         with together(self.team.world):
+            self.engine.require_data(clock.t, later.t)
             self._prepare()
             self._advice.before_step(self._own_guarantee.stage, clock.dt)
         try:
             with together(self.team.world):
-                trial = self._guard.step(dS, self._my_parameters, clock, dt, self._own_guarantee.stage)
+                trial = self._guard.step(dS, self._my_parameters, clock, dt, later.t, self._own_guarantee.stage)
             self._guard.commit(trial)
-            self.clock = clock.ticked(landing)
+            self.clock = later
         finally:  # stages use the user's q and time
             self.members.show()
             self.engine.set_time(self.clock.t)
@@ -137,9 +139,10 @@ class Run:
         budget[1] += self.members.store.measure(state, self.members.count, self.clock.t)[2] - self.members.measures[2]
         self.go_to(replace(snapshot, state=state))
 
-    def get_ready(self) -> None:
+    def get_ready(self, until: float) -> None:
         """Take up the user's changes, and show the first member as the next step will take it."""
         with together(self.team.world):
+            self.engine.require_data(self.clock.t, until)
             self._prepare()
         self.members.show()  # another run may have used q
         self._share()
@@ -170,6 +173,11 @@ class Run:
                 size = np.maximum(max(-seen.minimum, seen.maximum), np.abs(nearest))
                 values = np.where(np.abs(values - nearest) <= STAGE_ROUNDING * size, nearest, values)
         return values
+
+    @property
+    def when(self) -> str:
+        """The present time, for messages."""
+        return self.engine.calendar.named(self.clock.t)
 
     @cached_property
     def roles(self) -> list[dict[str, list[float]]]:

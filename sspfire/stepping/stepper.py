@@ -4,10 +4,12 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..aliases import Array, Constant, Ensemble, Member
-from ..checks import finite_number, one_of, whole_number
+from ..checks import one_of, whole_number
+from ..dates import Date, Time, as_date, written
 from ..engines.engine import Request
 from ..equations.equation import Equation, engine_maker
 from ..host import check_memory
@@ -47,6 +49,8 @@ class StochasticStepper:
         parameters: a dict that gives Constants of the equation one value for each member.
         substeps: "auto" divides each member's step as finely as the proof needs, so that any dt is guaranteed. "local"
             does so cell by cell.
+        start: the date of t = 0, such as "2024-10-28 06:00", in UTC unless it names a zone. Times are then seconds.
+            The default is the first date that all the equation's Series cover.
     """
 
     def __init__(
@@ -62,6 +66,7 @@ class StochasticStepper:
         *,
         parameters: Mapping[Constant, ArrayLike] | None = None,
         substeps: str | None = None,
+        start: Date | None = None,
     ) -> None:
         _check_kinds(equation, method, increments)
         length = checked_dt(dt)
@@ -69,13 +74,14 @@ class StochasticStepper:
         comm, make_engine = engine_maker(equation)
         self._policy = one_of("on_violation", on_violation, POLICIES)
         one_of("substeps", substeps, (None, "auto", "local"))
+        date = None if start is None else as_date("start", start)
         team = Team(comm, ensemble, whole_number("members", members))
         table = checked_parameters(parameters, team.count)
         self._constants = list(parameters or ())
         with together(team.world):
             recipe = recipe_of(method)
             chooses_steps = bool(substeps) or length is None
-            request = Request(len(team.members), self._constants, table, limits, recipe, substeps, chooses_steps)
+            request = Request(len(team.members), self._constants, table, limits, recipe, substeps, chooses_steps, date)
             engine = make_engine(request)
         noise = sampler_of(increments) if increments and engine.modes else None
         setup = Setup(engine, team, method, recipe, noise, substeps, length is None)
@@ -98,6 +104,16 @@ class StochasticStepper:
     def t(self) -> float:
         """The time."""
         return self._run.clock.t
+
+    @property
+    def start(self) -> np.datetime64 | None:
+        """The date of t = 0 in UTC, or None if it is not known."""
+        return self._run.engine.calendar.start
+
+    @property
+    def date(self) -> np.datetime64 | None:
+        """The same for the present time."""
+        return self._run.engine.calendar.date(self.t)
 
     @property
     def step(self) -> int:
@@ -123,26 +139,27 @@ class StochasticStepper:
         """Take one step."""
         self._run.advance(self.dt)
 
-    def run(self, until: float, outputs: Iterable[Callable[["StochasticStepper"], object]] = ()) -> None:
+    def run(self, until: Time, outputs: Iterable[Callable[["StochasticStepper"], object]] = ()) -> None:
         """Step to a time, shortening the last step if need be.
 
         Args:
-            until: that time.
+            until: that time, or its date.
             outputs: functions of the stepper, such as ParaView(...), each called at step 0 and after every step.
         """
-        until = finite_number("until", until)
         run = self._run
+        until = run.engine.calendar.seconds("until", until)
         monitors = Monitors(self, run, outputs, self.step == 0)
         if (steps := run.clock.steps_to(until)) is None:
-            raise ValueError(f"until={until:g} lies before the stepper's time, {self.t:g}. Give a later time.")
+            date = "" if self.date is None else f" ({written(self.date)})"
+            raise ValueError(f"until={until:g} lies before the stepper's time, {self.t:g}{date}. Give a later time.")
         if run.setup.noise:
             run.setup.noise.check(self.dt, self.members, run.engine.modes, self.step + steps.count)
-        run.get_ready()
+        run.get_ready(until)
         with monitors.attending(steps.count, "step") as bar:
             monitors.start()
             for dt, landing in steps:
                 run.advance(dt, landing)
-                bar.update()
+                monitors.advance(bar)
                 monitors.after_step()
             monitors.finish()
 

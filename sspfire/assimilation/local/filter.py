@@ -35,7 +35,7 @@ class LocalFilter(Filter):
         with together(self._run.team.world):
             self._sites = sites = self._run.engine.sites()
         self._transposition = Transposition(self._run.team, sites.unknown, sites.dofs)
-        self._places, self._weights, self._fields = map(self._transposition.share_of, sites[:3])
+        self._places, self._fields = map(self._transposition.share_of, (sites.places, sites.fields))
         self._field_count = int(gather(self._run.team.world, sites.fields.max(initial=0)).max()) + 1
 
     def _check(self, comparison: Comparison) -> None:
@@ -58,7 +58,7 @@ class LocalFilter(Filter):
         state = self._run.snapshot().state
         self._sites.write(state, self._transposition.back(values))
         self._run.take_analysis(state)
-        return entry | {"ess": self._mean_size(sizes, forecast.comparison.t)}
+        return entry | {"ess": self._mean_size(sizes)}
 
     def _field(self, before: Array, chosen: Array, taper: Localisation, log_likelihoods: Array) -> tuple[Array, Array]:
         """One scalar field's analysis at the `chosen` sites, and their effective sample sizes."""
@@ -76,19 +76,22 @@ class LocalFilter(Filter):
             if len(moved := first + reached[is_uneven]):
                 after[moved] = transported(before[moved], weights[is_uneven], tie)
                 after[moved, 0] = widened(after[moved, 0], before[moved, 0], sizes[moved])
-        return with_mass_kept(world, self._weights[chosen], before, after) if self._keeps_mass else after, sizes
+        if self._keeps_mass:
+            masses = self._transposition.share_of(self._sites.weights(self._run.clock.t))
+            after = with_mass_kept(world, masses[chosen], before, after)
+        return after, sizes
 
-    def _mean_size(self, sizes: Array, t: float) -> float:
+    def _mean_size(self, sizes: Array) -> float:
         reached = sizes[~np.isnan(sizes)]
         total, sites = exact_sum(self._run.team.world, np.column_stack([reached, np.ones(len(reached))]))
         if not sites:
             cure = "Give a radius of several cells, in the units of the mesh."
-            self._warn("unreached", f"At t = {t:g}, no cell is within reach of an observation. {cure}")
+            self._warn("unreached", f"At {self._run.when}, no cell is within reach of an observation. {cure}")
             return float(self._run.team.count)
         if total / sites < min(2, 1 + self._run.team.count / 8):
             self._warn(
                 "collapse",
-                f"At t = {t:g}, the ensemble has collapsed near the observations, to {total / sites:.2g} effective "
-                "members. Use a smaller radius, a larger sigma, or more members.",
+                f"At {self._run.when}, the ensemble has collapsed near the observations, to {total / sites:.2g} "
+                "effective members. Use a smaller radius, a larger sigma, or more members.",
             )
         return float(total / sites)

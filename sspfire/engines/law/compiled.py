@@ -13,8 +13,8 @@ from ...kernels.step_data import StepData
 from ...mesh import internals
 from ...mesh.cells import Cells, is_surface
 from ...mesh.tiling import Tiles
+from ...methods.method import Recipe
 from ...methods.program import Instruction
-from ...methods.stability import Margins
 from ...parallel import gather, together
 from ...scheme.grid import grid_places, is_grid, is_upright
 from ..step import Batch, Register, Step
@@ -59,7 +59,7 @@ class CompiledEngine(LawEngine):
             larger = self._data[most] if most > members else None
             if not larger or len(self._data) > _REMEMBERED:
                 self._data = {most: larger} if larger else {}
-            self._data[members] = StepData(self._kernel, members, self.modes, larger)
+            self._data[members] = StepData(self._kernel, members, self.listed_modes, larger)
         return CompiledStep(self, batch, self._data[members])
 
     def slopes(self, ranges: Array, parameters: Array) -> Array:
@@ -96,11 +96,17 @@ class CompiledStep(LawStep):
         model = self.model
         return model.cells.comm.size == 1 and not (model.has_time or model.has_own_drift or self.batch.checks_cfl)
 
-    def run(self, registers: list[Register], t: float, length: float) -> None:
+    def run(self, registers: list[Register], t: float, length: float, substep: int = 0) -> None:
         if not self.is_one_call:
-            return super().run(registers, t, length)
+            return super().run(registers, t, length, substep)
+        self.place(substep)
         self._data.run([each.state for each in registers], self.batch.dt)
         registers[self.program.result].budget = registers[0].budget + self._take_findings()
+
+    def place(self, substep: int) -> None:
+        if self.model.changes_volume:
+            super().place(substep)
+            self._data.place(self.begun, self.extent)
 
     def update(self, stage: Instruction, registers: list[Register]) -> Numbers:
         self._data.run([each.state for each in registers], self.batch.dt, only=stage.number)
@@ -114,8 +120,9 @@ class CompiledStep(LawStep):
     def cell_by_cell(self, out: Register) -> Array:
         batch = self.batch
         assert self.model.local_kernel
+        self.place(0)
         self.prepare(batch.state, batch.dt, batch.t)
-        cfl = self.cell_cfl(self.value_ranges(batch.state), batch.dt, 1, self.model.margins_of(LOCAL_METHOD), True)
+        cfl = self.cell_cfl(self.value_ranges(batch.state), batch.dt, 1, LOCAL_METHOD, True)
         levels = levels_for(cfl * (1 - CFL_ROUNDING))
         self.model.local_kernel.step(self._data, out.state, batch.state, levels, batch.dt)
         out.budget = self._take_findings()
@@ -127,10 +134,11 @@ class CompiledStep(LawStep):
     def solve_drift(self, state: Array) -> None:
         self.model.flow.write_own_drift(state, len(self.batch.dS), self._data.fields[0])
 
-    def cell_cfl(self, values: Array, dt: float, noise: float, margins: Margins, by_cell: bool) -> Array:
+    def cell_cfl(self, values: Array, dt: float, noise: float, recipe: Recipe, by_cell: bool) -> Array:
         assert self.model.cfl_kernel
         slopes = self.model.slopes(values, self.batch.parameters)
-        return self.model.cfl_kernel(self._data, slopes, dt, noise, np.array(margins), by_cell)
+        margins = np.array(self.model.margins_of(recipe))
+        return self.model.cfl_kernel(self._data, slopes, dt, noise, margins, recipe.program.overrun, by_cell)
 
     def load_data(self) -> None:
         bounds = self.bounds

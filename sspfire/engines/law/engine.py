@@ -7,8 +7,8 @@ import numpy as np
 
 from ...aliases import Array, Function, Numbers
 from ...bounds import Keeps, StageCondition, joined_ranges
+from ...fields.series.timeline import crowded_times
 from ...mesh.cells import Cells
-from ...mesh.faces import NEGLIGIBLE
 from ..engine import Fingerprint
 from ..observing import Gauge, Sites
 from ..observing import cells as observing
@@ -36,20 +36,29 @@ class LawEngine(Model):
 
     @property
     def flow_note(self) -> str | None:
-        choice = self.problem.divergence
-        if choice == "ignore":
-            return f"its divergence is ignored, and the budget counts that as a source. {self.flux.remark}"
-        if choice != "remove" and not any(self.flux.removed):
-            return None
-        drift, noise = self.flux.removed
-        origin = " that the surface's creases make" * (choice != "remove")
-        note = f"removing the divergence{origin} changed the velocity by {100 * drift:.2g}%"
-        note += f", and the noise by up to {100 * noise:.2g}%" * bool(noise)
-        if self.flux.rescaled > NEGLIGIBLE:
-            note += f"; the outflow was changed by {100 * self.flux.rescaled:.2g}% to balance the inflow"
-        return note
+        return self.flow.note
+
+    def require_data(self, start: float, end: float) -> None:
+        for part in (self.timeline, self.flow.tide, self.releases):
+            if part:
+                part.require(start, end)
+
+    def enter(self, batch: Batch) -> Batch:
+        self.timeline.read_ahead(batch.ends[1])
+        self.move_over(*batch.ends, batch.dt)
+        if not (due := self.releases.masses_due(batch.parameters) if self.releases else []):
+            return batch
+        members = len(batch.dS)
+        state = self.store.take(batch.state, np.arange(members))
+        for (cells, shares), masses in due:
+            for member, mass in enumerate(masses):
+                self.storage.member(state, member)[0][:, cells] += mass * shares / self.volumes.start[cells]
+        self.begin(replace(batch, dt=0.0)).limit(state, batch.t)
+        ranges = self.store.reached(state, batch.ranges, self.store.measure(state, members, batch.ends[0]))
+        return replace(batch, state=state, ranges=ranges, released=sum(masses for _, masses in due))
 
     def accept(self, batch: Batch) -> Array:
+        self.move_over(batch.t, batch.t, 0.0)
         ranges = joined_ranges(batch.ranges, self.boundary_range)
         self.check_members(batch.state, ranges)
         step = self.begin(replace(batch, ranges=ranges))
@@ -57,10 +66,15 @@ class LawEngine(Model):
         return step.bounds.ranges
 
     def condition(self, state: Array, ranges: Array) -> StageCondition:
+        self.move_over(self.time, self.time, 0.0)
         return condition(self, state, ranges, self._known_noise)
 
     def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
         return self.pulses.cuts(t, dt, full_dt, gap)
+
+    def events(self, start: float, end: float, dt: float) -> list[float]:
+        of_releases = self.releases.events(start, end, dt) if self.releases else []
+        return crowded_times(self.timeline.tracks, start, end, dt) + of_releases
 
     def smearing(self, state: Array, parameters: Array, dt: float) -> str | None:
         return smearing(self, state, parameters, dt)
@@ -75,7 +89,7 @@ class LawEngine(Model):
         return (self.flow.gauge or super().flow_gauge)(points, of)
 
     def sites(self) -> Sites:
-        return observing.sites(self.storage, *self.store.means)
+        return observing.sites(self.storage, self.flow.volumes, *self.store.means)
 
     def derived_fields(self, member: Callable[[], Array]) -> dict[str, Function]:
         return self.flow.derived_fields(member)

@@ -15,8 +15,9 @@ _PROBES = (0.3, 0.7)  # values of q
 def fingerprint(model: Model, marked: int | None) -> Fingerprint:
     now = model.time
     column = model.varying.probe(marked)
-    shown = 0.0 if model.problem.time is None else internals.data(model.problem.time).item()
+    shown = model.timeline.now if model.problem.time is None else internals.data(model.problem.time).item()
     model.move_to(0.0)
+    model.move_over(0.0, 0.0, 0.0)
     with model.varying.set_to(column):
         of_flow = model.flow.fingerprint()
         sums = _sums(model, column) | of_flow.samples
@@ -63,8 +64,16 @@ def _sums(model: Model, column: Array) -> dict[str, Numbers]:
     if model.diffusion:
         kappa = model.diffusion.diffusivity
         sums["The diffusion"] = kappa.gains(column[:, None]) * kappa.tensor[..., : cells.owned] @ in_cells
-    if cells.volume is not cells.area:
-        sums["The weight"] = [cells.volume[: cells.owned] @ in_cells]
+    if model.volumes.start is not cells.area:
+        sums["The weight"] = [model.volumes.start[: cells.owned] @ in_cells]
+    for k, eddies in enumerate(model.eddies):
+        sums[f"Eddies {k}"] = [eddies.sums(1, column[:, None]) @ sizes]
+    for each in model.releases.all if model.releases else ():
+        share = each.footprint.shares @ in_cells[each.footprint.cells]
+        sums[each.name] = share * each.value(each.start, column[:, None])
+        sums[f"The time of {each.name}"] = share * np.array(
+            [each.start, each.end if each.end < np.inf else -each.amount.is_rate]
+        )
     if len(model.face_data):
         sums["The law"] = np.abs(model.face_data) @ sizes
     return sums

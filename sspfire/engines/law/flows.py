@@ -11,12 +11,15 @@ from ...fields.evaluator import Evaluator
 from ...fields.expressions import at_value
 from ...fields.inputs import Tracked
 from ...fields.resolution.narrow import warn_if_flow_is_narrow
+from ...fields.series.tide import Tide
 from ...fields.terms.assembled_flux import AssembledFlux
 from ...fields.terms.flux import Flux
 from ...fields.terms.separated_flux import SeparatedFlux, field_terms, stream_terms
+from ...fields.terms.tidal_flux import TidalFlux
 from ...inversion.diagnostics import flow_fields
 from ...inversion.stream_function import Inversion, StreamFunction
 from ...kernels.stage import Kernel
+from ...mesh.faces import NEGLIGIBLE
 from ...mesh.functions import FunctionUnknown
 from ...parallel import anywhere
 from ...scheme.discretisation import Discretisation, Volumes
@@ -26,15 +29,22 @@ from ..observing import Gauge
 from ..observing.cells import FlowGauges
 from .plan import Plan
 
+_MUCH_REMOVED = 0.2  # of the velocity
+
 
 class StageFlow:
     """What crosses the faces, and the volumes that it leaves. This one is the user's UFL, steady or in `time`."""
 
     has_own_drift = False
-    changes_volume = False
+    tide: Tide | None = None
     description = ""  # for the report
     why_not_local: str | None = None
     gauge: Callable[[Numbers, str], Gauge] | None = None  # of its fields, by name
+    _change = "removing the divergence"
+    _cure = (
+        "If the depth explains the divergence, give it as weight, and if it changes with a tide, as a sspfire.Series. "
+        'If not, use divergence="keep" or "ignore".'
+    )
 
     def __init__(self, scheme: Discretisation, plan: Plan, evaluator: Evaluator) -> None:
         self.scheme = scheme
@@ -44,20 +54,43 @@ class StageFlow:
 
     @property
     def evolves(self) -> bool:
-        return self.flux.has_time or self.has_own_drift or self.changes_volume
+        """Within a step."""
+        return self.flux.has_time or self.has_own_drift
 
     @property
     def is_balanced(self) -> bool:
         """Whether no divergence acts on q, whatever the flux comes to be."""
-        return self.changes_volume or self.problem.divergence in ("remove", "ignore")
+        return self.problem.divergence in ("remove", "ignore")
 
     def volumes(self, t: float) -> Array:
         """[cell]"""
         return self.scheme.cells.volume
 
-    def start_step(self, t: float, length: float) -> Volumes:
-        """A flow that changes the volumes must here make the drift's net outflow from each cell match their change."""
+    def enter(self, start: float, end: float, dt: float) -> Volumes:
+        """Take on whatever holds for a whole step between those times. Without a dt, it is for that instant."""
         return self.scheme.volumes
+
+    @property
+    def note(self) -> str | None:
+        """For the report: what was done to it."""
+        choice = self.problem.divergence
+        if choice == "ignore":
+            return f"its divergence is ignored, and the budget counts that as a source. {self.flux.remark}"
+        if choice != "remove" and not any(self.flux.removed):
+            return None
+        drift, noise = self.flux.removed
+        origin = " that the surface's creases make" * (choice != "remove")
+        note = f"{self._change}{origin} changed the velocity by {100 * drift:.2g}%"
+        note += f", and the noise by up to {100 * noise:.2g}%" * bool(noise)
+        if self.flux.rescaled > NEGLIGIBLE:
+            note += f"; the outflow was changed by {100 * self.flux.rescaled:.2g}% to balance the inflow"
+        return note
+
+    @property
+    def concern(self) -> str | None:
+        removed = self.flux.removed[0]
+        what = f"{self._change.capitalize()} has changed the velocity by {removed:.0%}, so it is another flow."
+        return f"{what} {self._cure}" if removed > _MUCH_REMOVED else None
 
     def own_drift(self, state: Array, members: int) -> Array:
         """[member, face], in unit time, beside that in `flux`. The state's halo must be filled."""
@@ -99,6 +132,41 @@ class StageFlow:
                     return flux
         terms = field_terms(evaluator, plan.flux, problem.names, treatment)
         return SeparatedFlux(evaluator, problem.names, plan.flux, terms)
+
+
+class TidalFlow(StageFlow):
+    """The user's UFL under a weight that holds a Series. Flux and change of volume are steady within each step."""
+
+    tide: Tide
+    flux: TidalFlux
+    _change = "fitting the fluxes to the depth"
+    _cure = (
+        "Check that the velocity is the mean over the depth, that the weight is the whole depth, and that the open "
+        "boundaries are no walls. Records that are closer in time fit better."
+    )
+
+    def volumes(self, t: float) -> Array:
+        return self.tide.at(t)
+
+    def enter(self, start: float, end: float, dt: float) -> Volumes:
+        self.flux.enter(start, end, dt)
+        return Volumes(self.tide.at(start), self.tide.at(end) - self.tide.at(start))
+
+    @property
+    def note(self) -> str | None:
+        if self.tide.misfit > NEGLIGIBLE:
+            return f"{super().note}; a closed basin's depth by up to {100 * self.tide.misfit:.2g}%, to keep its volume"
+        return super().note
+
+    def fingerprint(self) -> Fingerprint:
+        return Fingerprint(super().fingerprint().settings | {"film of a dry cell": self.problem.film or 0}, {})
+
+    def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:
+        assert plan.flux
+        problem = plan.problem
+        self.tide = Tide(evaluator, problem.weight, problem.film, problem.fluxes)
+        is_named = self.scheme.inflow.named if problem.divergence == "remove" else None
+        return TidalFlux(evaluator, problem.names, plan.flux, self.tide, is_named)
 
 
 class InducedFlow(StageFlow):

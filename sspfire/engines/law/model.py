@@ -9,9 +9,12 @@ import ufl
 from ...aliases import Array, Expr
 from ...bounds import Interval, Keeps, by_variable, hull
 from ...fields.boundary import BoundaryValues, Inflow
+from ...fields.eddies.modes import EddyModes
 from ...fields.evaluator import Evaluator
 from ...fields.inputs import Inputs
+from ...fields.releases.schedule import Releases
 from ...fields.resolution.pulses import Pulses
+from ...fields.series.timeline import Timeline
 from ...fields.terms.coefficients import Diffusivity, weigh
 from ...fields.terms.source import AssembledSource, SeparatedSource, Source
 from ...mesh import internals
@@ -27,10 +30,9 @@ from ...scheme.stencil import Stencil
 from ...scheme.storage import Storage
 from ...scheme.terms.diffusion import Diffusion
 from ..engine import Engine
-from .flows import StageFlow
+from .flows import StageFlow, TidalFlow
 from .plan import Plan
 
-_MUCH_REMOVED = 0.2  # of the velocity
 _SKEW = (
     "Some cells are so stretched and skewed that diffusion along them is too strong near a peak. "
     "Use rectangles there, or triangles with an aspect ratio under 30."
@@ -53,13 +55,18 @@ class Model(Discretisation, Engine):
         self.limiter = problem.limiter
         self.ignores_divergence = problem.divergence == "ignore"
         self.margins = self.margins_of(plan.request.recipe) if plan.request.chooses_steps else Margins()
+        timed = [*problem.expressions, *(value for _, value in problem.shared_data)]
+        data = [*timed, ufl.as_ufl(problem.weight), *(diffusivity for diffusivity, _ in problem.eddies)]
+        rates = [each.value for each in problem.releases]
+        self.calendar = self.timeline = Timeline(problem.time, data, plan.request.start, rates)
         self.set_time(0.0)
 
         self.cells = cells
         self.faces = Faces(cells)
-        evaluator = Evaluator(self.faces, problem.q, plan.varying)
+        evaluator = Evaluator(self.faces, problem.q, plan.varying, self.timeline)
         self.concerns = evaluator.concerns
-        weight = ufl.as_ufl(problem.weight)
+        self.changes_volume = problem.has_tide
+        weight = ufl.as_ufl(1 if self.changes_volume else problem.weight)  # a tide's is constant in each cell
         if weight != 1 or cells.is_curved:
             weigh(evaluator, weight, self.limiter.degree)
         self.volumes = Volumes(cells.volume)
@@ -70,10 +77,11 @@ class Model(Discretisation, Engine):
         self.storage = Storage(problem.unknown.function_space(), cells, self.stencil.slots, lanes)
         self.bounds = by_variable(plan.request.bounds, self.storage.part_of)
 
-        self.flow: StageFlow = (problem.flow or StageFlow)(self, plan, evaluator)
+        self.flow: StageFlow = (problem.flow or (TidalFlow if self.changes_volume else StageFlow))(
+            self, plan, evaluator
+        )
         self.flux = self.flow.flux
         self.has_own_drift = self.flow.has_own_drift
-        self.changes_volume = self.flow.changes_volume
         self.numerical_flux = Upwind() if self.flux.is_linear and self.law.is_scalar else problem.numerical_flux
         self.face_data = np.empty((0, 0)) if self.law.is_scalar else self.law.face_data(self.faces.normals)
         self.is_crossed = not self.law.is_scalar and anywhere(cells.comm, len(self.faces.boundary))
@@ -83,32 +91,45 @@ class Model(Discretisation, Engine):
             diffusivity = Diffusivity(evaluator, problem.diffusion, weight)
             self.diffusion = Diffusion(self.stencil, diffusivity, self.fixed, self.limiter.degree)
 
+        self.modes = self.listed_modes = self.flux.modes + (self.source.modes if self.source else 0)
+        self.eddies = []
+        for each in problem.eddies:
+            self.eddies.append(EddyModes(evaluator, *each, self.flow.tide, self.modes, plan.request.members))
+            self.modes += self.eddies[-1].count
+        self.releases = Releases(evaluator, problem.releases) if problem.releases else None
+
         given = self.inflow if problem.inflow else None, self.fixed if problem.fixed else None
-        self._parts = [part for part in (*self.flow.parts, *given, self.source, diffusivity) if part is not None]
-        self.modes = self.flux.modes + (self.source.modes if self.source else 0)
-        self.has_time = self.changes_volume or any(part.has_time for part in self._parts)
+        parts = *self.flow.parts, *given, self.source, diffusivity, *self.eddies, self.releases
+        self._parts = [part for part in parts if part is not None]
+        self.has_time = any(part.has_time for part in self._parts)
+        self.changes_by_step = self.changes_volume or any(each.follows_time for each in self.eddies)
+        self.follows_time = self.has_time or self.changes_by_step
         self.boundary_has_time = self.inflow.has_time or self.fixed.has_time
         self.is_sampled = not (self.flux.is_quadratic and (not self.source or self.source.is_quadratic))
         self.is_linear = self.flux.is_linear and (not self.source or self.source.is_linear)
-        timed = [*problem.expressions, *(value for _, value in problem.shared_data)]
         self.pulses = Pulses(timed, self.varying, plan.request.recipe.quadrature, self.concerns)
         self._first_coordinates = internals.data(problem.mesh.coordinates).copy()
         self._coordinate_edits = internals.edit_count(problem.mesh.coordinates)
-        self._weight_inputs = Inputs(weight, None)
+        self._weight_inputs = Inputs(ufl.as_ufl(problem.weight), None)
         self._weight_inputs.note()
         self.take_up(self._parts)
+        self.move_over(0.0, 0.0, 0.0)
 
     @property
     def boundary_range(self) -> Interval:
         return hull(self.inflow.range, self.fixed.range)
 
+    @property
+    def foreseen_boundary_range(self) -> Interval:
+        """A tide turns, so any of the inflow's values may come into use."""
+        return hull(self.inflow.whole_range, self.fixed.range) if self.changes_volume else self.boundary_range
+
     def margins_of(self, recipe: Recipe) -> Margins:
         return recipe.margins if self.limiter.degree else recipe.margins._replace(transport=1.0)
 
     def set_time(self, t: float) -> None:
-        """Set the user's Constant, and leave the data as they are."""
-        if self.problem.time is not None:
-            internals.set_data(self.problem.time, t)
+        """Set the user's Constant and Series, and leave the data as they are."""
+        self.timeline.set(t)
 
     def refresh(self, t: float) -> bool:
         """As `move_to`, and take up the user's edits. Returns whether there were any."""
@@ -137,9 +158,21 @@ class Model(Discretisation, Engine):
             self.take_up(changed)
         return edited
 
+    def move_over(self, start: float, end: float, dt: float) -> None:
+        """Take on the data that hold for a whole step between those times. Without a dt, those of that instant."""
+        for each in self.eddies:
+            each.enter(start, end)
+        if self.releases:
+            self.releases.enter(start, end, dt)
+        self.volumes = self.flow.enter(start, end, dt)
+        if tide := self.flow.tide:
+            if self.diffusion:
+                self.diffusion.set_depths(self.volumes.at(0.5), np.maximum(tide.at(start), tide.at(end)) > tide.film)
+            self.take_up([*self._unchecked, self.flux])
+
     def set_parameters(self, parameters: Array) -> None:
         self.varying.values = parameters
-        for part in (self.flux, self.diffusion.diffusivity if self.diffusion else None):
+        for part in (self.flux, self.diffusion.diffusivity if self.diffusion else None, *self.eddies, self.releases):
             if part:
                 part.take_parameters()
         self.take_up(self._parts)
@@ -150,12 +183,9 @@ class Model(Discretisation, Engine):
         self._unchecked = changed  # so that a refusal is repeated until the user mends the cause
         if self.flux in changed:
             crossed, self._enters = self.flux.crossings()
-            if (removed := self.flux.removed[0]) > _MUCH_REMOVED:
-                self.concerns["removed"] = (
-                    f"Removing the divergence has changed the velocity by {removed:.0%}, so it is another flow. If the "
-                    'depth explains the divergence, give it as weight. If not, use divergence="keep" or "ignore".'
-                )
-            self.flow_keeps = Keeps.RANGE if self.ignores_divergence or self.changes_volume else self.flux.keeps
+            if concern := self.flow.concern:
+                self.concerns["removed"] = concern
+            self.flow_keeps = Keeps.RANGE if self.ignores_divergence else self.flux.keeps
             self._fluxes_keep = [min(self.flow_keeps, each.keeps) for each in self.law.variables]
             self.keeps = [Keeps.NOTHING if self.source else each for each in self._fluxes_keep]
             self.is_crossed = self.is_crossed or anywhere(self.cells.comm, crossed.any())
@@ -171,7 +201,9 @@ class Model(Discretisation, Engine):
                 self.concerns["skew"] = _SKEW
         keeps_others = [each.flux_keeps for each in self.invariants] != self._fluxes_keep
         if self.source and (self.source in changed or keeps_others):
-            self.invariants = [*map(partial(Invariants, self.source), self._fluxes_keep, self.bounds)]
+            self.invariants = [
+                *map(partial(Invariants, self.source, bool(self.releases)), self._fluxes_keep, self.bounds)
+            ]
         self._unchecked = []
 
     def cover(self, ranges: Array) -> None:

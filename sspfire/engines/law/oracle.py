@@ -11,8 +11,8 @@ from ...aliases import Array, Numbers
 from ...bounds import STAGE_ROUNDING, Keeps, joined_ranges
 from ...mesh.cells import Cells
 from ...mesh.faces import NEGLIGIBLE
+from ...methods.method import Recipe
 from ...methods.program import Instruction
-from ...methods.stability import Margins
 from ...parallel import gather
 from ...scheme.cfl import volumes_needed, with_margins
 from ...scheme.laws import Face
@@ -44,23 +44,34 @@ class FormsEngine(LawEngine):
 class _FormsStep(LawStep):
     """A member's `values` are [component, variable, slot]."""
 
+    def __init__(self, model: LawEngine, batch: Batch) -> None:
+        super().__init__(model, batch)
+        nothing = np.zeros((len(batch.dS), 1))
+        self._eddies = sum((each.fluxes(batch.dS, batch.parameters) for each in model.eddies), nothing)
+        self._released = np.zeros((len(batch.dS), 1))  # [member, owned cell], in unit time
+        if model.releases and model.releases.tables:
+            self._released = model.releases.rates(batch.parameters).T @ np.array(model.releases.tables)
+
     def update(self, stage: Instruction, registers: list[Register]) -> Numbers:
         model = self.model
         state = registers[stage.input].state
         x = state.copy()
         gained = np.zeros((2, model.storage.variables, len(self.batch.dS)))
-        before, after, averaged = (model.volumes.at(each)[: model.cells.owned] for each in stage.elapsed)
+        before, after, averaged = map(self._volumes, stage.elapsed)
         if stage.euler:
             for member, amounts in enumerate(self._amounts(stage.euler.drift * self.batch.dt, stage.euler.noise)):
                 model.fill_ghosts(state[member : member + 1])
                 with model.varying.set_to(self.batch.parameters[:, member]):
                     values, updated = model.storage.member(state, member), model.storage.owned(x, member)
-                    gained[..., member] = self._euler(member, amounts, values, updated, before, after)
+                    drift = self._drift(member, amounts[0], stage.euler.noise)
+                    gained[..., member] = self._euler(
+                        member, amounts, drift, values, updated, before[member], after[member]
+                    )
         x = x[..., : model.cells.owned, :]
         # It is volume * q that is averaged.
-        weights = (w * (model.volumes.at(elapsed)[: model.cells.owned] / averaged) for w, _, elapsed in stage.terms)
+        weights = (w * (self._volumes(elapsed) / averaged)[:, None, None, :, None] for w, _, elapsed in stage.terms)
         others = (registers[term.register].state[..., : model.cells.owned, :] for term in stage.terms)
-        average = x + sum(weight[:, None] * (other - x) for weight, other in zip(weights, others, strict=True))
+        average = x + sum(weight * (other - x) for weight, other in zip(weights, others, strict=True))
         registers[stage.target].state[..., : model.cells.owned, :] = average
         return gained
 
@@ -76,36 +87,53 @@ class _FormsStep(LawStep):
     def solve_drift(self, state: Array) -> None:
         self._own_drift = self.model.flow.own_drift(state, len(self.batch.dS))
 
-    def cell_cfl(self, values: Array, dt: float, noise: float, margins: Margins, by_cell: bool) -> Array:
+    def cell_cfl(self, values: Array, dt: float, noise: float, recipe: Recipe, by_cell: bool) -> Array:
         found = []
         for member, amounts in enumerate(self._amounts(dt, noise)):
             with self.model.varying.set_to(self.batch.parameters[:, member]):
-                found.append(self._member_cfl(member, amounts, values[0, member], values[1, member], margins))
+                found.append(self._member_cfl(member, amounts, noise, values[:, member], recipe))
         return np.transpose(found)
 
-    def _member_cfl(self, member: int, amounts: Array, low: float, high: float, margins: Margins) -> Array:
+    def _member_cfl(self, member: int, amounts: Array, noise: float, values: Array, recipe: Recipe) -> Array:
         model = self.model
+        low, high = values
         dt, *dS = amounts
         least, greatest = model.flux.joint_speeds(dict(enumerate([dt, *dS[: model.flux.modes]])), low, high)
-        drift = self._drift(member, dt)
+        drift = self._drift(member, dt, noise)
         speeds = model.law.wave_speeds(dt * model.face_data, (least + drift, greatest + drift))
-        by_transport = volumes_needed(model, speeds) / model.cells.volume[: model.cells.owned]
+        at_rest, start, end = (
+            each[: model.cells.owned] for each in (model.cells.volume, *map(model.volumes.at, (0, 1)))
+        )
+        least = np.minimum(start, end)
+        by_transport = volumes_needed(model, speeds) / least
         diffusion = decay = growth = np.zeros(model.cells.owned)
         if model.diffusion:
-            diffusion = self._diffusivity(member, dt) * model.diffusion.rates
+            diffusion = self._diffusivity(member, dt) * model.diffusion.rates * (at_rest / least)
         if model.source:
             slopes = model.source.joint_slopes(dict(enumerate([dt, *dS[model.flux.modes :]])), low, high)
             decay = np.maximum(-slopes[0], 0).max(axis=0)
             growth = slopes[1].max(axis=0) if model.source.is_quadratic else growth
-        return with_margins(margins, by_transport, diffusion, decay, np.maximum(decay, growth)).max(axis=0)
+        decay, growth = np.array([decay, growth]) * (np.maximum(start, end) / least)
+        drained = (
+            recipe.program.overrun * np.broadcast_to(self.extent, len(self.batch.dS))[member] * (start / least - 1)
+        )
+        shares = by_transport, diffusion, decay + drained, np.maximum(decay, growth)
+        return with_margins(model.margins_of(recipe), *shares).max(axis=0)
+
+    def _volumes(self, elapsed: float) -> Array:
+        """[member, owned cell], once that share of the substep has passed."""
+        shares = np.broadcast_to(self.begun + elapsed * self.extent, len(self.batch.dS))
+        return np.array([self.model.volumes.at(share)[: self.model.cells.owned] for share in shares])
 
     def _amounts(self, dt: float, noise: float) -> Array:
         """[member, dt and then dS]"""
-        dS = self.batch.dS
+        dS = self.batch.dS[:, : self.model.listed_modes]
         return np.column_stack([np.full(len(dS), dt), noise * dS]) * np.reshape(self.batch.fraction, (-1, 1))
 
-    def _drift(self, member: int, dt: float) -> Numbers:
-        return dt * self._own_drift[member] if dt else 0.0
+    def _drift(self, member: int, dt: float, noise: float) -> Numbers:
+        """What carries q itself, beside the flux: the member's own drift, and its eddies."""
+        stirred = noise * np.broadcast_to(self.batch.fraction, len(self.batch.dS))[member] * self._eddies[member]
+        return dt * self._own_drift[member] + stirred if dt else stirred
 
     def _diffusivity(self, member: int, dt: float) -> float:
         assert self.model.diffusion
@@ -114,12 +142,14 @@ class _FormsStep(LawStep):
     def _H(self, weights: dict[int, float], drift: Numbers, u: Array, derivative: int = 0) -> Array:
         return self.model.flux.at(weights, u, derivative) + drift * (u, 1, 0)[derivative]
 
-    def _euler(self, member: int, amounts: Array, values: Array, updated: Array, before: Array, after: Array) -> Array:
+    def _euler(
+        self, member: int, amounts: Array, drift: Numbers, values: Array, updated: Array, before: Array, after: Array
+    ) -> Array:
         """Add the stage's change to `updated`, between those volumes. Returns the budget, by variable."""
         model = self.model
         owned = model.cells.owned
         dt, *dS = amounts
-        H = partial(self._H, dict(enumerate([dt, *dS[: model.flux.modes]])), self._drift(member, dt))
+        H = partial(self._H, dict(enumerate([dt, *dS[: model.flux.modes]])), drift)
         face = Face(H, dt * model.face_data, model.cells.comm)
         seen_by_cells = partial(CellFlux, model.faces, model.law, model.numerical_flux, face, values[0, :, :owned])
         flux = seen_by_cells()
@@ -129,16 +159,20 @@ class _FormsStep(LawStep):
         spread = np.zeros(updated.shape[1:]) if model.flow_keeps == Keeps.RANGE else flux.at_mean.sum(axis=1)
         change, leaving = transport(model.stencil, model.limiter, flux, spread, values)
         updated += change / after
-        if (model.ignores_divergence or model.changes_volume) and model.limiter.degree:  # nor do offsets thin out
+        swelling = values[0, :, :owned] * (after - before)  # which a flow that is fitted to the volumes cancels
+        if model.changes_volume and model.flow_keeps != Keeps.RANGE:
+            updated[0] -= swelling / after
+            spread = spread + swelling
+        if (model.ignores_divergence or model.changes_volume) and model.limiter.degree:  # offsets thin out as means do
             offsets = values[1:, :, :owned]
             offsets = offsets - (model.cells.mass_shares[:, None, :owned] * offsets).sum(axis=0)
-            updated[1:] += offsets * (flux.speeds.sum(axis=1) / after)
+            updated[1:] += offsets * ((flux.speeds.sum(axis=1) if model.ignores_divergence else before - after) / after)
 
         on_boundary = model.stencil.is_boundary[:, :owned]
         through, made = gained = np.zeros((2, model.storage.variables))
         for v, (old, new) in enumerate(zip(values.swapaxes(0, 1), updated.swapaxes(0, 1), strict=True)):
             through[v] = -(leaving[v] + flux.at_mean[v])[on_boundary].sum() if model.is_crossed else 0
-            made[v] = flux.at_mean[v].sum() if model.ignores_divergence else 0
+            made[v] = flux.at_mean[v].sum() + swelling[v].sum() if model.ignores_divergence else 0
             means = old[0, : model.stencil.slots]
             further = None
             if model.diffusion:
@@ -159,6 +193,9 @@ class _FormsStep(LawStep):
                 new += added * (before / after)
                 changes.append(added[0] * (before / after))
                 made[v] += added[0] @ before
+            if model.releases:
+                new[0] += dt * self._released[member] / after
+                made[v] += dt * self._released[member].sum()
             if model.is_sampled:
                 self._check_room(member, v, means, changes)
         return gained

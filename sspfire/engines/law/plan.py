@@ -8,8 +8,9 @@ import ufl
 
 from ...aliases import Constant, Expr, Function, Mesh
 from ...fields.boundary import Tagged
-from ...fields.expressions import involves
+from ...fields.expressions import involves, series_in
 from ...fields.inputs import Varying
+from ...fields.releases.release import Amount
 from ...fields.separate import NotSeparable, Separation
 from ...mesh.cells import is_surface
 from ...scheme.fluxes import NumericalFlux
@@ -42,14 +43,21 @@ class Problem:
     sources: list[Expr] = field(default_factory=list)  # their modes follow the fluxes'
     diffusion: Expr | None = None
     fixed: Tagged = field(default_factory=list)
+    film: float | None = None  # the depth that a dry cell keeps under a tide, if cells may dry
+    eddies: list[tuple[Expr, float]] = field(default_factory=list)  # diffusivities and lengths; their modes come last
+    releases: list[Amount] = field(default_factory=list)
 
     @property
     def mesh(self) -> Mesh:
         return self.q.function_space().mesh()
 
     @property
+    def has_tide(self) -> bool:
+        return bool(series_in(ufl.as_ufl(self.weight)))
+
+    @property
     def expressions(self) -> list[Expr]:
-        """Those that may hold a parameter."""
+        """Those that stages read, and that may hold a parameter."""
         return [*self.fluxes, *self.sources, *([] if self.diffusion is None else [self.diffusion])]
 
     @property
@@ -69,14 +77,17 @@ class Plan:
         for name, value in [("The weight", ufl.as_ufl(problem.weight)), *problem.shared_data]:
             if self.varying.is_in(value):
                 raise ValueError(f"{name} must be the same for all members, but holds one of the stepper's parameters.")
-        self.varying.require_in(problem.expressions)
+        self.varying.require_in(
+            [*problem.expressions, *(e[0] for e in problem.eddies), *(r.value for r in problem.releases)]
+        )
         self.reason = None if problem.compiled else "compiled=False"
-        must_separate = bool(problem.flow) or problem.divergence == "remove"
+        must_separate = bool(problem.flow) or problem.divergence == "remove" or problem.has_tide
+        self._carries_q = problem.has_tide or bool(problem.eddies)
         # On a surface, only terms can be rid of the divergence that its creases make.
         wants_terms = must_separate or is_surface(problem.mesh)
         self.flux = self.source = None
         if wants_terms or problem.compiled:
-            self.flux = self._separated(problem.fluxes, "flux", must_separate)
+            self.flux = self._separated(problem.fluxes, "flux", must_separate, None, self._carries_q)
         if problem.sources:
             rates = [ufl.as_vector([rate]) for rate in problem.sources]
             self.source = self._separated(rates, "source", False, problem.time)
@@ -87,18 +98,22 @@ class Plan:
         """The flux with the time in its gains alone, if that takes only a few more terms."""
         if not self.flux or not any(involves(term.field, self.problem.time) for term in self.flux.terms):
             return None
-        apart = Separation(self.problem.q, self.problem.fluxes, self.varying.constants, self.problem.time)
+        apart = Separation(
+            self.problem.q, self.problem.fluxes, self.varying.constants, self.problem.time, self._carries_q
+        )
         is_done = not any(involves(term.field, self.problem.time) for term in apart.terms)
         return apart if is_done and len(apart.terms) <= _MOST_PIECES * len(self.flux.terms) else None
 
-    def _separated(self, vectors: list[Expr], name: str, is_needed: bool, time: Constant = None) -> Separation | None:
+    def _separated(
+        self, vectors: list[Expr], name: str, is_needed: bool, time: Constant = None, carries_q: bool = False
+    ) -> Separation | None:
         try:
-            return Separation(self.problem.q, vectors, self.varying.constants, time)
+            return Separation(self.problem.q, vectors, self.varying.constants, time, carries_q)
         except NotSeparable as cause:
             if is_needed:
                 raise ValueError(
-                    f"In the {name}, {cause}, which neither a stream function nor divergence='remove' can take. "
-                    "Write parameters as factors, as in k * field."
+                    f"In the {name}, {cause}, which a stream function, a changing depth and divergence='remove' "
+                    "cannot take. Write parameters as factors, as in k * field."
                 ) from None
             self.reason = self.reason or f"in the {name}, {cause}"
             return None

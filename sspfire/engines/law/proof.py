@@ -14,13 +14,14 @@ _SIDES = ("lower", "upper")
 
 def condition(model: Model, state: Array, ranges: Array, known_noise: dict[object, Array]) -> StageCondition:
     """`known_noise` is where it keeps the noise modes' CFL numbers between calls."""
-    spans = [hull((low.min(), high.max()), model.boundary_range) for low, high in ranges.swapaxes(0, 1)]
+    spans = [hull((low.min(), high.max()), model.foreseen_boundary_range) for low, high in ranges.swapaxes(0, 1)]
     kept = [_kept(model, v, *span) for v, span in enumerate(spans)]
     intervals = np.array([each.interval for each in kept])
     low, high = hull(*np.where(np.isfinite(intervals), intervals, spans))
     kept = kept if model.limiter.is_limited else [Kept("there is no limiter")] * len(kept)
     terms, either_way = _other_terms(model, low, high)
-    stage = StageCondition(tuple(kept), evolves=_evolves(model, kept), unforeseen=_unforeseen(model))
+    stage = StageCondition(tuple(kept), evolves_in_step=_evolves(model, kept), unforeseen=_unforeseen(model))
+    stage = replace(stage, evolves=stage.evolves_in_step or model.changes_by_step)
     stiffness = stage_limits(model.cells, terms) if terms else Limits()
     stage = replace(stage, stiffness=stiffness, widens=model.boundary_has_time)
     if not stage.keeps:
@@ -28,7 +29,7 @@ def condition(model: Model, state: Array, ranges: Array, known_noise: dict[objec
 
     margin = model.limiter.overshoot * (high - low)
     low, high = low - margin, high + margin
-    volumes = model.cells.volume[: model.cells.owned]
+    volumes = model.volumes.least[: model.cells.owned]
     # A current that is replaced at every step mostly leaves the noise as it was.
     key = model.flux.noise_version, model.flux.keeps, None if model.flux.is_linear else (low, high)
     if key not in known_noise:
@@ -36,7 +37,11 @@ def condition(model: Model, state: Array, ranges: Array, known_noise: dict[objec
         known_noise.clear()
         known_noise[key] = sum(modes, np.zeros(1)) / volumes
     speeds = model.law.wave_speeds(model.face_data, model.flow.drift_speeds(state, ranges.shape[2], low, high))
-    terms = {"transport": (volumes_needed(model, speeds) / volumes, known_noise[key]), **terms}
+    by_noise = known_noise[key]
+    for eddies in model.eddies:  # each face is taken to have the worst of all signs
+        fastest = eddies.sums(1, model.varying.values)
+        by_noise = by_noise + volumes_needed(model, (-fastest, fastest)) / volumes
+    terms = {"transport": (volumes_needed(model, speeds) / volumes, by_noise), **terms}
     limits = stage_limits(model.cells, terms)
     if not model.request.chooses_steps or (model.margins.transport == 1 and len(terms) == 1):
         return replace(stage, limits=limits, accurate_limits=limits)
@@ -61,7 +66,8 @@ def _other_terms(model: Model, low: float, high: float) -> tuple[dict[str, Share
     either_way = nothing, nothing
     if model.diffusion:
         gain = model.diffusion.diffusivity.gains(model.varying.values).max()
-        terms["diffusion"] = gain * model.diffusion.rates[None], nothing
+        crowding = (model.cells.volume / model.volumes.least)[: model.cells.owned]
+        terms["diffusion"] = gain * (crowding * model.diffusion.rates)[None], nothing
     if source := model.source:
         modes = (np.abs(source.slopes(mode, low, high)).max(axis=0) for mode in range(1, source.modes + 1))
         least, greatest = source.slopes(0, low, high)

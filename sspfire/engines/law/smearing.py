@@ -17,7 +17,7 @@ _NOTABLE = 0.5  # of the noise's own spreading, and of all that upwinding smears
 
 def smearing(model: Model, state: Array, parameters: Array, dt: float) -> str | None:
     """A warning, if the first member of a state gives cause. Both effects are rates of loss of its variance."""
-    if not model.flux.modes or not model.numerical_flux.is_upwind:  # a shock loses variance by itself
+    if not (model.flux.modes or model.eddies) or not model.numerical_flux.is_upwind:  # a shock loses variance by itself
         return None
     model.storage.exchange(state)
     model.fill_ghosts(state)
@@ -27,13 +27,14 @@ def smearing(model: Model, state: Array, parameters: Array, dt: float) -> str | 
     with model.varying.set_to(parameters):
         drift = dt * (model.flow.own_drift(state, 1)[0] + model.flux.at({0: 1}, 0.0, 1))
         variance = dt * sum(model.flux.at({mode: 1}, 0.0, 1) ** 2 for mode in range(1, model.flux.modes + 1))
+    variance = variance + dt * sum(each.sums(2, parameters[:, None]) for each in model.eddies)
     drift, noise = np.abs(drift)[model.faces.of_cell], np.sqrt(variance + np.finfo(float).tiny)[model.faces.of_cell]
     ratio = np.minimum(drift / noise, 30) / np.sqrt(2)
     moved = np.maximum(noise * np.sqrt(2 / np.pi) * np.exp(-(ratio**2)) + drift * erf(ratio), drift)  # on average
 
     ahead = np.where(model.stencil.is_boundary[:, :owned], 0, values[0, neighbour] - values[0, :owned])
     losses = _losses(model, values, ahead)
-    cfl = noise / model.cells.volume[:owned]
+    cfl = noise / model.volumes.start[:owned]
     sums = [(moved - drift) * losses, moved * losses, noise * cfl * ahead**2, noise * ahead**2]
     by_noise, by_upwinding, spread, weights = gather(model.cells.comm, np.sum(sums, axis=(1, 2))).sum(axis=0)
     if not (by_noise > _NOTABLE * max(spread, by_upwinding) and spread < _LONG_ENOUGH * weights):

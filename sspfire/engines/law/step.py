@@ -1,11 +1,13 @@
 """A conservation law's stage, in order: its data, its halo, its flow, its CFL number, and then the update."""
 
+from functools import partial
+
 import numpy as np
 
 from ...aliases import Array, Numbers
 from ...bounds import CFL_ROUNDING, INFINITE_SLOPE, MOST_PROVED_SUBSTEPS, Keeps, TooManySubsteps
+from ...methods.method import Recipe
 from ...methods.program import Instruction
-from ...methods.stability import Margins
 from ...parallel import gather, overall
 from ..step import Batch, Register, Step
 from ..step_bounds import OUTWARD, StepBounds
@@ -22,9 +24,15 @@ class LawStep(Step):
         self._solved_for: Array | None = None  # the state whose drift is at hand
         self.widen_bounds()
 
-    def run(self, registers: list[Register], t: float, length: float) -> None:
-        self._start_step(t, length)
+    def run(self, registers: list[Register], t: float, length: float, substep: int = 0) -> None:
+        self.place(substep)
         super().run(registers, t, length)
+
+    def place(self, substep: int) -> None:
+        """Note the share of the volumes' change that lies before a substep of each member, and in it."""
+        before, share = self.batch.part
+        self.extent = share * self.batch.fraction
+        self.begun = before + substep * self.extent
 
     def run_stage(self, stage: Instruction, registers: list[Register], t: float) -> Numbers:
         if stage.euler:
@@ -33,18 +41,18 @@ class LawStep(Step):
             self.prepare(state, dt, t)
             self._solved_for = None
             if self.batch.checks_cfl:
-                cfl = self._greatest_cfl(state, dt, stage.euler.noise, t, stage.elapsed[:2])
+                cfl = self._greatest_cfl(state, dt, stage.euler.noise, t)
                 first, greatest = self.cfl
                 self.cfl[:] = np.where((first == 0) & (cfl > 1), cfl, first), np.fmax(greatest, cfl)
         return self.update(stage, registers)
 
     def first_cfl(self) -> Array:
         batch = self.batch
-        self._start_step(batch.t, batch.span)
+        self.place(0)
         found = []
         for drift, noise in self.program.sizes:
             self.prepare(batch.state, drift * batch.dt, batch.t)
-            found.append(self._greatest_cfl(batch.state, drift * batch.dt, noise, batch.t, (0, drift)))
+            found.append(self._greatest_cfl(batch.state, drift * batch.dt, noise, batch.t))
         return np.max(found, axis=0)
 
     def prepare(self, state: Array, dt: float, t: float) -> None:
@@ -68,7 +76,7 @@ class LawStep(Step):
         """As `run_stage`, once all is prepared."""
         raise NotImplementedError
 
-    def cell_cfl(self, values: Array, dt: float, noise: float, margins: Margins, by_cell: bool) -> Array:
+    def cell_cfl(self, values: Array, dt: float, noise: float, recipe: Recipe, by_cell: bool) -> Array:
         """[owned cell, member], for those `value_ranges`. Without `by_cell`, only its greatest need be right."""
         raise NotImplementedError
 
@@ -98,7 +106,8 @@ class LawStep(Step):
         """What the divergence and the sources add to them. Only DG1's limiter reads the second, on the boundary."""
         model = self.model
         u = np.concatenate(samples)
-        amounts = self.batch.fraction * np.vstack([np.full(len(self.batch.dS), self.batch.dt), self.batch.dS.T])
+        dS = self.batch.dS[:, : model.listed_modes]
+        amounts = self.batch.fraction * np.vstack([np.full(len(dS), self.batch.dt), dS.T])
         changes = np.zeros((2, 2, *u.shape))
         for mode in model.flux.divergent_modes if model.flow_keeps != Keeps.RANGE else ():
             changes[0] += np.sort(amounts[mode] * model.flux.divergence_rates(mode, u, self.batch.parameters), axis=0)
@@ -109,24 +118,10 @@ class LawStep(Step):
                 changes[1] += np.sort(amounts[mode and model.flux.modes + mode] * rates, axis=0)
         return changes.reshape(2, 2, *samples.shape)
 
-    def _start_step(self, t: float, length: float) -> None:
-        if (volumes := self.model.flow.start_step(t, length)) is not self.model.volumes:
-            self.model.volumes = volumes
-            self.load_data()
-
-    def _greatest_cfl(self, state: Array, dt: float, noise: float, t: float, elapsed: tuple[float, ...]) -> Array:
-        """For each member, over all ranks. `elapsed` is that of the stage's input and of its result."""
+    def _greatest_cfl(self, state: Array, dt: float, noise: float, t: float) -> Array:
+        """For each member, over all ranks."""
         cells = self.model.cells
-        values = self.value_ranges(state)
-
-        def by_cell(is_exact: bool) -> Array:
-            cfl = self.cell_cfl(values, dt, noise, self.model.margins, is_exact or self.model.changes_volume)
-            if not self.model.changes_volume:
-                return cfl
-            # Tables hold the resting volumes. A stage that would take half of a cell's is too long in any case.
-            before, after = map(self.model.volumes.at, elapsed)
-            return cfl * (np.maximum(cells.volume, before) / np.clip(after, before / 2, before))[: cells.owned, None]
-
+        by_cell = partial(self.cell_cfl, self.value_ranges(state), dt, noise, self.model.request.recipe)
         cfl = gather(cells.comm, by_cell(False).max(axis=0, initial=0)).max(axis=0) * (1 - CFL_ROUNDING)
         needed = np.where(self.cfl[0] == 0, cfl / self.batch.fraction, 0)  # after a stage that failed, it means nothing
         if (needed > MOST_PROVED_SUBSTEPS).any():
@@ -136,7 +131,8 @@ class LawStep(Step):
             if np.nanmax(needed) > INFINITE_SLOPE:
                 cure = "The flux or the source has an infinite slope in q: smooth it, or leave out substeps."
             raise TooManySubsteps(
-                f"At t = {t:g}, a step of {self.batch.dt:g} needs {np.nanmax(needed):.3g} substeps for the cell at "
-                f"{max(cells.comm.allgather(worst))[1]}, and the limit is {MOST_PROVED_SUBSTEPS}. {cure}"
+                f"At {self.model.calendar.named(t)}, a step of {self.batch.dt:g} needs {np.nanmax(needed):.3g} "
+                f"substeps for the cell at {max(cells.comm.allgather(worst))[1]}, and the limit is "
+                f"{MOST_PROVED_SUBSTEPS}. {cure}"
             )
         return cfl

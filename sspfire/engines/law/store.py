@@ -33,6 +33,9 @@ class LawStore(Store):
         parts = zip(self.unknown.parts, (part.block_size for part in parts_of(self.unknown.space)), strict=True)
         self.dofs_of = [slice(at.start + k, at.stop, size) for at, size in parts for k in range(size)]
 
+    def weights_at(self, t: float) -> Array:
+        return self.storage.weights(self._flow.volumes(t)) if self._flow.tide else self.weights
+
     def allocate(self, members: int) -> Array:
         return self.storage.allocate(members)
 
@@ -73,7 +76,7 @@ class LawStore(Store):
         if self._algebra:
             return self._algebra.measure(state, self.storage.to_nodes, self._flow.volumes(t))[..., :members]
         dofs = np.array([self.read(state, member) for member in range(members)])
-        return self._by_variable(dofs, self.storage.weights(self._flow.volumes(t)))
+        return self._by_variable(dofs, self.weights_at(t))
 
     def _by_variable(self, dofs: Array, weights: Numbers = 0) -> Array:
         parts = [(dofs[:, each], (dofs * weights)[:, each]) for each in self.dofs_of]

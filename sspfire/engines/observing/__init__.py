@@ -19,7 +19,7 @@ class Sites(NamedTuple):
     """This rank's cells or nodes. Component 0 is a site's value, and any others follow it."""
 
     places: Array  # [site, axis]
-    weights: Array  # mass = weights @ values
+    weights: Callable[[float], Array]  # mass = weights(t) @ values
     fields: Array  # the scalar field that each belongs to, or -1 if it has no place
     unknown: Unknown  # which has a degree of freedom for each
     dofs: Array

@@ -1,5 +1,6 @@
 """Gauges and sites of a conservation law."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import firedrake as fd
@@ -59,7 +60,7 @@ class FlowGauges:
         return np.array(rows)
 
 
-def sites(storage: Storage, means: Unknown, dofs: Array) -> Sites:
+def sites(storage: Storage, volumes: Callable[[float], Array], means: Unknown, dofs: Array) -> Sites:
     """Each variable's cells, one variable after another."""
     cells = storage.cells
 
@@ -73,7 +74,9 @@ def sites(storage: Storage, means: Unknown, dofs: Array) -> Sites:
     variable, cell = np.indices((storage.variables, cells.owned)).reshape(2, -1)
     centres = np.asarray(sum(cells.points[:, corner, cell].T for corner in range(cells.corners)) / cells.corners)
     sphere = find_sphere(cells.comm, cells.points) if cells.is_surface else None
-    return Sites(centres, cells.volume[cell], variable, means, dofs.ravel(), read, write, periods(cells.mesh), sphere)
+    return Sites(
+        centres, lambda t: volumes(t)[cell], variable, means, dofs.ravel(), read, write, periods(cells.mesh), sphere
+    )
 
 
 def _by_member(state: Array, members: int) -> Array:

@@ -88,7 +88,9 @@ def sites(unknown: FunctionUnknown, drawn: Reading) -> Sites:
 
     sphere = find_sphere(mesh.comm, at_corners(mesh, mesh.coordinates).T) if is_surface(mesh) else None
     dofs = np.arange(len(weights))
-    return Sites(np.vstack(places), weights, np.concatenate(fields), nodal, dofs, read, write, periods(mesh), sphere)
+    return Sites(
+        np.vstack(places), lambda t: weights, np.concatenate(fields), nodal, dofs, read, write, periods(mesh), sphere
+    )
 
 
 def _node_places(space: Space) -> Array:

@@ -8,7 +8,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ...aliases import Array, Constant, Expr
-from ..expressions import can_evaluate, evaluate, involves, nodes_in, scalar_form, varies_in_space
+from ..expressions import can_evaluate, evaluate, involves, nodes_in, scalar_form, series_in, varies_in_space
 from ..inputs import Inputs, Varying
 from .enclosure import Enclosure, hidden_variation
 
@@ -35,6 +35,7 @@ class Pulses:
         # Over many whole steps, a first-order rule adds up to the trapezoidal one.
         self._long_run_rule = rule if np.isclose(rule[0] @ rule[1], 0.5) else (np.arange(2.0), np.full(2, 0.5))
         parts = dict.fromkeys(part for each in data if involves(each, time) for part in _timed(each, time))
+        unknowns += (*series_in(*data),)
         forms = (scalar_form(part) for part in parts if not any(involves(part, each) for each in unknowns))
         self._signals = [form for form in forms if can_evaluate(form)]
         self._inputs = Inputs(ufl.as_vector([0, *self._signals]), time)

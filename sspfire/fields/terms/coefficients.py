@@ -14,6 +14,7 @@ from ..expressions import cell_degree, evaluate
 from ..inputs import Inputs, Tracked, Varying
 from ..resolution.narrow import warn_if_narrow
 from ..separate import NotSeparable, Separation
+from ..series.timeline import PerRecord
 
 _ROUNDING = 1e-12
 _CURVED_DEGREE = 10  # further, since the Jacobian of a curved cell is no polynomial
@@ -25,17 +26,21 @@ class Diffusivity(Tracked):
     `tensor` is [axis, axis, cell], and is replaced when it changes.
     """
 
-    def __init__(self, evaluator: Evaluator, kappa: Expr, weight: Expr) -> None:
+    def __init__(self, evaluator: Evaluator, kappa: Expr, weight: Expr, name: str = "The diffusivity") -> None:
+        self._name = name
         self._cells = evaluator.cells
         self._varying = evaluator.varying
         self.is_scalar = not kappa.ufl_shape
         entries = ufl.as_vector([kappa[index] for index in np.ndindex(kappa.ufl_shape)])
         self._gain, field = _factored(evaluator.q, entries, evaluator.varying)
         weighted = weight * field
-        self._integrate = evaluator.cell_integrator(weighted, cell_degree(weighted, 0), lambda f, *_: list(f))
-        self._at_corners = evaluator.corner_sampler(field[0]) if self.is_scalar else None
-        warn_if_narrow(evaluator, field, "The diffusivity")
-        self._track(self._cells.comm, [Inputs(self._gain, evaluator.time), Inputs(field, evaluator.time)])
+        integrate = evaluator.cell_integrator(weighted, cell_degree(weighted, 0), lambda f, *_: list(f))
+        inputs = Inputs(field, evaluator.time)
+        self._integrate = PerRecord(evaluator.timeline, inputs, integrate)
+        at_corners = evaluator.corner_sampler(field[0]) if self.is_scalar else None
+        self._at_corners = at_corners and PerRecord(evaluator.timeline, inputs, at_corners)
+        warn_if_narrow(evaluator, field, self._name)
+        self._track(self._cells.comm, [Inputs(self._gain, evaluator.time), inputs])
 
     def gains(self, parameters: Array) -> Array:
         """[member]"""
@@ -48,7 +53,7 @@ class Diffusivity(Tracked):
             self._sign = 0.0
         gains = np.atleast_1d(evaluate(self._gain, self._varying.given(self._varying.values)))
         if not np.isfinite(gains).all() or gains.min() < 0 < gains.max():
-            raise ValueError("The diffusivity is negative, NaN or infinite for some members. Make it zero or more.")
+            raise ValueError(f"{self._name} is negative, NaN or infinite for some members. Make it zero or more.")
         if (sign := -1.0 if gains.min() < 0 else 1.0) != self._sign:
             self.tensor = self._cells.halo.extend(self._checked(sign * self._means, sign * self._corners))
             self._sign = sign
@@ -72,7 +77,7 @@ class Diffusivity(Tracked):
             (is_negative, "negative", "Make it zero or more, in every direction."),
         ):
             bad = np.flatnonzero(is_bad)
-            refuse(cells.comm, f"The diffusivity is {what} at {cells.place(bad[0])}. {cure}" if len(bad) else None)
+            refuse(cells.comm, f"{self._name} is {what} at {cells.place(bad[0])}. {cure}" if len(bad) else None)
         return (tensor + transposed) / 2
 
 

@@ -19,7 +19,7 @@ class Flux(ModalTerm, ABC):
     """What the drift and each noise mode carry through each face."""
 
     may_gain_divergence = False  # as time passes
-    removed = 0.0, 0.0  # the greatest share that was taken away as divergence, from the drift and from the noise
+    removed: tuple[float, ...] = 0.0, 0.0  # the share that was taken away as divergence, of the drift and of the noise
     rescaled = 0.0  # the share by which the drift through open boundaries was changed to balance
     _has_edges = False  # whether it is defined for some u only
 

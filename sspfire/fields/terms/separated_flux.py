@@ -12,11 +12,12 @@ from ..evaluator import Evaluator
 from ..expressions import evaluate
 from ..inputs import Inputs
 from ..separate import Separation, by_shape, times
+from ..series.timeline import PerRecord
 from ..solenoidal import FieldFlux, StreamFlux
 from . import Span, Weights
 from .flux import Flux
 
-_WATCHED_BY_VALUE = 4  # comparing the data of more noise modes at every step would cost more than the step
+WATCHED_BY_VALUE = 4  # comparing the data of more noise modes at every step would cost more than the step
 
 
 @dataclass
@@ -43,6 +44,11 @@ def stream_terms(evaluator: Evaluator, separation: Separation, names: Sequence[s
     return [FaceTerm(*t[:3], StreamFlux(evaluator, t.field[0], names[t.mode])) for t in separation.terms[1:]]
 
 
+def _integrated(term: FaceTerm) -> Array:
+    """Its flux through each face, and then its relative divergence."""
+    return np.append(*term.integrate(term.sense))
+
+
 class SeparatedFlux(Flux):
     """The flux that kernels can take."""
 
@@ -55,17 +61,23 @@ class SeparatedFlux(Flux):
         self.is_quadratic = separation.degree <= 2
         pairs = zip(separation.shapes, separation.guarded_shapes, strict=True)
         self._has_edges = any(plain[0] is not guarded[0] for plain, guarded in pairs)
-        inputs = [Inputs(shapes, evaluator.time)]
-        inputs += [Inputs(t.integrate.watched, evaluator.time, by_value=t.mode <= _WATCHED_BY_VALUE) for t in terms]
-        self.may_gain_divergence = any(each.has_time for each in inputs)
-        self._track(self.cells.comm, inputs + [Inputs(term.gain, evaluator.time) for term in terms])
+        self._follow(evaluator, Inputs(shapes, evaluator.time))
+
+    def _follow(self, evaluator: Evaluator, of_shapes: Inputs) -> None:
+        fields = [Inputs(t.integrate.watched, evaluator.time, by_value=t.mode <= WATCHED_BY_VALUE) for t in self.terms]
+        pairs = zip(self.terms, fields, strict=True)
+        self._integrals = [PerRecord(evaluator.timeline, each, partial(_integrated, term)) for term, each in pairs]
+        self.may_gain_divergence = any(each.has_time for each in (of_shapes, *fields))
+        self._track(self.cells.comm, [of_shapes, *fields, *(Inputs(term.gain, evaluator.time) for term in self.terms)])
 
     def _update(self, stale: list[bool]) -> None:
-        for term, new_field, new_gain in zip(self.terms, stale[1:], stale[1 + len(self.terms) :], strict=False):
+        news = zip(stale[1:], stale[1 + len(self.terms) :], strict=False)
+        for term, integral, (new_field, new_gain) in zip(self.terms, self._integrals, news, strict=True):
             sense = term.sense
             term.sense = self._sense(term)
             if new_field := new_field or (sense != term.sense and term.integrate.rescaled > 0):
-                term.integral, term.divergence = term.integrate(term.sense)
+                found = integral.found(term.sense)
+                term.integral, term.divergence = found[0][:-1], max(each[-1] for each in found)
             self.noise_version += bool(term.mode and (new_field or new_gain or stale[0]))
             if new_field or new_gain:
                 gain = evaluate(term.gain)
@@ -73,15 +85,21 @@ class SeparatedFlux(Flux):
                     raise ValueError(f"{self.names[term.mode]} has a factor that is NaN or infinite. Make it finite.")
                 term.values = term.integral if gain == 1 else gain * term.integral
                 if term.divergence:
-                    term.rates = self._extremes(self._rates(term.values))
+                    term.rates = self._extremes(self._term_rates(term))
         if stale[0]:
             self._defined = np.inf, -np.inf
         drift, noise = ([t.integrate for t in self.terms if bool(t.mode) == is_noise] for is_noise in (False, True))
         self.removed = max((f.removed for f in drift), default=0.0), max((f.removed for f in noise), default=0.0)
         self.rescaled = max((each.rescaled for each in drift), default=0.0)
+        self._classify_terms()
+
+    def _classify_terms(self) -> None:
         divergent = [term for term in self.terms if term.divergence]
         at_zero = (self.for_each_member(partial(self._phi, term, 0.0)) for term in divergent)
         self._classify([(t.mode, t.divergence, not np.any(phi)) for t, phi in zip(divergent, at_zero, strict=True)])
+
+    def _term_rates(self, term: FaceTerm) -> Array:
+        return self._rates(term.values)
 
     def _sense(self, term: FaceTerm) -> int:
         if term.mode or term.integrate.treatment != "remove":
@@ -129,7 +147,7 @@ class SeparatedFlux(Flux):
         terms = [term for term in self.terms if term.mode == mode and term.divergence]
         if len(terms) == 1:
             return np.sort(times(terms[0].rates[:, None, None], self._phi(terms[0], u, 0, given)), axis=0)
-        rates = [self._rates(term.values) for term in terms]
+        rates = [self._term_rates(term) for term in terms]
         shapes = np.array([self._phi(term, u, 0, given).ravel() for term in terms])
         totals = (sum(map(times, rates, phi), np.zeros(self.cells.owned)) for phi in shapes.T)
         ends = np.array([[total.min(initial=0), total.max(initial=0)] for total in totals])

@@ -20,6 +20,7 @@ from ..inputs import Inputs
 from ..resolution.narrow import NarrowCells
 from ..resolution.subcell import fields_in, may_be_narrow
 from ..separate import Separation, Term, by_shape, times
+from ..series.timeline import PerRecord
 from . import ModalTerm, Span, WeightedSum, Weights
 
 
@@ -105,10 +106,13 @@ class SeparatedSource(Source):
         self.is_linear, self.is_quadratic = separation.degree <= 1, separation.degree <= 2
         self._fields = [term.field[0] for term in separation.terms]
         self._look_for_narrow(self._fields, self._fields)
-        self.terms = [CellTerm(term, self._integrator(with_constants(term.field[0]))) for term in separation.terms]
+        inputs = [Inputs(term.field, evaluator.time) for term in separation.terms]
+        self.terms = [
+            CellTerm(term, PerRecord(evaluator.timeline, each, self._integrator(with_constants(term.field[0]))))
+            for term, each in zip(separation.terms, inputs, strict=True)
+        ]
         numbers = [*(shape[0] for shape in separation.shapes), *(term.gain for term in separation.terms)]
-        parts = ufl.as_vector(numbers), *(term.field for term in separation.terms)
-        self._track(self.cells.comm, [Inputs(part, evaluator.time) for part in parts])
+        self._track(self.cells.comm, [Inputs(ufl.as_vector(numbers), evaluator.time), *inputs])
 
     def at(self, weights: Weights, u: Array | float, derivative: int = 0) -> Array:
         total = np.zeros(self.shape)

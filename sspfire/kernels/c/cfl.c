@@ -12,6 +12,7 @@ typedef struct {
   const double *diffusion;    /* by owned cell: its rate */
   int64_t counts_inflow, counts_convergence;
   const double *margin;       /* [transport or diffusion or source], as in methods/stability.py */
+  double overrun;             /* how far a stage's result may lie beyond the end of its substep */
 } Limits;
 
 /* Add c times a span of slopes, which may be infinite where c is zero. */
@@ -69,9 +70,18 @@ void cfl_numbers(const Mesh *mesh, Step *step, const Limits *limits, double dt, 
       go_to(w, t);
       FOR_EACH(w, inner, i) {
         const int64_t cell = owned(w, i);
-        const Span rates = by_sources(w, cell, slope + SHAPES);
-        const vec diffusion = DIFFUSION ? w->diffusivity * shared_pack(limits->diffusion, cell) : all(0);
-        vec cfl = by_transport(w, limits, cell, i, slope) * strict[0] - rates.least + diffusion;
+        Span rates = by_sources(w, cell, slope + SHAPES);
+        vec diffusion = DIFFUSION ? w->diffusivity * shared_pack(limits->diffusion, cell) : all(0);
+        vec transport = by_transport(w, limits, cell, i, slope) * strict[0];
+        if (CHANGES_VOLUME) { /* the tables hold the volumes at rest */
+          const vec start = shared_pack(mesh->volume, cell), change = shared_pack(mesh->volume_change, cell);
+          const vec thinness = unless_padding(w, i, 1 / (start + least(change, all(0))));
+          const vec crowding = unless_padding(w, i, thinness / shared_pack(mesh->inverse_volume, cell));
+          const vec swing = (start + most(change, all(0))) * thinness;
+          transport = transport * crowding + limits->overrun * w->extent * most(-change, all(0)) * thinness;
+          diffusion *= crowding, rates.least *= swing, rates.greatest *= swing;
+        }
+        vec cfl = transport - rates.least + diffusion;
         if (DIFFUSION) cfl = most(diffusion * strict[1], cfl);
         if (SOURCE_TERMS) cfl = most(most(-rates.least, SOURCE_IS_QUADRATIC ? rates.greatest : all(0)) * strict[2], cfl);
         greatest = most(cfl, greatest);

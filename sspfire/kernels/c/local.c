@@ -14,6 +14,7 @@ typedef struct {
   const int32_t *listed;  /* [stage][pass][row]: packs, the finest first */
   const int32_t *count;   /* [stage][pass][level]: how many have that level or a finer one */
   const double *own, *visit; /* by owned cell: the length of its substep, and the time between its repeats of that */
+  double *begun;          /* and the time at which that substep started */
   double *states;         /* [STATES][value][slot][lane] */
   void *exchange;         /* fills a state's halo, given its number */
 } Plan;
@@ -64,7 +65,7 @@ INLINE void run_stage(Work *w, const Instruction *next, double *out, double *in,
   const Plan *plan = tick->plan;
   const int stage = next->input;
   go_to(w, 0);
-  w->fractions = plan->own;
+  w->fractions = plan->own, w->cells_begun = plan->begun;
   w->mesh.scratch += stage * plan->scratch_size;
   choose_cells(w, plan, stage, tick->level);
   fill_halo_and_ghosts(w, tick, START + stage);
@@ -100,6 +101,7 @@ INLINE void average_repeats(Work *w, const Plan *plan, int level, int next_level
   FOR_EACH(w, read, i) {
     if (i * PACK >= plan->owned) continue;
     vec own = pack(plan->own, i);
+    if (CHANGES_VOLUME) set_pack(plan->begun, i, pack(plan->begun, i) + if_less(own, ending, own, all(0)));
     EACH(c, VALUES) {
       const int64_t place = place_of(w, c, i);
       set_pack(start, place, if_less(own, ending, pack(start, place) + pack(sum, place), pack(start, place)));

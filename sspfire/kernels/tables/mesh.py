@@ -41,6 +41,10 @@ class PackedMesh:
         self._pack = pack = width // scheme.storage.lanes
         self.tables = tables = TileTables(scheme, pack, faces, tile_size) if faces else RowTables(scheme, pack)
         self._source = PackedRows(self._source_parts(), tables.owned, pack)
+        self._releases = PackedRows(scheme.releases.tables if scheme.releases else [], tables.owned, pack)
+        self._volumes = [
+            PackedRows([scheme.cells.volume], tables.owned, pack) for _ in range(1 + scheme.changes_volume)
+        ]
         diffusion = scheme.diffusion.tables if scheme.diffusion else {}
         self._diffusion = PackedRows([*diffusion.values()], tables.slot, pack)
         self.defines = {"DIFFUSION": self._diffusion.starts[-1], **tables.defines}
@@ -54,10 +58,13 @@ class PackedMesh:
             ghost_cell=scheme.stencil.ghost_cell.astype(np.int32),
             scratch=self.scratch,
             source=self._source.array,
+            release=self._releases.array,
+            volume=self._volumes[0].array,
+            volume_change=self._volumes[-1].array,
+            inverse_volume=PackedRows([1 / scheme.cells.volume], tables.owned, pack).array,
             diffusion=self._diffusion.array,
             **tables.arrays,
         )
-        self._volumes: object = None
         self.update()
 
     def update(self) -> None:
@@ -66,12 +73,10 @@ class PackedMesh:
         self._diffusion.update([*scheme.diffusion.tables.values()] if scheme.diffusion else [])
         if scheme.ghost_values.size:
             self.struct.set(ghost_value=scheme.ghost_values)
-        if scheme.volumes is not self._volumes:
-            self._volumes = scheme.volumes
-            start, change = scheme.volumes
-            rows = {"volume": start} | ({"inverse_volume": 1 / start} if change is None else {"volume_change": change})
-            for name, values in rows.items():
-                self.struct.set(**{name: PackedRows([values], self.tables.owned, self._pack).array})
+        self._releases.update(scheme.releases.tables if scheme.releases else [])
+        for rows, values in zip(self._volumes, scheme.volumes, strict=False):
+            assert values is not None
+            rows.update([values])
 
     def _source_parts(self) -> list[Array]:
         source = self._scheme.source

@@ -64,7 +64,7 @@ INLINE vec add_source(const Work *w, int i, vec mean, const vec offset[FACES], v
   return mean_with_x + mean_with_q;
 }
 
-/* Where a divergence does not thin q out, it does not thin out the offsets either. */
+/* The offsets thin out as the mean does: by the change of volume, and not by a divergence that is ignored. */
 INLINE void stretch(const Work *w, int i, vec stretching, const vec offset[FACES], vec change[FACES]) {
   vec lost = all(0); /* the offsets' mean, which is rounding, and must not be stretched step after step */
   EACH(k, FACES) lost = mul_add(shared_pack(geometry(w, i), MASS_SHARES + k), offset[k], lost);
@@ -97,7 +97,7 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
       vec mean = moved_mean(w, i, &cell, is_divergent, checks_locally, budget), inverse = per_volume(w, i), moved[FACES];
       EACH(k, FACES) moved[k] = offset[v][k];
       relax(w, i, offset[v], moved);
-      if (IGNORES_DIVERGENCE || CHANGES_VOLUME) stretch(w, i, speeds[v] * inverse, offset[v], moved);
+      if (IGNORES_DIVERGENCE || CHANGES_VOLUME) stretch(w, i, (IGNORES_DIVERGENCE ? speeds[v] : -swelling(w, i)) * inverse, offset[v], moved);
       const vec sourced = SOURCE_TERMS ? add_source(w, i, cell.mean[v], offset[v], residual[v], moved) : all(0);
       put_average(w, i, MEAN, out, sourced_mean(w, i, &cell, mean, sourced, budget), terms);
       EACH(k, FACES) {

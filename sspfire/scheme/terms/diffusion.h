@@ -68,6 +68,9 @@ INLINE vec diffused(const Work *w, int i, vec *low, vec *high, Budget *budget) {
     up = if_fixed(w, i, f, up, least(up, at(w, scratch(w, DOWNS), next)));
     flux += clamp(correction, -clip * down, clip * up);
 #endif
+#ifdef DEPTH
+    flux *= diffusion_entry(w, i, DEPTH + f);
+#endif
 #ifdef IS_FIXED
     *low = least(*low, other), *high = most(*high, other);
     budget->through[variable(w)] += unless_padding(w, i, if_fixed(w, i, f, w->diffusivity * flux, all(0)));

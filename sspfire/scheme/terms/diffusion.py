@@ -36,6 +36,7 @@ class Diffusion:
         edges = np.roll(stencil.corner_points, -1, axis=1) - stencil.corner_points
         self._normals = np.sign(stencil.midpoints) if cells.dimension == 1 else np.array([edges[1], -edges[0]])
         self._beyond = np.where(stencil.is_boundary, 0, -stencil.vectors_across(stencil.midpoints))  # to the neighbour
+        self._beside = np.where(stencil.is_boundary, np.arange(cells.count), cells.neighbour)
         self._conducts = ~stencil.is_boundary | fixed.is_given
         self._steps = steps = stencil.midpoints + self._beyond
         askew = np.abs(steps[0] * self._normals[-1] - steps[-1] * self._normals[0]) / _dot(steps, self._normals)
@@ -45,6 +46,7 @@ class Diffusion:
         self._reach = reach_along_faces(stencil, fixed.is_given) if self.is_corrected else np.empty(0)
         self.tables: dict[str, Array] = {}
         self._tensor = np.empty(0)
+        self._depths: Array | None = None
         self.update(new_values=True)
 
     def update(self, new_values: bool) -> None:
@@ -55,6 +57,14 @@ class Diffusion:
             values = np.zeros(self._conducts.shape)
             values[self.fixed.is_given] = self.fixed.values.mean(axis=0)
             self.tables |= {"IS_FIXED": self.fixed.is_given, "FIXED_VALUE": values}
+
+    def set_depths(self, volumes: Array, is_wet: Array) -> None:
+        """For a depth that changes, which the diffusivity does not hold. Nothing diffuses through a dry cell."""
+        cells = self.stencil.cells
+        self._depths = volumes / cells.volume
+        shallowness = np.where(is_wet, 1 / self._depths, np.inf)
+        self.tables["DEPTH"] = 2 / (shallowness + shallowness[self._beside])
+        self._find_rates()
 
     def inflows(self, means: Array) -> tuple[Array, Array]:
         """What enters through each [face, owned cell], and the [low or high, owned cell] that this cannot pass."""
@@ -74,6 +84,7 @@ class Diffusion:
             up = np.minimum(high - mean, np.where(inside, (mean - low)[neighbour], np.inf))
             correction = half - np.where(inside, self.stencil.across(half), 0)
             flux += np.clip(correction, -self.tables["CLIP"] * down, self.tables["CLIP"] * up)
+        flux *= self.tables.get("DEPTH", 1)
         return flux[:, :owned], np.array([low, high])[:, :owned]
 
     def relaxation(self, values: Array) -> Array:
@@ -83,7 +94,7 @@ class Diffusion:
         lacking = wanted[:, : cells.owned] - values[1:, : cells.owned]
         if "SPARED" in self.tables:
             lacking = lacking - mix(self.tables["SPARED"][..., : cells.owned], lacking)
-        return self.rates * lacking
+        return self.tables["RELAXATION"][: cells.owned] * lacking
 
     def _others(self, means: Array) -> Array:
         others = means[self.stencil.neighbour[:, : self.stencil.cells.count]]
@@ -119,14 +130,22 @@ class Diffusion:
                 tables["CLIP"] = np.minimum(tables["CLIP"], np.where(inside, stencil.across(tables["CLIP"]), np.inf))
             tables["TO_HALVES"] = _dot(np.where(inside, along / 2, along)[:, :, None], gradient[:, None])
             load = conductance + tables["CLIP"]
-        rates = load.sum(axis=0) / cells.volume
         if self._degree:
             corners = stencil.corner_points - (stencil.corner_points * cells.mass_shares).sum(axis=1, keepdims=True)
-            tables |= {"TO_SLOPES": _dot(corners[:, :, None], gradient[:, None]), "RELAXATION": rates}
+            tables["TO_SLOPES"] = _dot(corners[:, :, None], gradient[:, None])
             if not self.diffusivity.is_scalar:
                 tables["SPARED"] = _spared(tensor, corners, cells)
-        self.rates = rates[: cells.owned]  # the share of a stage's limit that it takes in unit time
+        self._load = load
         self.tables |= tables
+        self._find_rates()
+
+    def _find_rates(self) -> None:
+        """`rates` is the share of a stage's limit that diffusion takes in unit time, at the cells' resting volumes."""
+        cells = self.stencil.cells
+        rates = (self._load * self.tables.get("DEPTH", 1)).sum(axis=0) / cells.volume
+        self.rates = rates[: cells.owned]
+        if self._degree:
+            self.tables["RELAXATION"] = rates if self._depths is None else rates / self._depths
 
     def _shared_skew(self, skew: Array) -> Array:
         """[face, cell], from the same. A lone sliver spoils little, so it must not shorten the step."""

@@ -12,3 +12,10 @@ INLINE vec source_at(const Work *w, int i, int node, vec u) {
   }
   return CHANGES_VOLUME ? sum * (volume_at(w, i, w->before) / volume_at(w, i, w->after)) : sum;
 }
+
+/* The mass that releases add to a cell in this stage. */
+INLINE vec released_at(const Work *w, int i) {
+  vec sum = all(0);
+  for (int k = 0; k < RELEASE_TERMS; k++) sum = mul_add(shared_pack(w->mesh.release, owned(w, i) * RELEASE_TERMS + k), w->release_weight[k], sum);
+  return sum;
+}

@@ -38,6 +38,10 @@ INLINE void add_face(const Work *w, int i, int f, const Face *face, int is_diver
 INLINE vec moved_mean(const Work *w, int i, Cell *cell, int is_divergent, int checks_locally, Budget *budget) {
   const int v = variable(w);
   if (HAS_RANGES) cell->low[v] = pack(scratch(w, LOWS), i), cell->high[v] = pack(scratch(w, HIGHS), i);
+  if (CHANGES_VOLUME && (is_divergent || IGNORES_DIVERGENCE)) { /* a flow that is fitted to the volumes cancels this */
+    cell->spread[v] = mul_add(swelling(w, i), cell->mean[v], cell->spread[v]);
+    if (is_divergent) cell->outflow[v] = mul_add(swelling(w, i), cell->mean[v], cell->outflow[v]);
+  }
   if (IGNORES_DIVERGENCE) budget->sourced[v] += unless_padding(w, i, cell->spread[v]);
   cell->outflow[v] -= diffused(w, i, cell->low + v, cell->high + v, budget);
   const vec inverse = per_volume(w, i), moved = mul_add(-cell->outflow[v], inverse, cell->mean[v]);
@@ -45,10 +49,14 @@ INLINE vec moved_mean(const Work *w, int i, Cell *cell, int is_divergent, int ch
   return moved;
 }
 
-/* And with what the sources add. */
+/* And with what the sources and the releases add. */
 INLINE vec sourced_mean(const Work *w, int i, const Cell *cell, vec moved, vec sourced, Budget *budget) {
   const int v = variable(w);
   check_room(w, i, cell->mean[v], moved - cell->mean[v], in_substep(w, i, sourced), cell->low[v], cell->high[v]);
   if (SOURCE_TERMS) budget->sourced[v] += unless_padding(w, i, volume_at(w, i, w->after) * sourced);
-  return SOURCE_TERMS ? moved + in_substep(w, i, sourced) : moved;
+  if (SOURCE_TERMS) moved += in_substep(w, i, sourced);
+  if (!RELEASE_TERMS) return moved;
+  const vec released = released_at(w, i);
+  budget->sourced[v] += released;
+  return mul_add(released, per_volume(w, i), moved);
 }

@@ -19,6 +19,8 @@ def settings(run: Run, step: int) -> Json:
     described, samples = run.setup.engine.fingerprint()
     if len(run.parameters):
         described["number of parameters"] = len(run.parameters)
+    if (start := run.engine.calendar.start) is not None:
+        described["start"] = str(start)
     return {
         "mesh": run.unknown.mesh_description if isinstance(run.unknown, FunctionUnknown) else "none",
         "space": described.pop("space"),
@@ -61,7 +63,8 @@ def check_same_run(saved: Json, run: Run, step: int, changed: Iterable[str], pat
 
 
 def _equation_difference(saved: Json, here: Json, compare_samples: bool) -> str | None:
-    for name in saved["equation"] | here["equation"]:
+    names = {*saved["equation"], *here["equation"]} - ({"start"} - {*saved["equation"]})  # a run may be dated later
+    for name in (each for each in saved["equation"] | here["equation"] if each in names):
         if (value := saved["equation"].get(name)) != here["equation"].get(name):
             return f"the {name} is {value!r} in the checkpoint, and {here['equation'].get(name)!r} here"
     pairs = product(saved["samples"], here["samples"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...aliases import Array, Index
 from ...bounds import BoundsError, Interval, StageCondition
-from ...engines.step import Batch
+from ...engines.step import Batch, Register
 from ..members import Members
 from ..setup import Setup
 from ..snapshot import Clock
@@ -18,6 +18,7 @@ from .trial import Trial, Trials
 MOST_SUBSTEPS = 4096
 _GAP = 1e-13  # of a step: how far stages keep clear of a switch in the data
 _EVEN_IN = "It did so even in {} substeps. Shorten dt greatly, or check that the equation really keeps these bounds."
+_TOO_MUCH = "A release has put it there. Give that a larger radius, or leave out the upper end of bounds."
 _CHECK_DATA = "Shorten dt, and check the equation's data."
 
 
@@ -28,21 +29,25 @@ class Guard:
         self._members = members
         self._engine = setup.engine
         self._policy = policy
+        self._may_cut_often = not setup.noise or setup.method.calculus == "stratonovich"  # or cuts would make it so
         self.trials = Trials(setup.engine, setup.recipe.program, bounds)
         self.substeps = Substeps(self.trials, setup.substeps) if setup.substeps else None
         self._spare = self.trials.spare_states(members.count)
 
-    def step(self, dS: Array, parameters: Array, clock: Clock, dt: float, stage: StageCondition) -> Trial:
+    def step(self, dS: Array, parameters: Array, clock: Clock, dt: float, end: float, stage: StageCondition) -> Trial:
         """The members after the step, which is cut where its data switch. They stay as they are until `commit`."""
-        batch = Batch(self._members.state, self._members.records.ranges, parameters, clock.t, dS, dt, span=dt)
+        members = self._members
+        batch = Batch(members.state, members.records.ranges, parameters, clock.t, dS, dt, (clock.t, end), span=dt)
         gap = _GAP * dt + 16 * math.ulp(batch.t + dt)
-        if (cuts := self._engine.cuts(batch.t, dt, clock.dt, gap)) is None:
-            return self._guarded(batch, stage)
+        if (cuts := self._cuts(batch, clock.dt, gap)) is None:
+            return self._entered(batch, stage)
         so_far = None
         everyone = np.arange(len(dS))
-        for start, end in pairwise([0.0, *((cuts[1:-1] - batch.t) / dt), 1.0]):
-            piece = batch.piece(start, end - start)
-            trial = self._guarded(replace(piece, t=piece.t + gap, span=piece.span - 2 * gap), stage)
+        shares = pairwise([0.0, *((cuts - batch.t) / dt), 1.0])
+        for (before, after), ends in zip(shares, pairwise([batch.t, *cuts.tolist(), end]), strict=True):
+            piece = batch.piece(before, after - before, ends)
+            clear = min(gap, piece.span / 4)
+            trial = self._entered(replace(piece, t=piece.t + clear, span=piece.span - 2 * clear), stage)
             if so_far:
                 trial.is_retried |= so_far.is_retried
                 trial.substeps += so_far.substeps
@@ -57,6 +62,31 @@ class Guard:
         members.state = trial.state
         members.measures = trial.measures
         members.records = members.records._replace(ranges=trial.ranges, budget=members.records.budget + trial.budget)
+
+    def _cuts(self, batch: Batch, full_dt: float, gap: float) -> Array | None:
+        """The times within the step. There may be none, and yet a switch at one of its ends."""
+        start, end = batch.ends
+        pulses = self._engine.cuts(start, batch.dt, full_dt, gap)
+        events = self._engine.events(start, end, full_dt * self._may_cut_often)
+        if not (inside := [t for t in events if start + 4 * gap < t < end - 4 * gap]):
+            return None if pulses is None else pulses[1:-1]
+        cuts = np.sort([*inside, *([] if pulses is None else pulses[1:-1])])
+        return cuts[np.diff(cuts, prepend=start) > 4 * gap]
+
+    def _entered(self, batch: Batch, stage: StageCondition) -> Trial:
+        entered = self._engine.enter(batch)
+        if entered.state is not batch.state and self._policy in ("substep", "raise"):
+            self._check_release(entered)
+        trial = self._guarded(entered, stage)
+        if entered.state is not batch.state:
+            trial.budget[1] += entered.released
+        return trial
+
+    def _check_release(self, batch: Batch) -> None:
+        """No substep can undo it."""
+        step = self._engine.begin(batch)
+        if (trial := self.trials.judge(step, Register(batch.state))).excess.any():
+            raise self._error(trial, trial.excess.argmax(), batch, _TOO_MUCH)
 
     @np.errstate(all="ignore")
     def _guarded(self, batch: Batch, stage: StageCondition) -> Trial:
@@ -97,7 +127,8 @@ class Guard:
         good = np.arange(len(going))
         so_far = None
         for piece in range(pieces):
-            last = trials.attempt(self._engine.begin(replace(batch, t=whole.t + piece * whole.span / pieces)), spare)
+            batch = replace(batch, t=whole.t + piece * whole.span / pieces, part=(piece / pieces, 1 / pieces))
+            last = trials.attempt(self._engine.begin(batch), spare)
             if pieces >= MOST_SUBSTEPS and last.excess.any():
                 raise self._error(last, last.excess.argmax(), whole, _EVEN_IN.format(pieces), going)
             so_far = so_far.followed_by(last, good) if so_far else last
@@ -130,5 +161,5 @@ class Guard:
         variable = next((v for v, part in enumerate(store.dofs_of) if dof in range(len(dofs))[part]), 0)
         whose = f"'s {store.variables[variable]}" if len(store.variables) > 1 else ""
         _, what, place = max(store.unknown.comm.allgather((size, f"{whose} {what}", store.unknown.place(dof))))
-        where = f"{place}, in the step from t = {batch.t:g} to {batch.t + batch.dt:g}. {cure}"
+        where = f"{place}, in the step from {self._engine.calendar.named(batch.t)} to {batch.t + batch.dt:g}. {cure}"
         return BoundsError(f"Member {np.array(self._members.team.members)[of][position]}{what} at {where}")

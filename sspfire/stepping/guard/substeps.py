@@ -21,10 +21,10 @@ class Substeps:
         self._choice = choice
 
     def why_not_local(self, stage: StageCondition) -> str | None:
-        return self._engine.why_not_local or ("the speeds change with q" if stage.evolves else None)
+        return self._engine.why_not_local or ("the speeds change with q" if stage.evolves_in_step else None)
 
     def step(self, batch: Batch, spare: list[Array], stage: StageCondition) -> Trial:
-        batch = replace(batch, checks_cfl=stage.evolves)
+        batch = replace(batch, checks_cfl=stage.evolves_in_step)
         step = self._engine.begin(batch)
         counts = np.ones(len(batch.dS), dtype=int)
         if stage.evolves or not self._is_surely_short(batch, stage):
@@ -39,8 +39,9 @@ class Substeps:
         while len(failed := np.flatnonzero(trial.cfl[0])):  # the flow has sped up within the step
             if counts[failed].max() >= MOST_PROVED_SUBSTEPS:
                 raise TooManySubsteps(
-                    f"At t = {batch.t:g}, {MOST_PROVED_SUBSTEPS} substeps of a step of {batch.dt:g} are not enough. "
-                    "The flux or the source is stiff at some value of q: smooth it there, or shorten dt."
+                    f"At {self._engine.calendar.named(batch.t)}, {MOST_PROVED_SUBSTEPS} substeps of a step of "
+                    f"{batch.dt:g} are not enough. The flux or the source is stiff at some value of q: smooth it "
+                    "there, or shorten dt."
                 )
             first, worst = trial.cfl[:, failed]
             wanted = np.ceil(counts[failed] * np.maximum(first, np.minimum(worst, _MOST_GROWTH)))
@@ -59,7 +60,7 @@ class Substeps:
             step = self._engine.begin(part)
             out = Register(trial.state if part is batch else self._trials.store.allocate(len(members)))
             means = step.cell_by_cell(out)
-            found = replace(self._trials.judge(step, out, part.t + part.span), substeps=means, is_local=means > 0)
+            found = replace(self._trials.judge(step, out), substeps=means, is_local=means > 0)
             self._trials.absorb(trial, members, found, np.arange(len(members)))
 
     def _evenly(self, trial: Trial, batch: Batch, members: Array, counts: Array) -> None:
@@ -83,9 +84,9 @@ class Substeps:
             step = self._engine.begin(replace(batch, fraction=1 / counts))
             registers = [*map(Register, states)]
             for piece in range(done, end):
-                step.run(registers, batch.t + piece * length, length)
+                step.run(registers, batch.t + piece * length, length, piece)
                 registers[0], registers[last] = registers[last], registers[0]
-            found = trials.judge(step, registers[0], batch.t + end * length)
+            found = trials.judge(step, registers[0])
             going = int((counts > end).sum())
             going *= not (found.cfl[1] >= _MOST_GROWTH).all()  # all start again, with counts that are now known
             if is_steady:  # a member's range is judged at its own end, and not whenever another one ends

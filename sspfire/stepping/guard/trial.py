@@ -87,13 +87,14 @@ class Trials:
         """The whole step at once."""
         registers = [*map(Register, [step.batch.state, *spare])]
         step.run(registers, step.batch.t, step.batch.span)
-        return self.judge(step, registers[self.program.result], step.batch.t + step.batch.span)
+        return self.judge(step, registers[self.program.result])
 
-    def judge(self, step: Step, result: Register, t: float) -> Trial:
+    def judge(self, step: Step, result: Register) -> Trial:
+        """Its mass is right only for a result at the end of the step that the engine has entered."""
         bounds = step.bounds
         comm = self.store.unknown.comm
         count = len(step.batch.dS)
-        measures = self.store.measure(result.state, count, t)
+        measures = self.store.measure(result.state, count, step.batch.ends[1])
         low, high = bounds.allowed
         allowed = np.array([np.maximum(low, self._low), np.minimum(high, self._high)])
         beyond = np.maximum(allowed[0] - measures[0], measures[1] - allowed[1])

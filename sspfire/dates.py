@@ -1,0 +1,93 @@
+"""Dates, and the seconds after a run's start that they stand for."""
+
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from .checks import finite_number, positive_number
+
+Date = str | date | np.datetime64
+Time = float | Date
+_SECOND = np.timedelta64(1, "s")
+_FURTHEST = 9e12  # seconds, beyond which microseconds overflow
+
+
+def is_date(value: object) -> bool:
+    return isinstance(value, str | date | np.datetime64)
+
+
+def as_date(name: str, value: Any) -> np.datetime64:
+    """In UTC, to the microsecond."""
+    try:
+        moment = datetime.fromisoformat(value.strip()) if isinstance(value, str) else value
+        if isinstance(moment, datetime) and moment.tzinfo:
+            moment = moment.astimezone(UTC).replace(tzinfo=None)
+        if is_date(value) and not np.isnat(found := np.datetime64(moment, "us")):
+            return found
+    except (ValueError, TypeError):
+        pass
+    raise ValueError(f'{name} must be a date, such as "2024-10-28 06:00", not {value!r}.')
+
+
+def as_time(name: str, value: Any) -> float | np.datetime64:
+    """A number of seconds, or a date."""
+    if not is_date(value):
+        return finite_number(name, value)
+    try:
+        return as_date(name, value)
+    except ValueError:
+        raise ValueError(
+            f'{name} must be a finite number or a date such as "2024-10-28 06:00", not {value!r}.'
+        ) from None
+
+
+def duration(name: str, value: Any) -> float:
+    """In seconds."""
+    return positive_number(
+        name, np.timedelta64(value) / _SECOND if isinstance(value, timedelta | np.timedelta64) else value
+    )
+
+
+def seconds_between(first: np.datetime64, later: Any) -> Any:
+    return (later - first) / _SECOND
+
+
+def written(time: float | np.datetime64) -> str:
+    """For messages."""
+    if not isinstance(time, np.datetime64):
+        return f"t = {time:g}"
+    text = str((time + np.timedelta64(500, "ms")).astype("datetime64[s]"))
+    return text.replace("T", " ").removesuffix(":00")
+
+
+class Calendar:
+    """Converts between a run's time and dates. `start` is the date of t = 0, if that is known."""
+
+    def __init__(self, start: np.datetime64 | None) -> None:
+        self.start = start
+
+    def seconds(self, name: str, value: Any) -> float:
+        time = as_time(name, value)
+        if not isinstance(time, np.datetime64):
+            return time
+        if self.start is None:
+            raise ValueError(
+                f"{name} is the date {written(time)}, but the date of t = 0 is not known. "
+                "Give the stepper start=, or give the time in seconds."
+            )
+        return float(self.seconds_of(time))
+
+    def seconds_of(self, dates: Any) -> Any:
+        assert self.start is not None
+        return seconds_between(self.start, dates)
+
+    def date(self, t: float) -> np.datetime64 | None:
+        if self.start is None or not abs(t) < _FURTHEST:
+            return None
+        return self.start + np.timedelta64(round(t * 1e6), "us")
+
+    def named(self, t: float) -> str:
+        """A time as messages give it."""
+        when = self.date(t)
+        return written(t) + ("" if when is None else f" ({written(when)})")

@@ -1,0 +1,33 @@
+"""The Eddies that users give as noise."""
+
+from collections.abc import Iterable
+
+from ...aliases import Expr
+from ...checks import finite_number, mode_list, positive_number
+from ..expressions import as_expression
+
+
+class Eddies:
+    """Transport noise that spreads the ensemble's mean as a diffusivity would, while each member stays sharp.
+
+    It keeps the range and the mass, and fades within one length of a boundary.
+
+    Args:
+        diffusivity: a number, or scalar UFL that does not depend on q.
+        length: the size of the eddies, in the units of the mesh. Two cells or more are well resolved.
+    """
+
+    def __init__(self, diffusivity: Expr, length: float) -> None:
+        self._length = positive_number("length", length)
+        self._diffusivity = as_expression(diffusivity, "The diffusivity of Eddies")
+        if self._diffusivity.ufl_shape:
+            raise ValueError("The diffusivity of Eddies must be a scalar. For a tensor, use the equation's diffusion=.")
+        if not hasattr(diffusivity, "ufl_shape") and finite_number("diffusivity", diffusivity) < 0:
+            raise ValueError(f"diffusivity must be zero or more, not {diffusivity!r}.")
+
+
+def split_noise(noise: Iterable[Expr | Eddies] | Eddies) -> tuple[list[Expr], list[tuple[Expr, float]]]:
+    """The modes in UFL, and the diffusivity and length of each Eddies."""
+    modes = mode_list([noise] if isinstance(noise, Eddies) else noise, "UFL expressions")
+    eddies = [(each._diffusivity, each._length) for each in modes if isinstance(each, Eddies)]  # noqa: SLF001
+    return [each for each in modes if not isinstance(each, Eddies)], eddies

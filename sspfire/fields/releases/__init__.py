@@ -1,0 +1,1 @@
+"""Exact amounts that are put in at a point."""

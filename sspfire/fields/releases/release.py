@@ -1,0 +1,78 @@
+"""The Release that users give to an equation."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...aliases import Array, Constant, Expr
+from ...checks import finite_array, finite_number
+from ...dates import Time, as_time
+from ..expressions import as_expression, can_evaluate, involves, scalar_form, series_in
+
+
+class Amount(NamedTuple):
+    """A Release, once it is checked."""
+
+    point: Array
+    radius: float
+    value: Expr  # a mass, or a rate
+    is_rate: bool
+    start: float | np.datetime64
+    end: float | np.datetime64 | None
+
+
+class Release:
+    """An exact amount, whatever the mesh and the step. Give either `mass` or `rate`.
+
+    Args:
+        point: its coordinates.
+        mass: what is added at `start` to the integral of weight * q: a number, or UFL in Constants.
+        rate: the mass in unit time from `start` to `end`. It may also hold a Series of numbers.
+        start: a time or a date.
+        end: a time or a date, or None for never.
+        radius: the standard deviation of a Gaussian that spreads it over the water. With 0, one cell takes it all.
+    """
+
+    def __init__(
+        self,
+        point: ArrayLike,
+        *,
+        mass: Expr | None = None,
+        rate: Expr | None = None,
+        start: Time = 0,
+        end: Time | None = None,
+        radius: float = 0,
+    ) -> None:
+        if (mass is None) == (rate is None):
+            raise ValueError("A Release needs either mass=, for an amount at one time, or rate=, but not both.")
+        if mass is not None and end is not None:
+            raise ValueError("A mass is released at start, and has no end. To spread it over a time, give rate=.")
+        if (place := np.atleast_1d(finite_array("point", point))).ndim > 1:
+            raise ValueError(f"point must be one point, not of the shape {place.shape}. Make a Release for each.")
+        if finite_number("radius", radius) < 0:
+            raise ValueError(f"radius must be zero or more, not {radius!r}.")
+        value = _checked_value("mass", mass) if rate is None else _checked_value("rate", rate)
+        last = None if end is None or (isinstance(end, float) and end == math.inf) else as_time("end", end)
+        self._amount = Amount(place, float(radius), value, mass is None, as_time("start", start), last)
+
+
+def checked_releases(releases: Iterable[Release] | Release | None, time: Constant | None) -> list[Amount]:
+    listed = [] if releases is None else list(releases) if isinstance(releases, Iterable) else [releases]
+    if not all(isinstance(each, Release) for each in listed):
+        raise TypeError(f"releases must be a list such as [sspfire.Release(point, mass=1)], not {releases!r}.")
+    amounts = [each._amount for each in listed]  # noqa: SLF001
+    if any(involves(each.value, time) for each in amounts):
+        raise ValueError("The amount of a Release cannot hold time. Give it start and end, or a Series as its rate.")
+    return amounts
+
+
+def _checked_value(name: str, given: Expr) -> Expr:
+    value = as_expression(given if hasattr(given, "ufl_shape") else finite_number(name, given), name)
+    if value.ufl_shape or not can_evaluate(value := scalar_form(value)):
+        raise ValueError(f"{name} must be one number, or UFL in Constants. For a field, use the equation's source=.")
+    if name == "mass" and series_in(value):
+        raise ValueError("mass cannot hold a Series. Give that as rate=.")
+    return value

@@ -1,0 +1,127 @@
+"""What an equation's releases add in each step. Steps are cut where one starts or ends."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from operator import mul
+
+import numpy as np
+import ufl
+
+from ...aliases import Array
+from ..evaluator import Evaluator
+from ..expressions import evaluate
+from ..inputs import Inputs, Tracked
+from ..series.timeline import crowded_times, record_times
+from .footprint import Footprint, footprint
+from .release import Amount
+
+_MIDPOINT, _GAUSS = map(np.polynomial.legendre.leggauss, (1, 3))
+_EARLY = 1 - 1e-12  # a mass that is due at a step's very end belongs to the next step
+
+
+class _Placed:
+    """One release on a mesh and a clock."""
+
+    def __init__(self, evaluator: Evaluator, amount: Amount, name: str) -> None:
+        self.name = name
+        self.amount = amount
+        self._timeline = timeline = evaluator.timeline
+        self._varying = evaluator.varying
+        self.start = timeline.seconds(f"The start of {name}", amount.start)
+        self.end = math.inf if amount.end is None else timeline.seconds(f"The end of {name}", amount.end)
+        if self.start < 0 or self.end <= self.start:
+            fault = "before the run does" if self.start < 0 else f"and ends at {timeline.named(self.end)}"
+            cure = "Give a later start, or start the run earlier." if self.start < 0 else "Give a later end."
+            raise ValueError(f"{name} starts at {timeline.named(self.start)}, {fault}. {cure}")
+        self.footprint = footprint(evaluator.cells, amount.point, amount.radius, name)
+        self.tracks = timeline.tracks_in(amount.value)
+        self.varies = evaluator.varying.is_in(amount.value)
+
+    def within(self, start: float, end: float) -> tuple[float, float]:
+        return max(start, self.start), min(end, self.end)
+
+    def mass(self, start: float, end: float, parameters: Array) -> Array:
+        """[member], of a rate between those times."""
+        start, end = self.within(start, end)
+        total = np.zeros(parameters.shape[1])
+        for a, b in pairwise([start, *record_times(self.tracks, start, end), end]) if start < end else ():
+            nodes, weights = _GAUSS if self.tracks else _MIDPOINT
+            values = (self.value(a + (b - a) * (1 + node) / 2, parameters) for node in nodes)
+            total += (b - a) / 2 * sum(map(mul, weights, values))
+        return total
+
+    def value(self, t: float, parameters: Array) -> Array:
+        for track in self.tracks:
+            track.records.show(*track.locate(t))
+        values = evaluate(self.amount.value, self._varying.given(parameters)) * np.ones(parameters.shape[1])
+        if self.tracks:
+            self._timeline.set(self._timeline.now)  # for a Series that the equation holds too
+        if not (np.isfinite(values) & (values >= 0)).all():
+            raise ValueError(
+                f"The {'rate' if self.amount.is_rate else 'mass'} of {self.name} is {values.min():g} at "
+                f"{self._timeline.named(t)}. Make it zero or more. To take mass out, use source=."
+            )
+        return values
+
+
+class Releases(Tracked):
+    """A step adds dt * sum of rates[k, member] * tables[k][owned cell]. The first table is alike for all members."""
+
+    def __init__(self, evaluator: Evaluator, amounts: Sequence[Amount]) -> None:
+        self._varying = evaluator.varying
+        self._owned = evaluator.cells.owned
+        self.all = [_Placed(evaluator, each, f"releases[{k}]") for k, each in enumerate(amounts)]
+        self._shared = [each for each in self.all if each.amount.is_rate and not each.varies]
+        self._own = [each for each in self.all if each.amount.is_rate and each.varies]
+        self._shared_rates = [0.0] * len(self._shared)
+        first = [self.table([])] * bool(self._shared or self._own)
+        self.tables = first + [self.table([(each.footprint, 1.0)]) for each in self._own]
+        self._step = 0.0, 0.0, 1.0
+        inputs = Inputs(ufl.as_vector([each.value for each in amounts]), evaluator.time)
+        inputs.has_time = False  # within a step
+        self._track(evaluator.cells.comm, [inputs])
+
+    def table(self, parts: list[tuple[Footprint, float]]) -> Array:
+        table = np.zeros(self._owned)
+        for (cells, shares), amount in parts:
+            table[cells] += amount * shares
+        return table
+
+    def require(self, start: float, end: float) -> None:
+        for each in self.all:
+            first, last = each.within(start, end)
+            for track in each.tracks if first < last else ():
+                track.require(first, last, each.name, "Give it a start and an end within them, or more records.")
+            if first < last and all(track.records.is_listed for track in each.tracks):
+                for t in record_times(each.tracks, first, last):
+                    each.value(t, self._varying.values)
+
+    def events(self, start: float, end: float, dt: float) -> list[float]:
+        times = [t for each in self.all for t in (each.start, each.end)]
+        return times + [t for each in self.all for t in crowded_times(each.tracks, *each.within(start, end), dt)]
+
+    def enter(self, start: float, end: float, dt: float) -> None:
+        self._step = start, end, dt or 1.0
+        rates = [float(each.mass(start, end, self._varying.values[:, :1])[0]) / (dt or 1.0) for each in self._shared]
+        if rates != self._shared_rates:
+            self._shared_rates = rates
+            self.tables[0] = self.table(
+                [(each.footprint, rate) for each, rate in zip(self._shared, rates, strict=True)]
+            )
+
+    def rates(self, parameters: Array) -> Array:
+        """[table, member]"""
+        start, end, dt = self._step
+        own = (each.mass(start, end, parameters) / dt for each in self._own)
+        return np.array([np.ones(parameters.shape[1]), *own])[: len(self.tables)]
+
+    def masses_due(self, parameters: Array) -> list[tuple[Footprint, Array]]:
+        """At the start of the step, each with its mass for each member."""
+        start, end, _ = self._step
+        due = (each for each in self.all if not each.amount.is_rate and _EARLY * start <= each.start < _EARLY * end)
+        return [(each.footprint, each.value(each.start, parameters)) for each in due]
+
+    def _update(self, stale: list[bool]) -> None:
+        for each in self.all:
+            each.value(each.start, self._varying.values)

@@ -1,0 +1,1 @@
+"""Data that are known at records, and linear in time between them."""

@@ -1,0 +1,145 @@
+"""The records of a Series: their checks, the few that are held, and the terminal that shows their present value."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ...aliases import Array, Expr
+from ...checks import finite_array
+from ...dates import as_date, duration, is_date, seconds_between, written
+from ...mesh import internals
+from ...mesh.functions import FunctionUnknown
+from ...parallel import ONE_RANK, anywhere, gather, refuse, together
+from ..expressions import RECORDS
+
+_HELD = 3  # a retry may step back over a record
+_SAME = 1e-6  # of the largest value
+
+
+def between(first: Any, second: Any, share: float) -> Any:
+    """In this form, what is equal at both ends stays so to the bit."""
+    return first + share * (second - first)
+
+
+class Records:
+    """`terminal` is the Function or Constant that stands for them in UFL."""
+
+    def __init__(self, times: Any, records: Any, period: Any) -> None:
+        self.times = _checked_times(times)
+        self.has_dates = self.times.dtype.kind == "M"
+        self.period = None if period is None else duration("period", period)
+        self.is_listed = not callable(records) or hasattr(records, "ufl_shape")
+        listed = _checked_list(records, len(self.times)) if self.is_listed else []
+        self._record: Any = listed.__getitem__ if listed else records
+        first = self._record(0)
+        is_field = isinstance(first, fd.Function)
+        if is_field and internals.is_mixed(first.function_space()):
+            raise ValueError("The records of a Series cannot be mixed Functions. Make a Series of each part.")
+        self._comm = first.function_space().comm if is_field else ONE_RANK
+        self.terminal: Expr = fd.Function(first.function_space(), name=first.name()) if is_field else None
+        self.terminal = self.terminal if is_field else fd.Constant(np.zeros(_numbers(first, 0).shape))
+        setattr(self.terminal, RECORDS, self)
+        for index, record in enumerate(listed):
+            self._require_like_first(record, index)
+        self._unread = [first]
+        self.values = lru_cache(_HELD)(self._read)
+        self.count = self._count_in_period()
+        self._shown: tuple[int, float] | None = None
+        self.show(0, 0.0)
+
+    def at(self, index: int, share: float) -> Array:
+        """That share of the way from one record to the next."""
+        first = self.values(index % self.count)
+        return between(first, self.values((index + 1) % self.count), share) if share else first
+
+    def show(self, index: int, share: float) -> None:
+        if (index, share) != self._shown:
+            internals.set_data(self.terminal, self.at(index, share))
+            self._shown = index, share
+
+    def _read(self, index: int) -> Array:
+        """A copy, since a reader may fill one Function again and again."""
+        with together(self._comm):
+            record = self._unread.pop() if self._unread and not index else self._record(index)
+        self._require_like_first(record, index)
+        values = np.array(internals.data(record) if isinstance(record, fd.Function) else _numbers(record, index))
+        bad = np.flatnonzero(~np.isfinite(values))
+        if anywhere(self._comm, len(bad)):
+            is_field = isinstance(record, fd.Function)
+            place = f" at {FunctionUnknown(self.terminal).place(bad[0] if len(bad) else 0)}" if is_field else ""
+            what = f"Record {index} of the Series, for {written(self.times[index])}, is NaN or infinite{place}."
+            refuse(self._comm, f"{what} Fill that gap, with 0 for a current on land." if len(bad) else None)
+        return values
+
+    def _require_like_first(self, record: Any, index: int) -> None:
+        if isinstance(self.terminal, fd.Function):
+            is_alike = isinstance(record, fd.Function) and record.function_space() == self.terminal.function_space()
+        else:
+            is_alike = not isinstance(record, fd.Function) and _numbers(record, index).shape == self.terminal.ufl_shape
+        if not is_alike:
+            raise ValueError(
+                f"Record {index} of the Series is not in the space of record 0. Make all of them numbers of one shape, "
+                "or interpolate all into one function space."
+            )
+
+    def _count_in_period(self) -> int:
+        """A last record that comes a whole period after the first is the first again."""
+        count = len(self.times)
+        if self.period is None:
+            if count < 2:
+                raise ValueError("A Series needs two records or more. For steady data, use the record itself.")
+            return count
+        span = seconds_between(self.times[0], self.times[-1]) if self.has_dates else self.times[-1] - self.times[0]
+        if not math.isclose(span, self.period, rel_tol=1e-12):
+            if span > self.period:
+                raise ValueError(
+                    f"The times span {span:g}, which is more than period={self.period:g}. Give one period."
+                )
+            return count
+        first, last = self.values(0), self.values(count - 1)
+        size = gather(self._comm, [np.abs(each).max(initial=0) for each in (first, last, self.values(1))]).max()
+        if anywhere(self._comm, (np.abs(last - first) > _SAME * size).any()):
+            raise ValueError("The last record comes a period after the first, but differs from it. Leave it out.")
+        return count - 1
+
+
+def _checked_times(times: Any) -> Array:
+    if is_date(times) or not hasattr(times, "__iter__"):
+        raise TypeError(f"times must be a list of numbers or of dates, not {times!r}.")
+    given = list(times if isinstance(times, list | tuple) or not hasattr(times, "__array__") else np.asarray(times))
+    if any(isinstance(each, np.timedelta64) for each in given):
+        given = [each / np.timedelta64(1, "s") for each in given]
+    has_dates = any(map(is_date, given))
+    array = np.array([as_date("Each of times", each) for each in given]) if has_dates else finite_array("times", given)
+    if array.ndim != 1 or not len(array):
+        raise ValueError("times must be a list with one number or date for each record.")
+    for index in np.flatnonzero(array[1:] <= array[:-1])[:1] + 1:
+        fault = "repeats" if array[index] == array[index - 1] else "is out of order: it lies before"
+        raise ValueError(
+            f"times[{index}], {written(array[index])}, {fault} times[{index - 1}]. "
+            "Sort the records by time, and keep one for each time."
+        )
+    array.flags.writeable = False
+    return array
+
+
+def _checked_list(records: Any, count: int) -> list[Any]:
+    if hasattr(records, "ufl_shape") or not hasattr(records, "__iter__"):
+        raise TypeError("records must be a list of numbers or Functions, or a function of the record's index.")
+    if len(listed := list(records)) != count:
+        raise ValueError(f"The Series has {count} times and {len(listed)} records. Give one record for each time.")
+    return listed
+
+
+def _numbers(record: Any, index: int) -> Array:
+    if isinstance(record, fd.Constant):
+        return internals.data(record).reshape(record.ufl_shape)
+    try:
+        if not hasattr(record, "ufl_shape") and not isinstance(record, str) and record is not None:
+            return np.ma.array(record, dtype=float).filled(np.nan)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"Record {index} must be a number or a Function, not {record!r}. Interpolate an expression first.")

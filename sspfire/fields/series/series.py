@@ -1,0 +1,57 @@
+"""The Series that users write into their UFL."""
+
+from collections.abc import Callable, Sequence
+from datetime import timedelta
+from typing import Any
+
+import firedrake as fd
+from ufl.classes import Variable
+
+from ...aliases import Array, Function
+from ...dates import Calendar, Time, as_date
+from ...mesh import internals
+from .records import Records
+from .timeline import Track
+
+
+class Series(Variable):
+    """A coefficient for any UFL in an equation, linear in time between its records.
+
+    Args:
+        times: the records' times in order, as numbers or as dates.
+        records: numbers, or Functions of one space: a list, or a function of the index that is called when needed.
+        period: the seconds after which the records repeat. Without it, a run must stay within the times.
+    """
+
+    def __init__(
+        self,
+        times: Sequence[Time] | Array,
+        records: Sequence[Any] | Array | Callable[[int], Any],
+        *,
+        period: float | timedelta | None = None,
+    ) -> None:
+        self._records = Records(times, records, period)
+        super().__init__(self._records.terminal)
+
+    @property
+    def times(self) -> Array:
+        """Floats, or numpy.datetime64 in UTC."""
+        return self._records.times
+
+    def at(self, time: Time) -> Function | float | Array:
+        """Its value then, as a new Function or as a number.
+
+        Args:
+            time: a number or a date, as its times are.
+        """
+        records = self._records
+        calendar = Calendar(records.times[0] if records.has_dates else None)
+        t = calendar.seconds("time", as_date("For this Series, time", time) if records.has_dates else time)
+        track = Track(records, calendar)
+        track.require(t, t, "time")
+        values = records.at(*track.locate(t))
+        if not isinstance(records.terminal, fd.Function):
+            return values.copy() if values.ndim else float(values)
+        function = fd.Function(records.terminal.function_space(), name=records.terminal.name())
+        internals.set_data(function, values)
+        return function

@@ -1,0 +1,171 @@
+"""An equation's Series on one stepper's clock, and what is costly to find from them, found once for each record."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from itertools import count, takewhile
+
+import numpy as np
+
+from ...aliases import Array, Constant, Expr
+from ...dates import Calendar
+from ...mesh import internals
+from ..expressions import RECORDS, degree_in_series, involves, series_in
+from ..inputs import Inputs
+from .records import Records, between
+
+_ROUNDING = 1e-9  # of the time between records
+_CROWDED = 4  # steps. Records that are further apart are resolved by the stages.
+
+
+class Track:
+    """The times of some records, in seconds of a run. They are numbered on through the periods."""
+
+    def __init__(self, records: Records, calendar: Calendar) -> None:
+        self.records = records
+        self._calendar = calendar
+        times = records.times[: records.count]
+        self._times = calendar.seconds_of(times) if records.has_dates else times
+        self.first: float = -math.inf if records.period else float(self._times[0])
+        self.last: float = math.inf if records.period else float(self._times[-1])
+
+    def time(self, number: int) -> float:
+        cycle, index = divmod(number, self.records.count)
+        if self.records.period or not cycle:
+            return float(self._times[index] + cycle * (self.records.period or 0))
+        return math.copysign(math.inf, cycle)
+
+    def number_at(self, t: float) -> int:
+        """Of the last record up to that time."""
+        period = self.records.period or 0
+        cycle = math.floor((t - self._times[0]) / period) if period else 0
+        number = cycle * self.records.count + int(np.searchsorted(self._times, t - cycle * period, "right")) - 1
+        return number + (self.time(number + 1) <= t) - (self.time(number) > t)  # for the period's rounding
+
+    def locate(self, t: float) -> tuple[int, float]:
+        """A record, and the share of the way to the next. Beyond the ends, the nearest."""
+        number = self.number_at(t := min(max(t, self.first), self.last))
+        return number, (t - self.time(number)) / (self.time(number + 1) - self.time(number))
+
+    def numbers_within(self, start: float, end: float) -> list[int]:
+        return list(takewhile(lambda number: self.time(number) < end, count(self.number_at(start) + 1)))
+
+    def require(self, start: float, end: float, what: str, cure: str = "Give more records, or a period.") -> None:
+        slack = _ROUNDING * (self.time(1) - self.time(0))
+        if start < self.first - slack or end > self.last + slack:
+            named = self._calendar.named
+            raise ValueError(
+                f"{what} reaches {named(start if start < self.first - slack else end)}, beyond the records of a "
+                f"Series, which go from {named(self.first)} to {named(self.last)}. {cure}"
+            )
+
+
+class Timeline(Calendar):
+    """Sets the user's `time` and every Series in an equation."""
+
+    now = 0.0
+
+    def __init__(self, time: Constant, data: Iterable[Expr], start: np.datetime64 | None, rates: Iterable[Expr] = ()):
+        """The Series in the releases' `rates` need cover only their own release."""
+        shown = [getattr(each, RECORDS) for each in series_in(*data)]
+        dated = [each for each in (*shown, *(getattr(each, RECORDS) for each in series_in(*rates))) if each.has_dates]
+        firsts = [each.times[0] for each in dated if not each.period] or [each.times[0] for each in dated]
+        super().__init__(max(firsts, default=None) if start is None else start)
+        self.time = time
+        self.tracks = [Track(each, self) for each in shown]
+        self.first = max((each.first for each in self.tracks), default=-math.inf)
+        self.last = min((each.last for each in self.tracks), default=math.inf)
+        if self.first >= self.last:
+            ends = map(self.named, (self.last, self.first))
+            raise ValueError(
+                "One Series ends at {}, and another begins at {}. Give records that overlap.".format(*ends)
+            )
+
+    def set(self, t: float) -> None:
+        self.now = t
+        if self.time is not None:
+            internals.set_data(self.time, t)
+        for track in self.tracks:
+            track.records.show(*track.locate(t))
+
+    @contextmanager
+    def visiting(self, t: float) -> Iterator[None]:
+        now = self.now
+        try:
+            self.set(t)
+            yield
+        finally:
+            self.set(now)
+
+    def read_ahead(self, t: float) -> None:
+        """So that a bad record is refused before the step that needs it."""
+        for track in self.tracks:
+            number, share = track.locate(t)
+            track.records.values((number + bool(share)) % track.records.count)
+
+    def clamped(self, t: float) -> float:
+        return min(max(t, self.first), self.last)
+
+    def require(self, start: float, end: float) -> None:
+        for track in self.tracks:
+            track.require(start, end, "The run", "Keep within them, or give more records, or a period.")
+
+    def tracks_in(self, *expressions: Expr) -> list[Track]:
+        return [Track(getattr(each, RECORDS), self) for each in series_in(*expressions)]
+
+
+def interval(tracks: Sequence[Track], t: float) -> tuple[float, float]:
+    """The times of the nearest records of any track, up to t and after it."""
+    numbers = [track.number_at(t) for track in tracks]
+    before = max((track.time(k) for track, k in zip(tracks, numbers, strict=True)), default=-math.inf)
+    return before, min((track.time(k + 1) for track, k in zip(tracks, numbers, strict=True)), default=math.inf)
+
+
+def record_times(tracks: Iterable[Track], start: float, end: float) -> list[float]:
+    """Those strictly between."""
+    return sorted({track.time(number) for track in tracks for number in track.numbers_within(start, end)})
+
+
+def crowded_times(tracks: Iterable[Track], start: float, end: float, dt: float) -> list[float]:
+    """Of the records so near to another that a step of dt must be cut there, or its stages would miss some."""
+    return [
+        track.time(k)
+        for track in tracks
+        for k in track.numbers_within(start, end)
+        if min(track.time(k + 1) - track.time(k), track.time(k) - track.time(k - 1)) < _CROWDED * dt
+    ]
+
+
+class PerRecord:
+    """Calling it gives the present value of `find()`, which must be linear in the expression.
+
+    If that is linear in its Series, so is the value in time, and only the records need `find`.
+    """
+
+    def __init__(self, timeline: Timeline, inputs: Inputs, find: Callable[[], Array]) -> None:
+        """`inputs` are the expression's."""
+        self._timeline = timeline
+        self._inputs = inputs
+        self._find = find
+        self.is_linear = degree_in_series(inputs.expression) == 1 and not involves(inputs.expression, timeline.time)
+        self._tracks = timeline.tracks_in(inputs.expression)
+        self._at_record = lru_cache(3)(self._find_at)
+
+    def __call__(self, key: object = None) -> Array:
+        """`key` stands for anything else on which `find` depends."""
+        return self.found(key)[0]
+
+    def found(self, key: object = None) -> list[Array]:
+        """The present value, and those that it was made from."""
+        if not self.is_linear:
+            return [self._find()]
+        t = self._timeline.now
+        start, end = interval(self._tracks, t)
+        times = [start] if t == start else [each for each in (start, end) if math.isfinite(each)]
+        values = [self._at_record(each, self._inputs.edits, key) for each in times]
+        return values if len(values) == 1 else [between(values[0], values[1], (t - start) / (end - start)), *values]
+
+    def _find_at(self, t: float, *key: object) -> Array:
+        with self._timeline.visiting(t):
+            return self._find()

@@ -1,0 +1,147 @@
+"""The flux under a depth that changes. Each step uses its mean over that step, so that it fits the volumes."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+
+from ...aliases import Array
+from ...parallel import gather
+from ..evaluator import Evaluator
+from ..expressions import involves
+from ..inputs import Inputs
+from ..separate import Separation
+from ..series.records import between
+from ..series.tide import Fitting, Interval, Tide
+from ..solenoidal import FieldFlux
+from .separated_flux import WATCHED_BY_VALUE, FaceTerm, SeparatedFlux
+
+_HIGHEST_DEGREE = 5
+_GAUSS = (1 + np.polynomial.legendre.leggauss(2)[0]) / 2
+
+
+class _Between(NamedTuple):
+    """The flow between two records."""
+
+    ends: list[tuple[Array, Array]]  # by term
+    interval: Interval | None  # if the fluxes are fitted
+
+
+class TidalFlux(SeparatedFlux):
+    """Its first term carries q itself, and alone fills and drains the cells. Gains are taken into the fields."""
+
+    _fitting: Fitting | None = None
+
+    def __init__(
+        self, evaluator: Evaluator, names: Sequence[str], separation: Separation, tide: Tide, is_named: Array | None
+    ) -> None:
+        """The fluxes are fitted if `is_named` is given, which is as for Fitting."""
+        self._tide = tide
+        self._is_named = is_named
+        fields = {(0, 0): ufl.zero(len(evaluator.cells.points))}
+        fields |= {(each.mode, each.shape): each.gain * each.field for each in separation.terms}
+        self._fields = [FieldFlux(evaluator, field, names[mode], "keep") for (mode, _), field in fields.items()]
+        self._has_clock = [involves(field, evaluator.time) for field in fields.values()]
+        self._given = lru_cache(3)(self._at_record)
+        self._between = lru_cache(3)(self._find_between)  # the first, which checkpoints sample, and two in use
+        self._changes: dict[float, Array] = {}  # for each interval: [drift or noise, squared change or size]
+        self._step = 0.0, 0.0, 0.0
+        terms = [FaceTerm(*key, ufl.as_ufl(1), each) for key, each in zip(fields, self._fields, strict=True)]
+        super().__init__(evaluator, names, separation, terms)
+
+    def enter(self, start: float, end: float, dt: float) -> None:
+        """Take on the mean between those times, over a step of dt. Without a dt, the values at the start."""
+        self._step = start, end, dt
+        times = self._tide.times_within(start, end)
+        parts = [((b - a) / dt if dt else 1.0, self._means(a, b)) for a, b in pairwise(times)]
+        for k, term in enumerate(self.terms):
+            first, *rest = (means[k] if share == 1 else share * means[k] for share, means in parts)
+            term.integral = term.values = sum(rest, first)
+            term.divergence = float(not self._fitting)
+        self.noise_version += 1
+        if not self._fitting:
+            self._find_rates(*((start, end, dt) if dt else (*self._tide.interval(start), 0)))
+
+    def _follow(self, evaluator: Evaluator, of_shapes: Inputs) -> None:
+        fields = [Inputs(t.integrate.watched, evaluator.time, by_value=t.mode <= WATCHED_BY_VALUE) for t in self.terms]
+        for each in fields:
+            each.has_time = False  # within a step
+        if self._is_named is not None:
+            first = [flux for t in self._tide.interval(0.0) for flux in self._given(t)]
+            self._fitting = Fitting(evaluator, self._tide, self._is_named, first)
+        self._is_new = True
+        self._track(self.cells.comm, [of_shapes, *fields])
+
+    def _update(self, stale: list[bool]) -> None:
+        if any(stale[1:]):
+            if not self._is_new:
+                self._given.cache_clear()
+                self._between.cache_clear()
+            self._is_new = False
+            self.enter(*self._step)
+        if stale[0]:
+            self._defined = np.inf, -np.inf
+            self.noise_version += 1
+        self._classify_terms()
+        if self.remark:
+            self.remark = f"{self.names[0]} is not fitted to the changing depth"
+            self.remark += ", and not zero where q is" * (not self.keeps)
+
+    def _means(self, start: float, end: float) -> list[Array]:
+        """By term, within one interval."""
+        before, after = self._tide.interval(start)
+        ends, interval = self._between(before, after)
+        share = ((start - before) + (end - before)) / (2 * (after - before))
+        means = [between(*pair, share) for pair in ends]
+        for k in np.flatnonzero(self._has_clock).tolist():
+            means[k] = sum(self._sampled(k, between(start, end, node)) for node in _GAUSS) / len(_GAUSS)
+            means[k] = self._fitted(k, means[k], interval, (start + end) / 2) if interval else means[k]
+        return means
+
+    def _sampled(self, k: int, t: float) -> Array:
+        with self._tide.timeline.visiting(t):
+            return self._fields[k].as_given(_HIGHEST_DEGREE)
+
+    def _at_record(self, t: float) -> list[Array]:
+        with self._tide.timeline.visiting(t):
+            return [each.as_given(_HIGHEST_DEGREE) for each in self._fields]
+
+    def _find_between(self, start: float, end: float) -> _Between:
+        given = list(zip(self._given(start), self._given(end), strict=True))
+        if not self._fitting:
+            return _Between(given, None)
+        interval = self._fitting.interval(start, end, [flux for pair in given for flux in pair])
+        fitted = [
+            (self._fitted(k, a, interval, start), self._fitted(k, b, interval, end)) for k, (a, b) in enumerate(given)
+        ]
+        self._note_change(start, given, fitted)
+        return _Between(fitted, interval)
+
+    def _fitted(self, k: int, flux: Array, interval: Interval, t: float) -> Array:
+        assert self._fitting
+        return self._fitting.fitted(
+            self._fitting.without_land(flux, t), interval, not k, self.names[self.terms[k].mode]
+        )
+
+    def _note_change(self, start: float, given: list[tuple[Array, Array]], fitted: list[tuple[Array, Array]]) -> None:
+        """Of the interval's mean, since a volume that is linear in time says nothing of the ends."""
+        weights = (self.faces.cells_beside < self.cells.owned).sum(axis=0)  # each face counts twice over all ranks
+        squares = np.zeros((2, 2))
+        for term, (a, b), (c, d) in zip(self.terms, given, fitted, strict=True):
+            squares[int(term.mode > 0)] += [weights @ each / 4 for each in ((c + d - a - b) ** 2, 2 * (a**2 + b**2))]
+        self._changes[start] = gather(self.cells.comm, squares).sum(axis=0)
+        change, size = np.sum(list(self._changes.values()), axis=0).T
+        self.removed = tuple(np.sqrt(change / np.maximum(size, np.maximum(change, np.finfo(float).tiny))).tolist())
+
+    def _find_rates(self, start: float, end: float, dt: float) -> None:
+        before, after = (self._tide.at(t)[: self.cells.owned] for t in (start, end))
+        self._least = np.minimum(before, after)
+        self._swelling = (after - before) / (dt or end - start)
+        for term in self.terms:
+            term.rates = self._extremes(self._term_rates(term))
+
+    def _term_rates(self, term: FaceTerm) -> Array:
+        return -(self.faces.divergence(term.values) + (self._swelling if term is self.terms[0] else 0)) / self._least
