@@ -57,7 +57,7 @@ class Sea:
 
     def with_everything(self) -> sspfire.StochasticStepper:
         leak = sspfire.Release((self.size / 2, self.size / 3), rate=2)
-        return self.stepper(True, sspfire.Eddies(2, 1000), decay=1e-5, diffusion=1, releases=[leak])
+        return self.stepper(True, sspfire.Eddies(1, 1000), decay=1e-5, diffusion=1, releases=[leak])
 
 
 def hour_of(stepper: sspfire.StochasticStepper) -> Callable[[], None]:
@@ -69,7 +69,7 @@ steppers = {
     "steady": sea.stepper(False, [sea.mode]),
     "a current and a depth from hourly records": sea.stepper(True, []),
     "the same, with one mode that is fitted too": sea.stepper(True, [sea.mode]),
-    "`Eddies` with a length of two cells": sea.stepper(False, sspfire.Eddies(2, 1000)),
+    "`Eddies` with a length of two cells": sea.stepper(False, sspfire.Eddies(1, 1000)),
     "records and `Eddies`, with a release, decay and diffusion": sea.with_everything(),
 }
 seconds = seconds_a_call({name: hour_of(each) for name, each in steppers.items()}, args.rounds)

@@ -120,7 +120,8 @@ MESHES = {
     "box": lambda: distorted(fd.UnitSquareMesh(3, 3), 0.04),
 }
 FLOWS = ["steady", "compressible", "removed", "ignored", "tide", "diverges later", "Burgers", "diverges high", "kink"]
-SOURCES = [None, "relaxing", "logistic", "grazing", "ramp", "pulse", "outfall"]
+FLOWS += ["records", *(TIDES := ["tide removed", "tide removed", "tide kept", "tide ignored"])]
+SOURCES = [None, "relaxing", "logistic", "grazing", "ramp", "pulse", "outfall", "recorded", "spill", "leak"]
 EVENTS = ["step", "step", "run", "new rate", "new current", "new member", "edit q", "restart", "analysis"]
 STORIES = st.builds(
     Story,
@@ -165,10 +166,27 @@ class Scene:
             options["inflow"] = self.drawn(0, 1.1) + self.drawn(0, 3) * self.t if story.seed % 2 else self.drawn(0, 1.1)
         if story.mesh in ("ring", "box"):
             options["diffusion"] = self.drawn(0, 0.05)
+        self.eddies = [sspfire.Eddies(self.drawn(0, 0.02), 0.16)] * (len(along) == 2 and story.seed % 3 > 0)
         self.equation = self.law(along, self.drawn(0, 0.2) * along, options)
 
     def drawn(self, low, high):
         return fd.Constant(self.random.uniform(low, high))
+
+    def series(self, low, high, space=None):
+        """Of numbers, or of rough fields, at uneven times."""
+        records = self.random.uniform(low, high, (5, space.dim()) if space else 5)
+        records = [fd.Function(space, val=values) for values in records] if space else records
+        return sspfire.Series(np.sort(self.random.uniform(0, 0.3, 5)), records, period=0.3)
+
+    def tidal(self, along, noise, options):
+        """A depth that dries in places, and a current that has nothing to do with it."""
+        space = fd.FunctionSpace(self.q.ufl_domain(), "CG", 1)
+        divergence = {"tide removed": "remove", "tide kept": "keep", "tide ignored": "ignore"}[self.story.flow]
+        depth = self.series(-0.5, 1.5, space)
+        if "inflow" not in options and divergence == "remove":  # a closed basin has to keep its volume
+            depth = 1.2 + self.series(-1, 1) * fd.sin(2 * fd.pi * self.x)
+        velocity = self.series(-1, 1, space) * along + self.current
+        return sspfire.Transport(self.q, velocity, noise, weight=depth, divergence=divergence, **options)
 
     def member(self, kind):
         if kind == "parabola":  # in DG1, its corners lie beyond its nodes
@@ -182,7 +200,15 @@ class Scene:
         start, length = self.drawn(0, 0.2), self.drawn(0.001, 0.05)
         if self.story.source == "logistic":
             return {"source": rate * q * (1 - q), "source_noise": [level * q * (1 - q)]}
+        point, radius = [0.37, 0.6][: q.ufl_domain().geometric_dimension], self.story.seed % 2 / 9
+        if self.story.source == "spill":
+            return {"releases": [sspfire.Release(point, mass=abs(level), start=float(start) / 9, radius=radius)]}
+        if self.story.source == "leak":
+            return {
+                "releases": [sspfire.Release(point, rate=rate * self.series(0, 1), end=float(start), radius=radius)]
+            }
         sources = {
+            "recorded": rate * (self.series(0, 1.2) - q),
             "relaxing": rate * (level - q),
             "grazing": -rate / 20 * q**2 / (fd.Constant(10 ** self.random.uniform(-8, -1)) + q**2),
             "ramp": rate * (fd.max_value(t - start, 0) * 5 * level - q),
@@ -200,15 +226,18 @@ class Scene:
             "kink": (q + size / 20 * fd.erf((q - place) / fd.Constant(10 ** self.random.uniform(-5, -1)))) * along,
         }
         if flow in fluxes:
-            return sspfire.ConservationLaw(q, fluxes[flow], [q * noise], **options)
+            return sspfire.ConservationLaw(q, fluxes[flow], [q * noise, *self.eddies], **options)
+        if flow in TIDES:
+            return self.tidal(along, [noise, *self.eddies], options)
         velocities = {
             "steady": speed * along + self.current,
             "tide": speed * fd.sin(self.drawn(5, 40) * t) * along,
+            "records": self.series(-1, 1) * along,
             "diverges later": speed * along + fd.max_value(t - size, 0) * wave,
         }
         velocity = velocities.get(flow, speed * along + size * wave + self.current + size * fd.cos(9 * t) * along)
         divergence = {"removed": "remove", "ignored": "ignore"}.get(flow, "keep")
-        return sspfire.Transport(q, velocity, [noise], divergence=divergence, **options)
+        return sspfire.Transport(q, velocity, [noise, *self.eddies], divergence=divergence, **options)
 
     def stepper(self):
         story = self.story

@@ -5,6 +5,7 @@ from scipy import stats
 
 import sspfire
 from sspfire import ClippedNormal, Normal, Recorded, ThreePoint, TwoPoint
+from sspfire.increments import sampler_of
 
 DT, SAMPLES = 0.04, 200_000
 KINDS = [TwoPoint, ThreePoint, ClippedNormal, Normal]
@@ -135,3 +136,10 @@ def test_the_path_goes_on_after_a_restart_with_another_step(steps, tmp_path):
     second.restore(tmp_path / "run.h5", changed=["dt"])
     second.run(1)
     assert_allclose(second.values(), brownian(Normal(0), 1 / 64), atol=1e-11)
+
+
+def test_thousands_of_modes_follow_the_same_recipe_as_a_few():
+    normal = sspfire.Normal(2**100 + 7, path_dt=0.5)
+    assert (normal.draw(3, 1, 5, 2001)[:, :500] == normal.draw(3, 1, 5, 500)).all()
+    within = (sampler_of(normal).draw(3, 0.3, 0.1, 1, range(2, 4), modes)[:, :9] for modes in (9, 999))
+    assert np.array_equal(*within)

@@ -41,8 +41,10 @@ class StepBounds:
 
     def take_in_invariants(self, narrowest: Sequence[Callable[[Array], Array]]) -> None:
         """A stage must keep an interval that holds all that the earlier ones may have made."""
-        held = self.ranges if self.invariant is None else joined_ranges(self.invariant, self.ranges)
-        self.invariant = np.stack([interval(held[:, v]) for v, interval in enumerate(narrowest)], axis=1)
+        # Each by itself, since an infinite end hides the scale by which rounding at the other is judged.
+        held = [self.ranges] if self.invariant is None else [self.ranges, self.invariant]
+        found = [np.stack([interval(each[:, v]) for v, interval in enumerate(narrowest)], axis=1) for each in held]
+        self.invariant = joined_ranges(found[0], found[-1])
 
     @property
     def keeps_ranges(self) -> bool:

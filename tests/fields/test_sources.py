@@ -163,3 +163,14 @@ def test_sources_and_diffusivities_may_be_edited(compiled):
         stepper.advance()
         assert abs(expected - unchanged).max() > 1e-4
         assert_allclose(stepper.values(), expected, rtol=0, atol=1e-14)
+
+
+def test_rounding_below_zero_does_not_cost_a_timed_source_its_guarantee():
+    mesh, t = fd.UnitIntervalMesh(4), fd.Constant(0)
+    q = field(mesh, 1.0)
+    q.dat.data[0] = -1e-17
+    stepper = sspfire.StochasticStepper(
+        sspfire.Transport(q, 0, source=1 + t, time=t), sspfire.SSP22(), 0.1, substeps="auto"
+    )
+    stepper.run(0.2)
+    assert "positivity alone is guaranteed" in stepper.report().text

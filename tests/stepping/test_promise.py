@@ -17,7 +17,9 @@ import sspfire
 from sspfire import SSP22, SSP33, ConservationLaw, StochasticStepper, Transport
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-REFUSALS = r'dt="safe"|is stiff|substeps for the cell|even in \d+ substeps|initial data span|cannot balance'
+REFUSALS = (
+    r'dt="safe"|is stiff|substeps for the cell|even in \d+ substeps|initial data span|cannot balance|A release has put'
+)
 
 
 def printed_interval(report):

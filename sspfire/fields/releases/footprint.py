@@ -32,10 +32,12 @@ def footprint(cells: Cells, point: Array, radius: float, name: str) -> Footprint
     except ValueError:
         distance = f"{_distance(cells, point):.3g} from the nearest water"
         raise ValueError(f"{written} lies outside the mesh, {distance}. Check its units, or move it.") from None
+    cell, weights = corner_weights(cells, located)
     if not radius:
-        return Footprint(corner_weights(cells, located)[0], np.ones(len(located.mine)))
+        return Footprint(cell, np.ones(len(cell)))
+    centre = gather(cells.comm, (cells.points[:, :, cell] * weights).sum(axis=(1, 2))).sum(axis=0)  # within its cell
     shifts = periods(cells.mesh)
-    images = (located.inside[0] + np.dot(k, shifts) for k in itertools.product(range(-2, 3), repeat=len(shifts)))
+    images = (centre + np.dot(k, shifts) for k in itertools.product(range(-2, 3), repeat=len(shifts)))
     shares = sum(_gaussian(cells, image, radius) for image in images)
     if (total := exact_sum(cells.comm, np.asarray(shares))) < _LEAST_INSIDE:
         raise ValueError(f"{written} has a radius of {radius:g}, which dwarfs the mesh. Give it in the mesh's units.")

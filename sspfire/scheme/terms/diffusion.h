@@ -39,6 +39,7 @@ INLINE void prepare_diffusion(const Work *w) {
 #ifdef TO_HALVES
   find_vertex_ranges(w);
   FOR_EACH(w, sloped, i) {
+    EACH(line, PACK == 1 ? (DIFFUSION + 7) / 8 : 0) fetch(w->mesh.diffusion + (in_rings(w, i) + 24) * DIFFUSION + 8 * line);
     vec mean = pack(scratch(w, MEANS), i), low = mean, high = mean, ahead[FACES], corner_low, corner_high;
     EACH(f, FACES) {
       vec other = beyond(w, i, f);
