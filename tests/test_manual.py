@@ -5,6 +5,7 @@ import re
 
 import pytest
 from problems import ROOT
+from ufl.classes import Variable
 
 import sspfire
 
@@ -46,6 +47,11 @@ def test_links_lead_to_files():
     assert {(page.parent / link).resolve() for page, link in links} >= {page.resolve() for page in PAGES[1:]}
 
 
+def own_names(owner):
+    """Without those that a Series has from UFL."""
+    return {name for name in dir(owner) if not name.startswith("_")} - set(dir(Variable) * issubclass(owner, Variable))
+
+
 def public_calls():
     """(label, callable, its docstring) for every public function, class and method."""
     for name in sspfire.__all__:
@@ -54,7 +60,7 @@ def public_calls():
             yield name, owner, owner.__doc__
         if inspect.isclass(owner) and owner is not sspfire.BoundsError:
             for member, method in inspect.getmembers(owner, lambda m: inspect.isfunction(m) or inspect.ismethod(m)):
-                if not member.startswith("_"):
+                if member in own_names(owner):
                     yield f".{member}", method, method.__doc__
 
 
@@ -71,9 +77,12 @@ def as_written(call):
 def test_the_reference_has_every_public_name():
     owners = [getattr(sspfire, name) for name in sspfire.__all__]
     members = {
-        name for owner in owners if isinstance(owner, type) and owner is not sspfire.BoundsError for name in dir(owner)
+        name
+        for owner in owners
+        if isinstance(owner, type) and owner is not sspfire.BoundsError
+        for name in own_names(owner)
     }
-    names = {*sspfire.__all__, *(name for name in members if not name.startswith("_"))}
+    names = {*sspfire.__all__, *members}
     assert [name for name in sorted(names) if not re.search(rf"[`.]{name}\b", REFERENCE)] == []
 
 

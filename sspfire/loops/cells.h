@@ -39,7 +39,8 @@ INLINE vec volume_at(const Work *w, int i, double elapsed) {
   const vec start = shared_pack(w->mesh.volume, owned(w, i));
   if (!CHANGES_VOLUME) return start;
   const vec share = IS_LOCAL ? mul_add(all(elapsed), pack(w->fractions, i), pack(w->cells_begun, i)) : mul_add(all(elapsed), w->extent, w->begun);
-  return mul_add(share, shared_pack(w->mesh.volume_change, owned(w, i)), start);
+  const vec volume = mul_add(share, shared_pack(w->mesh.volume_change, owned(w, i)), start);
+  return PACK == 1 ? volume : if_positive(start, volume, all(1)); /* padding is divided by too */
 }
 
 /* The volume that a cell gains in this stage. As for all amounts, `in_substep` has yet to scale it. */
@@ -49,7 +50,7 @@ INLINE vec swelling(const Work *w, int i) {
 
 /* What turns the mass that a stage moves into a change of the mean. */
 INLINE vec per_volume(const Work *w, int i) {
-  return in_substep(w, i, CHANGES_VOLUME ? 1 / volume_at(w, i, w->after) : shared_pack(w->mesh.inverse_volume, owned(w, i)));
+  return in_substep(w, i, CHANGES_VOLUME ? unless_padding(w, i, 1 / volume_at(w, i, w->after)) : shared_pack(w->mesh.inverse_volume, owned(w, i)));
 }
 
 /* out = x + sum of weight * (term - x). It is volume * q that is averaged, so the volumes enter the weights. */

@@ -47,7 +47,8 @@ class TidalFlux(SeparatedFlux):
         self._has_clock = [involves(field, evaluator.time) for field in fields.values()]
         self._given = lru_cache(3)(self._at_record)
         self._between = lru_cache(3)(self._find_between)  # the first, which checkpoints sample, and two in use
-        self._changes: dict[float, Array] = {}  # for each interval: [drift or noise, squared change or size]
+        self._counted: set[float] = set()  # the intervals, by their starts
+        self._squares = np.zeros((2, 2))  # over those: [drift or noise, change or size]
         self._step = 0.0, 0.0, 0.0
         terms = [FaceTerm(*key, ufl.as_ufl(1), each) for key, each in zip(fields, self._fields, strict=True)]
         super().__init__(evaluator, names, separation, terms)
@@ -117,7 +118,9 @@ class TidalFlux(SeparatedFlux):
         fitted = [
             (self._fitted(k, a, interval, start), self._fitted(k, b, interval, end)) for k, (a, b) in enumerate(given)
         ]
-        self._note_change(start, given, fitted)
+        if start not in self._counted:
+            self._counted.add(start)
+            self._note_change(given, fitted)
         return _Between(fitted, interval)
 
     def _fitted(self, k: int, flux: Array, interval: Interval, t: float) -> Array:
@@ -126,14 +129,14 @@ class TidalFlux(SeparatedFlux):
             self._fitting.without_land(flux, t), interval, not k, self.names[self.terms[k].mode]
         )
 
-    def _note_change(self, start: float, given: list[tuple[Array, Array]], fitted: list[tuple[Array, Array]]) -> None:
+    def _note_change(self, given: list[tuple[Array, Array]], fitted: list[tuple[Array, Array]]) -> None:
         """Of the interval's mean, since a volume that is linear in time says nothing of the ends."""
         weights = (self.faces.cells_beside < self.cells.owned).sum(axis=0)  # each face counts twice over all ranks
         squares = np.zeros((2, 2))
         for term, (a, b), (c, d) in zip(self.terms, given, fitted, strict=True):
             squares[int(term.mode > 0)] += [weights @ each / 4 for each in ((c + d - a - b) ** 2, 2 * (a**2 + b**2))]
-        self._changes[start] = gather(self.cells.comm, squares).sum(axis=0)
-        change, size = np.sum(list(self._changes.values()), axis=0).T
+        self._squares += gather(self.cells.comm, squares).sum(axis=0)
+        change, size = self._squares.T
         self.removed = tuple(np.sqrt(change / np.maximum(size, np.maximum(change, np.finfo(float).tiny))).tolist())
 
     def _find_rates(self, start: float, end: float, dt: float) -> None:

@@ -161,5 +161,6 @@ class Guard:
         variable = next((v for v, part in enumerate(store.dofs_of) if dof in range(len(dofs))[part]), 0)
         whose = f"'s {store.variables[variable]}" if len(store.variables) > 1 else ""
         _, what, place = max(store.unknown.comm.allgather((size, f"{whose} {what}", store.unknown.place(dof))))
-        where = f"{place}, in the step from {self._engine.calendar.named(batch.t)} to {batch.t + batch.dt:g}. {cure}"
+        start, end = batch.ends
+        where = f"{place}, in the step from {self._engine.calendar.named(start)} to {end:g}. {cure}"
         return BoundsError(f"Member {np.array(self._members.team.members)[of][position]}{what} at {where}")
