@@ -25,7 +25,11 @@ if TYPE_CHECKING:
     from .fields.series.series import Series
     from .inversion.modes import smooth_modes
     from .mesh.gmsh.reader import read_mesh
+    from .ocean.reader import read_flow
+    from .output.chart import plot_map
     from .output.checkpoint import Checkpoint
+    from .output.exposure import Exposure
+    from .output.netcdf import NetCDF
     from .output.paraview import ParaView
     from .output.plots import plot_members, plot_region
 
@@ -39,12 +43,16 @@ _LAZY = {
     "SALTEuler": "equations.salt",
     "WeakForm": "equations.weak_form",
     "Checkpoint": "output.checkpoint",
+    "Exposure": "output.exposure",
+    "NetCDF": "output.netcdf",
+    "plot_map": "output.chart",
     "ParaView": "output.paraview",
     "plot_members": "output.plots",
     "plot_region": "output.plots",
     "read_mesh": "mesh.gmsh.reader",
     "smooth_modes": "inversion.modes",
     "stream_velocity": "fields.curl",
+    "read_flow": "ocean.reader",
     "Series": "fields.series.series",
     "Eddies": "fields.eddies.eddies",
     "Release": "fields.releases.release",
@@ -55,10 +63,10 @@ __all__ = [
     "AdditiveRungeKutta", "GeneralisedAdditiveRungeKutta", "SequentialSplitting", "AdditiveSplitting",
     "TwoPoint", "ThreePoint", "ClippedNormal", "Normal", "Recorded",
     "ConservationLaw", "Transport", "SALTEuler", "WeakForm", "SDE", "stream_velocity", "smooth_modes",
-    "Series", "Eddies", "Release",
+    "Series", "Eddies", "Release", "read_flow",
     "StochasticStepper", "BoundsError",
     "Observation", "read_observations", "TemperedFilter", "LocalFilter",
-    "ParaView", "Checkpoint", "History", "plot_members", "plot_region", "read_mesh",
+    "ParaView", "NetCDF", "Checkpoint", "History", "Exposure", "plot_map", "plot_members", "plot_region", "read_mesh",
 ]  # fmt: skip
 
 

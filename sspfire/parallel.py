@@ -38,7 +38,7 @@ ONE_RANK = _OneRank()
 
 def gather(comm: Comm, values: Numbers) -> Array:
     """Every rank's array of one shape, stacked. Reducing the stack gives the same bits on every rank."""
-    mine = np.array(values, dtype=float)
+    mine = np.array(values, dtype=float, order="C")
     if comm.size == 1:
         return mine[None]
     everyone = np.empty((comm.size, *mine.shape))

@@ -39,6 +39,10 @@ class Unknown(ABC):
     def place(self, dof: int) -> str:
         """Where a degree of freedom is, in words. Collective."""
 
+    def dated(self, member: Member, date: object) -> Member:
+        """The same member. Only a Function can keep a date."""
+        return member
+
     def free_garbage(self) -> None:  # noqa: B027 - only PETSc has any
         """Free what outputs have dropped. Collective."""
 

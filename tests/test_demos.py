@@ -15,6 +15,7 @@ SMALL = {
     "burgers": "--cells 16 --members 2 --until 0.05",
     "convergence": "--members 20 --levels 2",
     "euler": "--cells 16 --members 2 --until 0.25",
+    "forecast": "--members 2 --hours 1 --refine 0",
     "islands": "--members 2 --until 0.03",
     "jets": "--cells 12 --until 0.1",
     "outfall": "--members 2 --until 1800",
@@ -44,12 +45,12 @@ def check(name, names, folder):
     assert_bounded(names["stepper"].report(), *RANGES.get(name, (0, 1)), mass=None)
     if name != "convergence":
         times, paths = frames(folder / f"{name}.pvd")
-        assert (times[0], times[-1]) == (0, names["args"].until)
+        assert (times[0], times[-1]) == (0, names.get("until") or names["args"].until)
         assert read_frame(paths[-1])[names["q"].name() + "_std"].max() > 0
 
 
 def test_no_demo_is_left_out():
-    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {*SMALL, "shared"}
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {*SMALL, "shared", "made_up_bay"}
 
 
 @pytest.mark.slow
@@ -57,7 +58,7 @@ def test_no_demo_is_left_out():
 def test_on_one_rank(name, run_demo, folder, capfd):
     check(name, names := run_demo(name), folder)
     assert names["stepper"].report().guaranteed == (name not in ("burgers", "convergence", "jets"))
-    assert "bounded increments: yes" in capfd.readouterr().out
+    assert f"bounded increments: {'not needed' if name == 'forecast' else 'yes'}" in capfd.readouterr().out
 
 
 @pytest.mark.slow

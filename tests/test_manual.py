@@ -3,6 +3,7 @@
 import inspect
 import re
 
+import made_up_bay
 import pytest
 from problems import ROOT
 from ufl.classes import Variable
@@ -33,6 +34,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     for name in ("meshes", "demos"):
         (tmp_path / name).symlink_to(ROOT / name)
     monkeypatch.chdir(tmp_path)
+    made_up_bay.write(tmp_path / "results" / "bay.nc")
     exec(compile(code_of(page), page.name, "exec"), names := {})
     report = names["stepper"].report()
     assert names["stepper"].step > 0

@@ -12,6 +12,10 @@ CHECKOUT = Path(__file__).resolve().parents[1]
 AFTERWARDS = """
 assert sspfire.__file__.startswith(sys.argv[1]), sspfire.__file__
 assert "compiled, " in stepper.report().text and stepper.report().guaranteed
+assert min(os.path.getsize(name) for name in ("oil.nc", "risk.png")) > 10**4
+import firedrake as fd
+mesh = fd.SquareMesh(12, 12, 1000)
+q = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh)[0] / 1000)
 euler = sspfire.SALTEuler(q, sspfire.smooth_modes(mesh, 2, length=100, diffusivity=4))
 flow = sspfire.StochasticStepper(euler, sspfire.SSP22(), 0.01, sspfire.TwoPoint(0), 4, substeps="auto")
 sspfire.TemperedFilter(flow).assimilate(sspfire.Observation(0.02, [(400, 500)], [0.5], 0.5))
@@ -33,13 +37,14 @@ def main() -> None:
         for command in ("init -q", "add .", "-c user.name=sspfire -c user.email= commit -q -m check"):
             subprocess.run(["git", "-C", source, *command.split()], check=True)
         python("-m", "pip", "wheel", "--quiet", "--no-deps", source)
+        python(source / "demos" / "made_up_bay.py")
         (wheel,) = folder.glob("sspfire-*.whl")
         script = re.findall(r"```python\n(.*?)```", (CHECKOUT / "README.md").read_text("utf-8"), re.DOTALL)[0]
         for way, origin in {"wheel": str(wheel), "git": f"git+{source.as_uri()}"}.items():
             site, cache = folder / way, str(folder / f"{way} cache")
             python("-m", "pip", "install", "--quiet", "--no-deps", "--target", site, origin)
-            python("-c", f"import sys\n{script}{AFTERWARDS}", site, PYTHONPATH=str(site), SSPFIRE_CACHE=cache)
-            print(f"The README's script and both filters run from the {way} installation.")
+            python("-c", f"import os, sys\n{script}{AFTERWARDS}", site, PYTHONPATH=str(site), SSPFIRE_CACHE=cache)
+            print(f"The README's script and a filter run from the {way} installation.")
 
 
 if __name__ == "__main__":

@@ -74,6 +74,15 @@ class Store:
         return self.as_q
 
     @property
+    def as_means(self) -> Reading:
+        """One value for each cell of a conservation law, and otherwise for each degree of freedom."""
+        return self.as_q
+
+    def means_in(self, state: Array) -> Array:
+        """A view of those."""
+        return state
+
+    @property
     def as_saved(self) -> dict[str, Reading]:
         """The fields, by name, that hold a member bit for bit."""
         return {"member": self.as_q}

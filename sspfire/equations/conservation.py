@@ -14,6 +14,7 @@ from ..fields.expressions import series_in
 from ..fields.releases.release import Release
 from ..mesh.cells import is_surface
 from ..mesh.elements import parts_of, scalar_element
+from ..ocean.flow import Flow, Terms
 from ..scheme.laws import Law
 from .arguments import (
     LawEquation,
@@ -98,7 +99,8 @@ class Transport(ConservationLaw):
 
     Args:
         q: a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
-        velocity: a UFL vector, such as stream_velocity(psi) with psi in CG1.
+        velocity: a UFL vector, such as stream_velocity(psi) with psi in CG1. Or a Flow, which also gives the
+            defaults for weight, walls, inflow and divergence.
         noise: one such vector for each mode. Eddies may be among them, or stand alone.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
         limiter: "neighbourhood", "face", "vertex", "koren", "differentiable" or None. The default is "neighbourhood" in
@@ -115,7 +117,7 @@ class Transport(ConservationLaw):
         walls: a boundary tag or name, a list of them, or "on_boundary": nothing flows through there.
         releases: a list of Release.
         divergence: what to do with that of the velocity and the noise: "keep" it, "remove" it, or "ignore" it.
-            Under a weight that changes, "remove" fits the fluxes to it.
+            Under a weight that changes, "remove" fits the fluxes to it. The default is "keep", or a Flow's own.
         dry: under such a weight, the depth of the film that a dry cell keeps.
     """
 
@@ -124,7 +126,7 @@ class Transport(ConservationLaw):
     def __init__(
         self,
         q: Function,
-        velocity: Expr,
+        velocity: Expr | Flow,
         noise: Iterable[Expr | Eddies] | Eddies = (),
         riemann: str = "llf",
         limiter: LimiterName = ...,
@@ -140,9 +142,10 @@ class Transport(ConservationLaw):
         weight: Expr | None = None,
         walls: BoundaryKey | Iterable[BoundaryKey] | None = None,
         releases: Iterable[Release] = (),
-        divergence: str = "keep",
+        divergence: str | None = None,
         dry: float = 0.05,
     ) -> None:
+        velocity, weight, walls, inflow, divergence = Terms(velocity, weight, walls, inflow, divergence).completed(q)
         super().__init__(
             q, velocity, noise, riemann, limiter, inflow, time, calculus=calculus, compiled=compiled, source=source,
             source_noise=source_noise, diffusion=diffusion, fixed=fixed, weight=weight, walls=walls,

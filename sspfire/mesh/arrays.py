@@ -1,10 +1,11 @@
-"""Array work that knows no mesh: sums that round every cell alike, and the connected parts of a graph."""
+"""Array work that knows no mesh: sums that round every cell alike, a graph's connected parts, and nearest points."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from ..aliases import Array
 
@@ -26,3 +27,9 @@ def components(size: int, first: Array, second: Array) -> tuple[int, Array]:
     """Their number, and each node's, given the two ends of each link."""
     graph = scipy.sparse.coo_matrix((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
     return connected_components(graph, directed=False)
+
+
+def nearest(points: Array, targets: Array, count: int = 1) -> tuple[Array, Array]:
+    """[target, k] of the distances and of the indices. Both are [point, axis]."""
+    low = points.min(axis=0) - np.ptp(points, axis=0).max()  # KDTree can crash on coordinates near zero
+    return KDTree(points - low).query(targets - low, list(range(1, count + 1)))

@@ -143,6 +143,13 @@ class Cells:
     def corner_values(self, expression: Expr) -> Array:
         return self.from_corners(at_corners(self.mesh, expression))
 
+    def nodal_values(self, function: Function) -> Array:
+        """As `corner_values` of a scalar, but in DG0 one row with its very values, which may be infinite."""
+        element = function.ufl_element()
+        if element.embedded_superdegree or element.family() == "Real":
+            return self.corner_values(function)
+        return internals.data(function)[self.from_cells(internals.cell_nodes(function.function_space())[:, 0])][None]
+
     def weigh(self, moments: Array) -> None:
         """Count mass with a weight h, from the integrals of h at [cell], or of h phi_v phi_w at [v, w, cell]."""
         moments = self.halo.extend(moments)

@@ -15,6 +15,7 @@ from . import internals
 from .elements import is_nodal, is_real, parts_of
 from .transfer import CommonOrder, MeshKeys, node_points
 
+DATE = "_sspfire_date"  # the attribute of a Function that a run has made
 _MOST_GARBAGE = 2**24
 # By the memory behind a Function, which several steppers, equations and Functions may share.
 _SHOWN: WeakKeyDictionary[object, Array] = WeakKeyDictionary()
@@ -88,6 +89,10 @@ class FunctionUnknown(Unknown):
                 points = node_points(space)
                 places += [points[cells[0], nodes[0]]] if where.start <= dof < where.stop and len(cells) else []
         return "(" + ", ".join(f"{x:.6g}" for x in places[0]) + ")" if places else f"degree of freedom {dof}"
+
+    def dated(self, member: Function, date: object) -> Function:
+        setattr(member, DATE, date)
+        return member
 
     def free_garbage(self) -> None:
         if FunctionUnknown._wrapped_bytes > _MOST_GARBAGE:  # they refer to themselves, and Python cannot see their size

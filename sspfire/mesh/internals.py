@@ -156,6 +156,15 @@ def facet_tags(mesh: Mesh) -> tuple[list[int], list[int]]:
     return [tag for tag, is_outside in found if is_outside], [tag for tag, is_outside in found if not is_outside]
 
 
+def mesh_from_cells(comm: Comm, cells: Array, points: Array, edges: Array, tags: Array) -> Mesh:
+    """From the first rank's cells[cell, corner], whose corners go round, and its tagged boundary edges[edge, end]."""
+    plex = fd.mesh.plex_from_cell_list(2, cells, points, comm)
+    plex.createLabel("Face Sets")
+    for ends, tag in zip(edges + len(cells), tags.tolist(), strict=True):
+        plex.setLabelValue("Face Sets", plex.getJoin(ends.astype(PETSc.IntType))[0], tag)
+    return fd.Mesh(plex, comm=comm)
+
+
 def label_facets(mesh: Mesh, name: str, tag: int) -> None:
     plex = mesh.topology_dm
     plex.createLabel(name)

@@ -13,6 +13,7 @@ from ..checks import finite_array
 from ..parallel import gather
 from . import internals
 from .cells import Cells, at_corners, corner_space, has_curved_sides, heights
+from .geography import LONLAT, crs_of, transformed, written_lonlat
 
 _OUTSIDE = 1e-4  # of a cell's width: what rounded coordinates of a point on the boundary can explain
 _OFF_SURFACE = 0.3  # of a cell's width, since a sphere bulges beyond its flat cells
@@ -29,6 +30,39 @@ class Located(NamedTuple):
     cells: Array  # Firedrake's number for each of those
     reference: Array  # [point of mine, axis], within Firedrake's reference cell
     inside: Array  # all points, each moved a hair into its cell
+
+
+class Outside(ValueError):
+    """A point lies outside the mesh, as a gauge on a pier does. `remedy` says how far, and where to move it."""
+
+    def __init__(self, mesh: Mesh, point: Array, others: int) -> None:
+        corners = at_corners(mesh, mesh.coordinates).reshape(
+            -1, internals.cell_nodes(corner_space(mesh)).shape[1], len(point)
+        )
+        starts, edges = corners[:, :, None] - point, corners[:, None] - corners[:, :, None]
+        shares = np.clip(-(starts * edges).sum(axis=-1) / (edges**2).sum(axis=-1).clip(1e-300), 0, 1)
+        ways = (starts + shares[..., None] * edges).reshape(len(corners), corners.shape[1] ** 2, len(point))
+        distances = np.linalg.norm(ways, axis=-1)
+        mine = np.inf, point.tolist()
+        if distances.size:
+            cell, way = np.unravel_index(distances.argmin(), distances.shape)
+            mine = distances[cell, way], (0.9 * (point + ways[cell, way]) + 0.1 * corners[cell].mean(axis=0)).tolist()
+        distance, inside = min(mesh.comm.allgather(mine))
+        place = written_point(inside, 8)
+        if crs := crs_of(mesh):
+            place += f", which is {written_lonlat(*transformed(crs, LONLAT, *inside))}"
+        self.remedy = f"{distance:.3g}{' m' * bool(crs)} from the nearest water. Check its units, or move it to {place}"
+        more = f", and so do {others} more" * bool(others)
+        super().__init__(
+            f"The point {written_point(point)} lies outside the mesh{more}. It is {self.remedy}, or leave it out."
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return ValueError, self.args  # for other ranks
+
+
+def written_point(point: Numbers, digits: int = 10) -> str:
+    return f"({', '.join(f'{x:.{digits}g}' for x in point)})"
 
 
 def checked_points(points: Numbers, axes: int) -> Array:
@@ -64,7 +98,10 @@ def locate(mesh: Mesh, points: Numbers) -> Located:
     inside = nearest + _TIED * (centres - nearest)
     rows = np.column_stack([point, misses, widths, heights(centres.T), inside])[is_in]
     ranks = mesh.comm.allgather(rows)
-    chosen = _choose(points, everyone := np.concatenate(ranks))
+    everyone = np.concatenate(ranks)
+    if len(lost := np.setdiff1d(np.arange(len(points)), everyone[:, 0].astype(int))):
+        raise Outside(mesh, points[lost[0]], len(lost) - 1)
+    chosen = _choose(points, everyone)
     here = chosen - sum(map(len, ranks[: mesh.comm.rank]))
     mine = np.flatnonzero((here >= 0) & (here < len(rows)))
     return Located(points, mine, cell[is_in][here[mine]], within[is_in][here[mine]], everyone[chosen, 4:])
@@ -103,12 +140,6 @@ def _choose(points: Array, rows: Array) -> Array:
     misses, widths, height = rows[:, 1:4].T
     least = np.full(len(points), np.inf)
     np.minimum.at(least, point, misses)
-    if len(lost := np.flatnonzero(np.isinf(least))):
-        raise ValueError(
-            f"The point ({', '.join(f'{x:.10g}' for x in points[lost[0]])}) lies outside the mesh"
-            + f", and so do {len(lost) - 1} more" * (len(lost) > 1)
-            + ". Check its units, move it inside, or leave it out."
-        )
     order = np.lexsort((-height, misses > least[point] + _TIED * widths, point))
     return order[np.unique(point[order], return_index=True)[1]]
 

@@ -4,8 +4,6 @@ import math
 import os
 import re
 from collections.abc import Iterable, Iterator
-from pathlib import Path
-from weakref import WeakKeyDictionary
 from xml.sax.saxutils import escape
 
 import firedrake as fd
@@ -17,16 +15,14 @@ from ..mesh import internals
 from ..mesh.elements import equispaced_space, has_point_nodes, scalar_element
 from ..parallel import together
 from ..stepping.run import Run
-from ..stepping.stepper import StochasticStepper, run_of
-from .writer import FieldList, Scheduled
+from .writer import Frames
 
 _HEADER = '<?xml version="1.0" ?>\n<VTKFile type="Collection" version="0.1" byte_order="LittleEndian">\n<Collection>\n'
 _FOOTER = "</Collection>\n</VTKFile>\n"
 _ENTRY = re.compile(r'^<DataSet timestep="([^"]+)" file="[^"]+" />\n', re.MULTILINE)
-_SERIES: WeakKeyDictionary[Run, set[Path]] = WeakKeyDictionary()  # the files that each run continues
 
 
-class ParaView(Scheduled):
+class ParaView(Frames):
     """Writes a series of frames, each with the first member under q's name and the ensemble's statistics.
 
     Args:
@@ -44,55 +40,34 @@ class ParaView(Scheduled):
         members: Iterable[int] = (),
         fields: Iterable[Function] = (),
     ) -> None:
-        super().__init__(path, every)
+        super().__init__(path, every, members, fields)
         if self._path.suffix != ".pvd":
             raise ValueError(f"A ParaView file's name must end in .pvd, but it is {os.fspath(path)!r}.")
-        self._fields = FieldList("ParaView", members, fields)
         self._writer: fd.VTKFile = None
-        self._last_time = -math.inf
 
-    def __call__(self, stepper: StochasticStepper) -> None:
-        if self._writer is None:
-            self._start(stepper)
-        else:
-            super().__call__(stepper)
-
-    def _start(self, stepper: StochasticStepper) -> None:
-        super()._start(stepper)
-        run = run_of(stepper)
-        self._fields.check(run)
-        series = _SERIES.setdefault(run, set())
-        kept = []
+    def _open(self, run: Run, keep_until: float | None) -> list[float]:
         with together(run.team.world):
-            if run.team.world.rank == 0:
-                kept = self._open_series(stepper.t if run.was_resumed or self._path in series else None)
-        self._last_time = run.team.world.bcast(kept[-1] if kept else -math.inf)
-        series.add(self._path)
-        self._writer = internals.vtk_writer(self._path, run.team.space) if run.team.across.rank == 0 else False
-        if stepper.step % self._every == 0 or self._last_time == -math.inf:
-            self._write_once(stepper)
+            kept = self._open_series(keep_until) if run.team.world.rank == 0 else []
+        self._writer = internals.vtk_writer(self._path, run.team.space) if run.team.across.rank == 0 else None
+        return kept
 
     def _open_series(self, keep_until: float | None) -> list[float]:
-        """Start the .pvd afresh, or drop the frames that a restored run is about to make again."""
         entries = []
         if keep_until is not None and self._path.exists():
             text = self._path.read_text("ascii", "replace")
-            entries = [entry for entry in _ENTRY.finditer(text) if float(entry[1]) <= keep_until * (1 + 1e-13)]
+            entries = [entry for entry in _ENTRY.finditer(text) if float(entry[1]) <= keep_until]
         self._path.with_suffix("").mkdir(parents=True, exist_ok=True)
         partial = unfinished(self._path)
         partial.write_text(_HEADER + "".join(entry[0] for entry in entries) + _FOOTER, "ascii")
         replace_file(partial, self._path)
         return [float(entry[1]) for entry in entries]
 
-    def _write(self, run: Run) -> None:
-        if run.clock.t <= self._last_time * (1 + 1e-13):
-            return
-        parts = dict(piece for name, field in self._fields.collect(run).items() for piece in _writable(name, field))
-        fields = [fd.Function(part.function_space(), val=part.dat, name=_as_xml(name)) for name, part in parts.items()]
+    def _add(self, run: Run, fields: dict[str, Function]) -> None:
+        parts = dict(piece for name, field in fields.items() for piece in _writable(name, field))
+        named = [fd.Function(part.function_space(), val=part.dat, name=_as_xml(name)) for name, part in parts.items()]
         with together(run.team.world):  # so the series never lists a frame that some rank could not write
             if self._writer:
-                frame = internals.write_vtk_frame(self._writer, run.clock.step, fields)
-        self._last_time = run.clock.t
+                frame = internals.write_vtk_frame(self._writer, run.clock.step, named)
         if run.team.world.rank == 0:
             name = _as_xml(frame.relative_to(self._path.parent).as_posix())
             with open(self._path, "r+b") as series:

@@ -1,10 +1,12 @@
 """What the outputs that write files share: one schedule, and one list of fields."""
 
+import math
 import os
 from abc import abstractmethod
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +17,9 @@ from ..mesh.functions import FunctionUnknown
 from ..stepping.monitors import Hooks, Output
 from ..stepping.run import Run
 from ..stepping.stepper import StochasticStepper, run_of
+
+_SERIES: WeakKeyDictionary[Run, set[Path]] = WeakKeyDictionary()  # the files that each run continues
+_SAME_TIME = 1 + 1e-13
 
 
 class Scheduled(Output):
@@ -45,6 +50,44 @@ class Scheduled(Output):
     def _write(self, run: Run) -> None: ...
 
 
+class Frames(Scheduled):
+    """A series of frames. It continues its file through later runs and a restart, and never repeats a time."""
+
+    def __init__(self, path: str | os.PathLike[str], every: int, members: Iterable[int], fields: Iterable[Function]):
+        super().__init__(path, every)
+        self._fields = FieldList(type(self).__name__, members, fields)
+        self._last_time: float | None = None
+
+    def __call__(self, stepper: StochasticStepper) -> None:
+        if self._last_time is None:
+            self._start(stepper)
+        else:
+            super().__call__(stepper)
+
+    def _start(self, stepper: StochasticStepper) -> None:
+        super()._start(stepper)
+        run = run_of(stepper)
+        self._fields.check(run)
+        series = _SERIES.setdefault(run, set())
+        kept = self._open(run, stepper.t * _SAME_TIME if run.was_resumed or self._path in series else None)
+        self._last_time = run.team.world.bcast(kept[-1] if kept else -math.inf)
+        series.add(self._path)
+        if stepper.step % self._every == 0 or self._last_time == -math.inf:
+            self._write_once(stepper)
+
+    def _write(self, run: Run) -> None:
+        if self._last_time is None or run.clock.t > self._last_time * _SAME_TIME:
+            self._add(run, self._fields.collect(run))
+            self._last_time = run.clock.t
+
+    @abstractmethod
+    def _open(self, run: Run, keep_until: float | None) -> list[float]:
+        """Start afresh, or drop the frames that a restored run will make again. The first rank lists the rest."""
+
+    @abstractmethod
+    def _add(self, run: Run, fields: dict[str, Function]) -> None: ...
+
+
 class FieldList:
     """The first member, the statistics, chosen members and the user's further fields, each part by its name."""
 
@@ -73,21 +116,21 @@ class FieldList:
             arrays |= {"_mean": mean, "_std": np.sqrt(members.variance(drawn, mean))}
             arrays |= {"_min": members.reduce(np.minimum, drawn), "_max": members.reduce(np.maximum, drawn)}
         arrays |= {suffix: members.fetch(number, drawn) for suffix, number in self._chosen.items()}
-        names = _part_names(run.unknown.q)
+        names = part_names(run.unknown.q)
         parts = {suffix: drawn.unknown.wrap(dofs).subfunctions for suffix, dofs in arrays.items()}
         fields = {name + suffix: part for suffix in parts for name, part in zip(names, parts[suffix], strict=True)}
         for suffix, number in ({"": 0} | self._chosen).items():
             derived = run.engine.derived_fields(partial(members.fetch, number, members.store.as_q))
             fields |= {name + suffix: field for name, field in derived.items()}
         for field in self._fields:
-            for name, part in zip(_part_names(field), field.subfunctions, strict=True):
+            for name, part in zip(part_names(field), field.subfunctions, strict=True):
                 if name in fields:
                     raise ValueError(f"Two fields for {self._output} have the name {name!r}. Rename one of them.")
                 fields[name] = part
         return fields
 
 
-def _part_names(function: Function) -> list[str]:
+def part_names(function: Function) -> list[str]:
     if len(parts := function.subfunctions) == 1:
         return [function.name()]
     # Firedrake calls the parts q[0], q[1], ... unless the user has renamed them.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -95,13 +96,15 @@ class Transposition:
         return self._delivery.back(rows[np.argsort(self._order)])
 
 
-def quantile(members: Members, p: float) -> Member:
+def quantile(members: Members, reading: Reading, state: Array, p: float, method: Any = "linear") -> Member:
     if not 0 <= finite_number("p", p) <= 1:
         raise ValueError(f"p must be a share from 0 to 1, not {p!r}. For a percentage, divide it by 100.")
-    unknown, read = _point_values(members)
-    values = np.stack([read(members.state, index) for index in range(members.count)], axis=-1)
+    unknown, read = reading
+    values = np.stack([read(state, index) for index in range(members.count)], axis=-1)
     transposition = Transposition(members.team, unknown, np.arange(len(values)))
-    return unknown.wrap(transposition.back_to_all(np.quantile(transposition.forth(values), float(p), axis=1)))
+    return unknown.wrap(
+        transposition.back_to_all(np.quantile(transposition.forth(values), float(p), axis=1, method=method))
+    )
 
 
 def probability(members: Members, above: float | None, below: float | None) -> Member:
@@ -111,26 +114,34 @@ def probability(members: Members, above: float | None, below: float | None) -> M
     high = math.inf if below is None else finite_number("below", below)
     if low >= high:
         raise ValueError(f"No value is both above {low:g} and below {high:g}. Swap them, or add two probabilities.")
-    unknown, read = _point_values(members)
+    unknown, read = point_values(members)
     is_between = Reading(unknown, lambda state, index: 1.0 * ((low < (q := read(state, index))) & (q < high)))
     return unknown.wrap(members.mean(is_between))
 
 
-def _point_values(members: Members) -> Reading:
+def point_values(members: Members) -> Reading:
     return members.store.as_q if members.store.unknown.is_nodal else members.store.as_drawn
 
 
 def copied(snapshot: Snapshot, parents: Array, store: Store, team: Team) -> Snapshot:
     """Member k becomes parents[k], with its records and parameters."""
-    first = team.members.start
     mine = parents[team.members.start : team.members.stop]
-    state = store.take(snapshot.state, np.where(np.isin(mine, team.members), mine - first, 0))
-    if team.across.size > 1:
-        for number, parts in _visitors(snapshot.state, parents, store, team).items():
+
+    def of_parents(given: Array) -> Array:
+        state = store.take(given, np.where(np.isin(mine, team.members), mine - team.members.start, 0))
+        for number, parts in _visitors(given, parents, store, team).items() if team.across.size > 1 else ():
             for index in np.flatnonzero(mine == number):
                 store.write_saved(state, int(index), parts)
+        return state
+
+    state, companions = (
+        of_parents(snapshot.state),
+        {name: of_parents(each) for name, each in snapshot.companions.items()},
+    )
     records = Records(*(team.joined(each)[..., mine] for each in snapshot.records))
-    return replace(snapshot, state=state, records=records, parameters=snapshot.parameters[:, parents])
+    return replace(
+        snapshot, state=state, records=records, parameters=snapshot.parameters[:, parents], companions=companions
+    )
 
 
 def _visitors(state: Array, parents: Array, store: Store, team: Team) -> dict[int, list[Array]]:

@@ -1,6 +1,7 @@
 """An ensemble on its way: its members, its clock, and what is known of its bounds."""
 
 import math
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -20,6 +21,9 @@ from .setup import Setup
 from .snapshot import Clock, Counts, Snapshot, Tally
 
 _NO_STEP = Counts()
+Follower = Callable[
+    [Array, float], None
+]  # called after each step, a filter's reruns too, with the state and time before
 
 
 class _GroupNews(NamedTuple):
@@ -47,6 +51,8 @@ class Run:
         self.parameters = parameters  # [constant, member], for the members of all groups
         self.members = Members(self.engine, self.team)
         self.unknown = self.engine.store.unknown
+        self.companions: dict[str, Array] = {}
+        self.followers: dict[Follower, Collection[str]] = {}  # each with the companions that it keeps up to date
         self.gauges = Gauges(self.engine, self.members)
         self._advice = Advice(setup, policy)
         self._guard = Guard(self.members, setup, bounds, policy)
@@ -80,8 +86,12 @@ class Run:
         try:
             with together(self.team.world):
                 trial = self._guard.step(dS, self._my_parameters, clock, dt, later.t, self._own_guarantee.stage)
+            before = self.members.state
             self._guard.commit(trial)
             self.clock = later
+            self.companions = {name: self.companions[name] for names in self.followers.values() for name in names}
+            for follow in self.followers:
+                follow(before, clock.t)
         finally:  # stages use the user's q and time
             self.members.show()
             self.engine.set_time(self.clock.t)
@@ -100,11 +110,15 @@ class Run:
         members = self.edited_members()
         state = members.store.take(members.state, np.arange(members.count)) if copy else members.state
         records = members.records.copy()
-        return Snapshot(self.clock, self.tally, state, records, self.parameters, self.analyses, self.window_start)
+        companions = {name: each.copy() if copy else each for name, each in self.companions.items()}
+        return Snapshot(
+            self.clock, self.tally, state, records, self.parameters, self.analyses, self.window_start, companions
+        )
 
     def resume(self, snapshot: Snapshot) -> None:
         """From a checkpoint."""
         self.was_resumed = True
+        self.followers = {}  # they join again when the run goes on
         self._is_assessed = False
         self.go_to(snapshot)
 
@@ -115,6 +129,7 @@ class Run:
         self.tally = snapshot.tally
         self.analyses = snapshot.analyses
         self.window_start = snapshot.window_start
+        self.companions = {name: each.copy() for name, each in snapshot.companions.items()}
         self._kept = [(math.inf, -math.inf)] * len(self._bounds)
         with together(self.team.world):
             is_edited = self.engine.refresh(self.clock.t)
@@ -173,6 +188,10 @@ class Run:
                 size = np.maximum(max(-seen.minimum, seen.maximum), np.abs(nearest))
                 values = np.where(np.abs(values - nearest) <= STAGE_ROUNDING * size, nearest, values)
         return values
+
+    def dated(self, member: Member) -> Member:
+        """With the present date, for maps."""
+        return self.unknown.dated(member, self.engine.calendar.date(self.clock.t))
 
     @property
     def when(self) -> str:
@@ -261,6 +280,7 @@ class Run:
 
     def _share(self, step: Counts = _NO_STEP) -> None:
         """Bring the tally and the guarantee up to date with every group's members, and with its counts of a step."""
+        self.dated(getattr(self.unknown, "q", None))
         mine = self._own_guarantee
         found = Tally(self.members.extremes(self._kept), step)
         self.budget = self.members.records.budget.sum(axis=2)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from operator import add
 from typing import Any, NamedTuple
 
@@ -117,3 +117,4 @@ class Snapshot:
     parameters: Array  # [constant, member], for the members of all groups
     analyses: tuple[Json, ...] = ()  # what filters have noted at each time
     window_start: "Snapshot | None" = None  # from which a filter may run the steps so far again
+    companions: dict[str, Array] = field(default_factory=dict)  # further states, in which outputs remember each member

@@ -16,7 +16,7 @@ from ..host import check_memory
 from ..increments import Increments, sampler_of
 from ..methods.method import Method, recipe_of
 from ..parallel import Team, together
-from .ensemble import probability, quantile
+from .ensemble import point_values, probability, quantile
 from .monitors import Monitors
 from .report import POLICIES, Report, make_report
 from .run import Run
@@ -170,7 +170,7 @@ class StochasticStepper:
             k: its number, from 0.
         """
         number = self._run.team.checked_member(k)
-        return self._run.unknown.wrap(self._run.edited_members().fetch(number, self._as_q))
+        return self._run.dated(self._run.unknown.wrap(self._run.edited_members().fetch(number, self._as_q)))
 
     def set_member(self, k: int, f: Member) -> None:
         """Replace one member. Its bounds and its mass are counted from the new values from now on.
@@ -187,12 +187,12 @@ class StochasticStepper:
 
     def mean(self) -> Member:
         """The mean over all members."""
-        return self._run.unknown.wrap(self._run.edited_members().mean(self._as_q))
+        return self._run.dated(self._run.unknown.wrap(self._run.edited_members().mean(self._as_q)))
 
     def variance(self) -> Member:
         """The mean square departure from the mean, at each degree of freedom."""
         members = self._run.edited_members()
-        return self._run.unknown.wrap(members.variance(self._as_q, members.mean(self._as_q)))
+        return self._run.dated(self._run.unknown.wrap(members.variance(self._as_q, members.mean(self._as_q))))
 
     def quantile(self, p: float) -> Member:
         """The value below which a share of the members lies, at each degree of freedom, as numpy.quantile gives it.
@@ -200,7 +200,8 @@ class StochasticStepper:
         Args:
             p: that share, from 0 to 1.
         """
-        return quantile(self._run.edited_members(), p)
+        members = self._run.edited_members()
+        return self._run.dated(quantile(members, point_values(members), members.state, p))
 
     def probability(self, above: float | None = None, below: float | None = None) -> Member:
         """The share of members that pass a threshold, or lie between two, at each degree of freedom.
@@ -209,7 +210,7 @@ class StochasticStepper:
             above: count those that are greater than this.
             below: count those that are less than this.
         """
-        return probability(self._run.edited_members(), above, below)
+        return self._run.dated(probability(self._run.edited_members(), above, below))
 
     def at(self, points: ArrayLike) -> Array:
         """All members' values, as [point, member] on every rank. The components of a vector come between the two.

@@ -179,8 +179,6 @@ def test_what_is_ambiguous_or_wrong_is_named(read, text, message):
 
 
 def test_what_is_lacking_is_asked_for(read):
-    with pytest.raises(ValueError, match=r"line 2.*start="):
-        read(dated("2026-04-03"))
     with pytest.raises(ValueError, match="pass sigma="):
         read(PLAIN, sigma=None)
     with pytest.raises(ValueError, match="line 2 has a value, but no positive sigma"):

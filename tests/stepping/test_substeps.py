@@ -348,7 +348,7 @@ def test_refusals(substeps):
         (stirred(mesh), sspfire.EulerMaruyama(), "Itô"),
         (stirred(mesh), sspfire.RK2(1), "radius is 0"),
         (stirred(mesh, limiter=None), SSP22(), "without a limiter"),
-        (sspfire.SDE(1, abs), SSP22(), "no Courant numbers"),
+        (sspfire.SDE(1, abs), SSP22(), "no CFL numbers"),
     ]:
         with pytest.raises(ValueError, match=f"substeps='{substeps}' cannot prove anything here: .*{reason}"):
             StochasticStepper(equation, method, 0.1, TwoPoint(0), substeps=substeps)

@@ -6,7 +6,6 @@ import io
 import math
 import os
 import re
-import unicodedata
 from collections.abc import Iterator
 from itertools import zip_longest
 from typing import NamedTuple
@@ -14,18 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...aliases import Array
+from .headings import Header, plain_role
 
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", "."}
 MISSING |= {"mm", "---", "n.a."}
 MOST_BYTES = 50_000_000
-_MOST_LINES_ABOVE = 200
-_DELIMITERS = ",;\t| "
 _NUMBER = re.compile(r"(?<![a-zA-Z^\d-])-?\d")  # and not the power in a unit
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
-_NAMES = {name: name for name in ("x", "y", "z", "value", "sigma", "date")} | {"t": "time", "time": "time"}
-_NAMES |= dict.fromkeys(("datetime", "timestamp"), "date")
-_ZONE = r"(.*time)?zone(code)?|(date)?(time)?tz(cd|code|offset|name)?|(utc|gmt|timezone)offset|offsetfromutc"
-_DATED = re.compile(r"[-+.,\d]+$|(?!.*since).*\d{4}")  # a time, and not its unit
+_DATED = re.compile(r"[-+.,\d]+$|\d+/\d+/\d|(?!.*since).*\d{4}")  # a time, and not its unit
 _SPACES = " \u00a0\u2009\u202f'\u2019"
 _DECIMAL = r"[+-]?(?=[{0}]?\d)(\d*|[1-9]\d{{0,2}}([{1}]\d{{3}})+)([{0}]\d*)?([eE][+-]?\d+)?"
 _FORMS = {mark: re.compile(_DECIMAL.format(mark, other + _SPACES), re.ASCII) for mark, other in (".,", ",.")}
@@ -54,12 +49,12 @@ class Column(NamedTuple):
 Table = dict[str, Column]  # by name
 
 
-def read_table(path: str | os.PathLike[str]) -> Table:
-    lines = io.StringIO(_text(path), newline=None).read().split("\n")
-    header, delimiter, headings = _header(lines)
-    names = [_name(heading) for heading in headings]
-    if names.count("time") > 1:  # beside another, T is a temperature
-        names = ["" if re.fullmatch(r"T\s*([(\[].*)?", each) else _name(each) for each in headings]
+def lines_of(path: str | os.PathLike[str]) -> list[str]:
+    return io.StringIO(_text(path), newline=None).read().split("\n")
+
+
+def read_table(lines: list[str], found: Header) -> Table:
+    header, delimiter, headings, names, _ = found
     wanted = {name: index for index, name in enumerate(names) if name}
     if twice := [name for name in wanted if names.count(name) > 1 and name != "zone"]:
         raise ValueError(f"line {header + 1}: two columns give the {twice[0]}. Rename the one that is not meant.")
@@ -81,14 +76,14 @@ def read_table(path: str | os.PathLike[str]) -> Table:
 
 def _is_units(cells: dict[str, str]) -> bool:
     """Whether a row above the data holds units or a note. A unit may hold a number, as CFU/100 mL does."""
-    has_time = any(_DATED.match(cells.get(name, "")) for name in ("time", "date"))
-    is_placed = not re.search("[a-df-zA-DF-Z°]", cells["x"])
+    has_time = any(_DATED.match(cells.get(name, "")) for name in ("time", "date", "time0"))
+    is_placed = "x" in cells and not re.search("[a-df-zA-DF-Z°]", cells["x"])
     return not any(map(_NUMBER.search, cells.values())) or not (has_time or is_placed)
 
 
 def _is_label(cells: list[str], wanted: dict[str, int]) -> bool:
     """Whether a row without numbers is a note, or the header again."""
-    return not any(cells[1:]) or [_name(cell) for cell in cells] == list(wanted)
+    return not any(cells[1:]) or [plain_role(cell) for cell in cells] == list(wanted)
 
 
 def _text(path: str | os.PathLike[str]) -> str:
@@ -106,36 +101,6 @@ def _text(path: str | os.PathLike[str]) -> str:
     except UnicodeDecodeError:  # names and numbers are ASCII in all the older encodings
         text = data.decode([*encodings, "cp1252"][0], "replace")
     return text.replace("\ufeff", "").rstrip("\0\x1a")
-
-
-def _header(lines: list[str]) -> tuple[int, str, list[str]]:
-    best: tuple[int, list[str]] = 0, []
-    for number, line in enumerate(lines[:_MOST_LINES_ABOVE]):
-        for delimiter in _DELIMITERS:
-            try:
-                cells = next(csv.reader([line.strip("# ")[:100_000]], delimiter=delimiter, skipinitialspace=True))
-            except csv.Error:
-                continue
-            names = [_name(cell) for cell in cells]
-            found = sorted({"time" if name == "date" else name for name in names} & {"time", "x", "value"})
-            if len(found) == 3 and (delimiter != " " or not any(map(_has_marks, lines[number + 1 : number + 2]))):
-                return number, delimiter, [cell.strip() for cell in cells]
-            if len(best[1]) < len(found) < 3:
-                best = number, found
-    lacking = " or ".join(sorted({"time", "x", "value"} - set(best[1])))
-    fault = f"line {best[0] + 1} has no column named {lacking}" if best[1] else "it has no header"
-    raise ValueError(f"{fault}. Name the columns t or time, x, y and z as needed, value, and perhaps sigma.")
-
-
-def _has_marks(line: str) -> bool:
-    """A title may name the columns in a sentence, above a table with other delimiters."""
-    return not line.strip() or any(line.count(mark) > 1 for mark in ",;\t|")
-
-
-def _name(cell: str) -> str:
-    """Without a unit in brackets."""
-    name = re.sub(r"[(\[].*|[\s_'\u200b]", "", unicodedata.normalize("NFKC", cell[:200])).casefold()
-    return _NAMES.get(name, "zone" if re.fullmatch(_ZONE, name) else "")
 
 
 def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -176,7 +141,7 @@ def _value(column: Column, text: str, both: dict[str, float], marks: set[str]) -
         return math.nan
     if not both or not all(map(math.isfinite, both.values())):
         cure = "For a detection limit, make Observations with a log_likelihood." if text[0] in "<>" else ""
-        raise column.error(text, f"is no finite number. {cure or 'Write it without a unit, or leave it empty.'}")
+        raise column.error(text, f"is no finite number. {cure or 'Write it without a unit, or list it in missing=.'}")
     if len(values := set(both.values())) == 1 or len(marks) == 1:
         return both[min(both if len(values) == 1 else marks)]
     if not marks and "." in text and column.delimiter != ";":

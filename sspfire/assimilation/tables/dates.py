@@ -3,12 +3,13 @@
 import re
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from dateutil.parser import parse
 
 from ...aliases import Array
+from ...zones import zone_of
 from .cells import Column
 
 Start = datetime | date | np.datetime64 | str
@@ -22,13 +23,6 @@ _DOTTED_CLOCK = re.compile(r"(?<=\d{2} )(\d\d?)\.([0-5]\d)(?:\.([0-5]\d))?(?![\d
 _PART_OF_AN_HOUR = re.compile(r"\d\d[ T]\d\d?(:\d\d)?[.,]\d")  # or of a minute, which Python takes for a second's
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00(\.0+)?)?(?![\d:.]))")
 _NAME_AND_OFFSET = re.compile(r"(:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?((?![AP]M)[A-Z]{1,5} ?[+-][\d:]+)$", re.IGNORECASE)
-# CST, CDT, PST, IST, BST and AST each stand for several.
-_HOURS = {
-    "Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2,
-    "EEST": 3, "SAST": 2, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12,
-    "NZDT": 13, "HST": -10, "AKST": -9, "AKDT": -8, "PDT": -7, "MST": -7, "MDT": -6, "EST": -5, "EDT": -4,
-}  # fmt: skip
-_OFFSET = re.compile(r"(?P<name>[A-Z]{1,5})? ?(?P<sign>[+-]?)(?P<hours>\d\d?)(:?(?P<minutes>[0-5]\d)|(?P<part>\.\d+))?")
 
 
 def moments_in(column: Column) -> dict[str, datetime]:
@@ -43,12 +37,9 @@ def moments_in(column: Column) -> dict[str, datetime]:
     return moments
 
 
-def seconds_after(start: Start | None, column: Column, zones: Column | None) -> Array:
+def seconds_after(start: Start, column: Column, zones: Column | None) -> Array:
     """A date without a zone takes that of its row in `zones`, or of its heading, or of `start`."""
     moments = moments_in(column)
-    if start is None:
-        example = min(map(str, moments.values()))
-        raise column.error(next(iter(moments)), f'is a date. Say when t is 0, as in start="{example}".')
     origin = _checked_start(start)
     rows = list(zip(column.texts, _zones(column, zones), strict=True))
     dated = [(text, zone) for text, zone in dict.fromkeys(rows) if text in moments]
@@ -80,7 +71,7 @@ def _zones(column: Column, zones: Column | None) -> list[tzinfo | None]:
     if not zones or (is_vague and not names_one):
         return [zone_in_heading(column.heading)] * len(column.texts)
     for text in (text for text, zone in found.items() if not zone):
-        raise zones.error(text, "is no time zone, or may mean several. Write an offset, as +01:00, or Europe/Paris.")
+        raise zones.error(text, "is no time zone, or may mean several. Write an offset, or pass zone=.")
     return [found.get(text) for text in zones.texts]
 
 
@@ -129,7 +120,7 @@ def _parsed(text: str, day_first: bool | None) -> datetime:
     try:
         one, other = (parse(plain, default=d, dayfirst=bool(numeric and day_first), tzinfos=_zone) for d in _DEFAULTS)
     except _NamedZone as name:
-        raise ValueError(f"names the zone {name}, which may mean several. Write an offset, as +01:00.") from None
+        raise ValueError(f"names the zone {name}, which may mean several. Write an offset, or pass zone=.") from None
     except (ValueError, OverflowError):
         raise ValueError(f"is neither a number nor a date. {_ISO}") from None
     if one != other or str(one.year) not in text or not _YEAR.search(text):
@@ -145,22 +136,6 @@ def _zone(name: str | None, offset: int | None) -> tzinfo | None:
     if offset is None and name and not zone_of(name):
         raise _NamedZone(name)
     return zone_of(name or "") if offset is None else timezone(timedelta(seconds=offset))
-
-
-def zone_of(text: str) -> tzinfo | None:
-    """An offset, a name in the IANA database, or an abbreviation that means one thing. Otherwise None."""
-    text = text.strip().replace("\u2212", "-")
-    if text.upper() in _HOURS:
-        return timezone(timedelta(hours=_HOURS[text.upper()]))
-    if match := _OFFSET.fullmatch(text.upper()):
-        hours = int(match["hours"]) + int(match["minutes"] or 0) / 60 + float(match["part"] or 0)
-        hours *= -1 if match["sign"] == "-" else 1
-        is_at_odds = _HOURS.get(match["name"] or "", 0) not in (0, hours)  # as in POSIX's EST+5
-        is_unsigned = match["name"] and not match["sign"]
-        return None if is_at_odds or is_unsigned or abs(hours) > 14 else timezone(timedelta(hours=hours))
-    with suppress(ZoneInfoNotFoundError, ValueError, OSError):
-        return ZoneInfo(text) if re.fullmatch(r"[A-Za-z]+(/[\w+-]+)+", text) else None
-    return None
 
 
 def zone_in_heading(heading: str) -> tzinfo | None:

@@ -3,36 +3,72 @@
 import os
 import re
 import warnings
-from datetime import UTC
+from collections.abc import Iterable, Mapping
+from datetime import UTC, tzinfo
+from typing import Any
 
 import numpy as np
 
 from ...aliases import Array
-from ...checks import positive_number
+from ...checks import one_of, positive_number
+from ...dates import as_date
 from ...parallel import ONE_RANK, is_first_rank
 from ..observation import Observation
-from .cells import MISSING, Column, Table, numbers_in, read_table, readings
+from .cells import MISSING, Column, Table, lines_of, numbers_in, read_table, readings
 from .dates import COMPACT, Start, moments_in, seconds_after
+from .headings import ROLES, Columns, find_header
+from .services import selected, with_dates, with_places, without_fill_values, without_marks
 
 _CLOCK = re.compile(r"\d{1,2}(:|h)\d\d")
 _BARE_CLOCK = re.compile(r"(?P<hours>[01]?\d|2[0-4])?\.?(?P<minutes>[0-5]?\d)|([01]\d|2[0-3])([0-5]\d)([0-5]\d)")
 _DAY = 86400
+_EPOCH = "1970-01-01T00:00Z"
 
 
 def read_observations(
-    path: str | os.PathLike[str], *, sigma: float | None = None, start: Start | None = None
+    path: str | os.PathLike[str],
+    *,
+    sigma: float | None = None,
+    start: Start | None = None,
+    columns: Columns | None = None,
+    at: Any = None,
+    crs: Any = None,
+    zone: str | float | tzinfo | None = None,
+    missing: Iterable[float | str] = (),
+    where: Mapping[str, object] | None = None,
 ) -> list[Observation]:
     """One Observation for each time in a table, in the order of time.
 
     Args:
-        path: a text file of at most 50 MB, with the columns t or time, x, y and z as needed, value, and sigma.
+        path: a text file of at most 50 MB, with a row for each value.
         sigma: the standard deviation of every value's error, in place of that column.
-        start: if the times are dates, the one at which t is 0, as a datetime or as text. t is then in seconds.
+        start: if the times are dates, the one at which t is 0. Without it, the Observations keep their dates.
+        columns: the table's own headings for "time", "value", "sigma", "x", "y", "lon", "lat", "zone" or "station".
+            A time may be a list of columns.
+        at: the one station's point, or a dict of points by station.
+        crs: the mesh's projection. Positions are then longitudes and latitudes, and are projected.
+        zone: a name or an offset, for dates that have none, and to settle abbreviations such as CST.
+        missing: further marks of a missing value, such as -999 or "Ice".
+        where: a dict of texts by heading, which chooses the rows that have them.
     """
     sigma = None if sigma is None else positive_number("sigma", sigma)
+    columns, where = dict(columns or {}), dict(where or {})
+    for role in columns:
+        one_of("A key of columns", role, ROLES)
+    marks = [missing] if isinstance(missing, str | int | float) else list(missing)
     notes = list[str]()
     try:
-        observations = _observations(read_table(path), sigma, start, notes)
+        lines = lines_of(path)
+        header = find_header(
+            lines, columns | {f"where{k}": name for k, name in enumerate(where)}, at is not None, bool(crs)
+        )
+        table = with_places(selected(read_table(lines, header), where), at, notes)
+        is_by_buoys = "time3" in table
+        is_plain = header.is_plain and at is None and crs is None and zone is None
+        table = table if is_plain else with_dates(table, zone, notes)
+        table["value"] = without_marks(table["value"], marks)
+        rows = _rows(table, sigma, start if is_plain or start is None else _in_utc(start), is_by_buoys, notes)
+        observations = _observations(*rows, crs)
     except ValueError as error:
         raise ValueError(f"In the table {os.fspath(path)}, {error}") from None
     for note in notes if is_first_rank(ONE_RANK) else ():
@@ -40,7 +76,14 @@ def read_observations(
     return observations
 
 
-def _observations(table: Table, sigma: float | None, start: Start | None, notes: list[str]) -> list[Observation]:
+def _in_utc(start: Start) -> str:
+    return f"{as_date('start', start)}Z"
+
+
+def _rows(
+    table: Table, sigma: float | None, start: Start | None, is_by_buoys: bool, notes: list[str]
+) -> tuple[Array, bool]:
+    """[row, time or value or sigma or axis], and whether the times are dates, as seconds after 1970."""
     columns = {name: column for name, column in table.items() if name != "sigma" or sigma is None}
     if sigma is None and "sigma" not in columns:
         raise ValueError("there is no column sigma. Add one, or pass sigma=.")
@@ -50,6 +93,7 @@ def _observations(table: Table, sigma: float | None, start: Start | None, notes:
     columns = {name: column for name, column in columns.items() if name not in ("date", "zone")} | {"time": time}
     numbers = numbers_in([each for each in columns.values() if each is not time or seconds is None])
     numbers |= {} if seconds is None else {"time": seconds}
+    numbers["value"] = without_fill_values(table["value"], numbers["value"], is_by_buoys, notes)
     _require_complete(columns, numbers)
     axes = [numbers[axis] for axis in "xyz" if axis in numbers]
     deviations = numbers.get("sigma", np.full(len(time.texts), sigma))
@@ -58,9 +102,21 @@ def _observations(table: Table, sigma: float | None, start: Start | None, notes:
     repeated = np.setdiff1d(kept, np.unique(rows, axis=0, return_index=True)[1])
     if len(repeated := repeated[~np.isnan(rows[repeated, 1])]):
         notes.append(f"line {time.lines[repeated[0]]} repeats an earlier one, and counts again. Delete any copy.")
-    rows = rows[kept[np.argsort(rows[kept, 0], kind="stable")]]
-    groups = np.split(rows, np.flatnonzero(np.diff(rows[:, 0])) + 1)
-    return [Observation(each[0, 0], each[:, 3:], each[:, 1], each[:, 2]) for each in groups if len(each)]
+    return rows[kept[np.argsort(rows[kept, 0], kind="stable")]], start is None and seconds is not None
+
+
+def _observations(rows: Array, has_dates: bool, crs: Any) -> list[Observation]:
+    if crs is not None:
+        from ...mesh.geography import LONLAT, checked_projection, transformed  # which need Firedrake
+
+        if rows.shape[1] != 5 or (np.abs(rows[:, 3:]) > [360, 90]).any():
+            raise ValueError(
+                "the positions are no longitudes and latitudes, in that order. Swap them, or leave out crs."
+            )
+        rows[:, 3:] = transformed(LONLAT, checked_projection(crs), *rows[:, 3:].T).T
+    groups = [each for each in np.split(rows, np.flatnonzero(np.diff(rows[:, 0])) + 1) if len(each)]
+    times = [np.datetime64(round(each[0, 0] * 1e6), "us") if has_dates else each[0, 0] for each in groups]
+    return [Observation(t, each[:, 3:], each[:, 1], each[:, 2]) for t, each in zip(times, groups, strict=True)]
 
 
 def _require_complete(columns: dict[str, Column], numbers: dict[str, Array]) -> None:
@@ -88,7 +144,7 @@ def _time_column(table: Table, start: Start | None, notes: list[str]) -> tuple[C
     column = column._replace(name="time")
     if not has_dates and start is not None:
         notes.append("the times are numbers, so start is not used. If they count days, save them as dates.")
-    return column, seconds_after(start, column, table.get("zone")) if has_dates else None
+    return column, seconds_after(_EPOCH if start is None else start, column, table.get("zone")) if has_dates else None
 
 
 def _of_both(time: Column, date: Column, start: Start | None, notes: list[str]) -> tuple[Column, bool]:

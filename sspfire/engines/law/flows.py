@@ -11,11 +11,11 @@ from ...fields.evaluator import Evaluator
 from ...fields.expressions import at_value
 from ...fields.inputs import Tracked
 from ...fields.resolution.narrow import warn_if_flow_is_narrow
-from ...fields.series.tide import Tide
 from ...fields.terms.assembled_flux import AssembledFlux
 from ...fields.terms.flux import Flux
 from ...fields.terms.separated_flux import SeparatedFlux, field_terms, stream_terms
 from ...fields.terms.tidal_flux import TidalFlux
+from ...fields.terms.tide import Tide
 from ...inversion.diagnostics import flow_fields
 from ...inversion.stream_function import Inversion, StreamFunction
 from ...kernels.stage import Kernel

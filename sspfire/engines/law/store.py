@@ -90,11 +90,17 @@ class LawStore(Store):
         return self._reading(*self._corners, lambda values: values[0] + values[1:])
 
     @cached_property
+    def as_means(self) -> Reading:
+        return self._reading(*self.means, lambda values: values[:1]) if self.storage.degree else self.as_q
+
+    def means_in(self, state: Array) -> Array:
+        return state[:, :, 0, : self.storage.cells.owned]
+
+    @cached_property
     def as_saved(self) -> dict[str, Reading]:
         if not self.storage.degree:
             return super().as_saved
-        means = self._reading(*self.means, lambda values: values[:1])
-        return {"cell_means": means, "corner_offsets": self._reading(*self._corners, lambda values: values[1:])}
+        return {"cell_means": self.as_means, "corner_offsets": self._reading(*self._corners, lambda values: values[1:])}
 
     def write_saved(self, state: Array, member: int, parts: Sequence[Array]) -> None:
         if self.storage.degree:

@@ -13,8 +13,8 @@ from ...parallel import extent, gather, refuse
 from ..evaluator import Evaluator
 from ..inputs import Inputs, Tracked
 from ..series.records import between
-from ..series.tide import Tide
 from ..terms.coefficients import Diffusivity
+from ..terms.tide import Tide
 from .lattice import bumps
 from .vertices import Vertices
 

@@ -9,7 +9,7 @@ from scipy.special import ndtr, owens_t
 from ...aliases import Array
 from ...mesh.arrays import mix
 from ...mesh.cells import Cells
-from ...mesh.points import corner_weights, locate, periods
+from ...mesh.points import Outside, corner_weights, locate, periods, written_point
 from ...parallel import exact_sum, gather
 
 _REACH = 6  # deviations
@@ -24,14 +24,13 @@ class Footprint(NamedTuple):
 
 
 def footprint(cells: Cells, point: Array, radius: float, name: str) -> Footprint:
-    written = f"{name} at ({', '.join(f'{x:.10g}' for x in point)})"
+    written = f"{name} at {written_point(point)}"
     if len(point) != len(cells.points):
         raise ValueError(f"{written} needs as many coordinates as the mesh has, which is {len(cells.points)}.")
     try:
         located = locate(cells.mesh, point[None])
-    except ValueError:
-        distance = f"{_distance(cells, point):.3g} from the nearest water"
-        raise ValueError(f"{written} lies outside the mesh, {distance}. Check its units, or move it.") from None
+    except Outside as outside:
+        raise ValueError(f"{written} lies outside the mesh, {outside.remedy}.") from None
     cell, weights = corner_weights(cells, located)
     if not radius:
         return Footprint(cell, np.ones(len(cell)))
@@ -63,11 +62,3 @@ def _gaussian(cells: Cells, centre: Array, radius: float) -> Array:
     first, last = np.arctan(slopes) / (2 * np.pi) - owens_t(height, slopes)
     shares[near] = np.maximum(sum(last - first), 0) * (np.exp(-np.square(above[0]).min(axis=0) / 2) if above else 1)
     return shares
-
-
-def _distance(cells: Cells, point: Array) -> float:
-    """To the nearest edge."""
-    starts = cells.points - point[:, None, None]
-    edges = np.roll(starts, -1, axis=1) - starts
-    nearest = starts + edges * np.clip(-(starts * edges).sum(axis=0) / (edges**2).sum(axis=0), 0, 1)
-    return float(gather(cells.comm, np.linalg.norm(nearest, axis=0).min(initial=np.inf)).min())

@@ -15,9 +15,9 @@ from ..expressions import involves
 from ..inputs import Inputs
 from ..separate import Separation
 from ..series.records import between
-from ..series.tide import Fitting, Interval, Tide
 from ..solenoidal import FieldFlux
 from .separated_flux import WATCHED_BY_VALUE, FaceTerm, SeparatedFlux
+from .tide import Fitting, Interval, Tide
 
 _HIGHEST_DEGREE = 5
 _GAUSS = (1 + np.polynomial.legendre.leggauss(2)[0]) / 2

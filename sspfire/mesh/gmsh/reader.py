@@ -6,6 +6,7 @@ import tempfile
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import firedrake as fd
 import meshio
@@ -15,6 +16,7 @@ from ...aliases import Array, Comm, Mesh
 from ...parallel import ONE_RANK, together
 from .. import internals
 from ..cells import at_corners, is_surface, vertex_numbers
+from ..geography import checked_projection
 from ..reference import reference
 from ..surface.orientation import senses
 from ..surface.shape import area_vectors, find_sphere
@@ -40,15 +42,17 @@ class _Summary:
     notes: list[str]
 
 
-def read_mesh(path: str | os.PathLike[str], *, comm: Comm = None, name: str | None = None) -> Mesh:
+def read_mesh(path: str | os.PathLike[str], *, comm: Comm = None, name: str | None = None, crs: Any = None) -> Mesh:
     """The mesh in a Gmsh file of format 2.2 or 4.1. Its `boundary_tags` maps physical names to tags.
 
     Args:
         path: the file.
         comm: the ranks that share the mesh. The default is all.
         name: the mesh's name in Firedrake.
+        crs: the projection that it is in, as pyproj takes it, for maps, NetCDF and read_flow.
     """
     comm = fd.COMM_WORLD if comm is None else comm
+    projection = None if crs is None else checked_projection(crs)
     summary = None
     with tempfile.TemporaryDirectory() as folder:
         clean = Path(folder, "clean.msh")
@@ -62,6 +66,7 @@ def read_mesh(path: str | os.PathLike[str], *, comm: Comm = None, name: str | No
         mesh = fd.Mesh(str(clean), dim=summary.dimension, comm=comm, **({"name": name} if name else {}))
     internals.regroup_cells(mesh, summary.cell_groups)
     keep_names(mesh, summary.boundary_tags)
+    mesh.crs = projection
     if is_surface(mesh):
         _orient(mesh)
     for note in summary.notes if comm.rank == 0 else ():

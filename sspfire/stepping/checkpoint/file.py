@@ -54,10 +54,17 @@ def save(run: Run, path: Path) -> None:
     header["roles"] = run.roles
     header["mesh_name"] = run.unknown.mesh.name if isinstance(run.unknown, FunctionUnknown) else None
     records = {f"{prefix}records": run.team.joined(_rows(each.records)) for prefix, each in snapshots.items()}
-    size = 8 * run.team.count * len(snapshots) * int(gather(run.team.space, run.engine.store.size).sum())
+    size = (
+        8
+        * run.team.count
+        * sum(1 + len(each.companions) for each in snapshots.values())
+        * int(gather(run.team.space, run.engine.store.size).sum())
+    )
     with _writing(path, run.team, size) as partial, _opened(partial, run.team, run.unknown) as file:
         for prefix, each in snapshots.items():
             _write_state(file, run, each.state, prefix)
+            for k, state in enumerate(each.companions.values()):
+                _write_state(file, run, state, f"{prefix}companion{k}_")
         if file:
             _write_header(file, header, records)
 
@@ -74,6 +81,10 @@ def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snap
     def snapshot(described: Json, prefix: str) -> Snapshot:
         with together(team.world):
             state = _read_state(path, header["mesh_name"], team, run.engine.store, prefix)
+            companions = {
+                name: _read_state(path, header["mesh_name"], team, run.engine.store, f"{prefix}companion{k}_")
+                for k, name in enumerate(described.get("companions", ()))
+            }
         clock = Clock(header["settings"]["dt"], described["step"], tuple(described["origin"]))
         parameters = run.parameters
         if len(described.get("parameters", ())) == len(parameters) > 0:  # otherwise the equation has changed
@@ -81,7 +92,7 @@ def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snap
         mine = records[f"{prefix}records"][:, team.members.start : team.members.stop]
         known = _records(mine, run.engine.store.measure(state, len(team.members), clock.t)[2])
         tally = _tally(described, is_format_3="roles" in header)
-        return Snapshot(clock, tally, state, known, parameters, tuple(header.get("analyses", ())))
+        return Snapshot(clock, tally, state, known, parameters, tuple(header.get("analyses", ())), None, companions)
 
     # Another run cannot repeat the steps that this one has taken.
     window_start = snapshot(header["window"], _WINDOW) if "window" in header and not differs else None
@@ -93,6 +104,7 @@ def _described(snapshot: Snapshot) -> Json:
     first, *others = (each._asdict() for each in snapshot.tally.extremes)
     described = {"t": clock.t, "step": clock.step, "origin": clock.origin, "parameters": snapshot.parameters.tolist()}
     described["tally"] = first | snapshot.tally.counts._asdict()
+    described |= {"companions": list(snapshot.companions)} if snapshot.companions else {}
     return described | ({"further_variables": others} if others else {})
 
 

@@ -13,8 +13,8 @@ from ...parallel import exact_sum, gather, refuse
 from ..balance import Balance
 from ..evaluator import Evaluator
 from ..expressions import cell_degree
-from .records import between
-from .timeline import interval, record_times
+from ..series.records import between
+from ..series.timeline import interval, record_times
 
 _HIGHEST_DEGREE = 4
 _MOST_MISFIT = 0.05  # of a closed basin's volume

@@ -1,0 +1,121 @@
+"""What read_flow gives."""
+
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..aliases import Array, Function, Mesh
+from ..checks import whole_number
+from ..fields.series.series import Series
+from ..mesh.elements import discontinuous_space
+from ..mesh.geography import LONLAT, Crs, crs_of, from_sphere, on_unit_sphere, transformed
+from ..mesh.surface.shape import Sphere
+from ..mesh.tags import boundary_names
+from ..parallel import is_first_rank
+
+
+class Flow:
+    """Another model's current on a mesh, which Transport takes in place of a velocity. print() says what was found.
+
+    Attributes:
+        mesh: the wet cells, with the boundaries "coast" and "sea".
+        velocity: a Series, in m/s along the mesh's axes.
+        depth: a Series in m, or None for a layer.
+        dates: those of the records, or None.
+        crs: the mesh's projection as a pyproj.CRS, or None.
+    """
+
+    def __init__(
+        self, mesh: Mesh, velocity: Series, depth: Series | None, sphere: Sphere | None, summary: list[str]
+    ) -> None:
+        self.mesh = mesh
+        self.velocity = velocity
+        self.depth = depth
+        self.dates: Array | None = velocity.times if velocity.times.dtype.kind == "M" else None
+        self.crs: Crs | None = crs_of(mesh)
+        self._sphere = sphere
+        self._summary = "\n  ".join(summary)
+
+    def __str__(self) -> str:
+        return self._summary if is_first_rank(self.mesh.comm) else ""
+
+    def xy(self, lon: ArrayLike, lat: ArrayLike) -> tuple[Any, ...]:
+        """The mesh's coordinates of a point, or arrays of them.
+
+        Args:
+            lon: degrees east.
+            lat: degrees north.
+        """
+        if (np.abs(np.asarray(lat, dtype=float)) > 90).any():
+            raise ValueError("A latitude lies beyond 90°. Give the longitude first, as in xy(-125.2, 48.2).")
+        if self._sphere:
+            return _plain((self._sphere.radius * on_unit_sphere(lon, lat).T + self._sphere.centre).T)
+        return _plain(transformed(LONLAT, self._known_crs(), lon, lat))
+
+    def lonlat(self, x: ArrayLike, y: ArrayLike, z: ArrayLike | None = None) -> tuple[Any, ...]:
+        """The longitude and the latitude of a point, or arrays of them.
+
+        Args:
+            x: the mesh's first coordinate.
+            y: its second.
+            z: on a sphere, its third.
+        """
+        if self._sphere:
+            if z is None:
+                raise ValueError("A point on a sphere has three coordinates. Give z too.")
+            return _plain(from_sphere((np.array(np.broadcast_arrays(x, y, z)).T - self._sphere.centre).T))
+        return _plain(transformed(self._known_crs(), LONLAT, x, y))
+
+    def tracer(self, *names: str, degree: int = 0) -> Function:
+        """A Function of zeros on the mesh.
+
+        Args:
+            names: its name, or several for the parts of a mixed space.
+            degree: 0 or 1, for DG0 or DG1.
+        """
+        if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise ValueError(f'A tracer needs a name of its own, as in tracer("oil"), not {names!r}.')
+        if whole_number("degree", degree, 0) > 1:
+            raise ValueError(f"degree must be 0 or 1, not {degree}.")
+        space = discontinuous_space(self.mesh, degree)
+        if len(names) < 2:
+            return fd.Function(space, name=next(iter(names), "q"))
+        q = fd.Function(fd.MixedFunctionSpace([space] * len(names)), name="q")
+        for part, name in zip(q.subfunctions, names, strict=True):
+            part.rename(name)
+        return q
+
+    def _known_crs(self) -> Crs:
+        if not self.crs:
+            raise ValueError("The file does not say where on the Earth it lies. Give read_flow its projection as crs=.")
+        return self.crs
+
+
+class Terms(NamedTuple):
+    """The arguments of Transport that a Flow has defaults for."""
+
+    velocity: Any
+    weight: Any
+    walls: Any
+    inflow: Any
+    divergence: str | None
+
+    def completed(self, q: Function) -> "Terms":
+        if not isinstance(flow := self.velocity, Flow):
+            return self._replace(divergence="keep" if self.divergence is None else self.divergence)
+        if isinstance(q, fd.Function) and q.function_space().mesh() is not flow.mesh:
+            raise ValueError("q lives on another mesh than the flow. Use flow.tracer(name), or read_flow(..., mesh=).")
+        names = boundary_names(flow.mesh)
+        given = self.inflow if isinstance(self.inflow, dict) else {}
+        walls = ["coast"] * ("coast" in names and "coast" not in given)
+        is_all_wall = isinstance(self.walls, str) and self.walls == "on_boundary"
+        usual = Terms(
+            flow.velocity, flow.depth, walls, None if is_all_wall else 0, "keep" if flow.depth is None else "remove"
+        )
+        return Terms(flow.velocity, *(a if a is not None else b for a, b in zip(self[1:], usual[1:], strict=True)))
+
+
+def _plain(points: Array) -> tuple[Any, ...]:
+    return tuple(points.tolist() if points.ndim == 1 else points)

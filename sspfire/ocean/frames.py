@@ -1,0 +1,105 @@
+"""From the file's coordinates and components to those of the mesh."""
+
+import numpy as np
+import pyproj
+
+from ..aliases import Array
+from ..mesh.geography import EARTH_RADIUS, LONLAT, Crs, from_sphere, on_unit_sphere, transformed
+from ..mesh.surface.shape import Sphere
+from .grids.grid import Grid
+from .water import Water
+
+_WIDEST = 30  # degrees from the middle, where an equal-area map has bent angles by 4 degrees
+_TURNED = np.radians(2)
+_STRETCHED = 0.02
+_STEP = 10.0  # metres
+_GEOD = pyproj.Geod(ellps="WGS84")
+
+
+def default_crs(grid: Grid) -> Crs | None:
+    """The file's own projection, or else Lambert's equal-area one about the region's middle."""
+    if grid.crs is None:
+        return None
+    if grid.crs is not LONLAT and grid.crs.is_projected and grid.crs.axis_info[0].unit_conversion_factor == 1:
+        return grid.crs
+    points = on_unit_sphere(*transformed(grid.crs, LONLAT, *grid.outline()))
+    middle = np.nanmean(points, axis=1)
+    if np.nanmin(middle @ points) <= np.cos(np.radians(_WIDEST)) * np.linalg.norm(middle):
+        raise ValueError(
+            f"The region reaches over {_WIDEST}° from its middle, which is too wide for a plane. Cut out a part with "
+            "region=(west, east, south, north), or pass a sphere, as in mesh=IcosahedralSphereMesh(6.371e6, 6)."
+        )
+    lon, lat = from_sphere(middle).round(2)
+    return pyproj.CRS(proj="laea", lon_0=lon, lat_0=lat, datum="WGS84", units="m")
+
+
+class Frame:
+    """A mesh's coordinates: a projection, a sphere, or with neither the file's own metres."""
+
+    def __init__(self, grid: Grid, crs: Crs | None, sphere: Sphere | None = None) -> None:
+        self._grid = grid
+        self.crs = crs
+        self._sphere = sphere
+        self._source = grid.crs or crs  # a file in plain metres is taken to be in the projection that is given
+        if sphere and not grid.crs:
+            raise ValueError(
+                "The file has no longitudes and latitudes, so it has no place on a sphere. Use a flat mesh."
+            )
+
+    def project(self, points: Array) -> Array:
+        if self._sphere:
+            return (self._sphere.radius * on_unit_sphere(*self._lonlat(points)).T + self._sphere.centre).T
+        return transformed(self._source, self.crs, *points) if self.crs else points
+
+    def turning(self, water: Water, concerns: list[str]) -> Array:
+        """[mesh's axis, component, point]: how fast a point moves over the mesh, for each component of the file."""
+        grid, at_nodes = self._grid, water.velocity.at_nodes
+        angles = self._angles(water, concerns)
+        turned = np.array([[np.cos(angles), -np.sin(angles)], [np.sin(angles), np.cos(angles)]])
+        if not grid.crs:
+            return turned
+        lon, lat = self._lonlat(grid.points(at_nodes))
+        if self._sphere:
+            east, north = on_unit_sphere(lon + 90, 0 * lat), on_unit_sphere(lon, lat + 90)
+            steps = np.stack([east, north], axis=1) * self._sphere.radius / EARTH_RADIUS
+        else:
+            ends = [[_GEOD.fwd(lon, lat, 0 * lon + way, 0 * lon + s * _STEP)[:2] for s in (1, -1)] for way in (90, 0)]
+            ends = [[transformed(LONLAT, self.crs, *end) for end in pair] for pair in ends]
+            steps = np.stack([(ahead - behind) / (2 * _STEP) for ahead, behind in ends], axis=1)
+            scales = np.sqrt(np.abs(steps[0, 0] * steps[1, 1] - steps[0, 1] * steps[1, 0]))
+            if np.nanmax(np.abs(scales - 1)) > _STRETCHED:
+                water.assumed.append(
+                    f"the projection stretches lengths by {np.nanmin(scales):.3g} to {np.nanmax(scales):.3g}, and "
+                    "speeds with them; for true areas, give an equal-area crs"
+                )
+        return np.nan_to_num(np.einsum("abp,bcp->acp", steps, turned), posinf=0, neginf=0)
+
+    def _lonlat(self, points: Array) -> Array:
+        return transformed(self._source, LONLAT, *points)
+
+    def _angles(self, water: Water, concerns: list[str]) -> Array:
+        """Of the first component, anticlockwise from the east, or without a place on the Earth from x."""
+        grid, at_nodes = self._grid, water.velocity.at_nodes
+        before, after = grid.along_x(at_nodes)
+        if grid.crs:
+            onward, back, _ = _GEOD.inv(*self._lonlat(before), *self._lonlat(after))
+            angles = np.angle(np.exp(1j * np.radians(90 - onward)) - np.exp(1j * np.radians(90 - back)))
+        else:
+            angles = np.arctan2(*(after - before)[::-1])
+        for stated in water.files.named("angle") if grid.is_structured else ():
+            if grid.is_centred(stated) and (placed := grid.place(stated)):
+                values = placed.read(0, np.zeros(1, dtype=int))[0]
+                angles = np.radians(values) if "deg" in stated.units else values
+        is_eastward = water.pair.is_eastward
+        is_turned = np.nanmax(np.abs(angles)) > _TURNED
+        if is_eastward is None:
+            is_eastward = (grid.crs is LONLAT or not grid.crs) and not grid.is_staggered
+            if is_turned and not grid.is_staggered:
+                concerns.append(
+                    f"The file does not say whether {water.pair} go east and north, or along its turned grid. "
+                    f"They are taken to go {'east and north' if is_eastward else 'along the grid'}. To settle it, give "
+                    "the first the standard_name eastward_sea_water_velocity or sea_water_x_velocity."
+                )
+        if is_turned and not is_eastward:
+            water.found.append("its components go along the grid, and are turned")
+        return np.nan_to_num(angles) * (not is_eastward)

@@ -1,0 +1,1 @@
+"""How a file's points are arranged, across and in depth."""

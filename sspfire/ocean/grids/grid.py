@@ -1,0 +1,81 @@
+"""A file's cells within the region, and how to bring each variable to their centres or their nodes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ...aliases import Array
+from ...mesh.geography import LONLAT, Crs
+from ..variables.files import Variable
+
+COAST, SEA, UNKNOWN = 1, 2, 0  # the first two are the mesh's tags
+Projector = Callable[[Array], Array]  # from the file's coordinates to the mesh's
+
+
+class Placed(NamedTuple):
+    """A variable on a grid. `read(record, layers)` gives [layer, point], with one layer if it has no such axis."""
+
+    at_nodes: bool
+    layer_axis: str | None
+    read: Callable[[int, Array], Array]
+
+
+class Grid(ABC):
+    """Its faces are polygons. Points are [axis, point], in the file's coordinates."""
+
+    crs: Crs | None
+    kind: str  # for the summary
+    size: int  # at most so many faces, known before any is made
+    is_structured = is_staggered = False
+
+    @abstractmethod
+    def points(self, at_nodes: bool) -> Array: ...
+
+    @abstractmethod
+    def is_inside(self) -> Array:
+        """[face]: whether it lies in the region."""
+
+    @abstractmethod
+    def polygons(self, project: Projector) -> tuple[Array, Array]:
+        """The nodes in the mesh's coordinates, and faces[face, corner], which are padded with -1."""
+
+    @abstractmethod
+    def place(self, variable: Variable) -> Placed | None:
+        """None if it does not lie on this grid."""
+
+    @abstractmethod
+    def outer_tags(self, edges: Array) -> Array:
+        """For edges[edge, end] at the rim of the file's own mesh."""
+
+    def is_centred(self, variable: Variable) -> bool:
+        """Whether it needs no averaging to lie on this grid."""
+        return bool(self.place(variable))
+
+    def outline(self) -> Array:
+        """Some points that span the region."""
+        return self.points(False)[:, self.is_inside()]
+
+    def moved(self, values: Array, from_nodes: bool, to_nodes: bool) -> Array:
+        """[layer, point], between nodes and centres."""
+        return values
+
+    def along_x(self, at_nodes: bool) -> tuple[Array, Array]:
+        """For each point, two that show the direction of the grid's first axis."""
+        points = self.points(at_nodes)
+        step = [[1e-4 if self.crs is LONLAT or (self.crs and self.crs.is_geographic) else 10], [0]]
+        return points - step, points + step
+
+    def _with_layers(self, variable: Variable, chosen: dict[str, Array]) -> tuple[str | None, Callable[..., Array]]:
+        others = [axis for axis in variable.axes if axis not in chosen and variable.array.sizes[axis] > 1]
+        if len(others) > 1:
+            raise ValueError(
+                f"{variable.name} has the dimensions {' and '.join(others)} beside those of its grid and its time. "
+                f"Choose with xarray first, as in read_flow(xarray.open_dataset(path).isel({others[0]}=0))."
+            )
+
+        def read(record: int, layers: Array) -> Array:
+            return (
+                variable.read(record, {others[0]: layers} | chosen) if others else variable.read(record, chosen)[None]
+            )
+
+        return next(iter(others), None), read

@@ -1,0 +1,140 @@
+"""A file's flow at the points of a mesh: its own wet cells, or one that the user gives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..aliases import Array, Sparse
+from ..checks import warn_user
+from ..host import machine_memory
+from ..mesh.arrays import components
+from ..mesh.geography import LONLAT, transformed
+from .coast import is_open
+from .frames import Frame
+from .grids.grid import COAST, SEA, UNKNOWN
+from .interpolation import interpolation
+from .tessellation import Tessellation, means, sides_of, twins_of
+from .water import Quantity, Water
+
+_BYTES = 4000  # for a cell of a mesh, with a stepper's tables
+Walls = Callable[[Array, Array], Any]
+
+
+class Source:
+    """Gives each record of the velocity and of the depth, and the matrices that carry them to a mesh."""
+
+    def __init__(self, water: Water, frame: Frame, refine: int) -> None:
+        cells, memory = water.grid.size * 4**refine, machine_memory()
+        if _BYTES * cells > memory:
+            raise MemoryError(
+                f"A mesh of {cells:,} cells needs about {_BYTES * cells / 2**30:.3g} GiB, on a machine that has "
+                f"{memory / 2**30:.3g} GiB. Cut out a part with region=(west, east, south, north)"
+                + ", or lower refine" * bool(refine) + "."
+            )  # fmt: skip
+        water.find()
+        self.water = water
+        self._frame = frame
+        self.concerns: list[str] = []
+        self._turning = frame.turning(water, self.concerns)
+        self._is_wet = water.is_wet()
+        self._is_kept = self._is_wet & water.grid.is_inside()
+        if not self._is_kept.any():
+            raise ValueError(f"{water.pair} has no value in any cell of the region. Give a region that holds water.")
+        self._is_used = self._at(self._is_kept, water.velocity) & np.isfinite(water.samples).all(axis=1).any(axis=0)
+        for record, values in zip(water.sampled_records, water.samples, strict=True):
+            water.require_plausible(record, values, self._is_used)
+        self._is_lake = np.zeros(len(self._is_wet), dtype=bool)
+        self._has_warned = False
+
+    def tessellation(self, refine: int, walls: Walls | None) -> Tessellation:
+        grid = self.water.grid
+        nodes, faces = grid.polygons(self._frame.project)
+        is_kept = self._is_kept & (np.isfinite(nodes[:, faces]).all(axis=0) | (faces < 0)).all(axis=1)
+        face, sides = sides_of(faces)
+        twins = twins_of(sides)
+        beyond = np.where(twins < 0, -1, face[twins])
+        is_inner = is_kept[face] & (beyond >= 0) & is_kept[beyond]
+        piece = components(len(faces), face[is_inner], beyond[is_inner])[1]
+        face, edges, beyond = (each[is_kept[face] & ~is_inner] for each in (face, sides, beyond))
+        tags = np.where(self._is_wet[beyond] & ~self._is_kept[beyond], SEA, COAST)
+        tags[beyond < 0] = grid.outer_tags(edges[beyond < 0])
+        if walls:
+            middles = nodes[:, edges[beyond < 0]].mean(axis=2)
+            places = transformed(self._frame.crs, LONLAT, *middles) if self._frame.crs else middles
+            tags[beyond < 0] = np.where(_asked(walls, places), COAST, SEA)
+        elif (is_unknown := tags == UNKNOWN).any():
+            tags[is_unknown] = np.where(self._is_open(nodes, edges, face, piece[face]), SEA, COAST)[is_unknown]
+            self.water.assumed.append("the sea is where the current crosses the boundary; walls= can say otherwise")
+        self._is_lake = is_kept & ~np.isin(piece, [*piece[face[tags == SEA]], np.bincount(piece[is_kept]).argmax()])
+        if self._is_lake.any() and self.water.depth:
+            self.water.assumed.append(f"{self._is_lake.sum()} cells that land cuts off keep their first depth")
+        made = Tessellation.of(nodes, faces, np.flatnonzero(is_kept), edges, tags)
+        for _ in range(refine):
+            made = made.refined(len(faces))
+        return made
+
+    def onto_own_mesh(self, made: Tessellation, quantity: Quantity, is_smooth: bool) -> tuple[bool, Sparse]:
+        """Whether the quantity goes to the points or to the cells, and the matrix that takes it there."""
+        if quantity.at_nodes or (is_smooth and made.from_faces is not None):
+            return True, made.from_nodes if quantity.at_nodes else made.from_faces
+        return False, means(np.arange(len(made.cells)), made.parents, (len(made.cells), len(self._is_wet)))
+
+    def onto_points(self, targets: Array, quantity: Quantity) -> Sparse:
+        """`targets` is [target, axis]."""
+        nodes, faces = self.water.grid.polygons(self._frame.project)
+        places = self._frame.project(self.water.grid.points(quantity.at_nodes))
+        matrix = interpolation(nodes, faces, self._is_wet, places.T, quantity.at_nodes, targets)
+        if (outside := np.count_nonzero(np.diff(matrix.indptr) == 0)) == len(targets):
+            raise ValueError("The mesh lies wholly outside the file's water. Check its units and its crs.")
+        if quantity is self.water.velocity and outside:
+            text = f"{outside} of the mesh's {len(targets)} vertices lie outside the file's water, and get no current"
+            self.water.assumed.append(text)
+            self.concerns += [f"{text}. Check the mesh's place and its crs."] * (targets.shape[1] < 3)
+        return matrix
+
+    def velocity(self, record: int) -> Array:
+        """[point, mesh's axis]"""
+        water = self.water
+        values = water.velocity.read(record)
+        water.require_plausible(record, values, self._is_used)
+        gaps = np.count_nonzero(np.isnan(values).any(axis=0) & self._is_used)
+        what = f"In {water.record_name(water.velocity, record)} {water.pair} has no value"
+        if gaps == self._is_used.sum():
+            raise ValueError(f"{what} anywhere. Leave that record out, with xarray's drop_isel.")
+        if gaps and not (water.depth or self._has_warned):
+            self._has_warned = True
+            warn_user(
+                f"{what} at {gaps} wet points. They count as dry, with no current, in each record that lacks them."
+            )
+        return np.einsum("acp,cp->pa", self._turning, np.nan_to_num(values))
+
+    def depth(self, record: int) -> Array:
+        """[point, 1]. Where the file has no surface, the bed is dry."""
+        assert self.water.depth
+        values = self.water.depth.read(record)
+        if np.isnan(values).all():
+            raise ValueError(f"In {self.water.record_name(self.water.depth, record)} the depth has no value anywhere.")
+        if self._is_lake.any():
+            values = np.where(self._at(self._is_lake, self.water.depth), self.water.depth.read(0), values)
+        return np.nan_to_num(values).T
+
+    def _at(self, is_chosen: Array, quantity: Quantity) -> Array:
+        """From faces, to the quantity's points that they touch."""
+        return self.water.grid.moved(1.0 * is_chosen[None], False, quantity.at_nodes)[0] > 0
+
+    def _is_open(self, nodes: Array, edges: Array, face: Array, piece: Array) -> Array:
+        at_nodes = self.water.velocity.at_nodes
+        currents = np.einsum("acp,rcp->rap", self._turning, np.nan_to_num(self.water.samples))
+        on_edges = (
+            each[..., edges].mean(axis=-1) if at_nodes else each[..., face]
+            for each in (currents, self.water.greatest_depth(at_nodes))
+        )
+        return is_open(nodes, edges, piece, *on_edges)
+
+
+def _asked(walls: Walls, places: Array) -> Array:
+    try:
+        return np.broadcast_to(walls(*places), places.shape[1:]).astype(bool)
+    except (TypeError, ValueError):  # it was written for single numbers
+        return np.array([bool(walls(*place)) for place in places.T], dtype=bool)

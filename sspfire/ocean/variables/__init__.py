@@ -1,0 +1,1 @@
+"""What a file holds, and what its names, units and coordinates mean."""

@@ -1,0 +1,83 @@
+"""A NetCDF file that grows frame by frame, and is whole at every moment.
+
+In the classic format, frames lie one after another at the end, and four bytes in the header count them. So a frame is
+written first, and counted once it is on the disk.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from ..aliases import Array
+from ..files import replace_file, unfinished
+
+_COUNT = slice(4, 8)
+
+
+class GrowingFile:
+    """Each frame is the time and then some arrays of doubles, in the order in which their variables were defined."""
+
+    def __init__(
+        self, path: Path, define: Callable[[netCDF4.Dataset], None], first: Sequence[Array], keep_until: float | None
+    ) -> None:
+        """It starts afresh, or keeps the frames up to a time. `first` shows the size of a frame."""
+        self._path = path
+        self._size = sum(8 * np.size(each) for each in first)
+        self._header = header = _header(define, self._size)
+        self.times: list[float] = []
+        if keep_until is None or not path.exists():
+            (partial := unfinished(path)).write_bytes(header)
+            replace_file(partial, path)
+            return
+        with open(path, "r+b") as file:
+            found = file.read(len(header))
+            if found[: _COUNT.start] + found[_COUNT.stop :] != header[: _COUNT.start] + header[_COUNT.stop :]:
+                raise ValueError(
+                    f"{path} has another mesh, start or list of fields, so this run cannot continue it. "
+                    "Give NetCDF the same arguments as before, or another path."
+                )
+            whole = (os.fstat(file.fileno()).st_size - len(header)) // self._size
+            for frame in range(min(int.from_bytes(found[_COUNT]), whole)):
+                file.seek(len(header) + frame * self._size)
+                if (t := float(np.frombuffer(file.read(8), ">f8")[0])) <= keep_until:
+                    self.times.append(t)
+        self._count()
+
+    def append(self, frame: Sequence[Array]) -> None:
+        data = b"".join(np.asarray(each, dtype=">f8").tobytes() for each in frame)
+        assert len(data) == self._size
+        try:
+            with open(self._path, "r+b") as file:
+                file.seek(len(self._header) + len(self.times) * self._size)
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            self._count()
+            raise OSError(
+                f"A frame could not be added to {self._path}, which keeps its {len(self.times)} earlier ones. "
+                f"Check the disk's free space and your quota. The cause: {error}"
+            ) from error
+        self.times.append(float(frame[0]))
+        self._count()
+
+    def _count(self) -> None:
+        with open(self._path, "r+b", buffering=0) as file:
+            file.seek(_COUNT.start)
+            file.write(len(self.times).to_bytes(4))
+            file.truncate(len(self._header) + len(self.times) * self._size)
+
+
+def _header(define: Callable[[netCDF4.Dataset], None], frame_size: int) -> bytes:
+    """All before the frames. The library lays it out in memory, with one frame that shows where they start."""
+    dataset = netCDF4.Dataset("header", "w", format="NETCDF3_64BIT_OFFSET", memory=1)
+    define(dataset)
+    mark = np.float64(-1.2345678987654321e300)
+    dataset["time"][0] = mark
+    whole = bytes(dataset.close())
+    start = whole.rindex(np.array(mark, ">f8").tobytes())
+    assert start + frame_size <= len(whole)
+    return whole[: _COUNT.start] + bytes(4) + whole[_COUNT.stop : start]

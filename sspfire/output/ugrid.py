@@ -1,0 +1,139 @@
+"""A mesh and its fields as UGRID has them, on the first rank, in an order that the geometry alone fixes."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+
+from ..aliases import Array, Function, Mesh
+from ..mesh.cells import Cells, check_mesh
+from ..mesh.geography import crs_of, lonlat_of
+
+_TAKEN = r"time|mesh|crs|face_nodes|(node|face)(_(x|y|z|lon|lat))?|corner"
+
+
+class Field(NamedTuple):
+    """One scalar of a frame."""
+
+    title: str  # the user's name
+    location: str
+    values: Array
+
+
+class Ugrid:
+    """Methods are collective over the mesh, and only the first rank gets their results."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        if mesh.topological_dimension != 2:
+            raise ValueError("NetCDF needs a two-dimensional mesh. For others, use ParaView.")
+        check_mesh(mesh)
+        self._mesh = mesh
+        self._cells = cells = Cells(mesh)
+        corners = np.concatenate(mesh.comm.gather(cells.points[..., : cells.owned]) or [cells.points], axis=-1)
+        self._order = np.lexsort(sum(corners.swapaxes(0, 1)))
+        self._corners = corners[..., self._order] + 0.0
+        places = self._corners.T.reshape(-1, len(corners))
+        nodes, self._first, faces = np.unique(places, axis=0, return_index=True, return_inverse=True)
+        self._nodes, self._faces = nodes.T, faces.reshape(-1, cells.corners)
+
+    def fields(self, functions: dict[str, Function]) -> dict[str, Field]:
+        """By names that NetCDF takes. A continuous Function goes to the nodes, and any other to the cells' centres."""
+        found: dict[str, Field] = {}
+        for title, function in functions.items():
+            if function.function_space().mesh() is not self._mesh:
+                raise ValueError(f"The field {title!r} lives on another mesh than q. Interpolate it there.")
+            for suffix, location, values in self._scalars(function):
+                if (name := _legal(title + suffix)) in found:
+                    raise ValueError(f"Two fields for NetCDF both become {name!r}. Rename one of them.")
+                found[name] = Field(title + suffix, location, values)
+        return found
+
+    def define(self, dataset: Any, fields: dict[str, Field], start: np.datetime64 | None) -> None:
+        dataset.setncatts({"Conventions": "CF-1.9 UGRID-1.0", "source": "sspfire"})
+        sizes = {"time": None, "node": self._nodes.shape[1], "face": len(self._faces), "corner": self._faces.shape[1]}
+        for name, size in sizes.items():
+            dataset.createDimension(name, size)
+        fixed: dict[str, Array] = {}
+
+        def add(name: str, axes: tuple[str, ...], values: Any, **attributes: Any) -> None:
+            dataset.createVariable(name, "f8" if values is None else values.dtype, axes).setncatts(attributes)
+            fixed.update({} if values is None else {name: values})
+
+        placed = {"node": self._nodes, "face": self._corners.mean(axis=1)}
+        names = {}
+        for location, points in placed.items():
+            listed = [*self._coordinates(points)]
+            names[location] = [f"{location}_{axis}" for axis, _, _ in listed]
+            for name, (_, values, attributes) in zip(names[location], listed, strict=True):
+                add(name, (location,), values, **attributes)
+        main = {f"{location}_coordinates": " ".join(each[:2]) for location, each in names.items()}
+        topology = {"topology_dimension": np.int32(2), "face_node_connectivity": "face_nodes", "face_dimension": "face"}
+        add("mesh", (), np.int32(0), cf_role="mesh_topology", **topology, **main)
+        add(
+            "face_nodes",
+            ("face", "corner"),
+            self._faces.astype(np.int32),
+            cf_role="face_node_connectivity",
+            start_index=np.int32(0),
+        )
+        mapping = {"grid_mapping": "crs"} if (crs := crs_of(self._mesh)) else {}
+        if crs:
+            add("crs", (), np.int32(0), **crs.to_cf())
+        clock = {"long_name": "time", "axis": "T"}
+        if start is not None:
+            since = str(start).replace("T", " ").removesuffix(".000000")
+            clock |= {"standard_name": "time", "units": f"seconds since {since}", "calendar": "proleptic_gregorian"}
+        add("time", ("time",), None, **clock)
+        for name, (title, location, _) in fields.items():
+            add(
+                name,
+                ("time", location),
+                None,
+                long_name=title,
+                mesh="mesh",
+                location=location,
+                coordinates=" ".join(names[location]),
+                **mapping,
+            )
+        for name, values in fixed.items():
+            dataset[name][...] = values
+
+    def _coordinates(self, points: Array) -> Iterator[tuple[str, Array, dict[str, str]]]:
+        """The two that UGRID is to use come first."""
+        degrees = lonlat_of(self._mesh, self._corners, points)
+        units = {"units": "m"} if crs_of(self._mesh) else {}
+        own = [(axis, values, {"long_name": axis}) for axis, values in zip("xyz", points, strict=False)]
+        if degrees is None or len(points) == 2:
+            yield from (
+                (a, values, {"standard_name": f"projection_{a}_coordinate", **units}) for a, values, _ in own[:2]
+            )
+            own = own[2:]
+        if degrees is not None:
+            yield "lon", degrees[0], {"standard_name": "longitude", "units": "degrees_east"}
+            yield "lat", degrees[1], {"standard_name": "latitude", "units": "degrees_north"}
+        yield from own
+
+    def _scalars(self, function: Function) -> Iterator[tuple[str, str, Array]]:
+        cells = self._cells
+        element = function.ufl_element()
+        for index in np.ndindex(function.ufl_shape):
+            mine = cells.corner_values(function[index]) if index else cells.nodal_values(function)
+            parts = self._mesh.comm.gather(mine)
+            values = np.concatenate(parts, axis=1)[:, self._order] if parts else np.empty((1, 0))
+            suffix = "".join(f"_{'xyz'[k] if max(function.ufl_shape) <= 3 else k}" for k in index)
+            if element in fd.H1:
+                yield suffix, "node", values.T.ravel()[self._first if parts else []]
+            else:
+                yield (
+                    suffix,
+                    "face",
+                    np.asarray(values[0] + sum(values[1:] - values[0]) / len(values) if len(values) > 1 else values[0]),
+                )
+
+
+def _legal(title: str) -> str:
+    name = re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKD", title), flags=re.ASCII).strip("_")[:200]
+    return name if name[:1].isalpha() and not re.fullmatch(_TAKEN, name) else f"field_{name}"
