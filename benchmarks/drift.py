@@ -33,8 +33,8 @@ def ours() -> Cloud:
 
     sea = sspfire.read_flow(args.file, refine=2)
     patch = sspfire.Release(sea.xy(LON, LAT), mass=1, radius=DEVIATION)
-    equation = sspfire.Transport(q := sea.tracer(), sea, sspfire.Eddies(DIFFUSIVITY, 4000), releases=[patch])
-    stepper = sspfire.StochasticStepper(equation, sspfire.SSP104(), STEP, sspfire.Normal(0), 32, substeps="auto")
+    equation = sspfire.Transport(q := sea.tracer(), sea, sspfire.Eddies(DIFFUSIVITY, 8000), releases=[patch])
+    stepper = sspfire.StochasticStepper(equation, sspfire.SSPs2(6), STEP, sspfire.Normal(0), 32, substeps="auto")
     stepper.run(DURATION)
     assert stepper.report().guaranteed
     masses = fd.assemble(stepper.mean() * fd.TestFunction(q.function_space()) * fd.dx).dat.data_ro
@@ -74,7 +74,7 @@ for _ in range(args.rounds + 1):
         start = time.perf_counter()
         printed = subprocess.check_output([python, __file__, args.file, f"--at={args.at}", "--job", job], text=True)
         seconds[job].append(time.perf_counter() - start)
-        results[job] = json.loads(printed.splitlines()[-1])
+        results[job] = json.loads(next(line for line in printed.splitlines() if line.startswith("[")))
 print("| | time | the centre, km east and north | the deviations, km |\n|---|---|---|---|")
 for job, (east, north, across, along) in results.items():
     print(f"| {job} | {np.median(seconds[job][1:]):.1f} s | {east:.1f}, {north:.1f} | {across:.1f}, {along:.1f} |")

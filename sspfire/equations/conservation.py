@@ -145,6 +145,7 @@ class Transport(ConservationLaw):
         divergence: str | None = None,
         dry: float = 0.05,
     ) -> None:
+        is_recorded = isinstance(velocity, Flow)
         velocity, weight, walls, inflow, divergence = Terms(velocity, weight, walls, inflow, divergence).completed(q)
         super().__init__(
             q, velocity, noise, riemann, limiter, inflow, time, calculus=calculus, compiled=compiled, source=source,
@@ -152,7 +153,9 @@ class Transport(ConservationLaw):
             releases=releases,
         )  # fmt: skip
         one_of("divergence", divergence, ("keep", "remove", "ignore"))
-        self._problem = replace(self._problem, divergence=divergence, film=positive_number("dry", dry))
+        self._problem = replace(
+            self._problem, divergence=divergence, film=positive_number("dry", dry), is_recorded=is_recorded
+        )
 
     def _depth_of(self, weight: Expr) -> Expr:
         return fd.max_value(weight, 0) if series_in(weight) else weight  # models give dry land a negative depth

@@ -54,6 +54,8 @@ class Inputs:
 class Tracked:
     """Numbers that come from the user's UFL, and that follow the time and the user's edits."""
 
+    _is_held = False
+
     def _track(self, comm: Comm, inputs: list[Inputs]) -> None:
         """Find the numbers for the first time."""
         self._comm = comm
@@ -66,12 +68,21 @@ class Tracked:
         edited = [look_for_edits and each.have_changed() for each in self._inputs]
         if look_for_edits and edited and self._comm.size > 1:
             edited = [bool(flags.any()) for flags in gather(self._comm, edited).T]
+        time_moved = time_moved and not self._is_held
         for each in compress(self._inputs, edited):
             each.take_edit()
         stale = [flag or (time_moved and each.has_time) for each, flag in zip(self._inputs, edited, strict=True)]
         if any(stale):
             self._renew(stale)
         return any(stale), any(edited)
+
+    def hold(self) -> None:
+        """From now on it keeps its numbers through a step, and only `catch_up` moves it in time."""
+        self._is_held = True
+        self.has_time = False
+
+    def catch_up(self) -> None:
+        self._renew([each.has_time for each in self._inputs])
 
     def take_parameters(self) -> None:
         """Take up new values for the members. They belong to the first of the inputs."""

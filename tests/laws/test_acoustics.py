@@ -28,6 +28,7 @@ def sounding(mesh, degree=0, dt=0.01, members=3, sound=SOUND, compiled=True, inf
     q = fd.Function(fd.FunctionSpace(mesh, "DG", degree) * fd.VectorFunctionSpace(mesh, "DG", degree))
     for part, name, wave in zip(q.subfunctions, ("pressure", "velocity"), plane_wave(mesh), strict=True):
         part.interpolate(wave).rename(name)
+        part.dat.data[:] = part.dat.data_ro.round(9)  # Firedrake's last bits depend on the ranks
     equation = System(q, Acoustics(sound), as_vector(WIND), [as_vector(NOISE)], compiled=compiled, inflow=inflow)
     return sspfire.StochasticStepper(equation, sspfire.SSP33(), dt, sspfire.Normal(3), members, **options)
 

@@ -36,6 +36,7 @@ class StageFlow:
     """What crosses the faces, and the volumes that it leaves. This one is the user's UFL, steady or in `time`."""
 
     has_own_drift = False
+    changes_by_step = False  # whether `enter` gives it another flux
     tide: Tide | None = None
     description = ""  # for the report
     why_not_local: str | None = None
@@ -134,9 +135,26 @@ class StageFlow:
         return SeparatedFlux(evaluator, problem.names, plan.flux, terms)
 
 
+class RecordedFlow(StageFlow):
+    """A file's current without a tide. Each step takes that of its middle, and so is one call of the kernel."""
+
+    changes_by_step = True
+
+    def __init__(self, scheme: Discretisation, plan: Plan, evaluator: Evaluator) -> None:
+        super().__init__(scheme, plan, evaluator)
+        self._timeline = evaluator.timeline
+        self.flux.hold()
+
+    def enter(self, start: float, end: float, dt: float) -> Volumes:
+        with self._timeline.visiting((start + end) / 2):
+            self.flux.catch_up()
+        return self.scheme.volumes
+
+
 class TidalFlow(StageFlow):
     """The user's UFL under a weight that holds a Series. Flux and change of volume are steady within each step."""
 
+    changes_by_step = True
     tide: Tide
     flux: TidalFlux
     _change = "fitting the fluxes to the depth"
@@ -213,3 +231,9 @@ class InducedFlow(StageFlow):
         assert plan.flux
         names = plan.problem.names
         return SeparatedFlux(evaluator, names, plan.flux, stream_terms(evaluator, plan.flux, names))
+
+
+def flow_of(scheme: Discretisation, plan: Plan, evaluator: Evaluator) -> StageFlow:
+    problem = plan.problem
+    kind = TidalFlow if problem.has_tide else RecordedFlow if problem.is_recorded and plan.flux else StageFlow
+    return (problem.flow or kind)(scheme, plan, evaluator)

@@ -30,7 +30,7 @@ from ...scheme.stencil import Stencil
 from ...scheme.storage import Storage
 from ...scheme.terms.diffusion import Diffusion
 from ..engine import Engine
-from .flows import StageFlow, TidalFlow
+from .flows import flow_of
 from .plan import Plan
 
 _SKEW = (
@@ -77,9 +77,7 @@ class Model(Discretisation, Engine):
         self.storage = Storage(problem.unknown.function_space(), cells, self.stencil.slots, lanes)
         self.bounds = by_variable(plan.request.bounds, self.storage.part_of)
 
-        self.flow: StageFlow = (problem.flow or (TidalFlow if self.changes_volume else StageFlow))(
-            self, plan, evaluator
-        )
+        self.flow = flow_of(self, plan, evaluator)
         self.flux = self.flow.flux
         self.has_own_drift = self.flow.has_own_drift
         self.numerical_flux = Upwind() if self.flux.is_linear and self.law.is_scalar else problem.numerical_flux
@@ -102,7 +100,7 @@ class Model(Discretisation, Engine):
         parts = *self.flow.parts, *given, self.source, diffusivity, *self.eddies, self.releases
         self._parts = [part for part in parts if part is not None]
         self.has_time = any(part.has_time for part in self._parts)
-        self.changes_by_step = self.changes_volume or any(each.follows_time for each in self.eddies)
+        self.changes_by_step = self.flow.changes_by_step or any(each.follows_time for each in self.eddies)
         self.follows_time = self.has_time or self.changes_by_step
         self.boundary_has_time = self.inflow.has_time or self.fixed.has_time
         self.is_sampled = not (self.flux.is_quadratic and (not self.source or self.source.is_quadratic))
@@ -122,7 +120,7 @@ class Model(Discretisation, Engine):
     @property
     def foreseen_boundary_range(self) -> Interval:
         """A tide turns, so any of the inflow's values may come into use."""
-        return hull(self.inflow.whole_range, self.fixed.range) if self.changes_volume else self.boundary_range
+        return hull(self.inflow.whole_range, self.fixed.range) if self.flow.changes_by_step else self.boundary_range
 
     def margins_of(self, recipe: Recipe) -> Margins:
         return recipe.margins if self.limiter.degree else recipe.margins._replace(transport=1.0)
@@ -165,9 +163,9 @@ class Model(Discretisation, Engine):
         if self.releases:
             self.releases.enter(start, end, dt)
         self.volumes = self.flow.enter(start, end, dt)
-        if tide := self.flow.tide:
-            if self.diffusion:
-                self.diffusion.set_depths(self.volumes.at(0.5), np.maximum(tide.at(start), tide.at(end)) > tide.film)
+        if (tide := self.flow.tide) and self.diffusion:
+            self.diffusion.set_depths(self.volumes.at(0.5), np.maximum(tide.at(start), tide.at(end)) > tide.film)
+        if self.flow.changes_by_step:
             self.take_up([*self._unchecked, self.flux])
 
     def set_parameters(self, parameters: Array) -> None:

@@ -44,6 +44,7 @@ class Problem:
     diffusion: Expr | None = None
     fixed: Tagged = field(default_factory=list)
     film: float | None = None  # the depth that a dry cell keeps under a tide, if cells may dry
+    is_recorded: bool = False  # whether the flow is read from a file, so that a step may take that of its middle
     eddies: list[tuple[Expr, float]] = field(default_factory=list)  # diffusivities and lengths; their modes come last
     releases: list[Amount] = field(default_factory=list)
 
@@ -84,7 +85,7 @@ class Plan:
         must_separate = bool(problem.flow) or problem.divergence == "remove" or problem.has_tide
         self._carries_q = problem.has_tide or bool(problem.eddies)
         # On a surface, only terms can be rid of the divergence that its creases make.
-        wants_terms = must_separate or is_surface(problem.mesh)
+        wants_terms = must_separate or problem.is_recorded or is_surface(problem.mesh)
         self.flux = self.source = None
         if wants_terms or problem.compiled:
             self.flux = self._separated(problem.fluxes, "flux", must_separate, None, self._carries_q)

@@ -90,6 +90,8 @@ def _unforeseen(model: Model) -> str | None:
     """Why later stages may not keep what the present ones do, however short they are."""
     moves_ends = model.boundary_has_time and (set(model.bounds) != {EVERYTHING} or model.source)
     may_diverge = model.flux.may_gain_divergence and not model.flow.is_balanced
+    if model.flow.changes_by_step and model.flow_keeps == Keeps.POSITIVITY and model.flux.is_linear:
+        may_diverge = False  # no further divergence can cost it more
     if moves_ends or may_diverge or (model.source and model.source.has_time):
         return "the data depend on time"
     return "the slopes in q are known from samples" if model.is_sampled else None

@@ -51,16 +51,15 @@ class EddyModes(Tracked):
         self._depth = self._safe_depth(cells.volume / cells.area if cells.has_weight else np.ones(cells.count))
         self._middle = 0.0
         self.follows_time = self._diffusivity.has_time or bool(tide)
-        inputs = Inputs(diffusivity, evaluator.time)
-        inputs.has_time = False  # within a step
-        self._track(cells.comm, [inputs])
+        self._track(cells.comm, [Inputs(diffusivity, evaluator.time)])
+        self.hold()
 
     def enter(self, start: float, end: float) -> None:
         self._middle = (start + end) / 2
         if self._tide:
             self._depth = np.minimum(*(self._depth_at(self._tide, t) for t in (start, end)))
         if self._diffusivity.has_time:
-            self._update([True])
+            self.catch_up()
         elif self._tide:
             self.amplitude = self._roots * self._depth
 

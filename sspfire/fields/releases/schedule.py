@@ -78,9 +78,8 @@ class Releases(Tracked):
         first = [self.table([])] * bool(self._shared or self._own)
         self.tables = first + [self.table([(each.footprint, 1.0)]) for each in self._own]
         self._step = 0.0, 0.0, 1.0
-        inputs = Inputs(ufl.as_vector([each.value for each in amounts]), evaluator.time)
-        inputs.has_time = False  # within a step
-        self._track(evaluator.cells.comm, [inputs])
+        self._track(evaluator.cells.comm, [Inputs(ufl.as_vector([each.value for each in amounts]), evaluator.time)])
+        self.hold()
 
     def table(self, parts: list[tuple[Footprint, float]]) -> Array:
         table = np.zeros(self._owned)
