@@ -33,7 +33,7 @@ def ours() -> Cloud:
 
     sea = sspfire.read_flow(args.file, refine=2)
     patch = sspfire.Release(sea.xy(LON, LAT), mass=1, radius=DEVIATION)
-    equation = sspfire.Transport(q := sea.tracer(), sea, sspfire.Eddies(DIFFUSIVITY, 8000), releases=[patch])
+    equation = sspfire.Transport(q := sea.tracer(), sea, sspfire.Eddies(DIFFUSIVITY, 4000), releases=[patch])
     stepper = sspfire.StochasticStepper(equation, sspfire.SSPs2(6), STEP, sspfire.Normal(0), 32, substeps="auto")
     stepper.run(DURATION)
     assert stepper.report().guaranteed
