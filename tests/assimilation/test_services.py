@@ -52,6 +52,14 @@ Time (sec),  BV (Volts),  T (deg C),  DO (mg/l),  Q ()
 1720116000, +3.48, +20.1, +11.000, +0.97
 1720117800, +3.48, +20.2, +12.500, +0.97
 """
+JOINED = """MiniDOT Logger Concatenated Data File
+Sensor: 7450-000001
+
+Unix Timestamp,     UTC_Date_&_Time, Pacific Standard Time, Temperature, Dissolved Oxygen, Dissolved Oxygen Saturation
+      (Second),              (none),                (none),     (deg C),           (mg/l),                         (%)
+    1720116000, 2024-07-04 18:00:00,   2024-07-04 11:00:00,   20.100000,        11.000000,                  101.000000
+    1720117800, 2024-07-04 18:30:00,   2024-07-04 11:30:00,   20.200000,        12.500000,                  102.000000
+"""
 
 
 @pytest.fixture
@@ -76,8 +84,9 @@ def read(tmp_path):
         (OPENAQ, {"where": {"parameter": "pm25"}}),
         (HOBO, {"columns": {"value": "Temp"}, "at": PLACE}),
         (MINIDOT, {"columns": {"value": "DO (mg/l)"}, "at": PLACE}),
+        (JOINED, {"columns": {"value": "Dissolved Oxygen"}, "at": PLACE}),
     ],
-    ids=["NDBC", "NDBC guessed", "ERDDAP", "CO-OPS", "USGS", "Water Quality Portal", "OpenAQ", "HOBO", "miniDOT"],
+    ids=["NDBC", "NDBC guessed", "ERDDAP", "CO-OPS", "USGS", "Portal", "OpenAQ", "HOBO", "miniDOT", "miniDOT joined"],
 )
 def test_a_table_is_read_as_it_came(read, text, options):
     found = [each for each in read(text, **options) if np.isfinite(each.values).all()]
@@ -92,6 +101,7 @@ def test_a_table_is_read_as_it_came(read, text, options):
     [
         (NDBC, {}, r"no column named value or x. Its headings are 'YY', .* columns={\"value\": \"WDIR\"}, at=\(lon"),
         (NDBC, {"columns": {"value": "WVHT"}, "at": PLACE}, "no single column 'WVHT'"),
+        (JOINED, {"at": PLACE}, 'columns={"value": "Temperature"}'),
         (ERDDAP, {"crs": None}, r"no column named x.* crs=flow.crs\)"),
         (USGS, {"at": PLACE, "missing": "Eqp"}, "'CDT' is no time zone, or may mean several. .* pass zone="),
         (USGS, {"at": PLACE, "zone": "America/Chicago"}, "'Eqp' is no finite number.* list it in missing="),

@@ -163,6 +163,7 @@ def _complaint(header: Header, columns: Columns, has_place: bool, has_crs: bool)
     lacking = _lacking(roles, has_place, has_crs)
     unmatched = _unmatched(cells, columns)
     others = [cells[k] for k in _possible_values(cells, roles)] or ["..."]
+    others.sort(key=lambda cell: bool(re.search("time|date", _key(cell))) != ("time" in lacking))
     chosen = {role: given for role, given in columns.items() if not {*_listed(given)} & {*unmatched}}
     chosen |= {role: others[-(role == "value" and "time" in lacking)] for role in lacking if role != "x"}
     options = [f"columns={chosen!r}".replace("'", '"')] * bool(chosen)
