@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..aliases import Array
-from ..mesh.arrays import components
+from ..arrays import components
 from ..mesh.cells import Cells
 
 OPEN_WATER, OUTER_WALL = -2, -1

@@ -12,10 +12,10 @@ import scipy.sparse
 from scipy.sparse import linalg
 
 from ..aliases import Array, Function, Mesh, Sparse
+from ..arrays import components
 from ..checks import finite_number, warn_user, whole_number
 from ..host import machine_memory
 from ..mesh import internals
-from ..mesh.arrays import components
 from ..mesh.cells import Cells, check_mesh
 from ..mesh.reference import Reference
 from ..parallel import together

@@ -6,9 +6,9 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Array, Expr, Function, Mesh, Space
+from ..arrays import components, mix
 from ..parallel import refuse
 from . import internals
-from .arrays import components, mix
 from .elements import discontinuous_space
 from .halo import Halo, first_index, nearby_cells
 from .reference import reference

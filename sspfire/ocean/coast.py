@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..aliases import Array
-from ..mesh.arrays import components
+from ..arrays import components
 
 _ALONG, _ACROSS = 0.01, 0.1  # shares of the speed that cross the coast at most, and the open sea at least
 _MOSTLY = 0.1  # of the edges may lie between those, if the model lets nothing cross its coast

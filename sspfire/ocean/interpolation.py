@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from ..aliases import Array, Sparse
-from ..mesh.arrays import nearest
+from ..arrays import nearest
 from .tessellation import sides_of
 
 _REACH = 1.5  # times the longest side nearby

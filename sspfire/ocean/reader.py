@@ -9,11 +9,11 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Array, Comm, Function, Mesh, Sparse
+from ..arrays import nearest
 from ..checks import whole_number
 from ..dates import written
 from ..fields.series.series import Series
 from ..mesh import internals
-from ..mesh.arrays import nearest
 from ..mesh.cells import at_corners, check_mesh, is_surface
 from ..mesh.elements import discontinuous_space
 from ..mesh.geography import LONLAT, Crs, checked_projection, crs_of, transformed

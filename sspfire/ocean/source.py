@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..aliases import Array, Sparse
+from ..arrays import components
 from ..checks import warn_user
 from ..host import machine_memory
-from ..mesh.arrays import components
 from ..mesh.geography import LONLAT, transformed
 from .coast import is_open
 from .frames import Frame

@@ -17,8 +17,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
 from ..aliases import Array, Function, Mesh
+from ..arrays import nearest
 from ..dates import written
-from ..mesh.arrays import nearest
 from ..mesh.cells import Cells, check_mesh
 from ..mesh.faces import Faces
 from ..mesh.functions import DATE

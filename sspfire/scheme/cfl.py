@@ -6,8 +6,8 @@ The proof finds them for a unit dt and unit increments, and the oracle for those
 import numpy as np
 
 from ..aliases import Array
+from ..arrays import mix
 from ..bounds import Limits
-from ..mesh.arrays import mix
 from ..mesh.cells import Cells
 from ..methods.stability import Margins
 from .discretisation import Discretisation

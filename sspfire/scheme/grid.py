@@ -5,7 +5,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from ..aliases import Array
-from ..mesh.arrays import components
+from ..arrays import components
 from ..mesh.cells import Cells
 from ..parallel import anywhere
 

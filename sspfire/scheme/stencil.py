@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..aliases import Array
-from ..mesh.arrays import mix
+from ..arrays import mix
 from ..mesh.cells import Cells
 from ..mesh.surface.shape import unit
 

@@ -6,9 +6,9 @@ Component 0 is a cell's mean. DG1 adds each corner's offset from it, so a limite
 import numpy as np
 
 from ..aliases import Array, Numbers, Space
+from ..arrays import mix
 from ..bounds import EVERYTHING, RANGE_ROUNDING
 from ..mesh import internals
-from ..mesh.arrays import mix
 from ..mesh.cells import Cells
 from ..mesh.elements import parts_of
 

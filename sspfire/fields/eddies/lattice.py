@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 from scipy.special import beta
 
 from ...aliases import Array, Comm, Sparse
-from ...mesh.arrays import mix
+from ...arrays import mix
 from ...parallel import extent
 
 _RADIUS = 3  # lengths

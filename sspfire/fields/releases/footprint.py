@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, owens_t
 
 from ...aliases import Array
-from ...mesh.arrays import mix
+from ...arrays import mix
 from ...mesh.cells import Cells
 from ...mesh.points import Outside, corner_weights, locate, periods, written_point
 from ...parallel import exact_sum, gather

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from ...aliases import Array, Expr, Function
-from ...mesh.arrays import mix
+from ...arrays import mix
 from ...parallel import refuse
 from ..evaluator import Evaluator
 from ..expressions import cell_degree, evaluate

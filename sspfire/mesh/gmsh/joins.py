@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...aliases import Array
-from ..arrays import components
+from ...arrays import components
 from .file import Elements
 
 _FACETS = {

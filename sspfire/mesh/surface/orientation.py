@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...aliases import Array, Comm
+from ...arrays import components
 from ...parallel import gather, refuse
-from ..arrays import components
 from .shape import area_vectors, find_sphere
 
 BRANCHED = "The surface has three or more cells at the edge at {}. Keep one sheet of it, or part the sheets there."

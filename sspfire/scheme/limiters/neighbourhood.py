@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...aliases import Array
+from ...arrays import mix
 from ...bounds import joined_ranges
-from ...mesh.arrays import mix
 from ...parallel import anywhere
 from ..stencil import Stencil
 from .limiter import Limiter, differences, largest_factor, neighbour_ranges, widened

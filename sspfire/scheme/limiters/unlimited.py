@@ -1,7 +1,7 @@
 """No limiter, and so no bounds."""
 
 from ...aliases import Array
-from ...mesh.arrays import mix
+from ...arrays import mix
 from ..stencil import Stencil
 from .limiter import Limiter, differences
 

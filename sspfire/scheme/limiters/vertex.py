@@ -1,7 +1,7 @@
 """Kuzmin's limiter for DG0: each vertex, within the means of the cells round it."""
 
 from ...aliases import Array
-from ...mesh.arrays import mix
+from ...arrays import mix
 from ..stencil import Stencil
 from .limiter import Limiter, corner_ranges, differences, largest_factor, widened
 

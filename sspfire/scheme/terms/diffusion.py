@@ -7,9 +7,9 @@ DG1's means diffuse in the same way, and its slopes relax to those of the means.
 import numpy as np
 
 from ...aliases import Array
+from ...arrays import mix
 from ...fields.boundary import BoundaryValues
 from ...fields.terms.coefficients import Diffusivity
-from ...mesh.arrays import mix
 from ...mesh.cells import Cells
 from ...parallel import anywhere
 from ..limiters.limiter import corner_ranges

@@ -7,7 +7,7 @@ That says how wide diffusion's clip must be to leave every linear field alone.
 import numpy as np
 
 from ...aliases import Array
-from ...mesh.arrays import mix
+from ...arrays import mix
 from ...mesh.cells import Cells
 from ..stencil import Stencil
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...aliases import Array
+from ...arrays import mix
 from ...fields.terms.flux import Weights
 from ...fields.terms.source import Source
-from ...mesh.arrays import mix
 from ..stencil import Stencil
 
 

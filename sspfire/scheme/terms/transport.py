@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...aliases import Array
-from ...mesh.arrays import mix
+from ...arrays import mix
 from ...mesh.faces import Faces
 from ..fluxes import NumericalFlux
 from ..laws import Face, Law

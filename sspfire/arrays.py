@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..aliases import Array
+from .aliases import Array
 
 
 def mix(weights: Array, rows: Array | Sequence[Array]) -> Array:
