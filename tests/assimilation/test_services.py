@@ -127,6 +127,8 @@ def test_no_guess_is_silent(read):
         assert np.isnan(read(NDBC, columns={"value": "WTMP"}, at=PLACE)[1].values)
     with pytest.warns(UserWarning, match="name no time zone, and are taken as UTC"):
         read(COOPS, at=PLACE)
+    with pytest.warns(UserWarning, match="stay dates, in UTC .* start="):
+        assert read("time,x,value\n2024-07-04 18:00,2,3", crs=None)[0].t == np.datetime64("2024-07-04 18:00")
     with pytest.warns(UserWarning, match="is read as month, day and year"):
         read(HOBO.replace("07/05", "07/04"), columns={"value": "Temp"}, at=PLACE)
     with pytest.warns(UserWarning, match="1 values have no whole time, the first in line 3"):

@@ -67,8 +67,11 @@ def read_observations(
         is_plain = header.is_plain and at is None and crs is None and zone is None
         table = table if is_plain else with_dates(table, zone, notes)
         table["value"] = without_marks(table["value"], marks)
-        rows = _rows(table, sigma, start if is_plain or start is None else _in_utc(start), is_by_buoys, notes)
-        observations = _observations(*rows, crs)
+        start = start if is_plain or start is None else _in_utc(start)
+        rows, has_dates = _rows(table, sigma, start, is_by_buoys, notes)
+        if is_plain and has_dates:
+            notes.append("the times stay dates, in UTC unless they name a zone. Pass zone=, or start= to get seconds.")
+        observations = _observations(rows, has_dates, crs)
     except ValueError as error:
         raise ValueError(f"In the table {os.fspath(path)}, {error}") from None
     for note in notes if is_first_rank(ONE_RANK) else ():
