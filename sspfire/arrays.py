@@ -31,5 +31,5 @@ def components(size: int, first: Array, second: Array) -> tuple[int, Array]:
 
 def nearest(points: Array, targets: Array, count: int = 1) -> tuple[Array, Array]:
     """[target, k] of the distances and of the indices. Both are [point, axis]."""
-    low = points.min(axis=0) - np.ptp(points, axis=0).max()  # KDTree can crash on coordinates near zero
+    low = points.min(axis=0) - np.ptp(points, axis=0).max()  # KDTree crashes near zero once subnormals are off
     return KDTree(points - low).query(targets - low, list(range(1, count + 1)))

@@ -1,6 +1,7 @@
 """A file's flow at the points of a mesh: its own wet cells, or one that the user gives."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -116,8 +117,14 @@ class Source:
         if np.isnan(values).all():
             raise ValueError(f"In {self.water.record_name(self.water.depth, record)} the depth has no value anywhere.")
         if self._is_lake.any():
-            values = np.where(self._at(self._is_lake, self.water.depth), self.water.depth.read(0), values)
+            values = np.where(*self._lakes, values)
         return np.nan_to_num(values).T
+
+    @cached_property
+    def _lakes(self) -> tuple[Array, Array]:
+        """Which of the depth's points lie in one, and the first depth, which those keep."""
+        assert self.water.depth
+        return self._at(self._is_lake, self.water.depth), self.water.depth.read(0)
 
     def _at(self, is_chosen: Array, quantity: Quantity) -> Array:
         """From faces, to the quantity's points that they touch."""

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, Normalize
-from scipy.spatial import KDTree
 
 from ..aliases import Array
+from ..arrays import nearest
 from ..mesh.surface.shape import area_vectors, find_sphere, unit
 from ..parallel import ONE_RANK
 
@@ -67,12 +67,10 @@ def _pixels(corners: Array) -> tuple[Array, Array, Array]:
     z = np.sqrt(1 - (x**2 + y**2) / 2)
     longitude, latitude = 2 * np.arctan2(2**0.5 * z * x, 2 * z**2 - 1), np.arcsin(2**0.5 * z * y)
     rays = np.array([np.cos(longitude) * np.cos(latitude), np.sin(longitude) * np.cos(latitude), np.sin(latitude)]).T
-    # The shift keeps coordinates off zero, where KDTree crashes once subnormal numbers are switched off.
-    tree = KDTree(corners.mean(axis=1) + 2)
     inverses = np.linalg.pinv(corners)
     triangle = np.full(len(rays), -1)
     weights = np.zeros(rays.shape)
-    for candidates in tree.query(rays + 2, min(_CANDIDATES, len(corners)))[1].reshape(len(rays), -1).T:
+    for candidates in nearest(corners.mean(axis=1), rays, min(_CANDIDATES, len(corners)))[1].T:
         open_ = np.flatnonzero(triangle < 0)
         shares = np.einsum("pa,pac->pc", rays[open_], inverses[candidates[open_]])
         hits = shares.min(axis=1) > -1e-9
