@@ -1,6 +1,7 @@
 """LeVeque's bodies make one turn without noise, in sspfire, PyMPDATA and Clawpack: error against run time on one core.
 
 Each peer is set up as its manual advises, at its longest stable step, and is compiled before it is timed.
+sspfire then takes the coarsest mesh on which its error is no larger.
 """
 
 import logging
@@ -23,6 +24,7 @@ import sspfire
 
 args = flags(__doc__, cells="64,128,256", rounds=5)
 Turn = Callable[[], np.ndarray]  # gives the values afterwards, in the order of the first
+METHODS = {"range": sspfire.SSP104(), "koren": sspfire.SSPs2(16)}  # the quickest for each
 
 
 def on_grid(problem: Rotation, n: int) -> tuple[np.ndarray, ...]:
@@ -37,15 +39,12 @@ def on_grid(problem: Rotation, n: int) -> tuple[np.ndarray, ...]:
 def ours(problem: Rotation, members: int, limiter: str) -> Turn:
     q = problem.q.copy(deepcopy=True)
     equation = sspfire.Transport(q, fd.curl(problem.psi), limiter=limiter)
-    stepper = sspfire.StochasticStepper(equation, sspfire.SSPs2(16), "safe", members=members)
+    stepper = sspfire.StochasticStepper(equation, METHODS[limiter], "safe", members=members)
 
     def turn() -> np.ndarray:
         for k in range(members):
             stepper.set_member(k, problem.q)
-        end = stepper.t + 1
-        while stepper.t + stepper.dt < end:
-            stepper.advance()
-        stepper.run(end)
+        stepper.run(stepper.t + 1)
         assert stepper.report().guaranteed
         return q.dat.data_ro
 
@@ -92,28 +91,51 @@ def clawpack(problem: Rotation, n: int) -> Turn:
     return turn
 
 
-PEERS = {"PyMPDATA": (mpdata, "PyMPDATA"), "Clawpack, MC": (clawpack, "clawpack")}
-for _, package in PEERS.values():
+def error_of(turn: Turn, problem: Rotation) -> float:
+    return float(abs(turn() - problem.q.dat.data_ro).mean())
+
+
+def matching(error: float, n: int) -> tuple[Rotation, int]:
+    """The coarsest mesh, from half the rival's, from which on three in a row are at least as accurate."""
+    size, run = n // 2 - 8, 0
+    while run < 3:
+        size += 1
+        problem = Rotation(size)
+        run = run + 1 if error_of(ours(problem, 1, "range"), problem) <= error else 0
+    return Rotation(size - 2), size - 2
+
+
+PEERS = {"PyMPDATA": (mpdata, "PyMPDATA"), "Clawpack": (clawpack, "clawpack")}
+TARGETS = {("PyMPDATA", 128): (10, 15), ("PyMPDATA", 256): (10, 12), ("Clawpack", 128): (12, 18)}
+curves: dict[str, list[tuple[float, float]]] = {}
+print("| code | cells | L¹ error | outside [0, 1] | seconds a member | the rival's over that | target |")
+print("|---" * 7 + "|")
+for name, (make, package) in PEERS.items():
     if not find_spec(package):
         print(f"{package} is not installed: pip install {package}")
-curves: dict[str, list[tuple[float, float]]] = {}
-print("| cells | code | L¹ error | outside [0, 1] | seconds a member | PyMPDATA's over that |\n" + "|---" * 6 + "|")
-for n in map(int, args.cells.split(",")):
-    problem = Rotation(n)
-    turns = {name: (make(problem, n), 1) for name, (make, package) in PEERS.items() if find_spec(package)}
-    turns |= {f"sspfire, koren, {m} member{'s' * (m > 1)}": (ours(problem, m, "koren"), m) for m in (1, 16)}
-    seconds = seconds_a_call({name: turn for name, (turn, _) in turns.items()}, args.rounds if n <= 128 else 1)
-    for name, (turn, members) in turns.items():
-        values, cost = turn(), seconds[name] / members
-        error, outside = abs(values - problem.q.dat.data_ro).mean(), max(0, -values.min(), values.max() - 1)
-        ratio = seconds.get("PyMPDATA", math.nan) / cost
-        print(f"| {n}² | {name} | {error:.4f} | {outside:.0e} | {cost:.3g} | {ratio:.2f} |", flush=True)
-        curves.setdefault(name, []).append((cost, error))
+        continue
+    for n in map(int, args.cells.split(",")):
+        problem = Rotation(n)
+        rival = make(problem, n)
+        coarse, size = matching(error_of(rival, problem), n)
+        entries = {name: (rival, problem, n, 1, "")}
+        for members, target in zip((1, 16), TARGETS.get((name, n), ("", "")), strict=True):
+            label = f'"range", {members} member{"s" * (members > 1)}'
+            entries[label] = ours(coarse, members, "range"), coarse, size, members, target
+        if name == "PyMPDATA":
+            entries['"koren", 16 members'] = ours(problem, 16, "koren"), problem, n, 16, ""
+        seconds = seconds_a_call({label: each[0] for label, each in entries.items()}, args.rounds if n <= 128 else 2)
+        for label, (turn, on, cells, members, target) in entries.items():
+            values, cost = turn(), seconds[label] / members
+            error, outside = abs(values - on.q.dat.data_ro).mean(), max(0, -values.min(), values.max() - 1)
+            figures = f"{error:.4f} | {outside:.0e} | {cost:.3g} | {seconds[name] / cost:.1f} | {target}"
+            print(f"| {label} | {cells}² | {figures} |", flush=True)
+            curves.setdefault(label if label == name else f"sspfire, {label}", []).append((cost, error))
 
 figure = Figure(figsize=(6, 4), layout="constrained")
 axes = figure.subplots()
 for name, points in curves.items():
-    axes.loglog(*zip(*points, strict=True), "s-" if name.startswith("sspfire") else "o--", label=name)
+    axes.loglog(*zip(*sorted(points), strict=True), "s-" if name.startswith("sspfire") else "o--", label=name)
 axes.set(xlabel="seconds a member", ylabel="L¹ error after one turn")
 axes.legend()
 args.output.mkdir(parents=True, exist_ok=True)

@@ -18,6 +18,7 @@ from .philox import philox
 _DRAWING = threading.Lock()  # steppers in several threads may share their increments
 _WORDS = 4  # Philox gives four words a counter: a member's next four modes
 _FEW_GROUPS = 128  # of modes. For more, it is quicker to work out all counters together.
+_BLOCK, _FEW_NORMALS = 32, 256  # so many steps are drawn together, if each has no more normals than that
 _BRIDGE_LEVELS = 20  # of bisection within a piece of a path, which is straight below that
 _ON_GRID = 2e-9  # dt need be a multiple of path_dt to half of this only
 
@@ -87,6 +88,7 @@ class _FromNormal(Increments):
         self.path_dt = None if path_dt is None else positive_number("path_dt", path_dt)
         self._bits = np.random.Philox(key=self.seed)
         self._start: Any = self._bits.state
+        self._block: tuple[object, Array] = None, np.empty(0)
 
     def __repr__(self) -> str:
         options = "".join(f", {name}={value!r}" for name, value in self._options().items() if value is not None)
@@ -112,7 +114,15 @@ class _FromNormal(Increments):
     def _normals(self, step: int, t: float, dt: float, members: range, modes: int) -> Array:
         if self.path_dt:
             return self._along_path(t / self.path_dt, (t + dt) / self.path_dt, members, modes)
-        return self._normal(step, members, modes)
+        if len(members) * modes > _FEW_NORMALS:
+            return self._normal(step, members, modes)
+        first = step - step % _BLOCK
+        key, normals = self._block
+        if key != (first, members, modes):
+            words = [self._words(each, members, -(-modes // _WORDS), 0) for each in range(first, first + _BLOCK)]
+            normals = _box_muller(np.concatenate(words), modes).reshape(_BLOCK, len(members), modes)
+            self._block = (first, members, modes), normals
+        return normals[step - first].copy()
 
     def _from_normals(self, normals: Array, dt: float, full_dt: float) -> Array:
         return math.sqrt(dt) * self._shape(normals, full_dt)
@@ -155,14 +165,16 @@ class _FromNormal(Increments):
         return words
 
     def _normal(self, step: int, members: range, modes: int, node: int = 0) -> Array:
-        """Box-Muller on Philox words. Saved runs continue along these paths, so the recipe must never change."""
-        groups = -(-modes // _WORDS)
-        words = self._words(step, members, groups, node)
-        pairs = words.reshape(len(members), -1, 2)[:, : (modes + 1) // 2]
-        uniform = ((pairs >> np.uint64(12)) + 0.5) * 2.0**-52
-        radius, angle = np.sqrt(-2 * np.log(uniform[..., 0])), 2 * np.pi * uniform[..., 1]
-        uniform[..., 0], uniform[..., 1] = radius * np.cos(angle), radius * np.sin(angle)
-        return uniform.reshape(len(members), -1)[:, :modes]
+        return _box_muller(self._words(step, members, -(-modes // _WORDS), node), modes)
+
+
+def _box_muller(words: Array, modes: int) -> Array:
+    """[member, mode], from Philox's words. Saved runs continue along these paths, so the recipe must never change."""
+    pairs = words.reshape(len(words), -1, 2)[:, : (modes + 1) // 2]
+    uniform = ((pairs >> np.uint64(12)) + 0.5) * 2.0**-52
+    radius, angle = np.sqrt(-2 * np.log(uniform[..., 0])), 2 * np.pi * uniform[..., 1]
+    uniform[..., 0], uniform[..., 1] = radius * np.cos(angle), radius * np.sin(angle)
+    return uniform.reshape(len(words), -1)[:, :modes]
 
 
 class TwoPoint(_FromNormal):

@@ -54,6 +54,7 @@ class Engine(ABC):
     has_time = False  # whether a law's data differ between the stages of a step
     follows_time = False  # or only from step to step
     is_sampled = False  # whether its slopes come from samples, so that its stages find their exact shares too
+    version = 0  # counts the changes to a law's data
     why_not_local: str | None = None  # why its steps cannot go cell by cell
 
     @abstractmethod
@@ -63,6 +64,11 @@ class Engine(ABC):
     def flow_note(self) -> str | None:
         """For the report: what was done to the user's flow."""
         return None
+
+    @property
+    def repeats_steps(self) -> bool:
+        """Whether a Step, until the version or the ranges change, can `repeat` itself, and keeps those ranges."""
+        return False
 
     def set_parameters(self, parameters: Array) -> None:  # noqa: B027 - for engines that keep them
         """In place of the request's."""

@@ -74,6 +74,10 @@ class Step:
             if stage.completes is not None:
                 self.limit(registers[stage.target].state, t + stage.completes * length)
 
+    def repeat(self, states: list[Array], dS: Array) -> Numbers:
+        """As `run`, for a whole step with other increments and in other states. Returns its budget."""
+        raise NotImplementedError
+
     def run_stage(self, stage: Instruction, registers: list[Register], t: float) -> Numbers:
         """Fill the stage's target, which may be one of its terms. Returns what the EM stage adds to the budget."""
         x = registers[stage.input].state

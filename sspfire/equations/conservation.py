@@ -12,6 +12,7 @@ from ..fields.boundary import checked_values, checked_walls
 from ..fields.eddies.eddies import Eddies, split_noise
 from ..fields.expressions import series_in
 from ..fields.releases.release import Release
+from ..fields.terms import WeightedSum
 from ..mesh.cells import is_surface
 from ..mesh.elements import parts_of, scalar_element
 from ..ocean.flow import Flow, Terms
@@ -27,6 +28,8 @@ from .arguments import (
     with_terms,
 )
 
+_SHOCKS = 'limiter="{}" has no local maximum principle, which shocks need, and {}. Use the default limiter, or "koren".'
+
 
 class ConservationLaw(LawEquation):
     """d(h q) + div flux dt + sum of div noise[p] dW_p = div(h diffusion grad q) dt + h source dt + h source_noise dW.
@@ -36,8 +39,8 @@ class ConservationLaw(LawEquation):
         flux: a UFL vector in q, x, Constants and Functions.
         noise: one such vector for each mode. Eddies may be among them, or stand alone.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
-        limiter: "neighbourhood", "face", "vertex", "koren", "differentiable" or None. The default is "neighbourhood" in
-            DG0 and "vertex" in DG1.
+        limiter: "neighbourhood", "face", "vertex", "koren", "differentiable", "range" or None. The default is
+            "neighbourhood" in DG0 and "vertex" in DG1.
         inflow: the value that flows in: a number or UFL, or a dict of them by boundary tag or name.
         time: a Constant that is set to each stage's time.
         calculus: "stratonovich" or "ito", so that a method of the other kind is refused.
@@ -82,6 +85,8 @@ class ConservationLaw(LawEquation):
         h = self._depth_of(checked_weight(q, weight, time))
         given = checked_values(q, inflow, "inflow")
         fluxes = [self._flux_of(vector, h) for vector in vectors]
+        if not (problem.limiter.has_maximum_principle or WeightedSum(q, fluxes).is_linear):
+            raise ValueError(_SHOCKS.format(problem.limiter.name, "this flux is not linear in q"))
         closed = checked_walls(q, walls, given)
         problem = replace(problem, names=names, fluxes=fluxes, inflow=given, walls=closed, weight=h)
         problem = with_terms(with_eddies(problem, eddies), source, source_noise, diffusion, fixed)
@@ -103,8 +108,8 @@ class Transport(ConservationLaw):
             defaults for weight, walls, inflow and divergence.
         noise: one such vector for each mode. Eddies may be among them, or stand alone.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
-        limiter: "neighbourhood", "face", "vertex", "koren", "differentiable" or None. The default is "neighbourhood" in
-            DG0 and "vertex" in DG1.
+        limiter: "neighbourhood", "face", "vertex", "koren", "differentiable", "range" or None. The default is
+            "neighbourhood" in DG0 and "vertex" in DG1.
         inflow: the value that flows in: a number or UFL, or a dict of them by boundary tag or name.
         time: a Constant that is set to each stage's time.
         calculus: "stratonovich" or "ito", so that a method of the other kind is refused.
@@ -175,5 +180,7 @@ class System(Transport):
             raise ValueError('A law with waves of its own needs a flat mesh, and riemann="llf".')
         scalar = fd.Function(fd.FunctionSpace(parts[0].mesh(), scalar_element(parts[0])))
         super().__init__(scalar, velocity, noise, **options)
+        if not (law.is_scalar or self._problem.limiter.has_maximum_principle):
+            raise ValueError(_SHOCKS.format(self._problem.limiter.name, "this law has waves of its own"))
         self.q = q
         self._problem = replace(self._problem, unknown=q, law=law)

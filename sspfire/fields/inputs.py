@@ -69,12 +69,13 @@ class Tracked:
         if look_for_edits and edited and self._comm.size > 1:
             edited = [bool(flags.any()) for flags in gather(self._comm, edited).T]
         time_moved = time_moved and not self._is_held
+        if not (any(edited) or (time_moved and any(each.has_time for each in self._inputs))):
+            return False, False
         for each in compress(self._inputs, edited):
             each.take_edit()
         stale = [flag or (time_moved and each.has_time) for each, flag in zip(self._inputs, edited, strict=True)]
-        if any(stale):
-            self._renew(stale)
-        return any(stale), any(edited)
+        self._renew(stale)
+        return True, any(edited)
 
     def hold(self) -> None:
         """From now on it keeps its numbers through a step, and only `catch_up` moves it in time."""

@@ -101,7 +101,7 @@ class Kernel:
         is_one_call = scheme.cells.comm.size == 1 and not (scheme.has_own_drift or scheme.flux.has_time)
         shapes = len(self.flux.shapes) + len(scheme.face_data)
         joins = by_rows and is_one_call and len(self.fields) > shapes
-        self.mesh.struct.set(joined=aligned_zeros(shapes * self.faces * joins))
+        self.mesh.struct.set(joined=aligned_zeros((shapes + scheme.centres_noise) * self.faces * joins))
         self.printer = ShapePrinter()
         self._code = self.printer.function("phi", self.flux)
         self._code += self.printer.function("source_phi", self.source.separation if self.source else None)
@@ -147,6 +147,8 @@ class Kernel:
             "IS_POLYNOMIAL": self.flux.degree < np.inf,
             "IS_QUADRATIC": self.flux.degree <= 2,
             "IS_UPWIND": scheme.numerical_flux.is_upwind,
+            "HAS_MAXIMUM_PRINCIPLE": scheme.limiter.has_maximum_principle,
+            "CENTRES_NOISE": scheme.centres_noise,
             "IGNORES_DIVERGENCE": scheme.ignores_divergence,
             "CHANGES_VOLUME": scheme.changes_volume,
             "SOURCE_TERMS": len(source_terms),

@@ -1,5 +1,6 @@
 """What a kernel needs to know of one step's members."""
 
+from collections.abc import Callable
 from ctypes import byref
 
 import numpy as np
@@ -16,6 +17,8 @@ _BY_MEMBER = ("diffusivity", "exact_share", "begun", "extent")
 
 class StepData:
     """work.h's Step, for a number of members, one step at a time. Arrays by member are padded to whole blocks."""
+
+    loaded_for: Callable[[], object]  # gives the step whose data it holds
 
     def __init__(self, kernel: Kernel, members: int, modes: int, larger: "StepData | None" = None) -> None:
         """`modes` leaves out those of eddies. It shares the fields of a `larger` one."""
@@ -63,13 +66,18 @@ class StepData:
         self._rows["begun"][0, : self.members] = begun
         self._rows["extent"][0, : self.members] = extent
 
-    def load(self, bounds: dict[str, Array], **flags: bool) -> None:
-        """Hand the kernel whatever has changed. The modes are summed once a step, unless they depend on time."""
+    def sum_modes(self) -> None:
+        """Once a step, unless they depend on time."""
         kernel = self._kernel
         for field, sums in zip(kernel.fields, self.fields, strict=True):
             if (field.update(kernel.face_order) or not self._is_summed) and len(field.terms) > 1:
                 kernel.algebra.sum_modes(field.packed, self._increments[[term.mode for term in field.terms]], sums)
         self._is_summed = True
+
+    def load(self, bounds: dict[str, Array], **flags: bool) -> None:
+        """Hand the kernel whatever has changed."""
+        kernel = self._kernel
+        self.sum_modes()
         kernel.mesh.update()
         for name, values in bounds.items():
             self._rows[name][:, : self.members] = values

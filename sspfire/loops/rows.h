@@ -30,7 +30,9 @@ INLINE link neighbour(const Work *w, int i, int f) {
   return f == SOUTH ? (i + w->row.to_south) * WIDTH : f == NORTH ? (i + w->row.to_north) * WIDTH : i * WIDTH + (f == EAST ? 1 : -1);
 }
 
-INLINE link second_neighbour(const Work *w, int i, int f) { return f == NORTH ? (i + w->row.to_far_north) * WIDTH : i * WIDTH - 2; }
+INLINE link second_neighbour(const Work *w, int i, int f) {
+  return f == SOUTH ? (i + w->row.to_far_south) * WIDTH : f == NORTH ? (i + w->row.to_far_north) * WIDTH : i * WIDTH + (f == EAST ? 2 : -2);
+}
 
 INLINE link across(const Work *w, int i, int f) { return (f + 2) % FACES * SCRATCH_PACKS * WIDTH + neighbour(w, i, f); }
 

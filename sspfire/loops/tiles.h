@@ -15,6 +15,7 @@ INLINE int64_t in_state(const Work *w, int component, int i) { return start_of(w
 INLINE vec at(const Work *w, const double *values, link to) { return follow(values, to, w->mesh.scattered); }
 INLINE vec at_shared(const Work *w, const double *values, link to) { return follow_shared(values, to, w->mesh.scattered); }
 INLINE link neighbour(const Work *w, int i, int f) { return w->mesh.neighbour[in_rings(w, i) * FACES + f]; }
+INLINE link second_neighbour(const Work *w, int i, int f) { return w->mesh.second[in_rings(w, i) * FACES + f]; }
 INLINE link across(const Work *w, int i, int f) { return w->mesh.across[owned(w, i) * FACES + f]; }
 INLINE link face_of(const Work *w, int i, int f) { return w->mesh.face[owned(w, i) * FACES + f]; }
 

@@ -16,7 +16,7 @@ typedef struct {
 /* One row of a strip of a grid. Its packs are counted as in scratch, and all else is relative to that count. */
 typedef struct {
   int32_t first_row, first_pack, south_faces, north_faces, west_faces; /* in the tables and the fields */
-  int32_t to_south, to_north, to_far_north;                            /* in scratch */
+  int32_t to_south, to_north, to_far_south, to_far_north;              /* in scratch */
   int32_t inner_begin, inner_end, crossed_begin, crossed_end, sloped_begin, sloped_end;
   int32_t ranged_begin, ranged_end, read_begin, read_end, first_wall, end_wall;
 } Row;
@@ -33,6 +33,7 @@ typedef struct {
   const Wall *wall;
   const link *target;                    /* by owned cell of a grid: its slot */
   const link *slot, *neighbour, *around; /* by tile; the last two point into scratch */
+  const link *second;                    /* as `neighbour`, across that one's far face */
   const int32_t *vertex;                 /* by tile: each corner's row among the tile's in `around` */
   const int32_t *shape;                  /* by tile: congruent cells share a row of `geometry` */
   const link *outer, *face;              /* by owned cell: DG1's traces across its faces, and the faces */
@@ -46,6 +47,7 @@ typedef struct {
   const double *diffusion;   /* by tile: rows of DIFFUSION numbers */
   /* By owned cell, and zero in padding. The volume is that at the step's start, and the inverse that at rest. */
   const double *source, *release, *volume, *inverse_volume, *volume_change;
+  const double *courant_factor; /* by face: its Courant number for a unit flux */
 } Mesh;
 
 typedef struct {

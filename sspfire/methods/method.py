@@ -1,7 +1,7 @@
 """What all methods share: checked tableaux, a way to compose them, and their recipes."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,8 +30,11 @@ class Recipe:
         return min(self.radii) > 0
 
     @cached_property
-    def margins(self) -> stability.Margins:
-        return stability.margins(self.parts, self.radii) if self.is_convex else stability.Margins()
+    def margins(self) -> Callable[[stability.Stability | None], stability.Margins]:
+        """For a limiter's `stability`."""
+        if not self.is_convex:
+            return lambda _: stability.Margins()
+        return cache(partial(stability.margins, self.parts, self.radii))
 
     @cached_property
     def quadrature(self) -> tuple[Array, Array]:

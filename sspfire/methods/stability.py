@@ -6,6 +6,7 @@ chooses use only part of each term's limit, which follows from the method's stab
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,36 +16,60 @@ from ..aliases import Array
 _PARTS = 64  # margins are multiples of 1 / this, so that no processor's rounding shows in them
 _LEAST = 16  # parts. One Euler stage is unstable in DG1 at any step.
 _LEFT_OF_A_RIPPLE = 0.8  # after a step
+_SLOW_GROWTH = 0.012  # of a wave, for each cell that it crosses. SSP22 at its limit has 0.010, which does not show.
 _DECAY_ERROR = 0.01  # in a step, as a share of what decays
 
 
 class Margins(NamedTuple):
     """The part of each term's limit that a chosen step may use."""
 
-    transport: float = 1.0  # in DG1; finite volumes are stable up to their limit
+    transport: float = 1.0
     diffusion: float = 1.0
     source: float = 1.0
 
 
-def margins(parts: Sequence[Array], radii: Sequence[float]) -> Margins:
-    each = [_margins(tableau, radius) for tableau, radius in zip(parts, radii, strict=True)]
+Stability = Callable[[Array, float, float], bool]  # of transport, for a tableau, its radius and a part of the limit
+
+
+def margins(parts: Sequence[Array], radii: Sequence[float], is_stable: Stability | None) -> Margins:
+    """Without `is_stable`, transport may go up to its limit."""
+    each = [_margins(tableau, radius, is_stable) for tableau, radius in zip(parts, radii, strict=True)]
     return Margins(*np.min(each, axis=0).tolist())
 
 
-def _margins(tableau: Array, radius: float) -> Margins:
-    def damps(z: Array) -> bool:
-        return bool((np.abs(_growth(tableau, z)) <= np.maximum(np.exp(z.real / 2), _LEFT_OF_A_RIPPLE) + 1e-6).all())
+def damps_dg1(tableau: Array, radius: float, part: float) -> bool:
+    return _damps(tableau, part * (radius / 2 * _dg1_spectrum()))
 
-    def decays(z: Array) -> bool:
-        return bool((np.abs(_growth(tableau, z) - np.exp(z)) <= _DECAY_ERROR).all())
 
+def carries_fifth_order(tableau: Array, radius: float, part: float) -> bool:
+    """Under noise alone, which a stage upwinds only by its Courant number."""
+    k = np.linspace(0, np.pi, 65)
+    centred, damping = (45 * np.sin(k) - 9 * np.sin(2 * k) + np.sin(3 * k)) / 30, (2 * np.sin(k / 2)) ** 6 / 60
+    moved = radius * part / 2
+    growth = _growth(tableau, -moved * (1j * centred + part / 2 * damping))
+    return bool(np.abs(growth).max() <= np.exp(_SLOW_GROWTH * moved))
+
+
+def _margins(tableau: Array, radius: float, is_stable: Stability | None) -> Margins:
     rates = -radius * np.linspace(0, 1, 33)
-    return Margins(_largest(damps, radius / 2 * _dg1_spectrum()), _largest(damps, 2 * rates), _largest(decays, rates))
+    return Margins(
+        _largest(partial(is_stable, tableau, radius)) if is_stable else 1.0,
+        _largest(lambda part: _damps(tableau, part * 2 * rates)),
+        _largest(lambda part: _decays(tableau, part * rates)),
+    )
 
 
-def _largest(holds: Callable[[Array], bool], at_the_limit: Array) -> float:
+def _damps(tableau: Array, z: Array) -> bool:
+    return bool((np.abs(_growth(tableau, z)) <= np.maximum(np.exp(z.real / 2), _LEFT_OF_A_RIPPLE) + 1e-6).all())
+
+
+def _decays(tableau: Array, z: Array) -> bool:
+    return bool((np.abs(_growth(tableau, z) - np.exp(z)) <= _DECAY_ERROR).all())
+
+
+def _largest(holds: Callable[[float], bool]) -> float:
     tried = range(_LEAST + 1, _PARTS + 1)
-    return (_LEAST + bisect_left(tried, True, key=lambda parts: not holds(parts / _PARTS * at_the_limit))) / _PARTS
+    return (_LEAST + bisect_left(tried, True, key=lambda parts: not holds(parts / _PARTS))) / _PARTS
 
 
 def _growth(tableau: Array, z: Array) -> Array:

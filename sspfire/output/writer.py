@@ -35,7 +35,8 @@ class Scheduled(Output):
             self._write_once(stepper)
 
     def _hooks(self) -> Hooks:
-        return Hooks(self._start, self, finish=self._write_once)
+        is_ours = type(self).__call__.__module__ == __name__  # a user's subclass may count on every step
+        return Hooks(self._start, self, finish=self._write_once, every=self._every if is_ours else 1)
 
     def _start(self, stepper: StochasticStepper) -> None:
         """Before each run."""

@@ -71,6 +71,17 @@ class Discretisation:
         """Without its divergence, a flow that converges takes more from a cell's own mean."""
         return self.ignores_divergence and self.flux.keeps != Keeps.RANGE
 
+    @property
+    def centres_noise(self) -> bool:
+        """Whether a face takes the upwind trace only as far as the drift, or stability, needs it."""
+        return not self.limiter.has_maximum_principle and bool(self.flux.modes or self.eddies)
+
+    def courant_factors(self) -> Array:
+        """[face]: its Courant number for a unit flux, in the lesser cell. On the boundary it is as if infinite."""
+        factors = 1 / np.minimum(*self.volumes.start[self.faces.cells_beside])
+        factors[self.faces.boundary] = 1e300
+        return factors
+
     def fill_ghosts(self, state: Array) -> None:
         """In NumPy, once the halo is filled."""
         given = self.ghost_values[..., None]

@@ -1,5 +1,6 @@
 """Who reads whom in a stage, and the weights that depend on the cells' shapes alone."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +30,20 @@ class Stencil:
         # [face, cell]: which of the neighbour's faces this is, and [end, face, cell]: which of its corners
         self.opposite = np.where(self.is_boundary, np.arange(cells.corners)[:, None], cells.opposite)
         self._ends = cells.reference.ends
+        self._remembered: dict[object, Array] = {}
+
+    def remembered(self, find: Callable[["Stencil"], Array]) -> Array:
+        """A limiter's own weights."""
+        if find not in self._remembered:
+            self._remembered[find] = find(self)
+        return self._remembered[find]
+
+    @cached_property
+    def second_neighbour(self) -> Array:
+        """[face, slot]: across the neighbour's far face, where cells have such a face."""
+        count, corners = self.cells.count, self.cells.corners
+        beyond = self.neighbour[(self.opposite + corners // 2) % corners, self.neighbour[:, :count]]
+        return np.hstack([np.where(self.is_boundary, self.neighbour[:, :count], beyond), self.neighbour[:, count:]])
 
     @cached_property
     def opposite_ends(self) -> Array:
@@ -99,11 +114,15 @@ class Stencil:
     def midpoints(self) -> Array:
         return (self.corner_points[:, self._ends[0]] + self.corner_points[:, self._ends[-1]]) / 2
 
+    @property
+    def steps(self) -> Array:
+        """[axis, face, cell], to the neighbour's centroid or 0. Going through the shared face crosses seams too."""
+        return np.where(self.is_boundary, 0, self.midpoints - self.vectors_across(self.midpoints))
+
     @cached_property
     def _gradient(self) -> Array:
-        """[axis, neighbour, cell]: the least-squares gradient. Going through the shared face crosses seams too."""
-        steps = self.midpoints - self.vectors_across(self.midpoints)
-        return least_squares(np.where(self.is_boundary, 0, steps), self.cells)
+        """[axis, neighbour, cell]: the least-squares gradient."""
+        return least_squares(self.steps, self.cells)
 
     def _reconstruction(self, points: Array) -> Array:
         return np.array([_snapped((point[:, None] * self._gradient).sum(axis=0)) for point in points.swapaxes(0, 1)])

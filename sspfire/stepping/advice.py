@@ -33,6 +33,9 @@ class Advice(Warnings):
             raise ValueError(message + "Shorten dt, or use a method of larger radius, such as SSP104().")
         self.warn("stiff", message + "Shorten dt for an accurate result.")
 
+    def steps_to_next_look(self, clock: Clock) -> int:
+        return max(2 ** clock.step.bit_length(), _FIRST_LOOK) - clock.step
+
     def after_step(self, clock: Clock, state: Array, parameters: Array) -> None:
         """`parameters` are those of the state's first member."""
         engine = self._setup.engine

@@ -49,7 +49,7 @@ class Members:
 
     def accept_new(self, parameters: Array, t: float) -> None:
         """Have the engine check and limit the members that the user has set."""
-        if len(new := np.flatnonzero(self.records.is_new)):
+        if len(new := self.records.is_new.nonzero()[0]):
             batch = self.at_rest(self.store.take(self.state, new), self.records.ranges[..., new], parameters[:, new], t)
             self.records.ranges[..., new] = self._engine.accept(batch)
             self.store.put(self.state, new, batch.state)
@@ -81,22 +81,22 @@ class Members:
         self.store.unknown.show(self.shown)
         return None
 
-    def extremes(self, kept: list[Interval]) -> tuple[Extremes, ...]:
-        """Of these members as they are now, with the intervals that their steps have `kept`."""
-        low, high, mass = self.measures
-        through, sourced = self.records.budget
+    @np.errstate(invalid="ignore")
+    def extremes(self, kept: list[Interval], measures: Array, budgets: Array) -> tuple[Extremes, ...]:
+        """Of these members' measures and budgets at each [step, ...], with the intervals that they have `kept`."""
+        table = np.empty((4, len(measures), *measures.shape[2:]))
+        mass, through, sourced = measures[:, 2], budgets[:, 0], budgets[:, 1]
         magnitude = self.records.first_magnitude
-        with np.errstate(invalid="ignore"):
-            change = mass - self.records.first_mass
-            size = np.maximum(np.abs(mass), _TINY)
-            largest = np.maximum(np.maximum(size, magnitude), np.abs(self.records.budget).max(axis=0))
-            drift = change / np.where(magnitude > 0, magnitude, size)
-            error = (change - (through + sourced)) / largest
-            rows = np.array([-low, high, np.abs(drift), np.abs(error)]).max(axis=2).T.tolist()
+        change = mass - self.records.first_mass
+        size = np.maximum(np.abs(mass), _TINY)
+        largest = np.maximum(np.maximum(size, magnitude), np.maximum(np.abs(through), np.abs(sourced)))
+        table[0], table[1] = -measures[:, 0], measures[:, 1]
+        table[2] = np.abs(change) / np.where(magnitude > 0, magnitude, size)
+        table[3] = np.abs(change - (through + sourced)) / largest
         found = []
-        for worst, interval in zip(rows, kept, strict=True):
+        for worst, interval in zip(np.maximum.reduce(table, axis=(1, 3)).T.tolist(), kept, strict=True):
             if not math.isfinite(sum(worst)):
-                is_lost = not np.isfinite(self.measures).all()
+                is_lost = not np.isfinite(measures).all()
                 worst = [math.inf if is_lost or math.isnan(each) else each for each in worst]
             found.append(Extremes(-worst[0], worst[1], worst[2], worst[3] if self._engine.is_law else 0.0, *interval))
         return tuple(found)

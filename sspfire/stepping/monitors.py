@@ -25,6 +25,7 @@ class Hooks(NamedTuple):
     finish: Hook | None = None  # when a run has reached its end
     interrupt: Hook | None = None  # when a signal stops it
     goes_last: bool = False
+    every: int = 1  # `after_step` does nothing unless the step is a multiple of this
 
 
 class Output(ABC):
@@ -64,10 +65,13 @@ class Monitors:
             yield bar
         self.stop_if_signalled()  # one may have come during the last outputs
 
-    def advance(self, bar: tqdm) -> None:
+    def steps_to_next_output(self) -> int:
+        return min((each.every - self._run.clock.step % each.every for each in self._hooks), default=sys.maxsize)
+
+    def advance(self, bar: tqdm, count: int = 1) -> None:
         if (date := self._run.engine.calendar.date(self._run.clock.t)) is not None:
             bar.set_description_str(written(date), refresh=False)
-        bar.update()
+        bar.update(count)
 
     def start(self) -> None:
         self._tell([each.start for each in self._hooks])

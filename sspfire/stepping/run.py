@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ..aliases import Array, Json, Member
 from ..bounds import EVERYTHING, STAGE_ROUNDING, Interval, StageCondition, hull, passed_ends
-from ..parallel import meet, overall, together
+from ..parallel import gather, meet, overall, together
 from .advice import Advice
 from .ensemble import Gauges
 from .guarantee import Guarantee, assess, safe_step
@@ -18,18 +18,20 @@ from .guard.guard import Guard
 from .guard.trial import Trial
 from .members import Members
 from .setup import Setup
-from .snapshot import Clock, Counts, Snapshot, Tally
+from .snapshot import Clock, Counts, Extremes, Snapshot, Tally
 
 _NO_STEP = Counts()
-Follower = Callable[
-    [Array, float], None
-]  # called after each step, a filter's reruns too, with the state and time before
+_STRIDE_WORK = 2**24  # values times stages, which take some 30 ms, so that a signal is soon heard
+_LONGEST_STRIDE = 256
+_LARGEST_IN_STRIDES = 2**20  # values. Beyond that, Python's share is nothing, and a further state is dear.
+Follower = Callable[[Array, float], None]  # gets the state and the time before each step, a filter's reruns too
 
 
 class _GroupNews(NamedTuple):
     """What a group of ranks tells the others."""
 
     tally: Tally
+    present: tuple[Extremes, ...]
     budget: Array
     guarantee: Guarantee
 
@@ -57,6 +59,10 @@ class Run:
         self._advice = Advice(setup, policy)
         self._guard = Guard(self.members, setup, bounds, policy)
         self._bounds = self._guard.trials.bounds
+        values = int(gather(self.team.world, (self.engine.store.size + self.engine.modes) * self.members.count).max())
+        work = values * len(setup.recipe.program.instructions)
+        may_stride = values <= _LARGEST_IN_STRIDES and self.team.space.size == 1
+        self._longest_stride = min(_STRIDE_WORK // work, _LONGEST_STRIDE) * may_stride
         self._kept = [(math.inf, -math.inf)] * len(self._bounds)  # by this group, since the tally was last set
         with together(self.team.world):
             self._set(np.arange(self.members.count), self.members.shown)
@@ -104,6 +110,33 @@ class Run:
         )
         self._share(counts)
         self._advice.after_step(self.clock, self.members.state, self._my_parameters[:, 0])
+
+    def stride(self, most: int) -> int:
+        """Up to so many plain steps, with nothing shown or edited between them. Returns how many it took."""
+        clock = self.clock
+        count = min(most, self._longest_stride, self._advice.steps_to_next_look(clock))
+        if count < 2 or self.followers or not self._least(self._guard.plain.is_worth_trying()):
+            return 0
+        with together(self.team.world):
+            self._prepare()
+            self._advice.before_step(self._own_guarantee.stage, clock.dt)
+        dS = self._draw_steps(count)
+        take = partial(self._guard.stride, parameters=self._my_parameters, dt=clock.dt, stage=self._own_guarantee.stage)
+        stride = take(dS) if self.engine.repeats_steps else None
+        if not (count := self._least(len(stride.gains) if stride else 0)):
+            return 0
+        stride = stride if stride and len(stride.gains) == count else take(dS[:count])
+        assert stride
+        budgets = np.cumsum([self.members.records.budget, *stride.gains], axis=0)
+        self.members.records = self.members.records._replace(budget=budgets[-2])
+        self._guard.commit(stride.last)
+        self.clock, self.companions, self.window_start = replace(clock, step=clock.step + count), {}, None
+        self.members.show()
+        self.engine.set_time(self.clock.t)
+        counts = Counts(unproved_steps=count * (not self._follow_proof(stride.last)))
+        self._share(counts, self.members.extremes(self._kept, stride.measures, budgets[1:]))
+        self._advice.after_step(self.clock, self.members.state, self._my_parameters[:, 0])
+        return count
 
     def snapshot(self, copy: bool = True) -> Snapshot:
         """Without `copy`, its state holds until the members next change."""
@@ -220,18 +253,31 @@ class Run:
         noise.check(clock.dt, self.team.count, self.engine.modes, clock.step + 1)
         return noise.draw(clock.step, clock.t, dt, clock.dt, self.team.members, self.engine.modes)
 
+    def _draw_steps(self, count: int) -> Array:
+        """[step, member, mode]"""
+        clock = self.clock
+        if not (noise := self.setup.noise):
+            return np.empty((count, self.members.count, 0))
+        steps, whose = range(clock.step, clock.step + count), (self.team.members, self.engine.modes)
+        return np.array([noise.draw(step, clock.time_of(step), clock.dt, clock.dt, *whose) for step in steps])
+
+    def _least(self, number: int) -> int:
+        """Over the ranks."""
+        return int(gather(self.team.world, number).min())
+
     def _follow_proof(self, trial: Trial) -> bool:
         """Whether the step's stages met, with their own data, the conditions that were assessed before it.
 
         If they have found that the equation keeps less, and not just that a range has widened, it is assessed again.
         """
         stage = self._own_guarantee.stage
-        is_proved = self._own_guarantee.holds and not trial.cfl[0].any()
+        is_proved = self._own_guarantee.holds and not np.count_nonzero(trial.cfl[0])
+        has_excess = np.count_nonzero(trial.excess)
         is_stale = False
         for v, kept in enumerate(self._note_kept(trial.proved)):
             claim, bounds = stage.kept[v], self._bounds[v]
             is_still_range = claim.is_range and math.isfinite(kept[1] - kept[0])
-            if trial.excess.any() and (np.isinf(trial.excess).any() or passed_ends(_spans(trial.measures)[v], kept)):
+            if has_excess and (np.isinf(trial.excess).any() or passed_ends(_spans(trial.measures)[v], kept)):
                 is_proved = False
             # Without bounds, it is the range that the user has been promised.
             if passed_ends(kept, bounds) or (claim.is_range and bounds == EVERYTHING and not is_still_range):
@@ -278,24 +324,28 @@ class Run:
         self.guarantee = self._own_guarantee = assess(stage, self.setup, self.clock.dt)
         self._is_assessed = True
 
-    def _share(self, step: Counts = _NO_STEP) -> None:
-        """Bring the tally and the guarantee up to date with every group's members, and with its counts of a step."""
+    def _share(self, steps: Counts = _NO_STEP, passed: tuple[Extremes, ...] = ()) -> None:
+        """Bring the tally and the guarantee up to date with every group's members, and its steps on the way there."""
         self.dated(getattr(self.unknown, "q", None))
         mine = self._own_guarantee
-        found = Tally(self.members.extremes(self._kept), step)
+        present = self.members.extremes(self._kept, self.members.measures[None], self.members.records.budget[None])
+        found = Tally(passed or present, steps)
         self.budget = self.members.records.budget.sum(axis=2)
         if self.team.across.size > 1:
             claims = mine._replace(stage=StageCondition(mine.stage.kept))  # its limits need not travel
-            groups = self.team.across.allgather(_GroupNews(found, self.budget, claims))
+            groups = self.team.across.allgather(_GroupNews(found, present, self.budget, claims))
             found = reduce(Tally.joined, (each.tally for each in groups))
-            found = found._replace(counts=found.counts._replace(unproved_steps=min(found.counts.unproved_steps, 1)))
+            unproved = max(each.tally.counts.unproved_steps for each in groups)
+            found = found._replace(counts=found.counts._replace(unproved_steps=unproved))
+            present = reduce(Tally.joined, (Tally(each.present) for each in groups)).extremes
             mine = reduce(Guarantee.joined, (each.guarantee for each in groups), mine)
             self.budget = np.sum([each.budget for each in groups], axis=0)
         self.guarantee = mine
-        self.present = found.extremes
+        self.present = present
         self.tally = self.tally.joined(found)
 
 
 def _spans(intervals: Array) -> list[Interval]:
     """By variable, from [low or high, variable, member]."""
-    return [*zip(intervals[0].min(axis=1).tolist(), intervals[1].max(axis=1).tolist(), strict=True)]
+    lows, highs = np.minimum.reduce(intervals[0], axis=1), np.maximum.reduce(intervals[1], axis=1)
+    return [*zip(lows.tolist(), highs.tolist(), strict=True)]

@@ -35,7 +35,10 @@ class Clock:
 
     @property
     def t(self) -> float:
-        return self.origin[0] + (self.step - self.origin[1]) * self.dt
+        return self.time_of(self.step)
+
+    def time_of(self, step: int) -> float:
+        return self.origin[0] + (step - self.origin[1]) * self.dt
 
     def ticked(self, landing: float | None) -> "Clock":
         """After one more step, which ends at `landing` if that is given."""

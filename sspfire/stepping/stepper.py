@@ -157,9 +157,12 @@ class StochasticStepper:
         run.get_ready(until)
         with monitors.attending(steps.count, "step") as bar:
             monitors.start()
-            for dt, landing in steps:
-                run.advance(dt, landing)
-                monitors.advance(bar)
+            left = steps.count
+            while left:
+                if not (taken := run.stride(min(left - 1, monitors.steps_to_next_output()))):
+                    run.advance(*((steps.dt, None) if left > 1 else (steps.last_dt, steps.until)))
+                left -= taken or 1
+                monitors.advance(bar, taken or 1)
                 monitors.after_step()
             monitors.finish()
 

@@ -1,5 +1,7 @@
 """A conservation law's stage as one compiled kernel, for all members at once."""
 
+import weakref
+
 import numpy as np
 
 from ...aliases import Array, Mesh, Numbers
@@ -52,6 +54,11 @@ class CompiledEngine(LawEngine):
         self._data: dict[int, StepData] = {}  # by the number of members
         self._slopes: dict[object, Array] = {}
 
+    @property
+    def repeats_steps(self) -> bool:
+        is_steady = not (self.follows_time or self.has_own_drift or self.is_sampled)
+        return is_steady and self.cells.comm.size == 1 and min(self.keeps) == Keeps.RANGE
+
     def begin(self, batch: Batch) -> Step:
         members = len(batch.dS)
         if members not in self._data:
@@ -103,6 +110,16 @@ class CompiledStep(LawStep):
         self._data.run([each.state for each in registers], self.batch.dt)
         registers[self.program.result].budget = registers[0].budget + self._take_findings()
 
+    def repeat(self, states: list[Array], dS: Array) -> Numbers:
+        data = self._data
+        data.start(dS, self.batch.parameters, 1.0)
+        if data.loaded_for() is self:
+            data.sum_modes()
+        else:
+            self.load_data()
+        data.run(states, self.batch.dt)
+        return self._take_findings()
+
     def place(self, substep: int) -> None:
         if self.model.changes_volume:
             super().place(substep)
@@ -142,11 +159,12 @@ class CompiledStep(LawStep):
 
     def load_data(self) -> None:
         bounds = self.bounds
-        rows = dict(zip(("low", "high"), bounds.reachable, strict=True), tolerance=bounds.stage_tolerance)
+        self._data.loaded_for = weakref.ref(self)
+        rows = dict(zip(("low", "high"), self.trace_interval, strict=True), tolerance=bounds.stage_tolerance)
         if self.model.source or self.model.is_sampled:
             rows |= dict(zip(("floor", "ceiling"), bounds.checked, strict=True), scale=bounds.scale)
-        is_divergent = self.model.flow_keeps != Keeps.RANGE
-        self._data.load(rows, is_divergent=is_divergent, is_open=self.model.is_crossed, checks_locally=bounds.is_local)
+        flags = {"is_divergent": self.model.flow_keeps != Keeps.RANGE, "is_open": self.model.is_crossed}
+        self._data.load(rows, checks_locally=self.checks_locally, **flags)
 
     def _take_findings(self) -> Numbers:
         """Returns the budget."""

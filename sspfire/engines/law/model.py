@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from ...aliases import Array, Expr
-from ...bounds import Interval, Keeps, by_variable, hull
+from ...bounds import Interval, Keeps, by_variable, hull, joined_ranges
 from ...fields.boundary import BoundaryValues, Inflow
 from ...fields.eddies.modes import EddyModes
 from ...fields.evaluator import Evaluator
@@ -42,7 +42,6 @@ _SKEW = (
 class Model(Discretisation, Engine):
     """The part of a law's engine that builds its discretisation, and follows its data."""
 
-    version = 0  # counts the changes to its data
     time = 0.0
     invariants: Sequence[Invariants] = ()  # of the sources, by variable
     _unchecked: Sequence[object] = ()
@@ -76,6 +75,7 @@ class Model(Discretisation, Engine):
         self.stencil = Stencil(cells, self.inflow.is_given)
         self.storage = Storage(problem.unknown.function_space(), cells, self.stencil.slots, lanes)
         self.bounds = by_variable(plan.request.bounds, self.storage.part_of)
+        self.finite_bounds = np.clip(np.transpose(self.bounds), -1e300, 1e300)[..., None]  # so that 0 times it is 0
 
         self.flow = flow_of(self, plan, evaluator)
         self.flux = self.flow.flux
@@ -122,8 +122,12 @@ class Model(Discretisation, Engine):
         """A tide turns, so any of the inflow's values may come into use."""
         return hull(self.inflow.whole_range, self.fixed.range) if self.flow.changes_by_step else self.boundary_range
 
+    def opened(self, ranges: Array) -> Array:
+        """[low or high, variable, member]. Without a maximum principle, values may go on to the user's bounds."""
+        return ranges if self.limiter.has_maximum_principle else joined_ranges(ranges, self._open_ends)
+
     def margins_of(self, recipe: Recipe) -> Margins:
-        return recipe.margins if self.limiter.degree else recipe.margins._replace(transport=1.0)
+        return recipe.margins(self.limiter.stability)
 
     def set_time(self, t: float) -> None:
         """Set the user's Constant and Series, and leave the data as they are."""
@@ -202,7 +206,17 @@ class Model(Discretisation, Engine):
             self.invariants = [
                 *map(partial(Invariants, self.source, bool(self.releases)), self._fluxes_keep, self.bounds)
             ]
+        if not self.limiter.has_maximum_principle:
+            ends = [self._open_end(v, side) for side, v in np.ndindex(2, len(self.bounds))]
+            self._open_ends = np.reshape(ends, (2, -1, 1))
         self._unchecked = []
+
+    def _open_end(self, v: int, side: int) -> float:
+        """That of the user's bounds, unless values out there would lose what the data keep: then an empty end."""
+        end = self.bounds[v][side]
+        if not np.isfinite(end) or (self.invariants and self.invariants[v].culprit(side, end)):
+            return (np.inf, -np.inf)[side]
+        return max(end, 0) if not side and self.keeps[v] == Keeps.POSITIVITY else end
 
     def cover(self, ranges: Array) -> None:
         self.flux.cover(ranges[0].min(), ranges[1].max())

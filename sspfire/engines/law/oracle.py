@@ -3,6 +3,7 @@
 It shares no arithmetic with the kernels, so each is the other's oracle in the tests.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,7 @@ from ...methods.program import Instruction
 from ...parallel import gather
 from ...scheme.cfl import volumes_needed, with_margins
 from ...scheme.laws import Face
-from ...scheme.limiters.limiter import neighbour_ranges
+from ...scheme.limiters.limiter import Crossing, neighbour_ranges
 from ...scheme.terms.sources import sourced
 from ...scheme.terms.transport import CellFlux, transport
 from ..step import Batch, Register, Step
@@ -81,7 +82,7 @@ class _FormsStep(LawStep):
             model.storage.exchange(state)
             for member, v in np.ndindex(state.shape[:2]):
                 offsets = model.storage.owned(state, member)[1:, v]
-                reachable = self.bounds.reachable[:, v, member]
+                reachable = self.trace_interval[:, v, member]
                 offsets[:] = model.limiter.limited(model.stencil, state[member, v, 0, :, 0], offsets, reachable)
 
     def solve_drift(self, state: Array) -> None:
@@ -157,7 +158,8 @@ class _FormsStep(LawStep):
             flux = seen_by_cells()  # which may now cross the boundary
         # In a divergence-free flow this sum is rounding alone, and leaving it out keeps a constant to the bit.
         spread = np.zeros(updated.shape[1:]) if model.flow_keeps == Keeps.RANGE else flux.at_mean.sum(axis=1)
-        change, leaving = transport(model.stencil, model.limiter, flux, spread, values)
+        crossing = None if model.limiter.has_maximum_principle else self._crossing(member, H, dt)
+        change, leaving = transport(model.stencil, model.limiter, flux, spread, values, crossing)
         updated += change / after
         swelling = values[0, :, :owned] * (after - before)  # which a flow that is fitted to the volumes cancels
         if model.changes_volume and model.flow_keeps != Keeps.RANGE:
@@ -182,7 +184,7 @@ class _FormsStep(LawStep):
                 if model.limiter.degree:
                     new[1:] += amount * model.diffusion.relaxation(old)
                 through[v] += amount * entering[on_boundary].sum()
-            if self.bounds.is_local and owned:
+            if self.checks_locally and owned:
                 ranges = model.limiter.local_range(model.stencil, means, self.bounds.reachable[:, v, member])
                 ranges = ranges if further is None else joined_ranges(ranges, further)
                 self._check_locally(member, v, new[0] + spread[v] / after, ranges)
@@ -199,6 +201,14 @@ class _FormsStep(LawStep):
             if model.is_sampled:
                 self._check_room(member, v, means, changes)
         return gained
+
+    def _crossing(self, member: int, H: Callable[[Array, int], Array], dt: float) -> Crossing:
+        model = self.model
+        zero = np.zeros(model.faces.count)
+        whole, drift = np.abs(H(zero, 1)), np.abs(self._H({0: dt}, self._drift(member, dt, 0), zero, 1))
+        share = np.divide(drift, whole, out=np.ones_like(whole), where=whole > 0)
+        upwinding = np.minimum(share + whole * model.courant_factors(), 1)
+        return Crossing(self.trace_interval[..., member], upwinding[model.faces.of_cell])
 
     def _finds_divergence(self, flux: CellFlux, values: Array) -> bool:
         """At a stage's own values, which the flux's samples may have passed over."""

@@ -14,6 +14,7 @@ _SIDES = ("lower", "upper")
 
 def condition(model: Model, state: Array, ranges: Array, known_noise: dict[object, Array]) -> StageCondition:
     """`known_noise` is where it keeps the noise modes' CFL numbers between calls."""
+    ranges = model.opened(ranges)
     spans = [hull((low.min(), high.max()), model.foreseen_boundary_range) for low, high in ranges.swapaxes(0, 1)]
     kept = [_kept(model, v, *span) for v, span in enumerate(spans)]
     intervals = np.array([each.interval for each in kept])

@@ -19,6 +19,8 @@ def smearing(model: Model, state: Array, parameters: Array, dt: float) -> str | 
     """A warning, if the first member of a state gives cause. Both effects are rates of loss of its variance."""
     if not (model.flux.modes or model.eddies) or not model.numerical_flux.is_upwind:  # a shock loses variance by itself
         return None
+    if model.centres_noise:
+        return None
     model.storage.exchange(state)
     model.fill_ghosts(state)
     values = model.storage.member(state, 0)[:, 0]
@@ -41,8 +43,9 @@ def smearing(model: Model, state: Array, parameters: Array, dt: float) -> str | 
         return None
     return (
         f"Upwinding the noise smears the members: this numerical diffusion is {by_noise / spread:.2g} times the "
-        f"noise's own. It grows as dt shrinks, and a step now moves q by only {spread / weights:.2g} of a cell. Refine "
-        f'the mesh, or lengthen dt towards {dt * (_LONG_ENOUGH * weights / spread) ** 2:.2g} with substeps="auto".'
+        f"noise's own. It grows as dt shrinks, and a step now moves q by only {spread / weights:.2g} of a cell. Use "
+        f'limiter="range" in DG0, which upwinds the drift alone. Or refine the mesh, or lengthen dt towards '
+        f'{dt * (_LONG_ENOUGH * weights / spread) ** 2:.2g} with substeps="auto".'
     )
 
 

@@ -24,6 +24,19 @@ class LawStep(Step):
         self._solved_for: Array | None = None  # the state whose drift is at hand
         self.widen_bounds()
 
+    @property
+    def checks_locally(self) -> bool:
+        """Whether stages check their limiter's maximum principle."""
+        return self.bounds.is_local and self.model.limiter.has_maximum_principle
+
+    @property
+    def trace_interval(self) -> Array:
+        """[low or high, variable, member]: what a limiter keeps where it has no neighbours' values to go by."""
+        if self.model.limiter.has_maximum_principle:
+            return self.bounds.reachable
+        kept = self.bounds.reachable if self.bounds.invariant is None else self.bounds.invariant
+        return np.clip(kept, *self.model.finite_bounds)
+
     def run(self, registers: list[Register], t: float, length: float, substep: int = 0) -> None:
         self.place(substep)
         super().run(registers, t, length)
@@ -96,6 +109,7 @@ class LawStep(Step):
         """Take in what the model's present data can do to the members."""
         bounds = self.bounds
         bounds.take_in(self.model.keeps, self.model.boundary_range)
+        bounds.ranges = self.model.opened(bounds.ranges)
         self.model.flux.require_defined(bounds.ranges)
         if self.model.invariants:
             bounds.take_in_invariants([each.interval for each in self.model.invariants])

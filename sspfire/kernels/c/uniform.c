@@ -26,9 +26,8 @@ static __attribute__((noinline)) void limit_block(Work w, double *state) {
 
 INLINE void join_all_fields(const Work *w) {
   for (int64_t i = 0; JOINS_FIELDS && i < w->mesh.face_packs; i++) {
-    vec c[SHAPES + FACE_DATA];
-    join_fields(w, i * WIDTH, c);
-    EACH(j, SHAPES + FACE_DATA) set_pack(w->mesh.joined, j * w->mesh.face_packs + i, c[j]);
+    const Face face = joined_fields(w, i * WIDTH);
+    EACH(j, JOINED) set_pack(w->mesh.joined, j * w->mesh.face_packs + i, face.c[j]);
   }
 }
 

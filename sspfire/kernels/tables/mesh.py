@@ -38,6 +38,7 @@ class PackedMesh:
     def __init__(self, scheme: Discretisation, width: int, faces: FaceOrder | None, tile_size: int, stages: int = 1):
         """Each of so many `stages` has scratch of its own."""
         self._scheme = scheme
+        self._factors_for: Array | None = None  # the volumes
         self._pack = pack = width // scheme.storage.lanes
         self.tables = tables = TileTables(scheme, pack, faces, tile_size) if faces else RowTables(scheme, pack)
         self._source = PackedRows(self._source_parts(), tables.owned, pack)
@@ -77,6 +78,9 @@ class PackedMesh:
         for rows, values in zip(self._volumes, scheme.volumes, strict=False):
             assert values is not None
             rows.update([values])
+        if scheme.centres_noise and self._factors_for is not scheme.volumes.start:
+            self._factors_for = scheme.volumes.start
+            self.struct.set(courant_factor=scheme.courant_factors()[self.tables.faces.face])
 
     def _source_parts(self) -> list[Array]:
         source = self._scheme.source

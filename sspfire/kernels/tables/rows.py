@@ -51,6 +51,7 @@ class RowTables(Tables):
             "first_pack": spans["inner"].first - spans["inner"].begin - ring,
             "to_south": np.roll(ring, 1) - ring,
             "to_north": np.roll(ring, -1) - ring,
+            "to_far_south": np.roll(ring, 2) - ring,
             "to_far_north": np.roll(ring, -2) - ring,
             "south_faces": np.roll(first_face, 1) - ring,
             "north_faces": first_face - ring,

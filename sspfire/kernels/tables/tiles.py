@@ -28,12 +28,13 @@ class TileTables(Tables):
         # Diffusion's corrections have the neighbours look round their vertices.
         corrects = bool(scheme.diffusion and scheme.diffusion.is_corrected)
         self.uses_corners = scheme.limiter.reads_corners or corrects
+        self._second = stencil.second_neighbour if scheme.limiter.reads_lines else stencil.neighbour[:0]
         self._position = np.full(stencil.slots, -1)
         growths = self._growths(corrects or not scheme.storage.degree, scheme.limiter.reads_second_ring)
         starts = range(0, cells.owned, tile_size)
         tiles = [self._tile(first, min(first + tile_size, cells.owned), growths) for first in starts or [0]]
         counts = np.array([tile[0] for tile in tiles]) // pack
-        self.slot, neighbour, self.around, vertex = (np.hstack([tile[k] for tile in tiles]) for k in (1, 2, 3, 4))
+        self.slot, neighbour, self.around, vertex, second = map(np.hstack, [*zip(*tiles, strict=True)][1:])
         vertices = np.array([tile[3].shape[1] for tile in tiles]) // pack
         first_row = np.cumsum(counts[:, -1]) - counts[:, -1]
         first_pack = np.arange(len(tiles)) * (tile_size // pack)
@@ -56,6 +57,7 @@ class TileTables(Tables):
             "valence": len(self.around),
             "slot": links(self.slot),
             "neighbour": links(neighbour),
+            "second": links(second),
             "around": links(self.around),
             "vertex": vertex,
             "outer": links(padded(outer, pack)),
@@ -96,14 +98,14 @@ class TileTables(Tables):
         slots = padded(slots, self._pack, first)
         own = np.arange(len(slots))
         around = self._stencil.around(slots) if self.uses_corners else np.empty((0, 0, len(slots)), dtype=int)
-        tables = [self._stencil.neighbour[:, slots], around]
+        tables = [self._stencil.neighbour[:, slots], around, self._second[:, slots]]
         for index, table in enumerate(tables):
             # Padding, and the outer ring, whose results are not used, read themselves.
             local = np.where(position[table] < 0, own, position[table])
             local[..., : counts[0]][..., ~is_real] = own[: counts[0]][~is_real]
             tables[index] = local.astype(np.int32)
         position[slots] = -1
-        return np.array(counts), slots, tables[0], *self._shared_vertices(tables[1], counts[1])
+        return np.array(counts), slots, tables[0], *self._shared_vertices(tables[1], counts[1]), tables[2]
 
     def _shared_vertices(self, around: Array, sloped: int) -> tuple[Array, Array]:
         """[corner, k, slot] as [k, vertex], without repeating a pack of vertices, and which each [pack, corner] has."""

@@ -3,33 +3,16 @@
 #pragma once
 #include "cells.h"
 
+enum { CENTRING = SHAPES + FACE_DATA, JOINED = CENTRING + CENTRES_NOISE };
+
 typedef struct {
-  vec c[SHAPES + FACE_DATA];
+  vec c[JOINED];
   const vec *parameter;
 } Face;
 
 typedef struct {
   vec least, greatest;
 } Span;
-
-/* Drift and noise are joined here, before any upwinding. */
-INLINE void join_fields(const Work *w, link face, vec c[SHAPES + FACE_DATA]) {
-  int is_begun[SHAPES + FACE_DATA] = {0};
-  EACH(j, SHAPES + FACE_DATA) c[j] = all(0);
-  EACH(k, FIELDS) {
-    if (BY_ROWS) fetch(w->field[k] + face + 2 * AHEAD * WIDTH);
-    vec flux = field_is_shared[k] ? at_shared(w, w->field[k], face) : at(w, w->field[k], face);
-    c[field_shape[k]] = is_begun[field_shape[k]]++ ? mul_add(w->weight[k], flux, c[field_shape[k]]) : w->weight[k] * flux;
-  }
-}
-
-INLINE Face face_at(const Work *w, int i, int f) {
-  Face face = {.parameter = w->parameter};
-  if (!JOINS_FIELDS) join_fields(w, face_of(w, i, f), face.c);
-  else EACH(j, SHAPES + FACE_DATA) face.c[j] = at(w, w->mesh.joined + j * w->mesh.face_packs * WIDTH, face_of(w, i, f));
-  EACH(j, SHAPES + FACE_DATA) face.c[j] *= OUTWARD(w, i, f);
-  return face;
-}
 
 INLINE vec face_data(const Face *face, int k) { return face->c[SHAPES + k]; }
 
@@ -50,4 +33,37 @@ INLINE vec change_of_H(const Face *face, vec q, vec offset) {
   if (IS_LINEAR) return speed(face) * offset;
   if (IS_QUADRATIC) return offset * mul_add(H(face, q, 2) / 2, offset, H(face, q, 1));
   return H(face, q + offset, 0) - H(face, q, 0);
+}
+
+/* Drift and noise are joined here, before any upwinding. The normal is the face's own. */
+INLINE Face sum_of_fields(const Work *w, link place, int with_noise) {
+  Face face = {.parameter = w->parameter};
+  int is_begun[JOINED] = {0};
+  EACH(k, FIELDS) if (with_noise || !field_is_noise[k]) {
+    if (BY_ROWS && with_noise) fetch(w->field[k] + place + 2 * AHEAD * WIDTH);
+    const int j = field_shape[k];
+    const vec flux = field_is_shared[k] ? at_shared(w, w->field[k], place) : at(w, w->field[k], place);
+    face.c[j] = is_begun[j]++ ? mul_add(w->weight[k], flux, face.c[j]) : w->weight[k] * flux;
+  }
+  return face;
+}
+
+/* c[CENTRING] is what a face carries of the jump between its traces: half of the flux that needs no upwinding. The
+   drift needs it, and so does the square of the Courant number, which a stage takes from the damping. */
+INLINE Face joined_fields(const Work *w, link place) {
+  Face face = sum_of_fields(w, place, 1);
+#if CENTRES_NOISE
+  const Face drift = sum_of_fields(w, place, 0);
+  const vec size = magnitude(speed(&face)), courant = size * at_shared(w, w->mesh.courant_factor, place);
+  face.c[CENTRING] = most(mul_add(-courant, size, size - magnitude(speed(&drift))), all(0)) / 2;
+#endif
+  return face;
+}
+
+INLINE Face face_at(const Work *w, int i, int f) {
+  Face face = {.parameter = w->parameter};
+  if (!JOINS_FIELDS) face = joined_fields(w, face_of(w, i, f));
+  else EACH(j, JOINED) face.c[j] = at(w, w->mesh.joined + j * w->mesh.face_packs * WIDTH, face_of(w, i, f));
+  EACH(j, SHAPES + FACE_DATA) face.c[j] *= OUTWARD(w, i, f);
+  return face;
 }

@@ -1,11 +1,21 @@
 """What a limiter must know about itself. Its C form is the .h file beside its Python file."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...aliases import Array
 from ...bounds import joined_ranges
 from ...loops import WithHeader
+from ...methods.stability import Stability, damps_dg1
 from ..stencil import Stencil
+
+
+class Crossing(NamedTuple):
+    """What a limiter without a maximum principle needs to know of a stage."""
+
+    interval: Array  # [low or high, variable], which traces must keep
+    upwinding: Array  # [face, owned cell]: 1 for the upwind trace, and 0 for the mean of both
 
 
 class Limiter(WithHeader):
@@ -15,14 +25,21 @@ class Limiter(WithHeader):
     degree = 0
     cells: tuple[str, ...] = ("interval", "triangle", "quadrilateral")
     is_limited = True
+    has_maximum_principle = True  # a local one. Without it, only a linear flux can be limited, and only to an interval.
     overshoot = 0.0  # how far its traces can pass the range, as a share of it
     counts_inflow = False  # in the CFL number, unless the flux is linear and free of divergence
     reads_corners = False  # the cells round each vertex, beside the face neighbours
     reads_second_ring = False  # the face neighbours' face neighbours
+    reads_lines = False  # those of them that lie straight ahead, by `second_neighbour`
 
     @property
     def acts_on_stages(self) -> bool:
         return self.degree > 0 and self.is_limited
+
+    @property
+    def stability(self) -> Stability | None:
+        """What keeps chosen steps short of the proved limit. Planes in DG0 are stable up to it."""
+        return damps_dg1 if self.degree else None
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:
         return {}
@@ -33,6 +50,10 @@ class Limiter(WithHeader):
 
     def reconstruct(self, stencil: Stencil, means: Array) -> Array:
         """In DG0, [face, cell]: the reconstruction at each face's midpoint, less the mean."""
+        raise NotImplementedError
+
+    def at_faces(self, traces: Array, means: Array, crossing: Crossing) -> Array:
+        """Without a maximum principle, those offsets once limited. Arrays are [own or other, variable, face, cell]."""
         raise NotImplementedError
 
     def limited(self, stencil: Stencil, means: Array, offsets: Array, reachable: Array) -> Array:

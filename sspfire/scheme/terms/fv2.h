@@ -1,9 +1,17 @@
 /* One Euler-Maruyama stage for DG0: finite volumes with a limited linear reconstruction.
-   HAS_RANGES means that the limiter has left LOWS and HIGHS. */
+   HAS_RANGES means that the limiter has left LOWS and HIGHS, and UPWINDS_ITSELF that it gives upwind_crossing(): what
+   leaves the cell on each side of a face, less the flux of its mean. */
 #include "update.h"
 
 /* Add what leaves a cell through a face, less the flux of its mean. */
 INLINE void add_crossing(vec *sum, const Work *w, int i, int f, const Face *face) {
+#ifdef UPWINDS_ITSELF
+  FOR_VARIABLES(w, v) {
+    vec here, there;
+    upwind_crossing(w, i, f, face, &here, &there);
+    sum[v] += here;
+  }
+#else
   vec mean[VARIABLES], inner[VARIABLES], outer[VARIABLES];
   FOR_VARIABLES(w, v) {
     mean[v] = pack(scratch(w, MEANS), i);
@@ -17,6 +25,7 @@ INLINE void add_crossing(vec *sum, const Work *w, int i, int f, const Face *face
     }
   }
   add_numerical_flux(sum, face, mean, inner, outer);
+#endif
 }
 
 /* On a grid each face is crossed once, unless that is so cheap that storing the result would cost more. */
@@ -28,8 +37,7 @@ INLINE void cross_faces(const Work *w) {
     const Face face = face_at(w, i, f);
     vec here[VARIABLES], there[VARIABLES];
 #ifdef UPWINDS_ITSELF
-    FOR_VARIABLES(w, v) upwind_trace(w, i, f, speed(&face), here + v, there + v);
-    EACH(v, VARIABLES) here[v] *= speed(&face), there[v] *= speed(&face);
+    FOR_VARIABLES(w, v) upwind_crossing(w, i, f, &face, here + v, there + v);
 #else
     vec mean[VARIABLES], ahead[VARIABLES];
     FOR_VARIABLES(w, v) {
@@ -87,8 +95,9 @@ INLINE Budget advance(const Work *w, double *out, const double *in, const Terms 
   const Step *step = w->step;
   Budget budget = {0};
   cross_faces(w);
-  if (step->checks_locally && !step->is_divergent && !terms->count) update(w, out, in, (Terms){0}, 0, 1, &budget); /* as usual */
-  else update(w, out, in, *terms, step->is_divergent, step->checks_locally, &budget);
+  const int is_usual = step->checks_locally == HAS_MAXIMUM_PRINCIPLE && !step->is_divergent && !terms->count;
+  if (is_usual) update(w, out, in, (Terms){0}, 0, HAS_MAXIMUM_PRINCIPLE, &budget);
+  else update(w, out, in, *terms, step->is_divergent, HAS_MAXIMUM_PRINCIPLE && step->checks_locally, &budget);
   FOR_OPEN_FACES(w, i, f) {
     const Face face = face_at(w, i, f);
     vec leaving[VARIABLES] = {0}, mean[VARIABLES], at_mean[VARIABLES];

@@ -10,7 +10,7 @@ from ...arrays import mix
 from ...mesh.faces import Faces
 from ..fluxes import NumericalFlux
 from ..laws import Face, Law
-from ..limiters.limiter import Limiter
+from ..limiters.limiter import Crossing, Limiter
 from ..stencil import Stencil
 
 
@@ -57,7 +57,9 @@ class CellFlux:
         return np.where(self._faces.sign > 0, inner, -outer)
 
 
-def transport(stencil: Stencil, limiter: Limiter, flux: CellFlux, spread: Array, values: Array) -> tuple[Array, Array]:
+def transport(
+    stencil: Stencil, limiter: Limiter, flux: CellFlux, spread: Array, values: Array, at_faces: Crossing | None
+) -> tuple[Array, Array]:
     """The change of values[component, variable, slot] in owned cells, times their volumes, and what `flux` lets out.
 
     `spread` is the sum of the flux of the mean round each cell.
@@ -68,8 +70,11 @@ def transport(stencil: Stencil, limiter: Limiter, flux: CellFlux, spread: Array,
     if not limiter.degree:
         offsets = np.zeros((len(ahead), cells.corners, stencil.slots))
         offsets[..., : cells.count] = [limiter.reconstruct(stencil, means[: stencil.slots]) for means in values[0]]
-        outer = ahead + offsets[:, stencil.opposite[:, : cells.owned], neighbour]
-        leaving = flux.crossing(offsets[None, ..., : cells.owned], outer[None])
+        traces = np.array([offsets[..., : cells.owned], offsets[:, stencil.opposite[:, : cells.owned], neighbour]])
+        if at_faces:
+            means = np.broadcast_arrays(values[0, :, None, : cells.owned], values[0][:, neighbour])
+            traces = limiter.at_faces(traces, np.array(means), at_faces)
+        leaving = flux.crossing(traces[:1], ahead + traces[1:])
         return -(leaving.sum(axis=2) + spread), leaving[0]
 
     reference = cells.reference

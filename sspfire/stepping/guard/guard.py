@@ -12,6 +12,7 @@ from ...engines.step import Batch, Register
 from ..members import Members
 from ..setup import Setup
 from ..snapshot import Clock
+from .plain import PlainSteps, Stride
 from .substeps import Substeps
 from .trial import Trial, Trials
 
@@ -33,9 +34,12 @@ class Guard:
         self.trials = Trials(setup.engine, setup.recipe.program, bounds)
         self.substeps = Substeps(self.trials, setup.substeps) if setup.substeps else None
         self._spare = self.trials.spare_states(members.count)
+        self.plain = PlainSteps(members, self.trials, self._spare)
 
     def step(self, dS: Array, parameters: Array, clock: Clock, dt: float, end: float, stage: StageCondition) -> Trial:
         """The members after the step, which is cut where its data switch. They stay as they are until `commit`."""
+        if dt == clock.dt and self.plain.is_worth_trying() and (stride := self.stride(dS[None], parameters, dt, stage)):
+            return stride.last
         members = self._members
         batch = Batch(members.state, members.records.ranges, parameters, clock.t, dS, dt, (clock.t, end), span=dt)
         gap = _GAP * dt + 16 * math.ulp(batch.t + dt)
@@ -55,6 +59,13 @@ class Guard:
             batch = replace(batch, state=self.trials.store.take(trial.state, everyone), ranges=trial.ranges)
         assert so_far
         return so_far
+
+    def stride(self, dS: Array, parameters: Array, dt: float, stage: StageCondition) -> Stride | None:
+        """As many of the steps of dS[step, member, mode] as are plain."""
+        if self.substeps and not self.substeps.is_surely_short(dt, dS, stage):
+            self.plain.pause()
+            return None
+        return self.plain.stride(dS, parameters, dt)
 
     def commit(self, trial: Trial) -> None:
         members = self._members

@@ -27,7 +27,7 @@ class Substeps:
         batch = replace(batch, checks_cfl=stage.evolves_in_step)
         step = self._engine.begin(batch)
         counts = np.ones(len(batch.dS), dtype=int)
-        if stage.evolves or not self._is_surely_short(batch, stage):
+        if not self.is_surely_short(batch.dt, batch.dS, stage):
             counts = np.fmax(np.ceil(step.first_cfl()), 1).astype(int)
         if counts.max() == 1:
             trial = self._trials.attempt(step, spare)
@@ -49,10 +49,12 @@ class Substeps:
             self._evenly(trial, batch, failed, counts)
         return trial
 
-    def _is_surely_short(self, batch: Batch, stage: StageCondition) -> bool:
-        largest = float(np.abs(batch.dS).max(initial=0))
-        cfl = (stage.accurate_limits.largest(a * batch.dt, b * largest) for a, b in self._trials.program.sizes)
-        return stage.keeps and all(each <= 1 for each in cfl)
+    def is_surely_short(self, dt: float, dS: Array, stage: StageCondition) -> bool:
+        """Whether one substep will do, without a look at the cells."""
+        if stage.evolves or not stage.keeps:
+            return False
+        largest = float(np.abs(dS).max(initial=0))
+        return all(stage.accurate_limits.largest(a * dt, b * largest) <= 1 for a, b in self._trials.program.sizes)
 
     def _cell_by_cell(self, trial: Trial, batch: Batch, members: Array) -> None:
         if len(members):

@@ -1,4 +1,5 @@
 /* A line limiter, from its line_phi(r). One that can do without the ratio gives line_offset() itself. */
+#include "face_flux.h"
 #include "plane.h"
 
 #ifndef HAS_LINE_OFFSET
@@ -11,15 +12,16 @@ INLINE vec line_offset(vec behind, vec ahead) { return line_phi(clamp(quotient(b
 #define UPWINDS_ITSELF
 INLINE void reconstruct(const Work *w) {}
 
-/* The trace at a north or west face, less the mean behind the face, and the mean beyond the face less the trace. */
-INLINE void upwind_trace(const Work *w, int i, int f, vec speed, vec *from_here, vec *to_there) {
+/* At a north or west face. */
+INLINE void upwind_crossing(const Work *w, int i, int f, const Face *face, vec *leaves_here, vec *leaves_there) {
   const double *means = scratch(w, MEANS);
+  const vec c = speed(face);
   vec mean = pack(means, i), other = at(w, means, neighbour(w, i, f));
   HOLD(mean), HOLD(other);
   vec ahead = other - mean, before = mean - at(w, means, neighbour(w, i, f - 2)), after = at(w, means, second_neighbour(w, i, f)) - other;
-  vec offset = line_offset(if_minus(speed, after, before), ahead), rest = ahead - offset;
-  *from_here = if_minus(speed, rest, offset);
-  *to_there = if_minus(speed, offset, rest);
+  vec offset = line_offset(if_minus(c, after, before), ahead), rest = ahead - offset;
+  *leaves_here = c * if_minus(c, rest, offset);
+  *leaves_there = c * if_minus(c, offset, rest);
 }
 #else
 INLINE void reconstruct(const Work *w) {

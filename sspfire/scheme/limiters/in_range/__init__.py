@@ -1,0 +1,1 @@
+"""The limiter that keeps an interval, and no local maximum principle."""

@@ -1,0 +1,53 @@
+#include "face_flux.h"
+#include "plane.h"
+
+#ifdef IS_WHOLE
+enum { LINES = FACES / 2 };
+
+/* The fifth-order offsets at both ends of a line, as a part that they share and one that changes sign. */
+INLINE void along_line(const Work *w, int i, const Star *star, int f, vec *front, vec *back) {
+  const double *means = scratch(w, MEANS);
+  vec far_front = at(w, means, second_neighbour(w, i, f)), far_back = at(w, means, second_neighbour(w, i, f + LINES));
+  HOLD(far_front), HOLD(far_back);
+  const vec slope = mul_add(far_back - far_front, all(1.0 / 24), (star->other[f] - star->other[f + LINES]) * (1.0 / 3));
+  const vec near = mul_add(star->mean, all(-2), star->other[f] + star->other[f + LINES]);
+  const vec bend = mul_add(mul_add(star->mean, all(-2), far_front + far_back), all(-1.0 / 120), near * (7.0 / 60));
+  *front = bend + slope, *back = bend - slope;
+}
+#endif
+
+INLINE void reconstruct(const Work *w) {
+  FOR_EACH(w, sloped, i) {
+    const Star star = star_of(w, i);
+    vec offset[FACES];
+#ifdef IS_WHOLE
+    vec is_whole = all(1);
+    EACH(f, LINES) {
+      along_line(w, i, &star, f, offset + f, offset + f + LINES);
+      is_whole = f ? is_whole * shared_pack(star.shape, IS_WHOLE + f) : shared_pack(star.shape, IS_WHOLE);
+    }
+    if (RARELY(any_less(is_whole, all(1))))
+      EACH(f, FACES) offset[f] = if_positive(shared_pack(star.shape, IS_WHOLE + f % LINES), offset[f], plane(&star, TO_FACES + f * FACES));
+#else
+    EACH(f, FACES) offset[f] = plane(&star, TO_FACES + f * FACES);
+#endif
+    EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, offset[f]);
+  }
+}
+
+/* Both cells of a face find the same bits for what it carries beyond the upwind mean. */
+#define UPWINDS_ITSELF
+INLINE void upwind_crossing(const Work *w, int i, int f, const Face *face, vec *leaves_here, vec *leaves_there) {
+  vec c = speed(face), mean = pack(scratch(w, MEANS), i), other = at(w, scratch(w, MEANS), neighbour(w, i, f));
+  vec inner = pack(scratch(w, OFFSETS + f), i), outer = at(w, scratch(w, OFFSETS), across(w, i, f));
+  HOLD(c), HOLD(mean), HOLD(other);
+  const vec ahead = other - mean, upwind = if_minus(c, other, mean);
+  const vec room = magnitude(c) * most(least(upwind - bounds(w)->low, bounds(w)->high - upwind), all(0));
+  vec carried = c * if_minus(c, outer, inner);
+  if (CENTRES_NOISE) carried = mul_add(face->c[CENTRING], ahead + (outer - inner), carried);
+  carried = clamp(carried, -room, room);
+  *leaves_here = mul_add(least(c, all(0)), ahead, carried);
+  *leaves_there = mul_add(most(c, all(0)), ahead, -carried);
+}
+
+INLINE void widen(const Work *w, int i, int f, vec *low, vec *high) {}
