@@ -96,13 +96,9 @@ def error_of(turn: Turn, problem: Rotation) -> float:
 
 
 def matching(error: float, n: int) -> tuple[Rotation, int]:
-    """The coarsest mesh, from half the rival's, from which on three in a row are at least as accurate."""
-    size, run = n // 2 - 8, 0
-    while run < 3:
-        size += 1
-        problem = Rotation(size)
-        run = run + 1 if error_of(ours(problem, 1, "range"), problem) <= error else 0
-    return Rotation(size - 2), size - 2
+    """The coarsest mesh that is at least as accurate as the rival on n x n cells."""
+    problems = ((Rotation(size), size) for size in range(n // 2 - 8, 2 * n))
+    return next(each for each in problems if error_of(ours(each[0], 1, "range"), each[0]) <= error)
 
 
 PEERS = {"PyMPDATA": (mpdata, "PyMPDATA"), "Clawpack": (clawpack, "clawpack")}

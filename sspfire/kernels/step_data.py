@@ -50,7 +50,7 @@ class StepData:
         """Each member's stages take that `fraction` of dt and dS."""
         self._increments[1:, : self.members] = dS[:, : len(self._increments) - 1].T
         self._fraction[: self.members] = fraction
-        np.multiply(self._increments[self._shared_modes], self._fraction, out=self._rows["amount"])
+        np.multiply(self._increments.take(self._shared_modes, 0), self._fraction, out=self._rows["amount"])
         self._parameters = parameters
         self._is_summed = False
         for k, eddies in enumerate(self._kernel.eddies):

@@ -41,7 +41,7 @@ class RowTables(Tables):
         pitch = picture.shape[1] // pack
         rows = np.arange(len(picture))
         ring = 1 + rows % _RING * pitch  # where each row starts in scratch, after a pack that the first may reach into
-        self.slot = spans["read"].cut(_continued(picture, stencil.slots))
+        self.slot = spans["read"].cut(_continued(picture, stencil.slots, pack))
         self.owned = spans["inner"].cut(np.where(inner, picture, stencil.slots))
         self.faces = self._face_order(scheme.faces, inner, spans["crossed"])
         walls = {"cell": ring[row] * pack + column, "ghost": ring[beyond[0]] * pack + beyond[1], "face": face}
@@ -131,10 +131,10 @@ def _moved(mask: Array, face: int) -> Array:
     return np.roll(mask, STEPS[face], axis=(0, 1))
 
 
-def _continued(picture: Array, slots: int) -> Array:
+def _continued(picture: Array, slots: int, pack: int) -> Array:
     """Fill the places beside the drawn ones with the next slots, so that more packs are read in one piece."""
     filled = picture.copy()
-    for face, step in [(EAST, 1), (WEST, -1)] * 4:
+    for face, step in [(EAST, 1), (WEST, -1)] * (pack - 1):
         beside = _moved(filled, face)
         filled = np.where((filled == _EMPTY) & (beside != _EMPTY), (beside + step) % max(slots, 1), filled)
     return np.maximum(filled, 0)

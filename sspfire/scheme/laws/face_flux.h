@@ -40,7 +40,6 @@ INLINE Face sum_of_fields(const Work *w, link place, int with_noise) {
   Face face = {.parameter = w->parameter};
   int is_begun[JOINED] = {0};
   EACH(k, FIELDS) if (with_noise || !field_is_noise[k]) {
-    if (BY_ROWS && with_noise) fetch(w->field[k] + place + 2 * AHEAD * WIDTH);
     const int j = field_shape[k];
     const vec flux = field_is_shared[k] ? at_shared(w, w->field[k], place) : at(w, w->field[k], place);
     face.c[j] = is_begun[j]++ ? mul_add(w->weight[k], flux, face.c[j]) : w->weight[k] * flux;
@@ -62,6 +61,9 @@ INLINE Face joined_fields(const Work *w, link place) {
 
 INLINE Face face_at(const Work *w, int i, int f) {
   Face face = {.parameter = w->parameter};
+#if BY_ROWS /* a cell's other two faces are its neighbours' north and west */
+  if (!JOINS_FIELDS && f >= NORTH) EACH(k, FIELDS) fetch(w->field[k] + face_of(w, i, f) + 2 * AHEAD * WIDTH);
+#endif
   if (!JOINS_FIELDS) face = joined_fields(w, face_of(w, i, f));
   else EACH(j, JOINED) face.c[j] = at(w, w->mesh.joined + j * w->mesh.face_packs * WIDTH, face_of(w, i, f));
   EACH(j, SHAPES + FACE_DATA) face.c[j] *= OUTWARD(w, i, f);

@@ -16,6 +16,10 @@ INLINE void along_line(const Work *w, int i, const Star *star, int f, vec *front
 }
 #endif
 
+/* How far a trace may lie from its cell's mean. */
+INLINE vec room_at(const Work *w, vec mean) { return most(least(mean - bounds(w)->low, bounds(w)->high - mean), all(0)); }
+
+/* Without noise, each trace can be limited here, and is then upwinded like any other. */
 INLINE void reconstruct(const Work *w) {
   FOR_EACH(w, sloped, i) {
     const Star star = star_of(w, i);
@@ -26,28 +30,28 @@ INLINE void reconstruct(const Work *w) {
       along_line(w, i, &star, f, offset + f, offset + f + LINES);
       is_whole = f ? is_whole * shared_pack(star.shape, IS_WHOLE + f) : shared_pack(star.shape, IS_WHOLE);
     }
-    if (RARELY(any_less(is_whole, all(1))))
+    if (!ALL_ARE_WHOLE && RARELY(any_less(is_whole, all(1))))
       EACH(f, FACES) offset[f] = if_positive(shared_pack(star.shape, IS_WHOLE + f % LINES), offset[f], plane(&star, TO_FACES + f * FACES));
 #else
     EACH(f, FACES) offset[f] = plane(&star, TO_FACES + f * FACES);
 #endif
-    EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, offset[f]);
+    const vec room = room_at(w, star.mean);
+    EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, CENTRES_NOISE ? offset[f] : clamp(offset[f], -room, room));
   }
 }
 
+#if CENTRES_NOISE
 /* Both cells of a face find the same bits for what it carries beyond the upwind mean. */
 #define UPWINDS_ITSELF
 INLINE void upwind_crossing(const Work *w, int i, int f, const Face *face, vec *leaves_here, vec *leaves_there) {
   vec c = speed(face), mean = pack(scratch(w, MEANS), i), other = at(w, scratch(w, MEANS), neighbour(w, i, f));
   vec inner = pack(scratch(w, OFFSETS + f), i), outer = at(w, scratch(w, OFFSETS), across(w, i, f));
   HOLD(c), HOLD(mean), HOLD(other);
-  const vec ahead = other - mean, upwind = if_minus(c, other, mean);
-  const vec room = magnitude(c) * most(least(upwind - bounds(w)->low, bounds(w)->high - upwind), all(0));
-  vec carried = c * if_minus(c, outer, inner);
-  if (CENTRES_NOISE) carried = mul_add(face->c[CENTRING], ahead + (outer - inner), carried);
-  carried = clamp(carried, -room, room);
+  const vec ahead = other - mean, room = magnitude(c) * room_at(w, if_minus(c, other, mean));
+  const vec carried = clamp(mul_add(face->c[CENTRING], ahead + (outer - inner), c * if_minus(c, outer, inner)), -room, room);
   *leaves_here = mul_add(least(c, all(0)), ahead, carried);
   *leaves_there = mul_add(most(c, all(0)), ahead, -carried);
 }
+#endif
 
 INLINE void widen(const Work *w, int i, int f, vec *low, vec *high) {}

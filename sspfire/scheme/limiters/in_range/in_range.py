@@ -5,6 +5,7 @@ import numpy as np
 from ....aliases import Array
 from ....arrays import mix
 from ....methods.stability import Stability, carries_fifth_order
+from ....parallel import anywhere
 from ...stencil import Stencil
 from ..limiter import Crossing, Limiter, differences
 
@@ -47,6 +48,9 @@ class InRangeOnLines(InRange):
         far = means[stencil.second_neighbour[:, :count]] - means[:count]
         fifth_order = (27 * near - 13 * _reversed(near) - 3 * far + 2 * _reversed(far)) / 60
         return np.where(stencil.remembered(_is_whole), fifth_order, mix(stencil.remembered(_narrow_weights), near))
+
+    def c_defines(self, stencil: Stencil) -> dict[str, float]:
+        return {"ALL_ARE_WHOLE": not anywhere(stencil.cells.comm, not _is_whole(stencil)[:, : stencil.cells.owned].all())}
 
     def c_geometry(self, stencil: Stencil) -> dict[str, Array]:
         return {"IS_WHOLE": _is_whole(stencil)[: stencil.cells.dimension], "TO_FACES": _narrow_weights(stencil)}
