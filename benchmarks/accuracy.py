@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 import sspfire
 
 args = flags(__doc__, cells=32, levels=3, members=8)
-SCHEMES = [(True, 0, limiter) for limiter in ("neighbourhood", "face", "vertex", "differentiable", "koren")]
-SCHEMES += [(False, 0, "neighbourhood"), (True, 1, "vertex"), (False, 1, "vertex")]
+SCHEMES = [(True, 0, limiter) for limiter in ("neighbourhood", "face", "vertex", "differentiable", "koren", "range")]
+SCHEMES += [(False, 0, "neighbourhood"), (False, 0, "range"), (True, 1, "vertex"), (False, 1, "vertex")]
 
 
 def error_and_seconds(n: int, quadrilateral: bool, degree: int, limiter: Any) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """Time a stage against its rivals, on one core, through advance() with the guard on.
 
---only takes some of firedrake,arrays,scaling,euler,setup.
+--only takes some of firedrake,arrays,scaling,python,euler,setup.
 """
 
 import os
@@ -110,6 +110,31 @@ def scaling() -> None:
         row(what, cost[above] / cost[below], target, f"{cost[above]:.3g} against {cost[below]:.3g} ns")
 
 
+def python() -> None:
+    """On 4 x 4 cells the stages take no time. Then what a stage costs beside the least that it could."""
+    tiny = Rotation(4)
+    tiny.dt = 1e-3
+    stepper = tiny.stepper(1, sspfire.SSP22())
+    calls = {"run": lambda: stepper.run(stepper.t + 1000 * stepper.dt), "advance": stepper.advance}
+    in_run, in_advance = seconds_a_call(calls, args.rounds).values()
+    row("milliseconds of Python for a step in `run`", in_run, "≤ 0.1", "")
+    row("the same in `advance`", 1000 * in_advance, "≤ 0.2", "")
+    problem, (data, copy) = Rotation(N), np.ones((2, N * N))
+    cases = {
+        "with noise": ours(problem, 16, limiter="range"),
+        "without noise": ours(problem, 16, limiter="range", modes=[]),
+    }
+    cost = costs(cases | {"copy": (partial(np.copyto, copy, data), N * N)})
+    for name in cases:
+        detail = f"{cost[name]:.3g} against {cost['copy']:.3g} ns"
+        row(
+            f'a stage of `"range"` {name} over a copy of its cells, 16 members',
+            cost[name] / cost["copy"],
+            "none",
+            detail,
+        )
+
+
 def euler() -> None:
     n, cases = 2 * N, {}
     meshes = {
@@ -153,6 +178,7 @@ def setup() -> None:
 
 
 print("| | measured | target | for a cell, member and stage |\n|---|---|---|---|")
-parts = {"firedrake": against_firedrake, "arrays": against_arrays, "scaling": scaling, "euler": euler, "setup": setup}
+parts = {"firedrake": against_firedrake, "arrays": against_arrays, "scaling": scaling}
+parts |= {"python": python, "euler": euler, "setup": setup}
 for part in args.only.split(",") if args.only else parts:
     parts[part]()

@@ -18,6 +18,7 @@ METHODS += [sspfire.SequentialSplitting(1, 2), sspfire.AdditiveSplitting(2, 1)]
 # (quadrilaterals, degree, limiter, Riemann solver for Burgers' flux or None for transport): each compiles a kernel.
 SCHEMES = [(False, 0, limiter, None) for limiter in ("neighbourhood", "face", "vertex")]
 SCHEMES += [(True, 0, limiter, None) for limiter in ("neighbourhood", "koren", "differentiable")]
+SCHEMES += [(quadrilateral, 0, "range", None) for quadrilateral in (True, False)]
 SCHEMES += [(False, 1, "vertex", None), (True, 1, "vertex", None), (False, 1, "vertex", "llf")]
 SCHEMES += [(True, 0, "neighbourhood", "godunov"), (False, 0, "vertex", "llf"), (True, 0, "koren", "llf")]
 # (scale of the data, their offset, length in metres, time in seconds)
@@ -82,7 +83,9 @@ def random_model(scheme, sources, kappa, divergence, has_weight, units, seed, co
 
 
 MODELS = given(
-    st.sampled_from([(False, 0, "neighbourhood"), (True, 0, "koren"), (False, 1, "vertex"), (True, 1, "vertex")]),
+    st.sampled_from(
+        [(False, 0, "neighbourhood"), (True, 0, "koren"), (True, 0, "range"), (False, 1, "vertex"), (True, 1, "vertex")]
+    ),
     st.sampled_from(["decay", "logistic", None]),
     st.sampled_from(["scalar", "tensor", None]),
     st.sampled_from(["remove", "ignore"]),
@@ -111,6 +114,7 @@ class Story:
     increments: type
     events: tuple[str, ...]
     seed: int
+    is_in_range: bool = False
 
 
 MESHES = {
@@ -139,6 +143,7 @@ STORIES = st.builds(
     st.sampled_from([sspfire.TwoPoint, sspfire.ThreePoint, sspfire.Normal]),
     st.lists(st.sampled_from(EVENTS), min_size=2, max_size=5).map(tuple),
     st.integers(0, 9999),
+    st.booleans(),
 ).map(
     lambda story: (
         story if story.compiled else replace(story, dt=0.002 if story.dt != "safe" else "safe", on_violation="record")
@@ -227,6 +232,8 @@ class Scene:
         }
         if flow in fluxes:
             return sspfire.ConservationLaw(q, fluxes[flow], [q * noise, *self.eddies], **options)
+        if self.story.is_in_range and not self.story.degree:
+            options["limiter"] = "range"
         if flow in TIDES:
             return self.tidal(along, [noise, *self.eddies], options)
         velocities = {

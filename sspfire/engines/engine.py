@@ -50,6 +50,7 @@ class Engine(ABC):
     is_law = False  # a conservation law, whose steps give budgets and CFL numbers
     is_open = True  # whether mass may come and go
     is_limited = True  # whether short enough stages keep what the equation keeps
+    is_range_only = False  # whether they keep that without a local maximum principle
     has_sources = False  # whose stiffness can overflow where nothing is bounded
     has_time = False  # whether a law's data differ between the stages of a step
     follows_time = False  # or only from step to step

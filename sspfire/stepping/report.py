@@ -53,6 +53,7 @@ def make_report(run: Run, policy: str) -> Report:
     obstacle = setup.why_substeps_cannot_help if policy == "substep" else None
     guard = f"{counts.retries} retries, {counts.violations} violations; "
     guard += f"{POLICIES['record']}: {obstacle}" if obstacle else POLICIES[policy]
+    guard += "; it checks the range alone, since the limiter has no local maximum principle" * run.engine.is_range_only
     if counts.retries > _FREQUENT * steps:
         cure = 'substeps="auto" would prove them' if run.engine.is_law else "a shorter dt would be more accurate"
         guard += f". {counts.retries / steps:.0%} of steps were redone: {cure}"

@@ -115,6 +115,10 @@ CASES = {
     "DG0 on crooked periodic triangles": lambda comm: stirred(distorted(torus(10, False, comm=comm), 0.02), 0),
     "DG1 by forms": lambda comm: stirred(crooked(comm)[0], 1, compiled=False),
     "a formula in time": formula_in_time,
+    "in range on a grid": lambda comm: stirred(
+        fd.UnitSquareMesh(19, 12, quadrilateral=True, comm=comm), 0, limiter="range"
+    ),
+    "in range in a bay": lambda comm: bay(comm, limiter="range"),
     "a compressible current": compressible_current,
 }
 MORE_CASES = {
@@ -148,6 +152,18 @@ def test_common_fields_and_meshes():
 @pytest.mark.parallel(2)
 def test_every_kind_of_field():
     assert_same_bits(MORE_CASES)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+def test_groups_that_stride_end_where_the_first_of_them_must():
+    def outcome(ensemble):
+        equation = stirred(torus(8, comm=ALONE), 0, limiter="range")
+        dS = np.where(np.arange(40 * 3).reshape(40, 3, 1) % 31 == 5, 30, 0.1)
+        stepper = StochasticStepper(equation, sspfire.SSP22(), 0.01, sspfire.Recorded(dS), 3, ensemble)
+        return after(stepper, 40).tobytes(), stepper.report().retries, stepper.report().maximum
+
+    assert (alone := outcome(None)) == outcome(fd.Ensemble(WORLD, 1)) and alone[1] > 0
 
 
 @pytest.mark.release

@@ -30,6 +30,7 @@ class LawEngine(Model):
     def __init__(self, plan: Plan, cells: Cells, lanes: int) -> None:
         super().__init__(plan, cells, lanes)
         self.is_limited = self.limiter.is_limited
+        self.is_range_only = not self.limiter.has_maximum_principle
         self.has_sources = bool(self.source)
         self.slack = np.array([[0.0 if each.keeps == Keeps.RANGE else np.inf] for each in self.law.variables])
         self._known_noise: dict[object, Array] = {}

@@ -1,7 +1,9 @@
 """Take one step of every member, and redo in substeps those that left their bounds."""
 
 import math
+from bisect import bisect_left
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -63,6 +65,9 @@ class Guard:
     def stride(self, dS: Array, parameters: Array, dt: float, stage: StageCondition) -> Stride | None:
         """As many of the steps of dS[step, member, mode] as are plain."""
         if self.substeps and not self.substeps.is_surely_short(dt, dS, stage):
+            is_short = partial(self.substeps.is_surely_short, dt, stage=stage)
+            dS = dS[: bisect_left(range(1, len(dS)), True, key=lambda count: not is_short(dS[:count]))]
+        if not len(dS):
             self.plain.pause()
             return None
         return self.plain.stride(dS, parameters, dt)

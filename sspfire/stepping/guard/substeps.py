@@ -6,7 +6,7 @@ import numpy as np
 
 from ...aliases import Array
 from ...bounds import MOST_PROVED_SUBSTEPS, Keeps, StageCondition, TooManySubsteps
-from ...engines.step import Batch, Register
+from ...engines.step import Batch, Register, Step
 from .trial import Trial, Trials
 
 _MOST_GROWTH = 4  # of a count that failed, on the word of stages that came after the failure
@@ -34,7 +34,7 @@ class Substeps:
         else:
             trial = self._trials.blank(spare[step.program.result - 1], len(counts))
             is_local = (counts > 1) & (self._choice == "local" and not self.why_not_local(stage))
-            self._cell_by_cell(trial, batch, np.flatnonzero(is_local))
+            self._cell_by_cell(trial, step, np.flatnonzero(is_local))
             self._evenly(trial, batch, np.flatnonzero(~is_local), counts)
         while len(failed := np.flatnonzero(trial.cfl[0])):  # the flow has sped up within the step
             if counts[failed].max() >= MOST_PROVED_SUBSTEPS:
@@ -56,11 +56,11 @@ class Substeps:
         largest = float(np.abs(dS).max(initial=0))
         return all(stage.accurate_limits.largest(a * dt, b * largest) <= 1 for a, b in self._trials.program.sizes)
 
-    def _cell_by_cell(self, trial: Trial, batch: Batch, members: Array) -> None:
+    def _cell_by_cell(self, trial: Trial, whole: Step, members: Array) -> None:
         if len(members):
-            part = batch if len(members) == len(batch.dS) else self._trials.part_of(batch, members)
-            step = self._engine.begin(part)
-            out = Register(trial.state if part is batch else self._trials.store.allocate(len(members)))
+            is_whole = len(members) == len(whole.batch.dS)
+            step = whole if is_whole else self._engine.begin(self._trials.part_of(whole.batch, members))
+            out = Register(trial.state if is_whole else self._trials.store.allocate(len(members)))
             means = step.cell_by_cell(out)
             found = replace(self._trials.judge(step, out), substeps=means, is_local=means > 0)
             self._trials.absorb(trial, members, found, np.arange(len(members)))

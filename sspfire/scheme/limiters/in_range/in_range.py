@@ -50,7 +50,9 @@ class InRangeOnLines(InRange):
         return np.where(stencil.remembered(_is_whole), fifth_order, mix(stencil.remembered(_narrow_weights), near))
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:
-        return {"ALL_ARE_WHOLE": not anywhere(stencil.cells.comm, not _is_whole(stencil)[:, : stencil.cells.owned].all())}
+        return {
+            "ALL_ARE_WHOLE": not anywhere(stencil.cells.comm, not _is_whole(stencil)[:, : stencil.cells.owned].all())
+        }
 
     def c_geometry(self, stencil: Stencil) -> dict[str, Array]:
         return {"IS_WHOLE": _is_whole(stencil)[: stencil.cells.dimension], "TO_FACES": _narrow_weights(stencil)}
