@@ -1,4 +1,7 @@
-"""Score the filters in a twin experiment, beside a plain LETKF, and time what they add to the steps."""
+"""Score the filters in two twin experiments, beside a plain LETKF, and time what they add to the steps.
+
+--only takes some of plume,front,cost.
+"""
 
 import os
 import sys
@@ -18,12 +21,12 @@ import sspfire
 from sspfire.stepping.run import Run
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from twins import Tracer, follow, grid
+from twins import Plume, Tracer, follow, grid
 
-args = flags(__doc__, truths=6, members=32, cells=128, rounds=5)
+args = flags(__doc__, plumes=16, truths=6, members=32, cells=128, rounds=5, only="")
 RADIUS = 0.15
 Assimilate = Callable[[sspfire.Observation], object]
-warnings.filterwarnings("ignore", "At t =")
+warnings.filterwarnings("ignore", "At t =|Upwinding the noise")
 
 
 class Letkf:
@@ -62,7 +65,8 @@ FILTERS = {
     "`TemperedFilter()`": sspfire.TemperedFilter,
     f"`LocalFilter({RADIUS})`": lambda stepper: sspfire.LocalFilter(stepper, RADIUS),
     "the same with `keep_mass`": lambda stepper: sspfire.LocalFilter(stepper, RADIUS, keep_mass=True),
-    "LETKF": Letkf,
+    f"`KalmanFilter({RADIUS})`": lambda stepper: sspfire.KalmanFilter(stepper, RADIUS),
+    "an unbounded LETKF": Letkf,
 }
 
 
@@ -83,7 +87,7 @@ def twin_table(tracer: Tracer) -> None:
             outside = max(0, -report.minimum, report.maximum - 1)
             rows.append([*scores, runs, outside, getattr(tracker, "mass_drift", report.mass_drift)])
         (error, spread, runs), (outside, mass) = np.mean(rows, axis=0)[:3], np.max(rows, axis=0)[3:]
-        print(f"| {name} | {error:.3f} | {spread:.3f} | {outside:.1g} | {mass:.1g} | {runs:.0f} |", flush=True)
+        print(f"| {name} | {error:.4f} | {spread:.3f} | {outside:.1g} | {mass:.1g} | {runs:.0f} |", flush=True)
 
 
 def share_outside_steps(tracer: Tracer) -> float:
@@ -101,7 +105,24 @@ def share_outside_steps(tracer: Tracer) -> float:
     return 1 - sum(stepping) / (time.perf_counter() - start)
 
 
-def analysis_and_step(cells: int, gauges: int) -> tuple[Callable[[], None], Callable[[], None]]:
+def plume_table() -> None:
+    plume = Plume()
+    truths, free = plume.truths(args.plumes), None
+    for name, make in {
+        "no data": None,
+        "`LocalFilter(0.3)`": lambda stepper: sspfire.LocalFilter(stepper, 0.3),
+        "the same with `ess=0.3`": lambda stepper: sspfire.LocalFilter(stepper, 0.3, ess=0.3),
+        "`KalmanFilter(0.3)`": lambda stepper: sspfire.KalmanFilter(stepper, 0.3),
+        "the same with `learn`": lambda stepper: sspfire.KalmanFilter(stepper, 0.3, learn=[plume.rate]),
+    }.items():
+        scores = plume.scores(make, truths, args.members)
+        if not free:
+            free = scores["CRPS"]
+            print("| |", *(f"{each} |" for each in scores), "CRPS over that of no data |\n" + "|---" * 9 + "|")
+        print(f"| {name} |", *(f"{each:.3g} |" for each in (*scores.values(), scores["CRPS"] / free)), flush=True)
+
+
+def analysis_and_step(name: str, cells: int, gauges: int) -> tuple[Callable[[], None], Callable[[], None]]:
     """Every analysis has new values, and the spread of ten steps from smooth data to work on."""
     tracer = Tracer(cells)
     x, y = fd.SpatialCoordinate(tracer.mesh)
@@ -109,7 +130,7 @@ def analysis_and_step(cells: int, gauges: int) -> tuple[Callable[[], None], Call
     tracer.dt = 16 / cells**2
     stepper, points, random = tracer.stepper(args.members, 0), grid(gauges), np.random.default_rng(0)
     stepper.run(10 * stepper.dt)
-    tracker, seen = sspfire.LocalFilter(stepper, 2 / gauges, keep_mass=True), stepper.at(points)[:, 0]
+    tracker, seen = TIMED[name][1](stepper, 1 / gauges), stepper.at(points)[:, 0]
 
     def analyse() -> None:
         tracker.assimilate(sspfire.Observation(stepper.t, points, seen + random.normal(0, 0.2, len(seen)), 0.2))
@@ -117,12 +138,26 @@ def analysis_and_step(cells: int, gauges: int) -> tuple[Callable[[], None], Call
     return analyse, stepper.advance
 
 
-twin_table(tracer := Tracer())
-print("\n| | measured | target | time |\n|---|---|---|---|")
-print(f"| `TemperedFilter`'s share of time outside the steps | {share_outside_steps(tracer):.2f} | < 0.2 | |")
-analyse, step = analysis_and_step(args.cells, args.cells // 4)
-larger = analysis_and_step(round(args.cells * 10**0.5), round(args.cells / 4 * 10**0.5))[0]
-small, one_step, large = seconds_a_call({"small": analyse, "step": step, "large": larger}, args.rounds).values()
-what = f"`LocalFilter` with `keep_mass` at {args.cells}², with {(args.cells // 4) ** 2:,} gauges, in SSP104 steps"
-print(f"| {what} | {small / one_step:.1f} | ≤ 20 | {small:.3g} against {one_step:.3g} s |")
-print(f"| ten times the cells and gauges, over that | {large / small:.1f} | ≤ 13 | {large:.3g} against {small:.3g} s |")
+TIMED = {  # gauges along a side, and the filter for their spacing
+    "`KalmanFilter`": (10, sspfire.KalmanFilter),
+    "`LocalFilter` with `keep_mass`": (32, lambda stepper, gap: sspfire.LocalFilter(stepper, 2 * gap, keep_mass=True)),
+}
+
+
+def cost_table() -> None:
+    print("| | measured | target | time |\n|---|---|---|---|")
+    for name, (gauges, _) in TIMED.items():
+        analyse, step = analysis_and_step(name, args.cells, gauges)
+        larger = analysis_and_step(name, round(args.cells * 10**0.5), round(gauges * 10**0.5))[0]
+        small, one, large = seconds_a_call({"small": analyse, "step": step, "large": larger}, args.rounds).values()
+        what = f"{name} at {args.cells}², with {gauges**2:,} gauges, in SSP104 steps"
+        print(f"| {what} | {small / one:.1f} | ≤ 20 | {small:.3g} against {one:.3g} s |")
+        what = "ten times the cells and gauges, over that"
+        print(f"| {what} | {large / small:.1f} | ≤ 13 | {large:.3g} against {small:.3g} s |", flush=True)
+    print(f"| `TemperedFilter`'s share of time outside the steps | {share_outside_steps(Tracer()):.2f} | < 0.2 | |")
+
+
+parts = {"plume": plume_table, "front": lambda: twin_table(Tracer()), "cost": cost_table}
+for part in args.only.split(",") if args.only else parts:
+    parts[part]()
+    print()

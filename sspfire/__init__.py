@@ -13,6 +13,7 @@ from .output.history import History
 from .stepping.stepper import StochasticStepper
 
 if TYPE_CHECKING:
+    from .assimilation.kalman.filter import KalmanFilter
     from .assimilation.local.filter import LocalFilter
     from .assimilation.tables.reader import read_observations
     from .assimilation.tempered import TemperedFilter
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that the rest works without Firedrake, SciPy or Matplotlib.
 _LAZY = {
+    "KalmanFilter": "assimilation.kalman.filter",
     "LocalFilter": "assimilation.local.filter",
     "TemperedFilter": "assimilation.tempered",
     "read_observations": "assimilation.tables.reader",
@@ -65,7 +67,7 @@ __all__ = [
     "ConservationLaw", "Transport", "SALTEuler", "WeakForm", "SDE", "stream_velocity", "smooth_modes",
     "Series", "Eddies", "Release", "read_flow",
     "StochasticStepper", "BoundsError",
-    "Observation", "read_observations", "TemperedFilter", "LocalFilter",
+    "Observation", "read_observations", "KalmanFilter", "TemperedFilter", "LocalFilter",
     "ParaView", "NetCDF", "Checkpoint", "History", "Exposure", "plot_map", "plot_members", "plot_region", "read_mesh",
 ]  # fmt: skip
 

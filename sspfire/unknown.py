@@ -11,6 +11,7 @@ class Unknown(ABC):
 
     comm: Comm
     shape: tuple[int, ...]
+    has_mesh = True
     is_nodal = True  # whether its degrees of freedom are point values, which mean the same on every copy of a mesh
     parts: Sequence[slice] = (slice(None),)  # where each part of a mixed space lies among the degrees of freedom
 

@@ -58,6 +58,22 @@ def graded(n, quadrilateral=True, ratio=16, **options):
     return mesh
 
 
+def with_land(is_wet, quadrilateral=True, comm=fd.COMM_WORLD):
+    """The cells is_wet[x, y] of a grid on the unit square, as a file's flow has them."""
+    corner = np.arange((len(is_wet) + 1) ** 2).reshape(len(is_wet) + 1, -1)
+    cells = np.stack([corner[:-1, :-1], corner[1:, :-1], corner[1:, 1:], corner[:-1, 1:]], axis=-1)[is_wet]
+    cells = cells if quadrilateral else cells[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+    used, numbers = np.unique(cells, return_inverse=True)
+    points = np.indices(corner.shape).reshape(2, -1).T[used] / len(is_wet)
+    return fd.Mesh(fd.mesh.plex_from_cell_list(2, numbers.reshape(cells.shape), points, comm), comm=comm)
+
+
+def behind_a_headland(quadrilateral, comm=fd.COMM_WORLD, n=20):
+    """Land, one cell thick, reaches from the south up to y = 0.7, just east of x = 0.5."""
+    x, y = np.indices((n, n))
+    return with_land((x != n // 2) | (y >= n * 7 // 10), quadrilateral, comm)
+
+
 def square(mesh):
     x, y = fd.SpatialCoordinate(mesh)
     return conditional(max_value(abs(x - 0.35), abs(y - 0.35)) < 0.25, 1.0, 0.0)

@@ -1,6 +1,8 @@
 """The observations of one time, set against the members of a run. Missing values are left out."""
 
 import math
+from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ class Comparison:
     """The observations of one time, with what the members predict for them."""
 
     def __init__(self, run: Run, observations: list[Observation]) -> None:
+        self._run = run
         self.t = observations[0].t
         self.observations = observations
         self._parts = [_Part(run, each) for each in observations]
@@ -30,12 +33,27 @@ class Comparison:
 
     def log_likelihoods(self, predicted: Array) -> Array:
         """[value, member]"""
-        pieces = np.split(predicted, np.cumsum([len(part.values) for part in self._parts])[:-1])
-        return np.concatenate([part.log_likelihoods(piece) for part, piece in zip(self._parts, pieces, strict=True)])
+        return np.concatenate([part.log_likelihoods(piece) for part, piece in self._by_part(predicted)])
+
+    def dry(self) -> Array:
+        """[value]: whether its gauge stands in a cell that is dry now."""
+        return np.concatenate([part.dry() for part in self._parts])
+
+    def without(self, is_left_out: Array) -> "Comparison":
+        return Comparison(self._run, [part.without(piece) for part, piece in self._by_part(is_left_out)])
+
+    def points(self) -> list[list[float] | None]:
+        """Of each value, if it has one."""
+        return [point for part in self._parts for point in part.points()]
 
     def places(self, axes: int) -> Array:
         """[value, axis]"""
         return np.concatenate([part.places(axes) for part in self._parts])
+
+    def _by_part(self, values: Array) -> Iterator[tuple["_Part", Array]]:
+        return zip(
+            self._parts, np.split(values, np.cumsum([len(each.values) for each in self._parts])[:-1]), strict=True
+        )
 
 
 class _Part:
@@ -75,6 +93,21 @@ class _Part:
             )
         return predicted
 
+    def dry(self) -> Array:
+        if not self._gauge:
+            return np.zeros(len(self.values), dtype=bool)
+        return self._run.gauges.dry(self._gauge, self._observation.t)[np.nonzero(self._is_seen[self._has_value])[0]]
+
+    def without(self, is_left_out: Array) -> Observation:
+        rest = copy(self._observation)
+        rest.values = rest.values.copy()
+        rest.values[self._is_seen] = np.where(is_left_out, np.nan, self.values)
+        return rest
+
+    def points(self) -> list[list[float] | None]:
+        points = self._observation.points
+        return [None if points is None else np.ravel(points[k]).tolist() for k in np.nonzero(self._is_seen)[0]]
+
     def log_likelihoods(self, predicted: Array) -> Array:
         if (own := self._observation.log_likelihood) and len(self.values):
             return self._by_own(own, predicted if self._observation.of else self._run.without_rounding(predicted))
@@ -90,8 +123,9 @@ class _Part:
             return np.empty((0, axes))
         if self._observation.points is None or self._observation.points[0].size != axes:
             raise ValueError(
-                f"LocalFilter needs a point with {axes} coordinates for each value, which the observation at "
-                f"t = {self._observation.t:g} lacks. Give them, or use TemperedFilter."
+                f"A filter with a radius needs a point with {axes} coordinates for each value, which the observation "
+                f"at t = {self._observation.t:g} lacks. Give them, or use TemperedFilter, or KalmanFilter with "
+                "radius=None."
             )
         return self._observation.points.reshape(-1, axes)[np.nonzero(self._is_seen)[0]]
 

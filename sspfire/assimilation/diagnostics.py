@@ -3,15 +3,16 @@
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..aliases import Array, Json
+from ..aliases import Array, Constant, Json
 from ..files import write_csv
 from ..stepping.run import Run
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _COLUMNS = ("t", "ess", "runs", "rmse", "spread", "crps", "log_evidence")
@@ -20,6 +21,15 @@ _MOST_BARS = 65
 
 def _column(name: str, doc: str, kind: type = float) -> property:
     return property(lambda self: np.array([each[name] for each in self._run.analyses], dtype=kind), doc=doc)
+
+
+class Rejected(NamedTuple):
+    """A reading that `reject` has set aside, and the members' mean for it."""
+
+    t: float
+    point: tuple[float, ...] | None
+    value: float
+    forecast: float
 
 
 class Diagnostics:
@@ -42,9 +52,25 @@ class Diagnostics:
 
     @property
     def log_evidence(self) -> float | None:
-        """The logarithm of the density of all observations so far under the model, or None after a LocalFilter."""
+        """The logarithm of the density of all observations so far under the model, or None unless all were tempered."""
         total = float(np.sum([each["log_evidence"] for each in self._run.analyses]))
         return None if np.isnan(total) else total
+
+    @property
+    def dry(self) -> Array:
+        """At each time, how many values were skipped because their gauges were dry."""
+        return np.array([each.get("dry", 0) for each in self._run.analyses], dtype=int)
+
+    @property
+    def rejected(self) -> list[Rejected]:
+        """The readings that `reject` has set aside."""
+        rows = ((each["t"], *row) for each in self._run.analyses for row in each.get("rejected", ()))
+        return [Rejected(t, point and tuple(point), value, forecast) for t, point, value, forecast in rows]
+
+    @property
+    def parameters(self) -> dict[Constant, Array]:
+        """For each of the stepper's parameters, its [time, member] after each analysis."""
+        return dict(zip(self._run.setup.constants, self._history, strict=True))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a CSV file with a row for each time. The first rank writes.
@@ -53,10 +79,13 @@ class Diagnostics:
             path: the file.
         """
         if self._run.team.speaks:
-            write_csv(Path(path), {name: [each[name] for each in self._run.analyses] for name in _COLUMNS})
+            columns = {name: [each[name] for each in self._run.analyses] for name in _COLUMNS}
+            for row, history in zip(self._learnt, self._history[self._learnt], strict=True):
+                columns |= {f"parameter_{row}_{f.__name__}": f(history, axis=1).tolist() for f in (np.mean, np.std)}
+            write_csv(Path(path), columns)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure | None":
-        """Draw error, spread, effective sample size and the ranks. The first rank saves and returns the figure.
+        """Draw error, spread, effective sample size, ranks and what is learnt. The first rank saves and returns it.
 
         Args:
             path: a file to save it in.
@@ -67,9 +96,12 @@ class Diagnostics:
 
         from ..output.plots import saved
 
-        figure = Figure(figsize=(11, 3.2), layout="constrained")
+        rows = 1 + -(-len(self._learnt) // 3)
+        figure = Figure(figsize=(11, 3.2 * rows), layout="constrained")
         count = self._run.team.count
-        errors, sizes, ranks = figure.subplots(1, 3)
+        errors, sizes, ranks, *learnt = (figure.add_subplot(rows, 3, 1 + k) for k in range(3 + len(self._learnt)))
+        for axes, row in zip(learnt, self._learnt, strict=True):
+            self._draw_parameter(axes, row)
         errors.plot(self.t, self.rmse, ".-", label="error of the mean")
         errors.plot(self.t, self.spread, ".-", label="spread")
         errors.set(xlabel="t", title="forecast at the observations", ylim=(0, None))
@@ -83,28 +115,53 @@ class Diagnostics:
         ranks.set(xlabel="members below the observation", title="rank histogram")
         return saved(figure, path)
 
+    def _draw_parameter(self, axes: "Axes", row: int) -> None:
+        history = self._history[row]
+        low, middle, high = np.quantile(history, [0.05, 0.5, 0.95], axis=1)
+        axes.fill_between(self.t, low, high, alpha=0.3, label="90% of the members")
+        axes.plot(self.t, middle, ".-", label="median")
+        axes.set(xlabel="t", title=f"parameter {row}", yscale="log" if np.nanmin(history) > 0 else "linear")
+        axes.legend()
+
+    @property
+    def _history(self) -> Array:
+        """[parameter, time, member], with NaN for a time at which none were noted."""
+        unknown = np.full(self._run.parameters.shape, np.nan)
+        rows = [each.get("parameters", unknown) for each in self._run.analyses]
+        return np.reshape(rows, (len(rows), *unknown.shape)).swapaxes(0, 1)
+
+    @property
+    def _learnt(self) -> list[int]:
+        return sorted(
+            {row for each in self._run.analyses for row, is_so in enumerate(each.get("is_learnt", ())) if is_so}
+        )
+
 
 def scores(predicted: Array, values: Array, sigma: Array, random: np.random.Generator) -> Json:
     """`predicted` is [value, member], and `sigma` is NaN where the errors are not Gaussian."""
     count = predicted.shape[1]
     if not len(values):
         return {"rmse": math.nan, "spread": math.nan, "crps": math.nan, "ranks": [0] * (count + 1)}
-    misfits = np.sort(predicted, axis=1) - values[:, None]
-    half_distance = (misfits * (2 * np.arange(count) + 1 - count)).sum(axis=1) / count**2
+    errors = np.sort(predicted, axis=1) - values[:, None]
+    half_distance = (errors * (2 * np.arange(count) + 1 - count)).sum(axis=1) / count**2
     # An observation is like a member plus an error, so only then is a good ensemble's histogram flat.
-    noisy = misfits + np.nan_to_num(sigma)[:, None] * random.standard_normal(misfits.shape)
+    noisy = errors + np.nan_to_num(sigma)[:, None] * random.standard_normal(errors.shape)
     ranks = random.integers((noisy < 0).sum(axis=1), (noisy <= 0).sum(axis=1), endpoint=True)
     return {
-        "rmse": math.hypot(*misfits.mean(axis=1)) / math.sqrt(len(values)),
+        "rmse": math.hypot(*errors.mean(axis=1)) / math.sqrt(len(values)),
         "spread": math.sqrt(predicted.var(axis=1).mean()),
-        "crps": float((np.abs(misfits).mean(axis=1) - half_distance).mean()),
+        "crps": float((np.abs(errors).mean(axis=1) - half_distance).mean()),
         "ranks": np.bincount(ranks, minlength=count + 1).tolist(),
     }
 
 
 def deviations_away(predicted: Array, values: Array, sigma: Array) -> float:
-    """The root mean square of the Gaussian values' misfits, each over what the spread and sigma explain."""
+    """The root mean square of the Gaussian values' misfits."""
     is_gaussian = ~np.isnan(sigma)
-    with np.errstate(over="ignore"):
-        ratios = (predicted.mean(axis=1) - values) / np.hypot(predicted.std(axis=1), sigma)
-    return math.hypot(*ratios[is_gaussian]) / math.sqrt(max(is_gaussian.sum(), 1))
+    return math.hypot(*misfits(predicted, values, sigma)[is_gaussian]) / math.sqrt(max(is_gaussian.sum(), 1))
+
+
+@np.errstate(over="ignore")
+def misfits(predicted: Array, values: Array, sigma: Array) -> Array:
+    """[value]: of the members' mean, over what their spread and sigma explain."""
+    return (predicted.mean(axis=1) - values) / np.hypot(predicted.std(axis=1), sigma)

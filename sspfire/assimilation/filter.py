@@ -2,18 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from itertools import islice
+from itertools import compress, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from ..aliases import Array, Json
-from ..checks import Warnings
+from ..checks import Warnings, positive_number
 from ..stepping.monitors import Monitors
 from ..stepping.snapshot import Steps
 from ..stepping.stepper import StochasticStepper, run_of
 from .comparison import Comparison
-from .diagnostics import Diagnostics, deviations_away, scores
+from .diagnostics import Diagnostics, deviations_away, misfits, scores
 from .observation import Observation
 from .schedule import noted, schedule, slack
 
@@ -29,6 +29,7 @@ class Forecast(NamedTuple):
     """The members at an observation's time, as an analysis sees them."""
 
     comparison: Comparison
+    predicted: Array  # [value, member]
     log_likelihoods: Array  # [value, member]
     is_usable: Array  # [value]: whether any member is possible
     is_signalled: Callable[[], int]
@@ -37,11 +38,12 @@ class Forecast(NamedTuple):
 class Filter(ABC):
     """The cycle of forecast and analysis. A filter gives the analysis."""
 
-    def __init__(self, stepper: StochasticStepper) -> None:
+    def __init__(self, stepper: StochasticStepper, reject: float | None) -> None:
         if not isinstance(stepper, StochasticStepper):
             raise TypeError(f"A filter needs a StochasticStepper, not {stepper!r}.")
         if stepper.members < 2:
             raise ValueError("A filter chooses among members, and this stepper has one. Give it members=32, say.")
+        self._reject = None if reject is None else positive_number("reject", reject)
         self._stepper = stepper
         self._run = run_of(stepper)
         self._warn = Warnings(self._run.team.speaks).warn  # the diagnostics show how it goes on
@@ -111,8 +113,20 @@ class Filter(ABC):
         if steps.count:
             monitors.after_step()
 
-    def _analyse_and_note(self, comparison: Comparison, monitors: Monitors) -> None:
-        predicted = comparison.predicted()
+    def _screened(self, given: Comparison) -> tuple[Comparison, Array, Json]:
+        """What is left without dry gauges and rejected readings, its forecast, and a note of those."""
+        predicted, is_dry = given.predicted(), given.dry()
+        note: Json = {"dry": int(is_dry.sum())} if is_dry.any() else {}
+        is_left_out = is_dry
+        if self._reject:
+            is_rejected = ~is_dry & (np.abs(misfits(predicted, given.values, given.sigma)) > self._reject)
+            rows = zip(given.points(), given.values.tolist(), predicted.mean(axis=1).tolist(), strict=True)
+            note |= {"rejected": [*map(list, compress(rows, is_rejected))]}
+            is_left_out = is_dry | is_rejected
+        return given.without(is_left_out) if is_left_out.any() else given, predicted[~is_left_out], note
+
+    def _analyse_and_note(self, given: Comparison, monitors: Monitors) -> None:
+        comparison, predicted, note = self._screened(given)
         data = (predicted, comparison.values, comparison.sigma)
         log_likelihoods = comparison.log_likelihoods(predicted)
         is_usable = log_likelihoods.max(axis=1) > -np.inf
@@ -129,10 +143,12 @@ class Filter(ABC):
                 "spread and sigma explain: the ensemble has collapsed, or cannot reach them. Give the model more noise "
                 "or more members, or check the values and sigma.",
             )
-        entry = {"t": comparison.t, "filter": type(self).__name__}
+        entry = {"t": comparison.t, "filter": type(self).__name__} | note
         entry |= scores(*data, np.random.default_rng([len(self._run.analyses), 0, 0, 1]))
-        entry |= self._analyse(Forecast(comparison, log_likelihoods, is_usable, monitors.signal))
-        self._run.analyses = noted(self._run.analyses, entry, comparison.observations, slack(self._run, comparison.t))
+        entry |= self._analyse(Forecast(comparison, predicted, log_likelihoods, is_usable, monitors.signal))
+        if len(self._run.parameters):
+            entry["parameters"] = self._run.parameters.tolist()
+        self._run.analyses = noted(self._run.analyses, entry, given.observations, slack(self._run, comparison.t))
         self._run.window_start = None
 
     def _steps(self, comparison: Comparison) -> Steps:

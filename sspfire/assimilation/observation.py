@@ -19,7 +19,7 @@ class Observation:
     Args:
         t: the time, or its date.
         points: coordinates [point, axis], or for an SDE indices into y. With a function as `of`, they only tell
-            LocalFilter where the values belong, and may otherwise be None.
+            a filter with a radius where the values belong, and may otherwise be None.
         values: one for each point, or [point, component] for a vector. NaN is a missing value.
         sigma: the standard deviation of the errors: a number, or one for each point or value.
         of: None for q, "velocity" or "streamfunction" for SALTEuler, or a function from a member to an array like

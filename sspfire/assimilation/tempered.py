@@ -1,23 +1,27 @@
 """The particle filter of Cotter, Crisan, Holm, Pan and Shevchenko, with its moves on the normals behind the noise."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..aliases import Array, Json
+from ..aliases import Array, Constant, Json
 from ..checks import finite_number, whole_number
 from ..parallel import anywhere
 from ..stepping.ensemble import copied
 from ..stepping.snapshot import Snapshot
 from ..stepping.stepper import StochasticStepper
 from .filter import Filter, Forecast, Interrupted
+from .jitter import Jitter, masses
+from .learning import Learning
 from .weights import effective_size, largest_power, log_mean, relative, systematic_parents
 
 _MOST_STAGES = 60
 _ACCEPTED = 0.3  # the share of moves that their size is adapted to
 _FEW_VALUES = 5  # of a parameter, counted as the effective sample size is
 _FIRST_SIZE, _LEAST_SIZE = 0.3, 1e-6
+_LARGEST_JITTER = 0.3  # of a parameter's spread, in one move
 
 
 @dataclass
@@ -29,6 +33,7 @@ class _Paths:
     normals: Array  # [step, member, mode]
     log_likelihood: Array
     family: Array  # the same number for copies of one path
+    jitter: Jitter | None  # if parameters are learnt
 
 
 class TemperedFilter(Filter):
@@ -39,16 +44,28 @@ class TemperedFilter(Filter):
         seed: a whole number that picks the resampling and the moves.
         ess: the share of the members that each stage of tempering leaves effective, between 0 and 1.
         moves: how often each stage proposes other noise and runs the window again. With 0, it only resamples.
+        learn: those Constants among the stepper's parameters that the moves are to change too.
+        reject: set aside a reading that is more than this many deviations from the forecast.
     """
 
-    def __init__(self, stepper: StochasticStepper, *, seed: int = 0, ess: float = 0.7, moves: int = 3) -> None:
-        super().__init__(stepper)
+    def __init__(
+        self,
+        stepper: StochasticStepper,
+        *,
+        seed: int = 0,
+        ess: float = 0.7,
+        moves: int = 3,
+        learn: Iterable[Constant] = (),
+        reject: float | None = None,
+    ) -> None:
+        super().__init__(stepper, reject)
+        self._learning = Learning(self._run, learn)
         self._seed = whole_number("seed", seed, 0)
         self._share = finite_number("ess", ess)
         self._noise = self._run.setup.noise
         if not 0 < self._share < 1:
             raise ValueError(f"ess must be a share between 0 and 1, such as 0.7, not {ess!r}.")
-        self._moves = whole_number("moves", moves, 0) * bool(self._noise)
+        self._moves = whole_number("moves", moves, 0) * bool(self._noise or self._learning.rows)
         if self._moves and self._noise and not self._noise.normals:
             raise ValueError(
                 f"TemperedFilter moves the normals behind the increments, and {self._noise.name} has none. "
@@ -71,6 +88,7 @@ class TemperedFilter(Filter):
         earlier = (each["move_size"] for each in reversed(run.analyses) if "move_size" in each)
         entry = {"ess": float(effective_size(relative(log_likelihood))), "runs": 1, "changes_mass": False}
         entry |= {"move_size": next(earlier, _FIRST_SIZE), "log_evidence": log_mean(log_likelihood)}
+        entry |= self._learning.notes()
         values_before = [len(np.unique(row)) for row in run.parameters]
         if np.isinf(log_likelihood).all():
             cure = "so the forecast is kept. Give it tails that stay finite, or use LocalFilter."
@@ -82,7 +100,8 @@ class TemperedFilter(Filter):
                 self._check_variety(np.unique(paths.family, return_counts=True)[1], forecast)
             else:
                 parents = systematic_parents(relative(log_likelihood), random.random())
-                run.go_to(copied(run.snapshot(copy=False), parents, run.members.store, run.team))
+                resampled = copied(run.snapshot(copy=False), parents, run.members.store, run.team)
+                run.go_to(self._jittered(resampled, self._jitter(resampled), _LARGEST_JITTER, random))
                 self._check_variety(np.bincount(parents), forecast)
         self._check_parameters(values_before)
         return entry if forecast.is_usable.all() else entry | {"log_evidence": -math.inf}
@@ -109,6 +128,8 @@ class TemperedFilter(Filter):
             paths.start = copied(paths.start, parents, run.members.store, run.team)
             paths.normals, paths.log_likelihood = paths.normals[:, parents], paths.log_likelihood[parents]
             paths.family = paths.family[parents]
+            if paths.jitter:
+                paths.jitter.centres = paths.jitter.centres[:, parents]
             for _ in range(self._moves):
                 share = self._move(forecast, paths, power, entry["move_size"], random)
                 size = entry["move_size"] * math.exp(2 * (share - _ACCEPTED))
@@ -117,7 +138,7 @@ class TemperedFilter(Filter):
             if power == 1:
                 break
         # One more run leaves the accepted paths in the stepper, and has the report count those and no rejected one.
-        self._run_window(paths, paths.normals)
+        self._run_window(paths.start, paths.steps, paths.normals)
         run.tally = run.tally.joined(seen, max)
         entry["runs"] += 1
 
@@ -126,16 +147,31 @@ class TemperedFilter(Filter):
         if forecast.is_signalled():
             raise Interrupted
         proposal = math.sqrt(1 - size**2) * paths.normals + size * random.standard_normal(paths.normals.shape)
-        self._run_window(paths, proposal)
+        start = self._jittered(paths.start, paths.jitter, min(size, _LARGEST_JITTER), random)
+        self._run_window(start, paths.steps, proposal)
         proposed = forecast.comparison.log_likelihoods(forecast.comparison.predicted())[forecast.is_usable].sum(axis=0)
         accepts = accepted(power * proposed, power * paths.log_likelihood, random)
         paths.normals[:, accepts], paths.log_likelihood[accepts] = proposal[:, accepts], proposed[accepts]
+        paths.start = replace(paths.start, parameters=np.where(accepts, start.parameters, paths.start.parameters))
         paths.family[accepts] = paths.family.max() + 1 + np.arange(accepts.sum())
         return float(accepts.mean())
 
-    def _run_window(self, paths: _Paths, normals: Array) -> None:
-        self._run.go_to(paths.start)
-        for (dt, landing), step in zip(paths.steps, normals, strict=True):
+    def _jitter(self, snapshot: Snapshot) -> Jitter | None:
+        if not self._learning.rows:
+            return None
+        return Jitter(self._learning.values(snapshot.parameters), masses(self._run, snapshot.state, snapshot.clock.t))
+
+    def _jittered(
+        self, snapshot: Snapshot, jitter: Jitter | None, size: float, random: np.random.Generator
+    ) -> Snapshot:
+        if not jitter:
+            return snapshot
+        values = jitter.moved(self._learning.values(snapshot.parameters), size, random)
+        return replace(snapshot, parameters=self._learning.parameters(values, snapshot.parameters))
+
+    def _run_window(self, start: Snapshot, steps: list[tuple[float, float | None]], normals: Array) -> None:
+        self._run.go_to(start)
+        for (dt, landing), step in zip(steps, normals, strict=True):
             self._run.advance(dt, landing, self._increments(step, dt))
 
     def _paths(self, start: Snapshot, log_likelihood: Array) -> _Paths:
@@ -145,25 +181,34 @@ class TemperedFilter(Filter):
         for dt, landing in steps:
             normals.append(self._normals(clock.step, clock.t, dt))
             clock = clock.ticked(landing)
-        return _Paths(start, steps, np.array(normals), log_likelihood, np.arange(len(log_likelihood)))
+        return _Paths(
+            start, steps, np.array(normals), log_likelihood, np.arange(len(log_likelihood)), self._jitter(start)
+        )
 
     def _normals(self, step: int, t: float, dt: float) -> Array:
-        assert self._noise and self._noise.normals
+        if not self._noise:
+            return np.empty((self._run.team.count, 0))
+        assert self._noise.normals
         return self._noise.normals(step, t, dt, range(self._run.team.count), self._run.engine.modes)
 
     def _increments(self, normals: Array, dt: float) -> Array:
-        assert self._noise and self._noise.from_normals
-        mine = self._run.team.members
-        return self._noise.from_normals(normals[mine.start : mine.stop], dt, self._run.clock.dt)
+        mine = normals[self._run.team.members.start : self._run.team.members.stop]
+        return (
+            self._noise.from_normals(mine, dt, self._run.clock.dt) if self._noise and self._noise.from_normals else mine
+        )
 
     def _check_variety(self, copies: Array, forecast: Forecast) -> None:
         if effective_size(copies) <= min(2, max(self._run.team.count / 4, 1)):
-            cure = "more moves" if self._noise else "noise in the equation, without which copies never part"
+            cure = (
+                "more moves"
+                if self._noise or self._learning.rows
+                else "noise in the equation, without which copies never part"
+            )
             self._warn(
                 "collapse",
                 f"At {self._run.when}, the ensemble has collapsed to copies of "
-                f"{np.count_nonzero(copies)} of its members. Use more members, a larger sigma, LocalFilter, "
-                f"or {cure}.",
+                f"{np.count_nonzero(copies)} of its members. Use more members, a larger sigma, KalmanFilter, "
+                f"LocalFilter, or {cure}.",
             )
 
     def _check_parameters(self, values_before: list[int]) -> None:
@@ -174,7 +219,8 @@ class TemperedFilter(Filter):
                     "parameters",
                     f"At {self._run.when}, only {len(copies)} of a parameter's values are left, so its spread "
                     "is lost and says too little of its error. Resampling only chooses among the values that you "
-                    "gave: use more members, or start again with values drawn round those that are left.",
+                    "gave: name it in learn=, use more members, or start again with values drawn round those "
+                    "that are left.",
                 )
 
 

@@ -5,6 +5,8 @@ from scipy.optimize import brentq
 
 from ..aliases import Array
 
+_BISECTIONS = 16
+
 
 def relative(log_weights: Array) -> Array:
     """Weights whose largest is 1. If no member is possible, all are alike."""
@@ -33,6 +35,23 @@ def largest_power(log_likelihood: Array, share: float, most: float) -> float:
         return most
     harmless = np.log(share) / possible.min() / 4  # no weight falls below share^(1/4)
     return float(np.exp(brentq(surplus, np.log(harmless), np.log(most), xtol=1e-12)))
+
+
+def flattened(log_weights: Array, share: float) -> Array:
+    """Relative weights [site, member], each site's to the `largest_power` up to 1, found by bisection."""
+    weights = relative(log_weights)
+    is_possible = np.isfinite(log_weights)
+    wanted = share * is_possible.sum(axis=1)
+    rows = np.flatnonzero(effective_size(weights) < wanted)
+    logs = log_weights[rows] - log_weights[rows].max(axis=1, keepdims=True)
+    high = np.zeros((len(rows), 1))  # logarithms of powers
+    low = np.log(np.log(share) / 4 / logs.min(axis=1, keepdims=True, where=is_possible[rows], initial=-1e-300))
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_enough = (effective_size(np.exp(np.exp(middle) * logs)) >= wanted[rows])[:, None]
+        low, high = np.where(is_enough, middle, low), np.where(is_enough, high, middle)
+    weights[rows] = np.exp(np.exp(low) * logs)
+    return weights
 
 
 def systematic_parents(weights: Array, offset: float) -> Array:

@@ -11,7 +11,7 @@ from ..dates import Calendar
 from ..parallel import ONE_RANK
 from ..unknown import Unknown
 from .engine import Engine, Fingerprint, Request
-from .observing import Gauge
+from .observing import Gauge, Sites
 from .step import Batch, Step
 from .step_bounds import StepBounds
 from .store import Store
@@ -23,6 +23,7 @@ class _ArrayUnknown(Unknown):
     """An SDE's y."""
 
     comm = ONE_RANK
+    has_mesh = False
 
     def __init__(self, y0: Array) -> None:
         self.shape = y0.shape
@@ -91,6 +92,14 @@ class ArrayEngine(Engine):
             raise ValueError(f"y[{index}] lies outside y, of shape {shape}. For an SDE, points are indices from 0.")
         rows = np.ravel_multi_index(tuple(indices.T.astype(int)), shape)
         return Gauge(len(rows), np.arange(len(rows)), lambda state, members: state[rows])
+
+    def sites(self) -> Sites:
+        """Each component, with its indices as its place."""
+        store = self.store
+        shape = store.unknown.shape or (1,)
+        places, zeros = 1.0 * np.indices(shape).reshape(len(shape), -1).T, np.zeros(store.size, dtype=int)
+        access = lambda state, members: state[:, None], lambda state, values: np.copyto(state, values[:, 0])
+        return Sites(places, store.weights_at, zeros, zeros, store.unknown, np.arange(store.size), *access, places[:0])
 
     def fingerprint(self, marked: int | None = None) -> Fingerprint:
         shape = self.store.unknown.shape

@@ -122,8 +122,8 @@ class Engine(ABC):
         """The same for the "velocity" or the "streamfunction"."""
         raise ValueError(f"of={of!r} needs SALTEuler. For another equation, give of= a function of a member.")
 
-    def sites(self) -> Sites:
-        raise ValueError("LocalFilter needs an equation on a mesh. For an SDE, use TemperedFilter.")
+    @abstractmethod
+    def sites(self) -> Sites: ...
 
     def derived_fields(self, member: Callable[[], Array]) -> dict[str, Function]:
         """Further fields that are worth drawing, of the member whose degrees of freedom that call gives."""

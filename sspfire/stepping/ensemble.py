@@ -51,6 +51,13 @@ class Gauges:
             values[indices] = part
         return self._members.team.joined(values)
 
+    def dry(self, gauge: Gauge, t: float) -> Array:
+        """[point], the same on every rank."""
+        is_dry = np.zeros(gauge.count, dtype=bool)
+        if gauge.is_dry:
+            is_dry[np.concatenate(self._members.team.space.allgather(gauge.mine[gauge.is_dry(t)]))] = True
+        return is_dry
+
 
 class Transposition:
     """Brings all members of a site to one rank, and back."""

@@ -5,6 +5,7 @@ from functools import reduce
 
 import numpy as np
 
+from ..aliases import Json
 from ..bounds import EVERYTHING, Kept, described, hull, printed_ends
 from .guarantee import by_name, conditions
 from .run import Run
@@ -59,7 +60,6 @@ def make_report(run: Run, policy: str) -> Report:
         guard += f". {counts.retries / steps:.0%} of steps were redone: {cure}"
     is_open = run.engine.is_open or any(analysis["changes_mass"] for analysis in run.analyses)
     gained = run.budget / run.team.count
-    filters = " and ".join(sorted({analysis["filter"] for analysis in run.analyses}))
     substeps = 1 + counts.further_substeps / max(steps, 1)
     guaranteed, verdict = _verdict(run)
     first, second, third = map(str, listed := conditions(run.guarantee, setup, run.clock.dt))
@@ -73,7 +73,7 @@ def make_report(run: Run, policy: str) -> Report:
         "mass": by_name(setup, (_mass(each.mass_drift, is_open) for each in extremes)),
         "budget": run.engine.is_law and is_open and by_name(setup, map(_budget, *gained, extremes)),
         "flow": run.engine.flow_note,
-        "data": filters and f"{filters} used observations at {len(run.analyses)} time{'s' * (len(run.analyses) > 1)}",
+        "data": run.analyses and _data(run.analyses),
         "bounds": f"\n{'':10}".join([verdict, f"1. {first}", f"2. {second}", f"3. {third}"]),
         "guard": guard,
     }
@@ -84,6 +84,17 @@ def make_report(run: Run, policy: str) -> Report:
         worst.minimum, worst.maximum, worst.mass_drift, guaranteed, run.guarantee.safe_dt, counts.retries,
         counts.violations, masses[0], masses[1], masses[2], substeps, text, run.team.speaks,
     )  # fmt: skip
+
+
+def _data(analyses: tuple[Json, ...]) -> str:
+    filters = " and ".join(sorted({each["filter"] for each in analyses}))
+    counts = {
+        "values that analyses moved back within bounds": sum(each.get("moved_back", 0) for each in analyses),
+        "readings skipped as dry": sum(each.get("dry", 0) for each in analyses),
+        "readings rejected": sum(len(each.get("rejected", ())) for each in analyses),
+    }
+    used = f"{filters} used observations at {len(analyses)} time{'s' * (len(analyses) > 1)}"
+    return "; ".join([used, *(f"{what}: {count:,}" for what, count in counts.items() if count)])
 
 
 def _mass(drift: float, is_open: bool) -> str:

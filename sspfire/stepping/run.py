@@ -176,16 +176,28 @@ class Run:
         self.engine.set_time(self.clock.t)
         self._share()
 
-    def take_analysis(self, state: Array) -> None:
-        """In place of the members, averages of them. The mass that each gains counts as from sources."""
+    def admissible(self) -> Array:
+        """[low or high, variable or part]: what the stages keep of all members together, within the user's bounds."""
+        ends = np.transpose([bounds for _, bounds in self._guard.trials.by_part] or self._bounds)
+        if not (self.engine.is_law and self.engine.is_limited):
+            return ends
+        ranges = self._shared(self.members.records.ranges)
+        with together(self.team.world):
+            step = self.engine.begin(
+                self.members.at_rest(self.members.state, ranges, self._my_parameters, self.clock.t)
+            )
+        return np.clip(step.bounds.proved[..., 0], *ends)
+
+    def take_analysis(self, state: Array, parameters: Array | None = None) -> None:
+        """In place of the members, others that are `admissible`. The mass that each gains counts as from sources."""
         snapshot = self.snapshot(copy=False)
         ranges, budget = snapshot.records.ranges, snapshot.records.budget
-        ranges[:] = np.array(overall(np.moveaxis(self.team.joined(ranges), 2, 0)))[..., None]
+        ranges[:] = self._shared(ranges)
         with together(self.team.world):
             batch = self.members.at_rest(state, ranges, self._my_parameters, self.clock.t)
             self.engine.begin(batch).limit(state, batch.t)
         budget[1] += self.members.store.measure(state, self.members.count, self.clock.t)[2] - self.members.measures[2]
-        self.go_to(replace(snapshot, state=state))
+        self.go_to(replace(snapshot, state=state, parameters=self.parameters if parameters is None else parameters))
 
     def get_ready(self, until: float) -> None:
         """Take up the user's changes, and show the first member as the next step will take it."""
@@ -245,6 +257,10 @@ class Run:
     @property
     def _my_parameters(self) -> Array:
         return self.parameters[:, self.team.members.start : self.team.members.stop]
+
+    def _shared(self, ranges: Array) -> Array:
+        """Each of this group's members with the range of all members."""
+        return np.repeat(np.array(overall(np.moveaxis(self.team.joined(ranges), 2, 0)))[..., None], ranges.shape[2], 2)
 
     def _draw(self, dt: float) -> Array:
         clock = self.clock

@@ -24,6 +24,7 @@ class Setup:
     noise: Sampler | None  # None for an equation without noise
     substeps: str | None
     has_safe_dt: bool  # whether the user left dt to sspfire
+    constants: list[Constant]  # the keys of the parameters
 
     def largest_increment(self, dt: float) -> float:
         return self.noise.bound(dt) if self.noise else 0.0

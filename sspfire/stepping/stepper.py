@@ -77,14 +77,14 @@ class StochasticStepper:
         date = None if start is None else as_date("start", start)
         team = Team(comm, ensemble, whole_number("members", members))
         table = checked_parameters(parameters, team.count)
-        self._constants = list(parameters or ())
+        constants = list(parameters or ())
         with together(team.world):
             recipe = recipe_of(method)
             chooses_steps = bool(substeps) or length is None
-            request = Request(len(team.members), self._constants, table, limits, recipe, substeps, chooses_steps, date)
+            request = Request(len(team.members), constants, table, limits, recipe, substeps, chooses_steps, date)
             engine = make_engine(request)
         noise = sampler_of(increments) if increments and engine.modes else None
-        setup = Setup(engine, team, method, recipe, noise, substeps, length is None)
+        setup = Setup(engine, team, method, recipe, noise, substeps, length is None, constants)
         _check_noise(setup, equation.calculus, length)
         _check_substeps(setup)
         states = recipe.program.registers * (2 if substeps else 1) + 1
@@ -133,7 +133,7 @@ class StochasticStepper:
     @property
     def parameters(self) -> dict[Constant, Array]:
         """For each Constant that varies, a copy of all members' values."""
-        return dict(zip(self._constants, self._run.parameters.copy(), strict=True))
+        return dict(zip(self._run.setup.constants, self._run.parameters.copy(), strict=True))
 
     def advance(self) -> None:
         """Take one step."""

@@ -1,4 +1,4 @@
-"""What both filters do in real runs: outputs, hard data, restarts and ranks."""
+"""What all filters do in real runs: outputs, hard data, restarts and ranks."""
 
 import os
 import signal
@@ -10,14 +10,16 @@ import pytest
 from frames import frames
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import ROOT, assert_bounded, field, torus
+from problems import ROOT, assert_bounded, behind_a_headland, field, torus
 from scenarios import by_position, make_stepper
 from twins import Tracer, follow, grid
 
 import sspfire
-from sspfire import Checkpoint, LocalFilter, Observation, StochasticStepper, TemperedFilter
+from sspfire import Checkpoint, KalmanFilter, LocalFilter, Observation, StochasticStepper, TemperedFilter
 
 FILTERS = {"tempered": TemperedFilter, "local": lambda stepper: LocalFilter(stepper, 0.15, keep_mass=True)}
+FILTERS["Kalman"] = lambda stepper: KalmanFilter(stepper, 0.15, keep_mass=True)
+PARTICLES = pytest.mark.parametrize("make_filter", ["tempered", "local"], indirect=True)
 POINTS = np.vstack([grid(3), [(0.5, 0.5), (0, 0.25)]])
 pytestmark = pytest.mark.filterwarnings("ignore:At t")
 
@@ -36,7 +38,11 @@ def readings(times=(0.15, 0.4, 0.47), sigma=0.03):
     return [Observation(t, POINTS, (1 + np.sin(7 * t + 5 * POINTS.sum(axis=1))) / 2, sigma) for t in times]
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make_filter",
+    [pytest.param("local", marks=pytest.mark.slow), pytest.param("tempered", marks=pytest.mark.release)],
+    indirect=True,
+)
 def test_the_twin_experiment(make_filter):
     tracer, errors = Tracer(), []
     for seed in range(4):
@@ -129,6 +135,7 @@ def test_members_that_are_all_at_a_bound_stay_there(make_filter, small):
     assert (stepper.values() == 1).all()
 
 
+@PARTICLES
 def test_a_likelihood_that_rules_out_every_member(make_filter, small):
     stepper, plain = small.stepper(4, 0), small.stepper(4, 0)
     with pytest.warns(UserWarning, match="rules out every member"):
@@ -188,7 +195,7 @@ def test_mistakes_are_found_before_the_first_step(make_filter, small):
     for options, message in [
         ({"of": lambda member: [1, 2]}, "a member gives"),
         ({"of": lambda member: [np.nan]}, "Member 0 gives NaN"),
-        ({"log_likelihood": lambda p, v: -((p - v) ** 2).sum()}, "not their sum"),
+        ({"log_likelihood": lambda p, v: -((p - v) ** 2).sum()}, "not their sum|Gaussian errors alone"),
     ]:
         with pytest.raises(ValueError, match=message):
             tracker.assimilate(Observation(0.01, POINTS[:1], [1], 1, **options))
@@ -324,6 +331,7 @@ def test_each_reading_counts_once_however_it_comes_again(tmp_path):
     assert_array_equal(second.values(), first.values())
 
 
+@PARTICLES
 def test_users_functions_get_no_rounding_beyond_the_bounds(make_filter):
     stepper = levels([-1e-18, 0.3, 1 + 2e-16], bounds=(0, 1))
 
@@ -354,9 +362,10 @@ def exact_tracer(degree, comm, ensemble=None):
     return tracer.stepper(5, 0, ensemble=ensemble)
 
 
-def check_layouts(make, groups, folder, tolerance):
+def check_layouts(make, groups, folder, tolerance, filters=None):
     # One move in a few stages goes through all the exchanges between ranks that more would.
-    for make_filter in (FILTERS["local"], lambda stepper: TemperedFilter(stepper, ess=0.4, moves=1)):
+    usual = FILTERS["local"], FILTERS["Kalman"], lambda stepper: TemperedFilter(stepper, ess=0.4, moves=1)
+    for make_filter in filters or usual:
         alone, in_space, over_members = make(MPI.COMM_SELF), make(MPI.COMM_WORLD), make(groups.comm, groups)
         resumed, results = make(groups.comm, groups), []
         with pytest.raises(Killed):
@@ -376,10 +385,32 @@ def test_the_same_bits_on_any_ranks_and_across_a_restart(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.parallel(2)
+def test_learning_behind_a_headland_has_the_same_bits_on_any_ranks(folder):
+    def make(comm, ensemble=None):
+        q, rate = field(behind_a_headland(False, comm, 10), 0.0), fd.Constant(0.0)
+        leak = sspfire.Release((0.42, 0.53), rate=rate, radius=0.1)
+        equation = sspfire.Transport(q, (0, 0), sspfire.Eddies(0.01, 0.3), releases=[leak], limiter="range")
+        options = {"parameters": {rate: np.linspace(0.05, 0.3, 5)}, "substeps": "auto"}
+        return StochasticStepper(equation, sspfire.SSP22(), 0.0625, sspfire.Normal(0), 5, ensemble, **options)
+
+    filters = [
+        lambda stepper: KalmanFilter(stepper, 0.3, learn=stepper.parameters),
+        lambda stepper: TemperedFilter(stepper, ess=0.2, moves=1, learn=stepper.parameters),
+    ]
+    check_layouts(make, fd.Ensemble(MPI.COMM_WORLD, 1), folder, 0, filters)
+
+
+@pytest.mark.slow
 @pytest.mark.parallel(4)
 def test_ranks_in_space_and_over_members_together(folder):
+    check_layouts(lambda *layout: exact_tracer(0, *layout), fd.Ensemble(MPI.COMM_WORLD, 2), folder, 0)
+
+
+@pytest.mark.release
+@pytest.mark.parallel(4)
+def test_other_equations_on_ranks_in_space_and_over_members(folder):
     groups = fd.Ensemble(MPI.COMM_WORLD, 2)
-    check_layouts(lambda *layout: exact_tracer(0, *layout), groups, folder, 0)
     check_layouts(lambda *layout: decay(5, *layout)[0], groups, folder, 1e-13)
     for name in ("weak form", "Euler in a basin"):
         check_layouts(lambda *layout, name=name: make_stepper(name, *layout), groups, folder, 1e-9)

@@ -4,7 +4,18 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import as_vector, conditional, cos, curl, exp, pi, sin
-from problems import assert_bounded, distorted, field, final_values, leveque, path_sums, stirred, stream, torus
+from problems import (
+    assert_bounded,
+    distorted,
+    field,
+    final_values,
+    leveque,
+    path_sums,
+    stirred,
+    stream,
+    torus,
+    with_land,
+)
 
 import sspfire
 from sspfire import SSP33, SSP104, StochasticStepper, Transport
@@ -85,21 +96,10 @@ def test_a_smooth_field_converges_at_high_order_along_a_noisy_path():
     assert (-np.diff(np.log2(errors)) > 3.5).all(), errors
 
 
-def holed(n):
-    """A grid with a block of land cut out, as a file's flow has."""
-    corner = np.arange((n + 1) ** 2).reshape(n + 1, n + 1)
-    cells = np.stack([corner[:-1, :-1], corner[1:, :-1], corner[1:, 1:], corner[:-1, 1:]], axis=-1)
-    is_wet = np.ones((n, n), dtype=bool)
-    is_wet[: n // 4, : n // 4] = False
-    used, cells = np.unique(cells[is_wet], return_inverse=True)
-    points = np.indices(corner.shape).reshape(2, -1).T[used] / n
-    return fd.Mesh(fd.mesh.plex_from_cell_list(2, cells.reshape(-1, 4), points, fd.COMM_WORLD))
-
-
 @pytest.mark.parametrize("members", [1, 8])
 def test_a_grid_with_land_has_the_high_order_wherever_the_stencil_is_whole(members):
     results = []
-    for mesh in (holed(32), fd.UnitSquareMesh(32, 32, quadrilateral=True)):
+    for mesh in (with_land(np.indices((32, 32)).max(axis=0) >= 8), fd.UnitSquareMesh(32, 32, quadrilateral=True)):
         x, y = fd.SpatialCoordinate(mesh)
         q = field(mesh, exp(-((x - 0.6) ** 2 + (y - 0.6) ** 2) / 0.06**2))
         equation = Transport(q, as_vector([1, 0.5]), [as_vector([0.1, 0.1])], limiter="range", inflow=0)

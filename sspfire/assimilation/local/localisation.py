@@ -7,17 +7,22 @@ import scipy.sparse
 from scipy.spatial import KDTree
 
 from ...aliases import Array, Sparse
+from ...engines.observing import Sites
 
-_REACH = 1.5 + 1e-7  # radii, and a little more, so that rounding does not decide for gauges on a grid
+REACH = 1.5 + 1e-7  # radii, and a little more, so that rounding does not decide for gauges on a grid
+
+
+def taper(radii: Array) -> Array:
+    return np.exp(-2 * radii**2)
 
 
 class Localisation:
-    """The taper exp(-2 d^2 / radius^2), with d the shortest way across periodic seams, or along a sphere."""
+    """The taper at the straight distance, which is the shortest across periodic seams, or along a sphere."""
 
-    def __init__(self, points: Array, radius: float, periods: Array, sphere: tuple[Array, float, float] | None):
+    def __init__(self, points: Array, radius: float, sites: Sites) -> None:
         self._count = len(points)
         self._radius = radius
-        self._sphere = sphere
+        self._sphere, periods = sites.sphere, sites.periods
         turns = np.array(list(product((-1, 0, 1), repeat=len(periods)))).reshape(3 ** len(periods), len(periods))
         self._images = (self._on_sphere(points) + (turns @ periods)[:, None]).reshape(-1, points.shape[1])
         self._low = self._images.min(axis=0)
@@ -26,8 +31,14 @@ class Localisation:
 
     def at(self, places: Array) -> Sparse:
         """[place, value], with each row in the values' order, so that its sums round alike on any ranks."""
+        rows, columns, distances = self.pairs(places)
+        starts = np.searchsorted(rows, np.arange(len(places) + 1))
+        return scipy.sparse.csr_matrix((taper(distances / self._radius), columns, starts), (len(places), self._count))
+
+    def pairs(self, places: Array) -> tuple[Array, Array, Array]:
+        """Each place and value that are within reach, in that order, and their distance."""
         places = self._on_sphere(places)
-        reach = _REACH * self._radius
+        reach = REACH * self._radius
         near = KDTree(self._scaled(places))
         pairs = near.sparse_distance_matrix(self._tree, 1.001 * reach / self._size, output_type="ndarray")
         keys = pairs["i"] * self._count + pairs["j"] % self._count
@@ -40,9 +51,7 @@ class Localisation:
         if self._sphere:
             distances = 2 * self._sphere[1] * np.arcsin(np.minimum(distances / (2 * self._sphere[1]), 1))
         rows, columns = np.divmod(keys[firsts][distances <= reach], self._count)
-        factors = np.exp(-2 * (distances[distances <= reach] / self._radius) ** 2)
-        starts = np.searchsorted(rows, np.arange(len(places) + 1))
-        return scipy.sparse.csr_matrix((factors, columns, starts), shape=(len(places), self._count))
+        return rows, columns, distances[distances <= reach]
 
     def _on_sphere(self, points: Array) -> Array:
         if not self._sphere:

@@ -84,7 +84,7 @@ class LawEngine(Model):
         return fingerprint(self, marked)
 
     def gauge(self, points: Numbers) -> Gauge:
-        return observing.gauge(self.storage, self.problem.unknown.ufl_shape, points)
+        return observing.gauge(self.storage, self.problem.unknown.ufl_shape, points, self.flow.tide)
 
     def flow_gauge(self, points: Numbers, of: str) -> Gauge:
         return (self.flow.gauge or super().flow_gauge)(points, of)

@@ -1,10 +1,13 @@
 """Members as an observer sees them: at points, and place by place."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ...aliases import Array
 from ...unknown import Unknown
+
+if TYPE_CHECKING:
+    from ...mesh.cells import Cells
 
 
 class Gauge(NamedTuple):
@@ -13,6 +16,7 @@ class Gauge(NamedTuple):
     count: int  # type: ignore[assignment]
     mine: Array  # the points that this rank reads
     read: Callable[[Array, int], Array]  # [point of mine, ..., member], from a state and its number of members
+    is_dry: Callable[[float], Array] | None = None  # [point of mine], at a time
 
 
 class Sites(NamedTuple):
@@ -21,9 +25,11 @@ class Sites(NamedTuple):
     places: Array  # [site, axis]
     weights: Callable[[float], Array]  # mass = weights(t) @ values
     fields: Array  # the scalar field that each belongs to, or -1 if it has no place
+    parts: Array  # and whose bounds it has: its variable, or its part of a weak form's space
     unknown: Unknown  # which has a degree of freedom for each
     dofs: Array
     read: Callable[[Array, int], Array]  # [site, component, member], from a state and its number of members
     write: Callable[[Array, Array], None]  # into a state, from those
     periods: Array  # [period, axis]
-    sphere: tuple[Array, float, float] | None  # the centre, the radius and the misfit, if the mesh lies on one
+    sphere: tuple[Array, float, float] | None = None  # the centre, the radius and the misfit, if the mesh lies on one
+    cells: Callable[[], "tuple[Cells, Array] | None"] = lambda: None  # and each site's owned cell, if the mesh has such

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...aliases import Array, Numbers
 from ...fields.curl import stream_velocity
+from ...fields.terms.tide import Tide
 from ...inversion.stream_function import StreamFunction
 from ...mesh import internals
 from ...mesh.cells import Cells, at_corners, corner_space
@@ -18,7 +19,7 @@ from ...unknown import Unknown
 from . import Gauge, Sites
 
 
-def gauge(storage: Storage, shape: tuple[int, ...], points: Numbers) -> Gauge:
+def gauge(storage: Storage, shape: tuple[int, ...], points: Numbers, tide: Tide | None) -> Gauge:
     located = locate(storage.cells.mesh, points)
     cell, weights = corner_weights(storage.cells, located)
 
@@ -27,7 +28,8 @@ def gauge(storage: Storage, shape: tuple[int, ...], points: Numbers) -> Gauge:
         values = mean + sum(weight[:, None, None] * offset for weight, offset in zip(weights, offsets, strict=False))
         return values.reshape(len(cell), *shape, members)
 
-    return Gauge(len(located.points), located.mine, read)
+    is_dry = (lambda t: tide.at(t)[cell] <= tide.film[cell]) if tide else None
+    return Gauge(len(located.points), located.mine, read, is_dry)
 
 
 class FlowGauges:
@@ -74,9 +76,8 @@ def sites(storage: Storage, volumes: Callable[[float], Array], means: Unknown, d
     variable, cell = np.indices((storage.variables, cells.owned)).reshape(2, -1)
     centres = np.asarray(sum(cells.points[:, corner, cell].T for corner in range(cells.corners)) / cells.corners)
     sphere = find_sphere(cells.comm, cells.points) if cells.is_surface else None
-    return Sites(
-        centres, lambda t: volumes(t)[cell], variable, means, dofs.ravel(), read, write, periods(cells.mesh), sphere
-    )
+    geometry = periods(cells.mesh), sphere, lambda: (cells, cell)
+    return Sites(centres, lambda t: volumes(t)[cell], variable, variable, means, dofs.ravel(), read, write, *geometry)
 
 
 def _by_member(state: Array, members: int) -> Array:

@@ -1,13 +1,14 @@
 """Gauges and sites of a weak form."""
 
 from collections.abc import Callable
+from functools import partial
 
 import firedrake as fd
 import numpy as np
 
 from ...aliases import Array, Numbers, Space
 from ...mesh import internals
-from ...mesh.cells import at_corners, is_surface
+from ...mesh.cells import Cells, at_corners, check_mesh, is_surface
 from ...mesh.elements import has_point_nodes, is_nodal, is_real, parts_of
 from ...mesh.functions import FunctionUnknown
 from ...mesh.points import Located, locate, periods
@@ -88,9 +89,28 @@ def sites(unknown: FunctionUnknown, drawn: Reading) -> Sites:
 
     sphere = find_sphere(mesh.comm, at_corners(mesh, mesh.coordinates).T) if is_surface(mesh) else None
     dofs = np.arange(len(weights))
+    parts = np.repeat(np.arange(len(fields)), [*map(len, fields)])
+    geometry = periods(mesh), sphere, partial(_cells_of, nodal)
     return Sites(
-        np.vstack(places), lambda t: weights, np.concatenate(fields), nodal, dofs, read, write, periods(mesh), sphere
+        np.vstack(places), lambda t: weights, np.concatenate(fields), parts, nodal, dofs, read, write, *geometry
     )
+
+
+def _cells_of(nodal: FunctionUnknown) -> tuple[Cells, Array] | None:
+    """If a conservation law could have this mesh."""
+    try:
+        check_mesh(nodal.mesh)
+        cells = Cells(nodal.mesh)
+    except ValueError:
+        return None
+    found = []
+    for space in parts_of(nodal.space):
+        function = fd.Function(space)
+        of_node = np.zeros(len(internals.data_with_halos(function)), dtype=int)
+        if not is_real(space):
+            of_node[internals.cell_nodes(space)] = cells.to_cells(np.arange(cells.owned))[:, None]
+        found.append(np.repeat(of_node[: len(internals.data(function))], space.block_size))
+    return cells, np.concatenate(found)
 
 
 def _node_places(space: Space) -> Array:

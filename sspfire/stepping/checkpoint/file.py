@@ -26,6 +26,7 @@ from .settings import check_same_run, saved_rows, settings
 FORMAT_VERSION = 3
 _GROUP = "sspfire"
 _WINDOW = "window_"
+_BY_PARAMETER = {"parameters", "prior", "is_learnt"}  # of an analysis
 
 
 def check_writable(run: Run, path: Path) -> None:
@@ -78,6 +79,10 @@ def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snap
     with together(team.world):
         differs = check_same_run(header["settings"], run, header["step"], changed, os.fspath(path))
 
+    has_parameters = len(header.get("parameters", ())) == len(run.parameters) > 0  # otherwise the equation has changed
+    rows = saved_rows(run, header) if has_parameters else None
+    analyses = tuple(_in_order(each, rows) for each in header.get("analyses", ()))
+
     def snapshot(described: Json, prefix: str) -> Snapshot:
         with together(team.world):
             state = _read_state(path, header["mesh_name"], team, run.engine.store, prefix)
@@ -87,16 +92,26 @@ def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snap
             }
         clock = Clock(header["settings"]["dt"], described["step"], tuple(described["origin"]))
         parameters = run.parameters
-        if len(described.get("parameters", ())) == len(parameters) > 0:  # otherwise the equation has changed
-            parameters = np.array(described["parameters"])[saved_rows(run, header)]
+        if rows is not None:
+            parameters = np.array(described["parameters"])[rows]
         mine = records[f"{prefix}records"][:, team.members.start : team.members.stop]
         known = _records(mine, run.engine.store.measure(state, len(team.members), clock.t)[2])
         tally = _tally(described, is_format_3="roles" in header)
-        return Snapshot(clock, tally, state, known, parameters, tuple(header.get("analyses", ())), None, companions)
+        return Snapshot(clock, tally, state, known, parameters, analyses, None, companions)
 
     # Another run cannot repeat the steps that this one has taken.
     window_start = snapshot(header["window"], _WINDOW) if "window" in header and not differs else None
     return replace(snapshot(header, ""), window_start=window_start)
+
+
+def _in_order(analysis: Json, rows: Array | None) -> Json:
+    """With its lists by parameter in the order of this run's, or without them if it has others."""
+    lists = (
+        {name: [analysis[name][row] for row in rows] for name in _BY_PARAMETER & set(analysis)}
+        if rows is not None
+        else {}
+    )
+    return {name: value for name, value in analysis.items() if name not in _BY_PARAMETER} | lists
 
 
 def _described(snapshot: Snapshot) -> Json:

@@ -89,10 +89,11 @@ def _close(saved: Json, here: Json) -> bool:
 def saved_rows(run: Run, header: Json) -> Array:
     """[constant]: by its role in the equation. Where that does not tell, by its values, and last by its place."""
     given = run.parameters
-    saved = np.array(header["parameters"])
+    priors = (each["prior"] for each in header.get("analyses", ()) if "prior" in each)
+    saved = np.array(next(priors, header["parameters"]))
     if len(given) == 1:
         return np.zeros(1, dtype=int)
-    # A filter only ever copies the values that were given.
+    # Until it learns them, a filter only copies the values that were given.
     misfit = 1e-4 * np.array([[not np.isin(row, mine).all() for row in saved] for mine in given])
     misfit += 1e-7 * (1 - np.eye(len(given)))
     if roles := header.get("roles"):  # since format 3

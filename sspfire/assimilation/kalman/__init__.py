@@ -1,0 +1,1 @@
+"""The local ensemble transform Kalman filter, within bounds."""
