@@ -113,14 +113,17 @@ class Diagnostics:
         ranks.stairs(np.add.reduceat(self.ranks, starts) / np.diff(edges), edges - 0.5, fill=True)
         ranks.axhline(self.ranks.mean(), color="black", linewidth=0.8)
         ranks.set(xlabel="members below the observation", title="rank histogram")
+        for axes in (errors, sizes, *learnt):
+            axes.locator_params("x", nbins=5)
         return saved(figure, path)
 
     def _draw_parameter(self, axes: "Axes", row: int) -> None:
         history = self._history[row]
         low, middle, high = np.quantile(history, [0.05, 0.5, 0.95], axis=1)
+        is_wide = 0 < 30 * np.nanmin(low) < np.nanmax(high)
         axes.fill_between(self.t, low, high, alpha=0.3, label="90% of the members")
         axes.plot(self.t, middle, ".-", label="median")
-        axes.set(xlabel="t", title=f"parameter {row}", yscale="log" if np.nanmin(history) > 0 else "linear")
+        axes.set(xlabel="t", title=f"parameter {row}", yscale="log" if is_wide else "linear")
         axes.legend()
 
     @property

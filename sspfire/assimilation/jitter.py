@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..aliases import Array
+from ..aliases import Array, Numbers
 from ..parallel import exact_sum
 from ..stepping.run import Run
 
-_EXPLAINED = 0.9  # of the fit to the masses that is trusted. Were it all, a model without noise would get no jitter.
+_LEAST_FREE = 0.2  # of a parameter's spread, or one that a member's mass gives away would get no jitter
 _ROUNDING = 1e-9  # of a mass
 
 
@@ -21,14 +21,16 @@ class Jitter:
         deviations, features = (each - each.mean(axis=1, keepdims=True) for each in (values, masses))
         features = features[features.std(axis=1) > _ROUNDING * np.abs(masses).max(axis=1)]
         features /= features.std(axis=1, keepdims=True)
-        rest = deviations - _EXPLAINED * (np.linalg.lstsq(features.T, deviations.T, _ROUNDING)[0].T @ features)
+        fit = np.linalg.lstsq(features.T, deviations.T, _ROUNDING)[0].T @ features
+        free = (deviations - fit).std(axis=1) / np.maximum(deviations.std(axis=1), np.finfo(float).tiny)
+        rest = deviations - fit * (1 - np.maximum(_LEAST_FREE - free, 0))[:, None]
         self.centres = values - rest
         sizes = rest.std(axis=1, ddof=1, keepdims=True)
         scaled = rest / np.where(sizes > 0, sizes, 1)
         scales, axes = np.linalg.eigh(scaled @ scaled.T / (values.shape[1] - 1))
         self._root = sizes * (axes * np.sqrt(np.maximum(scales, 0)) @ axes.T)
 
-    def moved(self, values: Array, size: float, random: np.random.Generator) -> Array:
+    def moved(self, values: Array, size: Numbers, random: np.random.Generator) -> Array:
         fresh = self._root @ random.standard_normal(values.shape)
         return self.centres + np.sqrt(1 - size**2) * (values - self.centres) + size * fresh
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..aliases import Array, Constant, Json
+from ..aliases import Array, Constant, Json, Numbers
 from ..checks import finite_number, whole_number
 from ..parallel import anywhere
 from ..stepping.ensemble import copied
@@ -21,7 +21,7 @@ _MOST_STAGES = 60
 _ACCEPTED = 0.3  # the share of moves that their size is adapted to
 _FEW_VALUES = 5  # of a parameter, counted as the effective sample size is
 _FIRST_SIZE, _LEAST_SIZE = 0.3, 1e-6
-_LARGEST_JITTER = 0.3  # of a parameter's spread, in one move
+_BLIND_JITTER = 0.3  # of a parameter's spread, where no move judges it
 
 
 @dataclass
@@ -101,7 +101,7 @@ class TemperedFilter(Filter):
             else:
                 parents = systematic_parents(relative(log_likelihood), random.random())
                 resampled = copied(run.snapshot(copy=False), parents, run.members.store, run.team)
-                run.go_to(self._jittered(resampled, self._jitter(resampled), _LARGEST_JITTER, random))
+                run.go_to(self._jittered(resampled, self._jitter(resampled), _BLIND_JITTER, random))
                 self._check_variety(np.bincount(parents), forecast)
         self._check_parameters(values_before)
         return entry if forecast.is_usable.all() else entry | {"log_evidence": -math.inf}
@@ -147,7 +147,9 @@ class TemperedFilter(Filter):
         if forecast.is_signalled():
             raise Interrupted
         proposal = math.sqrt(1 - size**2) * paths.normals + size * random.standard_normal(paths.normals.shape)
-        start = self._jittered(paths.start, paths.jitter, min(size, _LARGEST_JITTER), random)
+        # The readings may pin the noise far more than a parameter, so that takes moves of all sizes up to 1.
+        sizes = size ** random.random(len(paths.family)) if paths.jitter else size
+        start = self._jittered(paths.start, paths.jitter, sizes, random)
         self._run_window(start, paths.steps, proposal)
         proposed = forecast.comparison.log_likelihoods(forecast.comparison.predicted())[forecast.is_usable].sum(axis=0)
         accepts = accepted(power * proposed, power * paths.log_likelihood, random)
@@ -162,7 +164,7 @@ class TemperedFilter(Filter):
         return Jitter(self._learning.values(snapshot.parameters), masses(self._run, snapshot.state, snapshot.clock.t))
 
     def _jittered(
-        self, snapshot: Snapshot, jitter: Jitter | None, size: float, random: np.random.Generator
+        self, snapshot: Snapshot, jitter: Jitter | None, size: Numbers, random: np.random.Generator
     ) -> Snapshot:
         if not jitter:
             return snapshot

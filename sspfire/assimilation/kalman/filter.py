@@ -16,7 +16,7 @@ from ..local.view import SiteView
 from ..weights import effective_size, relative
 from .parameters import analysed
 from .tapers import Tapers
-from .transform import Readings, Transform, mean_and_deviations, relaxed, within
+from .transform import Readings, Regression, Transform, mean_and_deviations, relaxed, within
 
 _BATCH = 2**17  # numbers in the sites' matrices that are worked on together
 
@@ -70,11 +70,10 @@ class KalmanFilter(Filter):
             return entry
         readings, signal = Readings.of(forecast.predicted, comparison.values, comparison.sigma)
         factors = self._tapers.at(comparison.places(view.axes)) if self._tapers else None
-        before = view.read()
-        after, moved_back = self._updated(before, readings, factors)
-        learning = self._learning
-        parameters = learning.parameters(analysed(learning.values(), readings, signal)) if learning.rows else None
-        view.write(before, after, parameters)
+        before, prior = view.read(), self._learning.values()
+        learnt = analysed(prior, readings, signal) if len(prior) else prior
+        after, moved_back = self._updated(before, readings, factors, Regression(prior), Regression(learnt))
+        view.write(before, after, self._learning.parameters(learnt))
         log_likelihoods = forecast.log_likelihoods - forecast.log_likelihoods.max(axis=1, keepdims=True)
         if factors is None:
             entry["ess"] = float(effective_size(relative(log_likelihoods.sum(axis=0))))
@@ -83,7 +82,9 @@ class KalmanFilter(Filter):
             entry["ess"] = view.mean_size(sizes, self._warn)
         return entry | {"moved_back": int(gather(run.team.world, moved_back).sum())}
 
-    def _updated(self, before: Array, readings: Readings, factors: Sparse | None) -> tuple[Array, int]:
+    def _updated(
+        self, before: Array, readings: Readings, factors: Sparse | None, *by_parameters: Regression
+    ) -> tuple[Array, int]:
         """The sites' values, and how many had to be moved back within their bounds."""
         after = before.copy()
         low, high = self._view.intervals()
@@ -91,7 +92,9 @@ class KalmanFilter(Filter):
         for sites, transform in _transforms(before, readings, factors):
             mean, deviations = mean_and_deviations(before[sites])
             shift, narrowed = transform(deviations)
-            values = mean + shift + (relaxed(narrowed, deviations, self._relax) if self._relax else narrowed)
+            # What learnt parameters explain is not relaxed: later gauges would then pull them too hard.
+            old, new = by_parameters[0](deviations), by_parameters[1](narrowed)
+            values = mean + shift + (new + relaxed(narrowed - new, deviations - old, self._relax))
             is_outside = (values[:, 0] < low[sites, None]) | (values[:, 0] > high[sites, None])
             if len(rows := np.flatnonzero(is_outside.any(axis=1))):
                 values[rows, 0] = within(values[rows, 0], low[sites[rows]], high[sites[rows]])

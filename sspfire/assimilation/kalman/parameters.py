@@ -10,7 +10,8 @@ import numpy as np
 from ...aliases import Array
 from .transform import Readings, Transform, mean_and_deviations
 
-_DOUBT_OF_SUM, _DOUBT_OF_REST = 0.5, 2.0  # times what chance explains on average; from twin experiments
+_DOUBT_OF_SUM, _DOUBT_OF_REST = 0.1, 2.0  # times what chance explains on average; from twin experiments
+_LONGEST_STEP = 0.9  # deviations, where the readings explain little. A plume's rare peaks would throw a logarithm far.
 
 
 def analysed(values: Array, readings: Readings, signal: Array) -> Array:
@@ -34,6 +35,8 @@ def _beyond_chance(values: Array, readings: Readings, doubt: float) -> Array:
     by_chance = doubt * (transform.scales / (1 + transform.scales)).sum() / (values.shape[1] - 1)
     real = np.maximum(explained - min(by_chance, 0.9), 0)
     trust = real / np.maximum(explained, np.finfo(float).tiny)
+    longest = _LONGEST_STEP * before.std(axis=2, keepdims=True)
+    trust = np.divide(longest, step := np.abs(shift) * (1 - explained), out=trust, where=trust * step > longest)
     after = before + trust * (after - before)
     return (mean + trust * shift + after * np.sqrt((1 - trust * real) / _variance_ratio(after, before)))[:, 0]
 

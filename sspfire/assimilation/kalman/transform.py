@@ -72,6 +72,19 @@ def relaxed(analysed: Array, forecast: Array, relax: float) -> Array:
     return analysed * (1 + relax * (np.divide(before, after, out=np.ones_like(after), where=after > 0) - 1))
 
 
+class Regression:
+    """Gives the part of deviations that is linear in some values[parameter, member]."""
+
+    def __init__(self, values: Array) -> None:
+        deviations = mean_and_deviations(values)[1]
+        scaled = deviations / (np.abs(deviations).max(axis=1, keepdims=True) + np.finfo(float).tiny)
+        _, sizes, directions = np.linalg.svd(scaled, full_matrices=False)
+        self._directions = directions[sizes > _SHARPEST]
+
+    def __call__(self, deviations: Array) -> Array:
+        return deviations @ self._directions.T @ self._directions
+
+
 def within(values: Array, low: Array, high: Array) -> Array:
     """The nearest values[site, member] in [low, high] with the same mean, or with the nearest mean that they can have.
 
