@@ -18,6 +18,7 @@ EVERYTHING = -math.inf, math.inf
 RANGE_ROUNDING = 16 * np.finfo(float).eps
 STAGE_ROUNDING = 4 * RANGE_ROUNDING
 CFL_ROUNDING = 1e-13  # a step at the very limit is safe, but rounding may put it on either side
+MANY_SUBSTEPS = 64  # from which on a step that fails is looked into
 MOST_PROVED_SUBSTEPS = 2**16
 INFINITE_SLOPE = 1e200  # a CFL number above this stands for one
 
@@ -84,6 +85,7 @@ class StageCondition:
     stiffness: Limits = field(default_factory=Limits)  # those of the sources and the diffusion alone
     evolves: bool = False  # the equation's data change by themselves, so the limits hold for the present only
     evolves_in_step: bool = False  # and they do so from stage to stage
+    follows_state: bool = False  # the limits are those of the members' present values, and each stage checks itself
     widens: bool = False  # a range takes in values on the boundary that depend on time
     unforeseen: str | None = None  # why only the stages that have run can be proved
 

@@ -6,7 +6,7 @@ import numbers
 import os
 import traceback
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from itertools import takewhile
 from typing import Any
 
@@ -70,6 +70,14 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def part_index(names: Sequence[str], part: Any, what: str = "part") -> int:
+    """From its name or its index."""
+    is_index = isinstance(part, numbers.Integral) and not isinstance(part, bool) and part in range(len(names))
+    if not is_index and not (isinstance(part, str) and part in names):
+        raise ValueError(f"{what} must be one of {', '.join(map(repr, names))} or its index, not {part!r}.")
+    return int(part) if is_index else names.index(part)
 
 
 def finite_array(name: str, value: Any) -> Array:

@@ -15,6 +15,11 @@ class Unknown(ABC):
     is_nodal = True  # whether its degrees of freedom are point values, which mean the same on every copy of a mesh
     parts: Sequence[slice] = (slice(None),)  # where each part of a mixed space lies among the degrees of freedom
 
+    @property
+    def part_sizes(self) -> dict[str, int]:
+        """How many components each part has at a point, by its name."""
+        return {"y": 1}
+
     @abstractmethod
     def get(self) -> Array: ...
 

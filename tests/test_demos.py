@@ -12,6 +12,7 @@ from problems import ROOT, assert_bounded
 
 SMALL = {
     "advection": "--cells 16 --members 3 --until 0.1",
+    "bloom": "--cells 20 --members 2 --until 0.1",
     "burgers": "--cells 16 --members 2 --until 0.05",
     "convergence": "--members 20 --levels 2",
     "euler": "--cells 16 --members 2 --until 0.25",
@@ -25,7 +26,7 @@ SMALL = {
     "twin": "--cells 8 --members 6 --until 0.5",
     "vortices": "--members 2 --until 0.1",
 }
-RANGES = {"vortices": (-8, 8), "jets": (0, 120), "planet": (-1.5e-4, 2.1e-4)}
+RANGES = {"bloom": (-4.5, 4.5), "vortices": (-8, 8), "jets": (0, 120), "planet": (-1.5e-4, 2.1e-4)}
 
 
 @pytest.fixture
@@ -46,7 +47,7 @@ def check(name, names, folder):
     if name != "convergence":
         times, paths = frames(folder / f"{name}.pvd")
         assert (times[0], times[-1]) == (0, names.get("until") or names["args"].until)
-        assert read_frame(paths[-1])[names["q"].name() + "_std"].max() > 0
+        assert read_frame(paths[-1])[names["q"].subfunctions[0].name() + "_std"].max() > 0
 
 
 def test_no_demo_is_left_out():
@@ -58,7 +59,7 @@ def test_no_demo_is_left_out():
 def test_on_one_rank(name, run_demo, folder, capfd):
     check(name, names := run_demo(name), folder)
     assert names["stepper"].report().guaranteed == (name not in ("burgers", "convergence", "jets"))
-    assert f"bounded increments: {'not needed' if name == 'forecast' else 'yes'}" in capfd.readouterr().out
+    assert f"bounded increments: {'not needed' if name in ('bloom', 'forecast') else 'yes'}" in capfd.readouterr().out
 
 
 @pytest.mark.slow

@@ -63,6 +63,7 @@ class _Part:
         self._run = run
         self._observation = observation
         self._gauge = None
+        self._is_of_q = not callable(observation.of) and not run.gauges.is_of_flow(observation.of)
         self._is_seen = is_seen = ~np.isnan(observation.values)
         self._has_value = is_seen.any(axis=tuple(range(1, is_seen.ndim)))  # a lost buoy need not be in the mesh
         self.values, self.sigma = observation.values[is_seen], np.full(is_seen.sum(), np.nan)
@@ -110,7 +111,7 @@ class _Part:
 
     def log_likelihoods(self, predicted: Array) -> Array:
         if (own := self._observation.log_likelihood) and len(self.values):
-            return self._by_own(own, predicted if self._observation.of else self._run.without_rounding(predicted))
+            return self._by_own(own, self._run.without_rounding(predicted) if self._is_of_q else predicted)
         with np.errstate(over="ignore"):
             misfits = np.abs(predicted - self.values[:, None])
             # A floor under sigma keeps the members' order, which a ceiling on the ratio would lose.

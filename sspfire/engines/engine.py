@@ -28,6 +28,7 @@ class Request:
     substeps: str | None
     chooses_steps: bool  # with substeps, or for dt="safe"
     start: np.datetime64 | None = None  # the date of t = 0, if the user has given it
+    first_member: int = 0  # the number of this rank's first
 
 
 class Fingerprint(NamedTuple):

@@ -33,7 +33,7 @@ class Batch:
     fraction: Numbers = 1.0  # of dt and dS that each member's stages take
     checks_cfl: bool = False  # at every stage
     cfl: Array | None = None  # that earlier substeps found, as a Step has them
-    released: Numbers = 0.0  # [member]: the mass that entering has added to the state
+    released: Numbers = 0.0  # [variable, member]: the mass that entering has added to the state
 
     def narrowed(self, state: Array, members: Array) -> "Batch":
         """For some of its members, which `state` holds."""
@@ -92,6 +92,9 @@ class Step:
 
     def limit(self, state: Array, t: float) -> None:
         """Finish a stage value, in place."""
+
+    def explain(self, members: Array, t: float, pieces: Numbers = 1) -> None:
+        """Those members have failed this step, or would in so many pieces. Raise if the equation is the cause."""
 
     def first_cfl(self) -> Array:
         """For each member, the greatest CFL number of the method's stages in the flow at the step's start."""

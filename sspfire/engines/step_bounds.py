@@ -1,11 +1,11 @@
 """The admissible set of some members during one step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from ..aliases import Array, Numbers
-from ..bounds import RANGE_ROUNDING, STAGE_ROUNDING, Interval, Keeps, joined_ranges
+from ..bounds import RANGE_ROUNDING, STAGE_ROUNDING, Keeps, joined_ranges
 
 OUTWARD = np.reshape([-1.0, 1.0], (2, 1, 1))
 
@@ -18,18 +18,18 @@ class StepBounds:
         self.ranges = ranges.copy()  # the data so far, inflow included
         self.keeps = keeps
         self.is_local = is_local  # whether stages are to check their local maximum principle
-        self.invariant: Array | None = None  # the interval that sources keep, if there are any
+        self.invariant = np.full(ranges.shape, np.inf * OUTWARD)  # the interval that sources keep
+        self.has_source = np.zeros((ranges.shape[1], 1), dtype=bool)  # [variable, 1]
         self.breach = np.zeros(ranges.shape[2])  # the worst of the local maximum principle on this rank
         self.breach_dof = np.zeros(ranges.shape[2], dtype=int)
         self.exact_share = np.zeros(ranges.shape[2])  # the greatest above 1 on this rank, of the changes really made
         self._growth = np.full(ranges.shape, slack)  # how far each end of the range can move outward in this step
         self._largest_change = slack
 
-    def take_in(self, keeps: Sequence[Keeps], on_boundary: Interval) -> None:
+    def take_in(self, keeps: Sequence[Keeps], on_boundary: Array) -> None:
         """The data of a stage."""
         self.keeps = [*map(min, self.keeps, keeps)]
-        if on_boundary[0] <= on_boundary[1]:
-            self.ranges = joined_ranges(self.ranges, on_boundary)
+        self.ranges = joined_ranges(self.ranges, on_boundary)
 
     def take_in_changes(self, by_divergence: Array, by_sources: Array) -> None:
         """The [least or greatest, sample, variable, member] that one plain step would add to uniform `samples`."""
@@ -39,12 +39,14 @@ class StepBounds:
         self._growth = np.fmax(self._growth, compounding * [-changes[0, 0], changes[1, -1]])
         self._largest_change = np.fmax(self._largest_change, compounding * np.abs(by_divergence).max(axis=(0, 1)))
 
-    def take_in_invariants(self, narrowest: Sequence[Callable[[Array], Array]]) -> None:
+    def take_in_invariants(self, narrowest: Mapping[int, Callable[[Array], Array]]) -> None:
         """A stage must keep an interval that holds all that the earlier ones may have made."""
         # Each by itself, since an infinite end hides the scale by which rounding at the other is judged.
-        held = [self.ranges] if self.invariant is None else [self.ranges, self.invariant]
-        found = [np.stack([interval(each[:, v]) for v, interval in enumerate(narrowest)], axis=1) for each in held]
-        self.invariant = joined_ranges(found[0], found[-1])
+        earlier, self.invariant = self.invariant, self.invariant.copy()
+        for v, interval in narrowest.items():
+            found = interval(self.ranges[:, v])
+            self.invariant[:, v] = joined_ranges(found, interval(earlier[:, v])) if self.has_source[v, 0] else found
+            self.has_source[v] = True
 
     @property
     def keeps_ranges(self) -> bool:
@@ -67,23 +69,25 @@ class StepBounds:
     @property
     def reachable(self) -> Array:
         """Where the exact solution stays in this step. It tends to the range as the divergence vanishes."""
-        widened = self._widened(self._growth)
-        return widened if self.invariant is None else np.clip(widened, *self.invariant)
+        return self.ranges if self.keeps_ranges else np.clip(self._widened(self._growth), *self.invariant)
 
     @property
     def allowed(self) -> Array:
         """Wider than `reachable`, since the divergence acts again on traces that are limited to that."""
-        return self._widened(2 * self._growth) if self.is_local and self.invariant is None else self.proved
+        return self.unless_sourced(self._widened(2 * self._growth)) if self.is_local else self.proved
 
     @property
     def proved(self) -> Array:
         """What the stages so far keep if they are short enough."""
-        return self._widened(np.inf) if self.invariant is None else self.invariant
+        return self.unless_sourced(self._widened(np.inf))
 
     @property
     def checked(self) -> Array:
         """Within which the sources are read, and exact shares are measured."""
         return self.proved if self.is_local else np.full(self.ranges.shape, np.inf * OUTWARD)
+
+    def unless_sourced(self, intervals: Array) -> Array:
+        return intervals if self.keeps_ranges else np.where(self.has_source, self.invariant, intervals)
 
     def _widened(self, growth: Numbers) -> Array:
         if self.keeps_ranges:

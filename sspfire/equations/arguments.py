@@ -2,34 +2,43 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from types import EllipsisType
+from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
 from ..aliases import Constant, Expr, Function
-from ..checks import mode_list, one_of
+from ..checks import mode_list, one_of, part_index
 from ..engines.engine import Engine, Request
 from ..engines.law.compiled import CompiledEngine
 from ..engines.law.oracle import FormsEngine
 from ..engines.law.plan import Plan, Problem
-from ..fields.boundary import checked_values
+from ..fields.boundary import Tagged, checked_values, checked_walls
 from ..fields.expressions import as_expression, check_time, involves, nodes_in
 from ..fields.releases.release import Release, checked_releases
 from ..mesh import internals
 from ..mesh.cells import check_mesh
 from ..mesh.elements import element_name, has_point_nodes
-from ..mesh.functions import check_function
+from ..mesh.functions import check_function, part_names
 from ..scheme.fluxes.godunov import Godunov
 from ..scheme.fluxes.lax_friedrichs import LaxFriedrichs
 from ..scheme.laws.scalar import ScalarLaw
 from ..scheme.limiters import LIMITERS
 from .equation import Equation
+from .tracers import by_part, holds, is_mixed, scalar_like, split_sources, with_parts
 
 LimiterName = str | EllipsisType | None
+NOT_SCALAR = (
+    "q is a vector or mixed Function, but a conservation law needs a scalar. Use a WeakForm, or for several tracers "
+    "give Transport a q in a mixed space."
+)
 _NUMERICAL_FLUXES = {each.name: each for each in (LaxFriedrichs(), Godunov())}
 
 
@@ -44,13 +53,16 @@ class LawEquation(Equation):
 
 
 def scalar_problem(q: Function, riemann: str, limiter: LimiterName, compiled: bool, time: Constant | None) -> Problem:
-    """As yet without any terms."""
+    """As yet without any terms. q may have several tracers."""
+    unknown, q = q, scalar_like(q)
     degree = _checked_degree(q)
     cell = q.function_space().mesh().ufl_cell().cellname
     numerical_flux = _NUMERICAL_FLUXES[one_of("riemann", riemann, _NUMERICAL_FLUXES)]
     fitting = {each.name: each for each in LIMITERS if each.degree == degree and cell in each.cells}
     name = next(iter(fitting)) if limiter is ... else one_of(f"For DG{degree} on {cell}s, limiter", limiter, fitting)
-    return Problem(q, q, ScalarLaw(q.name()), numerical_flux, fitting[name], compiled, check_time(time))
+    return Problem(
+        unknown, q, ScalarLaw(*part_names(unknown)), numerical_flux, fitting[name], compiled, check_time(time)
+    )
 
 
 def checked_vector(q: Function, value: Expr, name: str) -> Expr:
@@ -78,26 +90,64 @@ def checked_scalar(q: Function, value: Expr, name: str, may_hold_q: bool = True)
     return scalar
 
 
-def with_terms(problem: Problem, source: Expr, source_noise: Iterable[Expr], diffusion: Expr, fixed: Expr) -> Problem:
-    size = problem.mesh.geometric_dimension
+def with_boundary(problem: Problem, inflow: Any, walls: Any) -> Problem:
+    inflows = _boundary_values(problem, inflow, "inflow")
+    return replace(problem, inflows=inflows, walls=checked_walls(problem.q, walls, [*chain(*inflows)]))
+
+
+def with_terms(problem: Problem, source: Any, source_noise: Iterable[Any], diffusion: Any, fixed: Any) -> Problem:
+    q, count = problem.unknown, len(problem.law.variables)
     modes = mode_list(source_noise, "UFL expressions", "source_noise")
-    named = {"The source": 0 if source is None else source} | {f"source_noise[{p}]": r for p, r in enumerate(modes)}
-    sources = [checked_scalar(problem.q, rate, name) for name, rate in named.items()]
-    if not modes and isinstance(sources[0], classes.Zero):
-        sources = []
-    if diffusion is None and fixed is not None and not (isinstance(fixed, dict) and not fixed):
+    named = {"source": source} | {f"source_noise[{p}]": rate for p, rate in enumerate(modes)}
+    rates = [
+        by_part(q, count, _listed(q, rate), name, partial(_checked_rate, problem, name)) for name, rate in named.items()
+    ]
+    sources, reactions = split_sources(q, problem.q, [*map(list, zip(*rates, strict=True))])
+    sources = {0: [each[0] for each in rates]} if modes and not (sources or reactions) else sources
+    kappas = by_part(q, count, diffusion, "diffusion", partial(_checked_diffusivity, problem))
+    diffusions = {v: kappa for v, kappa in enumerate(kappas) if kappa is not None}
+    values = _boundary_values(problem, fixed, "fixed")
+    if diffusions and len({*map(id, values)}) == 1:  # one value for all is for those that diffuse
+        values = [tagged if v in diffusions else [] for v, tagged in enumerate(values)]
+    if any(tagged and v not in diffusions for v, tagged in enumerate(values)):
         raise ValueError("fixed gives boundary values for diffusion, but there is none. Pass diffusion= or inflow=.")
-    if diffusion is not None:
-        diffusion = as_expression(diffusion, "The diffusivity")
-        if diffusion.ufl_shape not in ((), (size, size)):
-            raise ValueError(
-                f"The diffusivity has the shape {diffusion.ufl_shape}, but must be a scalar or of shape {(size, size)}."
-            )
-        if involves(diffusion, problem.q):
-            raise ValueError("The diffusivity must not depend on q. Use a WeakForm for nonlinear diffusion.")
-        check_terminals(problem.q, diffusion, "The diffusivity")
-    values = checked_values(problem.q, fixed, "fixed")
-    return replace(problem, sources=sources, diffusion=diffusion, fixed=values)
+    return replace(
+        problem, sources=sources, reactions=reactions, source_modes=len(modes), diffusions=diffusions, fixed=values
+    )
+
+
+def _listed(q: Function, rate: Any) -> Any:
+    """A vector in UFL, such as -k * q, has an entry for each part."""
+    return list(rate) if is_mixed(q) and len(getattr(rate, "ufl_shape", ())) == 1 else rate
+
+
+def _checked_rate(problem: Problem, name: str, rate: Expr | None) -> Expr:
+    name = "The source" if name == "source" else name
+    checked = checked_scalar(problem.q, 0 if rate is None else rate, name)
+    if is_mixed(problem.unknown):
+        check_terminals(problem.q, with_parts(checked, problem.unknown, [problem.q] * len(problem.law.variables)), name)
+    return checked
+
+
+def _checked_diffusivity(problem: Problem, given: Expr | None) -> Expr | None:
+    if given is None:
+        return None
+    size, kappa = problem.mesh.geometric_dimension, as_expression(given, "The diffusivity")
+    if kappa.ufl_shape not in ((), (size, size)):
+        raise ValueError(
+            f"The diffusivity has the shape {kappa.ufl_shape}, but must be a scalar or of shape {(size, size)}."
+        )
+    if involves(kappa, problem.q):
+        raise ValueError("The diffusivity must not depend on q. Use a WeakForm for nonlinear diffusion.")
+    check_terminals(problem.q, kappa, "The diffusivity")
+    return kappa
+
+
+def _boundary_values(problem: Problem, given: Any, option: str) -> list[Tagged]:
+    values = by_part(
+        problem.unknown, len(problem.law.variables), given, option, lambda each: checked_values(problem.q, each, option)
+    )
+    return values if any(values) else []
 
 
 def with_eddies(problem: Problem, eddies: list[tuple[Expr, float]]) -> Problem:
@@ -110,8 +160,27 @@ def with_eddies(problem: Problem, eddies: list[tuple[Expr, float]]) -> Problem:
 
 def with_releases(problem: Problem, releases: Iterable[Release] | Release | None) -> Problem:
     """They come with a source, which may be zero, since what a source keeps is what they keep."""
-    amounts = checked_releases(releases, problem.time)
-    return replace(problem, releases=amounts, sources=problem.sources or [classes.Zero()] * bool(amounts))
+    names = [each.name for each in problem.law.variables]
+    amounts = [
+        each._replace(part=part_index(names, each.part, "A Release's part"))
+        for each in checked_releases(releases, problem.time)
+    ]
+    reacting = problem.reactions.rates if problem.reactions else {}
+    zeros = {
+        int(each.part): [classes.Zero()] * (1 + problem.source_modes) for each in amounts if each.part not in reacting
+    }
+    return replace(problem, releases=amounts, sources=dict(sorted((zeros | problem.sources).items())))
+
+
+def require_passive(problem: Problem) -> None:
+    """Of several tracers, only sources may hold any."""
+    data = [*problem.fluxes, problem.weight, *problem.diffusions.values(), *(each for each, _ in problem.eddies)]
+    data += [value for _, value in problem.shared_data]
+    if is_mixed(problem.unknown) and any(holds(ufl.as_ufl(each), problem.unknown) for each in data):
+        raise ValueError(
+            "With several tracers, only source and source_noise may depend on q, but the flow, the weight, a "
+            "diffusivity or a value on the boundary does. Take q out of it, or use a WeakForm."
+        )
 
 
 def checked_weight(q: Function, weight: Expr, time: Constant | None) -> Expr:
@@ -140,7 +209,7 @@ def _checked_degree(q: Function) -> int:
     space = q.function_space()
     element = q.ufl_element()
     if q.ufl_shape:
-        raise ValueError("q is a vector or mixed Function, but a conservation law needs a scalar. Use a WeakForm.")
+        raise ValueError(NOT_SCALAR)
     check_mesh(space.mesh())
     is_plain = element.family() in ("Discontinuous Lagrange", "DQ") and np.max(element.degree()) <= 1
     if not is_plain or not has_point_nodes(space) or internals.is_macro(space):

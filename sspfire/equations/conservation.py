@@ -8,7 +8,7 @@ import firedrake as fd
 
 from ..aliases import BoundaryKey, Constant, Expr, Function
 from ..checks import one_of, positive_number
-from ..fields.boundary import checked_values, checked_walls
+from ..engines.law.plan import Problem
 from ..fields.eddies.eddies import Eddies, split_noise
 from ..fields.expressions import series_in
 from ..fields.releases.release import Release
@@ -18,11 +18,14 @@ from ..mesh.elements import parts_of, scalar_element
 from ..ocean.flow import Flow, Terms
 from ..scheme.laws import Law
 from .arguments import (
+    NOT_SCALAR,
     LawEquation,
     LimiterName,
     checked_vector,
     checked_weight,
+    require_passive,
     scalar_problem,
+    with_boundary,
     with_eddies,
     with_releases,
     with_terms,
@@ -76,31 +79,38 @@ class ConservationLaw(LawEquation):
         walls: BoundaryKey | Iterable[BoundaryKey] | None = None,
         releases: Iterable[Release] = (),
     ) -> None:
-        problem = scalar_problem(q, riemann, limiter, compiled, time)
-        self.q = q
+        problem = self._bare(scalar_problem(q, riemann, limiter, compiled, time))
+        self.q, q = q, problem.q
         super().__init__(calculus, problem.mesh.comm)
         modes, eddies = split_noise(noise)
         names = [f"The {self._drift_name}", *(f"noise[{p}]" for p in range(len(modes)))]
         vectors = [checked_vector(q, value, name) for value, name in zip([flux, *modes], names, strict=True)]
         h = self._depth_of(checked_weight(q, weight, time))
-        given = checked_values(q, inflow, "inflow")
-        fluxes = [self._flux_of(vector, h) for vector in vectors]
+        fluxes = [self._flux_of(vector, h, q) for vector in vectors]
         if not (problem.limiter.has_maximum_principle or WeightedSum(q, fluxes).is_linear):
             raise ValueError(_SHOCKS.format(problem.limiter.name, "this flux is not linear in q"))
-        closed = checked_walls(q, walls, given)
-        problem = replace(problem, names=names, fluxes=fluxes, inflow=given, walls=closed, weight=h)
+        problem = with_boundary(replace(problem, names=names, fluxes=fluxes, weight=h), inflow, walls)
         problem = with_terms(with_eddies(problem, eddies), source, source_noise, diffusion, fixed)
         self._problem = with_releases(problem, releases)
+        require_passive(self._problem)
+
+    def _bare(self, problem: Problem) -> Problem:
+        if problem.unknown is not problem.q:
+            raise ValueError(NOT_SCALAR)
+        return problem
 
     def _depth_of(self, weight: Expr) -> Expr:
         return weight
 
-    def _flux_of(self, vector: Expr, weight: Expr) -> Expr:
+    def _flux_of(self, vector: Expr, weight: Expr, q: Function) -> Expr:
         return vector
 
 
 class Transport(ConservationLaw):
     """The ConservationLaw whose flux is h velocity q, and whose noise is h noise[p] q.
+
+    q may hold several tracers, in a mixed space. Then `source`, each mode of `source_noise`, `diffusion`, `inflow` and
+    `fixed` are one value for all of them, or a list with one for each, and a source may hold any of split(q).
 
     Args:
         q: a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
@@ -162,11 +172,14 @@ class Transport(ConservationLaw):
             self._problem, divergence=divergence, film=positive_number("dry", dry), is_recorded=is_recorded
         )
 
+    def _bare(self, problem: Problem) -> Problem:
+        return problem
+
     def _depth_of(self, weight: Expr) -> Expr:
         return fd.max_value(weight, 0) if series_in(weight) else weight  # models give dry land a negative depth
 
-    def _flux_of(self, vector: Expr, weight: Expr) -> Expr:
-        return weight * vector * self.q
+    def _flux_of(self, vector: Expr, weight: Expr, q: Function) -> Expr:
+        return weight * vector * q
 
 
 class System(Transport):
@@ -179,8 +192,12 @@ class System(Transport):
         if not law.is_scalar and (is_surface(parts[0].mesh()) or options.get("riemann", "llf") != "llf"):
             raise ValueError('A law with waves of its own needs a flat mesh, and riemann="llf".')
         scalar = fd.Function(fd.FunctionSpace(parts[0].mesh(), scalar_element(parts[0])))
+        self._law = law
         super().__init__(scalar, velocity, noise, **options)
         if not (law.is_scalar or self._problem.limiter.has_maximum_principle):
             raise ValueError(_SHOCKS.format(self._problem.limiter.name, "this law has waves of its own"))
         self.q = q
-        self._problem = replace(self._problem, unknown=q, law=law)
+        self._problem = replace(self._problem, unknown=q)
+
+    def _bare(self, problem: Problem) -> Problem:
+        return replace(problem, law=self._law)

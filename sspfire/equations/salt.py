@@ -22,17 +22,21 @@ from .arguments import (
     LimiterName,
     check_terminals,
     checked_scalar,
+    require_passive,
     scalar_problem,
     with_eddies,
     with_releases,
     with_terms,
 )
 from .conservation import ConservationLaw
+from .tracers import is_mixed
 
 
 @ConservationLaw.register  # for users' isinstance
 class SALTEuler(LawEquation):
     """Transport of q by curl psi and by curl noise[p], where -laplace(psi) + psi / L^2 = q - background.
+
+    In a mixed space, the first part is the vorticity, and the others are tracers as in Transport.
 
     Args:
         q: the vorticity, a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
@@ -84,7 +88,7 @@ class SALTEuler(LawEquation):
         mesh = problem.mesh
         if mesh.topological_dimension != 2:
             raise ValueError("SALTEuler needs a two-dimensional mesh, of triangles or quadrilaterals.")
-        self.q = q
+        self.q, q = q, problem.q
         super().__init__(calculus, mesh.comm)
         listed, eddies = split_noise(noise)
         modes = {f"noise[{p}]": mode for p, mode in enumerate(listed)}
@@ -100,6 +104,7 @@ class SALTEuler(LawEquation):
         problem = replace(problem, names=["The flux", *modes], fluxes=fluxes, flow=flow)
         problem = with_terms(with_eddies(problem, eddies), source, source_noise, diffusion, fixed)
         self._problem = with_releases(problem, releases)
+        require_passive(self._problem)
 
     def streamfunction(self, vorticity: Function | None = None) -> Function:
         """psi, in CG1.
@@ -108,7 +113,7 @@ class SALTEuler(LawEquation):
             vorticity: a member, or None for q.
         """
         self._flow.refresh(time_moved=True, look_for_edits=True)
-        return self._flow.as_function(FunctionUnknown(self.q).unwrap(self.q if vorticity is None else vorticity))
+        return self._flow.as_function(FunctionUnknown(self._problem.q).unwrap(self._vorticity(vorticity)))
 
     def velocity(self, vorticity: Function | None = None) -> Function:
         """stream_velocity(psi), which vector DG1 holds exactly on triangles and parallelograms.
@@ -133,11 +138,18 @@ class SALTEuler(LawEquation):
         Args:
             vorticity: a member, or None for q.
         """
-        return float(fd.assemble((self.q if vorticity is None else vorticity) ** 2 / 2 * fd.dx))
+        return float(fd.assemble(self._vorticity(vorticity) ** 2 / 2 * fd.dx))
+
+    def _vorticity(self, member: Function | None) -> Function:
+        member = self.q if member is None else member
+        if not is_mixed(member):
+            return member
+        whole = FunctionUnknown(self.q)
+        return FunctionUnknown(self._problem.q).wrap(whole.unwrap(member)[whole.parts[0]])
 
     @cached_property
     def _flow(self) -> StreamFunction:
-        return stream_function_alone(self.q.function_space(), self._inversion)
+        return stream_function_alone(self._problem.q.function_space(), self._inversion)
 
 
 def _checked_radius(radius: float | None) -> float:

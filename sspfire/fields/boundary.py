@@ -128,7 +128,7 @@ class Inflow(BoundaryValues):
         self.is_active = cells.halo.extend(sides.reshape(cells.neighbour.shape)[:, : cells.owned])[self.is_given]
         self.range = extent(self._comm, self.values[:, self.is_active])
 
-    def require(self, enters: Array, name: str) -> None:
+    def require(self, enters: Array, name: str, whose: str) -> None:
         """Refuse flow in through a boundary face that has no value."""
         faces = self._faces
         missing = faces.boundary[enters & ~self.is_given.ravel()[faces.inner[faces.boundary]]]
@@ -139,5 +139,6 @@ class Inflow(BoundaryValues):
         tags = [tag for tag in tags if anywhere(faces.cells.comm, faces.tagged(tag)[local, cell].any())]
         example = "{" + ", ".join(f"{tag}: value" for tag in tags) + "}" if tags else "value"
         cure = f"Pass inflow={example}, or make the flow run along that boundary."
-        message = f"{name} flows in through the boundary at {{}}, where no inflow value is given. {cure}"
+        whose = whose.replace("{}", "{ }")  # which stands for the place
+        message = f"{name} flows in through the boundary at {{}}, where no inflow value{whose} is given. {cure}"
         refuse(faces.cells.comm, faces.complaint(missing, message))

@@ -1,5 +1,6 @@
 """Questions about UFL expressions: what they depend on, whether that has changed, and their values in NumPy."""
 
+import itertools
 import operator
 from collections.abc import Callable, Mapping
 
@@ -17,6 +18,7 @@ from ..mesh import internals
 
 RECORDS = "_sspfire_records"  # the attribute by which a Function or Constant stands for a Series
 SMOOTH_DEGREE = 15  # quadrature that takes any resolved smooth field to rounding
+_SYMBOL_NUMBERS = itertools.count(10**12)
 _HIGHEST_IN_CELLS = 6  # no bound rests on the accuracy of those integrals
 _NOT_POLYNOMIAL = (
     classes.MathFunction, classes.Atan2, classes.BesselFunction, classes.Abs, classes.Conditional,
@@ -90,6 +92,11 @@ def _with_integer_exponent(node: Expr) -> Expr:
 def stand_in(q: Function) -> Expr:
     """A symbol for one value of q. It is UFL's Constant, because UFL takes Firedrake's for a literal in places."""
     return ufl.Constant(q.function_space().mesh())
+
+
+def symbol(q: Function) -> Expr:
+    """As `stand_in`, for one of several. UFL orders operands by their numbers' digits, so all have as many."""
+    return ufl.Constant(q.function_space().mesh(), count=next(_SYMBOL_NUMBERS))
 
 
 def at_value(expression: Expr, q: Function, value: float) -> Expr:

@@ -133,8 +133,8 @@ class StreamFunction(Tracked):
         return values
 
     def as_function(self, dofs: Array) -> Function:
-        state = self._storage.allocate(1)
-        self._storage.write(state, 0, dofs)
+        """From those of the vorticity."""
+        state = self._state_with(dofs)
         function = fd.Function(fd.FunctionSpace(self._cells.mesh, "CG", 1), name="streamfunction")
         nodes = np.zeros(len(internals.data_with_halos(function)))
         dofs = self._cells.from_corners(internals.cell_nodes(function.function_space()))
@@ -148,10 +148,13 @@ class StreamFunction(Tracked):
             dofs = internals.data(fd.Function(self._space).interpolate(self._expression))
             if anywhere(self._comm, not np.isfinite(dofs).all()):
                 raise ValueError("The background is NaN or infinite. Give it finite values everywhere.")
-            self._storage.write(state := self._storage.allocate(1), 0, dofs)
-            self._storage.exchange(state)
+            self._storage.exchange(state := self._state_with(dofs))
             self.background = self._right @ self._storage.member(state, 0)[:, 0].ravel()
             self.background[: self._islands_here] = self._along_shores(state, 1)[0, : self._islands_here]
+
+    def _state_with(self, vorticity: Array) -> Array:
+        self._storage.write(state := self._storage.allocate(1), 0, np.tile(vorticity, self._storage.variables))
+        return state
 
     def _along_shores(self, state: Array, members: int) -> Array:
         """[member, island]: the integral of q against each island's basis function."""

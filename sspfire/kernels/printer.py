@@ -1,12 +1,13 @@
-"""Write equation.h: the scheme's sizes and choices, and each phi(q) as C. No text of the user's enters it."""
+"""Write equation.h: sizes, choices, each phi(q) and the reactions, as C. No text of the user's enters it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from ufl import classes
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..aliases import Array, Expr, Numbers
-from ..fields.expressions import involves, is_parameter, whole_exponent
+from ..fields.expressions import is_parameter, whole_exponent
 from ..fields.separate import Separation
 
 _PATTERNS = {
@@ -26,22 +27,41 @@ class ShapePrinter:
     def __init__(self) -> None:
         self.parameters: list[Expr] = []
 
-    def function(self, name: str, separation: Separation | None) -> str:
+    def function(self, name: str, separations: Iterable[Separation]) -> str:
+        """Their shapes are numbered on from one to the next."""
         cases = ""
-        self._u = separation.u if separation else None
-        for j, shape in enumerate(separation.guarded_shapes if separation else ()):
+        self._lines: list[str] | None = None
+        for j, (u, shape) in enumerate((each.u, shape) for each in separations for shape in each.guarded_shapes):
+            self._names = {u: "u"}
             for derivative, expression in enumerate(shape):
                 cases += f"  if (j == {j} && derivative == {derivative}) return {self._print(expression)};\n"
         return f"INLINE vec {name}(int j, int derivative, vec u, const vec *p) {{\n{cases}  return u;\n}}\n"
 
+    def formulas(self, name: str, formulas: Sequence[Expr], q: Sequence[Expr], c: Sequence[Expr]) -> str:
+        """A function of arrays for those symbols, which fills `out`. What the formulas share is found once."""
+        self._names = {each: f"{array}[{k}]" for array, row in (("q", q), ("c", c)) for k, each in enumerate(row)}
+        self._lines = lines = []
+        for k, formula in enumerate(formulas):
+            lines.append(f"  out[{k}] = {self._print(formula)};\n")
+        return f"INLINE void {name}(const vec *q, const vec *c, const vec *p, vec *out) {{\n{''.join(lines)}}}\n"
+
     def _print(self, node: Expr) -> str:
-        if node is self._u:
-            return "u"
-        if not involves(node, self._u) and not isinstance(node, classes.Condition):
+        if node in self._names:
+            return self._names[node]
+        if isinstance(node, classes.Condition):
+            return self._operation(node)
+        if not any(terminal in self._names for terminal in traverse_unique_terminals(node)):
             if isinstance(node, classes.ConstantValue) and not is_parameter(node) and np.isfinite(float(node)):
                 return f"all({float(node)!r})"
             self.parameters.append(node)
             return f"p[{len(self.parameters) - 1}]"
+        text = self._operation(node)
+        if self._lines is not None:
+            self._names[node] = name = f"t{len(self._lines)}"
+            self._lines.append(f"  const vec {name} = {text};\n")
+        return self._names.get(node, text)
+
+    def _operation(self, node: Expr) -> str:
         exponent = whole_exponent(node)
         if exponent is not None and exponent <= _HIGHEST_PRODUCT:
             return f"whole_power({self._print(node.ufl_operands[0])}, {exponent})"

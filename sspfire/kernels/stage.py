@@ -7,6 +7,7 @@ from itertools import accumulate
 from types import SimpleNamespace
 
 import numpy as np
+import ufl
 
 from ..aliases import Array
 from ..bounds import STAGE_ROUNDING
@@ -84,11 +85,12 @@ class Kernel:
     """uniform.c, compiled for one discretisation and one method, with the tables that it reads."""
 
     def __init__(self, algebra: Algebra, scheme: Discretisation, program: Program, by_rows: bool) -> None:
-        assert isinstance(scheme.flux, SeparatedFlux) and isinstance(scheme.source, SeparatedSource | None)
+        assert isinstance(scheme.flux, SeparatedFlux)
         self.algebra = algebra
         self.scheme = scheme
         self.flux = scheme.flux.separation
-        self.source = scheme.source
+        self.sources = {v: each for v, each in scheme.sources.items() if isinstance(each, SeparatedSource)}
+        self.source_terms = [each for source in self.sources.values() for each in source.terms]
         self.program = CompiledProgram(program)
         listed = None if by_rows else listed_order(scheme.faces, algebra.width)
         self.mesh = PackedMesh(scheme, algebra.width, listed, scheme.cells.tile_size)
@@ -103,8 +105,9 @@ class Kernel:
         joins = by_rows and is_one_call and len(self.fields) > shapes
         self.mesh.struct.set(joined=aligned_zeros((shapes + scheme.centres_noise) * self.faces * joins))
         self.printer = ShapePrinter()
-        self._code = self.printer.function("phi", self.flux)
-        self._code += self.printer.function("source_phi", self.source.separation if self.source else None)
+        self._code = self.printer.function("phi", [self.flux])
+        self._code += self.printer.function("source_phi", (each.separation for each in self.sources.values()))
+        self._code += self._reaction_code()
         self.c = self.compile("uniform.c", self.mesh.defines | {"JOINS_FIELDS": joins})
 
     def compile(self, file: str, defines: dict[str, float], **arrays: Array) -> CDLL:
@@ -113,6 +116,15 @@ class Kernel:
         headers["equation.h"] = self._header(defines, arrays)
         with together(self.scheme.cells.comm):
             return bind(file, self.algebra.width, self.scheme.storage.lanes, headers)
+
+    def _reaction_code(self) -> str:
+        reactions, zero = self.scheme.reactions, ufl.as_ufl(0)
+        symbols = (reactions.tracers, reactions.symbols) if reactions else ((), ())
+        changes = reactions.changes if reactions else [zero] * self.scheme.storage.variables
+        code = self.printer.formulas("reaction_changes", changes, *symbols)
+        return code + self.printer.formulas(
+            "reaction_stiffness", [reactions.stiffness if reactions else zero], *symbols
+        )
 
     def _make_fields(self, terms: list[FaceTerm]) -> list[_Field]:
         """The first holds the members' own drifts, if they have any, and the last their eddies."""
@@ -132,7 +144,7 @@ class Kernel:
 
     def _header(self, more_defines: dict[str, float], arrays: dict[str, Array]) -> str:
         scheme = self.scheme
-        source_terms = self.source.terms if self.source else []
+        sources, reactions, variables = self.sources.values(), scheme.reactions, np.arange(scheme.storage.variables + 1)
         defines = {
             "FACES": scheme.cells.corners,
             "ENDS": scheme.cells.dimension,
@@ -151,10 +163,11 @@ class Kernel:
             "CENTRES_NOISE": scheme.centres_noise,
             "IGNORES_DIVERGENCE": scheme.ignores_divergence,
             "CHANGES_VOLUME": scheme.changes_volume,
-            "SOURCE_TERMS": len(source_terms),
+            "SOURCE_TERMS": len(self.source_terms),
+            "REACTION_TERMS": len(reactions.modes) if reactions else 0,
             "RELEASE_TERMS": len(scheme.releases.tables) if scheme.releases else 0,
-            "SOURCE_IS_POLYNOMIAL": not self.source or self.source.separation.degree < np.inf,
-            "SOURCE_IS_QUADRATIC": not self.source or self.source.is_quadratic,
+            "SOURCE_IS_POLYNOMIAL": all(each.separation.degree < np.inf for each in sources),
+            "SOURCE_IS_QUADRATIC": all(each.is_quadratic for each in sources),
             "JOINS_FIELDS": False,
             "IS_LOCAL": False,
             "LIMITS_STAGES": scheme.limiter.acts_on_stages,
@@ -165,9 +178,19 @@ class Kernel:
         }
         for name in ("shape", "is_noise", "is_shared"):
             arrays[f"field_{name}"] = np.array([getattr(field, name) for field in self.fields])
-        # C has no empty arrays.
-        arrays["source_shape"] = np.array([each.term.shape for each in source_terms] or [0])
-        arrays["source_is_noise"] = np.array([each.term.mode > 0 for each in source_terms] or [False])
+        firsts = accumulate((len(each.separation.shapes) for each in sources), initial=0)
+        lists = {
+            "source_shape": [
+                first + each.term.shape for source, first in zip(sources, firsts, strict=False) for each in source.terms
+            ],
+            "source_variable": [v for v, source in self.sources.items() for _ in source.terms],
+            "source_is_noise": [each.term.mode > 0 for each in self.source_terms],
+            "reaction_mode": [-1 if mode is None else mode for mode in reactions.modes] if reactions else [],
+        }
+        arrays |= {name: np.array(values or [0]) for name, values in lists.items()}  # C has no empty arrays
+        arrays["reacts"] = np.isin(variables, reactions.variables if reactions else [])
+        arrays["first_release"] = np.searchsorted(scheme.releases.variables if scheme.releases else [], variables)
+        arrays["diffusion_start"] = self.mesh.diffusion_starts
         if scheme.storage.degree:
             arrays |= {name: getattr(scheme.cells.reference, name) for name in ("basis", "face_basis", "transport")}
         return header(defines, arrays, self._code)

@@ -11,8 +11,8 @@ from ..scheme.storage import aligned_zeros
 from .binding import address, struct
 from .stage import Kernel
 
-_BY_VARIABLE = ("low", "high", "floor", "ceiling", "scale", "tolerance", "excess")
-_BY_MEMBER = ("diffusivity", "exact_share", "begun", "extent")
+_BY_VARIABLE = ("low", "high", "floor", "ceiling", "scale", "tolerance", "excess", "diffusivity")
+_BY_MEMBER = ("exact_share", "begun", "extent")
 
 
 class StepData:
@@ -32,7 +32,8 @@ class StepData:
         self._shared_modes = np.array([field.terms[0].mode if field.is_shared else 0 for field in kernel.fields])
         rows = dict.fromkeys(_BY_VARIABLE, storage.variables) | dict.fromkeys(_BY_MEMBER, 1)
         rows |= {"amount": len(kernel.fields), "parameter": len(kernel.printer.parameters)}
-        rows["source_amount"] = len(kernel.source.terms) if kernel.source else 0
+        rows["source_amount"] = len(kernel.source_terms)
+        rows["reaction_amount"] = len(kernel.scheme.reactions.modes) if kernel.scheme.reactions else 0
         rows["release_rate"] = len(kernel.scheme.releases.tables) if kernel.scheme.releases else 0
         self._rows = {name: np.zeros((count, width)) for name, count in rows.items()}
         self._rows["tolerance"][:] = np.inf
@@ -83,12 +84,20 @@ class StepData:
             self._rows[name][:, : self.members] = values
         for row, expression in zip(self._rows["parameter"], kernel.printer.parameters, strict=True):
             row[: self.members] = evaluate(expression, kernel.scheme.flux.varying.given(self._parameters))
-        for row, each in zip(self._rows["source_amount"], kernel.source.terms if kernel.source else (), strict=True):
+        for row, each in zip(self._rows["source_amount"], kernel.source_terms, strict=True):
             mode = each.term.mode and kernel.scheme.flux.modes + each.term.mode
             row[:] = each.gain * self._fraction * self._increments[mode]
-        if kernel.scheme.diffusion:
-            self._rows["diffusivity"][0, : self.members] = kernel.scheme.diffusion.diffusivity.gains(self._parameters)
-            self._rows["diffusivity"] *= self._fraction
+        if reactions := kernel.scheme.reactions:
+            amounts = (
+                self._fraction * self._increments[[0, *range(kernel.scheme.flux.modes + 1, len(self._increments))]]
+            )
+            for row, factor in zip(
+                self._rows["reaction_amount"], reactions.factors(dict(enumerate(amounts))), strict=True
+            ):
+                row[:] = factor
+        for v, diffusion in kernel.scheme.diffusions.items():
+            self._rows["diffusivity"][v, : self.members] = diffusion.diffusivity.gains(self._parameters)
+            self._rows["diffusivity"][v] *= self._fraction
         for name, flag in flags.items():
             setattr(self._step, name, flag)
 

@@ -6,6 +6,7 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); i++)
+#define EVERY(i, n) _Pragma("GCC unroll 4096") for (int i = 0; i < (n); i++) /* where i must be known to the compiler */
 #define RARELY(condition) __builtin_expect(!!(condition), 0)
 
 typedef double vec __attribute__((vector_size(8 * WIDTH)));

@@ -4,6 +4,7 @@
 #include "equation.h" /* written by kernels/printer.py */
 
 enum { MEAN, OFFSET }; /* the components of a state: in DG1, each corner's offset follows the mean */
+enum { NODES = COMPONENTS > 1 ? FACES : 1 }; /* of a cell, at which sources act */
 
 typedef struct {
   int32_t first_row;  /* in the tables by tile */
@@ -43,10 +44,10 @@ typedef struct {
   const double *geometry, *is_boundary;
   double *scratch, *joined;
   /* The rest may change from step to step. */
-  const double *ghost_value; /* [component][ghost], or NaN for a ghost that copies its cell */
-  const double *diffusion;   /* by tile: rows of DIFFUSION numbers */
+  const double *ghost_value; /* [value][ghost], or NaN for a ghost that copies its cell */
+  const double *diffusion;   /* by tile: rows of DIFFUSION numbers, in which each variable's start at its `diffusion_start` */
   /* By owned cell, and zero in padding. The volume is that at the step's start, and the inverse that at rest. */
-  const double *source, *release, *volume, *inverse_volume, *volume_change;
+  const double *source, *reaction, *release, *volume, *inverse_volume, *volume_change;
   const double *courant_factor; /* by face: its Courant number for a unit flux */
 } Mesh;
 
@@ -56,9 +57,10 @@ typedef struct {
   const double *amount;        /* [field][member]: dS where a field is one noise mode, and otherwise 1 */
   const double *parameter;     /* [Constant in phi][member] */
   const double *source_amount; /* [term][member]: its gain, times dS for noise */
+  const double *reaction_amount; /* the same */
   const double *release_rate;  /* [term][member] */
   const double *begun, *extent; /* [member]: the share of the volumes' change before this substep, and in it */
-  const double *diffusivity;   /* [member]: its gain */
+  const double *diffusivity;   /* [variable][member]: its gain */
   const double *low, *high, *floor, *ceiling, *tolerance, *scale; /* [variable][member], as in Bounds */
   double *exact_share;         /* [member]: the greatest above 1 */
   double *budget;              /* [through the boundary or from sources][variable][block][WIDTH]: the mass gained */
@@ -96,7 +98,7 @@ typedef struct {
   const double *field[FIELDS];
   Bounds bounds[VARIABLES];
   vec weight[FIELDS], parameter[PARAMETERS + 1], source_weight[SOURCE_TERMS + 1], release_weight[RELEASE_TERMS + 1];
-  vec diffusivity, begun, extent;
+  vec reaction_weight[REACTION_TERMS + 1], diffusivity[VARIABLES], begun, extent;
 } Work;
 
 typedef struct {

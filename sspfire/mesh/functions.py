@@ -28,6 +28,14 @@ def check_function(q: Function) -> None:
         raise ValueError("This Firedrake is built for complex numbers, which have no bounds. Use a real build.")
 
 
+def part_names(function: Function) -> list[str]:
+    if len(parts := function.subfunctions) == 1:
+        return [function.name()]
+    # Firedrake calls the parts q[0], q[1], ... unless the user has renamed them.
+    names = [part.name().replace(f"[{index}]", f"_{index}") for index, part in enumerate(parts)]
+    return [name if names.count(name) == 1 else f"{name}_{index}" for index, name in enumerate(names)]
+
+
 class FunctionUnknown(Unknown):
     """A q that is a Function."""
 
@@ -43,6 +51,11 @@ class FunctionUnknown(Unknown):
         ends = np.cumsum([0, *(np.prod(shape) for shape in self._shapes)]).tolist()
         self.parts = [slice(*pair) for pair in pairwise(ends)]
         self.shape = (ends[-1],)
+
+    @property
+    def part_sizes(self) -> dict[str, int]:
+        sizes = (int(np.prod(part.ufl_shape)) for part in self.q.subfunctions)
+        return dict(zip(part_names(self.q), sizes, strict=True))
 
     def get(self) -> Array:
         return self.flatten(self.q)
@@ -70,7 +83,10 @@ class FunctionUnknown(Unknown):
 
     def wrap(self, dofs: Array) -> Function:
         FunctionUnknown._wrapped_bytes += dofs.nbytes
-        return self.fill(fd.Function(self.space, name=self.q.name()), dofs)
+        function = self.fill(fd.Function(self.space, name=self.q.name()), dofs)
+        for part, own in zip(function.subfunctions, self.q.subfunctions, strict=True) if len(self.parts) > 1 else ():
+            part.rename(own.name())
+        return function
 
     def unwrap(self, value: Member) -> Array:
         if not isinstance(value, fd.Function) or value.function_space() != self.space:
@@ -91,7 +107,8 @@ class FunctionUnknown(Unknown):
         return "(" + ", ".join(f"{x:.6g}" for x in places[0]) + ")" if places else f"degree of freedom {dof}"
 
     def dated(self, member: Function, date: object) -> Function:
-        setattr(member, DATE, date)
+        for each in (member, *member.subfunctions):
+            setattr(each, DATE, date)
         return member
 
     def free_garbage(self) -> None:

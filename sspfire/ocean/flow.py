@@ -105,10 +105,11 @@ class Terms(NamedTuple):
     def completed(self, q: Function) -> "Terms":
         if not isinstance(flow := self.velocity, Flow):
             return self._replace(divergence="keep" if self.divergence is None else self.divergence)
-        if isinstance(q, fd.Function) and q.function_space().mesh() is not flow.mesh:
+        if isinstance(q, fd.Function) and q.subfunctions[0].function_space().mesh() is not flow.mesh:
             raise ValueError("q lives on another mesh than the flow. Use flow.tracer(name), or read_flow(..., mesh=).")
         names = boundary_names(flow.mesh)
-        given = self.inflow if isinstance(self.inflow, dict) else {}
+        inflows = self.inflow if isinstance(self.inflow, list | tuple) else [self.inflow]
+        given = [key for each in inflows if isinstance(each, dict) for key in each]
         walls = ["coast"] * ("coast" in names and "coast" not in given)
         is_all_wall = isinstance(self.walls, str) and self.walls == "on_boundary"
         usual = Terms(

@@ -59,7 +59,10 @@ def plot_map(
     """
     mesh = function.function_space().mesh() if isinstance(function, fd.Function) else None
     if mesh is None or function.ufl_shape or mesh.topological_dimension != 2:
-        raise ValueError("plot_map draws one scalar Function on a two-dimensional mesh, such as stepper.mean().")
+        raise ValueError(
+            "plot_map draws one scalar Function on a two-dimensional mesh, such as stepper.mean(), or "
+            "stepper.mean().sub(0) for one of several tracers."
+        )
     check_mesh(mesh)
     labels = list(points) if isinstance(points, Mapping) else []
     given: Any = [*points.values()] if isinstance(points, Mapping) else [] if points is None else points

@@ -3,14 +3,13 @@
 import numpy as np
 
 from ..aliases import Array, Function
-from ..checks import finite_number, warn_user
+from ..checks import finite_number, part_index, warn_user
 from ..engines.store import Reading
-from ..mesh.functions import FunctionUnknown
+from ..mesh.functions import FunctionUnknown, part_names
 from ..stepping.ensemble import quantile
 from ..stepping.monitors import Output
 from ..stepping.run import Run
 from ..stepping.stepper import StochasticStepper, run_of
-from .writer import part_names
 
 _NEVER = -1.0  # as an arrival, so that a checkpoint holds finite numbers alone
 
@@ -117,7 +116,4 @@ class Exposure(Output):
                 "Exposure needs a q on a mesh, in Lagrange elements. For others, use History or a function."
             )
         names = part_names(run.unknown.q)
-        known: dict[object, int] = {key: k for k, name in enumerate(names) for key in (k, name)}
-        if self._part not in known and (self._part is not None or len(names) > 1):
-            raise ValueError(f"part must be one of {', '.join(map(repr, names))} or its index, not {self._part!r}.")
-        return known.get(self._part, 0)
+        return 0 if self._part is None and len(names) == 1 else part_index(names, self._part)

@@ -11,10 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from ..aliases import Array, Function
 from ..bounds import RANGE_ROUNDING
+from ..checks import part_index
 from ..methods.additive import AdditiveRungeKutta
 from ..parallel import ONE_RANK, is_first_rank, together
 from ..stepping.stepper import StochasticStepper, run_of
@@ -34,33 +35,50 @@ def plot_members(
     history: History | Mapping[str, History] | None = None,
     bounds: tuple[float, float] | None = None,
     titles: Iterable[str] | None = None,
+    part: str | int | None = None,
 ) -> Figure | None:
     """Draw fields in grey, with red above their bounds and blue below. The first rank saves and returns the figure.
 
     Args:
-        members: a stepper, for its first 16 members, or a list of scalar Functions.
+        members: a stepper, for its first 16 members, or a list of Functions.
         path: a file to save it in.
         history: a History, or a dict of them by label, to add the minimum and maximum over time.
         bounds: (low, high). The default is the members' first range, or that of the Functions.
         titles: one for each panel.
+        part: of a mixed space, the name or the index of the one to draw. The default is each, on a scale of its own.
     """
+    from ..mesh.functions import part_names  # which needs Firedrake
+
     if isinstance(members, StochasticStepper):
         world = run_of(members).team.world
         fields = [members.member(k) for k in range(min(members.members, _MOST_PANELS))]
         ranges = run_of(members).team.joined(run_of(members).members.records.ranges)
-        bounds = bounds or (ranges[0].min(), ranges[1].max())
+        part_of = np.array(run_of(members).engine.store.part_of)
+        spans = {k: (ranges[0, part_of == k].min(), ranges[1, part_of == k].max()) for k in set(part_of)}
+        spans = spans if len(spans) == len(getattr(fields[0], "subfunctions", ())) else {}
         titles = titles or [f"member {k}" for k in range(_MOST_PANELS)]
     else:
         fields = [members] if hasattr(members, "function_space") else list(members)
-        world = fields[0].function_space().comm
-    shapes = [_gathered(field) for field in fields]
+        world, spans = fields[0].function_space().comm, {}
+    names = part_names(fields[0]) if hasattr(fields[0], "subfunctions") else [""]
+    chosen = range(len(names)) if part is None else [part_index(names, part)]
+    drawn = [[field.subfunctions[k] for field in fields] if len(names) > 1 else fields for k in chosen]
+    rows = [[*map(_gathered, row)] for row in drawn]
     with together(world):
         if world.rank:
             return None
-        low, high = bounds or (min(v.min() for _, v in shapes), max(v.max() for _, v in shapes))
         histories = {} if history is None else history if isinstance(history, Mapping) else {"": history}
-        names = list(titles or (field.name() for field in fields))
-        return saved(_draw(shapes, names, histories, low, high), path)
+        labels = list(titles or (field.name() for field in fields))
+        figure = Figure(layout="constrained")
+        pages = figure.subfigures(len(rows), squeeze=False)[:, 0]
+        for page, k, shapes in zip(pages, chosen, rows, strict=True):
+            ends = bounds or spans.get(k) or (min(v.min() for _, v in shapes), max(v.max() for _, v in shapes))
+            courses = {label: _course(each, k) for label, each in histories.items()}
+            width, height = _draw(page, shapes, labels, courses, *ends)
+            if len(names) > 1:
+                page.suptitle(names[k], parse_math=False)
+        figure.set_size_inches(width, height * len(rows))
+        return saved(figure, path)
 
 
 def plot_region(method: AdditiveRungeKutta, path: str | os.PathLike[str] | None = None) -> Figure:
@@ -98,7 +116,16 @@ def _gathered(field: Function) -> tuple[Array, Array]:
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
-def _draw(shapes: list[Shape], titles: list[str], histories: Mapping[str, History], low: float, high: float) -> Figure:
+def _course(history: History, variable: int) -> Array:
+    """[t or minimum or maximum, step]"""
+    ends = (each[:, variable] if each.ndim > 1 else each for each in (history.minimum, history.maximum))
+    return np.array([history.t, *ends])
+
+
+def _draw(
+    page: SubFigure, shapes: list[Shape], titles: list[str], histories: Mapping[str, Array], low: float, high: float
+) -> tuple[float, float]:
+    """Returns the size that it needs, in inches."""
     slack = 2 * RANGE_ROUNDING * max(abs(low), abs(high), np.finfo(float).tiny)
     scale = ScalarMappable(Normalize(low - slack, high + slack), _GREYS)
     columns = math.ceil(math.sqrt(len(shapes))) if len(shapes) > 3 else len(shapes)
@@ -108,8 +135,7 @@ def _draw(shapes: list[Shape], titles: list[str], histories: Mapping[str, Histor
     aspect = np.clip(drawings[0].aspect, 0.3, 1) if drawings[0] else 1
     widths = [columns * size + 1] + [4.5] * bool(histories)
     height = max(rows * (aspect * size + 0.2), 4 * bool(histories))
-    figure = Figure(figsize=(sum(widths), height), layout="constrained")
-    parts = figure.subfigures(1, len(widths), width_ratios=widths, squeeze=False)[0]
+    parts = page.subfigures(1, len(widths), width_ratios=widths, squeeze=False)[0]
     panels = parts[0].subplots(rows, columns, squeeze=False).ravel()
     for axes, drawing, (points, values), title in zip(panels, drawings, shapes, titles, strict=False):
         _draw_field(axes, drawing, points, values, scale.norm)
@@ -119,15 +145,15 @@ def _draw(shapes: list[Shape], titles: list[str], histories: Mapping[str, Histor
     parts[0].colorbar(scale, ax=panels, extend="both", shrink=0.6)
     if histories:
         above, below = parts[1].subplots(2, sharex=True)
-        for title, history in histories.items():
-            _draw_excess(above, history.t, history.maximum - high, slack, title)
-            _draw_excess(below, history.t, history.minimum - low, slack, title)
+        for title, (t, minimum, maximum) in histories.items():
+            _draw_excess(above, t, maximum - high, slack, title)
+            _draw_excess(below, t, minimum - low, slack, title)
         above.set_title(f"maximum {'+' if high < 0 else '−'} {abs(high):.4g}", fontsize=9)
         below.set_title(f"minimum {'+' if low < 0 else '−'} {abs(low):.4g}", fontsize=9)
         below.set_xlabel("t")
         if len(histories) > 1:
             above.legend(fontsize=7)
-    return figure
+    return sum(widths), height
 
 
 def _drawings(meshes: list[Array]) -> list[Drawing | None]:

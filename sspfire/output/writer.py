@@ -13,7 +13,7 @@ import numpy as np
 
 from ..aliases import Function
 from ..checks import whole_number
-from ..mesh.functions import FunctionUnknown
+from ..mesh.functions import FunctionUnknown, part_names
 from ..stepping.monitors import Hooks, Output
 from ..stepping.run import Run
 from ..stepping.stepper import StochasticStepper, run_of
@@ -129,10 +129,3 @@ class FieldList:
                     raise ValueError(f"Two fields for {self._output} have the name {name!r}. Rename one of them.")
                 fields[name] = part
         return fields
-
-
-def part_names(function: Function) -> list[str]:
-    if len(parts := function.subfunctions) == 1:
-        return [function.name()]
-    # Firedrake calls the parts q[0], q[1], ... unless the user has renamed them.
-    return [part.name().replace(f"[{index}]", f"_{index}") for index, part in enumerate(parts)]

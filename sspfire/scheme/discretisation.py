@@ -10,6 +10,7 @@ from ..fields.boundary import Inflow
 from ..fields.eddies.modes import EddyModes
 from ..fields.releases.schedule import Releases
 from ..fields.terms.flux import Flux
+from ..fields.terms.reactions import Reactions
 from ..fields.terms.source import Source
 from ..mesh.cells import Cells
 from ..mesh.faces import Faces
@@ -48,15 +49,17 @@ class Discretisation:
     storage: Storage
     flux: Flux  # H, by drift and noise
     face_data: Array  # the law's
-    source: Source | None
-    diffusion: Diffusion | None
+    sources: dict[int, Source]  # by variable, of those that have one in themselves alone
+    reactions: Reactions | None
+    diffusions: dict[int, Diffusion]  # by variable; several may share one
     eddies: list[EddyModes]
     releases: Releases | None
-    inflow: Inflow
-    ghost_values: Array  # [component, ghost], or NaN for a ghost that copies its cell
+    inflows: list[Inflow]  # by variable; several may share one
+    ghost_values: Array  # [variable, component, ghost], or NaN for a ghost that copies its cell
     volumes: Volumes
     flow_keeps: Keeps  # whatever the law and the sources do
     has_own_drift: bool  # whether each member has one, which is solved for before every stage
+    has_sources: bool  # or reactions
     changes_volume: bool
     ignores_divergence: bool
 

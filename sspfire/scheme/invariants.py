@@ -16,15 +16,17 @@ _OUTWARD = (-1, 1)
 class Invariants:
     """The invariant intervals of one variable under a source."""
 
-    def __init__(self, source: Source, has_releases: bool, flux_keeps: Keeps, bounds: tuple[float, float]) -> None:
+    def __init__(self, source: Source | None, has_releases: bool, flux_keeps: Keeps, bounds: tuple[float, float]):
+        """Without a `source` it reacts. It is then held to its bounds or else to positivity, stage by stage."""
         self._has_releases = has_releases
         self._source = source
         self.flux_keeps = flux_keeps
         # For the low and the high side: each end that was tried, and what can cross it.
         sides = zip(bounds, _OUTWARD, strict=True)
-        self._tried = [{end: self._culprit(end, out) for end in (0.0, at) if np.isfinite(end)} for at, out in sides]
-        relaxes = source.is_linear and not source.modes and flux_keeps == Keeps.RANGE
-        self._beyond = self._equilibria() if relaxes else None
+        tried = (((0.0, at) if source or (out < 0 and np.isinf(at)) else (at,), out) for at, out in sides)
+        self._tried = [{end: self._culprit(end, out) for end in ends if np.isfinite(end)} for ends, out in tried]
+        relaxes = source and source.is_linear and not source.modes and flux_keeps == Keeps.RANGE
+        self._beyond = _equilibria(source) if source and relaxes else None
         if has_releases and self._beyond is not None:
             self._beyond[1] = np.inf
 
@@ -50,6 +52,8 @@ class Invariants:
             return "a release"
         if self.flux_keeps != Keeps.RANGE and not (self.flux_keeps == Keeps.POSITIVITY and end == 0):
             return "the flow"
+        if not source:
+            return None
 
         def crosses(mode: int) -> bool:
             rate = source.at({mode: 1}, end)
@@ -60,15 +64,16 @@ class Invariants:
         names = ["the source", *source.names[1:]]
         return next((names[mode] for mode in np.flatnonzero(gather(source.cells.comm, found).any(axis=0))), None)
 
-    def _equilibria(self) -> Array:
-        """Of a source f - r q: the outermost f / r on each side, measured outward. All ends beyond are kept."""
 
-        def outermost() -> list[float]:
-            f = self._source.at({0: 1}, 0.0)
-            r = -self._source.at({0: 1}, 0.0, 1)
-            with np.errstate(all="ignore"):
-                without_decay = [np.where((r == 0) & (out * f <= 0), -np.inf, np.inf) for out in _OUTWARD]
-                ends = np.where(r > 0, [out * f / r for out in _OUTWARD], without_decay)
-            return [each.max(initial=-np.inf) for each in ends]
+def _equilibria(source: Source) -> Array:
+    """Of a source f - r q: the outermost f / r on each side, measured outward. All ends beyond are kept."""
 
-        return gather(self._source.cells.comm, np.max(self._source.for_each_member(outermost), axis=0)).max(axis=0)
+    def outermost() -> list[float]:
+        f = source.at({0: 1}, 0.0)
+        r = -source.at({0: 1}, 0.0, 1)
+        with np.errstate(all="ignore"):
+            without_decay = [np.where((r == 0) & (out * f <= 0), -np.inf, np.inf) for out in _OUTWARD]
+            ends = np.where(r > 0, [out * f / r for out in _OUTWARD], without_decay)
+        return [each.max(initial=-np.inf) for each in ends]
+
+    return gather(source.cells.comm, np.max(source.for_each_member(outermost), axis=0)).max(axis=0)

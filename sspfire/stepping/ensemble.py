@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..aliases import Array, Member, Numbers
-from ..checks import finite_array, finite_number
+from ..checks import finite_array, finite_number, part_index
 from ..engines.engine import Engine
 from ..engines.observing import Gauge
 from ..engines.store import Reading, Store
@@ -16,6 +16,7 @@ from ..unknown import Unknown
 from .members import Members
 from .snapshot import Records, Snapshot
 
+_FLOW_FIELDS = ("velocity", "streamfunction")
 _REMEMBERED = 32  # sets of points
 
 
@@ -27,8 +28,7 @@ class Gauges:
         self._members = members
         self._known: dict[object, Gauge] = {}
 
-    def at(self, points: Numbers, of: str | None = None) -> Gauge:
-        engine = self._engine
+    def at(self, points: Numbers, of: str | int | None = None) -> Gauge:
         world = self._members.team.world
         with together(world):
             array = finite_array("points", points)
@@ -36,7 +36,7 @@ class Gauges:
         if world.size > 1 and len(set(world.allgather(key))) > 1:
             raise ValueError("The ranks have different points. Give every rank all of them, in the same order.")
         with together(world):
-            gauge = self._known.pop(key, None) or (engine.flow_gauge(array, of) if of else engine.gauge(array))
+            gauge = self._known.pop(key, None) or self._made(array, of)
         self._known[key] = gauge
         if len(self._known) > _REMEMBERED:
             del self._known[next(iter(self._known))]
@@ -50,6 +50,25 @@ class Gauges:
         for indices, part in self._members.team.space.allgather((gauge.mine, mine)):
             values[indices] = part
         return self._members.team.joined(values)
+
+    def is_of_flow(self, of: object) -> bool:
+        return of in _FLOW_FIELDS and of not in self._engine.store.unknown.part_sizes
+
+    def _made(self, points: Array, of: str | int | None) -> Gauge:
+        if self.is_of_flow(of):
+            return self._engine.flow_gauge(points, str(of))
+        if of is None:
+            return self._engine.gauge(points)
+        sizes = self._engine.store.unknown.part_sizes
+        part = part_index(list(sizes), of, 'of, unless it is "velocity", "streamfunction" or a function,')
+        whole, ends = self._engine.gauge(points), np.cumsum([0, *sizes.values()])
+
+        def read(state: Array, members: int) -> Array:
+            return whole.read(state, members).reshape(len(whole.mine), ends[-1], members)[
+                :, ends[part] : ends[part + 1]
+            ]
+
+        return whole._replace(read=read)
 
     def dry(self, gauge: Gauge, t: float) -> Array:
         """[point], the same on every rank."""

@@ -94,10 +94,11 @@ def conditions(guarantee: Guarantee, setup: Setup, dt: float) -> tuple[Condition
     return Condition("monotone stage", is_monotone, how), second, third
 
 
-def by_name(setup: Setup, texts: Iterable[str]) -> str:
-    """One for each variable. A lone one needs no name."""
+def by_name(setup: Setup, texts: Iterable[str], chosen: Iterable[int] | None = None) -> str:
+    """From one for each variable, for the `chosen` or for all. A lone one needs no name."""
     names = setup.engine.store.variables
-    return "; ".join(f"{name}: " * (len(names) > 1) + text for name, text in zip(names, texts, strict=True))
+    named = [f"{name}: " * (len(names) > 1) + text for name, text in zip(names, texts, strict=True)]
+    return "; ".join(named if chosen is None else (named[v] for v in chosen))
 
 
 def _what_it_keeps(kept: Kept) -> str:

@@ -1,12 +1,13 @@
 """What a run has done so far, and what is proved about it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
 
 from ..aliases import Json
-from ..bounds import EVERYTHING, Kept, described, hull, printed_ends
+from ..bounds import EVERYTHING, Interval, described, hull, printed_ends
 from .guarantee import by_name, conditions
 from .run import Run
 from .setup import CALCULUS
@@ -37,53 +38,84 @@ class Report:
     substeps: float
     text: str = field(repr=False)
     _speaks: bool = field(repr=False, compare=False)
+    parts: tuple["Report", ...] = field(default=(), repr=False, compare=False)
 
     def __str__(self) -> str:
         return self.text if self._speaks else ""
 
 
 def make_report(run: Run, policy: str) -> Report:
+    variables = range(len(run.tally.extremes))
+    parts = [
+        [v for v in variables if run.engine.store.part_of[v] == part] for part in sorted({*run.engine.store.part_of})
+    ]
+    whole = _report(run, policy, list(variables))
+    return replace(whole, parts=tuple(_report(run, policy, each) for each in parts) if len(parts) > 1 else (whole,))
+
+
+def _report(run: Run, policy: str, variables: list[int]) -> Report:
     setup = run.setup
-    extremes, counts = run.tally
+    counts = run.tally.counts
     steps = run.team.count * run.clock.step  # of single members
     noise = f"{setup.noise.name}, {CALCULUS[setup.method.calculus]}" if setup.noise else "no noise"
     heading = (
         f"{run.team.count} member{'s' * (run.team.count > 1)} at {run.when}, after {run.clock.step} steps of "
         f"dt = {run.clock.dt:g} ({setup.method!r}, {noise})"
     )
-    obstacle = setup.why_substeps_cannot_help if policy == "substep" else None
+    substeps = 1 + counts.further_substeps / max(steps, 1)
+    doubt, claims = _doubt(run), _claims(run)
+    first, second, third = map(str, listed := conditions(run.guarantee, setup, run.clock.dt))
+    if run.guarantee.is_divided and not listed[1].holds:
+        second = f"{listed[1].name}: not needed, since the substeps follow those that were drawn"
+    unforeseen = run.guarantee.stage.unforeseen
+    verdict = doubt or by_name(setup, claims, variables) + f" for the steps so far, since {unforeseen}" * bool(
+        unforeseen
+    )
+    rows = [
+        ("stages", run.engine.description),
+        ("steps", setup.substeps and _division(run, substeps)),
+        *_values(run, variables),
+        ("flow", run.engine.flow_note),
+        ("data", run.analyses and _data(run.analyses)),
+        ("bounds", f"\n{'':10}".join([verdict, f"1. {first}", f"2. {second}", f"3. {third}"])),
+        ("guard", _guard(run, policy)),
+    ]
+    text = "\n".join([heading, *(f"  {name:7} {row}" for name, row in rows if row)])
+    worst = reduce(Extremes.joined, (run.tally.extremes[v] for v in variables))
+    gained = (run.budget[:, variables] / run.team.count).sum(axis=1).tolist()
+    masses = (*gained, worst.mass_error) if run.engine.is_law else (None, None, None)
+    guaranteed = not doubt and not all(run.guarantee.stage.kept[v].is_free for v in variables)
+    return Report(
+        worst.minimum, worst.maximum, worst.mass_drift, guaranteed, run.guarantee.safe_dt, counts.retries,
+        counts.violations, masses[0], masses[1], masses[2], substeps, text, run.team.speaks,
+    )  # fmt: skip
+
+
+def _values(run: Run, variables: list[int]) -> list[tuple[str, str]]:
+    """The rows of the range, the mass and the budget: three for a lone variable, and otherwise one for each."""
+    is_open = run.engine.is_open or any(analysis["changes_mass"] for analysis in run.analyses)
+    has_budget = run.engine.is_law and is_open
+    gained = run.budget / run.team.count
+    rows = []
+    for v, seen in ((v, run.tally.extremes[v]) for v in variables):
+        span, mass = f"[{seen.minimum:.15g}, {seen.maximum:.15g}]", _mass(seen.mass_drift, is_open)
+        budget = f"{_gained(*gained[:, v])}; the error is {seen.mass_error:.2g}" * has_budget
+        if len(variables) == 1:
+            return [("range", f"{span} over all steps and members"), ("mass", mass), ("budget", budget)]
+        rows.append((run.engine.store.variables[v], f"in {span}; its mass {mass}" + f"; {budget}" * has_budget))
+    return [*rows, ("in all", _gained(*gained[:, variables].sum(axis=1)) * has_budget)]
+
+
+def _guard(run: Run, policy: str) -> str:
+    counts, steps = run.tally.counts, run.team.count * run.clock.step
+    obstacle = run.setup.why_substeps_cannot_help if policy == "substep" else None
     guard = f"{counts.retries} retries, {counts.violations} violations; "
     guard += f"{POLICIES['record']}: {obstacle}" if obstacle else POLICIES[policy]
     guard += "; it checks the range alone, since the limiter has no local maximum principle" * run.engine.is_range_only
     if counts.retries > _FREQUENT * steps:
         cure = 'substeps="auto" would prove them' if run.engine.is_law else "a shorter dt would be more accurate"
         guard += f". {counts.retries / steps:.0%} of steps were redone: {cure}"
-    is_open = run.engine.is_open or any(analysis["changes_mass"] for analysis in run.analyses)
-    gained = run.budget / run.team.count
-    substeps = 1 + counts.further_substeps / max(steps, 1)
-    guaranteed, verdict = _verdict(run)
-    first, second, third = map(str, listed := conditions(run.guarantee, setup, run.clock.dt))
-    if run.guarantee.is_divided and not listed[1].holds:
-        second = f"{listed[1].name}: not needed, since the substeps follow those that were drawn"
-    rows = {
-        "stages": run.engine.description,
-        "steps": setup.substeps and _division(run, substeps),
-        "range": by_name(setup, (f"[{e.minimum:.15g}, {e.maximum:.15g}]" for e in extremes))
-        + " over all steps and members",
-        "mass": by_name(setup, (_mass(each.mass_drift, is_open) for each in extremes)),
-        "budget": run.engine.is_law and is_open and by_name(setup, map(_budget, *gained, extremes)),
-        "flow": run.engine.flow_note,
-        "data": run.analyses and _data(run.analyses),
-        "bounds": f"\n{'':10}".join([verdict, f"1. {first}", f"2. {second}", f"3. {third}"]),
-        "guard": guard,
-    }
-    text = "\n".join([heading, *(f"  {name:8}{row}" for name, row in rows.items() if row)])
-    worst = reduce(Extremes.joined, extremes)
-    masses = (*gained.sum(axis=1).tolist(), worst.mass_error) if run.engine.is_law else (None, None, None)
-    return Report(
-        worst.minimum, worst.maximum, worst.mass_drift, guaranteed, run.guarantee.safe_dt, counts.retries,
-        counts.violations, masses[0], masses[1], masses[2], substeps, text, run.team.speaks,
-    )  # fmt: skip
+    return guard
 
 
 def _data(analyses: tuple[Json, ...]) -> str:
@@ -102,32 +134,38 @@ def _mass(drift: float, is_open: bool) -> str:
     return text + ", or grew from none" * (is_open and drift == 1)  # then it is measured against itself
 
 
-def _budget(through: float, sourced: float, seen: Extremes) -> str:
-    gained = f"a member gained {through:.6g} through the boundary and {sourced:.6g} from sources, on average"
-    return f"{gained}; the error is {seen.mass_error:.2g}"
+def _gained(through: float, sourced: float) -> str:
+    return f"a member gained {through:.6g} through the boundary and {sourced:.6g} from sources, on average"
 
 
-def _verdict(run: Run) -> tuple[bool, str]:
+def _intervals(run: Run) -> list[Interval]:
+    pairs = zip(run.guarantee.stage.kept, run.tally.extremes, strict=True)
+    return [hull(kept.interval, (seen.kept_low, seen.kept_high)) for kept, seen in pairs]
+
+
+def _doubt(run: Run) -> str | None:
+    """The verdict, unless it is "guaranteed"."""
     stage = run.guarantee.stage
-    pairs = zip(stage.kept, run.tally.extremes, strict=True)
-    intervals = [hull(kept.interval, (seen.kept_low, seen.kept_high)) for kept, seen in pairs]
     if not run.guarantee.holds:
-        return False, "not guaranteed"
-    is_lost = any(each == EVERYTHING and not kept.is_free for each, kept in zip(intervals, stage.kept, strict=True))
-    if run.tally.counts.unproved_steps or is_lost:
-        return False, "not guaranteed (earlier steps were not proved)"
+        return "not guaranteed"
+    pairs = zip(_intervals(run), stage.kept, strict=True)
+    if run.tally.counts.unproved_steps or any(each == EVERYTHING and not kept.is_free for each, kept in pairs):
+        return "not guaranteed (earlier steps were not proved)"
     if stage.unforeseen and not run.clock.step:
-        return False, f"not guaranteed yet: {stage.unforeseen}, so each step is proved as it is taken"
+        return f"not guaranteed yet: {stage.unforeseen}, so each step is proved as it is taken"
+    return None
 
-    def claim(kept: Kept, seen: Extremes, interval: tuple[float, float]) -> str:
+
+def _claims(run: Run) -> Iterator[str]:
+    """By variable, for a run that is guaranteed."""
+    stage = run.guarantee.stage
+    for kept, seen, interval in zip(stage.kept, run.tally.extremes, _intervals(run), strict=True):
         size = max(-seen.minimum, seen.maximum)
         if kept.is_range and np.isfinite(interval).all():
             so_far = " so far" * (stage.widens and not stage.unforeseen)
-            return "the range is guaranteed, within [{}, {}]".format(*printed_ends(interval, size)) + so_far
-        return "it has no bound" if kept.is_free else f"{described(interval, size)} is guaranteed"
-
-    claims = by_name(run.setup, map(claim, stage.kept, run.tally.extremes, intervals))
-    return True, claims + f" for the steps so far, since {stage.unforeseen}" * bool(stage.unforeseen)
+            yield "the range is guaranteed, within [{}, {}]".format(*printed_ends(interval, size)) + so_far
+        else:
+            yield "it has no bound" if kept.is_free else f"{described(interval, size)} is guaranteed"
 
 
 def _division(run: Run, mean: float) -> str:

@@ -81,7 +81,9 @@ class StochasticStepper:
         with together(team.world):
             recipe = recipe_of(method)
             chooses_steps = bool(substeps) or length is None
-            request = Request(len(team.members), constants, table, limits, recipe, substeps, chooses_steps, date)
+            request = Request(
+                len(team.members), constants, table, limits, recipe, substeps, chooses_steps, date, team.members.start
+            )
             engine = make_engine(request)
         noise = sampler_of(increments) if increments and engine.modes else None
         setup = Setup(engine, team, method, recipe, noise, substeps, length is None, constants)

@@ -73,7 +73,10 @@ def test_spaces_and_meshes(space, message):
         (lambda q: Transport(q, EAST, [x_of(q)]), r"noise\[0\] has the shape.*curl"),
         (lambda q: Transport(q, EAST, EAST), r"noise=\[mode\]"),
         (lambda q: Transport(q, fd.SpatialCoordinate(box())), "another mesh"),
-        (lambda q: Transport(q, EAST, limiter="koren"), "must be one of 'neighbourhood', 'face', 'vertex', None"),
+        (
+            lambda q: Transport(q, EAST, limiter="koren"),
+            "must be one of 'neighbourhood', 'face', 'vertex', 'range', None",
+        ),
         (lambda q: Transport(q, EAST, riemann="roe"), "'godunov'"),
         (lambda q: Transport(q, EAST, time=0.0), "Constant"),
         (lambda q: Transport(q, EAST, inflow={7: 1}), "boundary 7.*tags are 1, 2, 3, 4"),

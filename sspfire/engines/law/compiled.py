@@ -17,7 +17,7 @@ from ...mesh.cells import Cells, is_surface
 from ...mesh.tiling import Tiles
 from ...methods.method import Recipe
 from ...methods.program import Instruction
-from ...parallel import gather, together
+from ...parallel import gather, overall, together
 from ...scheme.grid import grid_places, is_grid, is_upright
 from ..step import Batch, Register, Step
 from .engine import LawEngine
@@ -40,7 +40,7 @@ class CompiledEngine(LawEngine):
         width = min(comm.allgather(width))
         cells, lanes, by_rows = choose_layout(plan.problem, plan.request.members, width)
         super().__init__(plan, cells, lanes)
-        by_rows = by_rows and not (self.diffusion and self.diffusion.is_corrected)
+        by_rows = by_rows and not any(each.is_corrected for each in self.diffusions.values())
         vectors = "along the rows of a grid" if by_rows else "over members" if lanes == width else "over cells"
         self.description = f"compiled, with vectors {vectors}{self.flow.description}"
         self._kernel = Kernel(Algebra(self.storage, width), self, plan.request.recipe.program, by_rows)
@@ -71,17 +71,18 @@ class CompiledEngine(LawEngine):
 
     def slopes(self, ranges: Array, parameters: Array) -> Array:
         """[shape, least or greatest, member] of the flux's phi, and then of the sources'."""
-        if self._kernel.flux.is_plain and not self._kernel.source:
+        if self._kernel.flux.is_plain and not self.sources:
             return np.ones((1, 2, 1))
-        separations = [self._kernel.flux, *([self._kernel.source.separation] if self._kernel.source else [])]
-        columns = np.vstack([ranges, parameters]).T
+        separations = [self._kernel.flux, *(each.separation for each in self._kernel.sources.values())]
+        columns = np.vstack([*overall(ranges.swapaxes(0, 1)), *(ranges[:, v] for v in self.sources), parameters]).T
         keys = [(self.version, column.tobytes()) for column in columns]
         if len(self._slopes) > _REMEMBERED * len(keys):
             self._slopes.clear()
-        for key, (low, high, *values) in zip(keys, columns, strict=True):
+        for key, column in zip(keys, columns, strict=True):
             if key not in self._slopes:
-                with self.varying.set_to(np.array(values)):
-                    rows = [each.slope_range(j, low, high) for each in separations for j in range(len(each.shapes))]
+                pairs = zip(separations, column[: 2 * len(separations)].reshape(-1, 2), strict=True)
+                with self.varying.set_to(column[2 * len(separations) :]):
+                    rows = [each.slope_range(j, *ends) for each, ends in pairs for j in range(len(each.shapes))]
                 self._slopes[key] = np.reshape(rows, (-1, 2))
         return np.stack([self._slopes[key] for key in keys], axis=-1)
 
@@ -139,7 +140,7 @@ class CompiledStep(LawStep):
         assert self.model.local_kernel
         self.place(0)
         self.prepare(batch.state, batch.dt, batch.t)
-        cfl = self.cell_cfl(self.value_ranges(batch.state), batch.dt, 1, LOCAL_METHOD, True)
+        cfl = self.cell_cfl(batch.state, self.value_ranges(batch.state), batch.dt, 1, LOCAL_METHOD, True)
         levels = levels_for(cfl * (1 - CFL_ROUNDING))
         self.model.local_kernel.step(self._data, out.state, batch.state, levels, batch.dt)
         out.budget = self._take_findings()
@@ -151,17 +152,17 @@ class CompiledStep(LawStep):
     def solve_drift(self, state: Array) -> None:
         self.model.flow.write_own_drift(state, len(self.batch.dS), self._data.fields[0])
 
-    def cell_cfl(self, values: Array, dt: float, noise: float, recipe: Recipe, by_cell: bool) -> Array:
+    def cell_cfl(self, state: Array, values: Array, dt: float, noise: float, recipe: Recipe, by_cell: bool) -> Array:
         assert self.model.cfl_kernel
         slopes = self.model.slopes(values, self.batch.parameters)
         margins = np.array(self.model.margins_of(recipe))
-        return self.model.cfl_kernel(self._data, slopes, dt, noise, margins, recipe.program.overrun, by_cell)
+        return self.model.cfl_kernel(self._data, state, slopes, dt, noise, margins, recipe.program.overrun, by_cell)
 
     def load_data(self) -> None:
         bounds = self.bounds
         self._data.loaded_for = weakref.ref(self)
         rows = dict(zip(("low", "high"), self.trace_interval, strict=True), tolerance=bounds.stage_tolerance)
-        if self.model.source or self.model.is_sampled:
+        if self.model.has_sources or self.model.is_sampled:
             rows |= dict(zip(("floor", "ceiling"), bounds.checked, strict=True), scale=bounds.scale)
         flags = {"is_divergent": self.model.flow_keeps != Keeps.RANGE, "is_open": self.model.is_crossed}
         self._data.load(rows, checks_locally=self.checks_locally, **flags)
@@ -184,9 +185,9 @@ def choose_layout(problem: Problem, members: int, width: int) -> tuple[Cells, in
         cells = Cells(mesh, _ROWS)
         if is_grid(cells):
             if is_upright(cells):
-                if not getattr(problem.diffusion, "ufl_shape", ()):
+                if not any(each.ufl_shape for each in problem.diffusions.values()):
                     return cells, 1, True
-            elif problem.diffusion is None:  # whose corrections read the corners
+            elif not problem.diffusions:  # whose corrections read the corners
                 piece, row, column = cells.to_cells(grid_places(cells))
                 places = np.array([column + piece * (column.max(initial=0) + 1), row], dtype=float)
                 return Cells(mesh, _ROWS, places), 1, True

@@ -31,7 +31,6 @@ class LawEngine(Model):
         super().__init__(plan, cells, lanes)
         self.is_limited = self.limiter.is_limited
         self.is_range_only = not self.limiter.has_maximum_principle
-        self.has_sources = bool(self.source)
         self.slack = np.array([[0.0 if each.keeps == Keeps.RANGE else np.inf] for each in self.law.variables])
         self._known_noise: dict[object, Array] = {}
 
@@ -51,16 +50,18 @@ class LawEngine(Model):
             return batch
         members = len(batch.dS)
         state = self.store.take(batch.state, np.arange(members))
-        for (cells, shares), masses in due:
+        released = np.zeros(batch.ranges.shape[1:])
+        for (cells, shares), v, masses in due:
+            released[v] += masses
             for member, mass in enumerate(masses):
-                self.storage.member(state, member)[0][:, cells] += mass * shares / self.volumes.start[cells]
+                self.storage.member(state, member)[0][v, cells] += mass * shares / self.volumes.start[cells]
         self.begin(replace(batch, dt=0.0)).limit(state, batch.t)
         ranges = self.store.reached(state, batch.ranges, self.store.measure(state, members, batch.ends[0]))
-        return replace(batch, state=state, ranges=ranges, released=sum(masses for _, masses in due))
+        return replace(batch, state=state, ranges=ranges, released=released)
 
     def accept(self, batch: Batch) -> Array:
         self.move_over(batch.t, batch.t, 0.0)
-        ranges = joined_ranges(batch.ranges, self.boundary_range)
+        ranges = joined_ranges(batch.ranges, self.boundary_ranges)
         self.check_members(batch.state, ranges)
         step = self.begin(replace(batch, ranges=ranges))
         step.limit(batch.state, batch.t)

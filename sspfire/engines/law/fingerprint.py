@@ -1,5 +1,7 @@
 """Samples of a conservation law, by which a checkpoint knows it. Stored files hold these very sums."""
 
+from itertools import permutations, product
+
 import numpy as np
 
 from ...aliases import Array, Json, Numbers
@@ -40,10 +42,13 @@ def fingerprint(model: Model, marked: int | None) -> Fingerprint:
 
 
 def _corrected(model: Model) -> list[str]:
-    names = ["The inflow"] * bool(model.inflow.is_refined.any()) + ["fixed"] * bool(model.fixed.is_refined.any())
+    if model.storage.variables > 1:
+        return []
+    inflow, fixed, source = model.inflows[0], model.fixed[0], model.sources.get(0)
+    names = ["The inflow"] * bool(inflow.is_refined.any()) + ["fixed"] * bool(fixed.is_refined.any())
     if model.problem.divergence == "remove" and (model.cells.has_weight or model.is_crossed or model.flux.has_time):
         names += ["The drift", *model.problem.names[1:]]
-    return [*names, *(model.source.names if model.source and model.source.is_refined else ())]
+    return [*names, *(source.names if source and source.is_refined else ())]
 
 
 def _sums(model: Model, column: Array) -> dict[str, Numbers]:
@@ -55,22 +60,29 @@ def _sums(model: Model, column: Array) -> dict[str, Numbers]:
     for mode, name in enumerate(problem.names):
         fluxes = (model.flux.at({mode: 1}, u) for u in _PROBES)
         sums[name if mode else "The drift"] = [[np.abs(H) @ sizes, H @ signs] for H in fluxes]
-    for name, tagged, values in (("The inflow", problem.inflow, model.inflow), ("fixed", problem.fixed, model.fixed)):
-        if tagged:
+    for name, given, made in (("The inflow", problem.inflows, model.inflows), ("fixed", problem.fixed, model.fixed)):
+        for v, values in ((v, made[v]) for v, tagged in enumerate(given) if tagged):
             mine = values.values[:, np.nonzero(values.is_given)[1] < cells.owned]
-            sums[name] = [np.abs(mine).sum(), mine.sum()]
-    for mode, name in enumerate(model.source.names if model.source else ()):
-        sums[name] = [model.source.at({mode: 1}, u).sum(axis=0) @ in_cells for u in _PROBES if model.source]
-    if model.diffusion:
-        kappa = model.diffusion.diffusivity
-        sums["The diffusion"] = kappa.gains(column[:, None]) * kappa.tensor[..., : cells.owned] @ in_cells
+            sums[name + model.whose(v)] = [np.abs(mine).sum(), mine.sum()]
+    for v, source in model.sources.items():
+        for mode, name in enumerate(source.names):
+            sums[name + model.whose(v)] = [source.at({mode: 1}, u).sum(axis=0) @ in_cells for u in _PROBES]
+    for mode, (low, high) in product(range(problem.source_modes + 1), permutations(_PROBES)) if model.reactions else ():
+        assert model.reactions
+        probes = np.linspace(low, high, model.storage.variables)[:, None, None]
+        rates = model.reactions.at(model.reactions.changes, {mode: 1}, probes).sum(axis=1) @ in_cells
+        sums[f"Mode {mode} of the reactions"] = np.append(sums.get(f"Mode {mode} of the reactions", []), rates)
+    for v, kappa in ((v, each.diffusivity) for v, each in model.diffusions.items()):
+        sums[f"The diffusion{model.whose(v)}"] = (
+            kappa.gains(column[:, None]) * kappa.tensor[..., : cells.owned] @ in_cells
+        )
     if model.volumes.start is not cells.area:
         sums["The weight"] = [model.volumes.start[: cells.owned] @ in_cells]
     for k, eddies in enumerate(model.eddies):
         sums[f"Eddies {k}"] = [eddies.sums(1, column[:, None]) @ sizes]
     for each in model.releases.all if model.releases else ():
         share = each.footprint.shares @ in_cells[each.footprint.cells]
-        sums[each.name] = share * each.value(each.start, column[:, None])
+        sums[each.name + model.whose(each.variable)] = share * each.value(each.start, column[:, None])
         sums[f"The time of {each.name}"] = share * np.array(
             [each.start, each.end if each.end < np.inf else -each.amount.is_rate]
         )

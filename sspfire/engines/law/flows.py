@@ -117,7 +117,9 @@ class StageFlow:
     def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:
         problem = plan.problem
         drift = at_value(problem.fluxes[0], problem.q, 1.0)
-        warn_if_flow_is_narrow(evaluator, drift, problem.names[0], any(self.scheme.inflow.is_refined))
+        warn_if_flow_is_narrow(
+            evaluator, drift, problem.names[0], any(any(each.is_refined) for each in self.scheme.inflows)
+        )
         if not plan.flux:
             return AssembledFlux(evaluator, problem.names, problem.fluxes)
         treatment = problem.divergence or "keep"
@@ -183,7 +185,8 @@ class TidalFlow(StageFlow):
         assert plan.flux
         problem = plan.problem
         self.tide = Tide(evaluator, problem.weight, problem.film, problem.fluxes)
-        is_named = self.scheme.inflow.named if problem.divergence == "remove" else None
+        named = np.logical_or.reduce([each.named for each in self.scheme.inflows])
+        is_named = named if problem.divergence == "remove" else None
         return TidalFlux(evaluator, problem.names, plan.flux, self.tide, is_named)
 
 

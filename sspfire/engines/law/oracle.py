@@ -18,6 +18,7 @@ from ...parallel import gather
 from ...scheme.cfl import volumes_needed, with_margins
 from ...scheme.laws import Face
 from ...scheme.limiters.limiter import Crossing, neighbour_ranges
+from ...scheme.terms.reactions import reacted
 from ...scheme.terms.sources import sourced
 from ...scheme.terms.transport import CellFlux, transport
 from ..step import Batch, Register, Step
@@ -49,9 +50,11 @@ class _FormsStep(LawStep):
         super().__init__(model, batch)
         nothing = np.zeros((len(batch.dS), 1))
         self._eddies = sum((each.fluxes(batch.dS, batch.parameters) for each in model.eddies), nothing)
-        self._released = np.zeros((len(batch.dS), 1))  # [member, owned cell], in unit time
-        if model.releases and model.releases.tables:
-            self._released = model.releases.rates(batch.parameters).T @ np.array(model.releases.tables)
+        self._released = {}  # by variable: [member, owned cell], in unit time
+        for v in set(releases.variables) if (releases := model.releases) else ():
+            assert releases
+            is_its = np.equal(releases.variables, v)
+            self._released[v] = releases.rates(batch.parameters)[is_its].T @ np.array(releases.tables)[is_its]
 
     def update(self, stage: Instruction, registers: list[Register]) -> Numbers:
         model = self.model
@@ -88,16 +91,18 @@ class _FormsStep(LawStep):
     def solve_drift(self, state: Array) -> None:
         self._own_drift = self.model.flow.own_drift(state, len(self.batch.dS))
 
-    def cell_cfl(self, values: Array, dt: float, noise: float, recipe: Recipe, by_cell: bool) -> Array:
+    def cell_cfl(self, state: Array, values: Array, dt: float, noise: float, recipe: Recipe, by_cell: bool) -> Array:
         found = []
         for member, amounts in enumerate(self._amounts(dt, noise)):
             with self.model.varying.set_to(self.batch.parameters[:, member]):
-                found.append(self._member_cfl(member, amounts, noise, values[:, member], recipe))
+                found.append(self._member_cfl(state, member, amounts, noise, values[..., member], recipe))
         return np.transpose(found)
 
-    def _member_cfl(self, member: int, amounts: Array, noise: float, values: Array, recipe: Recipe) -> Array:
+    def _member_cfl(
+        self, state: Array, member: int, amounts: Array, noise: float, values: Array, recipe: Recipe
+    ) -> Array:
         model = self.model
-        low, high = values
+        low, high = values[0].min(), values[1].max()
         dt, *dS = amounts
         least, greatest = model.flux.joint_speeds(dict(enumerate([dt, *dS[: model.flux.modes]])), low, high)
         drift = self._drift(member, dt, noise)
@@ -108,12 +113,16 @@ class _FormsStep(LawStep):
         least = np.minimum(start, end)
         by_transport = volumes_needed(model, speeds) / least
         diffusion = decay = growth = np.zeros(model.cells.owned)
-        if model.diffusion:
-            diffusion = self._diffusivity(member, dt) * model.diffusion.rates * (at_rest / least)
-        if model.source:
-            slopes = model.source.joint_slopes(dict(enumerate([dt, *dS[model.flux.modes :]])), low, high)
-            decay = np.maximum(-slopes[0], 0).max(axis=0)
-            growth = slopes[1].max(axis=0) if model.source.is_quadratic else growth
+        weights = dict(enumerate([dt, *dS[model.flux.modes :]]))
+        for v, each in model.diffusions.items():
+            diffusion = np.maximum(diffusion, self._diffusivity(member, v, dt) * each.rates * (at_rest / least))
+        for v, source in model.sources.items():
+            slopes = source.joint_slopes(weights, *values[:, v])
+            decay = np.maximum(decay, -slopes[0].min(axis=0))
+            if all(each.is_quadratic for each in model.sources.values()):
+                growth = np.maximum(growth, slopes[1].max(axis=0))
+        if model.reactions:
+            decay = np.maximum(decay, self.kinetics(state, member).shares(weights))
         decay, growth = np.array([decay, growth]) * (np.maximum(start, end) / least)
         drained = (
             recipe.program.overrun * np.broadcast_to(self.extent, len(self.batch.dS))[member] * (start / least - 1)
@@ -136,9 +145,8 @@ class _FormsStep(LawStep):
         stirred = noise * np.broadcast_to(self.batch.fraction, len(self.batch.dS))[member] * self._eddies[member]
         return dt * self._own_drift[member] + stirred if dt else stirred
 
-    def _diffusivity(self, member: int, dt: float) -> float:
-        assert self.model.diffusion
-        return dt * self.model.diffusion.diffusivity.gains(self.batch.parameters[:, [member]])[0]
+    def _diffusivity(self, member: int, v: int, dt: float) -> float:
+        return dt * self.model.diffusions[v].diffusivity.gains(self.batch.parameters[:, [member]])[0]
 
     def _H(self, weights: dict[int, float], drift: Numbers, u: Array, derivative: int = 0) -> Array:
         return self.model.flux.at(weights, u, derivative) + drift * (u, 1, 0)[derivative]
@@ -171,33 +179,38 @@ class _FormsStep(LawStep):
             updated[1:] += offsets * ((flux.speeds.sum(axis=1) if model.ignores_divergence else before - after) / after)
 
         on_boundary = model.stencil.is_boundary[:, :owned]
+        weights, kept = dict(enumerate([dt, *dS[model.flux.modes :]])), self.bounds.checked[..., member]
+        sources = {
+            v: sourced(model.stencil, s, weights, values[:, v, :owned], kept[:, v]) for v, s in model.sources.items()
+        }
+        if model.reactions:
+            by_reactions = reacted(model.stencil, model.reactions, weights, values[..., :owned], kept)
+            sources |= {v: by_reactions[v] for v in model.reactions.variables}
         through, made = gained = np.zeros((2, model.storage.variables))
         for v, (old, new) in enumerate(zip(values.swapaxes(0, 1), updated.swapaxes(0, 1), strict=True)):
             through[v] = -(leaving[v] + flux.at_mean[v])[on_boundary].sum() if model.is_crossed else 0
             made[v] = flux.at_mean[v].sum() + swelling[v].sum() if model.ignores_divergence else 0
             means = old[0, : model.stencil.slots]
             further = None
-            if model.diffusion:
-                amount = self._diffusivity(member, dt)
-                entering, further = model.diffusion.inflows(means)
+            if diffusion := model.diffusions.get(v):
+                amount = self._diffusivity(member, v, dt)
+                entering, further = diffusion.inflows(means)
                 new[0] += amount * entering.sum(axis=0) / after
                 if model.limiter.degree:
-                    new[1:] += amount * model.diffusion.relaxation(old)
+                    new[1:] += amount * diffusion.relaxation(old)
                 through[v] += amount * entering[on_boundary].sum()
             if self.checks_locally and owned:
                 ranges = model.limiter.local_range(model.stencil, means, self.bounds.reachable[:, v, member])
                 ranges = ranges if further is None else joined_ranges(ranges, further)
                 self._check_locally(member, v, new[0] + spread[v] / after, ranges)
             changes = [new[0] - means[:owned]]
-            if model.source:
-                weights = dict(enumerate([dt, *dS[model.flux.modes :]]))
-                added = sourced(model.stencil, model.source, weights, old[:, :owned], self.bounds.checked[:, v, member])
+            if (added := sources.get(v)) is not None:
                 new += added * (before / after)
                 changes.append(added[0] * (before / after))
                 made[v] += added[0] @ before
-            if model.releases:
-                new[0] += dt * self._released[member] / after
-                made[v] += dt * self._released[member].sum()
+            if v in self._released:
+                new[0] += dt * self._released[v][member] / after
+                made[v] += dt * self._released[v][member].sum()
             if model.is_sampled:
                 self._check_room(member, v, means, changes)
         return gained

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import ufl
@@ -12,6 +13,7 @@ from ...fields.expressions import involves, series_in
 from ...fields.inputs import Varying
 from ...fields.releases.release import Amount
 from ...fields.separate import NotSeparable, Separation
+from ...fields.terms.reactions import Network
 from ...mesh.cells import is_surface
 from ...scheme.fluxes import NumericalFlux
 from ...scheme.laws import Law
@@ -36,13 +38,15 @@ class Problem:
     fluxes: list[Expr] = field(default_factory=list)
     flow: Callable[..., Any] | None = None  # makes a StageFlow of another kind than the one that `fluxes` give
     flow_data: dict[str, Expr] = field(default_factory=dict)  # that it reads, by name, alike for all members
-    inflow: Tagged = field(default_factory=list)
+    inflows: list[Tagged] = field(default_factory=list)  # by variable, if there are any
     walls: Tagged = field(default_factory=list)
     divergence: str | None = None  # the user's choice, if the equation offers one
     weight: Expr = 1
-    sources: list[Expr] = field(default_factory=list)  # their modes follow the fluxes'
-    diffusion: Expr | None = None
-    fixed: Tagged = field(default_factory=list)
+    sources: dict[int, list[Expr]] = field(default_factory=dict)  # by variable, each in that alone
+    reactions: Network | None = None
+    source_modes: int = 0  # of both, which follow the fluxes'
+    diffusions: dict[int, Expr] = field(default_factory=dict)  # by variable
+    fixed: list[Tagged] = field(default_factory=list)  # as `inflows`
     film: float | None = None  # the depth that a dry cell keeps under a tide, if cells may dry
     is_recorded: bool = False  # whether the flow is read from a file, so that a step may take that of its middle
     eddies: list[tuple[Expr, float]] = field(default_factory=list)  # diffusivities and lengths; their modes come last
@@ -59,17 +63,18 @@ class Problem:
     @property
     def expressions(self) -> list[Expr]:
         """Those that stages read, and that may hold a parameter."""
-        return [*self.fluxes, *self.sources, *([] if self.diffusion is None else [self.diffusion])]
+        rates = self.sources | (self.reactions.rates if self.reactions else {})
+        return [*self.fluxes, *chain(*rates.values()), *self.diffusions.values()]
 
     @property
     def shared_data(self) -> list[tuple[str, Expr]]:
         """Those that may not, with their names."""
-        on_boundary = [("A value on the boundary", value) for _, _, value in self.inflow + self.fixed]
+        on_boundary = [("A value on the boundary", value) for _, _, value in chain(*self.inflows, *self.fixed)]
         return [*on_boundary, *self.flow_data.items()]
 
 
 class Plan:
-    """`flux` is None if it is to be assembled, and `source` if it must be. `reason` is why stages run as forms."""
+    """`flux` is None if it is to be assembled, and a source if it must be. `reason` is why stages run as forms."""
 
     def __init__(self, problem: Problem, request: Request) -> None:
         self.problem = problem
@@ -86,12 +91,11 @@ class Plan:
         self._carries_q = problem.has_tide or bool(problem.eddies)
         # On a surface, only terms can be rid of the divergence that its creases make.
         wants_terms = must_separate or problem.is_recorded or is_surface(problem.mesh)
-        self.flux = self.source = None
+        self.flux = None
         if wants_terms or problem.compiled:
             self.flux = self._separated(problem.fluxes, "flux", must_separate, None, self._carries_q)
-        if problem.sources:
-            rates = [ufl.as_vector([rate]) for rate in problem.sources]
-            self.source = self._separated(rates, "source", False, problem.time)
+        vectors = {v: [ufl.as_vector([rate]) for rate in rates] for v, rates in problem.sources.items()}
+        self.sources = {v: self._separated(each, "source", False, problem.time) for v, each in vectors.items()}
         if self.reason and not wants_terms:
             self.flux = None
 

@@ -7,6 +7,7 @@ import numpy as np
 from ...aliases import Array
 from ...bounds import EVERYTHING, RANGE_ROUNDING, Keeps, Kept, Limits, StageCondition, hull, passed_ends
 from ...scheme.cfl import Shares, stage_limits, volumes_needed, with_margins
+from .kinetics import Kinetics
 from .model import Model
 
 _SIDES = ("lower", "upper")
@@ -15,16 +16,23 @@ _SIDES = ("lower", "upper")
 def condition(model: Model, state: Array, ranges: Array, known_noise: dict[object, Array]) -> StageCondition:
     """`known_noise` is where it keeps the noise modes' CFL numbers between calls."""
     ranges = model.opened(ranges)
-    spans = [hull((low.min(), high.max()), model.foreseen_boundary_range) for low, high in ranges.swapaxes(0, 1)]
+    spans = [
+        hull((low.min(), high.max()), model.foreseen_boundary_range(v))
+        for v, (low, high) in enumerate(ranges.swapaxes(0, 1))
+    ]
     kept = [_kept(model, v, *span) for v, span in enumerate(spans)]
     intervals = np.array([each.interval for each in kept])
-    low, high = hull(*np.where(np.isfinite(intervals), intervals, spans))
+    values = np.where(np.isfinite(intervals), intervals, spans)
+    low, high = hull(*values)
     kept = kept if model.limiter.is_limited else [Kept("there is no limiter")] * len(kept)
-    terms, either_way = _other_terms(model, low, high)
+    terms, either_way = _other_terms(model, values)
+    if model.reactions:
+        terms["the reactions"] = by_reactions = _by_reactions(model, state, ranges, intervals.T)
+        either_way = np.maximum(either_way[0], by_reactions[0]), np.maximum(either_way[1], by_reactions[1])
     stage = StageCondition(tuple(kept), evolves_in_step=_evolves(model, kept), unforeseen=_unforeseen(model))
     stage = replace(stage, evolves=stage.evolves_in_step or model.changes_by_step)
     stiffness = stage_limits(model.cells, terms) if terms else Limits()
-    stage = replace(stage, stiffness=stiffness, widens=model.boundary_has_time)
+    stage = replace(stage, stiffness=stiffness, widens=model.boundary_has_time, follows_state=bool(model.reactions))
     if not stage.keeps:
         return stage
 
@@ -48,7 +56,8 @@ def condition(model: Model, state: Array, ranges: Array, known_noise: dict[objec
         return replace(stage, limits=limits, accurate_limits=limits)
     nothing = np.zeros((2, 1, model.cells.owned))
     transport = np.broadcast_arrays(*terms["transport"])
-    parts = zip(transport, terms.get("diffusion", nothing), terms.get("the source", nothing), either_way, strict=True)
+    decay = np.maximum(terms.get("the source", nothing), terms.get("the reactions", nothing))
+    parts = zip(transport, terms.get("diffusion", nothing), decay, either_way, strict=True)
     drift, noise = (with_margins(model.margins, *each) for each in parts)
     return replace(stage, limits=limits, accurate_limits=stage_limits(model.cells, {"all terms": (drift, noise)}))
 
@@ -60,41 +69,69 @@ def _by_noise(model: Model, mode: int, low: float, high: float) -> Array:
     return np.maximum(volumes_needed(model, (least, greatest)), volumes_needed(model, backward))
 
 
-def _other_terms(model: Model, low: float, high: float) -> tuple[dict[str, Shares], Shares]:
-    """The CFL numbers of diffusion and the source by name, and the source's if its growth counts as its decay does."""
+def _other_terms(model: Model, values: Array) -> tuple[dict[str, Shares], Shares]:
+    """The CFL numbers of diffusion and the source by name, and the source's if its growth counts as its decay does.
+
+    Each is the greatest over the variables, which take the values[variable, low or high].
+    """
     terms = {}
     nothing = np.zeros((1, model.cells.owned))
-    either_way = nothing, nothing
-    if model.diffusion:
-        gain = model.diffusion.diffusivity.gains(model.varying.values).max()
-        crowding = (model.cells.volume / model.volumes.least)[: model.cells.owned]
-        terms["diffusion"] = gain * (crowding * model.diffusion.rates)[None], nothing
-    if source := model.source:
-        modes = (np.abs(source.slopes(mode, low, high)).max(axis=0) for mode in range(1, source.modes + 1))
-        least, greatest = source.slopes(0, low, high)
-        noise = sum(modes, nothing)
-        terms["the source"] = np.maximum(-least, 0)[None], noise
-        either_way = np.maximum(-least, greatest if source.is_quadratic else 0)[None], noise
-    return terms, either_way
+    diffusion = decay = either_way = noise = nothing
+    crowding = (model.cells.volume / model.volumes.least)[: model.cells.owned]
+    for each in model.diffusions.values():
+        diffusion = np.maximum(diffusion, each.diffusivity.gains(model.varying.values).max() * (crowding * each.rates))
+        terms["diffusion"] = diffusion, nothing
+    for v, source in model.sources.items():
+        modes = (np.abs(source.slopes(mode, *values[v])).max(axis=0) for mode in range(1, source.modes + 1))
+        least, greatest = source.slopes(0, *values[v])
+        noise, decay = np.maximum(noise, sum(modes, nothing)), np.maximum(decay, -least)
+        either_way = np.maximum(either_way, np.maximum(-least, greatest if source.is_quadratic else 0))
+        terms["the source"] = decay, noise
+    return terms, (either_way, noise)
+
+
+def _by_reactions(model: Model, state: Array, ranges: Array, kept: Array) -> Shares:
+    """From their stiffness at the members' present values."""
+    drift = noise = np.zeros((1, model.cells.owned))
+    first = model.request.first_member
+    for member, scale in enumerate(np.abs(ranges).max(axis=0).T):
+        with model.varying.set_to(model.varying.values[:, first + member]):
+            kinetics = Kinetics(model, state, member, kept, scale)
+            rate, *modes = (kinetics.stiffness({mode: 1.0}) for mode in range(model.problem.source_modes + 1))
+        drift, noise = np.fmax(drift, rate), np.fmax(noise, sum(modes))
+    return drift, noise
 
 
 def _evolves(model: Model, kept: list[Kept]) -> bool:
     # Slopes that depend on q are known only for the values that q may take now.
-    widens = not np.isfinite([each.interval for each in kept]).all() or model.boundary_has_time
-    is_timed = any(part and part.has_time for part in (model.source, model.diffusion and model.diffusion.diffusivity))
+    curved = [
+        v
+        for v in range(len(kept))
+        if not model.flux.is_linear or (v in model.sources and not model.sources[v].is_linear)
+    ]
+    widens = any(model.boundary_has_time or not np.isfinite(kept[v].interval).all() for v in curved)
+    is_timed = _has_timed_source(model) or any(each.diffusivity.has_time for each in model.diffusions.values())
     # A later value on the boundary may lie outside an interval that holds the present ones.
     moves_ends = model.boundary_has_time and not all(each.is_range for each in kept)
-    return model.flow.evolves or is_timed or moves_ends or (widens and not model.is_linear)
+    return model.flow.evolves or is_timed or moves_ends or widens
+
+
+def _has_timed_source(model: Model) -> bool:
+    return any(
+        each.has_time for each in (*model.sources.values(), *([model.reactions.part] if model.reactions else ()))
+    )
 
 
 def _unforeseen(model: Model) -> str | None:
     """Why later stages may not keep what the present ones do, however short they are."""
-    moves_ends = model.boundary_has_time and (set(model.bounds) != {EVERYTHING} or model.source)
+    moves_ends = model.boundary_has_time and (set(model.bounds) != {EVERYTHING} or model.has_sources)
     may_diverge = model.flux.may_gain_divergence and not model.flow.is_balanced
     if model.flow.changes_by_step and model.flow_keeps == Keeps.POSITIVITY and model.flux.is_linear:
         may_diverge = False  # no further divergence can cost it more
-    if moves_ends or may_diverge or (model.source and model.source.has_time):
+    if moves_ends or may_diverge or _has_timed_source(model):
         return "the data depend on time"
+    if model.reactions:
+        return "reactions are proved from each stage's own change"
     return "the slopes in q are known from samples" if model.is_sampled else None
 
 
@@ -110,11 +147,13 @@ def _kept(model: Model, v: int, low: float, high: float) -> Kept:
     def crossing(culprit: str, side: int) -> str:
         return f"{culprit} can cross the {_SIDES[side]} end of bounds, {bounds[side]:g}"
 
-    if model.source:
+    if v in model.invariants:
         low, high = model.invariants[v].interval(np.array([[low], [high]]))[:, 0]
         for side in passed_ends((low, high), bounds):
             culprit = model.invariants[v].culprit(side, bounds[side]) or "a value on the boundary"
             return Kept(crossing(culprit, side) + f" ({remark})" * bool(remark))
+        if (low, high) == EVERYTHING and v not in model.sources:
+            return Kept(remark or "it has negative values, and no bounds", is_free=not remark)
         if (low, high) == EVERYTHING:
             return Kept(remark or "the source keeps no interval that is known; give bounds that it keeps")
         return Kept(remark, (low, high))

@@ -22,6 +22,7 @@ class Amount(NamedTuple):
     is_rate: bool
     start: float | np.datetime64
     end: float | np.datetime64 | None
+    part: str | int  # in an equation, its index
 
 
 class Release:
@@ -34,6 +35,7 @@ class Release:
         start: a time or a date.
         end: a time or a date, or None for never.
         radius: the standard deviation of a Gaussian that spreads it over the water. With 0, one cell takes it all.
+        part: for a mixed space, the name or the index of the tracer.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class Release:
         start: Time = 0,
         end: Time | None = None,
         radius: float = 0,
+        part: str | int = 0,
     ) -> None:
         if (mass is None) == (rate is None):
             raise ValueError("A Release needs either mass=, for an amount at one time, or rate=, but not both.")
@@ -56,7 +59,7 @@ class Release:
             raise ValueError(f"radius must be zero or more, not {radius!r}.")
         value = _checked_value("mass", mass) if rate is None else _checked_value("rate", rate)
         last = None if end is None or (isinstance(end, float) and end == math.inf) else as_time("end", end)
-        self._amount = Amount(place, float(radius), value, mass is None, as_time("start", start), last)
+        self._amount = Amount(place, float(radius), value, mass is None, as_time("start", start), last, part)
 
 
 def checked_releases(releases: Iterable[Release] | Release | None, time: Constant | None) -> list[Amount]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from operator import mul
+from operator import itemgetter, mul
 
 import numpy as np
 import ufl
@@ -26,6 +26,7 @@ class _Placed:
     def __init__(self, evaluator: Evaluator, amount: Amount, name: str) -> None:
         self.name = name
         self.amount = amount
+        self.variable = int(amount.part)
         self._timeline = timeline = evaluator.timeline
         self._varying = evaluator.varying
         self.start = timeline.seconds(f"The start of {name}", amount.start)
@@ -66,17 +67,22 @@ class _Placed:
 
 
 class Releases(Tracked):
-    """A step adds dt * sum of rates[k, member] * tables[k][owned cell]. The first table is alike for all members."""
+    """A step adds dt * sum of rates[k, member] * tables[k][owned cell], each to its one of `variables`.
+
+    A variable's first table is alike for all members, and each rate that differs between them has a further one.
+    """
 
     def __init__(self, evaluator: Evaluator, amounts: Sequence[Amount]) -> None:
         self._varying = evaluator.varying
         self._owned = evaluator.cells.owned
         self.all = [_Placed(evaluator, each, f"releases[{k}]") for k, each in enumerate(amounts)]
-        self._shared = [each for each in self.all if each.amount.is_rate and not each.varies]
-        self._own = [each for each in self.all if each.amount.is_rate and each.varies]
+        rates = [each for each in self.all if each.amount.is_rate]
+        self._shared = [each for each in rates if not each.varies]
         self._shared_rates = [0.0] * len(self._shared)
-        first = [self.table([])] * bool(self._shared or self._own)
-        self.tables = first + [self.table([(each.footprint, 1.0)]) for each in self._own]
+        listed: list[tuple[int, _Placed | None]] = [(v, None) for v in {each.variable for each in rates}]
+        listed = sorted(listed + [(each.variable, each) for each in rates if each.varies], key=itemgetter(0))
+        self.variables, self._own = [v for v, _ in listed], [each for _, each in listed]
+        self.tables = [self.table([(each.footprint, 1.0)] if each else []) for each in self._own]
         self._step = 0.0, 0.0, 1.0
         self._track(evaluator.cells.comm, [Inputs(ufl.as_vector([each.value for each in amounts]), evaluator.time)])
         self.hold()
@@ -105,21 +111,22 @@ class Releases(Tracked):
         rates = [float(each.mass(start, end, self._varying.values[:, :1])[0]) / (dt or 1.0) for each in self._shared]
         if rates != self._shared_rates:
             self._shared_rates = rates
-            self.tables[0] = self.table(
-                [(each.footprint, rate) for each, rate in zip(self._shared, rates, strict=True)]
-            )
+            for v in set(self.variables):
+                parts = [(each.footprint, r) for each, r in zip(self._shared, rates, strict=True) if each.variable == v]
+                self.tables[self.variables.index(v)] = self.table(parts)
 
     def rates(self, parameters: Array) -> Array:
         """[table, member]"""
         start, end, dt = self._step
-        own = (each.mass(start, end, parameters) / dt for each in self._own)
-        return np.array([np.ones(parameters.shape[1]), *own])[: len(self.tables)]
+        members = parameters.shape[1]
+        rows = [each.mass(start, end, parameters) / dt if each else np.ones(members) for each in self._own]
+        return np.reshape(rows, (len(rows), members))
 
-    def masses_due(self, parameters: Array) -> list[tuple[Footprint, Array]]:
-        """At the start of the step, each with its mass for each member."""
+    def masses_due(self, parameters: Array) -> list[tuple[Footprint, int, Array]]:
+        """At the start of the step, each with its variable, and its mass for each member."""
         start, end, _ = self._step
         due = (each for each in self.all if not each.amount.is_rate and _EARLY * start <= each.start < _EARLY * end)
-        return [(each.footprint, each.value(each.start, parameters)) for each in due]
+        return [(each.footprint, each.variable, each.value(each.start, parameters)) for each in due]
 
     def _update(self, stale: list[bool]) -> None:
         for each in self.all:

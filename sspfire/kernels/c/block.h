@@ -13,7 +13,9 @@ INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, 
   for (int k = 0; k < SOURCE_TERMS; k++) w.source_weight[k] = OF_BLOCK(source_amount, k) * (source_is_noise[k] ? noise : dt);
   for (int k = 0; k < RELEASE_TERMS; k++) w.release_weight[k] = OF_BLOCK(release_rate, k) * dt;
   if (CHANGES_VOLUME) w.begun = OF_BLOCK(begun, 0), w.extent = OF_BLOCK(extent, 0);
-  w.diffusivity = OF_BLOCK(diffusivity, 0) * dt;
+  for (int k = 0; k < REACTION_TERMS; k++)
+    w.reaction_weight[k] = OF_BLOCK(reaction_amount, k) * (reaction_mode[k] < 0 ? 1 : reaction_mode[k] ? noise : dt);
+  EACH(v, VARIABLES) w.diffusivity[v] = OF_BLOCK(diffusivity, v) * dt;
   EACH(v, VARIABLES)
     w.bounds[v] = (Bounds){OF_BLOCK(low, v), OF_BLOCK(high, v), OF_BLOCK(floor, v), OF_BLOCK(ceiling, v), OF_BLOCK(tolerance, v)};
   return w;

@@ -4,12 +4,14 @@
 #include "face_flux.h"
 #include "law.h"
 #include "numerical_flux.h"
+#include "reactions.h"
 
 typedef struct {
   const double *slope;        /* [shape of the flux, then of the source][least or greatest][member] */
   const double *inverse_room; /* [kind][condition] */
   const int32_t *kind;        /* by owned pack */
-  const double *diffusion;    /* by owned cell: its rate */
+  const double *diffusion;    /* by owned cell: its rate in each variable */
+  const double *state;        /* for reactions */
   int64_t counts_inflow, counts_convergence;
   const double *margin;       /* [transport or diffusion or source], as in methods/stability.py */
   double overrun;             /* how far a stage's result may lie beyond the end of its substep */
@@ -41,15 +43,14 @@ INLINE vec by_transport(const Work *w, const Limits *limits, int64_t cell, int i
 }
 
 INLINE Span by_sources(const Work *w, int64_t cell, const Span slope[SOURCE_SHAPES + 1]) {
-  enum { NODES = COMPONENTS > 1 ? FACES : 1 };
   Span rates = {0};
   EACH(node, NODES * (SOURCE_TERMS > 0)) {
     vec c[SOURCE_SHAPES + 1] = {0};
-    Span sum = {0};
-    EACH(k, SOURCE_TERMS)
+    Span sum[VARIABLES] = {0};
+    EVERY(k, SOURCE_TERMS)
       c[source_shape[k]] += shared_pack(w->mesh.source, (cell * SOURCE_TERMS + k) * NODES + node) * w->source_weight[k];
-    EACH(j, SOURCE_SHAPES) sum = with_term(sum, c[j], slope[j]);
-    rates = (Span){least(sum.least, rates.least), most(sum.greatest, rates.greatest)};
+    EVERY(j, SOURCE_SHAPES) sum[shape_variable[j]] = with_term(sum[shape_variable[j]], c[j], slope[j]);
+    EACH(v, VARIABLES) rates = (Span){least(sum[v].least, rates.least), most(sum[v].greatest, rates.greatest)};
   }
   return rates;
 }
@@ -71,7 +72,12 @@ void cfl_numbers(const Mesh *mesh, Step *step, const Limits *limits, double dt, 
       FOR_EACH(w, inner, i) {
         const int64_t cell = owned(w, i);
         Span rates = by_sources(w, cell, slope + SHAPES);
-        vec diffusion = DIFFUSION ? w->diffusivity * shared_pack(limits->diffusion, cell) : all(0);
+        vec diffusion = all(0), mean[VARIABLES];
+        EACH(v, VARIABLES * (DIFFUSION > 0)) diffusion = most(w->diffusivity[v] * shared_pack(limits->diffusion, cell * VARIABLES + v), diffusion);
+        if (REACTION_TERMS) {
+          FOR_VARIABLES(w, v) mean[v] = get(w, i, MEAN, limits->state);
+          rates.least = least(-reaction_share(w, i, mean), rates.least);
+        }
         vec transport = by_transport(w, limits, cell, i, slope) * strict[0];
         if (CHANGES_VOLUME) { /* the tables hold the volumes at rest */
           const vec start = shared_pack(mesh->volume, cell), change = shared_pack(mesh->volume_change, cell);
@@ -83,7 +89,7 @@ void cfl_numbers(const Mesh *mesh, Step *step, const Limits *limits, double dt, 
         }
         vec cfl = transport - rates.least + diffusion;
         if (DIFFUSION) cfl = most(diffusion * strict[1], cfl);
-        if (SOURCE_TERMS) cfl = most(most(-rates.least, SOURCE_IS_QUADRATIC ? rates.greatest : all(0)) * strict[2], cfl);
+        if (SOURCE_TERMS || REACTION_TERMS) cfl = most(most(-rates.least, SOURCE_IS_QUADRATIC ? rates.greatest : all(0)) * strict[2], cfl);
         greatest = most(cfl, greatest);
         if (by_cell) store(by_cell, cfl), by_cell += WIDTH;
       }

@@ -28,7 +28,7 @@ INLINE int64_t block_start(const Work *w) { return w->block_in_state * VALUES * 
 INLINE void fill_ghosts(const Work *w, double *state) {
   for (int c = 0; c < VALUES; c++) {
     double *values = state + (block_start(w) + c * w->mesh.slot_packs) * WIDTH;
-    const double *given = w->mesh.ghost_value + c % COMPONENTS * w->mesh.ghosts;
+    const double *given = w->mesh.ghost_value + c * w->mesh.ghosts;
     for (int64_t g = 0; g < w->mesh.ghosts; g++)
       EACH(k, LANES) values[(w->mesh.first_ghost + g) * LANES + k] = isnan(given[g]) ? values[w->mesh.ghost_cell[g] * LANES + k] : given[g];
   }

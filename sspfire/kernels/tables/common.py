@@ -59,7 +59,7 @@ class Tables:
         scratch = {"MEANS": 1, "LOWS": 1, "HIGHS": 1, "OFFSETS": scheme.cells.corners} | scratch
         *starts, arrays = accumulate(scratch.values(), initial=0)
         self.scratch_shape = arrays, packs
-        if scheme.storage.degree and (scheme.source or scheme.ignores_divergence or scheme.changes_volume):
+        if scheme.storage.degree and (scheme.has_sources or scheme.ignores_divergence or scheme.changes_volume):
             geometry["MASS_SHARES"] = scheme.cells.mass_shares
         offsets, shape, rows = _shapes(scheme.limiter.c_geometry(stencil) | geometry, stencil.slots, self.slot, pack)
         unused = dict.fromkeys(("HAS_RANGES", "IS_RECTANGULAR", "IS_CENTRED", "BY_ROWS", "AHEAD", "MASS_SHARES"), 0)

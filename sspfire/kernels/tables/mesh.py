@@ -46,10 +46,14 @@ class PackedMesh:
         self._volumes = [
             PackedRows([scheme.cells.volume], tables.owned, pack) for _ in range(1 + scheme.changes_volume)
         ]
-        diffusion = scheme.diffusion.tables if scheme.diffusion else {}
-        self._diffusion = PackedRows([*diffusion.values()], tables.slot, pack)
-        self.defines = {"DIFFUSION": self._diffusion.starts[-1], **tables.defines}
-        self.defines |= dict(zip(diffusion, self._diffusion.starts, strict=False))
+        self._reactions = PackedRows(scheme.reactions.coefficients if scheme.reactions else [], tables.owned, pack)
+        self._diffusions = distinct = [*dict.fromkeys(scheme.diffusions.values())]  # whose tables have the same names
+        self._diffusion = PackedRows(self._diffusion_parts(), tables.slot, pack)
+        size = self._diffusion.starts[-1] // max(len(distinct), 1)
+        self.diffusion_starts = np.full(scheme.storage.variables, -1)  # of each variable's numbers in a row
+        self.diffusion_starts[list(scheme.diffusions)] = [size * distinct.index(d) for d in scheme.diffusions.values()]
+        self.defines = {"DIFFUSION": self._diffusion.starts[-1], "DIFFUSION_OF_ONE": size, **tables.defines}
+        self.defines |= dict(zip(distinct[0].tables if distinct else (), self._diffusion.starts, strict=False))
         self.scratch = aligned_zeros(stages, scheme.storage.variables, *tables.scratch_shape, width)
         self.struct = struct("work.h", "Mesh")().set(
             slot_packs=scheme.storage.slots // pack,
@@ -59,6 +63,7 @@ class PackedMesh:
             ghost_cell=scheme.stencil.ghost_cell.astype(np.int32),
             scratch=self.scratch,
             source=self._source.array,
+            reaction=self._reactions.array,
             release=self._releases.array,
             volume=self._volumes[0].array,
             volume_change=self._volumes[-1].array,
@@ -71,7 +76,8 @@ class PackedMesh:
     def update(self) -> None:
         scheme = self._scheme
         self._source.update(self._source_parts())
-        self._diffusion.update([*scheme.diffusion.tables.values()] if scheme.diffusion else [])
+        self._reactions.update(scheme.reactions.coefficients if scheme.reactions else [])
+        self._diffusion.update(self._diffusion_parts())
         if scheme.ghost_values.size:
             self.struct.set(ghost_value=scheme.ghost_values)
         self._releases.update(scheme.releases.tables if scheme.releases else [])
@@ -83,5 +89,8 @@ class PackedMesh:
             self.struct.set(courant_factor=scheme.courant_factors()[self.tables.faces.face])
 
     def _source_parts(self) -> list[Array]:
-        source = self._scheme.source
-        return [each.coefficients for each in source.terms] if isinstance(source, SeparatedSource) else []
+        sources = (each for each in self._scheme.sources.values() if isinstance(each, SeparatedSource))
+        return [each.coefficients for source in sources for each in source.terms]
+
+    def _diffusion_parts(self) -> list[Array]:
+        return [table for each in self._diffusions for table in each.tables.values()]

@@ -26,7 +26,7 @@ class TileTables(Tables):
         self.faces = faces
         cells = scheme.cells
         # Diffusion's corrections have the neighbours look round their vertices.
-        corrects = bool(scheme.diffusion and scheme.diffusion.is_corrected)
+        corrects = any(each.is_corrected for each in scheme.diffusions.values())
         self.uses_corners = scheme.limiter.reads_corners or corrects
         self._second = stencil.second_neighbour if scheme.limiter.reads_lines else stencil.neighbour[:0]
         self._position = np.full(stencil.slots, -1)

@@ -36,7 +36,9 @@ INLINE vec share_of_room(const Work *w, vec mean, vec change, vec rounding) {
 /* Slopes that come from samples prove nothing. But if the terms' exact shares add up to at most 1, the new mean is an
    average of values in the interval. */
 INLINE void check_room(const Work *w, int i, vec mean, vec moved, vec sourced, vec low, vec high) {
-  if (IS_QUADRATIC && SOURCE_IS_QUADRATIC) return;
+  if (IS_QUADRATIC && SOURCE_IS_QUADRATIC && !(REACTION_TERMS && reacts[variable(w)])) return;
+  const vec loss = least(moved, all(0)) + least(sourced, all(0)), gain = most(moved, all(0)) + most(sourced, all(0));
+  if (!RARELY(any_less(least(mul_add(loss, all(2), mean) - bounds(w)->floor, bounds(w)->ceiling - mul_add(gain, all(2), mean)), all(0)))) return;
   const vec scale = of_members(w->step->scale, variable(w) * w->step->blocks + w->block);
   const vec rounding = STAGE_ROUNDING * most(most(magnitude(low), magnitude(high)), scale) + 0x1p-1000;
   const vec share = unless_padding(w, i, share_of_room(w, mean, moved, rounding) + share_of_room(w, mean, sourced, rounding));

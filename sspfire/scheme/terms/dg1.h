@@ -50,12 +50,26 @@ INLINE void cross(const Work *w, int i, int f, const Face *face, const vec *mean
   EACH(g, ENDS) EACH(v, VARIABLES) crossing[g][v] /= ENDS;
 }
 
+/* What sources add at each corner, for the variables' means and for their values there. */
+typedef struct {
+  vec at_mean[FACES][VARIABLES], at_corner[FACES][VARIABLES];
+} Sourced;
+
+INLINE void find_sources(const Work *w, int i, const vec *mean, Corners offset, Sourced *sourced) {
+  EACH(k, FACES) {
+    vec value[VARIABLES];
+    EACH(v, VARIABLES) value[v] = mean[v] + offset[v][k];
+    sources_at(w, i, k, mean, sourced->at_mean[k]);
+    sources_at(w, i, k, value, sourced->at_corner[k]);
+  }
+}
+
 /* Returns the mean's change. How the source varies with q acts on the corners, and how with x on the residual. */
-INLINE vec add_source(const Work *w, int i, vec mean, const vec offset[FACES], vec residual[FACES], vec change[FACES]) {
+INLINE vec add_source(const Work *w, int i, const Sourced *sourced, vec residual[FACES], vec change[FACES]) {
   vec with_q[FACES], mean_with_q = all(0), mean_with_x = all(0);
   EACH(k, FACES) {
-    vec share = shared_pack(geometry(w, i), MASS_SHARES + k), at_mean = source_at(w, i, k, mean);
-    with_q[k] = source_at(w, i, k, mean + offset[k]) - at_mean;
+    vec share = shared_pack(geometry(w, i), MASS_SHARES + k), at_mean = sourced->at_mean[k][variable(w)];
+    with_q[k] = sourced->at_corner[k][variable(w)] - at_mean;
     mean_with_q = mul_add(share, with_q[k], mean_with_q);
     mean_with_x = mul_add(share, at_mean, mean_with_x);
     residual[k] = mul_add(share * volume_at(w, i, w->after), at_mean, residual[k]);
@@ -93,12 +107,14 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
       EACH(v, VARIABLES) speeds[v] += H(face + f, cell.mean[v], 1);
       if (is_divergent) EACH(v, VARIABLES) EACH(k, FACES) residual[v][k] = mul_add(all(-1.0 / FACES), at_mean[v], residual[v][k]);
     }
+    Sourced found;
+    if (HAS_SOURCES) find_sources(w, i, cell.mean, offset, &found);
     FOR_VARIABLES(w, v) {
       vec mean = moved_mean(w, i, &cell, is_divergent, checks_locally, budget), inverse = per_volume(w, i), moved[FACES];
       EACH(k, FACES) moved[k] = offset[v][k];
       relax(w, i, offset[v], moved);
       if (IGNORES_DIVERGENCE || CHANGES_VOLUME) stretch(w, i, (IGNORES_DIVERGENCE ? speeds[v] : -swelling(w, i)) * inverse, offset[v], moved);
-      const vec sourced = SOURCE_TERMS ? add_source(w, i, cell.mean[v], offset[v], residual[v], moved) : all(0);
+      const vec sourced = HAS_SOURCES ? add_source(w, i, &found, residual[v], moved) : all(0);
       put_average(w, i, MEAN, out, sourced_mean(w, i, &cell, mean, sourced, budget), terms);
       EACH(k, FACES) {
         vec change = all(0);

@@ -6,8 +6,10 @@
 #define relax(w, i, offset, change) (void)0
 #else
 
+INLINE int diffuses(const Work *w) { return diffusion_start[variable(w)] >= 0; }
+
 INLINE vec diffusion_entry(const Work *w, int i, int k) {
-  return shared_pack(w->mesh.diffusion, in_rings(w, i) * DIFFUSION + k);
+  return shared_pack(w->mesh.diffusion, in_rings(w, i) * DIFFUSION + diffusion_start[variable(w)] + k);
 }
 
 /* `fixed` on a face with a fixed value, and otherwise `usual`. */
@@ -37,9 +39,11 @@ INLINE vec from_differences(const Work *w, int i, int weights, const vec ahead[F
 /* Each cell's half of the corrections at its faces, and its room below and above. */
 INLINE void prepare_diffusion(const Work *w) {
 #ifdef TO_HALVES
+  if (!diffuses(w)) return;
   find_vertex_ranges(w);
   FOR_EACH(w, sloped, i) {
-    EACH(line, PACK == 1 ? (DIFFUSION + 7) / 8 : 0) fetch(w->mesh.diffusion + (in_rings(w, i) + 24) * DIFFUSION + 8 * line);
+    const double *soon = w->mesh.diffusion + (in_rings(w, i) + 24) * DIFFUSION + diffusion_start[variable(w)];
+    EACH(line, PACK == 1 ? (DIFFUSION_OF_ONE + 7) / 8 : 0) fetch(soon + 8 * line);
     vec mean = pack(scratch(w, MEANS), i), low = mean, high = mean, ahead[FACES], corner_low, corner_high;
     EACH(f, FACES) {
       vec other = beyond(w, i, f);
@@ -57,6 +61,7 @@ INLINE void prepare_diffusion(const Work *w) {
 
 /* What diffuses into a cell in this stage. [low, high] is widened to what that cannot pass. */
 INLINE vec diffused(const Work *w, int i, vec *low, vec *high, Budget *budget) {
+  if (!diffuses(w)) return all(0);
   vec mean = pack(scratch(w, MEANS), i), sum = all(0);
   EACH(f, FACES) {
     vec other = beyond(w, i, f), flux = diffusion_entry(w, i, CONDUCTANCE + f) * (other - mean);
@@ -74,17 +79,18 @@ INLINE vec diffused(const Work *w, int i, vec *low, vec *high, Budget *budget) {
 #endif
 #ifdef IS_FIXED
     *low = least(*low, other), *high = most(*high, other);
-    budget->through[variable(w)] += unless_padding(w, i, if_fixed(w, i, f, w->diffusivity * flux, all(0)));
+    budget->through[variable(w)] += unless_padding(w, i, if_fixed(w, i, f, w->diffusivity[variable(w)] * flux, all(0)));
 #endif
     sum += flux;
   }
-  return w->diffusivity * sum;
+  return w->diffusivity[variable(w)] * sum;
 }
 
 #ifdef TO_SLOPES
 /* What DG1's offsets gain as they relax to the slope of the means. */
 INLINE void relax(const Work *w, int i, const vec offset[FACES], vec change[FACES]) {
-  vec ahead[FACES], lacking[FACES], rate = in_substep(w, i, w->diffusivity * diffusion_entry(w, i, RELAXATION));
+  if (!diffuses(w)) return;
+  vec ahead[FACES], lacking[FACES], rate = in_substep(w, i, w->diffusivity[variable(w)] * diffusion_entry(w, i, RELAXATION));
   EACH(f, FACES) ahead[f] = beyond(w, i, f) - pack(scratch(w, MEANS), i);
   EACH(v, FACES) lacking[v] = from_differences(w, i, TO_SLOPES + v * FACES, ahead) - offset[v];
   EACH(v, FACES) {

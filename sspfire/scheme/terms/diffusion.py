@@ -27,7 +27,17 @@ class Diffusion:
 
     is_too_skew = False  # whether the clip is too narrow for some face
 
-    def __init__(self, stencil: Stencil, diffusivity: Diffusivity, fixed: BoundaryValues, degree: int) -> None:
+    def __init__(
+        self,
+        stencil: Stencil,
+        diffusivity: Diffusivity,
+        fixed: BoundaryValues,
+        degree: int,
+        has_tensor: bool,
+        has_fixed: bool,
+    ) -> None:
+        """The last two are said of all variables, so that each has the same tables."""
+        self._has_tensor = has_tensor
         self.stencil = stencil
         self.diffusivity = diffusivity
         self.fixed = fixed
@@ -41,8 +51,8 @@ class Diffusion:
         self._steps = steps = stencil.midpoints + self._beyond
         askew = np.abs(steps[0] * self._normals[-1] - steps[-1] * self._normals[0]) / _dot(steps, self._normals)
         is_askew = ((askew > _SQUARE) & self._conducts)[:, : cells.owned].any()
-        self.is_corrected = cells.dimension > 1 and (not diffusivity.is_scalar or anywhere(cells.comm, is_askew))
-        self.has_fixed = anywhere(cells.comm, fixed.is_given.any())
+        self.is_corrected = cells.dimension > 1 and (has_tensor or anywhere(cells.comm, is_askew))
+        self.has_fixed = has_fixed
         self._reach = reach_along_faces(stencil, fixed.is_given) if self.is_corrected else np.empty(0)
         self.tables: dict[str, Array] = {}
         self._tensor = np.empty(0)
@@ -133,7 +143,7 @@ class Diffusion:
         if self._degree:
             corners = stencil.corner_points - (stencil.corner_points * cells.mass_shares).sum(axis=1, keepdims=True)
             tables["TO_SLOPES"] = _dot(corners[:, :, None], gradient[:, None])
-            if not self.diffusivity.is_scalar:
+            if self._has_tensor:
                 tables["SPARED"] = _spared(tensor, corners, cells)
         self._load = load
         self.tables |= tables

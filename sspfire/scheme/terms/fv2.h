@@ -74,9 +74,11 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, in
       ADD_LEAVING(cell.outflow, w, i, f, &face);
       add_face(w, i, f, &face, is_divergent, &cell, at_mean);
     }
+    vec sourced[VARIABLES];
+    if (HAS_SOURCES) sources_at(w, i, 0, cell.mean, sourced);
     FOR_VARIABLES(w, v) {
       const vec moved = moved_mean(w, i, &cell, is_divergent, checks_locally, budget);
-      put_average(w, i, MEAN, out, sourced_mean(w, i, &cell, moved, source_at(w, i, 0, cell.mean[v]), budget), terms);
+      put_average(w, i, MEAN, out, sourced_mean(w, i, &cell, moved, HAS_SOURCES ? sourced[v] : all(0), budget), terms);
     }
   }
 }

@@ -1,21 +1,26 @@
 /* Sources. sources.py is the NumPy twin. */
-#include "cells.h"
+#include "reactions.h"
 
-/* What they add in this stage at one node of a cell, where q is u. */
-INLINE vec source_at(const Work *w, int i, int node, vec u) {
-  enum { NODES = COMPONENTS > 1 ? FACES : 1 };
-  vec sum = all(0), inside = clamp(u, bounds(w)->floor, bounds(w)->ceiling);
-  EACH(k, SOURCE_TERMS) {
+enum { HAS_SOURCES = SOURCE_TERMS || REACTION_TERMS };
+
+/* What they and the reactions add to each variable in this stage, at one node of a cell where the variables are u. */
+INLINE void sources_at(const Work *w, int i, int node, const vec *u, vec *sum) {
+  Reagents read;
+  read_reagents(w, i, node, u, &read);
+  reaction_changes(read.q, read.coefficient, w->parameter, sum);
+  EVERY(k, SOURCE_TERMS) {
+    const int v = source_variable[k];
     vec coefficient = shared_pack(w->mesh.source, (owned(w, i) * SOURCE_TERMS + k) * NODES + node);
-    vec with_term = mul_add(coefficient * w->source_weight[k], source_phi(source_shape[k], 0, inside, w->parameter), sum);
-    sum = SOURCE_IS_POLYNOMIAL ? with_term : choose(coefficient == 0, sum, with_term);
+    vec with_term = mul_add(coefficient * w->source_weight[k], source_phi(source_shape[k], 0, read.q[v], w->parameter), sum[v]);
+    sum[v] = SOURCE_IS_POLYNOMIAL ? with_term : choose(coefficient == 0, sum[v], with_term);
   }
-  return CHANGES_VOLUME ? sum * (volume_at(w, i, w->before) / volume_at(w, i, w->after)) : sum;
+  if (CHANGES_VOLUME) EACH(v, VARIABLES) sum[v] *= volume_at(w, i, w->before) / volume_at(w, i, w->after);
 }
 
-/* The mass that releases add to a cell in this stage. */
+/* The mass that releases add to the present variable in a cell in this stage. */
 INLINE vec released_at(const Work *w, int i) {
   vec sum = all(0);
-  for (int k = 0; k < RELEASE_TERMS; k++) sum = mul_add(shared_pack(w->mesh.release, owned(w, i) * RELEASE_TERMS + k), w->release_weight[k], sum);
+  for (int k = first_release[variable(w)]; k < first_release[variable(w) + 1]; k++)
+    sum = mul_add(shared_pack(w->mesh.release, owned(w, i) * RELEASE_TERMS + k), w->release_weight[k], sum);
   return sum;
 }

@@ -17,9 +17,14 @@ def sourced(stencil: Stencil, source: Source, weights: Weights, values: Array, k
     at_mean = source.at(weights, np.clip(values[0], *kept))
     if len(values) == 1:
         return at_mean
+    return by_component(stencil, at_mean, source.at(weights, np.clip(values[0] + values[1:], *kept)))
+
+
+def by_component(stencil: Stencil, at_mean: Array, at_corners: Array) -> Array:
+    """In DG1, from the change at each [corner, owned cell] for q's mean, and for its value there."""
     shares = stencil.cells.mass_shares[:, : stencil.cells.owned]
     # Its variation with q acts at the corners, which keeps the mean in bounds. That with x is projected.
-    with_q = source.at(weights, np.clip(values[0] + values[1:], *kept)) - at_mean
+    with_q = at_corners - at_mean
     mean_with_q = (shares * with_q).sum(axis=0)
     offsets = with_q - mean_with_q + mix(stencil.slope_response, shares * at_mean)
     return np.vstack([(shares * at_mean).sum(axis=0) + mean_with_q, offsets])

@@ -53,9 +53,9 @@ INLINE vec moved_mean(const Work *w, int i, Cell *cell, int is_divergent, int ch
 INLINE vec sourced_mean(const Work *w, int i, const Cell *cell, vec moved, vec sourced, Budget *budget) {
   const int v = variable(w);
   check_room(w, i, cell->mean[v], moved - cell->mean[v], in_substep(w, i, sourced), cell->low[v], cell->high[v]);
-  if (SOURCE_TERMS) budget->sourced[v] += unless_padding(w, i, volume_at(w, i, w->after) * sourced);
-  if (SOURCE_TERMS) moved += in_substep(w, i, sourced);
-  if (!RELEASE_TERMS) return moved;
+  if (HAS_SOURCES) budget->sourced[v] += unless_padding(w, i, volume_at(w, i, w->after) * sourced);
+  if (HAS_SOURCES) moved += in_substep(w, i, sourced);
+  if (first_release[v] == first_release[v + 1]) return moved;
   const vec released = released_at(w, i);
   budget->sourced[v] += released;
   return mul_add(released, per_volume(w, i), moved);

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...aliases import Array, Index
-from ...bounds import BoundsError, Interval, StageCondition
+from ...bounds import MANY_SUBSTEPS, BoundsError, Interval, StageCondition
 from ...engines.step import Batch, Register
 from ..members import Members
 from ..setup import Setup
@@ -116,6 +116,7 @@ class Guard:
         if self._policy == "substep":
             self._retry(trial, failed, replace(batch, cfl=trial.cfl.copy(), checks_cfl=bool(self.substeps)))
         elif self._policy == "raise":
+            self._engine.begin(batch).explain(failed, batch.t)
             raise self._error(trial, failed[0], batch, "Shorten dt, or use on_violation='substep'.")
         elif np.isinf(trial.excess).any():
             raise self._error(trial, trial.excess.argmax(), batch, _CHECK_DATA)
@@ -144,7 +145,9 @@ class Guard:
         so_far = None
         for piece in range(pieces):
             batch = replace(batch, t=whole.t + piece * whole.span / pieces, part=(piece / pieces, 1 / pieces))
-            last = trials.attempt(self._engine.begin(batch), spare)
+            last = trials.attempt(step := self._engine.begin(batch), spare)
+            if pieces >= MANY_SUBSTEPS:
+                step.explain(np.flatnonzero(last.excess), batch.t)
             if pieces >= MOST_SUBSTEPS and last.excess.any():
                 raise self._error(last, last.excess.argmax(), whole, _EVEN_IN.format(pieces), going)
             so_far = so_far.followed_by(last, good) if so_far else last

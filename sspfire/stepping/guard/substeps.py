@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...aliases import Array
-from ...bounds import MOST_PROVED_SUBSTEPS, Keeps, StageCondition, TooManySubsteps
+from ...bounds import MANY_SUBSTEPS, MOST_PROVED_SUBSTEPS, Keeps, StageCondition, TooManySubsteps
 from ...engines.step import Batch, Register, Step
 from .trial import Trial, Trials
 
@@ -51,7 +51,7 @@ class Substeps:
 
     def is_surely_short(self, dt: float, dS: Array, stage: StageCondition) -> bool:
         """Whether one substep will do, without a look at the cells."""
-        if stage.evolves or not stage.keeps:
+        if stage.evolves or stage.follows_state or not stage.keeps:
             return False
         largest = float(np.abs(dS).max(initial=0))
         return all(stage.accurate_limits.largest(a * dt, b * largest) <= 1 for a, b in self._trials.program.sizes)
@@ -88,7 +88,11 @@ class Substeps:
             for piece in range(done, end):
                 step.run(registers, batch.t + piece * length, length, piece)
                 registers[0], registers[last] = registers[last], registers[0]
+            had_failed = step.cfl[0] > 0
             found = trials.judge(step, registers[0])
+            step.explain(
+                np.flatnonzero((found.cfl[0] > 0) & ~had_failed & (counts >= MANY_SUBSTEPS)), batch.t + done * length
+            )
             going = int((counts > end).sum())
             going *= not (found.cfl[1] >= _MOST_GROWTH).all()  # all start again, with counts that are now known
             if is_steady:  # a member's range is judged at its own end, and not whenever another one ends

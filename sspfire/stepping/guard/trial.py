@@ -99,7 +99,7 @@ class Trials:
         allowed = np.array([np.maximum(low, self._low), np.minimum(high, self._high)])
         beyond = np.maximum(allowed[0] - measures[0], measures[1] - allowed[1])
         if np.count_nonzero(np.maximum(beyond, 0, out=beyond)):
-            scale = np.fmax(bounds.scale, 0 if bounds.invariant is None else np.abs(measures[:2]).max(axis=0))
+            scale = np.fmax(bounds.scale, np.where(bounds.has_source, np.abs(measures[:2]).max(axis=0), 0))
             beyond[beyond <= RANGE_ROUNDING * np.maximum(scale, self._size)] = 0
         by_part = [_outside(*extent(comm, result.state[part], 0), ends) for part, ends in self.by_part]
         excess = np.maximum.reduce([*beyond, *by_part, *gather(comm, bounds.breach)])
