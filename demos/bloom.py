@@ -5,7 +5,7 @@ from shared import flags
 
 import sspfire
 
-args = flags(__doc__, cells=96, members=4, until=8.0)
+args = flags(__doc__, cells=96, members=4, until=3.5)
 
 mesh = PeriodicUnitSquareMesh(args.cells, args.cells, quadrilateral=True)
 x, y = SpatialCoordinate(mesh)

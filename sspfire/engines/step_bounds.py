@@ -22,7 +22,7 @@ class StepBounds:
         self.has_source = np.zeros((ranges.shape[1], 1), dtype=bool)  # [variable, 1]
         self.breach = np.zeros(ranges.shape[2])  # the worst of the local maximum principle on this rank
         self.breach_dof = np.zeros(ranges.shape[2], dtype=int)
-        self.exact_share = np.zeros(ranges.shape[2])  # the greatest above 1 on this rank, of the changes really made
+        self.unproved = np.zeros(ranges.shape[1:])  # on this rank, the largest change whose exact share was above 1
         self._growth = np.full(ranges.shape, slack)  # how far each end of the range can move outward in this step
         self._largest_change = slack
 

@@ -26,6 +26,7 @@ class ShapePrinter:
 
     def __init__(self) -> None:
         self.parameters: list[Expr] = []
+        self._outlines: dict[Expr, str] = {}
 
     def function(self, name: str, separations: Iterable[Separation]) -> str:
         """Their shapes are numbered on from one to the next."""
@@ -65,8 +66,21 @@ class ShapePrinter:
         exponent = whole_exponent(node)
         if exponent is not None and exponent <= _HIGHEST_PRODUCT:
             return f"whole_power({self._print(node.ufl_operands[0])}, {exponent})"
+        if isinstance(node, classes.Exp) and self._lines is not None:  # shapes keep libm's bits, as released
+            return f"exponential({self._print(node.ufl_operands[0])})"
         pattern = _PATTERNS.get(type(node), f"each({type(node).__name__.lower()}, {{}})")
-        return pattern.format(*map(self._print, node.ufl_operands))
+        return pattern.format(*map(self._print, self._operands(node)))
+
+    def _operands(self, node: Expr) -> Sequence[Expr]:
+        """UFL orders a sum or a product by its Constants' numbers, and then the same model would be compiled again."""
+        commutes = isinstance(node, classes.Sum | classes.Product)
+        return sorted(node.ufl_operands, key=self._outline) if commutes else node.ufl_operands
+
+    def _outline(self, node: Expr) -> str:
+        if node not in self._outlines:
+            parts = ",".join(map(self._outline, self._operands(node)))
+            self._outlines[node] = f"{type(node).__name__}({parts})" if parts else self._names.get(node, "")
+        return self._outlines[node]
 
 
 def header(defines: Mapping[str, float], tables: Mapping[str, Array], code: str) -> str:

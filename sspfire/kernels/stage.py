@@ -25,6 +25,8 @@ from .tables.common import FaceOrder
 from .tables.mesh import PackedMesh
 from .tables.tiles import listed_order
 
+_MOST_TOGETHER = 8  # scalars. The scratch of more would not stay in the cache, so they go through the mesh one by one.
+
 
 class CompiledProgram:
     """Its table has every instruction twice: as part of a whole step, and then to be run by itself, unlimited."""
@@ -108,7 +110,8 @@ class Kernel:
         self._code = self.printer.function("phi", [self.flux])
         self._code += self.printer.function("source_phi", (each.separation for each in self.sources.values()))
         self._code += self._reaction_code()
-        self.c = self.compile("uniform.c", self.mesh.defines | {"JOINS_FIELDS": joins})
+        in_hand = 1 if scheme.law.is_scalar and scheme.storage.variables > _MOST_TOGETHER else scheme.storage.variables
+        self.c = self.compile("uniform.c", self.mesh.defines | {"JOINS_FIELDS": joins, "VARIABLES": in_hand})
 
     def compile(self, file: str, defines: dict[str, float], **arrays: Array) -> CDLL:
         parts = {f"{name}.h": getattr(self.scheme, name) for name in ("law", "numerical_flux", "limiter")}
@@ -149,6 +152,7 @@ class Kernel:
             "FACES": scheme.cells.corners,
             "ENDS": scheme.cells.dimension,
             "VARIABLES": scheme.storage.variables,
+            "ALL_VARIABLES": scheme.storage.variables,
             "COMPONENTS": scheme.storage.components,
             "FIELDS": len(self.fields),
             "SHAPES": len(self.flux.shapes),

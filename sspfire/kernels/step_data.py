@@ -11,8 +11,8 @@ from ..scheme.storage import aligned_zeros
 from .binding import address, struct
 from .stage import Kernel
 
-_BY_VARIABLE = ("low", "high", "floor", "ceiling", "scale", "tolerance", "excess", "diffusivity")
-_BY_MEMBER = ("exact_share", "begun", "extent")
+_BY_VARIABLE = ("low", "high", "floor", "ceiling", "scale", "tolerance", "excess", "unproved", "diffusivity")
+_BY_MEMBER = ("begun", "extent")
 
 
 class StepData:
@@ -58,7 +58,7 @@ class StepData:
             eddies.write(dS, parameters, self.fields[-1], is_added=k > 0)
         if releases := self._kernel.scheme.releases:
             self._rows["release_rate"][:, : self.members] = releases.rates(parameters) * fraction
-        for findings in (self._rows["excess"], self._rows["exact_share"], self._budget):
+        for findings in (self._rows["excess"], self._rows["unproved"], self._budget):
             findings.fill(0)
         self._step.breaches = 0
 
@@ -121,9 +121,9 @@ class StepData:
         cells = np.where(excess[worst] > 0, self._kernel.mesh.tables.owned[self._slots[worst]], 0)
         return excess[worst], self._kernel.scheme.storage.dofs[0, worst[0], cells]
 
-    def exact_shares(self) -> Array:
-        """Each member's greatest above 1 so far, or 0."""
-        return self._rows["exact_share"][0, : self.members]
+    def unproved(self) -> Array:
+        """[variable, member]: the largest change so far whose exact share was above 1."""
+        return self._rows["unproved"][:, : self.members]
 
     def take_budget(self) -> Array:
         """[through the boundary or from sources, variable, member]: the mass added since this was last called."""

@@ -95,8 +95,8 @@ INLINE vec quotient(vec a, vec b) { return a / b; }
 INLINE vec if_positive(vec x, vec a, vec b) { return if_less(all(0), x, a, b); }
 INLINE vec clamp(vec x, vec low, vec high) { return least(most(x, low), high); }
 
-/* exp(x) - 1 for x in [-700, 0], as 2^k exp(rest) - 1 with a Taylor series for the rest. */
-INLINE vec exp_less_one(vec x) {
+/* exp(x) - less for x in [-708, 709], as 2^k exp(rest) - less with a Taylor series for the rest. */
+INLINE vec exp_less(vec x, double less) {
   const vec shift = all(0x1.8p52); /* adding this leaves the nearest integer in the low bits */
   vec shifted = mul_add(x, all(M_LOG2E), shift), k = shifted - shift;
   vec rest = mul_add(k, all(-0x1.a39ef35793c76p-33), mul_add(k, all(-0x1.62e42feep-1), x));
@@ -104,8 +104,10 @@ INLINE vec exp_less_one(vec x) {
   double coefficient = 1 / 6227020800.0; /* 1 / 13! */
   vec square = rest * rest, series[2] = {all(coefficient), all(0)}; /* odd and even terms, summed side by side */
   EACH(i, 12) series[(i + 1) % 2] = mul_add(series[(i + 1) % 2], square, all(coefficient *= 13 - i));
-  return mul_add(power, mul_add(series[1], square, series[0] * rest), power - 1);
+  return mul_add(power, mul_add(series[1], square, series[0] * rest), power - less);
 }
+
+INLINE vec exponential(vec x) { return if_less(x, all(-708), all(0), if_less(all(709), x, all(INFINITY), exp_less(x, 0))); }
 
 /* The tails of a front decay to subnormal numbers, which x86 processors are slow at. */
 #ifdef __SSE2__

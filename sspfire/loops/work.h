@@ -62,7 +62,7 @@ typedef struct {
   const double *begun, *extent; /* [member]: the share of the volumes' change before this substep, and in it */
   const double *diffusivity;   /* [variable][member]: its gain */
   const double *low, *high, *floor, *ceiling, *tolerance, *scale; /* [variable][member], as in Bounds */
-  double *exact_share;         /* [member]: the greatest above 1 */
+  double *unproved;            /* [variable][member]: the largest change whose exact share was above 1 */
   double *budget;              /* [through the boundary or from sources][variable][block][WIDTH]: the mass gained */
   double *excess;              /* [variable][member]: the worst breach of the local maximum principle */
   int64_t *excess_slot;
@@ -85,7 +85,8 @@ typedef struct {
   Mesh mesh;
   Tile tile;
   Row row;
-  int variable;     /* that the passes work on */
+  int first;        /* of the VARIABLES that go through the mesh together, among ALL_VARIABLES */
+  int variable;     /* of those, that the passes work on */
   int64_t position; /* among the tiles or rows */
   Step *step;
   int64_t block, block_in_state;
@@ -96,9 +97,9 @@ typedef struct {
   const double *cells_begun;      /* and the share before that */
   double before, after, averaged; /* the share of the step behind the stage's input, its result, and their average */
   const double *field[FIELDS];
-  Bounds bounds[VARIABLES];
+  Bounds bounds[ALL_VARIABLES];
   vec weight[FIELDS], parameter[PARAMETERS + 1], source_weight[SOURCE_TERMS + 1], release_weight[RELEASE_TERMS + 1];
-  vec reaction_weight[REACTION_TERMS + 1], diffusivity[VARIABLES], begun, extent;
+  vec reaction_weight[REACTION_TERMS + 1], diffusivity[ALL_VARIABLES], begun, extent;
 } Work;
 
 typedef struct {
@@ -112,11 +113,14 @@ typedef struct {
 /* Scratch, states and bounds are those of the present variable, so a pass is written as if for a scalar. */
 #define FOR_VARIABLES(w, v) EACH(v, VARIABLES) if (VARIABLES == 1 || (((Work *)(w))->variable = v, 1))
 INLINE int variable(const Work *w) { return VARIABLES > 1 ? w->variable : 0; }
-INLINE const Bounds *bounds(const Work *w) { return w->bounds + variable(w); }
+#define FOR_GROUPS(w) for ((w)->first = 0; (w)->first < ALL_VARIABLES; (w)->first += VARIABLES)
+INLINE int among_all(const Work *w, int v) { return VARIABLES < ALL_VARIABLES ? w->first + v : v; }
+INLINE int number(const Work *w) { return among_all(w, variable(w)); }
+INLINE const Bounds *bounds(const Work *w) { return w->bounds + number(w); }
 INLINE double *scratch(const Work *w, int array) {
   return w->mesh.scratch + ((int64_t)variable(w) * SCRATCH_ARRAYS + array) * SCRATCH_PACKS * WIDTH;
 }
 /* Where a component starts in a state, in packs. */
 INLINE int64_t start_of(const Work *w, int component) {
-  return ((w->block_in_state * VARIABLES + variable(w)) * COMPONENTS + component) * w->mesh.slot_packs;
+  return ((w->block_in_state * ALL_VARIABLES + number(w)) * COMPONENTS + component) * w->mesh.slot_packs;
 }

@@ -74,7 +74,7 @@ def plot_members(
         for page, k, shapes in zip(pages, chosen, rows, strict=True):
             ends = bounds or spans.get(k) or (min(v.min() for _, v in shapes), max(v.max() for _, v in shapes))
             courses = {label: _course(each, k) for label, each in histories.items()}
-            width, height = _draw(page, shapes, labels, courses, *ends)
+            width, height = _draw(page, shapes, labels, courses, *ends, 4 if len(rows) > 1 else 3)
             if len(names) > 1:
                 page.suptitle(names[k], parse_math=False)
         figure.set_size_inches(width, height * len(rows))
@@ -123,12 +123,18 @@ def _course(history: History, variable: int) -> Array:
 
 
 def _draw(
-    page: SubFigure, shapes: list[Shape], titles: list[str], histories: Mapping[str, Array], low: float, high: float
+    page: SubFigure,
+    shapes: list[Shape],
+    titles: list[str],
+    histories: Mapping[str, Array],
+    low: float,
+    high: float,
+    in_one_row: int,
 ) -> tuple[float, float]:
     """Returns the size that it needs, in inches."""
     slack = 2 * RANGE_ROUNDING * max(abs(low), abs(high), np.finfo(float).tiny)
     scale = ScalarMappable(Normalize(low - slack, high + slack), _GREYS)
-    columns = math.ceil(math.sqrt(len(shapes))) if len(shapes) > 3 else len(shapes)
+    columns = math.ceil(math.sqrt(len(shapes))) if len(shapes) > in_one_row else len(shapes)
     rows = math.ceil(len(shapes) / columns)
     size = _PANEL * (1.7 if len(shapes) <= 2 else 1)
     drawings = _drawings([points for points, _ in shapes])

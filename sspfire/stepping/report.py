@@ -68,9 +68,9 @@ def _report(run: Run, policy: str, variables: list[int]) -> Report:
     if run.guarantee.is_divided and not listed[1].holds:
         second = f"{listed[1].name}: not needed, since the substeps follow those that were drawn"
     unforeseen = run.guarantee.stage.unforeseen
-    verdict = doubt or by_name(setup, claims, variables) + f" for the steps so far, since {unforeseen}" * bool(
-        unforeseen
-    )
+    verdict = doubt or by_name(
+        setup, claims, variables
+    ) + f"{'; all' * (len(variables) > 1)} for the steps so far, since {unforeseen}" * bool(unforeseen)
     rows = [
         ("stages", run.engine.description),
         ("steps", setup.substeps and _division(run, substeps)),

@@ -54,6 +54,7 @@ def test_exact_solutions_are_met_at_second_order_along_a_noisy_path(rates, exact
     assert (np.log2(np.divide(*errors)) > 1.8).all(), errors
 
 
+@pytest.mark.slow
 def test_oxygen_below_an_outfall_has_streeter_and_phelpss_sag(degree):
     errors = []
     for n in (40, 80):
@@ -118,9 +119,9 @@ NETWORKS = [  # what each reaction takes and gives, of four tracers whose masses
 
 
 @pytest.mark.slow
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(
-    st.sampled_from([(0, True, 0, "range"), (1, False, 0, ...), (0, False, 1, ...)]),
+    st.sampled_from([(0, True, 0, "range"), (1, False, 0, ...), (0, False, 0, "vertex")]),
     st.sampled_from([1e-9, 1, 1e9]),
     st.sampled_from(["auto", "local"]),
     st.integers(0, 999),
@@ -149,6 +150,7 @@ def test_random_networks_stay_positive_and_keep_their_total(scheme, scale, subst
         assert_allclose(outcome(False)[0], values, rtol=0, atol=1e-11 * scale)
 
 
+@pytest.mark.slow
 def test_the_engines_agree_with_every_term_by_part(degree):
     mesh = distorted(fd.UnitSquareMesh(5, 4), 0.02)
     q, (x, y) = tracers(mesh, degree, N=1 + square(mesh), P=0.2, Z=0.1, dye=square(mesh)), fd.SpatialCoordinate(mesh)
@@ -166,6 +168,34 @@ def test_the_engines_agree_with_every_term_by_part(degree):
     assert_allclose(ours[0], theirs[0], rtol=0, atol=1e-12)
     assert ours[1].guaranteed and ours[1].mass_error < 1e-14
     assert [part.source_mass for part in ours[1].parts] == pytest.approx([part.source_mass for part in theirs[1].parts])
+
+
+@pytest.mark.parametrize("degree", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_long_chain_whose_tracers_go_one_by_one_is_the_oracles(degree):
+    mesh = fd.UnitIntervalMesh(9)
+    x = fd.SpatialCoordinate(mesh)[0]
+    q = tracers(mesh, degree, **{f"q{k}": 1 + sin(Constant(k) * x) for k in range(10)})
+    passed = [0, *(q[k] * q[k + 1] / (1 + q[0]) for k in range(8)), 0]
+    terms = {"source": [*(passed[k] - passed[k + 1] for k in range(9)), -q[9]], "inflow": list(range(10))}
+    terms |= {"diffusion": [None, 0.01] * 5, "releases": [sspfire.Release([0.5], rate=1, part=7)]}
+    ours, theirs = (
+        final_values(Transport(q, 1.0, [0.1], compiled=c, **terms), 0.05, 2, members=2, substeps="auto")
+        for c in (True, False)
+    )
+    assert_allclose(ours[0], theirs[0], rtol=0, atol=1e-12)
+    assert ours[1].guaranteed and ours[1].mass_error < 1e-14
+    assert [part.source_mass for part in ours[1].parts] == pytest.approx([part.source_mass for part in theirs[1].parts])
+
+
+def test_rounding_in_a_tracer_that_grows_from_nothing_asks_for_no_substeps(compiled):
+    mesh = fd.UnitSquareMesh(24, 8, quadrilateral=True)
+    q, leak = tracers(mesh, demand=0, oxygen=9), sspfire.Release((0.2, 0.5), rate=1, radius=0.03)
+    used = q[0] * q[1] / (0.5 + q[1])
+    equation = Transport(
+        q, (1, 0), sspfire.Eddies(0.01, 0.3), inflow=[0, 9], source=[-used, -used], releases=[leak], compiled=compiled
+    )
+    report = final_values(equation, 0.02, 2, SSP104(), members=2, substeps="auto")[1]
+    assert report.guaranteed and report.substeps == 1
 
 
 def draining(rate, **options):

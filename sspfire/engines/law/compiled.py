@@ -170,7 +170,7 @@ class CompiledStep(LawStep):
     def _take_findings(self) -> Numbers:
         """Returns the budget."""
         if self.model.is_sampled:
-            self.bounds.exact_share[:] = self._data.exact_shares()
+            self.bounds.unproved[:] = self._data.unproved()
         if breaches := self._data.breaches():
             self.bounds.breach[:], self.bounds.breach_dof[:] = breaches
         return self._data.take_budget() if self.model.is_open else 0.0

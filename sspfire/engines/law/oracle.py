@@ -244,7 +244,8 @@ class _FormsStep(LawStep):
         low, high = self.bounds.checked[:, v, member]
         rooms = np.maximum(np.where(np.less(changes, 0), mean - low, high - mean), 0)
         shares = (np.abs(changes) / (rooms + rounding + np.finfo(float).tiny)).sum(axis=0)
-        self.bounds.exact_share[member] = np.max(shares, initial=self.bounds.exact_share[member], where=shares > 1)
+        worst = self.bounds.unproved[v]
+        worst[member] = np.max(np.abs(changes).sum(axis=0), initial=worst[member], where=shares > 1)
 
     def _check_locally(self, member: int, v: int, carried: Array, ranges: Array) -> None:
         excess = np.nan_to_num(np.maximum(ranges[0] - carried, carried - ranges[1]))

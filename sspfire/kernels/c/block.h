@@ -15,8 +15,8 @@ INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, 
   if (CHANGES_VOLUME) w.begun = OF_BLOCK(begun, 0), w.extent = OF_BLOCK(extent, 0);
   for (int k = 0; k < REACTION_TERMS; k++)
     w.reaction_weight[k] = OF_BLOCK(reaction_amount, k) * (reaction_mode[k] < 0 ? 1 : reaction_mode[k] ? noise : dt);
-  EACH(v, VARIABLES) w.diffusivity[v] = OF_BLOCK(diffusivity, v) * dt;
-  EACH(v, VARIABLES)
+  EACH(v, ALL_VARIABLES) w.diffusivity[v] = OF_BLOCK(diffusivity, v) * dt;
+  EACH(v, ALL_VARIABLES)
     w.bounds[v] = (Bounds){OF_BLOCK(low, v), OF_BLOCK(high, v), OF_BLOCK(floor, v), OF_BLOCK(ceiling, v), OF_BLOCK(tolerance, v)};
   return w;
 }

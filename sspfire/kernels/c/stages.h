@@ -6,7 +6,7 @@
 #include "dg1.h"
 #endif
 
-enum { VALUES = VARIABLES * COMPONENTS }; /* in a cell */
+enum { VALUES = ALL_VARIABLES * COMPONENTS }; /* in a cell */
 
 /* As in methods/program.py. */
 typedef struct {
@@ -40,8 +40,8 @@ INLINE void accumulate(Budget *total, Budget gained, double weight) {
 
 INLINE void add_to_budget(const Work *w, Budget gained, double weight) {
   EACH(v, VARIABLES) {
-    double *through = w->step->budget + (v * w->step->blocks + w->block) * WIDTH;
-    double *sourced = through + VARIABLES * w->step->blocks * WIDTH;
+    double *through = w->step->budget + (among_all(w, v) * w->step->blocks + w->block) * WIDTH;
+    double *sourced = through + ALL_VARIABLES * w->step->blocks * WIDTH;
     store(through, load(through) + weight * gained.through[v]);
     store(sourced, load(sourced) + weight * gained.sourced[v]);
   }

@@ -2,7 +2,7 @@
 #include "stages.h"
 
 static __attribute__((noinline)) void euler_block(Work w, double *out, const double *in, const Terms *terms, double influence) {
-  for (int64_t t = 0; t < w.mesh.tiles; t++) {
+  FOR_GROUPS(&w) for (int64_t t = 0; t < w.mesh.tiles; t++) {
     go_to(&w, t);
     FOR_VARIABLES(&w, v) {
       copy_means(&w, in);
@@ -15,7 +15,7 @@ static __attribute__((noinline)) void euler_block(Work w, double *out, const dou
 /* In place, which is safe because it reads means and writes offsets. Backwards, so that it starts with what the stage
    left in the cache, and ends with what the next one starts with. */
 static __attribute__((noinline)) void limit_block(Work w, double *state) {
-  for (int64_t t = w.mesh.tiles; LIMITS_STAGES && t--;) {
+  FOR_GROUPS(&w) for (int64_t t = w.mesh.tiles; LIMITS_STAGES && t--;) {
     go_to(&w, t);
     FOR_VARIABLES(&w, v) {
       copy_means(&w, state);

@@ -25,7 +25,7 @@ INLINE void check_locally(const Work *w, int i, vec updated, vec low, vec high) 
   /* A source may have raised the values far above those that the tolerance was made for. */
   excess = if_less(STAGE_ROUNDING * most(magnitude(low), magnitude(high)), excess, excess, all(0));
   if (BY_ROWS) excess = unless_padding(w, i, excess);
-  if (any_less(bounds(w)->tolerance, excess)) record_excess(w->step, variable(w) * w->step->blocks + w->block, owned(w, i), excess);
+  if (any_less(bounds(w)->tolerance, excess)) record_excess(w->step, number(w) * w->step->blocks + w->block, owned(w, i), excess);
 }
 
 /* How much of the way to the interval's end a change goes. */
@@ -36,14 +36,14 @@ INLINE vec share_of_room(const Work *w, vec mean, vec change, vec rounding) {
 /* Slopes that come from samples prove nothing. But if the terms' exact shares add up to at most 1, the new mean is an
    average of values in the interval. */
 INLINE void check_room(const Work *w, int i, vec mean, vec moved, vec sourced, vec low, vec high) {
-  if (IS_QUADRATIC && SOURCE_IS_QUADRATIC && !(REACTION_TERMS && reacts[variable(w)])) return;
+  if (IS_QUADRATIC && SOURCE_IS_QUADRATIC && !(REACTION_TERMS && reacts[number(w)])) return;
   const vec loss = least(moved, all(0)) + least(sourced, all(0)), gain = most(moved, all(0)) + most(sourced, all(0));
   if (!RARELY(any_less(least(mul_add(loss, all(2), mean) - bounds(w)->floor, bounds(w)->ceiling - mul_add(gain, all(2), mean)), all(0)))) return;
-  const vec scale = of_members(w->step->scale, variable(w) * w->step->blocks + w->block);
+  const vec scale = of_members(w->step->scale, number(w) * w->step->blocks + w->block);
   const vec rounding = STAGE_ROUNDING * most(most(magnitude(low), magnitude(high)), scale) + 0x1p-1000;
   const vec share = unless_padding(w, i, share_of_room(w, mean, moved, rounding) + share_of_room(w, mean, sourced, rounding));
   for (int lane = 0; RARELY(any_less(all(1), share)) && lane < WIDTH; lane++) {
-    double *worst = w->step->exact_share + w->block * LANES + lane % LANES;
-    if (share[lane] > 1 && share[lane] > *worst) *worst = share[lane];
+    double *worst = w->step->unproved + (number(w) * w->step->blocks + w->block) * LANES + lane % LANES;
+    if (share[lane] > 1) *worst = fmax(fabs(moved[lane]) + fabs(sourced[lane]), *worst);
   }
 }

@@ -55,12 +55,12 @@ typedef struct {
   vec at_mean[FACES][VARIABLES], at_corner[FACES][VARIABLES];
 } Sourced;
 
-INLINE void find_sources(const Work *w, int i, const vec *mean, Corners offset, Sourced *sourced) {
+INLINE void find_sources(const Work *w, int i, const vec *mean, Corners offset, const double *in, Sourced *sourced) {
   EACH(k, FACES) {
     vec value[VARIABLES];
     EACH(v, VARIABLES) value[v] = mean[v] + offset[v][k];
-    sources_at(w, i, k, mean, sourced->at_mean[k]);
-    sources_at(w, i, k, value, sourced->at_corner[k]);
+    sources_at(w, i, k, mean, in, 0, sourced->at_mean[k]);
+    sources_at(w, i, k, value, in, 1, sourced->at_corner[k]);
   }
 }
 
@@ -108,7 +108,7 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
       if (is_divergent) EACH(v, VARIABLES) EACH(k, FACES) residual[v][k] = mul_add(all(-1.0 / FACES), at_mean[v], residual[v][k]);
     }
     Sourced found;
-    if (HAS_SOURCES) find_sources(w, i, cell.mean, offset, &found);
+    if (HAS_SOURCES) find_sources(w, i, cell.mean, offset, in, &found);
     FOR_VARIABLES(w, v) {
       vec mean = moved_mean(w, i, &cell, is_divergent, checks_locally, budget), inverse = per_volume(w, i), moved[FACES];
       EACH(k, FACES) moved[k] = offset[v][k];

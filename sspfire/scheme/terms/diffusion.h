@@ -6,10 +6,10 @@
 #define relax(w, i, offset, change) (void)0
 #else
 
-INLINE int diffuses(const Work *w) { return diffusion_start[variable(w)] >= 0; }
+INLINE int diffuses(const Work *w) { return diffusion_start[number(w)] >= 0; }
 
 INLINE vec diffusion_entry(const Work *w, int i, int k) {
-  return shared_pack(w->mesh.diffusion, in_rings(w, i) * DIFFUSION + diffusion_start[variable(w)] + k);
+  return shared_pack(w->mesh.diffusion, in_rings(w, i) * DIFFUSION + diffusion_start[number(w)] + k);
 }
 
 /* `fixed` on a face with a fixed value, and otherwise `usual`. */
@@ -42,7 +42,7 @@ INLINE void prepare_diffusion(const Work *w) {
   if (!diffuses(w)) return;
   find_vertex_ranges(w);
   FOR_EACH(w, sloped, i) {
-    const double *soon = w->mesh.diffusion + (in_rings(w, i) + 24) * DIFFUSION + diffusion_start[variable(w)];
+    const double *soon = w->mesh.diffusion + (in_rings(w, i) + 24) * DIFFUSION + diffusion_start[number(w)];
     EACH(line, PACK == 1 ? (DIFFUSION_OF_ONE + 7) / 8 : 0) fetch(soon + 8 * line);
     vec mean = pack(scratch(w, MEANS), i), low = mean, high = mean, ahead[FACES], corner_low, corner_high;
     EACH(f, FACES) {
@@ -79,18 +79,18 @@ INLINE vec diffused(const Work *w, int i, vec *low, vec *high, Budget *budget) {
 #endif
 #ifdef IS_FIXED
     *low = least(*low, other), *high = most(*high, other);
-    budget->through[variable(w)] += unless_padding(w, i, if_fixed(w, i, f, w->diffusivity[variable(w)] * flux, all(0)));
+    budget->through[variable(w)] += unless_padding(w, i, if_fixed(w, i, f, w->diffusivity[number(w)] * flux, all(0)));
 #endif
     sum += flux;
   }
-  return w->diffusivity[variable(w)] * sum;
+  return w->diffusivity[number(w)] * sum;
 }
 
 #ifdef TO_SLOPES
 /* What DG1's offsets gain as they relax to the slope of the means. */
 INLINE void relax(const Work *w, int i, const vec offset[FACES], vec change[FACES]) {
   if (!diffuses(w)) return;
-  vec ahead[FACES], lacking[FACES], rate = in_substep(w, i, w->diffusivity[variable(w)] * diffusion_entry(w, i, RELAXATION));
+  vec ahead[FACES], lacking[FACES], rate = in_substep(w, i, w->diffusivity[number(w)] * diffusion_entry(w, i, RELAXATION));
   EACH(f, FACES) ahead[f] = beyond(w, i, f) - pack(scratch(w, MEANS), i);
   EACH(v, FACES) lacking[v] = from_differences(w, i, TO_SLOPES + v * FACES, ahead) - offset[v];
   EACH(v, FACES) {

@@ -75,7 +75,7 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, in
       add_face(w, i, f, &face, is_divergent, &cell, at_mean);
     }
     vec sourced[VARIABLES];
-    if (HAS_SOURCES) sources_at(w, i, 0, cell.mean, sourced);
+    if (HAS_SOURCES) sources_at(w, i, 0, cell.mean, in, 0, sourced);
     FOR_VARIABLES(w, v) {
       const vec moved = moved_mean(w, i, &cell, is_divergent, checks_locally, budget);
       put_average(w, i, MEAN, out, sourced_mean(w, i, &cell, moved, HAS_SOURCES ? sourced[v] : all(0), budget), terms);

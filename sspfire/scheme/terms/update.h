@@ -55,7 +55,7 @@ INLINE vec sourced_mean(const Work *w, int i, const Cell *cell, vec moved, vec s
   check_room(w, i, cell->mean[v], moved - cell->mean[v], in_substep(w, i, sourced), cell->low[v], cell->high[v]);
   if (HAS_SOURCES) budget->sourced[v] += unless_padding(w, i, volume_at(w, i, w->after) * sourced);
   if (HAS_SOURCES) moved += in_substep(w, i, sourced);
-  if (first_release[v] == first_release[v + 1]) return moved;
+  if (first_release[number(w)] == first_release[number(w) + 1]) return moved;
   const vec released = released_at(w, i);
   budget->sourced[v] += released;
   return mul_add(released, per_volume(w, i), moved);

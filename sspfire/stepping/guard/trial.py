@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ...aliases import Array, Numbers
-from ...bounds import EVERYTHING, RANGE_ROUNDING, Interval, Keeps, by_variable, joined_ranges
+from ...bounds import EVERYTHING, RANGE_ROUNDING, STAGE_ROUNDING, Interval, Keeps, by_variable, joined_ranges
 from ...engines.engine import Engine
 from ...engines.step import Batch, Register, Step
 from ...methods.program import Program
@@ -106,7 +106,9 @@ class Trials:
         if np.count_nonzero(is_lost := ~np.isfinite(measures)):
             excess[is_lost.any(axis=(0, 1))] = np.inf
         if self.engine.is_sampled:  # an exact share says that a stage was too long, but not by how much
-            is_long = gather(comm, bounds.exact_share).max(axis=0) > 1
+            # Rounding is judged here, since a source may have raised the values from nothing within the step.
+            grown = np.where(bounds.has_source & np.isfinite(measures[1]), np.abs(measures[:2]).max(axis=0), 0)
+            is_long = (gather(comm, bounds.unproved).max(axis=0) > STAGE_ROUNDING * grown).any(axis=0)
             step.cfl[:, is_long & (step.cfl[0] == 0)] = _AFTER_AN_EXACT_SHARE
         ranges = bounds.ranges
         if not bounds.keeps_ranges:
