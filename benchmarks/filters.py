@@ -66,6 +66,7 @@ FILTERS = {
     f"`LocalFilter({RADIUS})`": lambda stepper: sspfire.LocalFilter(stepper, RADIUS),
     "the same with `keep_mass`": lambda stepper: sspfire.LocalFilter(stepper, RADIUS, keep_mass=True),
     f"`KalmanFilter({RADIUS})`": lambda stepper: sspfire.KalmanFilter(stepper, RADIUS),
+    "the same with `relax=0`": lambda stepper: sspfire.KalmanFilter(stepper, RADIUS, relax=0),
     "an unbounded LETKF": Letkf,
 }
 

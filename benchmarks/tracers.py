@@ -75,6 +75,5 @@ for what, above, below, target in [
 ]:
     detail = f"{1000 * seconds[above]:.3g} against {1000 * seconds[below]:.3g} ms"
     print(f"| {what} | {seconds[above] / seconds[below]:.3g} | {target} | {detail} |")
-print(
-    f"| memory of 32 over eight | {sizes[32] / sizes[8]:.3g} | 4 | {sizes[32] / 2**20:.0f} against {sizes[8] / 2**20:.0f} MiB |"
-)
+detail = f"{sizes[32] / 2**20:.0f} against {sizes[8] / 2**20:.0f} MiB"
+print(f"| memory of 32 over eight | {sizes[32] / sizes[8]:.3g} | 4 | {detail} |")

@@ -68,7 +68,7 @@ class Kept:
     interval: Interval = EVERYTHING  # for all members
     is_range: bool = False  # whether each member keeps the range of its own data
     crosses_bounds: str | None = None  # what can take it beyond the user's bounds
-    is_free: bool = False  # neither its law nor the user asks anything of it
+    is_free: bool = False  # it has no bound and the user asks for none, so the other variables' proof goes on
 
     @property
     def is_bounded(self) -> bool:

@@ -101,7 +101,7 @@ class SALTEuler(LawEquation):
         options = dict(solver_parameters or {}), options_prefix
         self._inversion = Inversion(islands, *options, background, _checked_radius(deformation_radius))
         flow = partial(InducedFlow, self._inversion)
-        problem = replace(problem, names=["The flux", *modes], fluxes=fluxes, flow=flow)
+        problem = replace(problem, names=["The flux", *modes], fluxes=fluxes, flow=flow, signed=(0,))
         problem = with_terms(with_eddies(problem, eddies), source, source_noise, diffusion, fixed)
         self._problem = with_releases(problem, releases)
         require_passive(self._problem)

@@ -16,14 +16,18 @@ _OUTWARD = (-1, 1)
 class Invariants:
     """The invariant intervals of one variable under a source."""
 
-    def __init__(self, source: Source | None, has_releases: bool, flux_keeps: Keeps, bounds: tuple[float, float]):
+    def __init__(
+        self, source: Source | None, has_releases: bool, flux_keeps: Keeps, bounds: tuple[float, float], is_signed: bool
+    ) -> None:
         """Without a `source` it reacts. It is then held to its bounds or else to positivity, stage by stage."""
         self._has_releases = has_releases
         self._source = source
         self.flux_keeps = flux_keeps
         # For the low and the high side: each end that was tried, and what can cross it.
         sides = zip(bounds, _OUTWARD, strict=True)
-        tried = (((0.0, at) if source or (out < 0 and np.isinf(at)) else (at,), out) for at, out in sides)
+        tried = (
+            ((0.0, at) if source or (out < 0 and np.isinf(at) and not is_signed) else (at,), out) for at, out in sides
+        )
         self._tried = [{end: self._culprit(end, out) for end in ends if np.isfinite(end)} for ends, out in tried]
         relaxes = source and source.is_linear and not source.modes and flux_keeps == Keeps.RANGE
         self._beyond = _equilibria(source) if source and relaxes else None

@@ -84,7 +84,7 @@ def _report(run: Run, policy: str, variables: list[int]) -> Report:
     worst = reduce(Extremes.joined, (run.tally.extremes[v] for v in variables))
     gained = (run.budget[:, variables] / run.team.count).sum(axis=1).tolist()
     masses = (*gained, worst.mass_error) if run.engine.is_law else (None, None, None)
-    guaranteed = not doubt and not all(run.guarantee.stage.kept[v].is_free for v in variables)
+    guaranteed = not doubt and not any(run.guarantee.stage.kept[v].is_free for v in variables)
     return Report(
         worst.minimum, worst.maximum, worst.mass_drift, guaranteed, run.guarantee.safe_dt, counts.retries,
         counts.violations, masses[0], masses[1], masses[2], substeps, text, run.team.speaks,

@@ -386,6 +386,18 @@ def test_the_same_bits_on_any_ranks_and_across_a_restart(folder):
 
 @pytest.mark.slow
 @pytest.mark.parallel(2)
+def test_an_sdes_kalman_filter_has_the_same_bits_in_an_ensemble():
+    results = []
+    for ensemble in (None, fd.Ensemble(MPI.COMM_WORLD, 1)):
+        equation = sspfire.SDE(np.ones(7), lambda y: np.roll(y, 1, 0) - y, [np.cos])
+        stepper = StochasticStepper(equation, sspfire.SSP22(), 0.1, sspfire.Normal(0), 5, ensemble, (0, None))
+        KalmanFilter(stepper, 2).run([Observation(t, [1, 5], [0.8, 1.3], 0.1) for t in (0.2, 0.4)])
+        results.append(stepper.at(range(7)))
+    assert_array_equal(*results)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(2)
 def test_learning_behind_a_headland_has_the_same_bits_on_any_ranks(folder):
     def make(comm, ensemble=None):
         q, rate = field(behind_a_headland(False, comm, 10), 0.0), fd.Constant(0.0)

@@ -1,6 +1,7 @@
 """Several tracers with the rest of sspfire: each by itself, in Euler flow, outputs, filters and ranks."""
 
 import firedrake as fd
+import made_up_bay
 import numpy as np
 import pytest
 import xarray as xr
@@ -51,6 +52,39 @@ def test_in_euler_flow_a_copy_of_the_vorticity_stays_one_and_plankton_keep_their
     assert_array_equal(values[:128], np.tile(final_values(scalar, 0.002, 3, members=2, substeps="auto")[0], (2, 1)))
     assert report.guaranteed and abs(report.source_mass) < 1e-16 < abs(report.parts[2].source_mass)
     assert (equation.energy(), equation.enstrophy()) == (scalar.energy(), scalar.enstrophy())
+
+
+def test_a_vorticity_that_a_tracer_drives_takes_either_sign_and_leaves_the_tracer_its_guarantee():
+    mesh = torus(6)
+    q = tracers(mesh, vorticity=0, heat=square(mesh))
+    report = final_values(sspfire.SALTEuler(q, source=[q[1] - 0.25, 0]), 0.1, 3, substeps="auto")[1]
+    assert report.parts[0].minimum < -0.07 and "vorticity: it has no bound" in report.text
+    assert [each.guaranteed for each in (report, *report.parts)] == [False, False, True]
+
+
+@pytest.mark.slow
+def test_on_a_files_tide_reactions_close_and_a_uniform_total_stays_uniform(tmp_path, degree):
+    made_up_bay.write(tmp_path / "bay.nc")
+    sea = sspfire.read_flow(tmp_path / "bay.nc", region=(3.03, 3.12, 54.03, 54.07))
+    q = sea.tracer("a", "b", degree=degree)
+    q.sub(0).assign(1)
+    equation = Transport(
+        q,
+        sea,
+        sspfire.Eddies(5, 600),
+        source=[-q[0] / 3600, q[0] / 3600],
+        inflow=[1, 0],
+        limiter=... if degree else "range",
+    )
+    stepper = StochasticStepper(equation, sspfire.SSP104(), 600, sspfire.Normal(0), 2, substeps="local")
+    stepper.run(7200)
+    report, (a, b) = stepper.report(), np.split(stepper.values(), 2)
+    assert (
+        report.guaranteed
+        and report.mass_error < 1e-13
+        and abs(report.source_mass) < 1e-13 * report.parts[1].source_mass
+    )
+    assert a.min() == pytest.approx(np.exp(-2), rel=0.05) and np.median(a + b) == pytest.approx(1, abs=1e-3)
 
 
 def pond(comm=fd.COMM_WORLD, ensemble=None, degree=0):

@@ -217,7 +217,7 @@ class Model(Discretisation, Engine):
             source, keeps = self.sources.get(v), self._fluxes_keep[v]
             if v not in self.invariants or source in changed or self.invariants[v].flux_keeps != keeps:
                 has_releases = any(each.part == v for each in self.problem.releases)
-                self.invariants[v] = Invariants(source, has_releases, keeps, self.bounds[v])
+                self.invariants[v] = Invariants(source, has_releases, keeps, self.bounds[v], v in self.problem.signed)
         if not self.limiter.has_maximum_principle:
             ends = [self._open_end(v, side) for side, v in np.ndindex(2, len(self.bounds))]
             self._open_ends = np.reshape(ends, (2, -1, 1))

@@ -44,6 +44,7 @@ class Problem:
     weight: Expr = 1
     sources: dict[int, list[Expr]] = field(default_factory=dict)  # by variable, each in that alone
     reactions: Network | None = None
+    signed: tuple[int, ...] = ()  # the variables that may react into either sign, as a vorticity does
     source_modes: int = 0  # of both, which follow the fluxes'
     diffusions: dict[int, Expr] = field(default_factory=dict)  # by variable
     fixed: list[Tagged] = field(default_factory=list)  # as `inflows`

@@ -152,10 +152,9 @@ def _kept(model: Model, v: int, low: float, high: float) -> Kept:
         for side in passed_ends((low, high), bounds):
             culprit = model.invariants[v].culprit(side, bounds[side]) or "a value on the boundary"
             return Kept(crossing(culprit, side) + f" ({remark})" * bool(remark))
-        if (low, high) == EVERYTHING and v not in model.sources:
-            return Kept(remark or "it has negative values, and no bounds", is_free=not remark)
         if (low, high) == EVERYTHING:
-            return Kept(remark or "the source keeps no interval that is known; give bounds that it keeps")
+            why = remark or "the source keeps no interval that is known; give bounds that it keeps"
+            return Kept(why, is_free=len(model.bounds) > 1)
         return Kept(remark, (low, high))
     if not (keeps := model.keeps[v]):
         return Kept(remark)
