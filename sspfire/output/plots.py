@@ -72,9 +72,9 @@ def plot_members(
         figure = Figure(layout="constrained")
         pages = figure.subfigures(len(rows), squeeze=False)[:, 0]
         for page, k, shapes in zip(pages, chosen, rows, strict=True):
-            ends = bounds or spans.get(k) or (min(v.min() for _, v in shapes), max(v.max() for _, v in shapes))
+            low, high = bounds or spans.get(k) or (min(v.min() for _, v in shapes), max(v.max() for _, v in shapes))
             courses = {label: _course(each, k) for label, each in histories.items()}
-            width, height = _draw(page, shapes, labels, courses, *ends, 4 if len(rows) > 1 else 3)
+            width, height = _draw(page, shapes, labels, courses, low, high, in_one_row=4 if len(rows) > 1 else 3)
             if len(names) > 1:
                 page.suptitle(names[k], parse_math=False)
         figure.set_size_inches(width, height * len(rows))
