@@ -133,6 +133,6 @@ axes = figure.subplots()
 for name, points in curves.items():
     axes.loglog(*zip(*sorted(points), strict=True), "s-" if name.startswith("sspfire") else "o--", label=name)
 axes.set(xlabel="seconds a member", ylabel="L¹ error after one turn")
-axes.legend()
+axes.legend(loc="lower left", fontsize=8)
 args.output.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.output / "peers.png", dpi=100)
