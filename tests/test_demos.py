@@ -10,6 +10,8 @@ from matplotlib.image import imread
 from mpi4py import MPI
 from problems import ROOT, assert_bounded
 
+from sspfire.mesh.functions import part_names
+
 SMALL = {
     "advection": "--cells 16 --members 3 --until 0.1",
     "bloom": "--cells 20 --members 2 --until 0.1",
@@ -47,7 +49,7 @@ def check(name, names, folder):
     if name != "convergence":
         times, paths = frames(folder / f"{name}.pvd")
         assert (times[0], times[-1]) == (0, names.get("until") or names["args"].until)
-        assert read_frame(paths[-1])[names["q"].subfunctions[0].name() + "_std"].max() > 0
+        assert read_frame(paths[-1])[part_names(names["q"])[0] + "_std"].max() > 0
 
 
 def test_no_demo_is_left_out():
