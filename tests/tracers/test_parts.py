@@ -62,29 +62,33 @@ def test_a_vorticity_that_a_tracer_drives_takes_either_sign_and_leaves_the_trace
     assert [each.guaranteed for each in (report, *report.parts)] == [False, False, True]
 
 
-@pytest.mark.slow
-def test_on_a_files_tide_reactions_close_and_a_uniform_total_stays_uniform(tmp_path, degree):
-    made_up_bay.write(tmp_path / "bay.nc")
-    sea = sspfire.read_flow(tmp_path / "bay.nc", region=(3.03, 3.12, 54.03, 54.07))
+def decay_on_a_files_tide(folder, degree, substeps, **options):
+    """a turns into b for two of its lifetimes, while the tide brings in more a."""
+    made_up_bay.write(folder / "bay.nc")
+    sea = sspfire.read_flow(folder / "bay.nc", region=(3.03, 3.12, 54.03, 54.07))
     q = sea.tracer("a", "b", degree=degree)
     q.sub(0).assign(1)
-    equation = Transport(
-        q,
-        sea,
-        sspfire.Eddies(5, 600),
-        source=[-q[0] / 3600, q[0] / 3600],
-        inflow=[1, 0],
-        limiter=... if degree else "range",
-    )
-    stepper = StochasticStepper(equation, sspfire.SSP104(), 600, sspfire.Normal(0), 2, substeps="local")
+    rates = [-q[0] / 3600, q[0] / 3600]
+    equation = Transport(q, sea, sspfire.Eddies(5, 600), source=rates, inflow=[1, 0], **options)
+    stepper = StochasticStepper(equation, sspfire.SSP104(), 600, sspfire.Normal(0), 2, substeps=substeps)
     stepper.run(7200)
-    report, (a, b) = stepper.report(), np.split(stepper.values(), 2)
-    assert (
-        report.guaranteed
-        and report.mass_error < 1e-13
-        and abs(report.source_mass) < 1e-13 * report.parts[1].source_mass
-    )
-    assert a.min() == pytest.approx(np.exp(-2), rel=0.05) and np.median(a + b) == pytest.approx(1, abs=1e-3)
+    report = stepper.report()
+    assert report.guaranteed and report.mass_error < 1e-13
+    assert abs(report.source_mass) < 1e-13 * report.parts[1].source_mass
+    return np.split(stepper.values(), 2)
+
+
+@pytest.mark.slow
+def test_on_a_files_tide_the_oldest_water_has_decayed_exactly_and_a_uniform_total_stays(tmp_path):
+    a, b = decay_on_a_files_tide(tmp_path, 0, "auto")
+    assert a.min() == pytest.approx(np.exp(-2), rel=1e-3)
+    assert a + b == pytest.approx(1, abs=1e-13)
+
+
+@pytest.mark.slow
+def test_on_a_files_tide_reactions_close_in_local_substeps(tmp_path, degree):
+    a, b = decay_on_a_files_tide(tmp_path, degree, "local", limiter=... if degree else "range")
+    assert np.median(a + b) == pytest.approx(1, abs=1e-3)
 
 
 def pond(comm=fd.COMM_WORLD, ensemble=None, degree=0):
