@@ -83,7 +83,7 @@ class KalmanFilter(Filter):
         return entry | {"moved_back": int(gather(run.team.world, moved_back).sum())}
 
     def _updated(
-        self, before: Array, readings: Readings, factors: Sparse | None, *by_parameters: Regression
+        self, before: Array, readings: Readings, factors: Sparse | None, by_prior: Regression, by_learnt: Regression
     ) -> tuple[Array, int]:
         """The sites' values, and how many had to be moved back within their bounds."""
         after = before.copy()
@@ -93,7 +93,7 @@ class KalmanFilter(Filter):
             mean, deviations = mean_and_deviations(before[sites])
             shift, narrowed = transform(deviations)
             # What learnt parameters explain is not relaxed: later gauges would then pull them too hard.
-            old, new = by_parameters[0](deviations), by_parameters[1](narrowed)
+            old, new = by_prior(deviations), by_learnt(narrowed)
             values = mean + shift + (new + relaxed(narrowed - new, deviations - old, self._relax))
             is_outside = (values[:, 0] < low[sites, None]) | (values[:, 0] > high[sites, None])
             if len(rows := np.flatnonzero(is_outside.any(axis=1))):

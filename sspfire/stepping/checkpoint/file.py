@@ -106,12 +106,10 @@ def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snap
 
 def _in_order(analysis: Json, rows: Array | None) -> Json:
     """With its lists by parameter in the order of this run's, or without them if it has others."""
-    lists = (
-        {name: [analysis[name][row] for row in rows] for name in _BY_PARAMETER & set(analysis)}
-        if rows is not None
-        else {}
-    )
-    return {name: value for name, value in analysis.items() if name not in _BY_PARAMETER} | lists
+    rest = {name: value for name, value in analysis.items() if name not in _BY_PARAMETER}
+    if rows is None:
+        return rest
+    return rest | {name: [analysis[name][row] for row in rows] for name in _BY_PARAMETER & set(analysis)}
 
 
 def _described(snapshot: Snapshot) -> Json:
