@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .assimilation.tempered import TemperedFilter
     from .equations.conservation import ConservationLaw, Transport
     from .equations.salt import SALTEuler
+    from .equations.water import ShallowWater, still_water
     from .equations.weak_form import WeakForm
     from .fields.curl import stream_velocity
     from .fields.eddies.eddies import Eddies
@@ -43,6 +44,8 @@ _LAZY = {
     "ConservationLaw": "equations.conservation",
     "Transport": "equations.conservation",
     "SALTEuler": "equations.salt",
+    "ShallowWater": "equations.water",
+    "still_water": "equations.water",
     "WeakForm": "equations.weak_form",
     "Checkpoint": "output.checkpoint",
     "Exposure": "output.exposure",
@@ -65,7 +68,7 @@ __all__ = [
     "AdditiveRungeKutta", "GeneralisedAdditiveRungeKutta", "SequentialSplitting", "AdditiveSplitting",
     "TwoPoint", "ThreePoint", "ClippedNormal", "Normal", "Recorded",
     "ConservationLaw", "Transport", "SALTEuler", "WeakForm", "SDE", "stream_velocity", "smooth_modes",
-    "Series", "Eddies", "Release", "read_flow",
+    "ShallowWater", "still_water", "Series", "Eddies", "Release", "read_flow",
     "StochasticStepper", "BoundsError",
     "Observation", "read_observations", "KalmanFilter", "TemperedFilter", "LocalFilter",
     "ParaView", "NetCDF", "Checkpoint", "History", "Exposure", "plot_map", "plot_members", "plot_region", "read_mesh",

@@ -18,6 +18,7 @@ SMALL = {
     "burgers": "--cells 16 --members 2 --until 0.05",
     "convergence": "--members 20 --levels 2",
     "euler": "--cells 16 --members 2 --until 0.25",
+    "flood": "--cells 30 --members 3 --hours 0.25",
     "forecast": "--members 2 --hours 1 --refine 0",
     "islands": "--members 2 --until 0.03",
     "jets": "--cells 12 --until 0.1",
@@ -28,7 +29,7 @@ SMALL = {
     "twin": "--cells 8 --members 6 --until 0.5",
     "vortices": "--members 2 --until 0.1",
 }
-RANGES = {"bloom": (-4.5, 4.5), "vortices": (-8, 8), "jets": (0, 120), "planet": (-1.5e-4, 2.1e-4)}
+RANGES = {"flood": (0, 4), "bloom": (-4.5, 4.5), "vortices": (-8, 8), "jets": (0, 120), "planet": (-1.5e-4, 2.1e-4)}
 
 
 @pytest.fixture

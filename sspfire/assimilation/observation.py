@@ -22,8 +22,8 @@ class Observation:
             a filter with a radius where the values belong, and may otherwise be None.
         values: one for each point, or [point, component] for a vector. NaN is a missing value.
         sigma: the standard deviation of the errors: a number, or one for each point or value.
-        of: None for q, the name or the index of a part of it, "velocity" or "streamfunction" for SALTEuler, or a
-            function from a member to an array like `values`.
+        of: None for q, the name or the index of a part of it, "velocity" or "streamfunction" for SALTEuler,
+            "level" or "velocity" for ShallowWater, or a function from a member to an array like `values`.
         log_likelihood: a function of (predicted, values), in place of the Gaussian. It gets two arrays of one shape,
             and gives the logarithm of each value's likelihood. `sigma` may then be None.
     """
@@ -43,7 +43,9 @@ class Observation:
         if np.isinf(self.values).any():
             raise ValueError(f"The values at {written(self.t)} hold infinity. Use NaN for a missing value.")
         if not (of is None or callable(of) or isinstance(of, str | Integral)):
-            raise ValueError(f'of must be None, a part, "velocity", "streamfunction" or a function, not {of!r}.')
+            raise ValueError(
+                f'of must be None, a part, "level", "velocity", "streamfunction" or a function, not {of!r}.'
+            )
         if not (log_likelihood is None or callable(log_likelihood)):
             raise TypeError(f"log_likelihood must be a function of (predicted, values), not {log_likelihood!r}.")
         self.of = of

@@ -1,19 +1,21 @@
 """What a run needs from an equation: an engine, which starts steps and says what they keep."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Array, Constant, Function, Json, Numbers
+from ..aliases import Array, Constant, Function, Json, Member, Numbers
 from ..bounds import Interval, Keeps, Kept, StageCondition
 from ..dates import Calendar
 from ..methods.method import Recipe
 from .observing import Gauge, Sites
 from .step import Batch, Step
 from .store import Store
+
+FLOW_FIELDS = {"velocity": "SALTEuler or ShallowWater", "streamfunction": "SALTEuler", "level": "ShallowWater"}
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Request:
     chooses_steps: bool  # with substeps, or for dt="safe"
     start: np.datetime64 | None = None  # the date of t = 0, if the user has given it
     first_member: int = 0  # the number of this rank's first
+    is_stratonovich: bool = True  # whether the method is, so that cutting a step does not change its calculus
 
 
 class Fingerprint(NamedTuple):
@@ -58,6 +61,8 @@ class Engine(ABC):
     is_sampled = False  # whether its slopes come from samples, so that its stages find their exact shares too
     version = 0  # counts the changes to a law's data
     why_not_local: str | None = None  # why its steps cannot go cell by cell
+    conventions: Mapping[str, Mapping[str, str]] = {}  # CF's attributes for a member's fields, by their titles
+    breach = "left the range of its neighbours by {:.3g}"  # what a stage that fails its own check has done
 
     @abstractmethod
     def begin(self, batch: Batch) -> Step: ...
@@ -66,6 +71,11 @@ class Engine(ABC):
     def flow_note(self) -> str | None:
         """For the report: what was done to the user's flow."""
         return None
+
+    @property
+    def serves_substeps(self) -> bool:
+        """Whether one Step can run many substeps, and be judged at their end alone."""
+        return min(self.keeps) == Keeps.RANGE and not self.has_time
 
     @property
     def repeats_steps(self) -> bool:
@@ -120,12 +130,15 @@ class Engine(ABC):
         """What reads q at those points."""
 
     def flow_gauge(self, points: Numbers, of: str) -> Gauge:
-        """The same for the "velocity" or the "streamfunction"."""
-        raise ValueError(f"of={of!r} needs SALTEuler. For another equation, give of= a function of a member.")
+        """The same for one of `FLOW_FIELDS`."""
+        raise ValueError(f"of={of!r} needs {FLOW_FIELDS[of]}. For another equation, give of= a function of a member.")
 
     @abstractmethod
     def sites(self) -> Sites: ...
 
-    def derived_fields(self, member: Callable[[], Array]) -> dict[str, Function]:
-        """Further fields that are worth drawing, of the member whose degrees of freedom that call gives."""
+    def mark_ground(self, member: Member, t: float, parameters: Array, water: Callable[[], Member]) -> None:  # noqa: B027
+        """Note on a result of some members where it is dry. It is so wherever `water` is."""
+
+    def derived_fields(self, member: Callable[[], Member]) -> dict[str, Function]:
+        """Further fields that are worth drawing, of the member that the call gives."""
         return {}

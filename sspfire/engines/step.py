@@ -34,10 +34,11 @@ class Batch:
     checks_cfl: bool = False  # at every stage
     cfl: Array | None = None  # that earlier substeps found, as a Step has them
     released: Numbers = 0.0  # [variable, member]: the mass that entering has added to the state
+    indices: Array | None = None  # of its members among those that entered, for an engine that keeps data by member
 
     def narrowed(self, state: Array, members: Array) -> "Batch":
         """For some of its members, which `state` holds."""
-        columns = {"ranges": self.ranges, "parameters": self.parameters, "cfl": self.cfl}
+        columns = {"ranges": self.ranges, "parameters": self.parameters, "cfl": self.cfl, "indices": self.indices}
         columns = {name: None if each is None else each[..., members] for name, each in columns.items()}
         return replace(self, state=state, dS=self.dS[members], **columns)  # type: ignore[arg-type]
 

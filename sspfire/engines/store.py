@@ -24,6 +24,7 @@ class Store:
     variables: Sequence[str] = ("q",)
     part_of: Sequence[int] = (0,)  # each variable's part of a mixed space
     dofs_of: Sequence[slice] = (slice(None),)  # and its degrees of freedom
+    momenta: Sequence[int] = ()  # the variables that have neither a bound nor a budget, and need none
 
     def __init__(self, unknown: Unknown, weights: Array) -> None:
         self.unknown = unknown
@@ -33,6 +34,11 @@ class Store:
 
     def weights_at(self, t: float) -> Array:
         return self.weights
+
+    def magnitudes(self, dofs: Array, t: float) -> list[float]:
+        """By variable, the mass of a member's absolute values on this rank."""
+        weights = self.weights_at(t)
+        return [float(weights[each] @ np.abs(dofs[each])) for each in self.dofs_of]
 
     def allocate(self, members: int) -> Array:
         return np.zeros((self.size, members))

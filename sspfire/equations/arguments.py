@@ -104,7 +104,7 @@ def with_terms(problem: Problem, source: Any, source_noise: Iterable[Any], diffu
     ]
     sources, reactions = split_sources(q, problem.q, [*map(list, zip(*rates, strict=True))])
     sources = {0: [each[0] for each in rates]} if modes and not (sources or reactions) else sources
-    kappas = by_part(q, count, diffusion, "diffusion", partial(_checked_diffusivity, problem))
+    kappas = by_part(q, count, diffusion, "diffusion", partial(checked_diffusivity, problem.q))
     diffusions = {v: kappa for v, kappa in enumerate(kappas) if kappa is not None}
     values = _boundary_values(problem, fixed, "fixed")
     if diffusions and len({*map(id, values)}) == 1:  # one value for all is for those that diffuse
@@ -129,17 +129,17 @@ def _checked_rate(problem: Problem, name: str, rate: Expr | None) -> Expr:
     return checked
 
 
-def _checked_diffusivity(problem: Problem, given: Expr | None) -> Expr | None:
+def checked_diffusivity(q: Function, given: Expr | None) -> Expr | None:
     if given is None:
         return None
-    size, kappa = problem.mesh.geometric_dimension, as_expression(given, "The diffusivity")
+    size, kappa = q.function_space().mesh().geometric_dimension, as_expression(given, "The diffusivity")
     if kappa.ufl_shape not in ((), (size, size)):
         raise ValueError(
             f"The diffusivity has the shape {kappa.ufl_shape}, but must be a scalar or of shape {(size, size)}."
         )
-    if involves(kappa, problem.q):
+    if involves(kappa, q):
         raise ValueError("The diffusivity must not depend on q. Use a WeakForm for nonlinear diffusion.")
-    check_terminals(problem.q, kappa, "The diffusivity")
+    check_terminals(q, kappa, "The diffusivity")
     return kappa
 
 

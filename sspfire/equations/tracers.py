@@ -41,7 +41,8 @@ def holds(expression: Expr, q: Function) -> bool:
 
 def with_parts(expression: Expr, q: Function, parts: list[Expr]) -> Expr:
     """In place of q's, whether they were written as split(q) or as q.sub(k)."""
-    return ufl.replace(expression, {q: ufl.as_vector(parts), **dict(zip(q.subfunctions, parts, strict=True))})
+    whole = ufl.as_vector([part[index] if index else part for part in parts for index in np.ndindex(part.ufl_shape)])
+    return ufl.replace(expression, {q: whole, **dict(zip(q.subfunctions, parts, strict=True))})
 
 
 def by_part(q: Function, count: int, given: Any, name: str, check: Callable[[Any], Any]) -> list[Any]:

@@ -17,9 +17,9 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..aliases import Array, Element, Expr, Function, Mesh, Space
 from ..mesh import internals
 from ..mesh.cells import Cells, corner_space, has_curved_sides
-from ..mesh.elements import scalar_element
+from ..mesh.elements import discontinuous_space, scalar_element
 from .domains import forgiving_roots
-from .expressions import is_parameter, rewritten
+from .expressions import is_parameter, rewritten, scalar_form
 
 _SAME_IN_ANY_ORDER = (
     classes.SpatialCoordinate, classes.CellVolume, classes.CellDiameter, classes.Circumradius,
@@ -96,6 +96,22 @@ class AlignedMesh:
             return ufl.as_vector([part[index] for part in parts for index in np.ndindex(part.ufl_shape)])
 
         return rewritten(forgiving_roots(expression), move), loads
+
+    def centre_sampler(self, scalar: Expr) -> Callable[[], Array]:
+        """Gives its present values at [owned cell], where interpolation into DG0 takes them."""
+        scalar = scalar_form(scalar)  # Firedrake fails on a Constant that only another component of a vector holds
+        mesh = self.mesh if self.takes(scalar) else self._cells.mesh
+        moved, loads = self.moved(scalar) if mesh is self.mesh else (scalar, [])
+        centres = fd.Function(discontinuous_space(mesh, 0))
+        dofs = self._cells.from_cells(internals.cell_nodes(centres.function_space())[:, 0])
+        interpolate = internals.repeated_interpolation(moved, centres)
+
+        def sample() -> Array:
+            for load in loads:
+                load()
+            return internals.data(interpolate())[dofs]
+
+        return sample
 
     def _can_copy(self, field: Expr) -> bool:
         space = field.function_space()

@@ -62,6 +62,9 @@ class Evaluator:
 
         return sample
 
+    def centre_sampler(self, expression: Expr) -> Callable[[], Array]:
+        return self._twin.centre_sampler(expression)
+
     def face_integrator(self, field: Expr, degree: int, u: Constant = None) -> Callable[..., Array]:
         """A callable that integrates field . n over each [face of cell, owned cell], with the field as it is then.
 

@@ -52,10 +52,15 @@ INLINE vec magnitude(vec x) { return (vec)((bits)x & INT64_MAX); }
 INLINE vec least(vec a, vec b) { return X86(min)(a, b); }
 INLINE vec most(vec a, vec b) { return X86(max)(a, b); }
 INLINE vec mul_add(vec a, vec b, vec c) { return X86(fmadd)(a, b, c); }
+INLINE vec root(vec x) { return X86(sqrt)(x); }
 #else
 INLINE vec least(vec a, vec b) { return choose(a < b, a, b); }
 INLINE vec most(vec a, vec b) { return choose(a > b, a, b); }
 INLINE vec mul_add(vec a, vec b, vec c) { return a * b + c; }
+INLINE vec root(vec x) {
+  EACH(lane, WIDTH) x[lane] = sqrt(x[lane]);
+  return x;
+}
 #endif
 
 #if defined(X86) && WIDTH == 8

@@ -1,8 +1,10 @@
 """A Firedrake Function as the unknown of an equation."""
 
 import gc
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
@@ -16,9 +18,18 @@ from .elements import is_nodal, is_real, parts_of
 from .transfer import CommonOrder, MeshKeys, node_points
 
 DATE = "_sspfire_date"  # the attribute of a Function that a run has made
+GROUND = "_sspfire_ground"  # and of one that stands on ground which may be dry
 _MOST_GARBAGE = 2**24
 # By the memory behind a Function, which several steppers, equations and Functions may share.
 _SHOWN: WeakKeyDictionary[object, Array] = WeakKeyDictionary()
+
+
+class Ground(NamedTuple):
+    """Beneath some shallow water."""
+
+    depth: Function  # of the water on it
+    dry: float  # the greatest that counts as none
+    bed: Callable[[], Array]  # its height, by the depth's degrees of freedom
 
 
 def check_function(q: Function) -> None:

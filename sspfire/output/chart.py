@@ -21,7 +21,7 @@ from ..arrays import nearest
 from ..dates import written
 from ..mesh.cells import Cells, check_mesh
 from ..mesh.faces import Faces
-from ..mesh.functions import DATE
+from ..mesh.functions import DATE, GROUND
 from ..mesh.geography import crs_of, lonlat_of
 from ..mesh.points import checked_points
 from ..mesh.tags import boundary_names
@@ -29,11 +29,12 @@ from ..parallel import is_first_rank, together
 from .maps import triangles_of
 from .plots import saved
 
-_WATER, _LAND = "#dcebf5", "#e8e1d0"
+_WATER, _LAND, _DRY = "#dcebf5", "#e8e1d0", "#faf8f2"
 _FROM_NOTHING = LinearSegmentedColormap.from_list(
     "sspfire", [_WATER, "#ffe9a0", "#fda745", "#e8402a", "#8a0f2f", "#2d0a24"]
 )
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
+_PLAIN = {"antialiaseds": False, "rasterized": True}
 _DECADES = 4
 _PIXELS = 500
 _SIZE = 7.0  # inches
@@ -48,7 +49,9 @@ def plot_map(
     log: bool = False,
     points: ArrayLike | Mapping[str, ArrayLike] | None = None,
 ) -> Figure | None:
-    """Draw a field with the coast, a colour bar and its date. The first rank saves and returns the figure.
+    """Draw a field with the coast, a colour bar and its date. Dry ground is blank.
+
+    The first rank saves and returns the figure.
 
     Args:
         function: a scalar Function on a two-dimensional mesh. The axes are in degrees if its projection is known.
@@ -67,7 +70,7 @@ def plot_map(
     labels = list(points) if isinstance(points, Mapping) else []
     given: Any = [*points.values()] if isinstance(points, Mapping) else [] if points is None else points
     marks = checked_points(given, mesh.geometric_dimension).T
-    corners, values, coast, sea = _gathered(mesh, function)
+    corners, values, is_dry, coast, sea = _gathered(mesh, function)
     with together(mesh.comm):
         if not is_first_rank(mesh.comm):
             return None
@@ -76,7 +79,9 @@ def plot_map(
             figsize=(_SIZE * min(1 / page.shape, 1.4) + 2, _SIZE * min(1.4 * page.shape, 1) + 1), layout="compressed"
         )
         axes = figure.subplots()
-        scale = _fill(axes, page(corners), values, log)
+        scale = _fill(axes, page(corners)[..., ~is_dry], values[:, ~is_dry], log)
+        if is_dry.any():
+            axes.add_collection(PolyCollection(page(corners)[..., is_dry].T, facecolors=_DRY, **_PLAIN))
         _shade_land(axes, page, page(coast).mean(axis=1), page(sea).mean(axis=1))
         axes.add_collection(LineCollection(page(coast).T, colors="0.15", linewidths=0.8))
         axes.add_collection(LineCollection(page(sea).T, colors="steelblue", linewidths=0.8, linestyles=(0, (1, 2))))
@@ -167,14 +172,16 @@ def _degrees(value: float, ways: str) -> str:
 
 
 def _gathered(mesh: Mesh, function: Function) -> list[Array]:
-    """On the first rank: [axis, corner, cell], the values there, and [axis, end, face] of the coast and of the sea."""
+    """On the first rank: [axis, corner, cell], the values there, which cells are dry, and the ends of coast and sea."""
     cells = Cells(mesh)
     points = cells.points[..., : cells.owned]
     is_boundary = cells.neighbour[:, : cells.owned] < 0
     tag = boundary_names(mesh).get("sea")
     is_sea = Faces(cells).tagged(tag) if tag is not None else np.zeros_like(is_boundary)
     ends = points[:, cells.reference.ends]
-    mine = points, cells.nodal_values(function), ends[..., is_boundary & ~is_sea], ends[..., is_sea]
+    ground = getattr(function, GROUND, None)
+    is_dry = cells.nodal_values(ground.depth)[0] <= ground.dry if ground else np.zeros(cells.owned, dtype=bool)
+    mine = points, cells.nodal_values(function), is_dry, ends[..., is_boundary & ~is_sea], ends[..., is_sea]
     return [np.concatenate(parts, axis=-1) for parts in zip(*(mesh.comm.gather(mine) or [mine]), strict=True)]
 
 
@@ -194,7 +201,7 @@ def _fill(axes: Axes, corners: Array, values: Array, log: bool) -> ScalarMappabl
     scale = ScalarMappable(norm, colours.with_extremes(bad=_WATER, **({"under": _WATER} if log else {})))
     values = np.where(np.isfinite(values), values, np.nan)
     if len(values) == 1:
-        cells = PolyCollection(corners.T, facecolors=scale.to_rgba(values[0]), antialiaseds=False, rasterized=True)
+        cells = PolyCollection(corners.T, facecolors=scale.to_rgba(values[0]), **_PLAIN)
         axes.add_collection(cells)
     else:
         x, y = (each.T.ravel() for each in corners)

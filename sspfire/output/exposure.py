@@ -108,7 +108,7 @@ class Exposure(Output):
         part = function.subfunctions[self._index]
         part = part.copy(deepcopy=True) if len(function.subfunctions) > 1 else function
         part.rename(name.format(part_names(run.unknown.q)[self._index]))
-        return run.dated(part)
+        return run.for_maps(part, water=lambda: run.greatest(self._memory(0)[1]))
 
     def _checked_part(self, run: Run) -> int:
         if not isinstance(run.unknown, FunctionUnknown) or not run.unknown.is_nodal:

@@ -44,7 +44,8 @@ class NetCDF(Frames):
                 return []
             if self._path.is_dir():
                 raise IsADirectoryError(f"{self._path} is a folder. Name a file in it.")
-            define = partial(self._ugrid.define, fields=fields, start=run.engine.calendar.start)
+            known = self._fields.conventions(run)
+            define = partial(self._ugrid.define, fields=fields, start=run.engine.calendar.start, known=known)
             self._file = GrowingFile(self._path, define, _frame(run, fields), keep_until)
         return self._file.times
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -51,7 +51,10 @@ class Ugrid:
                 found[name] = Field(title + suffix, location, values)
         return found
 
-    def define(self, dataset: Any, fields: dict[str, Field], start: np.datetime64 | None) -> None:
+    def define(
+        self, dataset: Any, fields: dict[str, Field], start: np.datetime64 | None, known: Mapping[str, Any]
+    ) -> None:
+        """`known` has further attributes for some of the fields, by title."""
         dataset.setncatts({"Conventions": "CF-1.9 UGRID-1.0", "source": "sspfire"})
         sizes = {"time": None, "node": self._nodes.shape[1], "face": len(self._faces), "corner": self._faces.shape[1]}
         for name, size in sizes.items():
@@ -97,6 +100,7 @@ class Ugrid:
                 location=location,
                 coordinates=" ".join(names[location]),
                 **mapping,
+                **known.get(title, {}),
             )
         for name, values in fixed.items():
             dataset[name][...] = values

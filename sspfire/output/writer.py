@@ -3,7 +3,7 @@
 import math
 import os
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -107,6 +107,11 @@ class FieldList:
         for number in self._chosen.values():
             run.team.checked_member(number)
 
+    def conventions(self, run: Run) -> dict[str, Mapping[str, str]]:
+        """CF's attributes for the scalars of the first member and the chosen ones, by title."""
+        known = [(*title.partition("_"), each) for title, each in run.engine.conventions.items()]
+        return {name + suffix + bar + axis: each for name, bar, axis, each in known for suffix in ("", *self._chosen)}
+
     def collect(self, run: Run) -> dict[str, Function]:
         assert isinstance(run.unknown, FunctionUnknown)
         members = run.edited_members()
@@ -121,7 +126,7 @@ class FieldList:
         parts = {suffix: drawn.unknown.wrap(dofs).subfunctions for suffix, dofs in arrays.items()}
         fields = {name + suffix: part for suffix in parts for name, part in zip(names, parts[suffix], strict=True)}
         for suffix, number in ({"": 0} | self._chosen).items():
-            derived = run.engine.derived_fields(partial(members.fetch, number, members.store.as_q))
+            derived = run.engine.derived_fields(partial(run.member, number))
             fields |= {name + suffix: field for name, field in derived.items()}
         for field in self._fields:
             for name, part in zip(part_names(field), field.subfunctions, strict=True):

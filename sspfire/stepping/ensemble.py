@@ -8,7 +8,7 @@ import numpy as np
 
 from ..aliases import Array, Member, Numbers
 from ..checks import finite_array, finite_number, part_index
-from ..engines.engine import Engine
+from ..engines.engine import FLOW_FIELDS, Engine
 from ..engines.observing import Gauge
 from ..engines.store import Reading, Store
 from ..parallel import Delivery, Team, together
@@ -16,7 +16,6 @@ from ..unknown import Unknown
 from .members import Members
 from .snapshot import Records, Snapshot
 
-_FLOW_FIELDS = ("velocity", "streamfunction")
 _REMEMBERED = 32  # sets of points
 
 
@@ -52,7 +51,7 @@ class Gauges:
         return self._members.team.joined(values)
 
     def is_of_flow(self, of: object) -> bool:
-        return of in _FLOW_FIELDS and of not in self._engine.store.unknown.part_sizes
+        return of in FLOW_FIELDS and of not in self._engine.store.unknown.part_sizes
 
     def _made(self, points: Array, of: str | int | None) -> Gauge:
         if self.is_of_flow(of):
@@ -60,7 +59,7 @@ class Gauges:
         if of is None:
             return self._engine.gauge(points)
         sizes = self._engine.store.unknown.part_sizes
-        part = part_index(list(sizes), of, 'of, unless it is "velocity", "streamfunction" or a function,')
+        part = part_index(list(sizes), of, 'of, unless it is "level", "velocity", "streamfunction" or a function,')
         whole, ends = self._engine.gauge(points), np.cumsum([0, *sizes.values()])
 
         def read(state: Array, members: int) -> Array:

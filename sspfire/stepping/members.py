@@ -36,8 +36,7 @@ class Members:
         store = self.store
         single = store.allocate(1)
         span = overall(gather(self.team.space, store.write(single, 0, dofs, bounds)))
-        weights = store.weights_at(t)
-        magnitude = gather(self.team.space, [weights[each] @ np.abs(dofs[each]) for each in store.dofs_of])
+        magnitude = gather(self.team.space, store.magnitudes(dofs, t))
         store.put(self.state, indices, store.take(single, np.zeros(len(indices), dtype=int)))
         self.measures[..., indices] = measures = store.measure(single, 1, t)
         new = np.array(span)[..., None], measures[2], magnitude.sum(axis=0)[:, None], 0, True  # as in Records

@@ -49,7 +49,7 @@ def make_report(run: Run, policy: str) -> Report:
     parts = [
         [v for v in variables if run.engine.store.part_of[v] == part] for part in sorted({*run.engine.store.part_of})
     ]
-    whole = _report(run, policy, list(variables))
+    whole = _report(run, policy, [v for v in variables if v not in run.engine.store.momenta])
     return replace(whole, parts=tuple(_report(run, policy, each) for each in parts) if len(parts) > 1 else (whole,))
 
 
@@ -82,8 +82,8 @@ def _report(run: Run, policy: str, variables: list[int]) -> Report:
     ]
     text = "\n".join([heading, *(f"  {name:7} {row}" for name, row in rows if row)])
     worst = reduce(Extremes.joined, (run.tally.extremes[v] for v in variables))
-    gained = (run.budget[:, variables] / run.team.count).sum(axis=1).tolist()
-    masses = (*gained, worst.mass_error) if run.engine.is_law else (None, None, None)
+    gained = (run.budget[:, _alike(run, variables)] / run.team.count).sum(axis=1).tolist()
+    masses = (*gained, worst.mass_error) if _has_budget(run, variables) else (None, None, None)
     guaranteed = not doubt and not any(run.guarantee.stage.kept[v].is_free for v in variables)
     return Report(
         worst.minimum, worst.maximum, worst.mass_drift, guaranteed, run.guarantee.safe_dt, counts.retries,
@@ -94,16 +94,25 @@ def _report(run: Run, policy: str, variables: list[int]) -> Report:
 def _values(run: Run, variables: list[int]) -> list[tuple[str, str]]:
     """The rows of the range, the mass and the budget: three for a lone variable, and otherwise one for each."""
     is_open = run.engine.is_open or any(analysis["changes_mass"] for analysis in run.analyses)
-    has_budget = run.engine.is_law and is_open
+    has_budget = _has_budget(run, variables) and is_open
     gained = run.budget / run.team.count
     rows = []
     for v, seen in ((v, run.tally.extremes[v]) for v in variables):
         span, mass = f"[{seen.minimum:.15g}, {seen.maximum:.15g}]", _mass(seen.mass_drift, is_open)
         budget = f"{_gained(*gained[:, v])}; the error is {seen.mass_error:.2g}" * has_budget
-        if len(variables) == 1:
+        if len(variables) == 1 and not run.engine.store.momenta:
             return [("range", f"{span} over all steps and members"), ("mass", mass), ("budget", budget)]
         rows.append((run.engine.store.variables[v], f"in {span}; its mass {mass}" + f"; {budget}" * has_budget))
-    return [*rows, ("in all", _gained(*gained[:, variables].sum(axis=1)) * has_budget)]
+    return [*rows, ("in all", _gained(*gained[:, variables].sum(axis=1)) * has_budget * (not run.engine.store.momenta))]
+
+
+def _has_budget(run: Run, variables: list[int]) -> bool:
+    return run.engine.is_law and variables[0] not in run.engine.store.momenta
+
+
+def _alike(run: Run, variables: list[int]) -> list[int]:
+    """Those whose masses add up. A tracer's does not add to that of the water in which it moves."""
+    return variables[:1] if run.engine.store.momenta else variables
 
 
 def _guard(run: Run, policy: str) -> str:

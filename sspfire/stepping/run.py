@@ -10,6 +10,7 @@ import numpy as np
 
 from ..aliases import Array, Json, Member
 from ..bounds import EVERYTHING, STAGE_ROUNDING, Interval, StageCondition, hull, passed_ends
+from ..engines.store import Reading
 from ..parallel import gather, meet, overall, together
 from .advice import Advice
 from .ensemble import Gauges
@@ -234,9 +235,21 @@ class Run:
                 values = np.where(np.abs(values - nearest) <= STAGE_ROUNDING * size, nearest, values)
         return values
 
-    def dated(self, member: Member) -> Member:
-        """With the present date, for maps."""
-        return self.unknown.dated(member, self.engine.calendar.date(self.clock.t))
+    def member(self, number: int) -> Member:
+        """A copy, on every group."""
+        dofs = self.edited_members().fetch(number, self.engine.store.as_q)
+        return self.for_maps(self.unknown.wrap(dofs), slice(number, number + 1))
+
+    def for_maps(self, result: Member, of: slice = slice(None), water: Callable[[], Member] | None = None) -> Member:
+        """A result of some members with the present date, and with the ground that is dry in it, or else in `water`."""
+        self.engine.mark_ground(result, self.clock.t, self.parameters[:, of], water or (lambda: result))
+        return self.unknown.dated(result, self.engine.calendar.date(self.clock.t))
+
+    def greatest(self, state: Array | None = None) -> Member:
+        """Over the members, as they are or in another state."""
+        unknown, read = self.engine.store.as_means
+        chosen = self.members.state if state is None else state
+        return unknown.wrap(self.members.reduce(np.maximum, Reading(unknown, lambda _, index: read(chosen, index))))
 
     @property
     def when(self) -> str:
@@ -342,7 +355,7 @@ class Run:
 
     def _share(self, steps: Counts = _NO_STEP, passed: tuple[Extremes, ...] = ()) -> None:
         """Bring the tally and the guarantee up to date with every group's members, and its steps on the way there."""
-        self.dated(getattr(self.unknown, "q", None))
+        self.for_maps(getattr(self.unknown, "q", None), slice(first := self.team.members.start, first + 1))
         mine = self._own_guarantee
         present = self.members.extremes(self._kept, self.members.measures[None], self.members.records.budget[None])
         found = Tally(passed or present, steps)

@@ -36,7 +36,7 @@ class StochasticStepper:
     Under MPI every call is collective, except `values`, `report` and the attributes.
 
     Args:
-        equation: a ConservationLaw, Transport, SALTEuler, WeakForm or SDE.
+        equation: a ConservationLaw, Transport, SALTEuler, ShallowWater, WeakForm or SDE.
         method: a time integrator, such as SSP33().
         dt: the length of a step, or "safe" for the longest that is proved and stable at the start.
         increments: the source of the noise, such as TwoPoint(seed=0). An equation without noise needs none.
@@ -82,8 +82,9 @@ class StochasticStepper:
             recipe = recipe_of(method)
             chooses_steps = bool(substeps) or length is None
             request = Request(
-                len(team.members), constants, table, limits, recipe, substeps, chooses_steps, date, team.members.start
-            )
+                len(team.members), constants, table, limits, recipe, substeps, chooses_steps, date, team.members.start,
+                method.calculus == "stratonovich",
+            )  # fmt: skip
             engine = make_engine(request)
         noise = sampler_of(increments) if increments and engine.modes else None
         setup = Setup(engine, team, method, recipe, noise, substeps, length is None, constants)
@@ -174,8 +175,7 @@ class StochasticStepper:
         Args:
             k: its number, from 0.
         """
-        number = self._run.team.checked_member(k)
-        return self._run.dated(self._run.unknown.wrap(self._run.edited_members().fetch(number, self._as_q)))
+        return self._run.member(self._run.team.checked_member(k))
 
     def set_member(self, k: int, f: Member) -> None:
         """Replace one member. Its bounds and its mass are counted from the new values from now on.
@@ -192,12 +192,13 @@ class StochasticStepper:
 
     def mean(self) -> Member:
         """The mean over all members."""
-        return self._run.dated(self._run.unknown.wrap(self._run.edited_members().mean(self._as_q)))
+        return self._run.for_maps(self._run.unknown.wrap(self._run.edited_members().mean(self._as_q)))
 
     def variance(self) -> Member:
         """The mean square departure from the mean, at each degree of freedom."""
         members = self._run.edited_members()
-        return self._run.dated(self._run.unknown.wrap(members.variance(self._as_q, members.mean(self._as_q))))
+        variance = self._run.unknown.wrap(members.variance(self._as_q, members.mean(self._as_q)))
+        return self._run.for_maps(variance, water=self._run.greatest)
 
     def quantile(self, p: float) -> Member:
         """The value below which a share of the members lies, at each degree of freedom, as numpy.quantile gives it.
@@ -206,7 +207,7 @@ class StochasticStepper:
             p: that share, from 0 to 1.
         """
         members = self._run.edited_members()
-        return self._run.dated(quantile(members, point_values(members), members.state, p))
+        return self._run.for_maps(quantile(members, point_values(members), members.state, p))
 
     def probability(self, above: float | None = None, below: float | None = None) -> Member:
         """The share of members that pass a threshold, or lie between two, at each degree of freedom.
@@ -215,7 +216,7 @@ class StochasticStepper:
             above: count those that are greater than this.
             below: count those that are less than this.
         """
-        return self._run.dated(probability(self._run.edited_members(), above, below))
+        return self._run.for_maps(probability(self._run.edited_members(), above, below), water=self._run.greatest)
 
     def at(self, points: ArrayLike) -> Array:
         """All members' values, as [point, member] on every rank. The components of a vector come between the two.

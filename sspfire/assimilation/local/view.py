@@ -18,6 +18,8 @@ class SiteView:
         self.keeps_mass = keeps_mass
         with together(run.team.world):
             self.sites = sites = run.engine.sites()
+        if keeps_mass and sites.with_mass is None:
+            raise ValueError("keep_mass cannot keep the mass of both the water and its tracers. Leave it out.")
         self._transposition = Transposition(run.team, sites.unknown, sites.dofs)
         self.share_of = self._transposition.share_of
         self.places, self.fields, self._parts = map(self.share_of, (sites.places, sites.fields, sites.parts))
@@ -38,7 +40,7 @@ class SiteView:
         run = self._run
         if self.keeps_mass:
             masses = self.share_of(self.sites.weights(run.clock.t))
-            for chosen in self.by_field:
+            for chosen in [self.by_field[k] for k in self.sites.with_mass or ()] or self.by_field:
                 after[chosen] = with_mass_kept(run.team.world, masses[chosen], before[chosen], after[chosen])
         state = run.snapshot().state
         self.sites.write(state, self._transposition.back(after))

@@ -23,7 +23,6 @@ from ..step import Batch, Register, Step
 from .engine import LawEngine
 from .plan import Plan, Problem
 from .step import LawStep
-from .store import LawStore
 
 _REMEMBERED = 64
 _TILE_VALUES = 4096  # with its rings and scratch arrays, a tile then takes about 300 kB
@@ -44,7 +43,7 @@ class CompiledEngine(LawEngine):
         vectors = "along the rows of a grid" if by_rows else "over members" if lanes == width else "over cells"
         self.description = f"compiled, with vectors {vectors}{self.flow.description}"
         self._kernel = Kernel(Algebra(self.storage, width), self, plan.request.recipe.program, by_rows)
-        self.store = LawStore(self, self._kernel.algebra)
+        self.store = self.stored(self._kernel.algebra)
         self.work = self._kernel.work
         self.flow.attach(self._kernel)
         self.why_not_local = self.flow.why_not_local or ("the data depend on time" if self.has_time else None)

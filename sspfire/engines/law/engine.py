@@ -8,6 +8,7 @@ import numpy as np
 from ...aliases import Array, Function, Numbers
 from ...bounds import Keeps, StageCondition, joined_ranges
 from ...fields.series.timeline import crowded_times
+from ...kernels.algebra import Algebra
 from ...mesh.cells import Cells
 from ..engine import Fingerprint
 from ..observing import Gauge, Sites
@@ -46,12 +47,13 @@ class LawEngine(Model):
     def enter(self, batch: Batch) -> Batch:
         self.timeline.read_ahead(batch.ends[1])
         self.move_over(*batch.ends, batch.dt)
-        if not (due := self.releases.masses_due(batch.parameters) if self.releases else []):
+        if not (due := self.releases.masses_due(*batch.ends, batch.parameters) if self.releases else []):
             return batch
         members = len(batch.dS)
         state = self.store.take(batch.state, np.arange(members))
         released = np.zeros(batch.ranges.shape[1:])
-        for (cells, shares), v, masses in due:
+        for release, masses in due:
+            (cells, shares), v = release.footprint, release.variable
             released[v] += masses
             for member, mass in enumerate(masses):
                 self.storage.member(state, member)[0][v, cells] += mass * shares / self.volumes.start[cells]
@@ -88,10 +90,16 @@ class LawEngine(Model):
         return observing.gauge(self.storage, self.problem.unknown.ufl_shape, points, self.flow.tide)
 
     def flow_gauge(self, points: Numbers, of: str) -> Gauge:
-        return (self.flow.gauge or super().flow_gauge)(points, of)
+        return (self.flow.gauge if self.flow.gauge and of != "level" else super().flow_gauge)(points, of)
+
+    def stored(self, algebra: Algebra | None = None) -> LawStore:
+        names = [each.name for each in self.law.variables]
+        return LawStore(
+            self.storage, self.problem.unknown, names, self.flow.volumes if self.flow.tide else None, algebra
+        )
 
     def sites(self) -> Sites:
         return observing.sites(self.storage, self.flow.volumes, *self.store.means)
 
-    def derived_fields(self, member: Callable[[], Array]) -> dict[str, Function]:
+    def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
         return self.flow.derived_fields(member)

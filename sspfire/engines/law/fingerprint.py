@@ -56,7 +56,7 @@ def _sums(model: Model, column: Array) -> dict[str, Numbers]:
     problem = model.problem
     cells = model.cells
     sums: dict[str, Numbers] = {}
-    in_cells, sizes, signs = _weights(model.faces)
+    in_cells, sizes, signs = smooth_weights(model.faces)
     for mode, name in enumerate(problem.names):
         fluxes = (model.flux.at({mode: 1}, u) for u in _PROBES)
         sums[name if mode else "The drift"] = [[np.abs(H) @ sizes, H @ signs] for H in fluxes]
@@ -91,7 +91,7 @@ def _sums(model: Model, column: Array) -> dict[str, Numbers]:
     return sums
 
 
-def _weights(faces: Faces) -> list[Array]:
+def smooth_weights(faces: Faces) -> list[Array]:
     """Smooth weights of owned cells, and two that count each face once over all ranks, whichever way it faces."""
     points = faces.cells.points[:, :, : faces.cells.owned]
     low, high = extent(faces.cells.comm, points, (1, 2))

@@ -107,7 +107,7 @@ class StageFlow:
         """H' on each face, over the members and over values in [low, high]."""
         return self.flux.speeds(0, low, high)
 
-    def derived_fields(self, member: Callable[[], Array]) -> dict[str, Function]:
+    def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
         return {}
 
     def fingerprint(self) -> Fingerprint:
@@ -204,6 +204,7 @@ class InducedFlow(StageFlow):
         space = plan.problem.q.function_space()
         self._psi = StreamFunction(scheme.faces, scheme.storage, inversion, space, plan.problem.time)
         self.parts.append(self._psi)
+        self._unknown = FunctionUnknown(plan.problem.unknown)
         self.description = f"; stream function by {self._psi.solver.description}"
         self.gauge = FlowGauges(self._psi, scheme.cells)
 
@@ -221,8 +222,8 @@ class InducedFlow(StageFlow):
         fluxes = self.own_drift(state, members)
         return fluxes.min(axis=0), fluxes.max(axis=0)
 
-    def derived_fields(self, member: Callable[[], Array]) -> dict[str, Function]:
-        return flow_fields(self._psi, FunctionUnknown(self.problem.q), member())
+    def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
+        return flow_fields(self._psi, FunctionUnknown(self.problem.q), self._unknown.flatten(member()))
 
     def fingerprint(self) -> Fingerprint:
         sums = {"The background": np.array([np.abs(self._psi.background).sum(), self._psi.background.sum()])}

@@ -25,7 +25,6 @@ from ..step import Batch, Register, Step
 from .engine import LawEngine
 from .plan import Plan
 from .step import LawStep
-from .store import LawStore
 
 
 class FormsEngine(LawEngine):
@@ -36,7 +35,7 @@ class FormsEngine(LawEngine):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan, Cells(plan.problem.mesh), lanes=1)
         self.description = f"forms, because {plan.reason}{self.flow.description}"
-        self.store = LawStore(self)
+        self.store = self.stored()
         self.work = 2 * self.store.size
 
     def begin(self, batch: Batch) -> Step:

@@ -6,15 +6,14 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from ...aliases import Array, Numbers
+from ...aliases import Array, Function, Numbers
 from ...bounds import EVERYTHING
 from ...kernels.algebra import Algebra
 from ...mesh.elements import joined, lagrange_space, parts_of
 from ...mesh.functions import FunctionUnknown
 from ...parallel import gather, overall
-from ...scheme.storage import dofs_of
+from ...scheme.storage import Storage, dofs_of
 from ..store import Reading, Store
-from .model import Model
 
 
 class LawStore(Store):
@@ -22,19 +21,23 @@ class LawStore(Store):
 
     unknown: FunctionUnknown
 
-    def __init__(self, model: Model, algebra: Algebra | None = None) -> None:
-        self.storage = storage = model.storage
-        super().__init__(FunctionUnknown(model.problem.unknown), storage.weights(model.cells.volume))
-        self._flow = model.flow
+    def __init__(
+        self, storage: Storage, q: Function, names: list[str], tide: Callable[[float], Array] | None,
+        algebra: Algebra | None,
+    ) -> None:  # fmt: skip
+        """`tide` gives the cells' volumes at a time, if they change."""
+        self.storage = storage
+        super().__init__(FunctionUnknown(q), storage.weights(storage.cells.volume))
+        self._tide = tide
         self._algebra = algebra
         self.size = storage.variables * storage.components * storage.slots
-        self.variables = [each.name for each in model.law.variables]
+        self.variables = names
         self.part_of = storage.part_of
         parts = zip(self.unknown.parts, (part.block_size for part in parts_of(self.unknown.space)), strict=True)
         self.dofs_of = [slice(at.start + k, at.stop, size) for at, size in parts for k in range(size)]
 
     def weights_at(self, t: float) -> Array:
-        return self.storage.weights(self._flow.volumes(t)) if self._flow.tide else self.weights
+        return self.storage.weights(self._tide(t)) if self._tide else self.weights
 
     def allocate(self, members: int) -> Array:
         return self.storage.allocate(members)
@@ -74,7 +77,8 @@ class LawStore(Store):
 
     def _measure_here(self, state: Array, members: int, t: float) -> Array:
         if self._algebra:
-            return self._algebra.measure(state, self.storage.to_nodes, self._flow.volumes(t))[..., :members]
+            volumes = self._tide(t) if self._tide else self.storage.cells.volume
+            return self._algebra.measure(state, self.storage.to_nodes, volumes)[..., :members]
         dofs = np.array([self.read(state, member) for member in range(members)])
         return self._by_variable(dofs, self.weights_at(t))
 

@@ -1,6 +1,6 @@
 """Members as an observer sees them: at points, and place by place."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from ...aliases import Array
@@ -33,3 +33,4 @@ class Sites(NamedTuple):
     periods: Array  # [period, axis]
     sphere: tuple[Array, float, float] | None = None  # the centre, the radius and the misfit, if the mesh lies on one
     cells: Callable[[], "tuple[Cells, Array] | None"] = lambda: None  # and each site's owned cell, if the mesh has such
+    with_mass: Sequence[int] | None = ()  # the fields whose mass `weights` give, if not all; None if one has another

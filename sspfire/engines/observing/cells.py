@@ -24,7 +24,7 @@ def gauge(storage: Storage, shape: tuple[int, ...], points: Numbers, tide: Tide 
     cell, weights = corner_weights(storage.cells, located)
 
     def read(state: Array, members: int) -> Array:
-        mean, *offsets = _by_member(state[..., cell, :], members).transpose(2, 1, 0, 3)
+        mean, *offsets = by_member(state[..., cell, :], members).transpose(2, 1, 0, 3)
         values = mean + sum(weight[:, None, None] * offset for weight, offset in zip(weights, offsets, strict=False))
         return values.reshape(len(cell), *shape, members)
 
@@ -67,7 +67,7 @@ def sites(storage: Storage, volumes: Callable[[float], Array], means: Unknown, d
     cells = storage.cells
 
     def read(state: Array, members: int) -> Array:
-        return np.concatenate(_by_member(state[..., : cells.owned, :], members))
+        return np.concatenate(by_member(state[..., : cells.owned, :], members))
 
     def write(state: Array, values: Array) -> None:
         for member, columns in enumerate(values.T):
@@ -80,7 +80,7 @@ def sites(storage: Storage, volumes: Callable[[float], Array], means: Unknown, d
     return Sites(centres, lambda t: volumes(t)[cell], variable, variable, means, dofs.ravel(), read, write, *geometry)
 
 
-def _by_member(state: Array, members: int) -> Array:
+def by_member(state: Array, members: int) -> Array:
     """[variable, cell, component, member]"""
     turned = state.transpose(1, 3, 2, 0, 4)
     return turned.reshape(*turned.shape[:3], len(state) * state.shape[-1])[..., :members]

@@ -73,9 +73,13 @@ class EddyModes(Tracked):
         with self._timeline.visiting(self._middle):
             return self._diffusivity.gains(parameters)
 
+    def streams(self, dS: Array, parameters: Array) -> Array:
+        """[vertex, member]"""
+        return self.amplitude[:, None] * (self.bumps @ self.increments(dS, parameters).T)
+
     def fluxes(self, dS: Array, parameters: Array) -> Array:
         """[member, face], in NumPy. kernels/c/eddies.c is the twin."""
-        first, last = (self.amplitude[:, None] * (self.bumps @ self.increments(dS, parameters).T))[self.vertices.ends]
+        first, last = self.streams(dS, parameters)[self.vertices.ends]
         return (last - first).T
 
     def sums(self, power: int, parameters: Array) -> Array:

@@ -20,7 +20,7 @@ _MIDPOINT, _GAUSS = map(np.polynomial.legendre.leggauss, (1, 3))
 _EARLY = 1 - 1e-12  # a mass that is due at a step's very end belongs to the next step
 
 
-class _Placed:
+class Placed:
     """One release on a mesh and a clock."""
 
     def __init__(self, evaluator: Evaluator, amount: Amount, name: str) -> None:
@@ -75,11 +75,11 @@ class Releases(Tracked):
     def __init__(self, evaluator: Evaluator, amounts: Sequence[Amount]) -> None:
         self._varying = evaluator.varying
         self._owned = evaluator.cells.owned
-        self.all = [_Placed(evaluator, each, f"releases[{k}]") for k, each in enumerate(amounts)]
+        self.all = [Placed(evaluator, each, f"releases[{k}]") for k, each in enumerate(amounts)]
         rates = [each for each in self.all if each.amount.is_rate]
         self._shared = [each for each in rates if not each.varies]
         self._shared_rates = [0.0] * len(self._shared)
-        listed: list[tuple[int, _Placed | None]] = [(v, None) for v in {each.variable for each in rates}]
+        listed: list[tuple[int, Placed | None]] = [(v, None) for v in {each.variable for each in rates}]
         listed = sorted(listed + [(each.variable, each) for each in rates if each.varies], key=itemgetter(0))
         self.variables, self._own = [v for v, _ in listed], [each for _, each in listed]
         self.tables = [self.table([(each.footprint, 1.0)] if each else []) for each in self._own]
@@ -122,11 +122,10 @@ class Releases(Tracked):
         rows = [each.mass(start, end, parameters) / dt if each else np.ones(members) for each in self._own]
         return np.reshape(rows, (len(rows), members))
 
-    def masses_due(self, parameters: Array) -> list[tuple[Footprint, int, Array]]:
-        """At the start of the step, each with its variable, and its mass for each member."""
-        start, end, _ = self._step
+    def masses_due(self, start: float, end: float, parameters: Array) -> list[tuple[Placed, Array]]:
+        """At the start of a step between those times, each with its mass for each member."""
         due = (each for each in self.all if not each.amount.is_rate and _EARLY * start <= each.start < _EARLY * end)
-        return [(each.footprint, each.variable, each.value(each.start, parameters)) for each in due]
+        return [(each, each.value(each.start, parameters)) for each in due]
 
     def _update(self, stale: list[bool]) -> None:
         for each in self.all:

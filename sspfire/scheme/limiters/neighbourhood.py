@@ -18,10 +18,8 @@ class Neighbourhood(Limiter):
 
     def reconstruct(self, stencil: Stencil, means: Array) -> Array:
         count = stencil.cells.count
-        near = neighbour_ranges(stencil, means)
         offsets = mix(stencil.to_faces, differences(stencil, means))
-        ranges = joined_ranges(near[:, None, :count], near[:, stencil.neighbour[:, :count]])
-        return offsets * largest_factor(offsets, ranges - means[:count])
+        return offsets * largest_factor(offsets, trace_ranges(stencil, means) - means[:count])
 
     def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:
         near = neighbour_ranges(stencil, means)
@@ -29,6 +27,12 @@ class Neighbourhood(Limiter):
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:
         return {"HAS_RANGES": True} | (_regularity(stencil) if stencil.cells.corners == 4 else {})
+
+
+def trace_ranges(stencil: Stencil, means: Array) -> Array:
+    """[low or high, face, cell]"""
+    near, count = neighbour_ranges(stencil, means), stencil.cells.count
+    return joined_ranges(near[:, None, :count], near[:, stencil.neighbour[:, :count]])
 
 
 def _regularity(stencil: Stencil) -> dict[str, float]:

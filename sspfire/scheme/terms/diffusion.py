@@ -76,8 +76,11 @@ class Diffusion:
         self.tables["DEPTH"] = 2 / (shallowness + shallowness[self._beside])
         self._find_rates()
 
-    def inflows(self, means: Array) -> tuple[Array, Array]:
-        """What enters through each [face, owned cell], and the [low or high, owned cell] that this cannot pass."""
+    def inflows(self, means: Array, is_known: Array | None = None) -> tuple[Array, Array]:
+        """What enters through each [face, owned cell], and the [low or high, owned cell] that this cannot pass.
+
+        Near a cell whose mean is not known, the flux has no correction.
+        """
         owned = self.stencil.cells.owned
         mean = means[: self.stencil.cells.count]
         other = self._others(means)
@@ -93,6 +96,9 @@ class Diffusion:
             down = np.minimum(mean - low, np.where(inside, (high - mean)[neighbour], np.inf))
             up = np.minimum(high - mean, np.where(inside, (mean - low)[neighbour], np.inf))
             correction = half - np.where(inside, self.stencil.across(half), 0)
+            if is_known is not None:
+                is_clear = corner_ranges(self.stencil, is_known, len(mean))[0].all(axis=0)
+                correction *= is_clear & is_clear[self._beside]
             flux += np.clip(correction, -self.tables["CLIP"] * down, self.tables["CLIP"] * up)
         flux *= self.tables.get("DEPTH", 1)
         return flux[:, :owned], np.array([low, high])[:, :owned]

@@ -176,7 +176,7 @@ class Guard:
         what = f"left [{low[dof]:g}, {high[dof]:g}] by {size:.3g}" if 0 < size < np.inf else "became NaN or infinite"
         if trial.breach[position] > size:
             size, dof = float(trial.breach[position]), int(trial.breach_dof[position])
-            what = f"left the range of its neighbours by {size:.3g}"
+            what = self._engine.breach.format(size)
         variable = next((v for v, part in enumerate(store.dofs_of) if dof in range(len(dofs))[part]), 0)
         whose = f"'s {store.variables[variable]}" if len(store.variables) > 1 else ""
         _, what, place = max(store.unknown.comm.allgather((size, f"{whose} {what}", store.unknown.place(dof))))

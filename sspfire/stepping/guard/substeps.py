@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...aliases import Array
-from ...bounds import MANY_SUBSTEPS, MOST_PROVED_SUBSTEPS, Keeps, StageCondition, TooManySubsteps
+from ...bounds import MANY_SUBSTEPS, MOST_PROVED_SUBSTEPS, StageCondition, TooManySubsteps
 from ...engines.step import Batch, Register, Step
 from .trial import Trial, Trials
 
@@ -77,7 +77,7 @@ class Substeps:
         trials = self._trials
         states = [batch.state, *trials.spare_states(len(members))]
         last = trials.program.result
-        is_steady = min(self._engine.keeps) == Keeps.RANGE and not self._engine.has_time  # so one Step serves many
+        is_steady = self._engine.serves_substeps
         length = batch.span / counts[0]
         done = 0
         so_far = None

@@ -1,0 +1,174 @@
+"""Shallow water that wets and dries, with transport noise."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..aliases import Array, BoundaryKey, Constant, Expr, Function, Mesh
+from ..checks import one_of, positive_number
+from ..engines.engine import Engine, Request
+from ..engines.water.compiled import CompiledWater
+from ..engines.water.model import usual_dry
+from ..engines.water.observing import level_of, velocity_of
+from ..engines.water.oracle import NumPyWater
+from ..engines.water.problem import WaterProblem
+from ..fields.aligned import AlignedMesh
+from ..fields.eddies.eddies import Eddies, split_noise
+from ..fields.expressions import check_time
+from ..fields.releases.release import Release
+from ..mesh import internals
+from ..mesh.cells import Cells
+from ..mesh.elements import discontinuous_space
+from ..mesh.functions import GROUND, FunctionUnknown, Ground
+from ..parallel import refuse
+from ..scheme.limiters.neighbourhood import Neighbourhood
+from .arguments import LimiterName
+from .equation import Equation
+from .water_arguments import PARTS, Checker, check_flat
+
+
+def still_water(mesh: Mesh, bed: Expr, level: Expr = 0, *, tracers: Sequence[str] = ()) -> Function:
+    """A q for ShallowWater, at rest. Its parts are named depth, discharge, and as the tracers, which are zero.
+
+    Args:
+        mesh: flat, of triangles or quadrilaterals.
+        bed: the ground's height: a number or UFL.
+        level: the height of the water's surface: a number or UFL. Ground above it is dry.
+        tracers: a name for each.
+    """
+    check_flat(mesh)
+    names = [*PARTS, *([tracers] if isinstance(tracers, str) else tracers)]
+    if not all(isinstance(name, str) for name in names) or len({*names, "level", "velocity"}) < len(names) + 2:
+        raise ValueError(f'Each tracer needs a name of its own, as in tracers=["salt"], not {tracers!r}.')
+    space = discontinuous_space(mesh, 0)
+    spaces = [space, fd.VectorFunctionSpace(mesh, space.ufl_element()), *[space] * (len(names) - len(PARTS))]
+    q = fd.Function(fd.MixedFunctionSpace(spaces), name="water")
+    for part, name in zip(q.subfunctions, names, strict=True):
+        part.rename(name)
+    check, cells = Checker(q), Cells(mesh)
+    top, bottom = (
+        _at_centres(cells, check.scalar(*each), each[1]) for each in ((level, "The level"), (bed, "The bed"))
+    )
+    internals.set_data(q.subfunctions[0], np.maximum(top - bottom, 0))
+    return q
+
+
+class ShallowWater(Equation):
+    """The shallow-water equations over any bed, with wetting and drying. The depth is never negative.
+
+    The water moves by dX = u dt + sum of noise[p] dW_p. Every number may be UFL, and hold a Series or a parameter.
+
+    Args:
+        q: a Function in DG0 x vector DG0, as still_water makes it: the depth h, and the discharge h u. Further DG0
+            parts are the concentrations of tracers.
+        bed: the ground's height.
+        noise: a UFL vector for each mode. Eddies may be among them, or stand alone.
+        g: the acceleration of gravity.
+        coriolis: the Coriolis parameter f.
+        manning: Manning's n, for friction at the bed.
+        stress: the wind's stress over the water's density, as a vector.
+        rain: the depth that falls in unit time. It holds no tracer.
+        level: a dict of the water's level by boundary tag or name. A level of None lets waves out.
+        discharge: a dict of the volume that enters in unit time, by boundary. Boundaries in neither dict are walls.
+        dry: the depth up to which water holds no momentum. The default suits the mesh and q, and is at most 0.001.
+        limiter: "neighbourhood", the only one that it has.
+        time: a Constant that stands for the time in the data.
+        calculus: "stratonovich" or "ito", so that a method of the other kind is refused.
+        compiled: False runs the stages in NumPy.
+        source: the tracers' rates of change, which may hold any of split(q): one for all, or a list with one for each.
+        diffusion: their diffusivities, likewise.
+        inflow: their values in the water that enters, likewise, or a dict of those by boundary. The default is each
+            one's first value beside that boundary.
+        releases: a list of Release, each into a tracer.
+    """
+
+    def __init__(
+        self,
+        q: Function,
+        bed: Expr,
+        noise: Iterable[Expr | Eddies] | Eddies = (),
+        *,
+        g: float = 9.81,
+        coriolis: Expr = 0,
+        manning: Expr = 0,
+        stress: Expr | None = None,
+        rain: Expr | None = None,
+        level: Mapping[BoundaryKey, Expr | None] | None = None,
+        discharge: Mapping[BoundaryKey, Expr] | None = None,
+        dry: float | None = None,
+        limiter: LimiterName = ...,
+        time: Constant | None = None,
+        calculus: str | None = None,
+        compiled: bool = True,
+        source: Any = None,
+        diffusion: Any = None,
+        inflow: Any = None,
+        releases: Iterable[Release] = (),
+    ) -> None:
+        check = Checker(q)
+        super().__init__(calculus, check.mesh.comm)
+        self.q = q
+        modes, eddies = split_noise(noise)
+        one_of("For ShallowWater, limiter", Neighbourhood.name if limiter is ... else limiter, [Neighbourhood.name])
+        levels, discharges = check.open_boundaries(level, discharge)
+        self._problem = WaterProblem(
+            unknown=q,
+            scalar=check.stand_in,
+            compiled=compiled,
+            time=check_time(time),
+            g=positive_number("g", g),
+            dry=None if dry is None else positive_number("dry", dry),
+            bed=check.scalar(bed, "The bed"),
+            coriolis=check.term(coriolis, "coriolis"),
+            manning=check.term(manning, "manning"),
+            stress=None if stress is None else check.vector(stress, "stress"),
+            rain=check.term(rain, "rain"),
+            noise=[check.vector(mode, f"noise[{p}]") for p, mode in enumerate(modes)],
+            eddies=[(check.scalar(each, "The diffusivity of Eddies"), length) for each, length in eddies],
+            levels=levels,
+            discharges=discharges,
+            inflows=check.inflows(inflow),
+            sources=check.sources(source),
+            diffusions=check.diffusions(diffusion),
+            releases=check.releases(releases, time),
+        )
+
+    def level(self, member: Function | None = None) -> Function:
+        """The height of the water's surface, in DG0. On dry ground it is the bed's, which maps leave blank.
+
+        Args:
+            member: a member or the mean, or None for q.
+        """
+        return level_of(*self._with_ground(member))
+
+    def velocity(self, member: Function | None = None) -> Function:
+        """The mean over the depth, in vector DG0. On dry ground it is zero.
+
+        Args:
+            member: a member or the mean, or None for q.
+        """
+        return velocity_of(*self._with_ground(member))
+
+    def _with_ground(self, given: Function | None) -> tuple[Function, Ground]:
+        """What a stepper has made knows its own bed, at its time and for its parameters."""
+        member = self.q if given is None else given
+        FunctionUnknown(self.q).unwrap(member)
+        if ground := getattr(member, GROUND, None):
+            return member, ground
+        cells = Cells(self._problem.mesh)
+        dry = self._problem.dry or usual_dry(cells, member)
+        return member, Ground(member.subfunctions[0], dry, lambda: _at_centres(cells, self._problem.bed, "The bed"))
+
+    def _engine(self, request: Request) -> Engine:
+        return (CompiledWater if self._problem.compiled else NumPyWater)(self._problem, request)
+
+
+def _at_centres(cells: Cells, scalar: Expr, name: str) -> Array:
+    """By the degrees of freedom of DG0, and with the bits that a stepper finds."""
+    values = AlignedMesh(cells).centre_sampler(scalar)()
+    bad = np.flatnonzero(~np.isfinite(values))
+    cure = "Give it finite values."
+    refuse(cells.comm, f"{name} is NaN or infinite at {cells.place(bad[0])}. {cure}" if len(bad) else None)
+    return values[np.argsort(cells.from_cells(internals.cell_nodes(discontinuous_space(cells.mesh, 0))[:, 0]))]

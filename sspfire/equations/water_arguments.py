@@ -1,0 +1,155 @@
+"""Checks of ShallowWater's arguments."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl import classes
+
+from ..aliases import Constant, Expr, Function, Mesh
+from ..checks import part_index
+from ..fields.boundary import Tagged, checked_values
+from ..fields.expressions import scalar_form, symbol, varies_in_space
+from ..fields.releases.release import Amount, Release, checked_releases
+from ..fields.terms.reactions import Network
+from ..mesh import internals
+from ..mesh.cells import check_mesh
+from ..mesh.elements import element_name, parts_of, scalar_element
+from ..mesh.functions import check_function, part_names
+from ..mesh.tags import boundary_tag
+from ..scheme.water import FIRST_TRACER
+from .arguments import checked_diffusivity, checked_scalar, checked_vector
+from .tracers import MOST_TRACERS, by_part, holds, with_parts
+
+PARTS = ("depth", "discharge")
+
+
+def check_flat(mesh: Mesh) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise TypeError(f"mesh must be a Firedrake mesh, not {type(mesh).__name__}.")
+    if (mesh.topological_dimension, mesh.geometric_dimension) != (2, 2) or mesh.extruded:
+        raise ValueError(
+            "ShallowWater needs a flat mesh of triangles or quadrilaterals in the plane, and this one is "
+            f"{mesh.topological_dimension}D in {mesh.geometric_dimension}D space{', and extruded' * mesh.extruded}. "
+            "Project a surface onto a map and give its heights as the bed, or make a channel one cell wide."
+        )
+    check_mesh(mesh)
+
+
+class Checker:
+    """Knows q, and checks what is written in terms of its mesh."""
+
+    def __init__(self, q: Function) -> None:
+        check_function(q)
+        self._q = q
+        parts = parts_of(q.function_space())
+        self.mesh = parts[0].mesh()
+        check_flat(self.mesh)
+        shapes = [(), (2,), *[()] * (len(parts) - len(PARTS))]
+        is_dg0 = all(internals.cell_nodes(each).shape[1] == 1 and scalar_element(each) not in fd.H1 for each in parts)
+        if (
+            [each.value_shape for each in parts] != shapes
+            or not is_dg0
+            or any(p.mesh() is not self.mesh for p in parts)
+        ):
+            raise ValueError(
+                f"q is in {element_name(q.function_space())}, but ShallowWater needs DG0 x vector DG0, and DG0 for "
+                "each tracer: it has no DG1 scheme. Make q with sspfire.still_water(mesh, bed)."
+            )
+        self._tracers = len(parts) - len(PARTS)
+        if self._tracers > MOST_TRACERS:
+            raise ValueError(f"q has {self._tracers} tracers, and the limit is {MOST_TRACERS}. Run them in groups.")
+        for index, (part, name) in enumerate(zip(q.subfunctions, PARTS, strict=False)):
+            if part.name().endswith(f"[{index}]"):  # as Firedrake has named it
+                part.rename(name)
+        self.stand_in = fd.Function(parts[0])
+
+    def scalar(self, value: Expr, name: str) -> Expr:
+        return self._without_q(checked_scalar(self.stand_in, value, name), name)
+
+    def vector(self, value: Expr, name: str) -> Expr:
+        return self._without_q(checked_vector(self.stand_in, value, name), name)
+
+    def term(self, value: Expr | None, name: str) -> Expr | None:
+        """None for one that is zero."""
+        checked = self.scalar(0 if value is None else value, name)
+        return None if isinstance(checked, classes.Zero) else checked
+
+    def open_boundaries(self, level: Any, discharge: Any) -> tuple[Tagged, Tagged]:
+        levels, discharges = self._by_boundary(level, "level"), self._by_boundary(discharge, "discharge")
+        for (key, tag, _), (other, other_tag, _) in combinations([*levels, *discharges], 2):
+            if tag == other_tag:
+                named = " and as ".join(map(repr, dict.fromkeys([key or "on_boundary", other or "on_boundary"])))
+                raise ValueError(f"One boundary is named twice in level and discharge, as {named}. Leave one out.")
+        if any(value is None or varies_in_space(value) for _, _, value in discharges):
+            raise ValueError(
+                "A discharge is the whole volume that enters through its boundary in unit time: a number, or UFL in "
+                "Constants and Series. It cannot be None, or vary in space."
+            )
+        return levels, discharges
+
+    def inflows(self, given: Any) -> list[Tagged]:
+        inflows = self._by_tracer(given, "inflow", lambda each: checked_values(self.stand_in, each, "inflow"))
+        for _, _, value in (entry for each in inflows for entry in each):
+            self.scalar(value, "An inflow value")
+        return inflows
+
+    def sources(self, given: Any) -> Network | None:
+        symbols = [symbol(self.stand_in) for _ in range(FIRST_TRACER + self._tracers)]
+        parts = [symbols[0], fd.as_vector(symbols[1:FIRST_TRACER]), *symbols[FIRST_TRACER:]]
+
+        def checked(rate: Expr | None) -> Expr:
+            scalar = checked_scalar(self.stand_in, 0 if rate is None else rate, "The source")
+            return scalar_form(with_parts(scalar, self._q, parts)) if holds(scalar, self._q) else scalar
+
+        rates = enumerate(self._by_tracer(given, "source", checked), FIRST_TRACER)
+        present = {v: [rate] for v, rate in rates if not isinstance(rate, classes.Zero)}
+        return Network(symbols, present) if present else None
+
+    def diffusions(self, given: Any) -> dict[int, Expr]:
+        kappas = enumerate(
+            self._by_tracer(given, "diffusion", partial(checked_diffusivity, self.stand_in)), FIRST_TRACER
+        )
+        return {v: self._without_q(kappa, "The diffusivity") for v, kappa in kappas if kappa is not None}
+
+    def releases(self, given: Iterable[Release] | None, time: Constant | None) -> list[Amount]:
+        """With their variables as parts. The default part, 0, stands for a lone tracer."""
+        amounts = []
+        for each in checked_releases(given, time):
+            part = part_index(part_names(self._q), each.part, "A Release's part") or len(PARTS) * (self._tracers == 1)
+            if part < len(PARTS) or each.part == part_names(self._q)[0]:
+                raise ValueError(
+                    "A Release adds to a tracer: give q one, and name it as part. To add water, use rain or discharge."
+                )
+            amounts.append(each._replace(part=part - len(PARTS) + FIRST_TRACER))
+        return amounts
+
+    def _without_q(self, expression: Expr, name: str) -> Expr:
+        if holds(expression, self._q):
+            raise ValueError(f"{name} must not depend on q. For a field that q holds now, give a copy of it.")
+        return expression
+
+    def _by_boundary(self, given: Any, option: str) -> Tagged:
+        if not isinstance(given, Mapping | None):
+            raise TypeError(f"{option} must be a dict by boundary tag or name, such as {{1: 0.5}}, not {given!r}.")
+        tagged: Tagged = []
+        for keys, value in (given or {}).items():
+            checked = None if value is None else self.scalar(value, f"{option}[{keys!r}]")
+            for key in keys if isinstance(keys, tuple) else [keys]:
+                is_all = key == "on_boundary"
+                tagged.append((None, None, checked) if is_all else (key, boundary_tag(self.mesh, key, option), checked))
+        return tagged
+
+    def _by_tracer(self, given: Any, name: str, check: Callable[[Any], Any]) -> list[Any]:
+        if given is not None and not self._tracers:
+            raise ValueError(f'{name} is for tracers, and q has none. Make q with still_water(..., tracers=["salt"]).')
+        for each in given.values() if isinstance(given, dict) else [given]:
+            if isinstance(each, list | tuple | np.ndarray) and len(each) != self._tracers:
+                raise ValueError(
+                    f"{name} has {len(each)} entries, but q's tracers number {self._tracers}. "
+                    "Give one for each tracer, or one for all."
+                )
+        return by_part(self._q, self._tracers, given, name, check)

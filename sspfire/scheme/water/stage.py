@@ -1,0 +1,183 @@
+"""One member's EM stage of shallow water, in NumPy. docs/water.md has the scheme, and the headers here its twin."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...aliases import Array, Numbers
+from ...arrays import mix
+from ...mesh.faces import Faces
+from ..limiters.limiter import differences, largest_factor
+from ..limiters.neighbourhood import trace_ranges
+from . import FIRST_TRACER, NO_WATER, PASSABLE, SHALLOW, STEEP, Edge, Forcing, WaterScheme
+
+
+class Side(NamedTuple):
+    """The water on one side of each face. Velocities are along the face's normal, and to the left of that."""
+
+    depth: Array
+    normal: Array
+    along: Array
+    tracers: Array
+
+
+class Crossing(NamedTuple):
+    """What passes each face along its normal."""
+
+    water: Array
+    inner: Array  # the normal momentum that leaves the inner cell, less its own pressure
+    outer: Array  # the same that enters the outer one
+    along: Array
+    tracers: Array  # their upwind concentrations
+    passing: tuple[Array, Array]  # the depths over the sill
+    reach: Array  # the area that counts in the CFL number
+
+
+class Outcome(NamedTuple):
+    """Of a stage."""
+
+    values: Array  # [variable, owned cell]
+    cfl: Array  # [face]
+    budget: Array  # [through the boundary or from rain, variable]
+
+
+def euler(scheme: WaterScheme, q: Array, now: Forcing, dt: float, noise: float, added: Numbers) -> Outcome:
+    """q is [variable, cell], the arrays of `now` are [place], and `added` is [tracer, owned cell] of h c."""
+    faces, owned = scheme.faces, scheme.cells.owned
+    area = scheme.cells.area[:owned]
+    step = np.abs(differences(scheme.stencil, now.bed)).max(axis=0)
+    traces = _traces(scheme, q, now.bed, step)
+    crossing = _crossing(scheme, traces, now, dt, noise)
+    h, discharge, c = q[0, :owned], q[1:FIRST_TRACER, :owned], q[FIRST_TRACER:, :owned]
+    leaving = faces.outward(crossing.water)
+    rain = np.zeros(owned) if now.rain is None else dt * now.rain
+    depth = h - leaving.sum(axis=0) / area + rain
+
+    normal = _own_side(faces, crossing.inner, crossing.outer)
+    (x, y), along = faces.outward(scheme.units), crossing.along[faces.of_cell]
+    normals = faces.outward(faces.normals)
+    depths, levels = traces[:2, :, :owned]
+    pushed = dt * scheme.g * (normals * (depths + h) / 2 * (levels - (h + now.bed[:owned]))).sum(axis=1)
+    pushed += _held_back(scheme, q[:, :owned], step[:owned], _own_side(faces, *crossing.passing), pushed)
+    momentum = discharge - (np.array([x * normal - y * along, y * normal + x * along]).sum(axis=1) + pushed) / area
+    moved = dt * discharge
+    if now.noise_x is not None:
+        displacement = noise * np.array([now.noise_x, now.noise_y])[:, faces.of_cell]
+        moved = moved + h * (scheme.weights[:, :owned] * displacement).sum(axis=1)
+        momentum -= (normals * (discharge[:, None] * displacement).sum(axis=0)).sum(axis=1) / area
+    if now.coriolis is not None:
+        momentum += now.coriolis * np.array([moved[1], -moved[0]])
+    for row, stress in zip(momentum, (now.stress_x, now.stress_y), strict=True):
+        row += 0 if stress is None else dt * stress
+    if now.friction is not None:
+        drag = dt * now.friction * np.hypot(*momentum) / np.maximum(depth, scheme.dry) ** (7 / 3)
+        momentum *= 2 / (1 + np.sqrt(1 + 4 * drag))
+    momentum *= np.clip(depth / scheme.dry - 1, 0, 1) ** 2
+
+    gained = added - rain * c - (leaving * (crossing.tracers[:, faces.of_cell] - c[:, None])).sum(axis=1) / area
+    budget = np.zeros((2, len(q)))
+    entering = -crossing.water[faces.boundary]
+    budget[:, 0] = entering.sum(), rain @ area
+    budget[0, FIRST_TRACER:] = crossing.tracers[:, faces.boundary] @ entering
+    values = np.vstack([depth, momentum, c + gained / np.maximum(depth, NO_WATER)])
+    return Outcome(values, crossing.reach * scheme.crowding, budget)
+
+
+def averaged(scheme: WaterScheme, x: Array, terms: list[tuple[float, Array]]) -> Array:
+    """Of values [variable, owned cell] with others of those weights. It is h c that is averaged."""
+    mean = x + sum(weight * (other - x) for weight, other in terms)
+    mass = sum(weight * other[0] * (other - x) for weight, other in terms)
+    mean[FIRST_TRACER:] = (x + mass / np.maximum(mean[0], NO_WATER))[FIRST_TRACER:]
+    mean[1:FIRST_TRACER, mean[0] <= scheme.dry] = 0
+    return mean
+
+
+def _own_side(faces: Faces, inner: Array, outer: Array) -> Array:
+    """[face of cell, owned cell]"""
+    return np.where(faces.sign > 0, inner[faces.of_cell], outer[faces.of_cell])
+
+
+def _traces(scheme: WaterScheme, q: Array, bed: Array, step: Array) -> Array:
+    """[depth, level, u, v or tracer; face; cell]"""
+    stencil, h = scheme.stencil, q[0]
+
+    def limited(means: Array, weights: Numbers = 0.0, most: Numbers = 1.0) -> Array:
+        offsets = mix(stencil.to_faces, differences(stencil, means))
+        offsets -= (weights * offsets).sum(axis=0)
+        return means + offsets * np.minimum(largest_factor(offsets, trace_ranges(stencil, means) - means), most)
+
+    depths = np.clip(limited(h), 0, h / scheme.weights)  # which only rounding can pass
+    # With this shift the traces of h u and of h c average to the cell's, so what stays behind is within range.
+    wet, lowest = np.maximum(h, NO_WATER), scheme.least_nearby(h)
+    excess = scheme.weights * (depths - h) / wet
+    velocity = scheme.velocity(h, q[1:FIRST_TRACER])
+    froude_squared = (velocity**2).sum(axis=0) / (scheme.g * wet)
+    velocities = (limited(each, excess, lowest / (SHALLOW * wet + STEEP * step * froude_squared)) for each in velocity)
+    tracers = (limited(each, excess, lowest / (SHALLOW * wet)) for each in q[FIRST_TRACER:])
+    return np.array([depths, limited(h + bed), *velocities, *tracers])
+
+
+def _held_back(scheme: WaterScheme, q: Array, step: Array, passing: Array, lost: Array) -> Array:
+    """The slope's force, `lost`, would for ever speed up water that cannot pass the sills ahead. This opposes it."""
+    h, u = q[0], scheme.velocity(q[0], q[1:FIRST_TRACER])
+    square, falling = (u**2).sum(axis=0), scheme.g * (step + h) + NO_WATER
+    outward = np.maximum((u[:, None] * scheme.faces.outward(scheme.faces.normals)).sum(axis=0), 0)
+    ahead = (outward * passing).sum(axis=0) / (outward.sum(axis=0) + NO_WATER)
+    held = np.clip(h - PASSABLE * ahead, 0, step) / np.maximum(h, NO_WATER) * np.clip(square / falling - 1, 0, 1)
+    return 2 * held * np.maximum(-(u * lost).sum(axis=0), 0) * u / np.maximum(square, falling)
+
+
+def _crossing(scheme: WaterScheme, traces: Array, now: Forcing, dt: float, noise: float) -> Crossing:
+    faces = scheme.faces
+    flat = traces.reshape(len(traces), -1)
+    both = flat[:, faces.inner], flat[:, np.where(faces.outer < 0, faces.inner, faces.outer)]
+    sill = np.maximum(*(side[1] - side[0] for side in both))
+    x, y = scheme.units
+    inner, outer = (
+        Side(np.clip(level - sill, 0, depth), x * u + y * v, x * v - y * u, np.reshape(c, (len(c), faces.count)))
+        for depth, level, u, v, *c in both
+    )
+    edge = faces.boundary
+    behind = _behind(scheme.g, Side(*(each[..., edge] for each in inner)), sill[edge], now)
+    for values, given in zip(outer, behind, strict=True):
+        values[..., edge] = given
+    swept: Array = np.zeros(faces.count) if now.swept is None else noise * now.swept
+    if now.stirred is not None and now.least_stirred is not None:
+        swept = swept + noise * now.stirred / np.maximum((inner.depth + outer.depth) / 2, now.least_stirred)
+    given = np.full(faces.count, np.nan)
+    given[edge] = np.select([now.edge == Edge.WALL, now.edge == Edge.RIVER], [0, -dt * now.outside], np.nan)
+    return _hll(scheme.g, inner, outer, dt * scheme.lengths, swept, given * scheme.lengths)
+
+
+def _behind(g: float, inner: Side, bed: Array, now: Forcing) -> Side:
+    """The water that a boundary face meets."""
+    under_level = np.maximum(now.outside - bed, 0)
+    wave, outer_wave = np.sqrt(g * inner.depth), np.sqrt(g * under_level)
+    flowing = np.where(now.edge == Edge.RIVER, now.outside, 0)
+    river = np.maximum(inner.depth, np.cbrt(flowing**2 / g))
+    kinds = [now.edge == Edge.LEVEL, now.edge == Edge.FAR_WATER, flowing > 0]
+    # Behind a given level, the outgoing invariant is kept, and water enters no faster than its waves.
+    drawn = np.maximum(inner.normal + 2 * (wave - outer_wave), -outer_wave)
+    return Side(
+        np.select(kinds, [under_level, under_level, river], inner.depth),
+        np.select(kinds, [drawn, now.outside_normal, -flowing / np.maximum(river, NO_WATER)], -inner.normal),
+        now.outside_along,
+        np.reshape(now.inflow, inner.tracers.shape),
+    )
+
+
+def _hll(g: float, inner: Side, outer: Side, span: Array, swept: Array, given: Array) -> Crossing:
+    """In areas swept. `span` is dt times the face's length, and `given` the water that passes, or NaN."""
+    moves = [span * side.normal + swept for side in (inner, outer)]
+    waves = [span * np.sqrt(g * side.depth) for side in (inner, outer)]
+    ahead = np.maximum(np.maximum(moves[0] + waves[0], moves[1] + waves[1]), 0)
+    back = np.maximum(np.maximum(waves[0] - moves[0], waves[1] - moves[1]), 0)
+    fan = np.maximum(ahead + back, NO_WATER)
+    forth, home = ahead / fan * (back + moves[0]), back / fan * (ahead - moves[1])
+    water = np.where(np.isnan(given), forth * inner.depth - home * outer.depth, given)
+    momentum = forth * inner.depth * inner.normal - home * outer.depth * outer.normal
+    jump = span * g * (outer.depth**2 - inner.depth**2) / 2
+    reach = np.maximum(np.maximum(forth, home), np.maximum(ahead, back) / 2) * (inner.depth + outer.depth > 0)
+    along, tracers = (np.where(water > 0, a, b) for a, b in zip(inner[2:], outer[2:], strict=True))
+    normal = momentum + back / fan * jump, momentum - ahead / fan * jump
+    return Crossing(water, *normal, water * along, tracers, (inner.depth, outer.depth), reach)

@@ -1,0 +1,87 @@
+"""On random terrain, with random water, noise, data and steps."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from waters import G, auto, crooked_square, part, random_terrain
+
+import sspfire
+
+METHODS = [sspfire.SSP22(), sspfire.SSP33(), sspfire.SSP104(), sspfire.SSPs2(4), sspfire.SequentialSplitting(2, 1)]
+MESHES = {}
+SEEDS = st.integers(0, 10**6)
+
+
+def terrain(rng):
+    mesh = MESHES.setdefault(kind := bool(rng.integers(2)), None) or crooked_square(12, kind)
+    MESHES[kind] = mesh
+    return mesh, *random_terrain(mesh, rng)
+
+
+def random_noise(mesh, rng):
+    x, y = fd.SpatialCoordinate(mesh)
+    a, b, c = (fd.Constant(each) for each in rng.normal(size=3))
+    mode = 0.03 * fd.as_vector([a * fd.sin(3 * y + c), b * fd.cos(4 * x + c * y)])
+    return [[], [mode], [mode, sspfire.Eddies(0.002, 0.2)]][rng.integers(3)]
+
+
+def random_data(mesh, rng, k):
+    """Each option is there or not, and `k` is a parameter."""
+    x = fd.SpatialCoordinate(mesh)[0]
+    tide = sspfire.Series([0, 0.07, 9], rng.uniform(0, 0.4, 3))
+    options = {
+        "coriolis": 2 * k,
+        "manning": 0.03 * k * (1 + x),
+        "stress": fd.as_vector([tide * k, x]) / 1000,
+        "rain": 0.01 * k * tide * x,
+        "level": {1: tide + k / 10, 3: None},
+        "discharge": {2: 0.02 * k * tide},
+        "diffusion": 0.003 * k,
+    }
+    chosen = {name: value for name, value in options.items() if rng.random() < 0.5}
+    return chosen | ({"inflow": {1: 1 + k / 4}} if "level" in chosen else {})
+
+
+def check_closed_basin(seed):
+    rng = np.random.default_rng(seed)
+    mesh, bed, q = terrain(rng)
+    fall = (part(q) + bed.dat.data_ro)[part(q) > 0].max() - bed.dat.data_ro.min()
+    water = sspfire.ShallowWater(q, bed, random_noise(mesh, rng))
+    stepper = auto(water, 10 ** rng.uniform(-2, -0.5), sspfire.Normal(seed), 2, METHODS[rng.integers(len(METHODS))])
+    speeds = sspfire.History(speed=lambda _: np.hypot(*water.velocity().dat.data_ro.T).max())
+    stepper.run(2.0, [speeds])
+    depth, _, dye = stepper.report().parts
+    assert depth.minimum >= 0 and stepper.report().guaranteed and not depth.retries
+    assert max(depth.mass_drift, dye.mass_drift) < 1e-13
+    assert dye.minimum >= 1 - 1e-14 and dye.maximum <= 2 + 1e-14
+    assert speeds.speed.max() < 1.5 * 2 * np.sqrt(G * fall)
+
+
+def check_engines(seed):
+    found = []
+    for compiled in (True, False):
+        rng = np.random.default_rng(seed)
+        mesh, bed, q = terrain(rng)
+        k, members = fd.Constant(1.0), int(rng.choice([1, 3, 8]))
+        options = random_data(mesh, rng, k)
+        water = sspfire.ShallowWater(q, bed + k / 100, random_noise(mesh, rng), compiled=compiled, dry=1e-4, **options)
+        method, parameters = METHODS[rng.integers(len(METHODS))], {k: rng.uniform(0.5, 2, members)}
+        (stepper := auto(water, 0.04, sspfire.Normal(seed), members, method, parameters=parameters)).run(0.08)
+        depth, _, dye = stepper.report().parts
+        assert depth.minimum >= 0 and stepper.report().guaranteed
+        assert max(depth.mass_error, dye.mass_error) < 1e-13
+        assert dye.minimum >= (0 if "rain" in options else 1) - 1e-14 and dye.maximum <= 2 + 1e-14
+        members = [stepper.member(k) for k in range(members)]
+        found.append([[part(each), *part(each, 1).T, part(each) * part(each, 2)] for each in members])
+    np.testing.assert_allclose(*found, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:.*Eddies")
+@pytest.mark.parametrize("check", [check_closed_basin, check_engines])
+@pytest.mark.parametrize(
+    "examples", [3, pytest.param(25, marks=pytest.mark.slow), pytest.param(400, marks=pytest.mark.release)]
+)
+def test_random_water(check, examples):
+    settings(max_examples=examples)(given(SEEDS)(lambda seed: check(seed)))()
