@@ -32,6 +32,11 @@ class Store:
         self.as_q = Reading(unknown, self.read)
         self.size = len(weights)  # values that a state holds for a member
 
+    @property
+    def massive(self) -> list[int]:
+        """The variables other than momenta."""
+        return [v for v in range(len(self.variables)) if v not in self.momenta]
+
     def weights_at(self, t: float) -> Array:
         return self.weights
 

@@ -101,10 +101,15 @@ class AlignedMesh:
         """Gives its present values at [owned cell], where interpolation into DG0 takes them."""
         scalar = scalar_form(scalar)  # Firedrake fails on a Constant that only another component of a vector holds
         mesh = self.mesh if self.takes(scalar) else self._cells.mesh
-        moved, loads = self.moved(scalar) if mesh is self.mesh else (scalar, [])
         centres = fd.Function(discontinuous_space(mesh, 0))
-        dofs = self._cells.from_cells(internals.cell_nodes(centres.function_space())[:, 0])
-        interpolate = internals.repeated_interpolation(moved, centres)
+        return self.sampler(
+            scalar, centres, self._cells.from_cells(internals.cell_nodes(centres.function_space())[:, 0])
+        )
+
+    def sampler(self, expression: Expr, result: Function, dofs: Array) -> Callable[[], Array]:
+        """Interpolates it as it is then into a Function on the twin or on the mesh itself, and gives those values."""
+        moved, loads = self.moved(expression) if result.function_space().mesh() is self.mesh else (expression, [])
+        interpolate = internals.repeated_interpolation(moved, result)
 
         def sample() -> Array:
             for load in loads:

@@ -51,16 +51,7 @@ class Evaluator:
         """Gives the expression's present values at [corner, owned cell], each cell giving its own."""
         if has_corner_nodes(expression) or not self._twin.takes(expression):
             return partial(self.cells.corner_values, expression)
-        moved, loads = self._twin.moved(expression)
-        corners, dofs = self._corners
-        interpolate = internals.repeated_interpolation(moved, corners)
-
-        def sample() -> Array:
-            for load in loads:
-                load()
-            return internals.data(interpolate())[dofs]
-
-        return sample
+        return self._twin.sampler(expression, *self._corners)
 
     def centre_sampler(self, expression: Expr) -> Callable[[], Array]:
         return self._twin.centre_sampler(expression)

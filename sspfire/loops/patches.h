@@ -28,8 +28,13 @@ INLINE vec at_one_end(const Datum *datum, const double *values, int64_t block, l
   return datum->is_field ? follow(values + block * datum->block_size, to, scattered) : of_members(values, block);
 }
 
-/* Once each member has come that share of the way through the step. */
-INLINE vec datum_at(const Datum *datum, vec elapsed, int64_t block, link to, const int32_t *scattered) {
+/* Once each member has come that share of the way through the step. Inlined gathers would take long to compile. */
+#if PACK > 1
+static __attribute__((noinline))
+#else
+INLINE
+#endif
+vec datum_at(const Datum *datum, vec elapsed, int64_t block, link to, const int32_t *scattered) {
   const vec start = at_one_end(datum, datum->start, block, to, scattered);
   return datum->change ? mul_add(elapsed, at_one_end(datum, datum->change, block, to, scattered), start) : start;
 }

@@ -37,7 +37,9 @@ def plot_members(
     titles: Iterable[str] | None = None,
     part: str | int | None = None,
 ) -> Figure | None:
-    """Draw fields in grey, with red above their bounds and blue below. The first rank saves and returns the figure.
+    """Draw fields in grey, with red above their bounds, blue below, and yellow for NaN. A sphere is drawn as a map.
+
+    The first rank saves and returns the figure.
 
     Args:
         members: a stepper, for its first 16 members, or a list of Functions.
@@ -45,7 +47,7 @@ def plot_members(
         history: a History, or a dict of them by label, to add the minimum and maximum over time.
         bounds: (low, high). The default is the members' first range, or that of the Functions.
         titles: one for each panel.
-        part: of a mixed space, the name or the index of the one to draw. The default is each, on a scale of its own.
+        part: of a mixed space, the name or the index of the one to draw. The default is each scalar one.
     """
     from ..mesh.functions import part_names  # which needs Firedrake
 
@@ -61,7 +63,8 @@ def plot_members(
         fields = [members] if hasattr(members, "function_space") else list(members)
         world, spans = fields[0].function_space().comm, {}
     names = part_names(fields[0]) if hasattr(fields[0], "subfunctions") else [""]
-    chosen = range(len(names)) if part is None else [part_index(names, part)]
+    scalars = [k for k in range(len(names)) if len(names) == 1 or not fields[0].subfunctions[k].ufl_shape]
+    chosen = scalars or [0] if part is None else [part_index(names, part)]
     drawn = [[field.subfunctions[k] for field in fields] if len(names) > 1 else fields for k in chosen]
     rows = [[*map(_gathered, row)] for row in drawn]
     with together(world):

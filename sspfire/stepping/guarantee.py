@@ -83,7 +83,7 @@ def conditions(guarantee: Guarantee, setup: Setup, dt: float) -> tuple[Condition
     radii = setup.recipe.radii
     crossings = [each.crosses_bounds for each in stage.kept if each.crosses_bounds]
     is_monotone = stage.keeps and (guarantee.is_short or not _has_limit(stage, setup, dt)) and not crossings
-    how = "; ".join([*crossings, by_name(setup, map(_what_it_keeps, stage.kept))])
+    how = "; ".join([*crossings, by_name(setup, map(_what_it_keeps, stage.kept), setup.engine.store.massive)])
     how += _how_long(guarantee, setup, dt) if stage.keeps else ""
     largest = setup.largest_increment(dt)
     is_bounded = math.isfinite(largest)

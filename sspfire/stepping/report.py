@@ -23,7 +23,25 @@ POLICIES = {
 
 @dataclass(frozen=True)
 class Report:
-    """The same on every rank. str() is empty on all ranks but the first, so that a script prints it once."""
+    """What a run has done so far, and what is proved. It is the same on every rank, and only the first prints it.
+
+    Attributes:
+        minimum: over all steps, members and degrees of freedom. Shallow water's discharge is left out.
+        maximum: likewise.
+        mass_drift: the largest change of a member's integral, over the first integral of its magnitude, or over its
+            present one if that was 0.
+        guaranteed: whether the printed interval is proved.
+        safe_dt: the longest step for which it is.
+        retries: the members' steps that were redone.
+        violations: those that were left outside their bounds.
+        boundary_mass: what a member has gained through the boundary, on average, or None for a WeakForm or an SDE.
+            For shallow water it is the water's volume.
+        source_mass: the same from sources.
+        mass_error: the largest change of mass that those do not explain, over the largest of the masses involved.
+        substeps: the mean number in a step, over members and cells.
+        text: the printed lines.
+        parts: such a report for each part of a mixed space.
+    """
 
     minimum: float
     maximum: float
@@ -49,7 +67,7 @@ def make_report(run: Run, policy: str) -> Report:
     parts = [
         [v for v in variables if run.engine.store.part_of[v] == part] for part in sorted({*run.engine.store.part_of})
     ]
-    whole = _report(run, policy, [v for v in variables if v not in run.engine.store.momenta])
+    whole = _report(run, policy, run.engine.store.massive)
     return replace(whole, parts=tuple(_report(run, policy, each) for each in parts) if len(parts) > 1 else (whole,))
 
 
@@ -102,7 +120,8 @@ def _values(run: Run, variables: list[int]) -> list[tuple[str, str]]:
         budget = f"{_gained(*gained[:, v])}; the error is {seen.mass_error:.2g}" * has_budget
         if len(variables) == 1 and not run.engine.store.momenta:
             return [("range", f"{span} over all steps and members"), ("mass", mass), ("budget", budget)]
-        rows.append((run.engine.store.variables[v], f"in {span}; its mass {mass}" + f"; {budget}" * has_budget))
+        masses = f"; its mass {mass}" + f"; {budget}" * has_budget
+        rows.append((run.engine.store.variables[v], f"in {span}{masses * (v in run.engine.store.massive)}"))
     return [*rows, ("in all", _gained(*gained[:, variables].sum(axis=1)) * has_budget * (not run.engine.store.momenta))]
 
 

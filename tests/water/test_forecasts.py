@@ -15,9 +15,20 @@ from sspfire import Observation, ShallowWater, still_water
 GAUGES = [(105, 190), (405, 110), (610, 260)]
 
 
-def estuary(comm=fd.COMM_WORLD, quadrilateral=False, members=5, amplitudes=None, noise=True, bed_at=0.0, **options):
+def estuary(
+    comm=fd.COMM_WORLD,
+    quadrilateral=False,
+    members=5,
+    amplitudes=None,
+    noise=True,
+    bed_at=0.0,
+    distribution=None,
+    **options,
+):
     """A tide on a beach, with a river. The tide's height is a parameter, and so is a part of the bed's."""
-    mesh = fd.RectangleMesh(25, 12, 1000, 400, quadrilateral=quadrilateral, comm=comm)
+    mesh = fd.RectangleMesh(
+        25, 12, 1000, 400, quadrilateral=quadrilateral, comm=comm, distribution_parameters=distribution
+    )
     x, y = fd.SpatialCoordinate(mesh)
     t, height = fd.Constant(0.0), fd.Constant(0.5)
     bed = x / 250 - 3 + ((y - 200) / 200) ** 2 + bed_at
@@ -60,6 +71,9 @@ def test_ranks_an_ensemble_and_a_restart_give_the_same_bits(folder):
         _, shared_out = estuary(ensemble.comm, quadrilateral, ensemble=ensemble)
         shared_out.restore(folder / "water.h5")
         np.testing.assert_array_equal(after(shared_out), expected)
+    all_on_one = {"partition": ([600, 0], list(range(600))) if MPI.COMM_WORLD.rank == 0 else (None, None)}
+    lopsided, alone = estuary(distribution=all_on_one)[1], estuary(MPI.COMM_SELF)[1]
+    np.testing.assert_array_equal(after(lopsided, 20), after(alone, 20))
 
 
 def test_a_restart_has_the_same_bits_and_knows_its_bed(folder):
@@ -91,6 +105,7 @@ def test_outputs_show_depth_level_and_velocity_and_leave_dry_land_blank(folder):
         np.testing.assert_array_equal(np.isnan(data.level), data.depth <= 1e-3)
     arrival = flooded.arrival(0.1).dat.data_ro
     assert not arrival[was_deep].any() and np.isinf(arrival).any() and (arrival[np.isfinite(arrival)] > 20).any()
+    assert [each.get_suptitle() for each in sspfire.plot_members(stepper).subfigs] == ["depth", "salt"]
     for field, dry in ((water.level(last), (~is_wet).sum()), (flooded.probability(), None)):
         drawn, blank = (c for c in sspfire.plot_map(field).axes[0].collections if isinstance(c, PolyCollection))
         assert len(blank.get_paths()) == (dry or np.count_nonzero(flooded.peak(1).dat.data_ro <= 1e-3)) > 20

@@ -20,7 +20,7 @@ from ...scheme.invariants import Invariants
 from ...scheme.water import FIRST_TRACER, Forcing, WaterScheme
 from ..engine import Engine, Request
 from ..step import Batch
-from .data import WaterData
+from .data.forcing import WaterData
 from .observing import conventions
 from .problem import WaterProblem
 from .store import WaterStore

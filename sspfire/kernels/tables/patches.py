@@ -12,7 +12,6 @@ from ..binding import records
 from .common import Links, Parts, by_pack
 
 _RINGS = 3  # Slopes are found in the first, and ranges in the first two.
-_ROOM_STEP = 128  # cells. Meshes that need about as much room then share a kernel.
 
 
 class PatchTables:
@@ -24,8 +23,9 @@ class PatchTables:
         tiles = [np.arange(k, min(k + cells.tile_size, cells.owned)) for k in range(0, cells.owned, cells.tile_size)]
         patches = [(self._rings(own), self._faces_of(own)) for own in tiles]
         most_cells, most_faces = (max((sum(map(len, each[k])) for each in patches), default=1) for k in (0, 1))
-        self.room = -(-most_cells // _ROOM_STEP) * _ROOM_STEP + pack  # odd in packs, or arrays would share cache sets
-        self.face_arrays = -(-most_faces // self.room)
+        # Most meshes fit in twice a tile, and so share a kernel. It is odd in packs, or arrays would share cache sets.
+        self.room = max(-(-most_cells // cells.tile_size), 2) * cells.tile_size + pack
+        self.face_arrays = max(-(-most_faces // self.room), 2)
         self._columns: dict[str, list[int]] = defaultdict(list)
         self._lists: dict[str, list[Array]] = defaultdict(list)
         self._cell_place, self._face_place = np.zeros(cells.count, dtype=int), np.zeros(faces.count, dtype=int)

@@ -50,7 +50,7 @@ def euler(scheme: WaterScheme, q: Array, now: Forcing, dt: float, noise: float, 
     crossing = _crossing(scheme, traces, now, dt, noise)
     h, discharge, c = q[0, :owned], q[1:FIRST_TRACER, :owned], q[FIRST_TRACER:, :owned]
     leaving = faces.outward(crossing.water)
-    rain = np.zeros(owned) if now.rain is None else dt * now.rain
+    rain = np.zeros(owned) + (0 if now.rain is None else dt * now.rain)
     depth = h - leaving.sum(axis=0) / area + rain
 
     normal = _own_side(faces, crossing.inner, crossing.outer)

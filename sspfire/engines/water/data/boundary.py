@@ -5,14 +5,14 @@ from itertools import chain
 
 import numpy as np
 
-from ...aliases import Array, BoundaryKey, Expr
-from ...fields.boundary import Tagged
-from ...fields.evaluator import Evaluator
-from ...fields.sampled import Sampled
-from ...mesh.tags import largest_first
-from ...parallel import anywhere, extent, gather
-from ...scheme.water import FIRST_TRACER, NO_WATER, Edge, WaterScheme
-from .problem import WaterProblem
+from ....aliases import Array, BoundaryKey, Expr
+from ....fields.boundary import Tagged
+from ....fields.evaluator import Evaluator
+from ....fields.sampled import Sampled
+from ....mesh.tags import largest_first
+from ....parallel import anywhere, extent, gather
+from ....scheme.water import FIRST_TRACER, NO_WATER, Edge, WaterScheme
+from ..problem import WaterProblem
 
 _FAR_BELOW = -1e300  # the level of far water that is dry
 _NEWTON_STEPS = 16

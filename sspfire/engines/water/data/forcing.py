@@ -7,14 +7,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...aliases import Array, Expr
-from ...fields.evaluator import Evaluator
-from ...fields.sampled import Sampled
-from ...parallel import exact_sum, gather
-from ...scheme.water import Edge, Forcing, WaterScheme
+from ....aliases import Array, Expr
+from ....fields.evaluator import Evaluator
+from ....fields.sampled import Sampled
+from ....parallel import exact_sum, gather
+from ....scheme.water import Edge, Forcing, WaterScheme
 from .boundary import Boundary
 from .noise import Noise
-from .problem import WaterProblem
+from ..problem import WaterProblem
 
 _PROBES = 0.382, 0.786  # shares of a step that no period fits
 _OFF_THE_CHORD = 2e-4  # of a datum's size

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 import ufl
 
-from ...aliases import Array, Expr
-from ...arrays import mix
-from ...fields.eddies.modes import EddyModes
-from ...fields.evaluator import Evaluator
-from ...fields.expressions import quadrature_degree, with_constants
-from ...fields.sampled import Sampled
-from ...scheme.water import NO_WATER, WaterScheme
-from .problem import WaterProblem
+from ....aliases import Array, Expr
+from ....arrays import mix
+from ....fields.eddies.modes import EddyModes
+from ....fields.evaluator import Evaluator
+from ....fields.expressions import quadrature_degree, with_constants
+from ....fields.sampled import Sampled
+from ....scheme.water import NO_WATER, WaterScheme
+from ..problem import WaterProblem
 
 
 class Noise:
