@@ -119,3 +119,43 @@ def test_the_build_checks_python_and_its_environment_and_needs_no_locks(machine,
         (tmp_path / "venv" / ".sspfire-build" / f"{step}.done").touch()
     status, printed = machine("tools/install-firedrake", "venv")
     assert status and "no longer runs" in printed
+
+
+def built(folder):
+    (folder / ".sspfire-build").mkdir(parents=True)
+    (folder / ".sspfire-build" / "firedrake.done").touch()
+
+
+def test_conda_forge_comes_first_and_a_built_environment_stays_in_use(machine):
+    def where(*variables):
+        return Path(machine("env", *variables, "tools/install-firedrake", "--where")[1].strip())
+
+    conda, debian = where(), where("SSPFIRE_BUILD=debian")
+    assert conda == where("SSPFIRE_BUILD=conda") != debian
+    built(debian)
+    assert (where(), where("SSPFIRE_BUILD=conda"), machine("tools/install-firedrake")) == (debian, conda, (0, ""))
+    assert "must be conda or debian" in machine("env", "SSPFIRE_BUILD=spack", "tools/install-firedrake")[1]
+
+
+def test_conda_runs_apart_from_the_users_own_and_is_resumed(machine, tmp_path):
+    (tmp_path / ".condarc").write_text("channels: [defaults]")
+    machine.command("micromamba", f'echo "$HOME $CONDARC $*" >> {tmp_path}/calls; mkdir -p "$HOME/.conda"')
+    for _ in range(2):
+        status, printed = machine("tools/install-firedrake")
+        assert status and "the step 'tools' failed" in printed and "Debian" not in printed
+    (call,) = (tmp_path / "calls").read_text().splitlines()
+    assert "--override-channels --channel conda-forge" in call and f" {tmp_path}/.condarc " in call
+    assert not (tmp_path / ".conda").exists() and (tmp_path / ".condarc").read_text() == "channels: [defaults]"
+
+
+def test_without_conda_forge_the_build_falls_back_on_debian(machine):
+    machine.command("micromamba", "exit 1"), machine.command("python3", '[ "$1" = -c ]')
+    assert "[1/4] build tools" in machine("tools/install-firedrake")[1]
+    assert "[1/4]" not in machine("env", "SSPFIRE_BUILD=conda", "tools/install-firedrake")[1]
+
+
+def test_the_conda_build_leaves_a_folder_of_other_files_alone(machine, tmp_path):
+    (tmp_path / "mine" / "conda-meta").mkdir(parents=True)
+    (tmp_path / "mine" / "notes").touch()
+    status, printed = machine("tools/install-firedrake", "mine")
+    assert status and "holds other files" in printed and (tmp_path / "mine" / "notes").exists()
