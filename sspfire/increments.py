@@ -180,6 +180,8 @@ def _box_muller(words: Array, modes: int) -> Array:
 class TwoPoint(_FromNormal):
     """dS = ±sqrt(dt), with equal probability. Weak order 1.
 
+    All increments keep their arguments as attributes, to be read only.
+
     Args:
         seed: a whole number that picks the paths.
         path_dt: a fine step that divides dt, so that runs with different dt follow one Brownian path.

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 
 import made_up_bay
 import pytest
@@ -30,7 +31,7 @@ UNPROVED = {"architecture.md", "guarantee.md", "methods.md"}  # which end with a
         if code_of(page)
     ],
 )
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
     for name in ("meshes", "demos"):
         (tmp_path / name).symlink_to(ROOT / name)
     monkeypatch.chdir(tmp_path)
@@ -39,8 +40,9 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     report = names["stepper"].report()
     assert names["stepper"].step > 0
     assert report.guaranteed == (page.name not in UNPROVED), report.text
+    printed = capsys.readouterr().out
     for claim in re.findall(r"# \.\.\. (.*)", code_of(page)):
-        assert claim in report.text
+        assert claim in printed
 
 
 def test_links_lead_to_files():
@@ -70,27 +72,16 @@ def parameters(call):
     return [each for name, each in inspect.signature(call).parameters.items() if name != "self"]
 
 
-def as_written(call):
-    """Its arguments, as the reference shows them."""
-    plain = [each.replace(annotation=each.empty) for each in parameters(call)]
-    return str(inspect.Signature(plain)).replace("'", '"').replace("Ellipsis", "...")
+def test_the_reference_has_every_public_name_and_is_up_to_date():
+    writer = runpy.run_path(ROOT / "tools" / "write_reference.py")
+    assert set(" ".join(writer["SECTIONS"].values()).split()) == {*sspfire.__all__, *writer["RESULTS"]}
+    assert writer["Reference"]().text() == REFERENCE, "Run ./run tools/write_reference.py"
+    assert [label for label, _, _ in public_calls() if f"`{label}(" not in REFERENCE] == []
 
 
-def test_the_reference_has_every_public_name():
-    owners = [getattr(sspfire, name) for name in sspfire.__all__]
-    members = {
-        name
-        for owner in owners
-        if isinstance(owner, type) and owner is not sspfire.BoundsError
-        for name in own_names(owner)
-    }
-    names = {*sspfire.__all__, *members}
-    assert [name for name in sorted(names) if not re.search(rf"[`.]{name}\b", REFERENCE)] == []
-
-
-def test_the_reference_has_every_signature():
-    signatures = {label + as_written(call) for label, call, _ in public_calls()}
-    assert sorted(signature for signature in signatures if f"`{signature}`" not in REFERENCE) == []
+def test_the_citation_and_the_package_have_one_version():
+    (version,) = re.findall(r"^version = (.*)", (ROOT / "setup.cfg").read_text("utf-8"), re.MULTILINE)
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def test_every_public_argument_is_described_in_its_docstring():

@@ -33,7 +33,7 @@ class Rejected(NamedTuple):
 
 
 class Diagnostics:
-    """A filter's scores, the same on every rank. They follow the run, which keeps them, and so do checkpoints."""
+    """A filter's scores, the same on every rank. Checkpoints keep them. A score is NaN where no value was seen."""
 
     t = _column("t", "The time of each analysis.")
     ess = _column("ess", "The forecast's effective sample size under the whole likelihood, or its mean over cells.")
@@ -47,7 +47,10 @@ class Diagnostics:
 
     @property
     def ranks(self) -> Array:
-        """The rank histogram: entry k counts the values, at all times, that had k members below them."""
+        """The rank histogram: entry k counts the values, at all times, that had k members below them.
+
+        Gaussian errors are added to the members first.
+        """
         return sum((np.array(each["ranks"]) for each in self._run.analyses), np.zeros(self._run.team.count + 1, int))
 
     @property
@@ -63,7 +66,7 @@ class Diagnostics:
 
     @property
     def rejected(self) -> list[Rejected]:
-        """The readings that `reject` has set aside."""
+        """The readings that `reject` has set aside, each with `t`, `point`, `value` and `forecast`."""
         rows = ((each["t"], *row) for each in self._run.analyses for row in each.get("rejected", ()))
         return [Rejected(t, point and tuple(point), value, forecast) for t, point, value, forecast in rows]
 

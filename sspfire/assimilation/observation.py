@@ -14,7 +14,7 @@ LogLikelihood = Callable[[Array, Array], ArrayLike]
 
 
 class Observation:
-    """Values that were measured at one time, with independent errors.
+    """Values that were measured at one time, with independent errors. It keeps its arguments as attributes.
 
     Args:
         t: the time, or its date.

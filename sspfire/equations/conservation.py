@@ -37,6 +37,8 @@ _SHOCKS = 'limiter="{}" has no local maximum principle, which shocks need, and {
 class ConservationLaw(LawEquation):
     """d(h q) + div flux dt + sum of div noise[p] dW_p = div(h diffusion grad q) dt + h source dt + h source_noise dW.
 
+    Every equation has `calculus`, and one on a mesh has `q`. Its Constants and Functions may be changed between steps.
+
     Args:
         q: a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
         flux: a UFL vector in q, x, Constants and Functions.

@@ -34,8 +34,9 @@ from .tracers import is_mixed
 
 @ConservationLaw.register  # for users' isinstance
 class SALTEuler(LawEquation):
-    """Transport of q by curl psi and by curl noise[p], where -laplace(psi) + psi / L^2 = q - background.
+    """Euler or quasi-geostrophic flow with stochastic advection by Lie transport (SALT).
 
+    q is carried by curl psi and by curl noise[p], where -laplace(psi) + psi / L^2 = q - background.
     In a mixed space, the first part is the vorticity, and the others are tracers as in Transport.
 
     Args:

@@ -12,7 +12,7 @@ from .equation import Equation
 
 
 class SDE(Equation):
-    """dy = drift(y) dt + sum of noise[p](y) dW_p.
+    """dy = drift(y) dt + sum of g(y) dW_g, over the functions g in `noise`.
 
     Args:
         y0: the initial value, a number or an array.

@@ -36,10 +36,12 @@ class AdditiveRungeKutta(Method):
 
     @property
     def drift(self) -> tuple[Array, Array]:
+        """The drift's tableau (A, b)."""
         return self._parts[_DRIFT][:-1, :-1].copy(), self._parts[_DRIFT][-1, :-1].copy()
 
     @property
     def noise(self) -> tuple[Array, Array]:
+        """The noise's."""
         return self._parts[_NOISE][:-1, :-1].copy(), self._parts[_NOISE][-1, :-1].copy()
 
     @property

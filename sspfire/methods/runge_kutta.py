@@ -21,10 +21,12 @@ class RungeKutta(Method):
 
     @property
     def A(self) -> Array:
+        """The matrix of its Butcher tableau."""
         return self._parts[0][:-1, :-1].copy()
 
     @property
     def b(self) -> Array:
+        """The weights of that tableau."""
         return self._parts[0][-1, :-1].copy()
 
     @property

@@ -8,7 +8,7 @@ from .writer import Scheduled
 
 
 class Checkpoint(Scheduled):
-    """Keeps the latest state in one file, for `stepper.restore`.
+    """Keeps the latest state in one file, for `stepper.restore`. It also saves at a run's end, and on a signal.
 
     Args:
         path: the file, such as "run.h5".

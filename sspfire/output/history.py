@@ -19,8 +19,9 @@ _COLUMNS = ("step", "t", "minimum", "maximum", "mass_drift", "retries")
 class History(Output):
     """Records the ensemble's range at every step.
 
-    A column is an array, read as `history.minimum` or `history["minimum"]`. Its first axis is the step, and any others
-    are those of what its function returns.
+    The columns are `step`, `t`, `minimum`, `maximum`, `mass_drift` and `retries`. Each is an array, read as
+    `history.minimum` or `history["minimum"]`. Its first axis is the step, and any others are those of what
+    its function returns.
 
     Args:
         quantities: further columns by name, each a function of the stepper that gives a number or an array.

@@ -25,6 +25,10 @@ _ENTRY = re.compile(r'^<DataSet timestep="([^"]+)" file="[^"]+" />\n', re.MULTIL
 class ParaView(Frames):
     """Writes a series of frames, each with the first member under q's name and the ensemble's statistics.
 
+    For a q named q, those are `q_mean`, `q_std`, `q_min` and `q_max`, and a further member is `q_member_k`. For the
+    first and those, SALTEuler adds `streamfunction`, `velocity`, and the densities `energy` and `enstrophy`, and
+    ShallowWater adds `level` and `velocity`. A vector or tensor over three wide goes by components, as `q_0`, `q_1`.
+
     Args:
         path: the series, ending in .pvd. The frames go in a folder beside it.
         every: the steps between frames. The start and the end of a run get one too.

@@ -33,7 +33,12 @@ _FITTING = {
 class StochasticStepper:
     """Advances an ensemble of solutions, all starting from the equation's q at t = 0.
 
-    Under MPI every call is collective, except `values`, `report` and the attributes.
+    q shows the first member, or in an Ensemble each group's, and an edit of q between steps replaces that member.
+    Steppers may share one q, which then shows the one that stepped last. An edit goes to the next stepper that is made
+    or used, and to no other. To hand one's result to another, call `second.set_member(0, q)`.
+
+    Members and statistics are Functions, or arrays for an SDE. For other elements than Lagrange, quantiles and
+    probabilities are in a DG space. Under MPI every call is collective, except `values`, `report` and the attributes.
 
     Args:
         equation: a ConservationLaw, Transport, SALTEuler, ShallowWater, WeakForm or SDE.
@@ -115,7 +120,7 @@ class StochasticStepper:
 
     @property
     def date(self) -> np.datetime64 | None:
-        """The same for the present time."""
+        """The present date, likewise."""
         return self._run.engine.calendar.date(self.t)
 
     @property
@@ -220,6 +225,9 @@ class StochasticStepper:
 
     def at(self, points: ArrayLike) -> Array:
         """All members' values, as [point, member] on every rank. The components of a vector come between the two.
+
+        A point on an edge is read in the same cell on any ranks. One may lie outside by 1e-4 of a cell's width, and
+        off a surface by 0.3 of it. Any other is refused, on a periodic mesh too, with a place to move it to.
 
         Args:
             points: coordinates [point, axis], the same on every rank, or for an SDE indices into y.

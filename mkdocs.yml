@@ -1,0 +1,21 @@
+site_name: sspfire
+site_description: Ensembles of stochastic PDEs that stay within their bounds, on Firedrake
+site_dir: build/site
+strict: true
+use_directory_urls: false
+hooks: [tools/site_hooks.py]
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy, search.highlight]
+plugins: [search, offline] # with the second, search also works in a site that is opened as files
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, toc: {permalink: true}]
+validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
+not_in_nav: file-*
+nav:
+  - Home: index.md
+  - Tutorial: [install.md, tutorial.md, gallery.md]
+  - How-to:
+      [forecasts.md, physics.md, tracers.md, tides.md, water.md, assimilation.md, surfaces.md, checkpoints.md, clusters.md]
+  - Explanation: [guarantee.md, steps.md, methods.md, limiters.md, performance.md, paper.md, architecture.md]
+  - Reference: [reference.md, meshes.md, limits.md]
