@@ -8,7 +8,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy, search.highlight]
-plugins: [search, offline] # with the second, search also works in a site that is opened as files
+extra_css: [site.css]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, toc: {permalink: true}]
 validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
 not_in_nav: file-*

@@ -12,9 +12,9 @@ from ....fields.evaluator import Evaluator
 from ....fields.sampled import Sampled
 from ....parallel import exact_sum, gather
 from ....scheme.water import Edge, Forcing, WaterScheme
+from ..problem import WaterProblem
 from .boundary import Boundary
 from .noise import Noise
-from ..problem import WaterProblem
 
 _PROBES = 0.382, 0.786  # shares of a step that no period fits
 _OFF_THE_CHORD = 2e-4  # of a datum's size
