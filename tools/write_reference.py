@@ -48,7 +48,7 @@ class Reference:
 
     def _entry(self, name: str) -> Iterator[str]:
         owner = RESULTS.get(name) or getattr(sspfire, name)
-        paragraphs, arguments = parsed(owner.__doc__)
+        paragraphs, arguments = parsed(owner.__doc__ or "")
         yield f"### {name}"
         if name not in RESULTS and owner is not sspfire.BoundsError:
             yield f"`{name}{signature(owner)}`"
@@ -62,8 +62,9 @@ class Reference:
         members = dict(public_members(owner))
         new = [member_row(key, each) for key, each in members.items() if id(each) not in self._members]
         yield "\n".join(["| member | meaning |", "|---|---|", *new] if new else [])
-        if others := dict.fromkeys(self._members[id(each)] for each in members.values() if id(each) in self._members):
-            yield f"It {'also ' * bool(new)}has the members of {' and '.join(map(link, others))}."
+        for other in dict.fromkeys(self._members[id(each)] for each in members.values() if id(each) in self._members):
+            shared = ", ".join(f"`.{key}`" for key, each in members.items() if self._members.get(id(each)) == other)
+            yield f"As for {link(other)}: {shared}."
         self._members = dict.fromkeys(map(id, members.values()), name) | self._members
 
 

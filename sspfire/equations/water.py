@@ -110,7 +110,7 @@ class ShallowWater(Equation):
         check = Checker(q)
         super().__init__(calculus, check.mesh.comm)
         self.q = q
-        vars(q).pop(GROUND, None)  # which another equation's stepper may have left
+        setattr(q, GROUND, None)  # in place of that which another equation's stepper may have left
         modes, eddies = split_noise(noise)
         one_of("For ShallowWater, limiter", Neighbourhood.name if limiter is ... else limiter, [Neighbourhood.name])
         levels, discharges = check.open_boundaries(level, discharge)

@@ -57,5 +57,5 @@ def largest_first(comm: Comm, groups: Sequence[Group], option: str) -> Iterator[
                 f"{option} gives {key!r} and {other_key!r} different values, but they overlap and are of one size. "
                 "Leave one out, or give the shared part a group of its own."
             )
-    for index in np.lexsort([[key is not None for key, _, _ in groups], -sizes]):
+    for index in np.lexsort([np.array([key is not None for key, _, _ in groups]), -sizes]):
         yield int(index), groups[index][1]

@@ -105,9 +105,7 @@ class WaterStep(Step):
         added, shares = self._added(state, euler.drift * self.batch.dt, t)
         found = self.update(euler, state, added, target, terms)
         if added is None:
-            return found.cfl if storage.cells.comm.size == 1 else gather(storage.cells.comm, found.cfl).max(
-                axis=0
-            ), found
+            return gather(storage.cells.comm, found.cfl).max(axis=0), found
         owned = storage.cells.owned
         for member in range(self.count) if self.engine.has_sources else ():
             found.budget[1, :, member] += storage.owned(added, member)[0] @ storage.cells.area[:owned]
