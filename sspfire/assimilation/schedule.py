@@ -140,7 +140,7 @@ def _is_whole_in(analysis: Json, observation: Observation, rows: Array) -> bool:
     # Format 2 has only these sums.
     arrays = np.zeros(0) if observation.points is None else observation.points, observation.values
     sums = (np.nansum(np.abs(array).ravel() * (2 + np.sin(np.arange(array.size)))) for array in arrays)
-    signature = [observation.values.size, *sums, (observation.values > 0).sum()]
+    signature = np.array([observation.values.size, *sums, (observation.values > 0).sum()])
     return any(np.allclose(used, signature, rtol=[0, _SAME_PLACE, _SAME_VALUE, 0], atol=0) for used in analysis["used"])
 
 
