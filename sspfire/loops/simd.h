@@ -36,7 +36,7 @@ INLINE vec magnitude(vec x) { return (vec)((bits)x & INT64_MAX); }
 
 /* least() and most() give their second argument if either is NaN. */
 #ifdef X86
-#if !defined(__clang__) && __GNUC__ <= 14 /* gcc takes longer to read all of immintrin.h than to compile a stage */
+#if !defined(__clang__) && __GNUC__ <= 15 /* gcc takes longer to read all of immintrin.h than to compile a stage */
 #include <smmintrin.h>
 #define _IMMINTRIN_H_INCLUDED
 #include <avxintrin.h>

@@ -28,6 +28,7 @@ def test_a_lake_with_islands_stays_at_rest(quadrilateral, compiled):
     np.testing.assert_allclose(part(q), first, atol=1e-12)
 
 
+@slow
 def test_eddies_stir_a_lake_without_moving_its_surface():
     mesh = crooked_square(24, False)
     x, y = fd.SpatialCoordinate(mesh)
@@ -128,6 +129,7 @@ def test_a_river_over_a_dry_slope_finds_mannings_depth(slope, quadrilateral):
     assert stepper.report().mass_error < 1e-13
 
 
+@slow
 def test_a_river_brings_its_volume_into_the_lowest_part_of_its_boundary():
     mesh = fd.RectangleMesh(20, 20, 100, 100, quadrilateral=True)
     x, y = fd.SpatialCoordinate(mesh)
@@ -169,6 +171,7 @@ def test_wind_rotation_and_rain_on_a_torus(compiled):
     assert stepper.report().source_mass == pytest.approx(400**2 * rain * t)
 
 
+@slow
 def test_noise_keeps_the_circulation():
     """A shear moves no water, and turns a uniform current so that its integral along a material line stays."""
     mesh = fd.PeriodicUnitSquareMesh(4, 64, quadrilateral=True)

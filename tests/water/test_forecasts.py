@@ -76,6 +76,7 @@ def test_ranks_an_ensemble_and_a_restart_give_the_same_bits(folder):
     np.testing.assert_array_equal(after(lopsided, 20), after(alone, 20))
 
 
+@pytest.mark.slow
 def test_a_restart_has_the_same_bits_and_knows_its_bed(folder):
     _, whole = estuary(members=2)
     whole.run(40, [sspfire.Checkpoint(folder / "water.h5")])
@@ -164,6 +165,7 @@ def test_filters_assimilate_tide_gauges(name):
     assert stepper.report().guaranteed and stepper.report().mass_error < 1e-13
 
 
+@pytest.mark.slow
 def test_an_analysis_that_empties_cells_leaves_them_no_momentum():
     water, stepper = estuary(members=6, noise=False)
     stepper.run(240)
@@ -177,6 +179,7 @@ def test_an_analysis_that_empties_cells_leaves_them_no_momentum():
         sspfire.KalmanFilter(stepper, None, keep_mass=True)
 
 
+@pytest.mark.slow
 def test_a_current_meter_reads_the_velocity():
     water, stepper = estuary(members=2, noise=False)
     stepper.run(60)

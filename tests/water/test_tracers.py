@@ -26,6 +26,7 @@ def test_a_river_carries_its_tracers_as_they_decay(compiled):
     assert report.guaranteed and report.minimum > -1e-15 and max(each.mass_error for each in report.parts[2:]) < 1e-13
 
 
+@pytest.mark.slow
 def test_a_source_may_hold_the_depth_and_the_time():
     mesh, t = channel(4, 4), fd.Constant(0.0)
     bed = -1 - fd.SpatialCoordinate(mesh)[0]
@@ -36,6 +37,7 @@ def test_a_source_may_hold_the_depth_and_the_time():
     np.testing.assert_allclose(part(q, 2), np.exp(-1 / part(q)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_diffusion_has_its_rate(quadrilateral):
     mesh = crooked_square(20, quadrilateral)
     q = still_water(mesh, -2, tracers=["dye"])
@@ -46,6 +48,7 @@ def test_diffusion_has_its_rate(quadrilateral):
     assert stepper.report().guaranteed
 
 
+@pytest.mark.slow
 def test_what_dry_ground_holds_does_not_enter_the_water():
     bed, q = random_terrain(crooked_square(12, False), np.random.default_rng(3))
     q.sub(2).dat.data[:] = np.where(part(q) > 0, 1 + centres(bed.function_space().mesh())[0], -50)
@@ -53,6 +56,7 @@ def test_what_dry_ground_holds_does_not_enter_the_water():
     assert part(q, 2)[part(q) > 1e-200].min() >= 1
 
 
+@pytest.mark.slow
 def test_releases_give_their_mass_to_the_water_alone():
     mesh, amount = fd.SquareMesh(16, 16, 16), fd.Constant(1.0)
     x = fd.SpatialCoordinate(mesh)[0]
