@@ -28,6 +28,7 @@ make_packages() {
   local apart=(env HOME="$work" XDG_CACHE_HOME="$work" MAMBA_ROOT_PREFIX="$work" CONDA_PKGS_DIRS="$work/pkgs")
   if [ -n "$tool" ]; then
     [ -n "${CONDARC:-}" ] || [ ! -e "$HOME/.condarc" ] || apart+=(CONDARC="$HOME/.condarc") # for its proxies and mirrors
+    [ -z "${SSL_CERT_FILE:-}" ] || apart+=(MAMBA_SSL_VERIFY="${MAMBA_SSL_VERIFY:-$SSL_CERT_FILE}") # mamba would use its own
     "${apart[@]}" "$tool" install --yes --prefix "$venv" --override-channels --channel conda-forge "${CONDA_PACKAGES[@]}"
   else
     local pip=(python3 -m pip)
