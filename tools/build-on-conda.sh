@@ -54,6 +54,8 @@ make_firedrake() {
   CFLAGS='-O2 -g0' CXXFLAGS='-O2 -g0' pip_compile "firedrake==$FIREDRAKE"
   wait $!
   pip_install --no-compile "firedrake[vtk,check]==$FIREDRAKE"
+  # On all cores, unlike pip. Where Python may write no bytecode later, each start would be seconds longer.
+  "$venv/bin/python" -m compileall -qq -j 0 -x /tests/ "$venv"/lib/python3.12/site-packages || true
   OMP_NUM_THREADS=1 "$venv/bin/python" -c 'import firedrake'
 }
 

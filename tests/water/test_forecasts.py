@@ -101,7 +101,8 @@ def test_outputs_show_depth_level_and_velocity_and_leave_dry_land_blank(folder):
     bed = x / 250 - 3 + ((y - 200) / 200) ** 2 + 0.12 * (x > 900)
     np.testing.assert_allclose(water.level(last).dat.data_ro, part(last) + bed, atol=1e-14)
     is_wet = part(last) > 1e-3
-    np.testing.assert_allclose(water.velocity(last).dat.data_ro[is_wet], (part(last, 1).T / part(last)).T[is_wet])
+    velocity = part(last, 1)[is_wet] / part(last)[is_wet, None]
+    np.testing.assert_allclose(water.velocity(last).dat.data_ro[is_wet], velocity)
     with xarray.open_dataset(folder / "w.nc") as data:
         np.testing.assert_array_equal(np.isnan(data.level), data.depth <= 1e-3)
     arrival = flooded.arrival(0.1).dat.data_ro
