@@ -85,3 +85,21 @@ def check_engines(seed):
 )
 def test_random_water(check, examples):
     settings(max_examples=examples)(given(SEEDS)(lambda seed: check(seed)))()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Eddies")
+@pytest.mark.parametrize("seed", [222, 298])
+def test_the_engines_agree_where_rounding_decides_what_is_dry(seed):
+    check_engines(seed)
+
+
+def test_films_as_thin_as_rounding_change_nothing(compiled):
+    found = []
+    for film in (0, 1e-30):
+        _, bed, q = terrain(np.random.default_rng(20))
+        q.sub(0).dat.data[:] += film
+        water = sspfire.ShallowWater(q, bed, [(0.05, 0.02)], compiled=compiled)
+        (stepper := auto(water, 0.04, sspfire.Normal(20))).run(0.2)
+        found.append(part(stepper.member(0)))
+    np.testing.assert_allclose(*found, rtol=0, atol=1e-12)

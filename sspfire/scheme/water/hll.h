@@ -37,7 +37,8 @@ INLINE Crossing hll(double g, Side inner, Side outer, vec span, vec swept) {
   const vec out = forth * inner.depth, in = home * outer.depth, both = inner.depth + outer.depth;
   const vec momentum = mul_add(out, inner.normal, -(in * outer.normal));
   const vec jump = span * (g / 2) * both * (outer.depth - inner.depth);
-  const vec reach = if_positive(both, most(most(forth, home), 0.5 * most(ahead, back)), all(0));
+  const vec counts = both + magnitude(inner.normal) + magnitude(outer.normal);
+  const vec reach = if_positive(counts, most(most(forth, home), 0.5 * most(ahead, back)), all(0));
   return (Crossing){out - in, mul_add(outer_share, jump, momentum), mul_add(-share, jump, momentum), reach};
 }
 

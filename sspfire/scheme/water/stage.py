@@ -112,7 +112,9 @@ def _traces(scheme: WaterScheme, q: Array, bed: Array, step: Array) -> Array:
     excess = scheme.weights * (depths - h) / wet
     velocity = scheme.velocity(h, q[1:FIRST_TRACER])
     froude_squared = (velocity**2).sum(axis=0) / (scheme.g * wet)
-    velocities = (limited(each, excess, lowest / (SHALLOW * wet + STEEP * step * froude_squared)) for each in velocity)
+    # A film's velocity enters the waves' speeds however thin it is, so its slope must fade with it.
+    offshore = lowest / (SHALLOW * np.maximum(h, scheme.dry) + STEEP * step * froude_squared)
+    velocities = (limited(each, excess, offshore) for each in velocity)
     tracers = (limited(each, excess, lowest / (SHALLOW * wet)) for each in q[FIRST_TRACER:])
     return np.array([depths, limited(h + bed), *velocities, *tracers])
 
@@ -177,7 +179,9 @@ def _hll(g: float, inner: Side, outer: Side, span: Array, swept: Array, given: A
     water = np.where(np.isnan(given), forth * inner.depth - home * outer.depth, given)
     momentum = forth * inner.depth * inner.normal - home * outer.depth * outer.normal
     jump = span * g * (outer.depth**2 - inner.depth**2) / 2
-    reach = np.maximum(np.maximum(forth, home), np.maximum(ahead, back) / 2) * (inner.depth + outer.depth > 0)
+    # Noise on dry land does not count. A current always does, since rounding decides whether its trace is dry.
+    counts = inner.depth + outer.depth + np.abs(inner.normal) + np.abs(outer.normal) > 0
+    reach = np.maximum(np.maximum(forth, home), np.maximum(ahead, back) / 2) * counts
     along, tracers = (np.where(water > 0, a, b) for a, b in zip(inner[2:], outer[2:], strict=True))
     normal = momentum + back / fan * jump, momentum - ahead / fan * jump
     return Crossing(water, *normal, water * along, tracers, (inner.depth, outer.depth), reach)

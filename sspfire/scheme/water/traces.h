@@ -75,7 +75,8 @@ INLINE void find_traces(const Work *w, int64_t i) {
   plane(w, 1, i, offset);
   limit(w, 1, i, neighbour, all(1), offset);
   const vec u = pack(array(w, MEANS + 2), i), v = pack(array(w, MEANS + 3), i), head = mul_add(u, u, v * v) * (STEEP / w->g);
-  const vec offshore = least(quotient(lowest, mul_add(head * inverse, pack(array(w, STEP), i), SHALLOW * depth)), all(1));
+  const vec enough = mul_add(head * inverse, pack(array(w, STEP), i), SHALLOW * most(depth, all(w->dry)));
+  const vec offshore = least(quotient(lowest, enough), all(1));
   EACH(k, SLOPED - 2) {
     plane(w, 2 + k, i, offset);
     vec shift = all(0);
