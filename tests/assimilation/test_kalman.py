@@ -114,6 +114,7 @@ def test_mass_and_corners_are_kept_with_a_depth(degree, sigma):
     assert stepper.report().guaranteed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["law", "weak"])
 def test_a_gauge_counts_by_the_way_round_a_headland(quadrilateral, kind):
     q = field(behind_a_headland(quadrilateral), 0.0)
@@ -184,7 +185,7 @@ def test_lorenzs_forty_variables():
     assert np.mean(errors[100:]) < 0.22
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_plume_with_few_gauges():
     plume = Plume()
     truths = plume.truths(4)

@@ -160,7 +160,7 @@ def test_learning_behind_a_headland_has_the_same_bits_on_any_ranks(folder):
     check_layouts(make, fd.Ensemble(MPI.COMM_WORLD, 1), folder, 0, filters)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parallel(4)
 def test_ranks_in_space_and_over_members_together(folder):
     check_layouts(lambda *layout: exact_tracer(0, *layout), fd.Ensemble(MPI.COMM_WORLD, 2), folder, 0)

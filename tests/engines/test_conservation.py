@@ -83,6 +83,7 @@ def test_a_path_is_the_same_whatever_the_number_of_members(mesh, degree, limiter
         assert_array_equal(values, runs[-1][0][:, : values.shape[1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "quadrilateral"), [(0, True), (1, False)])
 def test_an_analytic_velocity_keeps_the_bounds(degree, quadrilateral):
     mesh = rough_square(quadrilateral)
@@ -123,6 +124,7 @@ def test_many_modes_act_as_their_sum():
     assert_allclose(final_values(many, 0.01, 4, increments=sspfire.Recorded(dS), members=2)[0], expected, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edited", ["factor", "function", "inside the flux", "inflow"])
 def test_data_that_the_user_changes_between_steps_are_taken_up(edited, compiled):
     mesh = fd.UnitIntervalMesh(20)

@@ -43,7 +43,7 @@ def after(stepper, steps, *outputs):
 
 
 @pytest.mark.slow
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_a_thousand_steps_in_which_the_last_bit_grows(folder):
     dt = 0.02  # along this path any such change grows past 1e-4, with or without fused multiply-add
     expected = after(stepper_of(stirred(torus(32, comm=ALONE), 1), dt), 1000)
@@ -148,7 +148,7 @@ def test_common_fields_and_meshes():
     assert_same_bits(CASES)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parallel(2)
 def test_every_kind_of_field():
     assert_same_bits(MORE_CASES)

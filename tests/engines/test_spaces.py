@@ -63,19 +63,24 @@ SPECIAL = {
     "columns": lambda mesh: fd.FunctionSpace(mesh, "CG", 1, vfamily="R", vdegree=0),
     "restricted": lambda mesh: fd.RestrictedFunctionSpace(fd.FunctionSpace(mesh, "CG", 2), boundary_set=[1]),
 }
-# One for each way in which sspfire maps, samples, stores or draws an element.
-KINDS = {
+# With RARER, one for each way in which sspfire maps, samples, stores or draws an element.
+COMMON = {
     "intervals": "Hermite 3",
-    "triangles": "symmetric, five, N1curl 2, CR 1, Regge 1, R 0, DG L2 1, iso, modal, MINI, mixed, rank three, "
-    "rows of RT, with a number",
-    "quadrilaterals": "RTCF 1, DPC 1",
+    "triangles": "symmetric, five, N1curl 2, CR 1, R 0, modal, MINI, mixed",
+    "quadrilaterals": "RTCF 1",
     "hexahedra": "DQ 1",
-    "layers": "CG 2, columns",
-    "periodic layers": "CG 1",
-    "a micrometre": "DG 1, RT 1",
-    "a torus": "RT 1",
+    "layers": "CG 2",
+    "a micrometre": "DG 1",
     "curved": "CG 2",
     "a sphere": "RT 1",
+}
+RARER = {
+    "triangles": "Regge 1, DG L2 1, iso, rank three, rows of RT, with a number",
+    "quadrilaterals": "DPC 1",
+    "layers": "columns",
+    "periodic layers": "CG 1",
+    "a micrometre": "RT 1",
+    "a torus": "RT 1",
 }
 OTHERS = {
     "intervals": "GL 1, GLL 2",
@@ -91,7 +96,7 @@ OTHERS = {
     "curved": "RT 1",
     "a sphere": "DG 1",
 }
-TABLES = [(KINDS, pytest.mark.slow), (OTHERS, pytest.mark.release)]
+TABLES = [(COMMON, pytest.mark.slow), (RARER, pytest.mark.release), (OTHERS, pytest.mark.release)]
 
 
 def cases(table):

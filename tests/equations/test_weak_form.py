@@ -90,6 +90,7 @@ def test_solvers_run_before_each_stage_of_each_member():
     assert_allclose(stepper.values()[:, 1], np.exp(-1), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_whole_stage_upwinds_drift_and_noise_together(tmp_path):
     mesh = torus(6, quadrilateral=False)
     x, y = fd.SpatialCoordinate(mesh)

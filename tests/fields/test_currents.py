@@ -110,6 +110,7 @@ def test_the_outflow_is_scaled_until_it_balances_the_inflow():
         final_values(Transport(equation.q, current, inflow={1: 1}, walls=[2, 3, 4], divergence="remove"), 0.01, 1)
 
 
+@pytest.mark.slow
 def test_a_current_that_is_replaced_at_every_step(degree):
     mesh = fd.UnitSquareMesh(8, 8)
     x, y = fd.SpatialCoordinate(mesh)
@@ -170,7 +171,7 @@ def test_a_tracer_over_a_varying_depth(degree, quadrilateral):
     assert np.log2(errors[0] / errors[1]) >= 1.8
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "velocity",
     [

@@ -147,6 +147,7 @@ def test_corey_curves_between_dry_and_full(riemann, degree):
     assert values.mean() == pytest.approx(0.3, rel=0.02)  # what has come in
 
 
+@pytest.mark.slow
 def test_mannings_law_drains_as_its_characteristics_say(degree):
     mesh = fd.UnitIntervalMesh(200)
     (x,) = fd.SpatialCoordinate(mesh)
@@ -171,6 +172,7 @@ def test_a_flux_that_jumps_in_q_is_not_guaranteed(compiled):
     assert not StochasticStepper(law, SSP33(), 1e-4).report().guaranteed
 
 
+@pytest.mark.slow
 def test_a_branch_that_is_not_taken_may_be_undefined():
     q, x = ramp()
     assert "compiled, " in both_ways(q, conditional(x < 0.3, -0.1 / q + 1.1 * q, q), steps=1, dt=1e-4)[1].text

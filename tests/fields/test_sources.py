@@ -111,6 +111,7 @@ def test_the_report_allows_for_a_clean_start(first, words):
     assert words in stepper.report().text
 
 
+@pytest.mark.slow
 def test_safe_dt_adds_the_shares_and_names_the_largest(compiled):
     mesh = fd.PeriodicUnitIntervalMesh(10)
     (x,) = fd.SpatialCoordinate(mesh)
@@ -149,6 +150,7 @@ def test_a_stiff_term_says_what_step_it_needs():
         StochasticStepper(Transport(q, STILL, diffusion=1), SSP22(), 0.5).advance()
 
 
+@pytest.mark.slow
 def test_sources_and_diffusivities_may_be_edited(compiled):
     mesh = fd.UnitIntervalMesh(8)
     (x,) = fd.SpatialCoordinate(mesh)

@@ -45,6 +45,7 @@ def circulation(equation, tag):
     return fd.assemble((inner(grad(psi), grad(island)) - equation.q * island) * dx)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "quadrilateral", "degree"),
     [(on_torus, True, 0), (on_torus, False, 1), (in_square, False, 0), (in_square, True, 1)]

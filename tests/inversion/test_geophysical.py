@@ -10,6 +10,7 @@ import sspfire
 from sspfire import SALTEuler, StochasticStepper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("radius", "degree"), [(None, 0), (0.3, 0), (0.3, 1)])
 def test_a_rossby_wave_drifts_west_at_its_speed(radius, degree):
     mesh, beta = fd.PeriodicUnitSquareMesh(64, 64, direction="x", quadrilateral=True), 10
@@ -23,6 +24,7 @@ def test_a_rossby_wave_drifts_west_at_its_speed(radius, degree):
     assert phase == pytest.approx(beta * 2 * pi / total, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"solver_parameters": {"pc_type": "cholesky"}}])
 def test_a_torus_has_no_null_space_under_a_deformation_radius(options):
     x, y = fd.SpatialCoordinate(mesh := torus(32))

@@ -112,6 +112,7 @@ def test_every_term_with_substeps(limiter):
     assert_agree(make, 0.05, substeps="auto", bounds=(0, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [2, 8])
 def test_other_widths_of_vector(width, monkeypatch):
     monkeypatch.setattr(compiled_engine, "vector_width", lambda: width)
@@ -144,6 +145,7 @@ def test_the_guard_names_the_same_cell():
     assert messages[0] == messages[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [sspfire.SSP104(), sspfire.AdditiveSplitting(1, 2), sspfire.RK2(1)], ids=repr)
 def test_a_step_in_one_call_has_the_bits_of_its_stages(method, degree, monkeypatch):
     mesh = box()
@@ -196,7 +198,7 @@ def test_the_same_bits_on_ragged_parts():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parallel(4)
 def test_the_same_bits_on_every_kind_of_grid():
     assert_same_bits(MESHES)

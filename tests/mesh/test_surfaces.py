@@ -284,6 +284,7 @@ def test_surfaces_that_have_no_outside_are_refused(tmp_path):
             sspfire.read_mesh(tmp_path / "bad.msh")
 
 
+@pytest.mark.slow
 def test_maps():
     mesh = SURFACES["cubed"](2, radius=EARTH)
     x, y, z = direction(mesh)

@@ -92,6 +92,7 @@ def test_exposure_and_netcdf_go_on_through_a_restart(tmp_path, degree):
     assert (tmp_path / "parts.nc").read_bytes() == (tmp_path / "whole.nc").read_bytes()
 
 
+@pytest.mark.slow
 def test_xugrid_finds_the_cells_the_dates_and_the_values(tmp_path):
     sea, stepper = spill(name='oil <"µg/l">')
     stepper.run(DATES[1], [NetCDF(tmp_path / "oil.nc", 3, members=[2], fields=[sea.velocity.at(DATES[0])])])

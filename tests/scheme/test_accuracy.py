@@ -103,6 +103,7 @@ def test_inflow_that_depends_on_time_is_carried_through_and_out(degree, quadrila
     assert np.log2(errors[0] / errors[1]) >= 1.7
 
 
+@pytest.mark.slow
 def test_a_velocity_that_depends_on_time(compiled):
     mesh, t = fd.PeriodicUnitIntervalMesh(100), fd.Constant(0.0)
     (x,) = fd.SpatialCoordinate(mesh)

@@ -115,6 +115,7 @@ def test_a_linear_steady_state_stays_on_stretched_triangles(length, degree):
     assert_allclose(values[:, 0], q.dat.data_ro, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_patch_spreads_at_the_diffusivity_on_stretched_triangles():
     mesh = fd.RectangleMesh(24, 6, 24, 0.3)
     x = fd.SpatialCoordinate(mesh)[0] - 12
@@ -126,6 +127,7 @@ def test_a_patch_spreads_at_the_diffusivity_on_stretched_triangles():
         StochasticStepper(Transport(field(fd.RectangleMesh(4, 4, 100, 1), 0.0), STILL, diffusion=1), sspfire.SSP22(), 1)
 
 
+@pytest.mark.slow
 def test_dg1_keeps_its_slopes_along_an_axis_without_diffusion(compiled):
     mesh = torus(6)
     q = field(mesh, fd.sin(2 * fd.pi * fd.SpatialCoordinate(mesh)[0]), 1)
@@ -133,6 +135,7 @@ def test_dg1_keeps_its_slopes_along_an_axis_without_diffusion(compiled):
     assert_allclose(final_values(across, 0.005, 10)[0], final_values(plain, 0.005, 10)[0], rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_nothing_passes_a_layer_without_diffusivity(degree):
     mesh = fd.UnitSquareMesh(9, 4)
     x, y = fd.SpatialCoordinate(mesh)

@@ -96,6 +96,7 @@ def test_a_smooth_field_converges_at_high_order_along_a_noisy_path():
     assert (-np.diff(np.log2(errors)) > 3.5).all(), errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [1, 8])
 def test_a_grid_with_land_has_the_high_order_wherever_the_stencil_is_whole(members):
     results = []

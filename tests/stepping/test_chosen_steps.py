@@ -32,6 +32,7 @@ def test_dg1_grows_no_ripples(method):
         assert l1(finished(equation, method, dt, substeps, 1) - equation.q) < 2 * short
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [SSP22(), sspfire.SSPs2(4), sspfire.AdditiveSplitting(2, 1)], ids=repr)
 def test_diffusion_damps_the_finest_wave(method, compiled):
     mesh = shared_mesh("ring")
@@ -42,6 +43,7 @@ def test_diffusion_damps_the_finest_wave(method, compiled):
         assert abs(finished(equation, method, dt, substeps, 1).dat.data_ro).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [-2, 2])
 def test_decay_and_growth_are_followed(rate, compiled):
     q = field(shared_mesh("ring"), 1.0)

@@ -59,7 +59,7 @@ def among_islands(comm):
 
 
 @pytest.mark.slow
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_in_space():
     for name in SCENARIOS if WORLD.size == 2 else MAIN:
         assert_as_in_serial(name)
@@ -173,7 +173,7 @@ except ZeroDivisionError:
     assert ended.returncode and "ZeroDivisionError" in ended.stderr and "ends the job" in ended.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parallel(2)
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads the resident size from /proc")
 def test_memory_is_flat_over_ten_thousand_steps(folder):

@@ -69,6 +69,7 @@ def test_safe_dt_is_that_of_the_worst_member():
     )
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_them(tmp_path):
     def stepper_with(values):
         k = fd.Constant(values[0])

@@ -181,6 +181,7 @@ def test_forms_find_a_divergence_between_their_samples():
     assert results[1] == pytest.approx(results[0], abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["source", "flux"])
 def test_a_feature_between_the_samples_is_proved_by_its_exact_share_or_not_at_all(term, compiled):
     def equation():

@@ -245,6 +245,7 @@ def test_nor_on_the_ranks_or_a_restart(folder):
         river(1, 2, None).restore(folder / "run.h5")
 
 
+@pytest.mark.slow
 def test_filters(substeps):
     stepper = river(0, 6, substeps)
     sspfire.TemperedFilter(stepper).assimilate(sspfire.Observation(0.23, [(0.5, 0.3)], [0.6], 0.2))

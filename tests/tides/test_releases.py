@@ -35,6 +35,7 @@ TIME = st.integers(0, 900).map(lambda k: k / 997) | st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     start=TIME,

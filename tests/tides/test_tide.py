@@ -42,6 +42,7 @@ def test_records_lose_little_against_the_exact_current(degree, quadrilateral, di
     assert basin_error(equation, substeps) < 1.1 * basin_error(written)
 
 
+@pytest.mark.slow
 def test_range_and_mass_are_kept_for_ten_tides_over_drying_flats():
     bay = Bay()
     stepper = ran(bay.transport(), 10, substeps="local")

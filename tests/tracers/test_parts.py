@@ -40,7 +40,7 @@ def test_those_that_do_not_react_have_the_bits_of_their_own_runs(quadrilateral, 
     assert "\n  salt    in [" in report.text and "salt: the range is guaranteed, within [29, 35]" in report.text
 
 
-@pytest.mark.parametrize("compiled", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_in_euler_flow_a_copy_of_the_vorticity_stays_one_and_plankton_keep_their_total(compiled):
     mesh = fd.UnitSquareMesh(8, 8, quadrilateral=True)
     vorticity, y = 20 * square(mesh) - 5, fd.SpatialCoordinate(mesh)[1]
@@ -101,6 +101,7 @@ def pond(comm=fd.COMM_WORLD, ensemble=None, degree=0):
     return StochasticStepper(equation, SSP22(), 0.125, sspfire.Normal(0), 6, ensemble, **options)
 
 
+@pytest.mark.slow
 def test_statistics_outputs_and_plots_go_by_part(tmp_path):
     stepper, reached, history = pond(), sspfire.Exposure(0.8, part="algae"), sspfire.History()
     stepper.run(0.5, [reached, history, sspfire.NetCDF(tmp_path / "pond.nc"), sspfire.ParaView(tmp_path / "pond.pvd")])

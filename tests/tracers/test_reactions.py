@@ -170,7 +170,7 @@ def test_the_engines_agree_with_every_term_by_part(degree):
     assert [part.source_mass for part in ours[1].parts] == pytest.approx([part.source_mass for part in theirs[1].parts])
 
 
-@pytest.mark.parametrize("degree", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_long_chain_whose_tracers_go_one_by_one_is_the_oracles(degree):
     mesh = fd.UnitIntervalMesh(9)
     x = fd.SpatialCoordinate(mesh)[0]

@@ -9,6 +9,7 @@ import sspfire
 from sspfire import ShallowWater, still_water
 
 
+@pytest.mark.slow
 def test_a_river_carries_its_tracers_as_they_decay(compiled):
     mesh, k = channel(50, 100, 3, True), fd.Constant(0.0)
     q = still_water(mesh, -1, tracers=["parent", "daughter"])
