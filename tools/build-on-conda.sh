@@ -1,9 +1,10 @@
 # The steps of install-firedrake on conda-forge's PETSc, MPI and compilers. Nothing outside its folder is changed.
 COST="about 3 min on two cores, 3 GB"
 # petsc4py and Firedrake must match PETSc, and h5py is compiled against the parallel HDF5 that PETSc brings.
+# gcc 15.3 vectorises some of Firedrake's interpolation kernels wrongly, even at -O2.
 CONDA_PACKAGES=(
   python=3.12 "petsc=$PETSC=real_*" "petsc4py=$PETSC" openmpi=5 mpi4py "hdf5=*=mpi_openmpi_*"
-  c-compiler cxx-compiler fortran-compiler pkg-config pip
+  c-compiler cxx-compiler fortran-compiler gcc=14 pkg-config pip
 )
 source "$tools/conda-variables.sh"
 
