@@ -127,6 +127,8 @@ class FunctionUnknown(Unknown):
             FunctionUnknown._wrapped_bytes = 0
             gc.collect()
         if self.comm.size > 1:  # PETSc then keeps dropped objects until all ranks agree to free them
+            if self.comm == fd.COMM_WORLD:
+                internals.pin_petsc_world()
             fd.PETSc.garbage_cleanup(self.comm)
 
     @cached_property

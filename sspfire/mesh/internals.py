@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import reduce
+from functools import cache, reduce
 from pathlib import Path
 
 import finat
@@ -14,6 +14,13 @@ import ufl
 from petsc4py import PETSc
 
 from ..aliases import Array, Comm, Element, Expr, Form, Function, Mesh, Numbers, Petsc, Space
+
+
+@cache
+def pin_petsc_world() -> None:
+    """On all ranks. At exit, PETSc would wait for ever for a rank that alone has freed all its objects."""
+    PETSc.Vec().create(fd.COMM_WORLD).incRef()
+    PETSc.garbage_cleanup(fd.COMM_WORLD)
 
 
 def owned_cells(mesh: Mesh) -> int:

@@ -59,7 +59,7 @@ def among_islands(comm):
 
 
 @pytest.mark.slow
-@pytest.mark.parallel(3)
+@pytest.mark.parallel([2, 3])
 def test_in_space():
     for name in SCENARIOS if WORLD.size == 2 else MAIN:
         assert_as_in_serial(name)
@@ -155,6 +155,22 @@ def test_an_error_on_one_rank_is_raised_on_all(folder):
     stepper = advanced(make_stepper("DG0 on a torus"), 2, [sspfire.Checkpoint(folder / "a:b" / "run.h5", every=2)])
     (again := make_stepper("DG0 on a torus")).restore(folder / "a:b" / "run.h5")
     assert_same_run(again, stepper, 0)
+
+
+@pytest.mark.slow
+def test_a_job_ends_although_its_ranks_drop_their_objects_differently():
+    script = """
+import gc, firedrake as fd, sspfire
+q = fd.Function(fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "DG", 0))
+stepper = sspfire.StochasticStepper(sspfire.Transport(q, (1, 0), inflow=0), sspfire.SSP22(), 0.01)
+stepper.run(0.01)
+vector = fd.PETSc.Vec().createMPI(4)
+if fd.COMM_WORLD.rank:
+    vector.destroy()
+del q, stepper, vector
+gc.collect()
+"""
+    subprocess.run([ROOT / "run", "-n", "2", "-c", script], check=True, timeout=300)
 
 
 @pytest.mark.slow
