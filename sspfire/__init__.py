@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from .assimilation.observation import Observation
 from .bounds import BoundsError
+from .compilers import protect_firedrake
 from .equations.sde import SDE
 from .increments import ClippedNormal, Normal, Recorded, ThreePoint, TwoPoint
 from .methods.additive import AdditiveRungeKutta, AdditiveSplitting, GeneralisedAdditiveRungeKutta, SequentialSplitting
@@ -73,6 +74,8 @@ __all__ = [
     "Observation", "read_observations", "KalmanFilter", "TemperedFilter", "LocalFilter",
     "ParaView", "NetCDF", "Checkpoint", "History", "Exposure", "plot_map", "plot_members", "plot_region", "read_mesh",
 ]  # fmt: skip
+
+protect_firedrake()
 
 
 def __getattr__(name: str) -> Any:

@@ -14,6 +14,8 @@ from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 
+from ..compilers import protective_flags
+
 C_FILES = {path.name: path for path in sorted(Path(__file__).parents[1].rglob("*.[ch]"))}
 # No -ffast-math and no implicit fused multiply-add: NaN must survive, and every layout must round alike.
 _FLAGS = ("-O2", "-std=gnu11", "-fPIC", "-shared", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math")
@@ -98,7 +100,7 @@ def _probe(chosen: str, path: str) -> tuple[list[str], str]:
             for native in [[]] if any(word.startswith(("-march", "-mcpu")) for word in command) else _NATIVE:
                 result = subprocess.run([*command, *native, "-dM", "-E", "-x", "c", os.devnull], capture_output=True)
                 if result.returncode == 0:
-                    return [*command, *native], result.stdout.decode(errors="replace")
+                    return [*command, *native, *protective_flags(command)], result.stdout.decode(errors="replace")
     tried = f"CC={chosen} does not run" if chosen else "none of cc, gcc and clang is on the PATH"
     cure = "Install one (on Debian: apt-get install gcc), or name it in CC."
     raise RuntimeError(f"No C compiler was found: {tried}. {cure}")
