@@ -52,6 +52,9 @@ class Unknown(ABC):
     def free_garbage(self) -> None:  # noqa: B027 - only PETSc has any
         """Free what outputs have dropped. Collective."""
 
+    def prepare_exit(self, world: Comm) -> None:  # noqa: B027 - only PETSc needs it
+        """See that the job can end, however its ranks drop their objects. Collective on all the ranks of a run."""
+
     def to_common(self, dofs: Array) -> Array:
         """In an order that every group of an Ensemble shares, however it divided the mesh."""
         return dofs

@@ -31,7 +31,7 @@ if not IS_UNDER_MPIEXEC:  # where a test measures memory as users would see it
 def pytest_configure(config):
     if IS_UNDER_MPIEXEC:
         config.option.markexpr = ""  # the parent has chosen the test, slow or not
-        import_module("sspfire.mesh.internals").pin_petsc_world()  # as a run does, which some tests do not make
+        import_module("sspfire.mesh.internals").pin_petsc_world()  # as a stepper does, which some tests lack
     else:  # MPI_Init sets variables behind Python's back, and Open MPI will not start another job among them
         names = subprocess.check_output([sys.executable, "-c", "import os; print(*os.environ)"], text=True).split()
         for name in set(names) - set(os.environ):

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 import numpy as np
 
-from ..aliases import Array, Function, Member
+from ..aliases import Array, Comm, Function, Member
 from ..checks import same_bits
 from ..unknown import Unknown
 from . import internals
@@ -127,9 +127,11 @@ class FunctionUnknown(Unknown):
             FunctionUnknown._wrapped_bytes = 0
             gc.collect()
         if self.comm.size > 1:  # PETSc then keeps dropped objects until all ranks agree to free them
-            if self.comm == fd.COMM_WORLD:
-                internals.pin_petsc_world()
             fd.PETSc.garbage_cleanup(self.comm)
+
+    def prepare_exit(self, world: Comm) -> None:
+        if 1 < world.size == fd.COMM_WORLD.size:
+            internals.pin_petsc_world()
 
     @cached_property
     def shares(self) -> Array:

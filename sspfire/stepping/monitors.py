@@ -74,7 +74,6 @@ class Monitors:
         bar.update(count)
 
     def start(self) -> None:
-        self._run.unknown.free_garbage()  # even without outputs, or the job could hang at its exit
         self._tell([each.start for each in self._hooks])
 
     def after_step(self) -> None:

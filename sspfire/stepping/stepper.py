@@ -91,6 +91,7 @@ class StochasticStepper:
                 method.calculus == "stratonovich",
             )  # fmt: skip
             engine = make_engine(request)
+        engine.store.unknown.prepare_exit(team.world)
         noise = sampler_of(increments) if increments and engine.modes else None
         setup = Setup(engine, team, method, recipe, noise, substeps, length is None, constants)
         _check_noise(setup, equation.calculus, length)

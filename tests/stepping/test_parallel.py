@@ -158,12 +158,14 @@ def test_an_error_on_one_rank_is_raised_on_all(folder):
 
 
 @pytest.mark.slow
-def test_a_job_ends_although_its_ranks_drop_their_objects_differently():
-    script = """
+@pytest.mark.parametrize("ensemble", ["None", "fd.Ensemble(fd.COMM_WORLD, 1)"], ids=["in space", "over members"])
+def test_a_job_ends_although_its_ranks_drop_their_objects_differently(ensemble):
+    script = f"""
 import gc, firedrake as fd, sspfire
-q = fd.Function(fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "DG", 0))
-stepper = sspfire.StochasticStepper(sspfire.Transport(q, (1, 0), inflow=0), sspfire.SSP22(), 0.01)
-stepper.run(0.01)
+ensemble = {ensemble}
+q = fd.Function(fd.FunctionSpace(fd.UnitSquareMesh(4, 4, comm=ensemble.comm if ensemble else fd.COMM_WORLD), "DG", 0))
+stepper = sspfire.StochasticStepper(sspfire.Transport(q, (1, 0), inflow=0), sspfire.SSP22(), 0.01, None, 2, ensemble)
+stepper.advance()
 vector = fd.PETSc.Vec().createMPI(4)
 if fd.COMM_WORLD.rank:
     vector.destroy()
