@@ -99,9 +99,10 @@ class Transposition:
 
     def forth(self, values: Array) -> Array:
         """From [site, ..., this group's member]."""
-        if self._across.size == 1:
-            return values
-        return np.concatenate(self._across.alltoall(self._shares(values)), axis=-1)
+        if self._across.size > 1:
+            values = np.concatenate(self._across.alltoall(self._shares(values)), axis=-1)
+        # Sums and BLAS round by the order in memory, which the engine chooses by this rank's cells and members.
+        return np.ascontiguousarray(values)
 
     def back(self, values: Array) -> Array:
         if self._across.size == 1:

@@ -113,7 +113,7 @@ def test_flow_over_a_bump_has_its_jump(quadrilateral):
     assert relative_error(across, np.full(200, unit)) < 0.005
 
 
-@pytest.mark.slow
+@slow
 @pytest.mark.parametrize("slope", [0.001, 0.05], ids=["slow", "fast"])
 def test_a_river_over_a_dry_slope_finds_mannings_depth(slope, quadrilateral):
     unit, n = 0.5, 0.03

@@ -28,9 +28,7 @@ class SiteView:
         self.by_field = [np.flatnonzero(self.fields == field) for field in range(count)]
 
     def read(self) -> Array:
-        values = self._transposition.forth(self.sites.read(self._run.members.state, self._run.members.count))
-        # Sums and BLAS round by the order in memory, which the engine chooses by this rank's cells and members.
-        return np.ascontiguousarray(values)
+        return self._transposition.forth(self.sites.read(self._run.members.state, self._run.members.count))
 
     def intervals(self) -> Array:
         """[low or high, site]: what the members must stay within."""
