@@ -1,6 +1,7 @@
-"""What long steps cost, in plain steps. --errors shows how their error grows instead."""
+"""What long steps cost, in plain steps. --errors shows what the choice of a step does to the error instead."""
 
 import os
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,6 +11,7 @@ if hasattr(os, "sched_setaffinity"):
 import firedrake as fd
 import numpy as np
 from common import Rotation, flags, seconds_a_call
+from made_up_bay import write as write_bay
 
 import sspfire
 
@@ -71,6 +73,33 @@ def errors() -> None:
             print(f"| {steps} | {stepper.report().substeps:.1f} | {member:.2g} | {mean:.2g} |", flush=True)
 
 
+def smearing() -> None:
+    """Uniform noise only shifts a wave, so all the variance that it loses is the scheme's doing."""
+    mesh = fd.PeriodicUnitIntervalMesh(16)
+    wave = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.sin(2 * fd.pi * fd.SpatialCoordinate(mesh)[0]))
+    print("\n| cells that a step's noise moves | variance kept, once members are 0.3 wavelengths apart |\n|---|---|")
+    for cells in (1 / 2, 1 / 20):
+        equation = sspfire.Transport(wave.copy(deepcopy=True), fd.Constant(0), [1])
+        stepper = sspfire.StochasticStepper(equation, METHOD, (cells / 16) ** 2, sspfire.TwoPoint(0), args.members)
+        stepper.run(0.3**2)
+        print(f"| {cells} | {stepper.values().var(axis=0).mean() / wave.dat.data_ro.var():.1%} |", flush=True)
+
+
+def decay(folder: Path) -> None:
+    """The tide brings in fresh tracer, and the least value is that of water which was there from the start."""
+    write_bay(folder / "bay.nc")
+    sea, lifetime = sspfire.read_flow(folder / "bay.nc", region=(3.03, 3.12, 54.03, 54.07)), 3600
+    print("\n| substeps | steps in a lifetime | error of the least value, after two |\n|---|---|---|")
+    for way, steps in (("auto", 6), ("local", 6), ("local", 24)):
+        q = sea.tracer("decaying").assign(1)
+        equation = sspfire.Transport(q, sea, sspfire.Eddies(5, 600), source=-q / lifetime, inflow=1)
+        stepper = sspfire.StochasticStepper(
+            equation, METHOD, lifetime / steps, sspfire.Normal(0), args.members, substeps=way
+        )
+        stepper.run(2 * lifetime)
+        print(f"| {way} | {steps} | {stepper.values().min() / np.exp(-2) - 1:.3%} |", flush=True)
+
+
 def checking() -> None:
     """Flows that change have their shares checked at every stage."""
     problem, t = Rotation(128), fd.Constant(0.0)
@@ -91,6 +120,9 @@ def checking() -> None:
 
 if args.errors:
     errors()
+    smearing()
+    with tempfile.TemporaryDirectory() as name:
+        decay(Path(name))
 else:
     checking()
     costs(stirred(sspfire.read_mesh(Path(args.mesh)) if args.mesh else graded_basin()))

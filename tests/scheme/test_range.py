@@ -79,6 +79,7 @@ def test_it_smears_less_under_noise_by_what_an_independent_code_found(quadrilate
         if quadrilateral
         else [0.222 / 0.176, 0.473 / 0.393, 0.651 / 0.465]
     )
+    print(f"The gains, {quadrilateral=}: {gains.round(2)}")
     assert gains == pytest.approx(theirs, rel=0.25)
 
 

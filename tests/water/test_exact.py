@@ -47,6 +47,7 @@ def test_eddies_stir_a_lake_without_moving_its_surface():
 )
 def test_a_dam_breaks_onto_a_dry_bed(squares, expected):
     error, stepper = dam_break(squares)
+    print(f"Ritter, {squares} squares: {error:.4f}")
     assert error < WITHIN * expected
     assert stepper.report().minimum == 0 and stepper.report().guaranteed
 
@@ -54,6 +55,7 @@ def test_a_dam_breaks_onto_a_dry_bed(squares, expected):
 @pytest.mark.parametrize("shallow", [0.2, 0.01])
 def test_a_dam_breaks_onto_a_wet_bed(shallow, quadrilateral):
     coarse, fine = (dam_break(squares, shallow, quadrilateral)[0] for squares in (50, 200))
+    print(f"Stoker onto {shallow}, {quadrilateral=}: {coarse:.4f} and {fine:.4f}")
     assert fine < min(0.004, coarse / 2.5)
 
 
@@ -62,6 +64,7 @@ def test_a_dam_breaks_onto_a_wet_bed(shallow, quadrilateral):
 )
 def test_the_bowl_with_noise_and_rotation(squares, expected):
     errors, stepper = bowl(squares, members=8)
+    print(f"Thacker, {2 * squares**2} cells: {errors.mean():.4f}")
     assert errors.mean() < WITHIN * expected
     assert stepper.report().minimum == 0 and stepper.report().mass_drift < 1e-15
 
@@ -199,4 +202,6 @@ def test_a_smooth_flow_with_noise_converges_at_second_order(quadrilateral):
 
     *coarse, finest = map(depth_and_discharge, (16, 32, 64, 128 * (1 + quadrilateral)))
     errors = np.array([np.abs(each - finest).mean(axis=1) for each in coarse])
-    assert np.log2(errors[0] / errors[2]).min() / 2 > 1.7
+    order = np.log2(errors[0] / errors[2]).min() / 2
+    print(f"The order, {quadrilateral=}: {order:.2f}")
+    assert order > 1.7
