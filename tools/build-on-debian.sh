@@ -1,5 +1,5 @@
 # The steps of install-firedrake on Debian's and PyPI's packages, in a virtual environment. It compiles PETSc.
-COST="10 to 15 min on two cores, 1.3 GB"
+COST="10 to 15 min on two cores, 1.7 GB"
 SYSTEM_PACKAGES=(
   build-essential gfortran cmake ninja-build patchelf pkg-config python3-dev python3-venv zlib1g-dev
   openmpi-bin libopenmpi-dev libhdf5-openmpi-dev libopenblas-dev libscalapack-openmpi-dev
