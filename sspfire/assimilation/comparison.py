@@ -137,7 +137,8 @@ class _Part:
         with together(self._run.team.world):
             for index in range(members.count):
                 member = unknown.wrap(self._run.without_rounding(members.store.read(members.state, index)))
-                rows.append(np.array(function(member), dtype=float))
+                number = self._run.team.members[index]
+                rows.append(np.array(function(self._run.for_maps(member, slice(number, number + 1))), dtype=float))
                 unknown.free_garbage()
             mine = np.stack(rows, axis=-1)
         with together(self._run.team.world):

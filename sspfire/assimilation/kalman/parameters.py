@@ -17,6 +17,8 @@ _LONGEST_STEP = 0.9  # deviations, where the readings explain little. A plume's 
 def analysed(values: Array, readings: Readings, signal: Array) -> Array:
     """values[parameter, member]. `signal` is the forecast's mean over sigma, for each reading."""
     deviations, innovations = readings
+    if not signal.any():  # as under a prior that is symmetric about zero. The furthest member then shows the pattern.
+        signal = deviations[:, np.square(deviations).sum(axis=0).argmax()]
     weights = signal * deviations.any(axis=1) / (1 + np.square(deviations).sum(axis=1))
     weights /= np.abs(weights).max() or 1
     weights /= np.linalg.norm(weights) or 1
