@@ -1,6 +1,7 @@
 """Shallow water that wets and dries, with transport noise."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -10,7 +11,7 @@ from ..aliases import Array, BoundaryKey, Constant, Expr, Function, Mesh
 from ..checks import one_of, positive_number
 from ..engines.engine import Engine, Request
 from ..engines.water.compiled import CompiledWater
-from ..engines.water.model import usual_dry
+from ..engines.water.model import thin_depths
 from ..engines.water.observing import level_of, velocity_of
 from ..engines.water.oracle import NumPyWater
 from ..engines.water.problem import WaterProblem
@@ -63,16 +64,17 @@ class ShallowWater(Equation):
     Args:
         q: a Function in DG0 x vector DG0, as still_water makes it: the depth h, and the discharge h u. Further DG0
             parts are the concentrations of tracers.
-        bed: the ground's height.
+        bed: the ground's height. A ridge that is narrower than a cell still holds back the water.
         noise: a UFL vector for each mode. Eddies may be among them, or stand alone.
         g: the acceleration of gravity.
         coriolis: the Coriolis parameter f.
         manning: Manning's n, for friction at the bed.
         stress: the wind's stress over the water's density, as a vector.
-        rain: the depth that falls in unit time. It holds no tracer.
+        rain: the depth that falls in unit time. Its volume is exact, on however small a patch. It holds no tracer.
         level: a dict of the water's level by boundary tag or name. A level of None lets waves out.
         discharge: a dict of the volume that enters in unit time, by boundary. Boundaries in neither dict are walls.
-        dry: the depth up to which water holds no momentum. The default suits the mesh and q, and is at most 0.001.
+        dry: the depth up to which ground counts as dry, and water holds no momentum. The default suits the mesh and
+            q, and is at most 0.001 for the first purpose and 1e-5 for the second.
         limiter: "neighbourhood", the only one that it has.
         time: a Constant that stands for the time in the data.
         calculus: "stratonovich" or "ito", so that a method of the other kind is refused.
@@ -145,7 +147,7 @@ class ShallowWater(Equation):
         return level_of(*self._with_ground(member))
 
     def velocity(self, member: Function | None = None) -> Function:
-        """The mean over the depth, in vector DG0. On dry ground it is zero.
+        """The mean over the depth, in vector DG0. It is zero where the water is too thin to hold momentum.
 
         Args:
             member: a member or the mean, or None for q.
@@ -159,8 +161,9 @@ class ShallowWater(Equation):
         if ground := getattr(member, GROUND, None):
             return member, ground
         cells = Cells(self._problem.mesh)
-        dry = self._problem.dry or usual_dry(cells, member)
-        return member, Ground(member.subfunctions[0], dry, lambda: _at_centres(cells, self._problem.bed, "The bed"))
+        dry, film = thin_depths(self._problem, cells, member)
+        bed = partial(_at_centres, cells, self._problem.bed, "The bed")
+        return member, Ground(member.subfunctions[0], dry, film, bed, self._problem.open_tags)
 
     def _engine(self, request: Request) -> Engine:
         return (CompiledWater if self._problem.compiled else NumPyWater)(self._problem, request)

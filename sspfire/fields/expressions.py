@@ -161,6 +161,13 @@ def varies_in_space(expression: Expr) -> bool:
     return any(isinstance(t, kinds) and not is_parameter(t) for t in traverse_unique_terminals(expression))
 
 
+def varies_within_cells(expression: Expr) -> bool:
+    """Whether an expression holds the coordinates, or a field that is not constant in each cell."""
+    fields = (part for each in nodes_in(expression, fd.Function) for part in each.subfunctions)
+    has_slopes = any(np.max(part.ufl_element().degree()) > 0 for part in fields)
+    return has_slopes or bool(nodes_in(expression, classes.SpatialCoordinate))
+
+
 def can_evaluate(expression: Expr) -> bool:
     known = (*OPERATORS, classes.Indexed, classes.Terminal)
     return not varies_in_space(expression) and all(isinstance(node, known) for node in unique_pre_traversal(expression))

@@ -28,6 +28,8 @@ class WaterKernel:
             "TO_FACES": stencil.to_faces[:-1],
             "NORMALS": np.array([edges[1], -edges[0]]),
             "WEIGHTS": scheme.weights,
+            "IS_INTERIOR": ~stencil.is_boundary,
+            "TOUCHES_BOUNDARY": stencil.is_boundary.any(axis=0),
         }
         sloped |= {"TO_LAST": scheme.weights[:-1] / scheme.weights[-1]} if cells.corners > 3 else {}
         own = {"INVERSE_AREA": 1 / cells.area, "AREA": cells.area}
@@ -40,7 +42,7 @@ class WaterKernel:
         defines |= {name.upper(): k for k, name in enumerate(Forcing._fields)}
         with together(cells.comm):
             self._c = bind("water.c", width, self.lanes, {"equation.h": header(defines, {}, "")})
-        arrays = (3 + cells.corners) * (4 + self.tracers) + 1 + 2 * tables.face_arrays * (storage.variables + 1)
+        arrays = (3 + cells.corners) * (4 + self.tracers) + 2 + 2 * tables.face_arrays * (storage.variables + 2)
         self._mesh = struct("patches.h", "Patches")().set(
             count=len(tables.arrays["patch"]),
             slots=storage.slots,
@@ -54,7 +56,7 @@ class WaterKernel:
         kind = struct("patches.h", "Datum")
         data = [kind() if each is None else self._datum(k, each, members) for k, each in enumerate(forcing.arrays)]
         table = np.frombuffer(bytearray().join(map(bytes, data)), dtype=np.uint8)
-        step = struct("water.c", "Substep")(g=self.scheme.g, dry=self.scheme.dry)
+        step = struct("water.c", "Substep")(g=self.scheme.g, film=self.scheme.film)
         step.set(data=table, fraction=shares[0], extent=shares[1], begun=shares[2], findings=findings)
         step.kept_alive = data
         return step

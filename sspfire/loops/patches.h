@@ -11,7 +11,7 @@ typedef struct {
 
 typedef struct {
   int64_t count, slots, blocks;
-  const int32_t *slot, *neighbour, *side, *face_of, *sides, *face, *edge, *scattered;
+  const int32_t *slot, *neighbour, *side, *face_of, *sides, *beside, *face, *edge, *scattered;
   const double *cell_shape, *own_shape, *face_shape;
   const void *patch;
   double *scratch;

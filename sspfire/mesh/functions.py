@@ -29,7 +29,9 @@ class Ground(NamedTuple):
 
     depth: Function  # of the water on it
     dry: float  # the greatest that counts as none
+    film: float  # the greatest that holds no momentum
     bed: Callable[[], Array]  # its height, by the depth's degrees of freedom
+    open_tags: list[int | None]  # the boundaries that are no walls. None stands for the whole boundary.
 
 
 def check_function(q: Function) -> None:

@@ -176,10 +176,13 @@ def _gathered(mesh: Mesh, function: Function) -> list[Array]:
     cells = Cells(mesh)
     points = cells.points[..., : cells.owned]
     is_boundary = cells.neighbour[:, : cells.owned] < 0
-    tag = boundary_names(mesh).get("sea")
-    is_sea = Faces(cells).tagged(tag) if tag is not None else np.zeros_like(is_boundary)
-    ends = points[:, cells.reference.ends]
     ground = getattr(function, GROUND, None)
+    open_tags = ground.open_tags if ground else [tag for name, tag in boundary_names(mesh).items() if name == "sea"]
+    is_sea = np.zeros_like(is_boundary)
+    faces = Faces(cells)
+    for tag in open_tags:
+        is_sea |= is_boundary if tag is None else faces.tagged(tag)
+    ends = points[:, cells.reference.ends]
     is_dry = cells.nodal_values(ground.depth)[0] <= ground.dry if ground else np.zeros(cells.owned, dtype=bool)
     mine = points, cells.nodal_values(function), is_dry, ends[..., is_boundary & ~is_sea], ends[..., is_sea]
     return [np.concatenate(parts, axis=-1) for parts in zip(*(mesh.comm.gather(mine) or [mine]), strict=True)]

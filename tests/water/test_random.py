@@ -78,13 +78,20 @@ def check_engines(seed):
     np.testing.assert_allclose(*found, atol=1e-10)
 
 
-@pytest.mark.filterwarnings("ignore:.*Eddies")
+@pytest.mark.filterwarnings("ignore:.*Eddies", "ignore:.*smears")
 @pytest.mark.parametrize("check", [check_closed_basin, check_engines])
 @pytest.mark.parametrize(
     "examples", [3, pytest.param(25, marks=pytest.mark.slow), pytest.param(400, marks=pytest.mark.release)]
 )
 def test_random_water(check, examples):
     settings(max_examples=examples)(given(SEEDS)(lambda seed: check(seed)))()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Eddies")
+@pytest.mark.parametrize("seed", [101, 3161])
+def test_the_last_water_in_a_cell_that_drains_does_not_speed_up_for_ever(seed):
+    check_closed_basin(seed)
 
 
 @pytest.mark.slow

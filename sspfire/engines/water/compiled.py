@@ -12,7 +12,7 @@ from ...mesh.cells import Cells
 from ...mesh.tiling import Tiles
 from ...methods.program import Euler
 from ...parallel import together
-from ...scheme.water import FIRST_TRACER
+from ...scheme.water import FIRST_TRACER, Forcing
 from ..engine import Request
 from ..step import Batch
 from .engine import WaterEngine
@@ -44,14 +44,18 @@ class _CompiledStep(WaterStep):
     """Hands each stage to the kernel."""
 
     engine: CompiledWater
+    _prepared: tuple[Forcing, Struct] | None = None
 
     @cached_property
     def _findings(self) -> Array:
         return np.zeros((self.scheme.storage.variables + 1, self.shares.shape[1]))
 
-    @cached_property
+    @property
     def _substep(self) -> Struct:
-        return self.engine.kernel.substep(self.engine.entered.forcing, self.indices, self.shares, self._findings)
+        if not self._prepared or self._prepared[0] is not self.forcing:
+            substep = self.engine.kernel.substep(self.forcing, self.indices, self.shares, self._findings)
+            self._prepared = self.forcing, substep
+        return self._prepared[1]
 
     def update(
         self, euler: Euler | None, state: Array, added: Array | None, target: Array | None, terms: Terms

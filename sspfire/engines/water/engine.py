@@ -19,6 +19,7 @@ from .fingerprint import fingerprint
 from .model import WaterModel
 from .observing import gauge, level_of, velocity_of, with_velocities
 from .proof import kept_by_variable, limits
+from .smearing import smearing
 from .step import WaterStep
 
 
@@ -51,6 +52,9 @@ class WaterEngine(WaterModel):
             unforeseen=self._unforeseen,
         )
 
+    def smearing(self, state: Array, parameters: Array, dt: float) -> str | None:
+        return smearing(self, state, parameters, dt)
+
     def fingerprint(self, marked: int | None = None) -> Fingerprint:
         return fingerprint(self, marked)
 
@@ -67,7 +71,8 @@ class WaterEngine(WaterModel):
         return with_velocities(self.scheme, observing.sites(storage, lambda t: storage.cells.area, *self.store.means))
 
     def mark_ground(self, member: Function, t: float, parameters: Array, water: Callable[[], Function]) -> None:
-        ground = Ground(water().subfunctions[0], self.scheme.dry, partial(self._mean_bed, t, parameters))
+        bed = partial(self._mean_bed, t, parameters)
+        ground = Ground(water().subfunctions[0], self.scheme.dry, self.scheme.film, bed, self.problem.open_tags)
         for each in (member, *member.subfunctions):
             setattr(each, GROUND, ground)
 

@@ -22,6 +22,8 @@ def fingerprint(model: WaterModel, marked: int | None) -> Fingerprint:
     }
     comm = model.scheme.cells.comm
     samples = {name: gather(comm, np.ravel(each)).sum(axis=0) for name, each in sums.items()}
+    # Earlier releases sampled these at points. NaN takes the place of those sums, and is not compared.
+    samples |= {each.name: np.append(np.nan * samples[each.name], samples[each.name]) for each in model.data.refined}
     return Fingerprint(settings, samples | {"The depth that counts as dry": np.array([model.scheme.dry])})
 
 

@@ -21,12 +21,14 @@ from ...scheme.water import FIRST_TRACER, Forcing, WaterScheme
 from ..engine import Engine, Request
 from ..step import Batch
 from .data.forcing import WaterData
+from .data.river import River
 from .observing import conventions
 from .problem import WaterProblem
 from .store import WaterStore
 from .tracers import Dose, TracerTerms
 
 _OF_A_CELL, _OF_THE_DEPTH, _THICKEST = 1e-4, 1e-3, 1e-3  # the default of `dry` is the least of these
+_FILM = 1e-5  # By default, films keep their momentum down to this depth, at which a drizzle runs off a pavement.
 
 
 class Entered(NamedTuple):
@@ -35,6 +37,8 @@ class Entered(NamedTuple):
     forcing: Forcing
     entering: Array  # [low or high, variable, member]: the tracers' values in rain and behind the boundary
     doses: list[Dose]  # in unit time
+    rivers: list[tuple[River, Array]]  # those whose shares follow the water, each with its whole discharge
+    members: int
 
 
 class WaterModel(Engine):
@@ -55,8 +59,7 @@ class WaterModel(Engine):
         self.varying.require_in([*problem.expressions, *amounts])
         self.calendar = self.timeline = Timeline(problem.time, problem.expressions, request.start, amounts)
         self.set_time(0.0)
-        dry = problem.dry or usual_dry(cells, q)
-        self.scheme = scheme = WaterScheme(q.function_space(), cells, lanes, problem.g, dry)
+        self.scheme = scheme = WaterScheme(q.function_space(), cells, lanes, problem.g, *thin_depths(problem, cells, q))
         self.store = WaterStore(scheme, q, Algebra(scheme.storage, width) if width else None)
         self.bounds = by_variable(_checked(request), scheme.storage.part_of)
         evaluator = Evaluator(scheme.faces, problem.scalar, self.varying, self.timeline)
@@ -106,7 +109,7 @@ class WaterModel(Engine):
         if anywhere(self.scheme.cells.comm, moved):
             raise ValueError("The mesh has moved since the stepper was made. Make a new stepper.")
         self.varying.look_for_edits(self.concerns)
-        edits = [self.terms.move_to(t, look_for_edits=True), *(each.take_edits() for each in self.data.all)]
+        edits = [self.terms.move_to(t, look_for_edits=True), self.data.take_edits()]
         return any([*edits, *(each.refresh(False, True)[1] for each in self.data.noise.eddies)])
 
     def require_data(self, start: float, end: float) -> None:
@@ -148,15 +151,26 @@ class WaterModel(Engine):
 
     def take_on(self, batch: Batch, doses: list[Dose]) -> None:
         """The data of a step, for the batch's members."""
-        forcing = self.data.forcing((batch.t, batch.t + batch.span), batch.state, batch.dS, batch.parameters)
+        ends = batch.t, batch.t + batch.span
+        forcing = self.data.forcing(ends, batch.state, batch.dS, batch.parameters)
         entering = np.full(batch.ranges.shape, np.reshape([np.inf, -np.inf], (2, 1, 1)))
         for v, values in enumerate(forcing.inflow, FIRST_TRACER):
             low, high = self.data.boundary.span(values)
             entering[:, v] = (low, high) if forcing.rain is None else (np.minimum(low, 0), np.maximum(high, 0))
-        self.entered = Entered(forcing, entering, doses)
+        uneven = (each for each in self.data.boundary.rivers if each.has_uneven_bed(forcing.bed))
+        rivers = [(each, each.discharge.between(*ends, batch.parameters)) for each in uneven]
+        self.entered = Entered(forcing, entering, doses, rivers, len(batch.dS))
 
 
-def usual_dry(cells: Cells, q: Function) -> float:
+def thin_depths(problem: WaterProblem, cells: Cells, q: Function) -> tuple[float, float]:
+    """Return the depth up to which ground counts as dry, and that up to which water holds no momentum."""
+    if problem.dry:
+        return problem.dry, problem.dry
+    dry = _usual_dry(cells, q)
+    return dry, min(dry, _FILM)
+
+
+def _usual_dry(cells: Cells, q: Function) -> float:
     """A ten-thousandth of a cell's width, but no more than a thousandth of the greatest depth, or a millimetre."""
     area, count = exact_sum(cells.comm, np.column_stack([cells.area[: cells.owned], np.ones(cells.owned)]))
     deepest = gather(cells.comm, np.nan_to_num(internals.data(q.subfunctions[0])).max(initial=0)).max()

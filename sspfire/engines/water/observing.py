@@ -42,7 +42,7 @@ def with_velocities(scheme: WaterScheme, sites: Sites) -> Sites:
         old, seen = sites.read(state, values.shape[2]), read(state, values.shape[2])
         new, h = values.copy(), np.tile(values[depths], (2, 1, 1))
         is_same = np.tile(values[depths] == seen[depths], (2, 1, 1)) & (values[momenta] == seen[momenta])
-        new[momenta] = np.where(h > scheme.dry, np.where(is_same, old[momenta], h * values[momenta]), 0)
+        new[momenta] = np.where(h > scheme.film, np.where(is_same, old[momenta], h * values[momenta]), 0)
         sites.write(state, new)
 
     return sites._replace(read=read, write=write, with_mass=None if scheme.storage.variables > FIRST_TRACER else [0])
@@ -67,8 +67,8 @@ def level_of(member: Function, ground: Ground, on_land: float | None = None) -> 
 
 def velocity_of(member: Function, ground: Ground) -> Function:
     depths, discharges = (internals.data(each) for each in member.subfunctions[:2])
-    is_wet = depths[:, None] > ground.dry
-    return _field(member, 1, "velocity", is_wet * discharges / np.maximum(depths, ground.dry)[:, None], ground)
+    is_wet = depths[:, None] > ground.film
+    return _field(member, 1, "velocity", is_wet * discharges / np.maximum(depths, ground.film)[:, None], ground)
 
 
 def _field(member: Function, part: int, name: str, values: Array, ground: Ground) -> Function:

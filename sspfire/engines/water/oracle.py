@@ -56,7 +56,7 @@ class _NumPyStep(WaterStep):
             column = values[..., self.indices[member] if values.shape[2] > 1 else 0]
             return column[0] + elapsed * (column[-1] - column[0])
 
-        *arrays, inflow = self.engine.entered.forcing
+        *arrays, inflow = self.forcing
         now = Forcing._make(
             [*(each if each is None else at_instant(each) for each in arrays), [*map(at_instant, inflow)]]
         )

@@ -38,6 +38,10 @@ class WaterProblem:
         return self.scalar.function_space().mesh()
 
     @property
+    def open_tags(self) -> list[int | None]:
+        return [tag for _, tag, _ in (*self.levels, *self.discharges)]
+
+    @property
     def expressions(self) -> list[Expr]:
         """All but the releases' amounts."""
         on_boundary = (value for _, _, value in chain(self.levels, self.discharges, *self.inflows))

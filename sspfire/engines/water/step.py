@@ -1,15 +1,17 @@
 """Shallow water's stage, in order: its halo, the tracers' further terms, the update, and its CFL number."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ...aliases import Array, Numbers
 from ...bounds import INFINITE_SLOPE, MANY_SUBSTEPS, MOST_PROVED_SUBSTEPS, TooManySubsteps
+from ...fields.series.records import between
 from ...methods.program import Euler, Instruction
 from ...parallel import gather
-from ...scheme.water import FIRST_TRACER
+from ...scheme.water import FIRST_TRACER, Forcing
 from ..step import Batch, Register, Step
 from ..step_bounds import StepBounds
 from .model import WaterModel
@@ -50,6 +52,11 @@ class WaterStep(Step):
         self.shares[1] = batch.part[1] * self.shares[0]
         self.shares[2] = batch.part[0]
 
+    @cached_property
+    def forcing(self) -> Forcing:
+        """The data of the present substep."""
+        return self.engine.entered.forcing
+
     def update(
         self, euler: Euler | None, state: Array, added: Array | None, target: Array | None, terms: Terms
     ) -> Findings:
@@ -61,6 +68,7 @@ class WaterStep(Step):
         if self.batch.checks_cfl and self.cfl[1].min() >= _HOPELESS:
             registers[self.program.result].state[...] = registers[0].state
         else:
+            self._share_out_rivers(registers[0].state)
             super().run(registers, t, length)
 
     def run_stage(self, stage: Instruction, registers: list[Register], t: float) -> Numbers:
@@ -77,7 +85,7 @@ class WaterStep(Step):
         return found.budget if self.engine.is_open else 0.0
 
     def limit(self, state: Array, t: float) -> None:
-        """Stages leave no momentum in a film, but the user may have put some there."""
+        """Remove any momentum that the user or an analysis has put on ground that counts as dry."""
         if not self.batch.dt:
             np.copyto(state[:, 1:FIRST_TRACER], 0, where=state[:, :1] <= self.scheme.dry)
 
@@ -95,6 +103,30 @@ class WaterStep(Step):
         """The greatest CFL number of a stage of the whole dt without noise, and where it is."""
         cfl, found = self._euler(Euler(1.0, 0.0, 0.0), self.batch.state, self.batch.t)
         return float(cfl.max()), self._place(found, int(cfl.argmax()))[1]
+
+    def _share_out_rivers(self, state: Array) -> None:
+        """Replace the forcing by one whose rivers suit the water at this substep's start, and their own flow in it."""
+        entered = self.engine.entered
+        if not entered.rivers:
+            return
+        _, extent, begun = self.shares[:, : self.count]
+        outside = np.array(
+            np.broadcast_to(entered.forcing.outside, (2, entered.forcing.outside.shape[1], entered.members))
+        )
+        for river, discharges in entered.rivers:
+            own_discharges = self._own_members(discharges)
+            greatest = np.maximum(
+                *(between(own_discharges[0], own_discharges[-1], share) for share in (begun, begun + extent))
+            )
+            beds = self._own_members(river.beds(entered.forcing.bed))
+            depths = np.concatenate(state[:, 0, 0, river.cells], axis=1)[:, : self.count]
+            shares = river.shares(greatest[0], between(beds[0], beds[-1], begun), depths)
+            outside[:, river.chosen[:, None], self.indices] = own_discharges * shares
+        self.forcing = entered.forcing._replace(outside=outside)
+
+    def _own_members(self, values: Array) -> Array:
+        """Pick this step's members from an array of a Forcing, unless it is alike for all."""
+        return values[..., self.indices] if values.shape[-1] > 1 else values
 
     def _euler(
         self, euler: Euler, state: Array, t: float, target: Array | None = None, terms: Terms = ()

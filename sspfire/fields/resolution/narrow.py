@@ -1,6 +1,6 @@
 """What is done about data narrower than the mesh: sources and boundary values get their integrals, others a warning."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from ufl import classes
@@ -10,7 +10,7 @@ from ...mesh import internals
 from ...mesh.cells import Cells
 from ...parallel import anywhere, gather
 from ..evaluator import Evaluator
-from ..expressions import evaluate, nodes_in, scalar_form
+from ..expressions import cell_degree, evaluate, nodes_in, scalar_form, with_constants
 from .subcell import Elements, Points, may_be_narrow
 
 _MISSED_IN_A_CELL = 1e-3  # of its own integral. A fixed rule that does better than this stays.
@@ -99,6 +99,25 @@ class NarrowFaces:
         for end, hat in zip(result, fine.hats, strict=True):
             end[self._where] = fine.integrals(hat * values, elements.count) / fine.integrals(hat, elements.count)
         return result
+
+
+def cell_mean_sampler(evaluator: Evaluator, scalar: Expr) -> Callable[[], Array]:
+    """Return a function that gives a scalar's present mean in each owned cell, however narrow its features are."""
+    cells, degree = evaluator.cells, cell_degree(scalar, 0)
+    integrate = evaluator.cell_integrator(with_constants(scalar), degree, lambda moved, *_: [moved])
+    form = scalar_form(scalar)
+    is_narrow = may_be_narrow(evaluator, scalar)
+    narrow = NarrowCells(evaluator, [form], [form], classes.IntValue(1), degree) if is_narrow else None
+
+    def sample() -> Array:
+        means = integrate()[0] / cells.area[: cells.owned]
+        if narrow:
+            narrow.update()
+        if narrow and len(narrow.cells):
+            means[narrow.cells] = narrow.means(form, 1)[0]
+        return means
+
+    return sample
 
 
 def warn_if_narrow(evaluator: Evaluator, expression: Expr, name: str) -> None:

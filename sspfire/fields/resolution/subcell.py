@@ -81,6 +81,16 @@ class Elements:
         values = evaluate(form, self._by_id([each[:, elements] for each in self._values]))
         return np.broadcast_to(values, self._jacobians[:, elements].shape)
 
+    def values_at(self, form: Expr, elements: Array, hats: Array) -> Array:
+        """Evaluate a form at one point in each of some elements, given by the weights hats[corner, point]."""
+        given = self._by_id([_interpolated(each, elements, hats) for each in self._values])
+        return np.broadcast_to(evaluate(form, given), elements.shape)
+
+    def enclosure(self, form: Expr, elements: Array, outline: Sequence[Array]) -> Enclosure:
+        """Bound a form between some points in each of some elements. Each of `outline` gives one as `hats` does."""
+        corners = [np.array([_interpolated(values, elements, hats) for hats in outline]) for values in self._values]
+        return self._enclosures([form], corners)[0]
+
     def doubtful(self, guides: Sequence[Expr]) -> Array:
         """The elements in which any guide jumps, or varies by much and not nearly linearly. It is quick to find."""
         is_doubtful = np.zeros(self.count, dtype=bool)

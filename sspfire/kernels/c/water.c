@@ -5,7 +5,7 @@
 
 /* What holds for some members through one substep. Its arrays are [member], as `findings` are [row][member]. */
 typedef struct {
-  double g, dry;
+  double g, film;
   const void *data;
   const double *fraction, *extent, *begun;
   double *findings;
@@ -41,7 +41,7 @@ void stage(const Patches *mesh, const Substep *step, double dt, double noise, do
   const unsigned before = flush_subnormals();
   for (int64_t block = 0; block < mesh->blocks; block++) {
     const vec extent = of_members(step->extent, block);
-    Work work = {mesh, 0, step->data, mesh->scattered, mesh->scratch, step->g, step->dry, block, mesh->slots * LANES,
+    Work work = {mesh, 0, step->data, mesh->scattered, mesh->scratch, step->g, step->film, block, mesh->slots * LANES,
                  input + block * VARIABLES * mesh->slots * LANES, dt * of_members(step->fraction, block), noise * extent,
                  clamp(of_members(step->begun, block) + time * extent, all(0), all(1))};
     const Work *w = &work;

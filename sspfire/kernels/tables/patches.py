@@ -34,7 +34,7 @@ class PatchTables:
         for name in ("loaded", "ranged", "sloped", "faces"):
             self._columns[f"{name}_at"] = [*accumulate(self._columns[name], initial=0)][:-1]
         links = Links(pack, lanes)
-        names = "slot", "neighbour", "side", "face_of", "sides", "face", "edge"
+        names = "slot", "neighbour", "side", "face_of", "sides", "beside", "face", "edge"
         self.arrays = {name: links(self._joined(name)) for name in names} | {"scattered": links.scattered}
         self.arrays["patch"] = records("Patch", self._columns, "patches.h")
         self.defines = {"ROOM": self.room * lanes, "FACE_ARRAYS": self.face_arrays}
@@ -87,6 +87,7 @@ class PatchTables:
             "side": self._face_place[faces.of_cell[:, own]] + (faces.sign[:, own] < 0) * self.face_arrays * self.room,
             "face_of": faces.of_cell[:, own],
             "sides": local * self.room + self._cell_place[cell],
+            "beside": self._cell_place[cell],
             "face": face,
             "edge": np.searchsorted(faces.boundary, face),
             "own": own,

@@ -16,8 +16,20 @@ FIRST_TRACER = 3  # among the variables, after the depth and the discharge
 NO_WATER = 1e-280  # a floor under divisors, far enough from underflow to keep its digits
 SHALLOW = 1 / 32  # of a cell's depth. Where a depth nearby is less, its velocity and tracers lose their slopes.
 STEEP = 32.0  # times the greatest step in the bed and the Froude number squared. The velocity does so under that too.
-PASSABLE = 2.0  # Water is held back if its depth is more than this times that over the sills ahead.
-CONSTANTS = {"NO_WATER": NO_WATER, "SHALLOW": SHALLOW, "STEEP": STEEP, "PASSABLE": PASSABLE}  # for the C
+PASSABLE = 2.0  # Fast water is held back if its depth is more than this times that over the sills ahead,
+REFILLED = 32.0  # or more than this times that which arrives from behind.
+BANK = 32.0  # A cell is the bank of a neighbour whose water is more than this times as deep as its own.
+BED_SLACK = 0.1  # The bed that a cell's traces imply may pass the highest real bed nearby by this share of the depth.
+CONSTANTS = {  # for the C
+    "NO_WATER": NO_WATER,
+    "SHALLOW": SHALLOW,
+    "STEEP": STEEP,
+    "PASSABLE": PASSABLE,
+    "REFILLED": REFILLED,
+    "BANK": BANK,
+    "BED_SLACK": BED_SLACK,
+}
+FAR = 1e300  # a height beyond any terrain, which can still be interpolated in time
 
 
 class Edge(IntEnum):
@@ -35,8 +47,12 @@ class Forcing(NamedTuple):
     Each array is [start or end, place, member], and an axis along which it does not change has the length 1.
     """
 
-    bed: Array  # on cells, with the halo; the next five on the owned ones
-    coriolis: Array | None
+    bed: Array  # on cells, with the halo
+    lowest_outside: Array | None  # likewise: the least level behind a cell's open faces, or FAR
+    highest_outside: Array | None  # the greatest, or -FAR
+    crests_of_cell: Array | None  # `crest` in a row of slots for each face of a cell, and then their greatest
+    crest: Array | None  # on faces: the height of a ridge between the two cells' centres, or -FAR
+    coriolis: Array | None  # this and the next four are on the owned cells
     friction: Array | None  # g n^2
     stress_x: Array | None
     stress_y: Array | None
@@ -60,10 +76,12 @@ class Forcing(NamedTuple):
 class WaterScheme:
     """A mesh as shallow water's stage sees it. The variables are h, hu, hv and the tracers' concentrations."""
 
-    def __init__(self, space: Space, cells: Cells, lanes: int, g: float, dry: float) -> None:
+    def __init__(self, space: Space, cells: Cells, lanes: int, g: float, dry: float, film: float) -> None:
+        """Ground counts as dry under water up to `dry` deep, and water up to `film` deep holds no momentum."""
         self.cells = cells
         self.g = g
         self.dry = dry
+        self.film = film
         self.faces = Faces(cells)
         self.stencil = Stencil(cells, np.zeros(cells.neighbour.shape, dtype=bool))
         self.storage = Storage(space, cells, cells.count, lanes)
@@ -84,4 +102,4 @@ class WaterScheme:
         return depths
 
     def velocity(self, depths: Array, discharges: Array) -> Array:
-        return discharges / np.maximum(depths, self.dry)
+        return discharges / np.maximum(depths, self.film)

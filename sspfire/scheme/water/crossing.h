@@ -14,6 +14,7 @@ INLINE void cross_face(const Work *w, int64_t j, int is_boundary, Findings *foun
   const double *shape = w->mesh->face_shape + row * FACE_SHAPE * PACK;
   const vec x = shared_pack(shape, UNIT), y = shared_pack(shape, UNIT + 1), span = w->dt * shared_pack(shape, LENGTH);
   const vec depth = at(w, traces(w, 0), inner), level = at(w, traces(w, 1), inner);
+  const link face = w->mesh->face[row];
   Side own, met;
   if (is_boundary) {
     own = side_of(w, inner, depth, x, y);
@@ -21,11 +22,16 @@ INLINE void cross_face(const Work *w, int64_t j, int is_boundary, Findings *foun
     met = behind(w->g, own, level - depth, datum(w, EDGE, edge), datum(w, OUTSIDE, edge), far);
   } else {
     const vec outer_depth = at(w, traces(w, 0), outer), outer_level = at(w, traces(w, 1), outer);
-    const vec sill = most(level - depth, outer_level - outer_depth);
-    own = side_of(w, inner, clamp(level - sill, all(0), depth), x, y);
-    met = side_of(w, outer, clamp(outer_level - sill, all(0), outer_depth), x, y);
+    vec sill = most(level - depth, outer_level - outer_depth), means[2];
+    EACH(s, 2) means[s] = at(w, array(w, MEANS + 1), w->mesh->beside[2 * row + s]);
+    if (has(w, CREST)) {
+      const vec crest = datum(w, CREST, face);
+      sill = most(sill, crest), means[0] = most(means[0], crest), means[1] = most(means[1], crest);
+    }
+    const vec head = means[0] - means[1]; /* The higher side passes at least this, whatever sill the traces imply. */
+    own = side_of(w, inner, clamp(most(level - sill, head), all(0), depth), x, y);
+    met = side_of(w, outer, clamp(most(outer_level - sill, -head), all(0), outer_depth), x, y);
   }
-  const link face = w->mesh->face[row];
   vec swept = has(w, SWEPT) ? datum(w, SWEPT, face) : all(0);
   if (has(w, STIRRED))
     swept += quotient(datum(w, STIRRED, face), most(0.5 * (own.depth + met.depth), datum(w, LEAST_STIRRED, face)));
@@ -40,6 +46,8 @@ INLINE void cross_face(const Work *w, int64_t j, int is_boundary, Findings *foun
                              {-c.water, mul_add(-x, c.outer, y * along), -mul_add(y, c.outer, x * along)}};
   EACH(s, 2) EACH(v, 3) set_pack(fluxes(w, v) + s * FACE_ARRAYS * ROOM, j, leaving[s][v]);
   EACH(s, 2) set_pack(fluxes(w, PASSING) + s * FACE_ARRAYS * ROOM, j, s ? met.depth : own.depth);
+  const vec arriving = is_boundary ? if_edge(datum(w, EDGE, edge), WALL, all(0), met.depth) : met.depth;
+  EACH(s, 2) set_pack(fluxes(w, ARRIVING) + s * FACE_ARRAYS * ROOM, j, s ? own.depth : arriving);
   EACH(k, TRACERS) {
     const vec beyond = is_boundary ? datum(w, INFLOW + k, edge) : at(w, traces(w, 4 + k), outer);
     const vec upwind = if_positive(c.water, at(w, traces(w, 4 + k), inner), beyond);

@@ -9,18 +9,21 @@ INLINE vec after_friction(vec friction, vec x, vec y, vec depth) {
   return quotient(all(2), 1 + root(mul_add(all(4), drag, all(1))));
 }
 
-/* The part of the slope's force, `lost`, that would speed up fast water which a step in the bed holds back. */
+/* Opposes the slope's force, `lost`, on fast water that does not flow through its cell. Such water cannot pass the sills
+   ahead, or is the last of a cell that drains, and the slope would speed it up for ever. */
 INLINE void hold_back(const Work *w, int64_t i, const link *side, vec depth, vec lost[2]) {
   const vec u = pack(array(w, MEANS + 2), i), v = pack(array(w, MEANS + 3), i), step = pack(array(w, STEP), i);
   const vec square = mul_add(u, u, v * v), falling = mul_add(all(w->g), step + depth, all(NO_WATER));
   if (!any_less(falling, square)) return;
   const double *shape = cell_shape(w, i);
-  vec ahead = all(NO_WATER), passing = all(0);
+  vec ahead = all(NO_WATER), passing = all(0), arriving = all(0);
   EACH(f, FACES) {
-    const vec outward = positive(mul_add(u, shared_pack(shape, NORMALS + f), v * shared_pack(shape, NORMALS + FACES + f)));
-    ahead += outward, passing = mul_add(outward, at(w, fluxes(w, PASSING), side[f]), passing);
+    const vec outward = mul_add(u, shared_pack(shape, NORMALS + f), v * shared_pack(shape, NORMALS + FACES + f));
+    ahead += positive(outward);
+    passing = mul_add(positive(outward), at(w, fluxes(w, PASSING), side[f]), passing);
+    arriving = mul_add(positive(-outward), at(w, fluxes(w, ARRIVING), side[f]), arriving);
   }
-  const vec held = least(positive(depth - PASSABLE * quotient(passing, ahead)), step) * clamp(square - falling, all(0), falling);
+  const vec held = least(positive(depth - quotient(least(PASSABLE * passing, REFILLED * arriving), ahead)), step) * clamp(square - falling, all(0), falling);
   const vec work = positive(-mul_add(u, lost[0], v * lost[1]));
   const vec against = if_less(falling, square, 2 * held / most(depth * falling, all(NO_WATER)) * quotient(work, square), all(0));
   lost[0] += against * u, lost[1] += against * v;
@@ -74,10 +77,10 @@ INLINE void update(const Work *w, int64_t i, const double *added, vec q[VARIABLE
   found->rained = mul_add(rain, shared_pack(shape, AREA), found->rained);
   EACH(k, 2) momentum[k] = mul_add(-inverse_area, lost[1 + k], q[1 + k]);
   add_forces(w, i, q, momentum);
-  vec left = clamp(mul_add(depth, all(1 / w->dry), all(-1)), all(0), all(1));
+  vec left = clamp(mul_add(depth, all(1 / w->film), all(-1)), all(0), all(1));
   left *= left;
   if (has(w, FRICTION))
-    left *= after_friction(w->dt * datum(w, FRICTION, own * WIDTH), momentum[0], momentum[1], most(depth, all(w->dry)));
+    left *= after_friction(w->dt * datum(w, FRICTION, own * WIDTH), momentum[0], momentum[1], most(depth, all(w->film)));
   EACH(k, TRACERS) {
     vec gained = mul_add(-inverse_area, lost[3 + k], -(rain * q[3 + k]));
     if (added) gained += pack(added + (w->block * VARIABLES + 3 + k) * w->slots, own);
@@ -98,6 +101,6 @@ INLINE void average(const Work *w, int64_t own, int64_t terms, const double *wei
     }
   }
   q[0] += change[0];
-  EACH(k, 2) q[1 + k] = if_less(all(w->dry), q[0], q[1 + k] + change[1 + k], all(0));
+  EACH(k, 2) q[1 + k] = if_less(all(w->film), q[0], q[1 + k] + change[1 + k], all(0));
   EACH(k, TRACERS) q[3 + k] += change[3 + k] / most(q[0], all(NO_WATER));
 }

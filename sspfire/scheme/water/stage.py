@@ -9,7 +9,7 @@ from ...arrays import mix
 from ...mesh.faces import Faces
 from ..limiters.limiter import differences, largest_factor
 from ..limiters.neighbourhood import trace_ranges
-from . import FIRST_TRACER, NO_WATER, PASSABLE, SHALLOW, STEEP, Edge, Forcing, WaterScheme
+from . import BANK, BED_SLACK, FIRST_TRACER, NO_WATER, PASSABLE, REFILLED, SHALLOW, STEEP, Edge, Forcing, WaterScheme
 
 
 class Side(NamedTuple):
@@ -46,8 +46,8 @@ def euler(scheme: WaterScheme, q: Array, now: Forcing, dt: float, noise: float, 
     faces, owned = scheme.faces, scheme.cells.owned
     area = scheme.cells.area[:owned]
     step = np.abs(differences(scheme.stencil, now.bed)).max(axis=0)
-    traces = _traces(scheme, q, now.bed, step)
-    crossing = _crossing(scheme, traces, now, dt, noise)
+    traces = _traces(scheme, q, now, step)
+    crossing = _crossing(scheme, traces, q[0] + now.bed, now, dt, noise)
     h, discharge, c = q[0, :owned], q[1:FIRST_TRACER, :owned], q[FIRST_TRACER:, :owned]
     leaving = faces.outward(crossing.water)
     rain = np.zeros(owned) + (0 if now.rain is None else dt * now.rain)
@@ -58,7 +58,7 @@ def euler(scheme: WaterScheme, q: Array, now: Forcing, dt: float, noise: float, 
     normals = faces.outward(faces.normals)
     depths, levels = traces[:2, :, :owned]
     pushed = dt * scheme.g * (normals * (depths + h) / 2 * (levels - (h + now.bed[:owned]))).sum(axis=1)
-    pushed += _held_back(scheme, q[:, :owned], step[:owned], _own_side(faces, *crossing.passing), pushed)
+    pushed += _held_back(scheme, q[:, :owned], step[:owned], now, crossing.passing, pushed)
     momentum = discharge - (np.array([x * normal - y * along, y * normal + x * along]).sum(axis=1) + pushed) / area
     moved = dt * discharge
     if now.noise_x is not None:
@@ -70,9 +70,9 @@ def euler(scheme: WaterScheme, q: Array, now: Forcing, dt: float, noise: float, 
     for row, stress in zip(momentum, (now.stress_x, now.stress_y), strict=True):
         row += 0 if stress is None else dt * stress
     if now.friction is not None:
-        drag = dt * now.friction * np.hypot(*momentum) / np.maximum(depth, scheme.dry) ** (7 / 3)
+        drag = dt * now.friction * np.hypot(*momentum) / np.maximum(depth, scheme.film) ** (7 / 3)
         momentum *= 2 / (1 + np.sqrt(1 + 4 * drag))
-    momentum *= np.clip(depth / scheme.dry - 1, 0, 1) ** 2
+    momentum *= np.clip(depth / scheme.film - 1, 0, 1) ** 2
 
     gained = added - rain * c - (leaving * (crossing.tracers[:, faces.of_cell] - c[:, None])).sum(axis=1) / area
     budget = np.zeros((2, len(q)))
@@ -88,7 +88,7 @@ def averaged(scheme: WaterScheme, x: Array, terms: list[tuple[float, Array]]) ->
     mean = x + sum(weight * (other - x) for weight, other in terms)
     mass = sum(weight * other[0] * (other - x) for weight, other in terms)
     mean[FIRST_TRACER:] = (x + mass / np.maximum(mean[0], NO_WATER))[FIRST_TRACER:]
-    mean[1:FIRST_TRACER, mean[0] <= scheme.dry] = 0
+    mean[1:FIRST_TRACER, mean[0] <= scheme.film] = 0
     return mean
 
 
@@ -97,48 +97,108 @@ def _own_side(faces: Faces, inner: Array, outer: Array) -> Array:
     return np.where(faces.sign > 0, inner[faces.of_cell], outer[faces.of_cell])
 
 
-def _traces(scheme: WaterScheme, q: Array, bed: Array, step: Array) -> Array:
-    """[depth, level, u, v or tracer; face; cell]"""
+def _traces(scheme: WaterScheme, q: Array, now: Forcing, step: Array) -> Array:
+    """Reconstruct the water at each face of each cell, as [depth, level, u, v or tracer; face; cell]."""
     stencil, h = scheme.stencil, q[0]
 
-    def limited(means: Array, weights: Numbers = 0.0, most: Numbers = 1.0) -> Array:
+    def offsets_of(means: Array, ranges: Array, weights: Numbers = 0.0, most: Numbers = 1.0) -> Array:
         offsets = mix(stencil.to_faces, differences(stencil, means))
         offsets -= (weights * offsets).sum(axis=0)
-        return means + offsets * np.minimum(largest_factor(offsets, trace_ranges(stencil, means) - means), most)
+        return offsets * np.minimum(largest_factor(offsets, ranges - means), most)
 
-    depths = np.clip(limited(h), 0, h / scheme.weights)  # which only rounding can pass
+    def limited(means: Array, weights: Numbers, most: Numbers) -> Array:
+        return means + offsets_of(means, trace_ranges(stencil, means), weights, most)
+
+    level = h + now.bed
+    of_depth = offsets_of(h, trace_ranges(stencil, h))
+    of_level = offsets_of(level, _level_ranges(scheme, h, now, step))
+    # The level's trace less the depth's implies a bed. Both slopes shrink until that is no false dam.
+    allowed = np.maximum(differences(stencil, now.bed).max(axis=0), 0) + BED_SLACK * np.maximum(h, NO_WATER)
+    factor = allowed / np.maximum(np.where(stencil.is_boundary, 0, of_level - of_depth).max(axis=0), allowed)
+    depths = np.clip(h + factor * of_depth, 0, h / scheme.weights)  # which only rounding can pass
     # With this shift the traces of h u and of h c average to the cell's, so what stays behind is within range.
     wet, lowest = np.maximum(h, NO_WATER), scheme.least_nearby(h)
     excess = scheme.weights * (depths - h) / wet
     velocity = scheme.velocity(h, q[1:FIRST_TRACER])
     froude_squared = (velocity**2).sum(axis=0) / (scheme.g * wet)
     # A film's velocity enters the waves' speeds however thin it is, so its slope must fade with it.
-    offshore = lowest / (SHALLOW * np.maximum(h, scheme.dry) + STEEP * step * froude_squared)
+    offshore = lowest / (SHALLOW * np.maximum(h, scheme.film) + STEEP * step * froude_squared)
+    if (
+        now.crests_of_cell is not None
+    ):  # The velocity jumps at a weir, so it has no slope beside a crest of half the depth.
+        over_crest = np.clip(level - _crest_rows(scheme, now.crests_of_cell)[-1], 0, wet)
+        offshore = np.minimum(offshore, np.maximum(4 * over_crest / wet - 2, 0))
     velocities = (limited(each, excess, offshore) for each in velocity)
     tracers = (limited(each, excess, lowest / (SHALLOW * wet)) for each in q[FIRST_TRACER:])
-    return np.array([depths, limited(h + bed), *velocities, *tracers])
+    return np.array([depths, level + factor * of_level, *velocities, *tracers])
 
 
-def _held_back(scheme: WaterScheme, q: Array, step: Array, passing: Array, lost: Array) -> Array:
-    """The slope's force, `lost`, would for ever speed up water that cannot pass the sills ahead. This opposes it."""
+def _crest_rows(scheme: WaterScheme, crests_of_cell: Array) -> Array:
+    """Return the crest at each face of each cell, and in a last row the highest of those."""
+    return crests_of_cell.reshape(-1, scheme.storage.slots)[:, : scheme.cells.count]
+
+
+def _level_ranges(scheme: WaterScheme, depth: Array, now: Forcing, step: Array) -> Array:
+    """Return the limiter's ranges for the level, as [low or high, face, cell].
+
+    They leave out lower ground that lies behind a bank or a crest, and take in the level behind an open boundary.
+    """
+    stencil, level = scheme.stencil, depth + now.bed
+    in_sight = level[stencil.neighbour]
+    if now.crests_of_cell is not None:
+        in_sight = np.maximum(in_sight, _crest_rows(scheme, now.crests_of_cell)[:-1])
+    near_low, high = np.minimum(level, in_sight.min(axis=0)), trace_ranges(stencil, level)[1]
+    their_low = near_low[stencil.neighbour]
+    if now.lowest_outside is not None and now.highest_outside is not None:
+        near_low = np.minimum(near_low, np.maximum(now.lowest_outside, level - 2 * step))
+        high = np.maximum(high, np.minimum(now.highest_outside, level + 2 * step))
+    low = np.minimum(near_low, their_low)
+    blur = SHALLOW * depth + scheme.film
+    is_behind_bank = 1 - np.clip((depth - differences(stencil, now.bed)) / blur, 0, 1)
+    low += is_behind_bank * (near_low - low)
+    is_bank = np.clip((depth[stencil.neighbour] - BANK * depth) / blur, 0, 1)
+    low += is_bank * np.maximum(np.minimum(now.bed, their_low) - low, 0)
+    return np.array([low, high])
+
+
+def _held_back(
+    scheme: WaterScheme, q: Array, step: Array, now: Forcing, sides: tuple[Array, Array], lost: Array
+) -> Array:
+    """Oppose the slope's force, `lost`, on fast water that does not flow through its cell.
+
+    Such water cannot pass the sills ahead, or is the last of a cell that drains, and the slope would speed it up for
+    ever. `sides` are the depths over the sill on the inner and the outer side of each face.
+    """
+    faces = scheme.faces
     h, u = q[0], scheme.velocity(q[0], q[1:FIRST_TRACER])
     square, falling = (u**2).sum(axis=0), scheme.g * (step + h) + NO_WATER
-    outward = np.maximum((u[:, None] * scheme.faces.outward(scheme.faces.normals)).sum(axis=0), 0)
-    ahead = (outward * passing).sum(axis=0) / (outward.sum(axis=0) + NO_WATER)
-    held = np.clip(h - PASSABLE * ahead, 0, step) / np.maximum(h, NO_WATER) * np.clip(square / falling - 1, 0, 1)
+    inner, outer = sides
+    from_outside = outer.copy()
+    from_outside[faces.boundary[now.edge == Edge.WALL]] = 0
+    outward = (u[:, None] * faces.outward(faces.normals)).sum(axis=0)
+    passing = (np.maximum(outward, 0) * _own_side(faces, inner, outer)).sum(axis=0)
+    arriving = (np.maximum(-outward, 0) * _own_side(faces, from_outside, inner)).sum(axis=0)
+    through = np.minimum(PASSABLE * passing, REFILLED * arriving) / (np.maximum(outward, 0).sum(axis=0) + NO_WATER)
+    held = np.clip(h - through, 0, step) / np.maximum(h, NO_WATER) * np.clip(square / falling - 1, 0, 1)
     return 2 * held * np.maximum(-(u * lost).sum(axis=0), 0) * u / np.maximum(square, falling)
 
 
-def _crossing(scheme: WaterScheme, traces: Array, now: Forcing, dt: float, noise: float) -> Crossing:
+def _crossing(scheme: WaterScheme, traces: Array, levels: Array, now: Forcing, dt: float, noise: float) -> Crossing:
     faces = scheme.faces
     flat = traces.reshape(len(traces), -1)
     both = flat[:, faces.inner], flat[:, np.where(faces.outer < 0, faces.inner, faces.outer)]
     sill = np.maximum(*(side[1] - side[0] for side in both))
+    means = levels[faces.cells_beside]
+    if now.crest is not None:
+        sill, means = np.maximum(sill, now.crest), np.maximum(means, now.crest)
+    heads = means - means[::-1]  # The higher side passes at least this, whatever sill the traces imply.
     x, y = scheme.units
-    inner, outer = (
-        Side(np.clip(level - sill, 0, depth), x * u + y * v, x * v - y * u, np.reshape(c, (len(c), faces.count)))
-        for depth, level, u, v, *c in both
-    )
+
+    def side(traces: Array, head: Array) -> Side:
+        depth, level, u, v = traces[:4]
+        return Side(np.clip(np.maximum(level - sill, head), 0, depth), x * u + y * v, x * v - y * u, traces[4:].copy())
+
+    inner, outer = map(side, both, heads)
     edge = faces.boundary
     behind = _behind(scheme.g, Side(*(each[..., edge] for each in inner)), sill[edge], now)
     for values, given in zip(outer, behind, strict=True):

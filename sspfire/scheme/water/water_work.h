@@ -5,17 +5,20 @@
 
 #define VARIABLES (3 + TRACERS)
 #define SLOPED (4 + TRACERS) /* the depth, the level, u, v and the tracers */
-#define PASSING VARIABLES /* the depth over the sill. Among the fluxes, it follows the water, its momentum and the tracers. */
+
+/* Among the fluxes, the depths over the sill follow the water, its momentum and the tracers: first the cell's own, and
+   then that of the water which it meets. */
+enum { PASSING = VARIABLES, ARRIVING };
 
 /* Each array has ROOM doubles. */
-enum { MEANS = 0, LOWS = SLOPED, HIGHS = 2 * SLOPED, STEP = 3 * SLOPED, TRACES, FLUXES = TRACES + SLOPED * FACES };
+enum { MEANS = 0, LOWS = SLOPED, HIGHS = 2 * SLOPED, STEP = 3 * SLOPED, RISE, TRACES, FLUXES = TRACES + SLOPED * FACES };
 
 typedef struct {
   const Patches *mesh;
   const Patch *patch;
   const Datum *data;
   const int32_t *scattered;
-  double *scratch, g, dry;
+  double *scratch, g, film;
   int64_t block, slots;
   const double *input;
   vec dt, noise, elapsed;
@@ -31,6 +34,14 @@ INLINE double *fluxes(const Work *w, int v) { return array(w, FLUXES + v * 2 * F
 INLINE vec at(const Work *w, const double *values, link to) { return follow(values, to, w->scattered); }
 INLINE int has(const Work *w, int name) { return w->data[name].start != 0; }
 INLINE vec datum(const Work *w, int name, link to) { return datum_at(w->data + name, w->elapsed, w->block, to, w->scattered); }
+/* For a datum that has several rows, each with a place for every slot. */
+INLINE vec datum_in_row(const Work *w, int name, int row, link slot) {
+  Datum shifted = w->data[name];
+  const int64_t shift = row * (shifted.block_size ? w->slots : w->slots / LANES);
+  shifted.start += shift;
+  if (shifted.change) shifted.change += shift;
+  return datum_at(&shifted, w->elapsed, w->block, slot, w->scattered);
+}
 INLINE const link *neighbours(const Work *w, int64_t i) { return w->mesh->neighbour + (w->patch->ranged_at + i) * FACES; }
 INLINE const double *cell_shape(const Work *w, int64_t i) { return w->mesh->cell_shape + (w->patch->sloped_at + i) * CELL_SHAPE * PACK; }
 INLINE vec positive(vec x) { return most(x, all(0)); }

@@ -1,6 +1,7 @@
 """What lies behind the boundary: walls, given levels, rivers, and far water that lets waves out."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -8,51 +9,16 @@ import numpy as np
 from ....aliases import Array, BoundaryKey, Expr
 from ....fields.boundary import Tagged
 from ....fields.evaluator import Evaluator
+from ....fields.resolution.narrow import NarrowFaces
+from ....fields.resolution.subcell import may_be_narrow
 from ....fields.sampled import Sampled
 from ....mesh.tags import largest_first
 from ....parallel import anywhere, extent, gather
-from ....scheme.water import FIRST_TRACER, NO_WATER, Edge, WaterScheme
+from ....scheme.water import FAR, FIRST_TRACER, Edge, WaterScheme
 from ..problem import WaterProblem
+from .river import River
 
-_FAR_BELOW = -1e300  # the level of far water that is dry
-_NEWTON_STEPS = 16
 _ONLY_IN = "A discharge is what enters. To let water out, give that boundary a level, or a level of None."
-
-
-class River:
-    """Shares out a discharge along its boundary: by length times depth^1.5, as critical flow over a weir does."""
-
-    def __init__(self, scheme: WaterScheme, chosen: Array, discharge: Sampled) -> None:
-        """`chosen` are some of the boundary faces."""
-        self.chosen = chosen
-        self.discharge = discharge
-        self._g = scheme.g
-        self._comm = scheme.cells.comm
-        faces = scheme.faces.boundary[chosen]
-        self._cell, local = scheme.faces.cell_and_face(faces)
-        middles = scheme.cells.points[:, scheme.cells.reference.ends[:, local], self._cell].mean(axis=1)
-        self._order = np.lexsort(np.hstack(self._comm.allgather(middles)))  # so that sums do not depend on the ranks
-        self._lengths = self._whole(scheme.lengths[faces, None])
-
-    def per_length(self, discharges: Array, bed: Array, depths: Array) -> Array:
-        """[start or end, chosen face, member], from the bed and the depths at [cell, member] when the step starts."""
-        mine = np.broadcast_to(bed, depths.shape)[self._cell]
-        beds, wetted = self._whole(mine), self._lengths * self._whole(depths[self._cell])
-        lowest = beds.min(axis=0)
-        heights = beds - lowest
-        present = _total(wetted * (heights + wetted / self._lengths)) / np.maximum(_total(wetted), NO_WATER)
-        needed = discharges.max(axis=0)[0] / np.sqrt(self._g)
-        critical = np.cbrt(needed / self._lengths.min()) ** 2 + 0 * lowest
-        for _ in range(_NEWTON_STEPS):  # from above, on a convex function
-            roots = np.sqrt(over := np.maximum(critical - heights, 0))
-            slope = np.maximum(1.5 * _total(self._lengths * roots), NO_WATER)
-            critical = critical - (_total(self._lengths * over * roots) - needed) / slope
-        everyone, own = (np.maximum(np.maximum(critical, present) - each, 0) for each in (heights, mine - lowest))
-        total = _total(self._lengths * everyone * np.sqrt(everyone))
-        return discharges * (own * np.sqrt(own) / np.maximum(total, NO_WATER))
-
-    def _whole(self, mine: Array) -> Array:
-        return np.concatenate(self._comm.allgather(mine))[self._order]
 
 
 class Boundary:
@@ -66,7 +32,7 @@ class Boundary:
         self._cell, self._local = faces.cell_and_face(faces.boundary)
         self.edge = np.full(len(self._cell), float(Edge.WALL))
         self._levels: list[tuple[Array, Sampled]] = []
-        self._rivers: list[River] = []
+        self.rivers: list[River] = []
         listed = [
             (Edge.FAR_WATER if value is None else Edge.LEVEL, key, tag, value) for key, tag, value in problem.levels
         ]
@@ -78,9 +44,11 @@ class Boundary:
                 self._levels.append((chosen, self._sampled(f"The level on {key or 'the boundary'!r}", value, chosen)))
             elif kind == Edge.RIVER:
                 name = f"The discharge through {key or 'the boundary'!r}"
-                self._rivers.append(River(scheme, chosen, self._sampled(name, value, chosen, _ONLY_IN)))
+                self.rivers.append(River(scheme, chosen, self._sampled(name, value, chosen, _ONLY_IN)))
         self._is_open = self.edge != Edge.WALL
         self.is_crossed = bool(listed)
+        self.refined: list[Sampled] = []  # the inflow values that are averaged over each face
+        self._latest_range: tuple[Array | None, list[Array]] = None, []
         self._inflows = [self._inflow(each) for each in problem.inflows]
         self.first = first[:, self._cell] * np.where(self.edge == Edge.FAR_WATER, 1.0, 0.0)
         self.first[FIRST_TRACER:] = first[FIRST_TRACER:, self._cell] * self._is_open
@@ -98,16 +66,49 @@ class Boundary:
     @property
     def given(self) -> list[tuple[Array, Sampled]]:
         """All the user's data, each with its faces."""
-        return [*self._levels, *((each.chosen, each.discharge) for each in self._rivers), *chain(*self._inflows)]
+        return [*self._levels, *((each.chosen, each.discharge) for each in self.rivers), *chain(*self._inflows)]
 
     def outside(self, sample: Callable[[Sampled], Array], bed: Array, depths: Callable[[], Array]) -> Array:
-        """As a Forcing has it. `depths` gives the members' at [cell, member]."""
+        """Return the levels and the discharges behind the boundary, as a Forcing has them.
+
+        `depths` gives the members' depths at the step's start, as [cell, member].
+        """
+        pieces = self._outside_levels(sample, bed)
+        for river in self.rivers:
+            discharges = sample(river.discharge)
+            shares = river.shares(discharges.max(axis=0)[0], river.beds(bed)[0], depths()[river.cells])
+            pieces.append((river.chosen, discharges * shares))
+        return _assembled(np.zeros(len(self.edge)), pieces)
+
+    def outside_range(self, sample: Callable[[Sampled], Array], bed: Array) -> list[Array] | list[None]:
+        """Return the least and the greatest level behind each cell's open faces, as a Forcing has them.
+
+        A river that flows counts as coming from any height.
+        """
+        if not self.is_crossed:
+            return [None, None]
+        levels = self._outside_levels(sample, bed)
+        rivers = [(each.chosen, np.where(sample(each.discharge).any(axis=0), FAR, -FAR)[None]) for each in self.rivers]
+        lowest = _assembled(np.full(len(self.edge), FAR), levels)
+        by_face = np.array(np.broadcast_arrays(lowest, _assembled(np.full(len(self.edge), -FAR), levels + rivers)))
+        known = self._latest_range[0]
+        if anywhere(self._comm, known is None or not np.array_equal(by_face, known)):
+            self._latest_range = by_face, [self._by_cell(np.minimum, by_face[0], FAR)]
+            self._latest_range[1].append(self._by_cell(np.maximum, by_face[1], -FAR))
+        return self._latest_range[1]
+
+    def _outside_levels(self, sample: Callable[[Sampled], Array], bed: Array) -> list[tuple[Array, Array]]:
         far = np.flatnonzero(self.edge == Edge.FAR_WATER)
         depth = self.first[0, far, None]
-        pieces = [(far, np.where(depth > 0, depth + bed[:, self._cell[far] * (bed.shape[1] > 1)], _FAR_BELOW))]
-        pieces += [(chosen, sample(level)) for chosen, level in self._levels]
-        pieces += [(each.chosen, each.per_length(sample(each.discharge), bed[0], depths())) for each in self._rivers]
-        return _assembled(np.zeros(len(self.edge)), pieces)
+        far_levels = np.where(depth > 0, depth + bed[:, self._cell[far] * (bed.shape[1] > 1)], -FAR)
+        return [(far, far_levels), *((chosen, sample(level)) for chosen, level in self._levels)]
+
+    def _by_cell(self, join: np.ufunc, by_face: Array, elsewhere: float) -> Array:
+        """Join values [start or end, boundary face, member] over the faces of each cell, and add the halo."""
+        cells = self._faces.cells
+        values = np.full((len(by_face), cells.owned, by_face.shape[2]), elsewhere)
+        join.at(values.swapaxes(0, 1), self._cell, by_face.swapaxes(0, 1))
+        return cells.halo.extend(values.swapaxes(1, 2)).swapaxes(1, 2)
 
     def entering(self, sample: Callable[[Sampled], Array]) -> tuple[Array, ...]:
         """The tracers' values, as a Forcing has them."""
@@ -137,21 +138,34 @@ class Boundary:
                     f"inflow gives a value on {key or 'the boundary'!r}, which is a wall. Open it, or leave that out."
                 )
         ordered = ((np.flatnonzero(faces), groups[k][2]) for k, faces in largest_first(self._comm, groups, "inflow"))
-        return [(chosen, self._sampled("An inflow value", value, chosen)) for chosen, value in ordered]
+        return [(chosen, self._inflow_value(value, chosen)) for chosen, value in ordered]
+
+    def _inflow_value(self, value: Expr, chosen: Array) -> Sampled:
+        """Sample a tracer's value at the ends of each face, or take its mean there if it is narrower than a face."""
+        if not may_be_narrow(self._evaluator, value):
+            return self._sampled("An inflow value", value, chosen)
+        cells, cell, local = self._faces.cells, self._cell[chosen], self._local[chosen]
+        is_chosen = np.zeros((cells.corners, cells.owned), dtype=bool)
+        is_chosen[local, cell] = True
+        narrow, at_ends = NarrowFaces(self._evaluator, value, is_chosen), self._end_sampler(chosen, value)
+
+        def means() -> Array:
+            ends = narrow.end_values()
+            return at_ends() if ends is None else ends[:, local, cell].mean(axis=0)
+
+        self.refined.append(Sampled(self._evaluator, "An inflow value", value, lambda _: means, self._place(chosen)))
+        return self.refined[-1]
 
     def _sampled(self, name: str, value: Expr, chosen: Array, cure: str | None = None) -> Sampled:
-        cells, cell, local = self._faces.cells, self._cell[chosen], self._local[chosen]
+        return Sampled(self._evaluator, name, value, partial(self._end_sampler, chosen), self._place(chosen), cure)
 
-        def sampler(expression: Expr) -> Callable[[], Array]:
-            at_corners = self._evaluator.corner_sampler(expression)
-            return lambda: at_corners()[cells.reference.ends[:, local], cell].mean(axis=0)
+    def _end_sampler(self, chosen: Array, expression: Expr) -> Callable[[], Array]:
+        at_corners = self._evaluator.corner_sampler(expression)
+        ends = self._faces.cells.reference.ends[:, self._local[chosen]]
+        return lambda: at_corners()[ends, self._cell[chosen]].mean(axis=0)
 
-        return Sampled(self._evaluator, name, value, sampler, lambda k: cells.place(cell[k], local[k]), cure)
-
-
-def _total(terms: Array) -> Array:
-    """Over the first axis, in an order that the other does not change."""
-    return np.cumsum(terms, axis=0)[-1]
+    def _place(self, chosen: Array) -> Callable[[int], str]:
+        return lambda k: self._faces.cells.place(self._cell[chosen[k]], self._local[chosen[k]])
 
 
 def _assembled(elsewhere: Array, pieces: list[tuple[Array, Array]]) -> Array:

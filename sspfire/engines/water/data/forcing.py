@@ -1,7 +1,6 @@
 """Shallow water's data, step by step. They are linear in time through a step, which is cut until that holds."""
 
 import math
-from collections.abc import Callable
 from functools import cache, partial
 from itertools import pairwise
 
@@ -9,10 +8,13 @@ import numpy as np
 
 from ....aliases import Array, Expr
 from ....fields.evaluator import Evaluator
+from ....fields.expressions import varies_within_cells
+from ....fields.resolution.narrow import cell_mean_sampler, warn_if_narrow
 from ....fields.sampled import Sampled
 from ....parallel import exact_sum, gather
 from ....scheme.water import Edge, Forcing, WaterScheme
 from ..problem import WaterProblem
+from .bed import Bed
 from .boundary import Boundary
 from .noise import Noise
 
@@ -36,19 +38,15 @@ class WaterData:
         """`first` is q at [variable, owned cell]."""
         self._scheme = scheme
         self._evaluator = evaluator
-        cells = scheme.cells
-
-        def with_halo(expression: Expr) -> Callable[[], Array]:
-            at_centres = evaluator.centre_sampler(expression)
-            return lambda: cells.halo.extend(at_centres())
-
-        self.bed = Sampled(evaluator, "The bed", problem.bed, with_halo, cells.place)
+        self._terrain = Bed(scheme, evaluator, problem.bed)
+        self.bed = self._terrain.heights
         stress = [None] * 2 if problem.stress is None else problem.stress
         given = [("coriolis", problem.coriolis), ("manning", problem.manning), *(("stress", each) for each in stress)]
-        self.in_cells = [
-            None if value is None else self._on_owned(name, value) for name, value in [*given, ("rain", problem.rain)]
-        ]
+        self.in_cells = [None if value is None else self._at_centres(name, value) for name, value in given]
+        self.refined: list[Sampled] = []  # the data that are averaged, which earlier releases took at points
+        self.in_cells.append(None if problem.rain is None else self._rain(problem.rain))
         self.boundary = Boundary(scheme, evaluator, problem, first)
+        self.refined += self.boundary.refined
         shut = scheme.faces.boundary[np.isin(self.boundary.edge, (Edge.WALL, Edge.RIVER))]
         self.noise = Noise(scheme, evaluator, problem, shut, members)
         self.all = [
@@ -74,13 +72,18 @@ class WaterData:
         for each in self.noise.eddies:
             each.enter(*ends)
         bed = sample(self.bed)
+        ground = bed, *self.boundary.outside_range(sample, bed), *self._terrain.crests(sample)
         coriolis, manning, *others = (sample(each) if each else None for each in self.in_cells)
         if manning is not None and manning is not self._friction[0]:
             self._friction = manning, self._scheme.g * manning**2
         edge, *far = self.boundary.steady
         behind = edge, self.boundary.outside(sample, bed, depths), *far, self.boundary.entering(sample)
         noise = self.noise.of_step(sample, dS, parameters, depths)
-        return Forcing._make([bed, coriolis, self._friction[1], *others, *noise, *behind])
+        return Forcing._make([*ground, coriolis, self._friction[1], *others, *noise, *behind])
+
+    def take_edits(self) -> bool:
+        """Take up the user's changes to any datum, and return whether there were any. Collective."""
+        return any([self._terrain.take_edits(), *(each.take_edits() for each in self.all if each is not self.bed)])
 
     def straight_pieces(self, start: float, end: float, gap: float) -> list[float]:
         """The times within a piece of a step at which to cut it. The data are read `gap` inside its ends."""
@@ -96,9 +99,19 @@ class WaterData:
                 times = finer
         return times[1:-1]
 
-    def _on_owned(self, name: str, value: Expr) -> Sampled:
+    def _at_centres(self, name: str, value: Expr) -> Sampled:
         evaluator = self._evaluator
+        warn_if_narrow(evaluator, value, name)
         return Sampled(evaluator, name, value, evaluator.centre_sampler, evaluator.cells.place, _CURES.get(name))
+
+    def _rain(self, rain: Expr) -> Sampled:
+        """Take the rain's mean over each cell, so that its volume is exact even on a patch smaller than a cell."""
+        if not varies_within_cells(rain):
+            return self._at_centres("rain", rain)
+        evaluator = self._evaluator
+        means = partial(cell_mean_sampler, evaluator)
+        self.refined.append(Sampled(evaluator, "rain", rain, means, evaluator.cells.place, _CURES["rain"]))
+        return self.refined[-1]
 
     def _samples(self, datum: Sampled, start: float, end: float) -> list[Array]:
         """For the members of all groups, so that those cut alike."""

@@ -64,6 +64,12 @@ class Noise:
         sizes[self._shut] = 0
         return sizes + sum(each.sums(1, parameters) for each in self.eddies)
 
+    def variance(self, t: float, parameters: Array) -> Array:
+        """Return the variance of the area that the noise sweeps through each face in unit time, for one member."""
+        count = self._scheme.faces.count
+        squares = sum((mode.at(t, parameters)[:count, 0] ** 2 for mode in self.modes), np.zeros(count))
+        return squares + sum(each.sums(2, parameters) for each in self.eddies)
+
     def _integrator(self, mode: Expr) -> Callable[[], Array]:
         """Of its components along each face's normal, and then of those to the left of that."""
         faces = self._scheme.faces
