@@ -33,7 +33,8 @@ until = min(3600 * args.hours, covered or np.inf)
 
 rate = Constant(1.0)  # kg/s
 leak = sspfire.Release(place, rate=rate, end=min(until, 6 * 3600))
-oil = sspfire.Transport(q, sea, sspfire.Eddies(args.diffusivity, length=3 * width), limiter="range", releases=[leak])
+eddies = sspfire.Eddies(args.diffusivity, length=3 * width, fill=True)
+oil = sspfire.Transport(q, sea, eddies, limiter="range", releases=[leak])
 guesses = {rate: np.random.default_rng(0).lognormal(0, 0.7, args.members)}
 stepper = sspfire.StochasticStepper(
     oil, sspfire.SSP104(), args.dt, sspfire.Normal(0), args.members, parameters=guesses, substeps="local"

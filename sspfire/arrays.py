@@ -9,6 +9,8 @@ from scipy.spatial import KDTree
 
 from .aliases import Array
 
+ALIGNMENT = 8  # doubles in a cache line, and in the widest vector
+
 
 def mix(weights: Array, rows: Array | Sequence[Array]) -> Array:
     """result[i] = the sum over k of weights[i, k] * rows[k]. A weight is a number, or has the shape of a row.
@@ -33,3 +35,11 @@ def nearest(points: Array, targets: Array, count: int = 1) -> tuple[Array, Array
     """[target, k] of the distances and of the indices. Both are [point, axis]."""
     low = points.min(axis=0) - np.ptp(points, axis=0).max()  # KDTree crashes near zero once subnormals are off
     return KDTree(points - low).query(targets - low, list(range(1, count + 1)))
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Return zeros that start on a cache line, since the kernels are slower on vectors that straddle two."""
+    size = int(np.prod(shape))
+    memory = np.zeros(size + ALIGNMENT)
+    start = -memory.ctypes.data // 8 % ALIGNMENT
+    return memory[start : start + size].reshape(shape)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
-from enum import IntEnum
+from enum import Flag, IntEnum, auto
 
 import numpy as np
 
@@ -39,6 +39,15 @@ class Keeps(IntEnum):
     RANGE = 2
 
 
+class Changing(Flag):
+    """The data that decide a variable's admissible set, and that may be different at a later time."""
+
+    NOTHING = 0
+    BOUNDARY_VALUES = auto()
+    SOURCES = auto()
+    DIVERGENCE = auto()
+
+
 @dataclass(frozen=True)
 class Limits:
     """CFL conditions: a stage is safe if, in each, the terms' shares for dt and the largest dS add up to at most 1."""
@@ -69,6 +78,19 @@ class Kept:
     is_range: bool = False  # whether each member keeps the range of its own data
     crosses_bounds: str | None = None  # what can take it beyond the user's bounds
     is_free: bool = False  # it has no bound and the user asks for none, so the other variables' proof goes on
+    is_crossed: bool = False  # whether the remark says how the equation itself crosses the user's bounds
+    has_bounds: bool = False  # whether the user has given any
+    changing: Changing = Changing.NOTHING
+
+    @property
+    def widens(self) -> bool:
+        """Whether its claim survives the changes in its data, since a range takes in any value on the boundary."""
+        return self.changing == Changing.BOUNDARY_VALUES and self.is_range and not self.has_bounds
+
+    @property
+    def why_bounds_fail(self) -> str | None:
+        """What can take the variable beyond the user's bounds, however short the stages are."""
+        return self.remark if self.is_crossed else self.crosses_bounds
 
     @property
     def is_bounded(self) -> bool:
@@ -86,8 +108,17 @@ class StageCondition:
     evolves: bool = False  # the equation's data change by themselves, so the limits hold for the present only
     evolves_in_step: bool = False  # and they do so from stage to stage
     follows_state: bool = False  # the limits are those of the members' present values, and each stage checks itself
-    widens: bool = False  # a range takes in values on the boundary that depend on time
-    unforeseen: str | None = None  # why only the stages that have run can be proved
+    proved_afterwards: str | None = None  # why, even with steady data, a stage is only proved once it has run
+
+    @property
+    def unforeseen(self) -> str | None:
+        """Why the proof covers the steps so far and no later ones, or None if it covers those too.
+
+        Engines only say which data can change. This is the one place that draws the conclusion.
+        """
+        if any(each.changing and not each.widens and not each.is_free for each in self.kept):
+            return "the data depend on time"
+        return self.proved_afterwards
 
     @property
     def keeps(self) -> bool:

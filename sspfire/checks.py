@@ -6,13 +6,19 @@ import numbers
 import os
 import traceback
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from .aliases import Array
+
+RECORDS = "_sspfire_records"  # the attribute by which a Function or Constant stands for a Series
+
+
+class ByAxis(tuple[Any, ...]):
+    """The coordinates of some points as (x, y) or (x, y, z), where lists of points have them as [point, axis]."""
 
 
 def same_bits(a: Array, b: Array) -> bool:
@@ -43,13 +49,14 @@ class Warnings:
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
 def finite_number(name: str, value: Any) -> float:
-    """Anything that float() takes and that is no text, so a Firedrake Constant too."""
+    """Return anything that float() takes as a number, so a Firedrake Constant too, but no text, date or Series."""
+    require_plain(name, value)
     try:
         number = math.nan if isinstance(value, str | bytes | bool) else float(value)
     except (TypeError, ValueError):
@@ -80,7 +87,29 @@ def part_index(names: Sequence[str], part: Any, what: str = "part") -> int:
     return int(part) if is_index else names.index(part)
 
 
+def finite_points(name: str, value: Any) -> Array:
+    """Return points as [point, axis], whether they are given so or as `Flow.xy` gives them."""
+    array = finite_array(name, value)
+    return array.reshape(len(array), -1).T if isinstance(value, ByAxis) and array.ndim > 1 else array
+
+
+def require_plain(name: str, value: Any) -> None:
+    """Refuse what NumPy would silently turn into other numbers than were meant, at any depth of lists."""
+    if isinstance(value, float | int):
+        return
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if kind in ("m", "M"):  # whose count of nanoseconds would pass for a number
+        what = "a duration (timedelta)" if kind == "m" else "a date"
+        raise ValueError(f"{name} must be given as a number, but it is {what}. Convert it, to seconds if it is a time.")
+    if hasattr(value, RECORDS):
+        raise ValueError(f"{name} cannot move with time, but it holds a Series. Give it as a number.")
+    is_listed = isinstance(value, list | tuple) or (kind == "O" and isinstance(value, np.ndarray) and value.ndim)
+    for part in value if is_listed else getattr(value, "ufl_operands", ()):
+        require_plain(name, part)
+
+
 def finite_array(name: str, value: Any) -> Array:
+    require_plain(name, value)
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
@@ -94,6 +123,6 @@ def mode_list(noise: Any, what: str, name: str = "noise") -> list[Any]:
     # UFL vectors can be iterated too, and would pass for a list of scalar modes.
     if noise is None:
         return []
-    if hasattr(noise, "ufl_shape") or not hasattr(noise, "__iter__") or isinstance(noise, str):
+    if hasattr(noise, "ufl_shape") or not hasattr(noise, "__iter__") or isinstance(noise, str | Mapping):
         raise TypeError(f"{name} must be a list of {what}, one for each mode. For a single mode write {name}=[mode].")
     return list(noise)

@@ -14,11 +14,27 @@ _FURTHEST = 9e12  # seconds, beyond which microseconds overflow
 
 
 def is_date(value: object) -> bool:
-    return isinstance(value, str | date | np.datetime64)
+    return isinstance(_unwrapped(value), str | date | np.datetime64)
+
+
+def in_seconds(value: Any) -> Any:
+    """Return a duration of any unit as its seconds, and anything else as it is."""
+    value = _unwrapped(value)
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    has_fixed_unit = isinstance(value, np.timedelta64) and np.datetime_data(value.dtype)[0] not in ("Y", "M")
+    return float(value / _SECOND) if has_fixed_unit else value
+
+
+def _unwrapped(value: Any) -> Any:
+    """Return the date or the duration in an array without axes, such as an entry of xarray's times."""
+    is_timed = getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M")
+    return np.asarray(value)[()] if is_timed and not np.ndim(value) else value
 
 
 def as_date(name: str, value: Any) -> np.datetime64:
     """In UTC, to the microsecond."""
+    value = _unwrapped(value)
     try:
         moment = datetime.fromisoformat(value.strip()) if isinstance(value, str) else value
         if isinstance(moment, datetime) and moment.tzinfo:
@@ -31,9 +47,9 @@ def as_date(name: str, value: Any) -> np.datetime64:
 
 
 def as_time(name: str, value: Any) -> float | np.datetime64:
-    """A number of seconds, or a date."""
+    """Return a date as such, and a number or a duration as seconds."""
     if not is_date(value):
-        return finite_number(name, value)
+        return finite_number(name, in_seconds(value))
     try:
         return as_date(name, value)
     except ValueError:
@@ -43,10 +59,8 @@ def as_time(name: str, value: Any) -> float | np.datetime64:
 
 
 def duration(name: str, value: Any) -> float:
-    """In seconds."""
-    return positive_number(
-        name, np.timedelta64(value) / _SECOND if isinstance(value, timedelta | np.timedelta64) else value
-    )
+    """Return a positive number or duration as seconds."""
+    return positive_number(name, in_seconds(value))
 
 
 def seconds_between(first: np.datetime64, later: Any) -> Any:

@@ -4,6 +4,8 @@ import csv
 import os
 from pathlib import Path
 
+INPUTS: set[str] = set()  # the real paths of the files that read_flow has opened in this process
+
 
 def replace_file(finished: Path, path: Path) -> None:
     """Move a finished file into place, so that a crash at any moment leaves the old one or the new one."""

@@ -6,14 +6,21 @@ import resource
 import signal
 import socket
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .aliases import Comm
-from .parallel import refuse
+from .parallel import anywhere, refuse
 
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+_GRACE = 2.0  # the seconds that a step is given to end by itself after a signal
+_deadlines: list[float] = []  # on the monotonic clock, for each signal that is being deferred
+
+
+class Interrupted(Exception):
+    """A signal has come, and the step or the analysis in hand is given up. Members are as they were before it."""
 
 
 def memory_limits() -> dict[str, int]:
@@ -68,6 +75,7 @@ def deferred_signals() -> Iterator[list[int]]:
         if number == signal.SIGINT and number in received:
             raise KeyboardInterrupt
         received.append(number)
+        _deadlines.append(time.monotonic() + _GRACE)
 
     numbers = [signal.SIGINT, signal.SIGTERM]
     if signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:  # the one that mpiexec passes on, unless the user has it
@@ -77,5 +85,18 @@ def deferred_signals() -> Iterator[list[int]]:
     try:
         yield received
     finally:
+        if received:
+            _deadlines.clear()
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def is_signal_overdue() -> bool:
+    """Return whether a deferred signal has waited too long on this rank. That stays so until it is answered."""
+    return bool(_deadlines) and time.monotonic() > _deadlines[0]
+
+
+def heed_signals(comm: Comm) -> None:
+    """Give up the step in hand, on all ranks together, if a signal is overdue on any."""
+    if anywhere(comm, is_signal_overdue()):
+        raise Interrupted

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .aliases import Array
-from .checks import finite_array, finite_number, positive_number, whole_number
+from .checks import finite_array, finite_number, whole_number
+from .dates import duration
 from .philox import philox
 
 _DRAWING = threading.Lock()  # steppers in several threads may share their increments
@@ -31,6 +32,7 @@ class Sampler(NamedTuple):
     bound: Callable[[float], float]
     check: Callable[[float, int, int, int], None]
     identity: Callable[[int], str]
+    concern: Callable[[float, float], str | None]
     path_dt: float | None = None
     normals: Callable[[int, float, float, range, int], Array] | None = None  # if they are made from normals
     from_normals: Callable[[Array, float, float], Array] | None = None
@@ -48,7 +50,7 @@ class Increments(ABC):
             members: how many members.
             modes: how many noise modes.
         """
-        dt = positive_number("dt", dt)
+        dt = duration("dt", dt)
         count = whole_number("members", members)
         modes = whole_number("modes", modes, 0)
         self._check(dt, count, modes, whole_number("step", step, 0) + 1)
@@ -66,12 +68,16 @@ class Increments(ABC):
     def _check(self, dt: float, members: int, modes: int, steps: int) -> None:
         """Refuse a run that these increments cannot drive."""
 
+    def _concern(self, dt: float, full_dt: float) -> str | None:
+        """Return a warning if the increment of a step of that length is not what a user would expect."""
+        return None
+
     def _identity(self, steps: int) -> str:
         """Equal for increments whose first `steps` steps are equal. Checkpoints store it."""
         return repr(self)
 
     def _sampler(self) -> Sampler:
-        return Sampler(repr(self), self._draw, self._bound, self._check, self._identity)
+        return Sampler(repr(self), self._draw, self._bound, self._check, self._identity, self._concern)
 
 
 def sampler_of(increments: Increments) -> Sampler:
@@ -85,7 +91,7 @@ class _FromNormal(Increments):
         self.seed = whole_number("seed", seed, 0)
         if self.seed >= 2**128:
             raise ValueError(f"seed must be below 2**128, not {seed}.")
-        self.path_dt = None if path_dt is None else positive_number("path_dt", path_dt)
+        self.path_dt = None if path_dt is None else duration("path_dt", path_dt)
         self._bits = np.random.Philox(key=self.seed)
         self._start: Any = self._bits.state
         self._block: tuple[object, Array] = None, np.empty(0)
@@ -177,14 +183,27 @@ def _box_muller(words: Array, modes: int) -> Array:
     return uniform.reshape(len(words), -1)[:, :modes]
 
 
-class TwoPoint(_FromNormal):
+class _Discrete(_FromNormal):
+    """Increments that take a few values, and so converge in law but not along a path."""
+
+    def _concern(self, dt: float, full_dt: float) -> str | None:
+        if not self.path_dt or full_dt < 1.5 * self.path_dt:
+            return None
+        return (
+            f"{type(self).__name__} increments only lean the way that the Brownian path goes in each step. So in spite "
+            "of path_dt, runs with different dt follow different paths, and only their statistics agree. To compare "
+            "members across dt, use Normal or ClippedNormal."
+        )
+
+
+class TwoPoint(_Discrete):
     """dS = ±sqrt(dt), with equal probability. Weak order 1.
 
     All increments keep their arguments as attributes, to be read only.
 
     Args:
         seed: a whole number that picks the paths.
-        path_dt: a fine step that divides dt, so that runs with different dt follow one Brownian path.
+        path_dt: a fine step that divides dt. Runs with different dt are then correlated, but follow different paths.
     """
 
     def _shape(self, normal: Array, dt: float) -> Array:
@@ -194,12 +213,12 @@ class TwoPoint(_FromNormal):
         return math.sqrt(dt)
 
 
-class ThreePoint(_FromNormal):
+class ThreePoint(_Discrete):
     """dS = ±sqrt(3 dt) with probability 1/6 each, and otherwise 0. Weak order 1.
 
     Args:
         seed: a whole number that picks the paths.
-        path_dt: a fine step that divides dt, so that runs with different dt follow one Brownian path.
+        path_dt: a fine step that divides dt. Runs with different dt are then correlated, but follow different paths.
     """
 
     _THRESHOLD = NormalDist().inv_cdf(5 / 6)
@@ -228,7 +247,7 @@ class ClippedNormal(_FromNormal):
         self.k = finite_number("k", k)
         if self.k < 1:
             raise ValueError(f"k must be at least 1 for clipped increments to converge, not {k!r}.")
-        self.time_scale = positive_number("time_scale", time_scale)
+        self.time_scale = duration("time_scale", time_scale)
 
     def _options(self) -> dict[str, float | None]:
         return {"k": self.k, "time_scale": self.time_scale, **super()._options()}
@@ -267,7 +286,7 @@ class Normal(_FromNormal):
 
 
 class Recorded(Increments):
-    """Given increments, used as they are.
+    """Given increments. Each step takes one entry as it is, even a step that is shortened to land on a time.
 
     Args:
         dS: an array [step, member, mode].
@@ -296,6 +315,15 @@ class Recorded(Increments):
                 f"Recorded increments hold {len(self.dS)} steps, but the run needs {steps}. "
                 "Record more steps, or stop earlier."
             )
+
+    def _concern(self, dt: float, full_dt: float) -> str | None:
+        if dt == full_dt:
+            return None
+        return (
+            f"A step of {full_dt:g} was shortened to {dt:g} to land on a time, and it takes a whole entry of the "
+            "Recorded increments. Unless they were recorded for these very steps, the path has now lost its times. "
+            "Run to multiples of dt, or choose a dt that divides the times."
+        )
 
     def _draw(self, step: int, t: float, dt: float, full_dt: float, members: range, modes: int) -> Array:
         return self.dS[step, members.start : members.stop].copy()

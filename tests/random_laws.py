@@ -169,6 +169,9 @@ class Scene:
         options = {"time": self.t, "compiled": story.compiled, **self.sources()}
         if story.mesh in ("line", "box"):
             options["inflow"] = self.drawn(0, 1.1) + self.drawn(0, 3) * self.t if story.seed % 2 else self.drawn(0, 1.1)
+            if story.seed % 4 == 3:  # harmless at first, and later beyond anything that has been promised
+                turn = self.random.uniform(0.003, 0.2)
+                options["inflow"] = sspfire.Series([0, turn, 2 * turn, 1e9], [0.5, 0.5, *[story.seed % 8 - 5] * 2])
         if story.mesh in ("ring", "box"):
             options["diffusion"] = self.drawn(0, 0.05)
         self.eddies = [sspfire.Eddies(self.drawn(0, 0.02), 0.16)] * (len(along) == 2 and story.seed % 3 > 0)

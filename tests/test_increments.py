@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -143,3 +145,19 @@ def test_thousands_of_modes_follow_the_same_recipe_as_a_few():
     assert (normal.draw(3, 1, 5, 2001)[:, :500] == normal.draw(3, 1, 5, 500)).all()
     within = (sampler_of(normal).draw(3, 0.3, 0.1, 1, range(2, 4), modes)[:, :9] for modes in (9, 999))
     assert np.array_equal(*within)
+
+
+@pytest.mark.parametrize("kind", [TwoPoint, ThreePoint])
+def test_increments_that_follow_no_path_say_so_when_given_one(kind):
+    with pytest.warns(UserWarning, match="in spite of path_dt"):
+        brownian(kind(0, path_dt=1 / 64), 1 / 8)
+    with warnings.catch_warnings(action="error"):
+        brownian(kind(0, path_dt=1 / 8), 1 / 8)
+
+
+def test_a_shortened_step_of_recorded_increments_is_named():
+    path = Recorded(np.ones((4, 3, 1)))
+    with pytest.warns(UserWarning, match="shortened to 0.1 .* Recorded"):
+        brownian(path, 0.3)
+    with warnings.catch_warnings(action="error"):
+        brownian(path, 1 / 3)

@@ -21,10 +21,6 @@ Outputs = Iterable[Callable[[StochasticStepper], object]]
 _FAR = 5  # deviations
 
 
-class Interrupted(Exception):
-    """A signal came during an analysis."""
-
-
 class Forecast(NamedTuple):
     """The members at an observation's time, as an analysis sees them."""
 
@@ -105,10 +101,8 @@ class Filter(ABC):
             if steps.count:
                 self._step(steps.last_dt, steps.until)
             self._analyse_and_note(comparison, monitors)
-        except Exception as error:
+        except Exception:
             self._run.go_to(last_seen)  # so no proposal is left in the stepper, and the window can be tried again
-            if isinstance(error, Interrupted):
-                monitors.stop_if_signalled()
             raise
         if steps.count:
             monitors.after_step()

@@ -18,6 +18,7 @@ class Learning:
         known = {id(constant): row for row, constant in enumerate(run.setup.constants)}
         is_listed = isinstance(learn, Iterable) and not isinstance(learn, str) and not hasattr(learn, "ufl_shape")
         self._first = run.parameters
+        self._index = 0
         self.rows: list[int] = []
         for constant in learn if is_listed else [learn]:
             if (row := known.get(id(constant))) is None:
@@ -38,7 +39,7 @@ class Learning:
             return {}
         self._first = self._run.parameters
         notes = {"is_learnt": [row in self.rows for row in range(len(self._run.parameters))]}
-        return notes if any("prior" in each for each in self._run.analyses) else notes | {"prior": self._prior.tolist()}
+        return notes if self._index_of_prior() is not None else notes | {"prior": self._prior.tolist()}
 
     def values(self, parameters: Array | None = None) -> Array:
         """[learnt, member]"""
@@ -57,8 +58,15 @@ class Learning:
     @property
     def _prior(self) -> Array:
         """From the analyses, so that a restart decides alike."""
-        earlier = (np.array(each["prior"]) for each in self._run.analyses if "prior" in each)
-        return next(earlier, self._first)
+        index = self._index_of_prior()
+        return self._first if index is None else np.array(self._run.analyses[index]["prior"])
+
+    def _index_of_prior(self) -> int | None:
+        """Return the index of the analysis that holds the prior. It is remembered, since a run may have thousands."""
+        analyses = self._run.analyses if self.rows else ()
+        if not (self._index < len(analyses) and "prior" in analyses[self._index]):
+            self._index = next((k for k, each in enumerate(analyses) if "prior" in each), len(analyses))
+        return self._index if self._index < len(analyses) else None
 
     @property
     def _scales(self) -> tuple[Array, Array]:

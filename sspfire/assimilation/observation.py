@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..aliases import Array, Member
+from ..checks import ByAxis, finite_points, require_plain
 from ..dates import Time, as_time, written
 
 LogLikelihood = Callable[[Array, Array], ArrayLike]
@@ -60,7 +61,7 @@ class Observation:
     def _checked_points(self, points: ArrayLike | None) -> Array:
         if points is None:
             raise ValueError("points may be None only if of= is a function. Give the place of each value.")
-        array = np.atleast_1d(_numbers("points", points))
+        array = np.atleast_1d((finite_points if isinstance(points, ByAxis) else _numbers)("points", points))
         if array.ndim == 1 and len(self.values) == 1 < len(array):
             array = array[None]
         if len(array) == 1 < len(self.values) and self.values.ndim == 1 and array.size > 1:  # a vector at one point
@@ -91,6 +92,7 @@ class Observation:
 
 
 def _numbers(name: str, value: ArrayLike | None) -> Array:
+    require_plain(name, value)
     try:
         return np.ma.array(value, dtype=float, copy=True).filled(np.nan)
     except (TypeError, ValueError) as error:

@@ -83,9 +83,14 @@ def noted(analyses: tuple[Json, ...], entry: Json, observations: list[Observatio
     """With one more entry, for these observations. Checkpoints store them."""
     rows = [_readings(each) for each in observations]
     entry = entry | {"digests": [*map(_digest, rows)], "readings": np.vstack(rows).tolist()}
+    first = len(analyses)  # of those that still hold their readings, which are the latest
+    while first and "readings" in analyses[first - 1]:
+        first -= 1
     now = entry["t"] - slack
-    earlier = ({name: each[name] for name in each if name != "readings" or each["t"] >= now} for each in analyses)
-    return *earlier, entry
+    latest = (
+        {name: each[name] for name in each if name != "readings" or each["t"] >= now} for each in analyses[first:]
+    )
+    return *analyses[:first], *latest, entry
 
 
 def unused(observation: Observation, analyses: list[Json]) -> Observation | None:

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..aliases import Array, Constant, Json, Numbers
 from ..checks import finite_number, whole_number
+from ..host import Interrupted
 from ..parallel import anywhere
 from ..stepping.ensemble import copied
 from ..stepping.snapshot import Snapshot
 from ..stepping.stepper import StochasticStepper
-from .filter import Filter, Forecast, Interrupted
+from .filter import Filter, Forecast
 from .jitter import Jitter, masses
 from .learning import Learning
 from .weights import effective_size, largest_power, log_mean, relative, systematic_parents

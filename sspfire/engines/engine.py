@@ -41,6 +41,20 @@ class Fingerprint(NamedTuple):
     samples: dict[str, Array]
 
 
+class Sliver(NamedTuple):
+    """The narrowest cell of a mesh. A width is a cell's size over that of its largest face."""
+
+    place: str
+    width: float
+    ratio: float  # of the width that all but a twentieth of the cells have, to this one's
+
+    def __str__(self) -> str:
+        return (
+            f"the cell at {self.place} is only {self.width:.2g} wide, and most cells are at least {self.ratio:.0f} "
+            "times as wide, so it can shorten every substep that much"
+        )
+
+
 class Engine(ABC):
     """Runs one equation's stages for one stepper. The defaults suit an equation of which nothing is known."""
 
@@ -62,6 +76,7 @@ class Engine(ABC):
     version = 0  # counts the changes to a law's data
     why_not_local: str | None = None  # why its steps cannot go cell by cell
     conventions: Mapping[str, Mapping[str, str]] = {}  # CF's attributes for a member's fields, by their titles
+    sliver: Sliver | None = None  # a cell that is far narrower than the rest
     breach = "left the range of its neighbours by {:.3g}"  # what a stage that fails its own check has done
 
     @abstractmethod
@@ -107,7 +122,7 @@ class Engine(ABC):
         return batch
 
     def condition(self, state: Array, ranges: Array) -> StageCondition:
-        return StageCondition((Kept("nothing is known of this equation's stage beforehand"),))
+        return StageCondition((Kept("nothing is known of this equation's stage beforehand"),) * len(self.keeps))
 
     def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
         """The times, to within `gap`, at which a step must be cut for its data's sake, with its two ends."""
@@ -119,6 +134,10 @@ class Engine(ABC):
 
     def smearing(self, state: Array, parameters: Array, dt: float) -> str | None:
         """A warning, if steps of dt smear the first member more than the noise spreads it."""
+        return None
+
+    def fading(self, state: Array, parameters: Array) -> str | None:
+        """Return a warning if the first member's tracers lie near a coast at which Eddies fade."""
         return None
 
     @abstractmethod

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..aliases import Array, Numbers
 from ..methods.program import Instruction, Program
+from .passage import Passage, StagePassage
 from .step_bounds import StepBounds
 
 
@@ -35,6 +36,8 @@ class Batch:
     cfl: Array | None = None  # that earlier substeps found, as a Step has them
     released: Numbers = 0.0  # [variable, member]: the mass that entering has added to the state
     indices: Array | None = None  # of its members among those that entered, for an engine that keeps data by member
+    thresholds: tuple[float, ...] = ()  # for which its substeps are to keep a Passage
+    is_rough: bool = False  # whether its state is as the user or a release has put it, which no step has smoothed yet
 
     def narrowed(self, state: Array, members: Array) -> "Batch":
         """For some of its members, which `state` holds."""
@@ -53,11 +56,13 @@ class Register:
     """A stage value, and the mass that it has gained on this rank since the step began."""
 
     state: Array
-    budget: Numbers = 0.0  # [through the boundary or from sources, variable, member], unless mass is conserved
+    budget: Numbers = 0.0  # [row of a Budget, variable, member], unless mass is conserved
 
 
 class Step:
     """Runs a method's stages on a batch. An engine in NumPy need only give `euler`."""
+
+    watcher: StagePassage | None = None  # which is shown the input of each stage
 
     def __init__(self, program: Program, batch: Batch, bounds: StepBounds) -> None:
         self.program = program
@@ -69,6 +74,9 @@ class Step:
     def run(self, registers: list[Register], t: float, length: float, substep: int = 0) -> None:
         """From q in the first register, which stays as it is. `length` is the time that passes in that `substep`."""
         for stage in self.program.instructions:
+            if self.watcher and stage.euler:
+                weight = self.program.influences()[stage.number] * stage.euler.drift
+                self.watcher.take_stage(registers[stage.input].state, stage.euler.time, weight)
             gained = self.run_stage(stage, registers, t + (stage.euler.time if stage.euler else 0) * length)
             budget = registers[stage.input].budget + gained
             registers[stage.target].budget = budget + sum(w * (registers[k].budget - budget) for w, k, _ in stage.terms)
@@ -97,10 +105,16 @@ class Step:
     def explain(self, members: Array, t: float, pieces: Numbers = 1) -> None:
         """Those members have failed this step, or would in so many pieces. Raise if the equation is the cause."""
 
+    def explain_overflow(self, members: Array) -> None:
+        """Raise if those members have stopped being finite because the equation has no value where they start."""
+
     def first_cfl(self) -> Array:
         """For each member, the greatest CFL number of the method's stages in the flow at the step's start."""
         raise NotImplementedError
 
-    def cell_by_cell(self, out: Register) -> Array:
-        """The whole step, in SSP22 substeps as short as each cell needs. Returns each member's mean number."""
+    def cell_by_cell(self, out: Register, passage: Passage) -> Array:
+        """Take the whole step in SSP22 substeps as short as each cell needs, and extend `passage` with them.
+
+        Returns each member's mean number of substeps.
+        """
         raise NotImplementedError

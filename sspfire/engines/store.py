@@ -8,6 +8,8 @@ import numpy as np
 from ..aliases import Array, Numbers
 from ..bounds import EVERYTHING
 from ..parallel import gather, overall
+from ..scheme import passage
+from ..scheme.passage import Exposed
 from ..unknown import Unknown
 
 
@@ -64,20 +66,43 @@ class Store:
     def write(self, state: Array, member: int, dofs: Array, bounds: Numbers = (EVERYTHING,)) -> Array:
         """Returns its [low or high, variable] on this rank. Values that a limiter may move lie within `bounds`."""
         state[:, member] = dofs
-        return np.array([[dofs.min(initial=np.inf)], [dofs.max(initial=-np.inf)]])
+        return np.transpose(
+            [(dofs[each].min(initial=np.inf), dofs[each].max(initial=-np.inf)) for each in self.dofs_of]
+        )
 
     def measure(self, state: Array, members: int, t: float) -> Array:
-        """[minimum or maximum or mass, variable, member]. A member that is not finite has no finite mass."""
+        """Return the members' [minimum, maximum, mass or mass of the magnitude; variable; member] over all ranks.
+
+        A member that is not finite has no finite mass.
+        """
         ranks = gather(self.unknown.comm, self._measure_here(state, members, t))
-        return ranks[0] if len(ranks) == 1 else np.array([*overall(ranks), ranks[:, 2].sum(axis=0)])
+        return ranks[0] if len(ranks) == 1 else np.array([*overall(ranks), *ranks[:, 2:].sum(axis=0)])
 
     def reached(self, state: Array, ranges: Array, measures: Array) -> Array:
         """The members' ranges, widened to take in their present values."""
         return np.array([np.fmin(ranges[0], measures[0]), np.fmax(ranges[1], measures[1])])
 
     def _measure_here(self, state: Array, members: int, t: float) -> Array:
-        mass = [self.weights @ member for member in state.T] if len(state) > members else self.weights @ state
-        return np.array([state.min(axis=0, initial=np.inf), state.max(axis=0, initial=-np.inf), mass])[:, None]
+        return np.stack([_measures(state[dofs], self.weights[dofs]) for dofs in self.dofs_of], axis=1)
+
+    def extend_passage(self, exposed: Exposed, old: Array, new: Array, times: Array) -> None:
+        """Take in a span of time from one state to another. `times` is [start or length, member]."""
+        members = times.shape[1]
+        views = Exposed(exposed.above, *(self.means_in(self.first(each, members)) for each in exposed[1:]))
+        old, new = (self.means_in(self.first(each, members)) for each in (old, new))
+        passage.extend(views, old, new, *map(self.along_members, times))
+
+    def append_passage(self, earlier: Exposed, later: Exposed, places: Array) -> None:
+        """Append a later passage. `places` has each member's place in that one, or -1 if it takes no part."""
+        members = np.flatnonzero(places >= 0)
+        joined = Exposed(earlier.above, *(self.take(each, members) for each in earlier[1:]))
+        passage.append(joined, Exposed(later.above, *(self.take(each, places[members]) for each in later[1:])))
+        for state, values in zip(earlier[1:], joined[1:], strict=True):
+            self.put(state, members, values)
+
+    def along_members(self, values: Array) -> Array:
+        """Shape a value for each member so that it broadcasts against `means_in` a state."""
+        return values
 
     @property
     def as_drawn(self) -> Reading:
@@ -100,3 +125,11 @@ class Store:
 
     def write_saved(self, state: Array, member: int, parts: Sequence[Array]) -> None:
         self.write(state, member, parts[0])
+
+
+def _measures(values: Array, weights: Array) -> Array:
+    """Return the measures of one variable on this rank, from its values [degree of freedom, member]."""
+    # A product for each member rounds alike wherever the member lies, but is slow for many small members.
+    mass = [weights @ member for member in values.T] if len(values) > values.shape[1] else weights @ values
+    extremes = values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)
+    return np.array([*extremes, mass, np.abs(weights) @ np.abs(values)])

@@ -10,12 +10,13 @@ import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..aliases import Array, Constant, Expr, Form, Function, Numbers, Options
+from ..bounds import Keeps
 from ..fields.inputs import Inputs, Varying
 from ..fields.resolution.pulses import Pulses
 from ..fields.series.timeline import Timeline, crowded_times
 from ..mesh import internals
 from ..mesh.elements import equispaced_space, is_nodal, is_real, joined, parts_of
-from ..mesh.functions import FunctionUnknown
+from ..mesh.functions import FunctionUnknown, part_names
 from ..parallel import anywhere
 from .engine import Engine, Fingerprint, Request
 from .mass import MassSolver
@@ -83,6 +84,7 @@ class WeakEngine(Engine):
         dx = fd.dx(self.unknown.mesh)
         total = sum(test[index] for index in np.ndindex(test.ufl_shape))
         self.store = _WeakStore(self.unknown, self.unknown.flatten(fd.assemble(total * dx)) * self.unknown.shares)
+        self.keeps = [Keeps.NOTHING] * len(self.store.variables)
         self.modes = problem.amounts.modes
         self.work = 2 * self.store.size
         self._change = MassSolver(self.unknown, problem.stage, problem.bcs, problem.solver_parameters)
@@ -199,6 +201,14 @@ class _WeakStore(Store):
     """The members of a WeakForm."""
 
     unknown: FunctionUnknown
+
+    def __init__(self, unknown: FunctionUnknown, weights: Array) -> None:
+        """Each part of a mixed space is a variable, with its own range and mass."""
+        super().__init__(unknown, weights)
+        if len(unknown.parts) > 1:
+            self.variables = part_names(unknown.q)
+            self.part_of = range(len(unknown.parts))
+            self.dofs_of = unknown.parts
 
     @cached_property
     def as_drawn(self) -> Reading:

@@ -21,6 +21,8 @@ from ..engines.law.compiled import CompiledEngine
 from ..engines.law.oracle import FormsEngine
 from ..engines.law.plan import Plan, Problem
 from ..fields.boundary import Tagged, checked_values, checked_walls
+from ..fields.eddies.coast import with_filling
+from ..fields.eddies.eddies import Stirring
 from ..fields.expressions import as_expression, check_time, involves, nodes_in
 from ..fields.releases.release import Release, checked_releases
 from ..mesh import internals
@@ -150,12 +152,14 @@ def _boundary_values(problem: Problem, given: Any, option: str) -> list[Tagged]:
     return values if any(values) else []
 
 
-def with_eddies(problem: Problem, eddies: list[tuple[Expr, float]]) -> Problem:
+def with_eddies(problem: Problem, eddies: list[Stirring]) -> Problem:
+    """Return the problem with these Eddies, and with the diffusion that fills them added to its own."""
     if eddies and problem.mesh.topological_dimension != 2:
         raise ValueError("Eddies need a two-dimensional mesh. On an interval, use diffusion=, or modes in UFL.")
-    for diffusivity, _ in eddies:
-        checked_scalar(problem.q, diffusivity, "The diffusivity of Eddies", may_hold_q=False)
-    return replace(problem, eddies=eddies)
+    for each in eddies:
+        checked_scalar(problem.q, each.diffusivity, "The diffusivity of Eddies", may_hold_q=False)
+    diffusions = with_filling(problem.mesh, problem.diffusions, range(len(problem.law.variables)), eddies)
+    return replace(problem, eddies=eddies, diffusions=diffusions)
 
 
 def with_releases(problem: Problem, releases: Iterable[Release] | Release | None) -> Problem:
@@ -174,7 +178,12 @@ def with_releases(problem: Problem, releases: Iterable[Release] | Release | None
 
 def require_passive(problem: Problem) -> None:
     """Of several tracers, only sources may hold any."""
-    data = [*problem.fluxes, problem.weight, *problem.diffusions.values(), *(each for each, _ in problem.eddies)]
+    data = [
+        *problem.fluxes,
+        problem.weight,
+        *problem.diffusions.values(),
+        *(each.diffusivity for each in problem.eddies),
+    ]
     data += [value for _, value in problem.shared_data]
     if is_mixed(problem.unknown) and any(holds(ufl.as_ufl(each), problem.unknown) for each in data):
         raise ValueError(

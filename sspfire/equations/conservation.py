@@ -30,6 +30,7 @@ from .arguments import (
     with_releases,
     with_terms,
 )
+from .vanished import warn_of_vanished_terms
 
 _SHOCKS = 'limiter="{}" has no local maximum principle, which shocks need, and {}. Use the default limiter, or "koren".'
 
@@ -92,9 +93,14 @@ class ConservationLaw(LawEquation):
         if not (problem.limiter.has_maximum_principle or WeightedSum(q, fluxes).is_linear):
             raise ValueError(_SHOCKS.format(problem.limiter.name, "this flux is not linear in q"))
         problem = with_boundary(replace(problem, names=names, fluxes=fluxes, weight=h), inflow, walls)
-        problem = with_terms(with_eddies(problem, eddies), source, source_noise, diffusion, fixed)
+        problem = with_eddies(with_terms(problem, source, source_noise, diffusion, fixed), eddies)
         self._problem = with_releases(problem, releases)
         require_passive(self._problem)
+        # A velocity of as_vector([0, 0]) is UFL's zero too, and is common.
+        drift = None if self._drift_name == "velocity" else flux
+        warn_of_vanished_terms(
+            problem.mesh, flux=drift, noise=modes, source=source, source_noise=source_noise, diffusion=diffusion
+        )
 
     def _bare(self, problem: Problem) -> Problem:
         if problem.unknown is not problem.q:

@@ -30,6 +30,7 @@ from .arguments import (
 )
 from .conservation import ConservationLaw
 from .tracers import is_mixed
+from .vanished import warn_of_vanished_terms
 
 
 @ConservationLaw.register  # for users' isinstance
@@ -103,9 +104,10 @@ class SALTEuler(LawEquation):
         self._inversion = Inversion(islands, *options, background, _checked_radius(deformation_radius))
         flow = partial(InducedFlow, self._inversion)
         problem = replace(problem, names=["The flux", *modes], fluxes=fluxes, flow=flow, signed=(0,))
-        problem = with_terms(with_eddies(problem, eddies), source, source_noise, diffusion, fixed)
+        problem = with_eddies(with_terms(problem, source, source_noise, diffusion, fixed), eddies)
         self._problem = with_releases(problem, releases)
         require_passive(self._problem)
+        warn_of_vanished_terms(mesh, noise=listed, source=source, source_noise=source_noise, diffusion=diffusion)
 
     def streamfunction(self, vorticity: Function | None = None) -> Function:
         """psi, in CG1.

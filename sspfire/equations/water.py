@@ -27,6 +27,7 @@ from ..parallel import refuse
 from ..scheme.limiters.neighbourhood import Neighbourhood
 from .arguments import LimiterName
 from .equation import Equation
+from .vanished import warn_of_vanished_terms
 from .water_arguments import PARTS, Checker, check_flat
 
 
@@ -129,14 +130,15 @@ class ShallowWater(Equation):
             stress=None if stress is None else check.vector(stress, "stress"),
             rain=check.term(rain, "rain"),
             noise=[check.vector(mode, f"noise[{p}]") for p, mode in enumerate(modes)],
-            eddies=[(check.scalar(each, "The diffusivity of Eddies"), length) for each, length in eddies],
+            eddies=[check.eddies(each) for each in eddies],
             levels=levels,
             discharges=discharges,
             inflows=check.inflows(inflow),
             sources=check.sources(source),
-            diffusions=check.diffusions(diffusion),
+            diffusions=check.diffusions(diffusion, eddies),
             releases=check.releases(releases, time),
         )
+        warn_of_vanished_terms(check.mesh, noise=modes, stress=stress, rain=rain, source=source, diffusion=diffusion)
 
     def level(self, member: Function | None = None) -> Function:
         """The height of the water's surface, in DG0. On dry ground it is the bed's, which maps leave blank.

@@ -12,6 +12,8 @@ from ufl import classes
 from ..aliases import Constant, Expr, Function, Mesh
 from ..checks import part_index
 from ..fields.boundary import Tagged, checked_values
+from ..fields.eddies.coast import with_filling
+from ..fields.eddies.eddies import Stirring
 from ..fields.expressions import scalar_form, symbol, varies_in_space
 from ..fields.releases.release import Amount, Release, checked_releases
 from ..fields.terms.reactions import Network
@@ -109,11 +111,21 @@ class Checker:
         present = {v: [rate] for v, rate in rates if not isinstance(rate, classes.Zero)}
         return Network(symbols, present) if present else None
 
-    def diffusions(self, given: Any) -> dict[int, Expr]:
+    def eddies(self, given: Stirring) -> Stirring:
+        if given.is_filled and not self._tracers:
+            raise ValueError(
+                "Eddies(fill=True) adds diffusion to tracers, and q has none. The water itself has no viscosity, so "
+                'leave fill out, or make q with still_water(..., tracers=["salt"]).'
+            )
+        return given._replace(diffusivity=self.scalar(given.diffusivity, "The diffusivity of Eddies"))
+
+    def diffusions(self, given: Any, eddies: list[Stirring]) -> dict[int, Expr]:
+        """Return the diffusivities by variable, with that which fills the Eddies."""
         kappas = enumerate(
             self._by_tracer(given, "diffusion", partial(checked_diffusivity, self.stand_in)), FIRST_TRACER
         )
-        return {v: self._without_q(kappa, "The diffusivity") for v, kappa in kappas if kappa is not None}
+        own = {v: self._without_q(kappa, "The diffusivity") for v, kappa in kappas if kappa is not None}
+        return with_filling(self.mesh, own, range(FIRST_TRACER, FIRST_TRACER + self._tracers), eddies)
 
     def releases(self, given: Iterable[Release] | None, time: Constant | None) -> list[Amount]:
         """With their variables as parts. The default part, 0, stands for a lone tracer."""

@@ -14,9 +14,9 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal, unique_pre_traversal
 
 from ..aliases import Array, Constant, Expr, Function, Numbers
+from ..checks import RECORDS
 from ..mesh import internals
 
-RECORDS = "_sspfire_records"  # the attribute by which a Function or Constant stands for a Series
 SMOOTH_DEGREE = 15  # quadrature that takes any resolved smooth field to rounding
 _SYMBOL_NUMBERS = itertools.count(10**12)
 _HIGHEST_IN_CELLS = 6  # no bound rests on the accuracy of those integrals
@@ -46,6 +46,8 @@ OPERATORS: dict[type, Callable[..., Numbers]] = {
 
 
 def as_expression(value: Expr, name: str) -> Expr:
+    if isinstance(value, np.timedelta64):  # which UFL would take for its count of nanoseconds
+        raise TypeError(f"{name} must be a number or a UFL expression, not the duration {value!r}. Give it in seconds.")
     try:
         is_listed = isinstance(value, tuple | list | np.ndarray)
         expression = ufl.as_tensor(_nested_lists(value)) if is_listed else ufl.as_ufl(value)

@@ -10,9 +10,10 @@ import numpy as np
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..aliases import Array, Comm, Constant, Expr
+from ..checks import RECORDS
 from ..mesh import internals
 from ..parallel import gather
-from .expressions import RECORDS, involves, is_parameter
+from .expressions import involves, is_parameter
 
 Result = TypeVar("Result")
 

@@ -23,9 +23,8 @@ class CflKernel:
         rooms, kind = shared_rows(PackedRows([1 / (room * scheme.cells.volume[: scheme.cells.owned])], *order).array)
         self._rates = PackedRows(self._diffusion_rates(), *order)
         self._place = np.argsort(kernel.mesh.tables.owned, kind="stable")[: scheme.cells.owned]
-        shapes = [v for v, source in kernel.sources.items() for _ in source.separation.shapes]
-        defines = kernel.mesh.defines | {"CONDITIONS": len(counts), "SOURCE_SHAPES": len(shapes)}
-        self._c = kernel.compile("cfl.c", defines, counted_faces=counts, shape_variable=np.array(shapes or [0]))
+        defines = kernel.mesh.defines | {"CONDITIONS": len(counts)}
+        self._c = kernel.compile("cfl.c", defines, counted_faces=counts)
         self._limits = struct("cfl.c", "Limits")().set(inverse_room=rooms, kind=kind, diffusion=self._rates.array)
 
     def __call__(

@@ -4,16 +4,20 @@ A cell of level l takes 2^l substeps, and arrays of levels are [slot, member].
 """
 
 import ctypes
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..aliases import Array
+from ..host import heed_signals, is_signal_overdue
 from ..methods.method import recipe_of
 from ..methods.runge_kutta import SSP22
 from ..parallel import gather
 from ..scheme.limiters.limiter import Limiter
+from ..scheme.passage import Exposed
 from ..scheme.stencil import Stencil
+from .algebra import exposed_in_c
 from .binding import struct
 from .stage import CompiledProgram, Kernel
 from .step_data import StepData
@@ -79,6 +83,8 @@ class LocalKernel:
         self._begun = np.zeros(self._lengths.shape[1:])
         self._listed = np.zeros((2, 5, max(len(self._tables.slot), self._tables.around.shape[1])), dtype=np.int32)
         self._exchange = ctypes.CFUNCTYPE(None, ctypes.c_int64)(lambda k: scheme.storage.exchange(states[k : k + 1]))
+        self._counts: Array = np.zeros(0, dtype=np.int32)
+        self._look_up = ctypes.CFUNCTYPE(None)(self._idle_if_signalled)
         self._plan = struct("local.c", "Plan")().set(
             row=self._listed.shape[2],
             scratch_size=self._mesh.scratch[0].size,
@@ -89,10 +95,16 @@ class LocalKernel:
             begun=self._begun,
             states=states,
             exchange=ctypes.cast(self._exchange, ctypes.c_void_p).value or 0,
+            look_up=ctypes.cast(self._look_up, ctypes.c_void_p).value or 0,
         )
 
-    def step(self, data: StepData, out: Array, state: Array, levels: Array, dt: float) -> None:
-        """`levels` is [owned cell, member]. The state's halo must be filled."""
+    def step(
+        self, data: StepData, out: Array, state: Array, levels: Array, t: float, dt: float, exposed: Sequence[Exposed]
+    ) -> None:
+        """Take the step from the time t, and extend `exposed` with each cell's substeps.
+
+        `levels` is [owned cell, member]. The state's halo must be filled.
+        """
         scheme = self._scheme
         lanes = scheme.storage.lanes
         self._mesh.update()
@@ -109,8 +121,15 @@ class LocalKernel:
             self._list([Reach(*(each[:, levels.shape[1] + block] for each in stage)) for stage in (first, second)])
             self._states[:] = state[block]
             self._states[_SUM] = self._begun[:] = 0
-            self._c.local_step(*structs, block, dt)
+            self._plan.set(thresholds=len(exposed), exposed=exposed_in_c(exposed, block))
+            self._c.local_step(*structs, block, t, dt)
+            heed_signals(scheme.cells.comm)
             out[block] = self._states[_START]
+
+    def _idle_if_signalled(self) -> None:
+        """Empty the kernel's lists if a signal is overdue. It cannot just return, since other ranks await its halo."""
+        if is_signal_overdue():
+            self._counts[:] = 0
 
     def _list(self, stages: list[Reach]) -> None:
         tables = self._tables
@@ -131,4 +150,5 @@ class LocalKernel:
                 packs = np.maximum.reduce([rows[k::pack] for k in range(pack)])
                 self._listed[stage, index, : len(packs)] = np.argsort(-packs, kind="stable")
                 counts[stage, index] = np.cumsum(np.bincount(packs, minlength=finest + 2)[::-1])[::-1]
+        self._counts = counts
         self._plan.set(finest=finest, shared=shared, count=counts)

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from ..aliases import Array
+from ..arrays import aligned_zeros
 from ..bounds import STAGE_ROUNDING
 from ..fields.terms.separated_flux import FaceTerm, SeparatedFlux
 from ..fields.terms.source import SeparatedSource
@@ -17,7 +18,6 @@ from ..methods.program import Program
 from ..parallel import together
 from ..scheme.discretisation import Discretisation
 from ..scheme.laws import BISECTIONS, SAMPLES
-from ..scheme.storage import aligned_zeros
 from .algebra import Algebra, EddyKernel
 from .binding import address, bind, records, struct
 from .printer import ShapePrinter, header
@@ -168,6 +168,7 @@ class Kernel:
             "IGNORES_DIVERGENCE": scheme.ignores_divergence,
             "CHANGES_VOLUME": scheme.changes_volume,
             "SOURCE_TERMS": len(self.source_terms),
+            "SOURCE_SHAPES": sum(len(each.separation.shapes) for each in sources),
             "REACTION_TERMS": len(reactions.modes) if reactions else 0,
             "RELEASE_TERMS": len(scheme.releases.tables) if scheme.releases else 0,
             "SOURCE_IS_POLYNOMIAL": all(each.separation.degree < np.inf for each in sources),
@@ -187,12 +188,13 @@ class Kernel:
             "source_shape": [
                 first + each.term.shape for source, first in zip(sources, firsts, strict=False) for each in source.terms
             ],
-            "source_variable": [v for v, source in self.sources.items() for _ in source.terms],
+            "shape_variable": [v for v, source in self.sources.items() for _ in source.separation.shapes],
             "source_is_noise": [each.term.mode > 0 for each in self.source_terms],
             "reaction_mode": [-1 if mode is None else mode for mode in reactions.modes] if reactions else [],
         }
         arrays |= {name: np.array(values or [0]) for name, values in lists.items()}  # C has no empty arrays
         arrays["reacts"] = np.isin(variables, reactions.variables if reactions else [])
+        arrays["first_source"] = np.searchsorted([v for v, each in self.sources.items() for _ in each.terms], variables)
         arrays["first_release"] = np.searchsorted(scheme.releases.variables if scheme.releases else [], variables)
         arrays["diffusion_start"] = self.mesh.diffusion_starts
         if scheme.storage.degree:

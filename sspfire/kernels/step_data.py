@@ -6,8 +6,9 @@ from ctypes import byref
 import numpy as np
 
 from ..aliases import Array, Numbers
+from ..arrays import aligned_zeros
 from ..fields.expressions import evaluate
-from ..scheme.storage import aligned_zeros
+from ..scheme.budget import Budget
 from .binding import address, struct
 from .stage import Kernel
 
@@ -38,7 +39,7 @@ class StepData:
         self._rows = {name: np.zeros((count, width)) for name, count in rows.items()}
         self._rows["tolerance"][:] = np.inf
         self._slots = np.zeros((storage.variables, width), dtype=np.int64)
-        self._budget = np.zeros((2, storage.variables, width, kernel.algebra.pack))
+        self._budget = np.zeros((len(Budget), storage.variables, width, kernel.algebra.pack))
         self.fields = [field.packed for field in kernel.fields]  # or if it is not shared, [block, face, lane]
         for k in (k for k, field in enumerate(kernel.fields) if not field.is_shared):
             self.fields[k] = larger.fields[k][:blocks] if larger else aligned_zeros(blocks, kernel.faces, storage.lanes)
@@ -126,7 +127,7 @@ class StepData:
         return self._rows["unproved"][:, : self.members]
 
     def take_budget(self) -> Array:
-        """[through the boundary or from sources, variable, member]: the mass added since this was last called."""
+        """Return the mass added since this was last called, as [row of a Budget, variable, member]."""
         budget = self._budget[:, :, : self.members].sum(axis=3)
         self._budget.fill(0)
         return budget

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..aliases import Array
+from ..arrays import aligned_zeros
 from ..parallel import together
-from ..scheme.storage import aligned_zeros, padded
+from ..scheme.storage import padded
 from ..scheme.water import CONSTANTS, FIRST_TRACER, Edge, Forcing, WaterScheme
 from .binding import Struct, address, bind, struct
 from .printer import header

@@ -63,7 +63,7 @@ typedef struct {
   const double *diffusivity;   /* [variable][member]: its gain */
   const double *low, *high, *floor, *ceiling, *tolerance, *scale; /* [variable][member], as in Bounds */
   double *unproved;            /* [variable][member]: the largest change whose exact share was above 1 */
-  double *budget;              /* [through the boundary or from sources][variable][block][WIDTH]: the mass gained */
+  double *budget;              /* [row of a Budget][variable][block][WIDTH]: the mass gained */
   double *excess;              /* [variable][member]: the worst breach of the local maximum principle */
   int64_t *excess_slot;
 } Step;
@@ -102,9 +102,17 @@ typedef struct {
   vec reaction_weight[REACTION_TERMS + 1], diffusivity[ALL_VARIABLES], begun, extent;
 } Work;
 
+/* The mass that each variable has gained, in the rows that budget.py describes. */
+enum { BY_BOUNDARY, BY_SOURCES, BY_INFLOW, BY_RELEASES, BUDGET_ROWS };
 typedef struct {
-  vec through[VARIABLES], sourced[VARIABLES];
+  vec gained[BUDGET_ROWS][VARIABLES];
 } Budget;
+
+/* Counts the mass that enters through a pack of boundary faces, which is negative where it leaves. */
+INLINE void count_entering(Budget *budget, int v, vec mass) {
+  budget->gained[BY_BOUNDARY][v] += mass;
+  budget->gained[BY_INFLOW][v] += most(mass, all(0));
+}
 
 /* Only two offsets are kept, since opposite faces have opposite ones. */
 #define TWO_OFFSETS (BY_ROWS && IS_RECTANGULAR)

@@ -9,8 +9,8 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Array, Mesh, Numbers
-from ..checks import finite_array
-from ..parallel import gather
+from ..checks import finite_points, warn_user
+from ..parallel import extent, gather, is_first_rank
 from . import internals
 from .cells import Cells, at_corners, corner_space, has_curved_sides, heights
 from .geography import LONLAT, crs_of, transformed, written_lonlat
@@ -67,7 +67,7 @@ def written_point(point: Numbers, digits: int = 10) -> str:
 
 def checked_points(points: Numbers, axes: int) -> Array:
     """[point, axis]"""
-    array = finite_array("points", points)
+    array = finite_points("points", points)
     if array.ndim < 2 and (axes == 1 or array.size in (0, axes)):
         array = array.reshape(-1, axes)
     if array.ndim != 2 or array.shape[1] != axes:
@@ -80,6 +80,7 @@ def checked_points(points: Numbers, axes: int) -> Array:
 
 def locate(mesh: Mesh, points: Numbers) -> Located:
     points = checked_points(points, mesh.geometric_dimension)
+    _warn_of_degrees(mesh, points)
     point, cell, reference = _candidates(mesh, points)
     space = mesh.coordinates.function_space()
     nodes = internals.data_with_halos(mesh.coordinates).reshape(-1, points.shape[1])[internals.cell_nodes(space)[cell]]
@@ -105,6 +106,29 @@ def locate(mesh: Mesh, points: Numbers) -> Located:
     here = chosen - sum(map(len, ranks[: mesh.comm.rank]))
     mine = np.flatnonzero((here >= 0) & (here < len(rows)))
     return Located(points, mine, cell[is_in][here[mine]], within[is_in][here[mine]], everyone[chosen, 4:])
+
+
+def _warn_of_degrees(mesh: Mesh, points: Array) -> None:
+    """Warn of a point in metres whose numbers are the longitude and the latitude of a place in the mesh.
+
+    A local projection has its origin within the mesh, so such a point is not even outside it.
+    """
+    suspects = points[(np.abs(points) <= 360).all(axis=1)]
+    if not (crs := crs_of(mesh)) or points.shape[1] != 2 or not len(suspects):
+        return
+    low, high = extent(mesh.comm, internals.data(mesh.coordinates), 0)
+    for lon, lat in (suspects.T, suspects.T[::-1]):
+        meant = transformed(LONLAT, crs, lon, lat).T
+        is_within = ((low <= meant) & (meant <= high)).all(axis=1)
+        is_elsewhere = np.abs(meant - suspects).max(axis=1) > _OUTSIDE * (high - low).max()
+        if len(found := np.flatnonzero(is_within & is_elsewhere)) and is_first_rank(mesh.comm):
+            k = found[0]
+            warn_user(
+                f"The point {written_point(suspects[k])} is taken in metres, but it looks like degrees. For "
+                f"{written_lonlat(lon[k], lat[k])}, give flow.xy(longitude, latitude), which is "
+                f"{written_point(meant[k], 7)}."
+            )
+            return
 
 
 def _candidates(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..aliases import Array, Function, Mesh
-from ..checks import whole_number
+from ..checks import ByAxis, whole_number
 from ..fields.series.series import Series
 from ..mesh.elements import discontinuous_space
 from ..mesh.geography import LONLAT, Crs, crs_of, from_sphere, on_unit_sphere, transformed
@@ -42,7 +42,7 @@ class Flow:
         return self._summary if is_first_rank(self.mesh.comm) else ""
 
     def xy(self, lon: ArrayLike, lat: ArrayLike) -> tuple[Any, ...]:
-        """The mesh's coordinates of a point, or arrays of them.
+        """The mesh's coordinates (x, y) of a point, or an array for each. Whatever takes points takes either.
 
         Args:
             lon: degrees east.
@@ -119,4 +119,4 @@ class Terms(NamedTuple):
 
 
 def _plain(points: Array) -> tuple[Any, ...]:
-    return tuple(points.tolist() if points.ndim == 1 else points)
+    return ByAxis(points.tolist() if points.ndim == 1 else points)

@@ -12,7 +12,7 @@ from ..aliases import Array, Comm, Function, Mesh, Sparse
 from ..arrays import nearest
 from ..checks import whole_number
 from ..dates import written
-from ..fields.series.series import Series
+from ..fields.series.series import Series, records_of
 from ..mesh import internals
 from ..mesh.cells import at_corners, check_mesh, is_surface
 from ..mesh.elements import discontinuous_space
@@ -139,7 +139,9 @@ class _Carrier:
             return record
 
         times = [0.0] if times is None else times
-        return Series(times, read, period=_FOR_EVER if len(times) == 1 else None)
+        series = Series(times, read, period=_FOR_EVER if len(times) == 1 else None)
+        records_of(series).files = comm.bcast(source.water.files.paths if source else None)
+        return series
 
     def _onto(self, targets: Array, quantity: Quantity, at_points: bool, matrix: Sparse) -> Sparse:
         assert self._source

@@ -15,6 +15,8 @@ class Checkpoint(Scheduled):
         every: the steps between saves. It also saves at the end of a run, and when a signal stops it.
     """
 
+    _kind = "Checkpoint"
+
     def _hooks(self) -> Hooks:
         # Last, so that other outputs are complete up to the saved step.
         return super()._hooks()._replace(interrupt=self._write_once, goes_last=True)

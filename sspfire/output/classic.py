@@ -37,7 +37,8 @@ class GrowingFile:
             if found[: _COUNT.start] + found[_COUNT.stop :] != header[: _COUNT.start] + header[_COUNT.stop :]:
                 raise ValueError(
                     f"{path} has another mesh, start or list of fields, so this run cannot continue it. "
-                    "Give NetCDF the same arguments as before, or another path."
+                    "Give NetCDF the same arguments as before, or another path. A Function needs a name= for that, "
+                    "since Firedrake's automatic names change with the script."
                 )
             whole = (os.fstat(file.fileno()).st_size - len(header)) // self._size
             for frame in range(min(int.from_bytes(found[_COUNT]), whole)):

@@ -25,6 +25,8 @@ class NetCDF(Frames):
         fields: further Functions to write.
     """
 
+    _kind = "NetCDF"
+
     def __init__(
         self,
         path: str | os.PathLike[str],

@@ -36,6 +36,8 @@ class ParaView(Frames):
         fields: further Functions to write.
     """
 
+    _kind = "ParaView"
+
     def __init__(
         self,
         path: str | os.PathLike[str],

@@ -17,6 +17,7 @@ from ..mesh.functions import FunctionUnknown, part_names
 from ..stepping.monitors import Hooks, Output
 from ..stepping.run import Run
 from ..stepping.stepper import StochasticStepper, run_of
+from .overwriting import claim
 
 _SERIES: WeakKeyDictionary[Run, set[Path]] = WeakKeyDictionary()  # the files that each run continues
 _SAME_TIME = 1 + 1e-13
@@ -24,6 +25,8 @@ _SAME_TIME = 1 + 1e-13
 
 class Scheduled(Output):
     """An output that writes every so many steps and at the end of a run, and never twice for one step."""
+
+    _kind: str  # the name of sspfire's own class, whatever a user's subclass is called
 
     def __init__(self, path: str | os.PathLike[str], every: int = 1) -> None:
         self._path = Path(path).absolute()
@@ -40,6 +43,7 @@ class Scheduled(Output):
 
     def _start(self, stepper: StochasticStepper) -> None:
         """Before each run."""
+        claim(run_of(stepper), self._path, self._kind)
         self._written_step = None
 
     def _write_once(self, stepper: StochasticStepper) -> None:

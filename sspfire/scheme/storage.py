@@ -6,21 +6,13 @@ Component 0 is a cell's mean. DG1 adds each corner's offset from it, so a limite
 import numpy as np
 
 from ..aliases import Array, Numbers, Space
-from ..arrays import mix
+from ..arrays import ALIGNMENT, aligned_zeros, mix
 from ..bounds import EVERYTHING, RANGE_ROUNDING
 from ..mesh import internals
 from ..mesh.cells import Cells
 from ..mesh.elements import parts_of
 
-_ALIGNMENT = 8  # doubles in a cache line, and in the widest vector
 _JOINED, _APART = 1e-6, 1e-3  # a cell's jumps to its neighbours, as a share of its own variation
-
-
-def aligned_zeros(*shape: int) -> Array:
-    size = int(np.prod(shape))
-    memory = np.zeros(size + _ALIGNMENT)
-    start = -memory.ctypes.data // 8 % _ALIGNMENT
-    return memory[start : start + size].reshape(shape)
 
 
 def padded(array: Array, multiple: int, value: int = 0) -> Array:
@@ -52,7 +44,7 @@ class Storage:
     def __init__(self, space: Space, cells: Cells, slots: int, lanes: int) -> None:
         self.cells = cells
         self.lanes = lanes
-        self.slots = (slots // _ALIGNMENT + 1 | 1) * _ALIGNMENT  # odd, or the components would share cache sets
+        self.slots = (slots // ALIGNMENT + 1 | 1) * ALIGNMENT  # odd, or the components would share cache sets
         self.dofs = dofs_of(space, cells)
         self.part_of = [index for index, part in enumerate(parts_of(space)) for _ in range(part.block_size)]
         self.variables = len(self.part_of)

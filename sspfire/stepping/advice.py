@@ -8,6 +8,7 @@ from .setup import Setup
 from .snapshot import Clock
 
 _STIFF = 4.0  # times the proved limit. Beyond about this, explicit methods are unstable.
+_COSTLY_SLIVER = 50  # times narrower than the rest of the mesh
 _FIRST_LOOK = 16  # the step at which smearing is first measured, and again at each doubling
 
 
@@ -25,6 +26,7 @@ class Advice(Warnings):
 
     def before_step(self, stage: StageCondition, dt: float) -> None:
         """Not when the run is made, since any dt will do for reading safe_dt."""
+        self._warn_of_sliver()
         excess, term = stage.stiffness.worst(dt / (self._setup.recipe.radii[0] or 1), 0)
         if self._setup.substeps or not _STIFF < excess < INFINITE_SLOPE:  # the guard sees to an infinite slope
             return
@@ -32,6 +34,14 @@ class Advice(Warnings):
         if excess > (MOST_SUBSTEPS if self._policy == "substep" else _STIFF) and self._policy != "record":
             raise ValueError(message + "Shorten dt, or use a method of larger radius, such as SSP104().")
         self.warn("stiff", message + "Shorten dt for an accurate result.")
+
+    def _warn_of_sliver(self) -> None:
+        """Warn before the step, which may take so long that the user never sees a report."""
+        setup = self._setup
+        is_local = setup.substeps == "local" and not setup.engine.why_not_local
+        sliver = setup.engine.sliver
+        if sliver and sliver.ratio >= _COSTLY_SLIVER and (setup.substeps or setup.has_safe_dt) and not is_local:
+            self.warn("sliver", f"The run may be very slow: {sliver}. Mend the mesh there.")
 
     def steps_to_next_look(self, clock: Clock) -> int:
         return max(2 ** clock.step.bit_length(), _FIRST_LOOK) - clock.step
@@ -42,4 +52,6 @@ class Advice(Warnings):
         is_due = clock.step >= _FIRST_LOOK and clock.step.bit_count() == 1
         if is_due and "smearing" not in self.given and (concern := engine.smearing(state, parameters, clock.dt)):
             self.warn("smearing", concern)
+        if "fading" not in self.given and (concern := engine.fading(state, parameters)):
+            self.warn("fading", concern)
         self.pass_on()

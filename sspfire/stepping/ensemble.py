@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..aliases import Array, Member, Numbers
-from ..checks import finite_array, finite_number, part_index
+from ..checks import finite_number, finite_points, part_index
 from ..engines.engine import FLOW_FIELDS, Engine
 from ..engines.observing import Gauge
 from ..engines.store import Reading, Store
@@ -30,7 +30,7 @@ class Gauges:
     def at(self, points: Numbers, of: str | int | None = None) -> Gauge:
         world = self._members.team.world
         with together(world):
-            array = finite_array("points", points)
+            array = finite_points("points", points)
         key = of, array.shape, array.tobytes()
         if world.size > 1 and len(set(world.allgather(key))) > 1:
             raise ValueError("The ranks have different points. Give every rank all of them, in the same order.")

@@ -114,13 +114,20 @@ def _how_long(guarantee: Guarantee, setup: Setup, dt: float) -> str:
     if guarantee.is_divided:
         checked = f" that are checked at every {'stage' if stage.evolves_in_step else 'step'}"
         checked = checked if stage.evolves else f"; safe_dt = {safe_dt:.4g}" * has_limit
-        return f" in substeps{checked}"
+        _, term = stage.limits.worst(dt / setup.recipe.radii[0], _noise_amount(setup, dt))
+        return f" in substeps{checked}" + (f", limited by {term}" if term and safe_dt < dt else "")
     how = " if it is short enough" * (not has_limit)
     if has_limit and math.isfinite(safe_dt):
         radii = setup.recipe.radii
         _, term = stage.limits.worst(safe_dt / radii[0], setup.largest_increment(safe_dt) / radii[-1])
         how = f" {'for' if guarantee.is_short else 'only for'} dt up to safe_dt = {safe_dt:.4g}, limited by {term}"
     return how + ", in the present flow; the flow changes, so later steps are not proved" * stage.evolves
+
+
+def _noise_amount(setup: Setup, dt: float) -> float:
+    """Return the size of a stage's largest increment, or of a typical one if increments have no bound."""
+    largest = setup.largest_increment(dt)
+    return (largest if math.isfinite(largest) else math.sqrt(dt)) / setup.recipe.radii[-1]
 
 
 def safe_step(setup: Setup, guarantee: Guarantee, members: Members, advice: Advice) -> float:

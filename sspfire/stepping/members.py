@@ -9,9 +9,11 @@ from ..aliases import Array, Comm
 from ..bounds import Interval, Keeps
 from ..checks import same_bits
 from ..engines.engine import Engine
+from ..engines.passage import Passage
 from ..engines.step import Batch
 from ..engines.store import Reading
 from ..parallel import Team, anywhere, gather, overall
+from ..scheme.budget import Budget
 from .snapshot import Extremes, Records
 
 _TINY = np.finfo(float).tiny
@@ -27,9 +29,11 @@ class Members:
         self.count = len(team.members)
         self.state = self.store.allocate(self.count)
         shape = len(self.store.variables), self.count
-        ranges, budget, masses = np.zeros((3, 2, *shape))
+        ranges, masses = np.zeros((2, 2, *shape))
+        budget = np.zeros((len(Budget), *shape))
         self.records = Records(ranges, masses[0], masses[1], budget, np.ones(self.count, dtype=bool))
-        self.measures = np.zeros((3, *shape))  # the present minimum, maximum and mass
+        self.measures = np.zeros((4, *shape))  # of the present state, as a Store gives them
+        self.passage = Passage(self.store)  # what they have passed through, for each Exposure
         self.shown = self.store.unknown.get().copy()
 
     def set(self, indices: Array, dofs: Array, bounds: list[Interval], t: float) -> None:
@@ -84,10 +88,10 @@ class Members:
     def extremes(self, kept: list[Interval], measures: Array, budgets: Array) -> tuple[Extremes, ...]:
         """Of these members' measures and budgets at each [step, ...], with the intervals that they have `kept`."""
         table = np.empty((4, len(measures), *measures.shape[2:]))
-        mass, through, sourced = measures[:, 2], budgets[:, 0], budgets[:, 1]
+        mass, through, sourced = measures[:, 2], budgets[:, Budget.BOUNDARY], budgets[:, Budget.SOURCES]
         magnitude = self.records.first_magnitude
         change = mass - self.records.first_mass
-        size = np.maximum(np.abs(mass), _TINY)
+        size = np.maximum(measures[:, 3], _TINY)  # not the mass itself, which may be rounding where q has both signs
         largest = np.maximum(np.maximum(size, magnitude), np.maximum(np.abs(through), np.abs(sourced)))
         table[0], table[1] = -measures[:, 0], measures[:, 1]
         table[2] = np.abs(change) / np.where(magnitude > 0, magnitude, size)

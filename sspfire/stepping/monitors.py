@@ -3,14 +3,14 @@
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from signal import SIGINT
 from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
 from ..dates import written
-from ..host import deferred_signals
+from ..host import Interrupted, deferred_signals
 from ..parallel import gather, together
 from .run import Run
 
@@ -62,8 +62,10 @@ class Monitors:
         is_silent = not self._run.team.speaks
         bar = tqdm(total=total, unit=unit, delay=2, mininterval=interval, leave=False, disable=is_silent)
         with deferred_signals() as self._signals, bar:
-            yield bar
-        self.stop_if_signalled()  # one may have come during the last outputs
+            with suppress(Interrupted):
+                yield bar
+            self.stop_if_signalled()  # while signals are still deferred, so that a second cannot cut a checkpoint short
+        self.stop_if_signalled()  # one may have come since
 
     def steps_to_next_output(self) -> int:
         return min((each.every - self._run.clock.step % each.every for each in self._hooks), default=sys.maxsize)

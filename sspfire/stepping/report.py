@@ -8,12 +8,15 @@ import numpy as np
 
 from ..aliases import Json
 from ..bounds import EVERYTHING, Interval, described, hull, printed_ends
+from ..scheme.budget import Budget
 from .guarantee import by_name, conditions
+from .mass_report import range_and_mass_rows
 from .run import Run
 from .setup import CALCULUS
 from .snapshot import Extremes
 
 _FREQUENT = 0.05  # of all members' steps
+_NEXT_LINE = "\n" + 10 * " "  # of a row
 POLICIES = {
     "substep": "a step that leaves its bounds is redone in substeps",
     "raise": "a violation stops the run",
@@ -28,15 +31,15 @@ class Report:
     Attributes:
         minimum: over all steps, members and degrees of freedom. Shallow water's discharge is left out.
         maximum: likewise.
-        mass_drift: the largest change of a member's integral, over the first integral of its magnitude, or over its
-            present one if that was 0.
+        mass_drift: the largest change of a member's integral, over the first integral of its magnitude, or over the
+            present integral of its magnitude if that was 0.
         guaranteed: whether the printed interval is proved.
         safe_dt: the longest step for which it is.
         retries: the members' steps that were redone.
         violations: those that were left outside their bounds.
         boundary_mass: what a member has gained through the boundary, on average, or None for a WeakForm or an SDE.
             For shallow water it is the water's volume.
-        source_mass: the same from sources.
+        source_mass: the same from sources, sinks, releases and analyses.
         mass_error: the largest change of mass that those do not explain, over the largest of the masses involved.
         substeps: the mean number in a step, over members and cells.
         text: the printed lines.
@@ -92,37 +95,23 @@ def _report(run: Run, policy: str, variables: list[int]) -> Report:
     rows = [
         ("stages", run.engine.description),
         ("steps", setup.substeps and _division(run, substeps)),
-        *_values(run, variables),
+        ("mesh", str(run.engine.sliver or "")),
+        *range_and_mass_rows(run, variables),
         ("flow", run.engine.flow_note),
         ("data", run.analyses and _data(run.analyses)),
-        ("bounds", f"\n{'':10}".join([verdict, f"1. {first}", f"2. {second}", f"3. {third}"])),
+        ("bounds", "\n".join([verdict, f"1. {first}", f"2. {second}", f"3. {third}"])),
         ("guard", _guard(run, policy)),
     ]
-    text = "\n".join([heading, *(f"  {name:7} {row}" for name, row in rows if row)])
+    text = "\n".join([heading, *(f"  {name:7} {row}".replace("\n", _NEXT_LINE) for name, row in rows if row)])
     worst = reduce(Extremes.joined, (run.tally.extremes[v] for v in variables))
     gained = (run.budget[:, _alike(run, variables)] / run.team.count).sum(axis=1).tolist()
-    masses = (*gained, worst.mass_error) if _has_budget(run, variables) else (None, None, None)
+    masses = gained[Budget.BOUNDARY], gained[Budget.SOURCES], worst.mass_error
+    through, sourced, error = masses if _has_budget(run, variables) else (None, None, None)
     guaranteed = not doubt and not any(run.guarantee.stage.kept[v].is_free for v in variables)
     return Report(
         worst.minimum, worst.maximum, worst.mass_drift, guaranteed, run.guarantee.safe_dt, counts.retries,
-        counts.violations, masses[0], masses[1], masses[2], substeps, text, run.team.speaks,
+        counts.violations, through, sourced, error, substeps, text, run.team.speaks,
     )  # fmt: skip
-
-
-def _values(run: Run, variables: list[int]) -> list[tuple[str, str]]:
-    """The rows of the range, the mass and the budget: three for a lone variable, and otherwise one for each."""
-    is_open = run.engine.is_open or any(analysis["changes_mass"] for analysis in run.analyses)
-    has_budget = _has_budget(run, variables) and is_open
-    gained = run.budget / run.team.count
-    rows = []
-    for v, seen in ((v, run.tally.extremes[v]) for v in variables):
-        span, mass = f"[{seen.minimum:.15g}, {seen.maximum:.15g}]", _mass(seen.mass_drift, is_open)
-        budget = f"{_gained(*gained[:, v])}; the error is {seen.mass_error:.2g}" * has_budget
-        if len(variables) == 1 and not run.engine.store.momenta:
-            return [("range", f"{span} over all steps and members"), ("mass", mass), ("budget", budget)]
-        masses = f"; its mass {mass}" + f"; {budget}" * has_budget
-        rows.append((run.engine.store.variables[v], f"in {span}{masses * (v in run.engine.store.massive)}"))
-    return [*rows, ("in all", _gained(*gained[:, variables].sum(axis=1)) * has_budget * (not run.engine.store.momenta))]
 
 
 def _has_budget(run: Run, variables: list[int]) -> bool:
@@ -157,15 +146,6 @@ def _data(analyses: tuple[Json, ...]) -> str:
     return "; ".join([used, *(f"{what}: {count:,}" for what, count in counts.items() if count)])
 
 
-def _mass(drift: float, is_open: bool) -> str:
-    text = f"{'changed' if is_open else 'drifted'} by {drift:.2g} of the first"
-    return text + ", or grew from none" * (is_open and drift == 1)  # then it is measured against itself
-
-
-def _gained(through: float, sourced: float) -> str:
-    return f"a member gained {through:.6g} through the boundary and {sourced:.6g} from sources, on average"
-
-
 def _intervals(run: Run) -> list[Interval]:
     pairs = zip(run.guarantee.stage.kept, run.tally.extremes, strict=True)
     return [hull(kept.interval, (seen.kept_low, seen.kept_high)) for kept, seen in pairs]
@@ -190,7 +170,7 @@ def _claims(run: Run) -> Iterator[str]:
     for kept, seen, interval in zip(stage.kept, run.tally.extremes, _intervals(run), strict=True):
         size = max(-seen.minimum, seen.maximum)
         if kept.is_range and np.isfinite(interval).all():
-            so_far = " so far" * (stage.widens and not stage.unforeseen)
+            so_far = " so far" * (kept.widens and not stage.unforeseen)
             yield "the range is guaranteed, within [{}, {}]".format(*printed_ends(interval, size)) + so_far
         else:
             yield "it has no bound" if kept.is_free else f"{described(interval, size)} is guaranteed"

@@ -1,7 +1,9 @@
 """An ensemble on its way: its members, its clock, and what is known of its bounds."""
 
 import math
-from collections.abc import Callable, Collection
+import sys
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import NamedTuple
@@ -10,8 +12,12 @@ import numpy as np
 
 from ..aliases import Array, Json, Member
 from ..bounds import EVERYTHING, STAGE_ROUNDING, Interval, StageCondition, hull, passed_ends
+from ..checks import warn_user
+from ..engines.passage import Passage
 from ..engines.store import Reading
-from ..parallel import gather, meet, overall, together
+from ..host import Interrupted
+from ..parallel import anywhere, gather, meet, overall, together
+from ..scheme.budget import Budget
 from .advice import Advice
 from .ensemble import Gauges
 from .guarantee import Guarantee, assess, safe_step
@@ -25,7 +31,6 @@ _NO_STEP = Counts()
 _STRIDE_WORK = 2**24  # values times stages, which take some 30 ms, so that a signal is soon heard
 _LONGEST_STRIDE = 256
 _LARGEST_IN_STRIDES = 2**20  # values. Beyond that, Python's share is nothing, and a further state is dear.
-Follower = Callable[[Array, float], None]  # gets the state and the time before each step, a filter's reruns too
 
 
 class _GroupNews(NamedTuple):
@@ -33,7 +38,8 @@ class _GroupNews(NamedTuple):
 
     tally: Tally
     present: tuple[Extremes, ...]
-    budget: Array
+    budget: Array  # [row of a Budget, variable], summed over its members
+    masses: Array  # [at the start or now, variable], likewise
     guarantee: Guarantee
 
 
@@ -54,8 +60,6 @@ class Run:
         self.parameters = parameters  # [constant, member], for the members of all groups
         self.members = Members(self.engine, self.team)
         self.unknown = self.engine.store.unknown
-        self.companions: dict[str, Array] = {}
-        self.followers: dict[Follower, Collection[str]] = {}  # each with the companions that it keeps up to date
         self.gauges = Gauges(self.engine, self.members)
         self._advice = Advice(setup, policy)
         self._guard = Guard(self.members, setup, bounds, policy)
@@ -83,6 +87,8 @@ class Run:
         """
         clock = self.clock
         later = clock.ticked(landing)
+        if concern := self.setup.noise and self.setup.noise.concern(dt, clock.dt):
+            self._advice.warn("increments", concern)
         if dS is None:
             dS = self._draw(dt)
             self.window_start = None
@@ -91,14 +97,14 @@ class Run:
             self._prepare()
             self._advice.before_step(self._own_guarantee.stage, clock.dt)
         try:
-            with together(self.team.world):
+            trial = None
+            with together(self.team.world), suppress(Interrupted):  # which is no failure that other groups must match
                 trial = self._guard.step(dS, self._my_parameters, clock, dt, later.t, self._own_guarantee.stage)
-            before = self.members.state
+            if anywhere(self.team.across, trial is None) or trial is None:
+                raise Interrupted
+            trial.add_to(self.members.passage, clock.t, later.t)
             self._guard.commit(trial)
             self.clock = later
-            self.companions = {name: self.companions[name] for names in self.followers.values() for name in names}
-            for follow in self.followers:
-                follow(before, clock.t)
         finally:  # stages use the user's q and time
             self.members.show()
             self.engine.set_time(self.clock.t)
@@ -116,13 +122,13 @@ class Run:
         """Up to so many plain steps, with nothing shown or edited between them. Returns how many it took."""
         clock = self.clock
         count = min(most, self._longest_stride, self._advice.steps_to_next_look(clock))
-        if count < 2 or self.followers or not self._least(self._guard.plain.is_worth_trying()):
+        if count < 2 or not self._least(self._guard.plain.is_worth_trying()):
             return 0
         with together(self.team.world):
             self._prepare()
             self._advice.before_step(self._own_guarantee.stage, clock.dt)
         dS = self._draw_steps(count)
-        take = partial(self._guard.stride, parameters=self._my_parameters, dt=clock.dt, stage=self._own_guarantee.stage)
+        take = partial(self._guard.stride, parameters=self._my_parameters, clock=clock, stage=self._own_guarantee.stage)
         stride = take(dS) if self.engine.repeats_steps else None
         if not (count := self._least(len(stride.gains) if stride else 0)):
             return 0
@@ -130,8 +136,12 @@ class Run:
         assert stride
         budgets = np.cumsum([self.members.records.budget, *stride.gains], axis=0)
         self.members.records = self.members.records._replace(budget=budgets[-2])
+        if stride.passage:
+            self.members.passage = stride.passage
+        else:
+            stride.last.add_to(self.members.passage, clock.t, clock.time_of(clock.step + 1))
         self._guard.commit(stride.last)
-        self.clock, self.companions, self.window_start = replace(clock, step=clock.step + count), {}, None
+        self.clock, self.window_start = replace(clock, step=clock.step + count), None
         self.members.show()
         self.engine.set_time(self.clock.t)
         counts = Counts(unproved_steps=count * (not self._follow_proof(stride.last)))
@@ -144,17 +154,28 @@ class Run:
         members = self.edited_members()
         state = members.store.take(members.state, np.arange(members.count)) if copy else members.state
         records = members.records.copy()
-        companions = {name: each.copy() if copy else each for name, each in self.companions.items()}
+        companions = (members.passage.copy() if copy else members.passage).states()
         return Snapshot(
             self.clock, self.tally, state, records, self.parameters, self.analyses, self.window_start, companions
         )
 
     def resume(self, snapshot: Snapshot) -> None:
-        """From a checkpoint."""
+        """Go on from a checkpoint, with every Exposure that it holds and every one that this run had."""
+        thresholds = self.members.passage.thresholds
         self.was_resumed = True
-        self.followers = {}  # they join again when the run goes on
         self._is_assessed = False
         self.go_to(snapshot)
+        for above in thresholds:
+            self.follow_exposure(above)
+
+    def follow_exposure(self, above: float) -> None:
+        """Keep the members' peak, arrival and dose for a threshold from now on, unless that is being done already."""
+        if above in self.members.passage.thresholds:
+            return
+        if self.was_resumed and self.clock.step and self.team.speaks:
+            warn_user(f"The checkpoint holds no Exposure above {above:g}, so this one counts from {self.when}.")
+        self.members.passage.begin(above, self.members.state, self.clock.t)
+        self.window_start = None  # which lacks it
 
     def go_to(self, snapshot: Snapshot) -> None:
         ranges = self.members.records.ranges
@@ -163,7 +184,7 @@ class Run:
         self.tally = snapshot.tally
         self.analyses = snapshot.analyses
         self.window_start = snapshot.window_start
-        self.companions = {name: each.copy() for name, each in snapshot.companions.items()}
+        self.members.passage = Passage.from_states(self.members.store, snapshot.companions)
         self._kept = [(math.inf, -math.inf)] * len(self._bounds)
         with together(self.team.world):
             is_edited = self.engine.refresh(self.clock.t)
@@ -178,8 +199,8 @@ class Run:
         self._share()
 
     def admissible(self) -> Array:
-        """[low or high, variable or part]: what the stages keep of all members together, within the user's bounds."""
-        ends = np.transpose([bounds for _, bounds in self._guard.trials.by_part] or self._bounds)
+        """[low or high, variable]: what the stages keep of all members together, within the user's bounds."""
+        ends = np.transpose(self._bounds)
         if not (self.engine.is_law and self.engine.is_limited):
             return ends
         ranges = self._shared(self.members.records.ranges)
@@ -197,7 +218,8 @@ class Run:
         with together(self.team.world):
             batch = self.members.at_rest(state, ranges, self._my_parameters, self.clock.t)
             self.engine.begin(batch).limit(state, batch.t)
-        budget[1] += self.members.store.measure(state, self.members.count, self.clock.t)[2] - self.members.measures[2]
+        gained = self.members.store.measure(state, self.members.count, self.clock.t)[2] - self.members.measures[2]
+        budget[[Budget.SOURCES, Budget.ANALYSED]] += gained
         self.go_to(replace(snapshot, state=state, parameters=self.parameters if parameters is None else parameters))
 
     def get_ready(self, until: float) -> None:
@@ -229,7 +251,7 @@ class Run:
     def without_rounding(self, values: Array) -> Array:
         """A copy of some of the members' values, in which any that rounding has put beyond a bound lie on it."""
         for kept, bounds, seen in zip(self.guarantee.stage.kept, self._bounds, self.tally.extremes, strict=True):
-            for interval in (kept.interval, bounds, *(ends for _, ends in self._guard.trials.by_part)):
+            for interval in (kept.interval, bounds):
                 nearest = np.clip(values, *interval)
                 size = np.maximum(max(-seen.minimum, seen.maximum), np.abs(nearest))
                 values = np.where(np.abs(values - nearest) <= STAGE_ROUNDING * size, nearest, values)
@@ -324,6 +346,8 @@ class Run:
         return spans
 
     def _prepare(self) -> None:
+        if self.unknown.has_mesh:
+            _refuse_to_be_taped()
         self._take_changes()
         self.members.accept_new(self._my_parameters, self.clock.t)
 
@@ -359,19 +383,33 @@ class Run:
         mine = self._own_guarantee
         present = self.members.extremes(self._kept, self.members.measures[None], self.members.records.budget[None])
         found = Tally(passed or present, steps)
-        self.budget = self.members.records.budget.sum(axis=2)
+        records = self.members.records
+        self.budget = records.budget.sum(axis=2)
+        self.masses = np.array([records.first_mass, self.members.measures[2]]).sum(axis=2)
         if self.team.across.size > 1:
             claims = mine._replace(stage=StageCondition(mine.stage.kept))  # its limits need not travel
-            groups = self.team.across.allgather(_GroupNews(found, present, self.budget, claims))
+            groups = self.team.across.allgather(_GroupNews(found, present, self.budget, self.masses, claims))
             found = reduce(Tally.joined, (each.tally for each in groups))
             unproved = max(each.tally.counts.unproved_steps for each in groups)
             found = found._replace(counts=found.counts._replace(unproved_steps=unproved))
             present = reduce(Tally.joined, (Tally(each.present) for each in groups)).extremes
             mine = reduce(Guarantee.joined, (each.guarantee for each in groups), mine)
             self.budget = np.sum([each.budget for each in groups], axis=0)
+            self.masses = np.sum([each.masses for each in groups], axis=0)
         self.guarantee = mine
         self.present = present
         self.tally = self.tally.joined(found)
+
+
+def _refuse_to_be_taped() -> None:
+    """Refuse to step while pyadjoint records, since its gradient would be as if the steps had not happened."""
+    pyadjoint = sys.modules.get("pyadjoint")
+    if pyadjoint and pyadjoint.annotate_tape():
+        raise RuntimeError(
+            "pyadjoint is recording, but sspfire's steps are not on its tape, so an adjoint gradient through this run "
+            "would be wrong. If no gradient is to pass through it, run it inside `with stop_annotating():`. To fit "
+            "parameters, use a filter's learn=."
+        )
 
 
 def _spans(intervals: Array) -> list[Interval]:

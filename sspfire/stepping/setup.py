@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..aliases import Array, Constant, Numbers
-from ..checks import finite_array, finite_number, positive_number
+from ..checks import finite_array, finite_number
+from ..dates import duration
 from ..engines.engine import Engine
 from ..increments import Sampler
 from ..methods.method import Method, Recipe
@@ -47,7 +48,7 @@ def checked_dt(dt: object) -> float | None:
     """None for the safe one."""
     if isinstance(dt, str) and dt != "safe":
         raise ValueError(f'dt must be a positive number or "safe", not {dt!r}.')
-    return None if isinstance(dt, str) else positive_number("dt", dt)
+    return None if isinstance(dt, str) else duration("dt", dt)
 
 
 def checked_bounds(bounds: object) -> list[tuple[float, float]]:

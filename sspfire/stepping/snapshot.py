@@ -102,7 +102,7 @@ class Records(NamedTuple):
     ranges: Array  # [low or high, variable]: what it must stay within
     first_mass: Array  # [variable], when it was last set
     first_magnitude: Array  # the mass of its magnitude then
-    budget: Array  # [through the boundary or from sources, variable]: the mass gained since
+    budget: Array  # [row of a Budget, variable]: the mass gained since
     is_new: Array  # set by the user, and not yet limited
 
     def copy(self) -> "Records":
@@ -120,4 +120,4 @@ class Snapshot:
     parameters: Array  # [constant, member], for the members of all groups
     analyses: tuple[Json, ...] = ()  # what filters have noted at each time
     window_start: "Snapshot | None" = None  # from which a filter may run the steps so far again
-    companions: dict[str, Array] = field(default_factory=dict)  # further states, in which outputs remember each member
+    companions: dict[str, Array] = field(default_factory=dict)  # the states of the members' Passage, by name

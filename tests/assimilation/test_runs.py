@@ -1,5 +1,7 @@
 """What all filters do in real runs: outputs, hard data and mistakes."""
 
+import itertools
+import sys
 import warnings
 
 import firedrake as fd
@@ -253,3 +255,19 @@ def test_tempering_says_when_a_parameter_has_lost_its_spread():
         TemperedFilter(stepper).assimilate(Observation(1, [(0.4,)], [0.5], 0.3))
     with pytest.warns(UserWarning, match="of a parameter's values are left"):
         TemperedFilter(stepper).assimilate(Observation(2, [(0.4,)], [1.0], 0.1))
+
+
+@pytest.mark.parametrize("kind", ["KalmanFilter", "TemperedFilter"])
+def test_a_late_analysis_makes_no_more_calls_than_an_early_one(kind):
+    decay = sspfire.SDE(1.0, lambda y: -y, [np.ones_like])
+    stepper = sspfire.StochasticStepper(decay, sspfire.SSP22(), 0.1, sspfire.Normal(0), members=8)
+    filtered = getattr(sspfire, kind)(stepper, **{} if kind == "TemperedFilter" else {"radius": 1})
+    calls, counts = itertools.count(), []
+    sys.setprofile(lambda *_: next(calls))
+    try:
+        observations = [sspfire.Observation(0.1 * k, [0], [0], 9) for k in range(1, 151)]
+        filtered.run(observations, [lambda _: counts.append(next(calls))])
+    finally:
+        sys.setprofile(None)
+    costs = np.diff(counts)
+    assert np.median(costs[-30:]) - np.median(costs[:30]) < 60

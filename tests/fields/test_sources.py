@@ -104,7 +104,7 @@ def test_the_report_says_what_the_sources_keep(terms, bounds, words):
     assert report.guaranteed == ("guaranteed" in words)
 
 
-@pytest.mark.parametrize(("first", "words"), [(0.0, "or grew from none\n"), (0.5, "changed by 0.02 of the first\n")])
+@pytest.mark.parametrize(("first", "words"), [(0.0, "0.01 at the end\n"), (0.5, "0.51 at the end\n")])
 def test_the_report_allows_for_a_clean_start(first, words):
     stepper = StochasticStepper(Transport(field(fd.PeriodicUnitIntervalMesh(8), first), 1, source=1), SSP22(), 0.01)
     stepper.advance()
@@ -176,3 +176,17 @@ def test_rounding_below_zero_does_not_cost_a_timed_source_its_guarantee():
     )
     stepper.run(0.2)
     assert "positivity alone is guaranteed" in stepper.report().text
+
+
+@pytest.mark.slow
+def test_hundreds_of_source_modes_add_up_and_compile_to_little_more_code_than_a_few(tmp_path, monkeypatch):
+    space = fd.FunctionSpace(fd.PeriodicUnitIntervalMesh(256), "DG", 0)
+    sizes = []
+    for modes in (32, 256):
+        monkeypatch.setenv("SSPFIRE_CACHE", str(cache := tmp_path / str(modes)))
+        q, dS = fd.Function(space).assign(1), np.linspace(-0.1, 0.1, modes)
+        equation = Transport(q, 0, source_noise=[q * fd.Function(space, val=row) for row in np.eye(256)[:modes]])
+        StochasticStepper(equation, SSP22(), 0.01, sspfire.Recorded([[dS]]), substeps="auto").advance()
+        np.testing.assert_allclose(q.dat.data_ro[:modes], 1 + dS + dS**2 / 2)
+        sizes.append(sum(path.stat().st_size for path in cache.glob("*.so")))
+    assert sizes[1] < 1.5 * sizes[0]

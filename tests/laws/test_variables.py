@@ -46,7 +46,7 @@ def test_each_has_the_bits_of_a_run_of_its_own(quadrilateral, degree, members, s
     assert report.guaranteed and report.mass_error < 1e-14 and (report.substeps > 1) == bool(substeps)
     for name, (_, own) in zip(("dye", "salt"), alone, strict=True):
         assert f"{name:7} in [{own.minimum:.15g}, {own.maximum:.15g}]" in report.text
-        assert f"a member gained {own.boundary_mass:.6g} through the boundary" in report.text
+        assert own.text.split("mass    ")[1].splitlines()[0] in report.text
         assert f"{name}: {own.text.split('bounds  ')[1].splitlines()[0]}" in report.text
 
 

@@ -3,6 +3,7 @@
 import re
 import tempfile
 from collections import Counter
+from itertools import product
 from pathlib import Path
 
 import firedrake as fd
@@ -29,7 +30,7 @@ def printed_interval(report):
         return None
     if ends := re.search(r"\[(\S+), (\S+)\]", claim):
         return float(ends[1]), float(ends[2])
-    end = 0.0 if claim.startswith("positivity") else float(re.search(r"bound (\S+)", claim)[1])
+    end = 0.0 if "positivity" in claim else float(re.search(r"bound (\S+)", claim)[1])
     return (-np.inf, end) if "upper" in claim else (end, np.inf)
 
 
@@ -113,6 +114,48 @@ def test_the_promise_holds_whatever_a_user_does(examples, start):
     check()
     print(outcomes)
     assert outcomes["guaranteed"] >= examples // 4
+
+
+LATER_DATA = [[1, 1, 1, 1], [1, 1, -1, -1], [1, 1, 3, 3]]
+
+
+def channel_with(flow, term, inflow):
+    """Return an equation with that inflow at its western end, and the index of the tracer among its parts."""
+    mesh = fd.RectangleMesh(6, 1, 6, 1, quadrilateral=True)
+    options = {"inflow": {1: inflow}}
+    if term == "release":
+        options["releases"] = [sspfire.Release((2.5, 0.5), rate=0.1)]
+    if flow == "water":
+        q = sspfire.still_water(mesh, -1, tracers=["c"])
+        q.sub(2).assign(1)
+        source = -fd.split(q)[2] / 9 if term == "decay" else None
+        return sspfire.ShallowWater(q, -1, discharge={1: 0.5}, level={2: None}, source=source, **options), 2
+    q, east, t = field(mesh, 1), fd.as_vector([1, 0]), Constant(0.0)
+    options["source"] = -q / 9 if term == "decay" else None
+    if flow == "turns":  # the eastern value is not in use at first
+        return Transport(q, fd.cos(t) * east, time=t, **options | {"inflow": {1: inflow, 2: -2}}), 0
+    weight = sspfire.Series([0, 9], [1, 2]) if flow == "tide" else None
+    speed = 1 - fd.SpatialCoordinate(mesh)[0] / 9 if flow == "slows" else 1
+    return Transport(q, speed * east, weight=weight, **options), 0
+
+
+@pytest.mark.parametrize(
+    "flow", ["tide", "water", *(pytest.param(k, marks=pytest.mark.slow) for k in ("steady", "slows", "turns"))]
+)
+def test_a_promise_about_later_steps_holds_whatever_the_inflow_does_later(flow):
+    promises = 0
+    for term, later in product([None, "release", "decay"], [None, *LATER_DATA]):
+        equation, part = channel_with(flow, term, 1 if later is None else sspfire.Series([0, 1, 2, 9], later))
+        stepper = StochasticStepper(equation, SSP22(), 0.5, substeps="auto", on_violation="record")
+        stepper.run(0.5)
+        early = stepper.report().parts[part]
+        stepper.run(5)
+        if (promised := printed_interval(early)) and "so far" not in early.text:
+            report = stepper.report().parts[part]
+            assert promised[0] - 1e-14 <= report.minimum and report.maximum <= promised[1] + 1e-14, early.text
+            assert report.guaranteed
+            promises += 1
+    assert promises  # steady data do get one
 
 
 def on_ring(expression, degree=0):

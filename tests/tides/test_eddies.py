@@ -1,12 +1,14 @@
 """Local noise."""
 
+import warnings
+
 import firedrake as fd
 import numpy as np
 import pytest
 from estuary import ran, stepper_of
 from firedrake import Constant, as_vector, dx
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import assert_bounded, distorted, field, square, torus
+from problems import assert_bounded, distorted, field, final_values, square, torus
 
 import sspfire
 from sspfire import Eddies, Series, Transport
@@ -124,3 +126,47 @@ def test_bad_eddies_are_refused(monkeypatch):
     monkeypatch.setattr("sspfire.fields.eddies.modes.machine_memory", lambda: 10**5)
     with pytest.raises(MemoryError, match="have 36 modes, for which 100 members need .* Give a longer length"):
         stepper_of(stirred(mesh, Eddies(1, 0.15)), members=100)
+
+
+def outfall_by_a_beach(members, **mixing):
+    """Return the mean concentration at a beach 2 km downstream of an outfall that lies 450 m offshore."""
+    q = field(fd.RectangleMesh(30, 24, 3000, 2400, quadrilateral=True), 0)
+    options = {"inflow": {1: 0, 2: 0}, "walls": [3, 4], "releases": [sspfire.Release((550, 450), rate=1)]}
+    equation = sspfire.Transport(q, fd.as_vector([0.2, 0]), limiter="range", **options, **mixing)
+    stepper = sspfire.StochasticStepper(equation, sspfire.SSP104(), 600, sspfire.Normal(0), members, substeps="auto")
+    stepper.run(36000, [history := sspfire.History(beach=lambda stepper: stepper.at([(2550, 50)]))])
+    return history.beach[30:].mean()
+
+
+def test_filled_eddies_bring_to_a_beach_what_their_diffusivity_would():
+    with warnings.catch_warnings(action="error"):
+        filled = outfall_by_a_beach(32, noise=sspfire.Eddies(5, 600, fill=True))
+        outfall_by_a_beach(1, noise=sspfire.Eddies(5, 600), diffusion=5)
+    assert filled == pytest.approx(outfall_by_a_beach(1, diffusion=5), rel=0.15)
+    with pytest.warns(UserWarning, match=r"within 600 of a coast.*fill=True"):
+        outfall_by_a_beach(1, noise=sspfire.Eddies(5, 600))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["DG0", "DG1", "tensor", "water"])
+def test_filling_is_the_diffusion_that_the_eddies_have_lost(kind, quadrilateral):
+    """Two cells from the wall, eddies of that length are whole, so the first cells lose 15/16 and the next 7/16."""
+    mesh = fd.PeriodicRectangleMesh(12, 8, 12, 8, direction="x", quadrilateral=quadrilateral)
+    y, kappa = fd.SpatialCoordinate(mesh)[1], fd.Constant(0.1)
+    lost = field(mesh, 1 - fd.min_value(fd.min_value(y, 8 - y) / 2, 1) ** 2)
+    own = fd.as_matrix([[0.01, 0], [0, 0.02]]) if kind == "tensor" else None
+    by_hand = kappa * lost if own is None else own + kappa * lost * fd.Identity(2)
+    found = []
+    for terms in ({"diffusion": own, "fill": True}, {"diffusion": by_hand, "fill": False}):
+        eddies = sspfire.Eddies(kappa, 2, fill=terms.pop("fill"))
+        if kind == "water":
+            q = sspfire.still_water(mesh, -1, tracers=["dye"])
+            q.sub(2).interpolate(fd.exp(-y))
+            equation = sspfire.ShallowWater(q, -1, eddies, **terms)
+        else:
+            equation = sspfire.Transport(
+                field(mesh, fd.exp(-y), int(kind == "DG1")), fd.as_vector([0, 0]), eddies, **terms
+            )
+        options = {} if kind == "tensor" else {"parameters": {kappa: [0.1, 0.3]}}
+        found.append(final_values(equation, 0.5, 2, members=2, substeps="auto", **options)[0])
+    np.testing.assert_allclose(*found, atol=1e-12)

@@ -19,6 +19,7 @@ from ...methods.method import Recipe
 from ...methods.program import Instruction
 from ...parallel import gather, overall, together
 from ...scheme.grid import grid_places, is_grid, is_upright
+from ..passage import Passage
 from ..step import Batch, Register, Step
 from .engine import LawEngine
 from .plan import Plan, Problem
@@ -101,7 +102,8 @@ class CompiledStep(LawStep):
     def is_one_call(self) -> bool:
         """Whether nothing has to happen between its stages."""
         model = self.model
-        return model.cells.comm.size == 1 and not (model.has_time or model.has_own_drift or self.batch.checks_cfl)
+        has_pauses = model.has_time or model.has_own_drift or self.batch.checks_cfl or self.watcher
+        return model.cells.comm.size == 1 and not has_pauses
 
     def run(self, registers: list[Register], t: float, length: float, substep: int = 0) -> None:
         if not self.is_one_call:
@@ -134,14 +136,15 @@ class CompiledStep(LawStep):
             self.model.storage.exchange(state, slice(0, 1))
             self._data.limit(state)
 
-    def cell_by_cell(self, out: Register) -> Array:
+    def cell_by_cell(self, out: Register, passage: Passage) -> Array:
         batch = self.batch
         assert self.model.local_kernel
         self.place(0)
         self.prepare(batch.state, batch.dt, batch.t)
         cfl = self.cell_cfl(batch.state, self.value_ranges(batch.state), batch.dt, 1, LOCAL_METHOD, True)
         levels = levels_for(cfl * (1 - CFL_ROUNDING))
-        self.model.local_kernel.step(self._data, out.state, batch.state, levels, batch.dt)
+        exposed = list(passage.exposed.values())
+        self.model.local_kernel.step(self._data, out.state, batch.state, levels, batch.t, batch.dt, exposed)
         out.budget = self._take_findings()
         self.limit(out.state, batch.t + batch.dt)
         mine = [*np.left_shift(1, levels, dtype=int).sum(axis=0), len(levels)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ...fields.series.timeline import crowded_times
 from ...kernels.algebra import Algebra
 from ...mesh.cells import Cells
 from ..engine import Fingerprint
+from ..fading import Fading
 from ..observing import Gauge, Sites
 from ..observing import cells as observing
 from ..step import Batch
@@ -82,6 +84,21 @@ class LawEngine(Model):
 
     def smearing(self, state: Array, parameters: Array, dt: float) -> str | None:
         return smearing(self, state, parameters, dt)
+
+    def fading(self, state: Array, parameters: Array) -> str | None:
+        tracers = [v for v in range(self.storage.variables) if v not in self.problem.signed]  # not a vorticity
+        if not (self.eddies and tracers):
+            return None
+        masses = self.storage.owned(state, 0)[0] * self.volumes.start[: self.cells.owned]
+        return self._fading.concern({v: masses[v] for v in tracers}, self.diffusions, parameters)
+
+    @cached_property
+    def _fading(self) -> Fading:
+        """The coast is the walls that the user has named, or else wherever the flow does not cross the boundary."""
+        crossed, _ = self.flux.crossings()
+        return Fading(
+            self.faces, self.eddies, self.faces.walls if self.problem.walls else self.faces.boundary[~crossed]
+        )
 
     def fingerprint(self, marked: int | None = None) -> Fingerprint:
         return fingerprint(self, marked)

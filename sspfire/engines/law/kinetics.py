@@ -1,5 +1,7 @@
 """What a member's reactions do at its present values: their share of a stage, and why no substeps will do."""
 
+from itertools import product
+
 import numpy as np
 
 from ...aliases import Array
@@ -26,6 +28,25 @@ class Kinetics:
 
     def stiffness(self, amounts: dict[int, float]) -> Array:
         return self._at([self._reactions.stiffness], amounts, self._means)[0].max(axis=0)
+
+    @np.errstate(all="ignore")
+    def refuse_undefined(self, when: str) -> None:
+        """Raise if a rate is NaN or infinite at the member's present values, which no shorter step can mend."""
+        found = ""
+        for v, mode in product(self._reactions.variables, range(self._model.problem.source_modes + 1)):
+            rates = self._at([self._reactions.changes[v]], {mode: 1.0}, self._means)[0].mean(axis=0)
+            for cell in np.flatnonzero(~np.isfinite(rates) & np.isfinite(self._means).all(axis=0))[:1].tolist():
+                names = [each.name for each in self._model.law.variables]
+                values = ", ".join(f"{name} = {x:g}" for name, x in zip(names, self._means[:, cell], strict=True))
+                what = f"source_noise[{mode - 1}]" if mode else "the source"
+                found = (
+                    found or f"{what} of {names[v]} is {rates[cell]} at {self._model.cells.place(cell)}, for {values}"
+                )
+        if cause := max(self._model.cells.comm.allgather(found)):
+            raise BoundsError(
+                f"At {when}, {cause}. Make the rate finite there. If it divides 0 by 0, add a small constant to the "
+                "divisor, as in a / (a + b + 1e-12)."
+            )
 
     def refuse_leaving(self, amounts: dict[int, float], when: str) -> None:
         """If a tracer would reach a bound within those dt and dS, and its rate there points outward."""

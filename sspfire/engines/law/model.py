@@ -32,6 +32,7 @@ from ...scheme.stencil import Stencil
 from ...scheme.storage import Storage
 from ...scheme.terms.diffusion import Diffusion
 from ..engine import Engine
+from ..slivers import find_sliver
 from .flows import flow_of
 from .plan import Plan
 
@@ -58,13 +59,14 @@ class Model(Discretisation, Engine):
         self.ignores_divergence = problem.divergence == "ignore"
         self.margins = self.margins_of(plan.request.recipe) if plan.request.chooses_steps else Margins()
         timed = [*problem.expressions, *(value for _, value in problem.shared_data)]
-        data = [*timed, ufl.as_ufl(problem.weight), *(diffusivity for diffusivity, _ in problem.eddies)]
+        data = [*timed, ufl.as_ufl(problem.weight), *(each.diffusivity for each in problem.eddies)]
         rates = [each.value for each in problem.releases]
         self.calendar = self.timeline = Timeline(problem.time, data, plan.request.start, rates)
         self.set_time(0.0)
 
         self.cells = cells
         self.faces = Faces(cells)
+        self.sliver = find_sliver(self.faces)
         evaluator = Evaluator(self.faces, problem.q, plan.varying, self.timeline)
         self.concerns = evaluator.concerns
         self.changes_volume = problem.has_tide
@@ -101,7 +103,7 @@ class Model(Discretisation, Engine):
         self.modes = self.listed_modes = self.flux.modes + problem.source_modes
         self.eddies = []
         for each in problem.eddies:
-            self.eddies.append(EddyModes(evaluator, *each, self.flow.tide, self.modes, plan.request.members))
+            self.eddies.append(EddyModes(evaluator, each, self.flow.tide, self.modes, plan.request.members))
             self.modes += self.eddies[-1].count
         self.releases = Releases(evaluator, problem.releases) if problem.releases else None
 
@@ -126,9 +128,10 @@ class Model(Discretisation, Engine):
         self.move_over(0.0, 0.0, 0.0)
 
     def foreseen_boundary_range(self, v: int) -> Interval:
-        """A tide turns, so any of the inflow's values may come into use."""
+        """Return the range of a variable's values on the boundary. A flow that can turn may bring in any of them."""
         inflow = self.inflows[v]
-        return hull(inflow.whole_range if self.flow.changes_by_step else inflow.range, self.fixed[v].range)
+        may_turn = self.flow.changes_by_step or any(part.has_time for part in self.flow.parts)
+        return hull(inflow.whole_range if may_turn else inflow.range, self.fixed[v].range)
 
     def opened(self, ranges: Array) -> Array:
         """[low or high, variable, member]. Without a maximum principle, values may go on to the user's bounds."""

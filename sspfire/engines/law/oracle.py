@@ -15,6 +15,7 @@ from ...mesh.faces import NEGLIGIBLE
 from ...methods.method import Recipe
 from ...methods.program import Instruction
 from ...parallel import gather
+from ...scheme.budget import Budget, through_boundary
 from ...scheme.cfl import volumes_needed, with_margins
 from ...scheme.laws import Face
 from ...scheme.limiters.limiter import Crossing, neighbour_ranges
@@ -59,7 +60,7 @@ class _FormsStep(LawStep):
         model = self.model
         state = registers[stage.input].state
         x = state.copy()
-        gained = np.zeros((2, model.storage.variables, len(self.batch.dS)))
+        gained = np.zeros((len(Budget), model.storage.variables, len(self.batch.dS)))
         before, after, averaged = map(self._volumes, stage.elapsed)
         if stage.euler:
             for member, amounts in enumerate(self._amounts(stage.euler.drift * self.batch.dt, stage.euler.noise)):
@@ -185,9 +186,11 @@ class _FormsStep(LawStep):
         if model.reactions:
             by_reactions = reacted(model.stencil, model.reactions, weights, values[..., :owned], kept)
             sources |= {v: by_reactions[v] for v in model.reactions.variables}
-        through, made = gained = np.zeros((2, model.storage.variables))
+        gained = np.zeros((len(Budget), model.storage.variables))
+        made = gained[Budget.SOURCES]
         for v, (old, new) in enumerate(zip(values.swapaxes(0, 1), updated.swapaxes(0, 1), strict=True)):
-            through[v] = -(leaving[v] + flux.at_mean[v])[on_boundary].sum() if model.is_crossed else 0
+            if model.is_crossed:
+                gained[:, v] += through_boundary(-(leaving[v] + flux.at_mean[v])[on_boundary])
             made[v] = flux.at_mean[v].sum() + swelling[v].sum() if model.ignores_divergence else 0
             means = old[0, : model.stencil.slots]
             further = None
@@ -197,7 +200,7 @@ class _FormsStep(LawStep):
                 new[0] += amount * entering.sum(axis=0) / after
                 if model.limiter.degree:
                     new[1:] += amount * diffusion.relaxation(old)
-                through[v] += amount * entering[on_boundary].sum()
+                gained[:, v] += through_boundary(amount * entering[on_boundary])
             if self.checks_locally and owned:
                 ranges = model.limiter.local_range(model.stencil, means, self.bounds.reachable[:, v, member])
                 ranges = ranges if further is None else joined_ranges(ranges, further)
@@ -209,7 +212,7 @@ class _FormsStep(LawStep):
                 made[v] += added[0] @ before
             if v in self._released:
                 new[0] += dt * self._released[v][member] / after
-                made[v] += dt * self._released[v][member].sum()
+                gained[[Budget.SOURCES, Budget.RELEASED], v] += dt * self._released[v][member].sum()
             if model.is_sampled:
                 self._check_room(member, v, means, changes)
         return gained

@@ -9,6 +9,7 @@ import ufl
 
 from ...aliases import Constant, Expr, Function, Mesh
 from ...fields.boundary import Tagged
+from ...fields.eddies.eddies import Stirring
 from ...fields.expressions import involves, series_in
 from ...fields.inputs import Varying
 from ...fields.releases.release import Amount
@@ -50,7 +51,7 @@ class Problem:
     fixed: list[Tagged] = field(default_factory=list)  # as `inflows`
     film: float | None = None  # the depth that a dry cell keeps under a tide, if cells may dry
     is_recorded: bool = False  # whether the flow is read from a file, so that a step may take that of its middle
-    eddies: list[tuple[Expr, float]] = field(default_factory=list)  # diffusivities and lengths; their modes come last
+    eddies: list[Stirring] = field(default_factory=list)  # their modes come last
     releases: list[Amount] = field(default_factory=list)
 
     @property
@@ -85,7 +86,7 @@ class Plan:
             if self.varying.is_in(value):
                 raise ValueError(f"{name} must be the same for all members, but holds one of the stepper's parameters.")
         self.varying.require_in(
-            [*problem.expressions, *(e[0] for e in problem.eddies), *(r.value for r in problem.releases)]
+            [*problem.expressions, *(e.diffusivity for e in problem.eddies), *(r.value for r in problem.releases)]
         )
         self.reason = None if problem.compiled else "compiled=False"
         must_separate = bool(problem.flow) or problem.divergence == "remove" or problem.has_tide

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...aliases import Array
-from ...bounds import EVERYTHING, RANGE_ROUNDING, Keeps, Kept, Limits, StageCondition, hull, passed_ends
+from ...bounds import EVERYTHING, RANGE_ROUNDING, Changing, Keeps, Kept, Limits, StageCondition, hull, passed_ends
 from ...scheme.cfl import Shares, stage_limits, volumes_needed, with_margins
 from .kinetics import Kinetics
 from .model import Model
@@ -20,7 +20,10 @@ def condition(model: Model, state: Array, ranges: Array, known_noise: dict[objec
         hull((low.min(), high.max()), model.foreseen_boundary_range(v))
         for v, (low, high) in enumerate(ranges.swapaxes(0, 1))
     ]
-    kept = [_kept(model, v, *span) for v, span in enumerate(spans)]
+    kept = [
+        replace(_kept(model, v, *span), has_bounds=model.bounds[v] != EVERYTHING, changing=_changing(model, v))
+        for v, span in enumerate(spans)
+    ]
     intervals = np.array([each.interval for each in kept])
     values = np.where(np.isfinite(intervals), intervals, spans)
     low, high = hull(*values)
@@ -29,10 +32,10 @@ def condition(model: Model, state: Array, ranges: Array, known_noise: dict[objec
     if model.reactions:
         terms["the reactions"] = by_reactions = _by_reactions(model, state, ranges, intervals.T)
         either_way = np.maximum(either_way[0], by_reactions[0]), np.maximum(either_way[1], by_reactions[1])
-    stage = StageCondition(tuple(kept), evolves_in_step=_evolves(model, kept), unforeseen=_unforeseen(model))
+    stage = StageCondition(tuple(kept), evolves_in_step=_evolves(model, kept), proved_afterwards=_why_afterwards(model))
     stage = replace(stage, evolves=stage.evolves_in_step or model.changes_by_step)
     stiffness = stage_limits(model.cells, terms) if terms else Limits()
-    stage = replace(stage, stiffness=stiffness, widens=model.boundary_has_time, follows_state=bool(model.reactions))
+    stage = replace(stage, stiffness=stiffness, follows_state=bool(model.reactions))
     if not stage.keeps:
         return stage
 
@@ -122,14 +125,21 @@ def _has_timed_source(model: Model) -> bool:
     )
 
 
-def _unforeseen(model: Model) -> str | None:
-    """Why later stages may not keep what the present ones do, however short they are."""
-    moves_ends = model.boundary_has_time and (set(model.bounds) != {EVERYTHING} or model.has_sources)
-    may_diverge = model.flux.may_gain_divergence and not model.flow.is_balanced
-    if model.flow.changes_by_step and model.flow_keeps == Keeps.POSITIVITY and model.flux.is_linear:
-        may_diverge = False  # no further divergence can cost it more
-    if moves_ends or may_diverge or _has_timed_source(model):
-        return "the data depend on time"
+def _changing(model: Model, v: int) -> Changing:
+    """Return which of the data that decide what the variable v keeps depend on time."""
+    changing = Changing.NOTHING
+    if model.inflows[v].has_time or model.fixed[v].has_time:
+        changing |= Changing.BOUNDARY_VALUES
+    if _has_timed_source(model):
+        changing |= Changing.SOURCES
+    # A linear tide that keeps positivity alone has nothing more to lose by a further divergence.
+    has_nothing_to_lose = model.flow.changes_by_step and model.flow_keeps == Keeps.POSITIVITY and model.flux.is_linear
+    if model.flux.may_gain_divergence and not model.flow.is_balanced and not has_nothing_to_lose:
+        changing |= Changing.DIVERGENCE
+    return changing
+
+
+def _why_afterwards(model: Model) -> str | None:
     if model.reactions:
         return "reactions are proved from each stage's own change"
     return "the slopes in q are known from samples" if model.is_sampled else None
@@ -151,7 +161,7 @@ def _kept(model: Model, v: int, low: float, high: float) -> Kept:
         low, high = model.invariants[v].interval(np.array([[low], [high]]))[:, 0]
         for side in passed_ends((low, high), bounds):
             culprit = model.invariants[v].culprit(side, bounds[side]) or "a value on the boundary"
-            return Kept(crossing(culprit, side) + f" ({remark})" * bool(remark))
+            return Kept(crossing(culprit, side) + f" ({remark})" * bool(remark), is_crossed=True)
         if (low, high) == EVERYTHING:
             why = remark or "the source keeps no interval that is known; give bounds that it keeps"
             return Kept(why, is_free=len(model.bounds) > 1)

@@ -78,9 +78,15 @@ class LawStep(Step):
             whole = np.array([batch.dt, *batch.dS[member, model.flux.modes : model.listed_modes]])
             with model.varying.set_to(batch.parameters[:, member]):
                 kinetics = self.kinetics(batch.state if state is None else state, member)
+                kinetics.refuse_undefined(model.calendar.named(t))
                 kinetics.refuse_leaving(dict(enumerate(length * whole)), model.calendar.named(t))
                 reach = min(model.request.recipe.radii) * model.margins_of(model.request.recipe).source
                 kinetics.refuse_stiff(dict(enumerate(whole / batch.part[1])), reach or 1, model.calendar.named(t))
+
+    def explain_overflow(self, members: Array) -> None:
+        for member in members.tolist() if self.model.reactions else ():
+            with self.model.varying.set_to(self.batch.parameters[:, member]):
+                self.kinetics(self.batch.state, member).refuse_undefined(self.model.calendar.named(self.batch.t))
 
     def kinetics(self, state: Array, member: int) -> Kinetics:
         return Kinetics(self.model, state, member, self.bounds.checked[..., member], self.bounds.scale[:, member])

@@ -12,7 +12,8 @@ from ...kernels.algebra import Algebra
 from ...mesh.elements import joined, lagrange_space, parts_of
 from ...mesh.functions import FunctionUnknown
 from ...parallel import gather, overall
-from ...scheme.storage import Storage, dofs_of
+from ...scheme.passage import Exposed
+from ...scheme.storage import Storage, dofs_of, padded
 from ..store import Reading, Store
 
 
@@ -84,8 +85,22 @@ class LawStore(Store):
 
     def _by_variable(self, dofs: Array, weights: Numbers = 0) -> Array:
         parts = [(dofs[:, each], (dofs * weights)[:, each]) for each in self.dofs_of]
-        rows = [[q.min(axis=1, initial=np.inf), q.max(axis=1, initial=-np.inf), mass.sum(axis=1)] for q, mass in parts]
+        rows = [
+            [q.min(axis=1, initial=np.inf), q.max(axis=1, initial=-np.inf), mass.sum(axis=1), np.abs(mass).sum(axis=1)]
+            for q, mass in parts
+        ]
         return np.stack(rows, axis=1)
+
+    def extend_passage(self, exposed: Exposed, old: Array, new: Array, times: Array) -> None:
+        extend = self._algebra.extend_passage if self._algebra else super().extend_passage
+        extend(exposed, old, new, times)
+
+    def append_passage(self, earlier: Exposed, later: Exposed, places: Array) -> None:
+        append = self._algebra.append_passage if self._algebra else super().append_passage
+        append(earlier, later, places)
+
+    def along_members(self, values: Array) -> Array:
+        return padded(values, self.storage.lanes).reshape(-1, 1, 1, self.storage.lanes)
 
     @cached_property
     def as_drawn(self) -> Reading:

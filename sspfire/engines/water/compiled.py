@@ -12,7 +12,8 @@ from ...mesh.cells import Cells
 from ...mesh.tiling import Tiles
 from ...methods.program import Euler
 from ...parallel import together
-from ...scheme.water import FIRST_TRACER, Forcing
+from ...scheme.budget import Budget
+from ...scheme.water import Forcing
 from ..engine import Request
 from ..step import Batch
 from .engine import WaterEngine
@@ -48,7 +49,7 @@ class _CompiledStep(WaterStep):
 
     @cached_property
     def _findings(self) -> Array:
-        return np.zeros((self.scheme.storage.variables + 1, self.shares.shape[1]))
+        return np.zeros((3 + 2 * len(self.engine.store.massive), self.shares.shape[1]))
 
     @property
     def _substep(self) -> Struct:
@@ -63,6 +64,9 @@ class _CompiledStep(WaterStep):
         amounts = (euler.drift * self.batch.dt, euler.noise, euler.time) if euler else (0.0, 0.0, 0.0)
         self.engine.kernel.stage(self._substep, amounts, state, added, target, terms)
         rows = self._findings[:, : self.count].copy()
-        budget = np.zeros((2, len(rows) - 1, self.count))
-        budget[1, 0], budget[0, 0], budget[0, FIRST_TRACER:] = rows[2], rows[3], rows[4:]
+        budget = np.zeros((len(Budget), self.scheme.storage.variables, self.count))
+        massive = self.engine.store.massive
+        budget[Budget.SOURCES, 0] = rows[2]
+        budget[Budget.BOUNDARY, massive] = rows[3 : 3 + len(massive)]
+        budget[Budget.INFLOW, massive] = rows[3 + len(massive) :]
         return Findings(rows[0], rows[1], budget)

@@ -11,7 +11,9 @@ from ...bounds import StageCondition, joined_ranges
 from ...mesh.functions import GROUND, Ground
 from ...parallel import gather
 from ...scheme.storage import dofs_of
+from ...scheme.water import FIRST_TRACER, Edge
 from ..engine import Fingerprint
+from ..fading import Fading
 from ..observing import Gauge, Sites
 from ..observing import cells as observing
 from ..step import Batch
@@ -42,18 +44,32 @@ class WaterEngine(WaterModel):
         swept = self.data.noise.greatest(t, parameters) * self.scheme.crowding
         noise = gather(self.scheme.cells.comm, swept.max(initial=0)).max()
         low, high = joined_ranges(ranges, self.entered.entering)
+        spans = np.column_stack([low.min(axis=1), high.max(axis=1)])
         return StageCondition(
-            kept_by_variable(np.column_stack([low.min(axis=1), high.max(axis=1)]), self.bounds, self.invariants),
+            kept_by_variable(spans, self.bounds, self.invariants, self.data.boundary.timed_tracers),
             limits(drift, noise, place),
             limits(drift / step.margin, noise / step.margin, place),
             evolves=True,
             evolves_in_step=True,
-            widens=any(each.has_time for each in self.data.boundary.inflows),
-            unforeseen=self._unforeseen,
+            proved_afterwards="sources are proved from each stage's own change" if self.terms.reactions else None,
         )
 
     def smearing(self, state: Array, parameters: Array, dt: float) -> str | None:
         return smearing(self, state, parameters, dt)
+
+    def fading(self, state: Array, parameters: Array) -> str | None:
+        storage = self.scheme.storage
+        if not self.data.noise.eddies or storage.variables == FIRST_TRACER:
+            return None
+        q = storage.owned(state, 0)[0]
+        volumes = q[0] * storage.cells.area[: storage.cells.owned]
+        masses = {v: volumes * q[v] for v in range(FIRST_TRACER, len(q))}
+        return self._fading.concern(masses, self.terms.diffusions, parameters)
+
+    @cached_property
+    def _fading(self) -> Fading:
+        faces = self.scheme.faces
+        return Fading(faces, self.data.noise.eddies, faces.boundary[self.data.boundary.edge == Edge.WALL])
 
     def fingerprint(self, marked: int | None = None) -> Fingerprint:
         return fingerprint(self, marked)
@@ -79,13 +95,6 @@ class WaterEngine(WaterModel):
     def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
         ground = getattr(q := member(), GROUND)
         return {"level": level_of(q, ground, np.nan), "velocity": velocity_of(q, ground)}
-
-    @property
-    def _unforeseen(self) -> str | None:
-        if self.terms.reactions:
-            return "sources are proved from each stage's own change"
-        may_cross = np.isfinite(self.bounds).any() and any(each.has_time for each in self.data.boundary.inflows)
-        return "the data depend on time" if may_cross else None
 
     @cached_property
     def _cell_of_dof(self) -> Array:

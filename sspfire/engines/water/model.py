@@ -19,6 +19,7 @@ from ...parallel import anywhere, exact_sum, gather
 from ...scheme.invariants import Invariants
 from ...scheme.water import FIRST_TRACER, Forcing, WaterScheme
 from ..engine import Engine, Request
+from ..slivers import find_sliver
 from ..step import Batch
 from .data.forcing import WaterData
 from .data.river import River
@@ -60,6 +61,7 @@ class WaterModel(Engine):
         self.calendar = self.timeline = Timeline(problem.time, problem.expressions, request.start, amounts)
         self.set_time(0.0)
         self.scheme = scheme = WaterScheme(q.function_space(), cells, lanes, problem.g, *thin_depths(problem, cells, q))
+        self.sliver = find_sliver(scheme.faces)
         self.store = WaterStore(scheme, q, Algebra(scheme.storage, width) if width else None)
         self.bounds = by_variable(_checked(request), scheme.storage.part_of)
         evaluator = Evaluator(scheme.faces, problem.scalar, self.varying, self.timeline)

@@ -5,6 +5,7 @@ import numpy as np
 from ...aliases import Array
 from ...mesh.cells import Cells
 from ...methods.program import Euler
+from ...scheme.budget import Budget
 from ...scheme.water import FIRST_TRACER, Forcing
 from ...scheme.water.stage import averaged, euler
 from ..engine import Request
@@ -33,7 +34,8 @@ class _NumPyStep(WaterStep):
         self, stage: Euler | None, state: Array, added: Array | None, target: Array | None, terms: Terms
     ) -> Findings:
         scheme, storage = self.scheme, self.scheme.storage
-        found = Findings(np.zeros(self.count), np.zeros(self.count), np.zeros((2, storage.variables, self.count)))
+        budget = np.zeros((len(Budget), storage.variables, self.count))
+        found = Findings(np.zeros(self.count), np.zeros(self.count), budget)
         for member, (fraction, extent, begun) in enumerate(self.shares.T):
             x = storage.owned(state, member)[0]
             if stage:

@@ -5,6 +5,7 @@ from itertools import chain
 
 from ...aliases import Constant, Expr, Function, Mesh
 from ...fields.boundary import Tagged
+from ...fields.eddies.eddies import Stirring
 from ...fields.releases.release import Amount
 from ...fields.terms.reactions import Network
 
@@ -25,7 +26,7 @@ class WaterProblem:
     stress: Expr | None
     rain: Expr | None
     noise: list[Expr]
-    eddies: list[tuple[Expr, float]]
+    eddies: list[Stirring]
     levels: Tagged  # a value of None lets waves out
     discharges: Tagged
     inflows: list[Tagged]  # by tracer
@@ -47,5 +48,5 @@ class WaterProblem:
         on_boundary = (value for _, _, value in chain(self.levels, self.discharges, *self.inflows))
         rates = chain(*self.sources.rates.values()) if self.sources else ()
         fields = self.bed, self.coriolis, self.manning, self.stress, self.rain
-        listed = chain(fields, self.noise, (each for each, _ in self.eddies), on_boundary, rates)
+        listed = chain(fields, self.noise, (each.diffusivity for each in self.eddies), on_boundary, rates)
         return [each for each in (*listed, *self.diffusions.values()) if each is not None]

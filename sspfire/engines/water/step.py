@@ -11,6 +11,7 @@ from ...bounds import INFINITE_SLOPE, MANY_SUBSTEPS, MOST_PROVED_SUBSTEPS, TooMa
 from ...fields.series.records import between
 from ...methods.program import Euler, Instruction
 from ...parallel import gather
+from ...scheme.budget import Budget
 from ...scheme.water import FIRST_TRACER, Forcing
 from ..step import Batch, Register, Step
 from ..step_bounds import StepBounds
@@ -140,7 +141,10 @@ class WaterStep(Step):
             return gather(storage.cells.comm, found.cfl).max(axis=0), found
         owned = storage.cells.owned
         for member in range(self.count) if self.engine.has_sources else ():
-            found.budget[1, :, member] += storage.owned(added, member)[0] @ storage.cells.area[:owned]
+            found.budget[Budget.SOURCES, :, member] += storage.owned(added, member)[0] @ storage.cells.area[:owned]
+        lengths = euler.drift * self.batch.dt * self.shares[0, : self.count]
+        for v, cells, rates in self.engine.entered.doses:
+            found.budget[Budget.RELEASED, v] += lengths * (storage.cells.area[cells] @ rates[:, self.indices])
         return gather(storage.cells.comm, [found.cfl, shares]).max(axis=0).sum(axis=0), found
 
     def _added(self, state: Array, dt: float, t: float) -> tuple[Array | None, Numbers]:

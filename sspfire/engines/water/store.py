@@ -45,5 +45,5 @@ class WaterStore(LawStore):
         if self.storage.variables > FIRST_TRACER:
             masses = state.copy()
             masses[:, FIRST_TRACER:] *= state[:, :1]
-            measures[2] = super()._measure_here(masses, members, t)[2]
+            measures[2:] = super()._measure_here(masses, members, t)[2:]
         return measures

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from scipy.sparse import diags
 
-from ...aliases import Array, Expr, Sparse
+from ...aliases import Array, Sparse
 from ...host import machine_memory
 from ...mesh.points import periods
 from ...parallel import extent, gather, refuse
@@ -15,6 +15,8 @@ from ..inputs import Inputs, Tracked
 from ..series.records import between
 from ..terms.coefficients import Diffusivity
 from ..terms.tide import Tide
+from .coast import taper
+from .eddies import Stirring
 from .lattice import bumps
 from .vertices import Vertices
 
@@ -25,10 +27,10 @@ _BYTES = 96  # for one member's increment of one mode, while it is drawn
 class EddyModes(Tracked):
     """The stream function is amplitude[vertex] * bumps[vertex, mode] @ increments. It holds for a whole step."""
 
-    def __init__(
-        self, evaluator: Evaluator, diffusivity: Expr, length: float, tide: Tide | None, first: int, members: int
-    ) -> None:
+    def __init__(self, evaluator: Evaluator, stirring: Stirring, tide: Tide | None, first: int, members: int) -> None:
         """`first` is the number of its first mode among the equation's, and `members` are this rank's."""
+        self.stirring = stirring
+        diffusivity, length, is_filled = stirring
         self._cells = cells = evaluator.cells
         self._timeline = evaluator.timeline
         self._length = length
@@ -39,12 +41,12 @@ class EddyModes(Tracked):
         self._columns = slice(first, first + self.count)
         self._require_memory(members)
         self._check_resolution(evaluator)
-        from_boundary = self.vertices.envelope(length * (2.0 - self.vertices.on_boundary))
-        self._taper = from_boundary / length - 1
+        self._taper = taper(self.vertices, self.vertices.on_boundary, length)
         if evaluator.faces.largest(self._taper) < 1:
             evaluator.concerns["narrow eddies"] = (
                 f"Eddies fade within their length, {length:g}, of a boundary, and the whole mesh is as near as that, "
-                "so they do not have the given diffusivity. Give a shorter length."
+                f"so {'diffusion does most of the mixing' if is_filled else 'they do not have the given diffusivity'}. "
+                "Give a shorter length."
             )
         self._diffusivity = Diffusivity(evaluator, diffusivity, ufl.as_ufl(1), "The diffusivity of Eddies")
         self._at_record = lru_cache(3)(self._depth_at_record)
@@ -72,6 +74,10 @@ class EddyModes(Tracked):
             return self._diffusivity.gains(parameters)
         with self._timeline.visiting(self._middle):
             return self._diffusivity.gains(parameters)
+
+    def diffusivities(self, parameters: Array) -> Array:
+        """Return the diffusivity in each owned cell before any fading, for the strongest of some members."""
+        return self.gains(parameters).max() * self._diffusivity.tensor[0, 0, : self._cells.owned]
 
     def streams(self, dS: Array, parameters: Array) -> Array:
         """[vertex, member]"""

@@ -23,13 +23,14 @@ class Amount(NamedTuple):
     start: float | np.datetime64
     end: float | np.datetime64 | None
     part: str | int  # in an equation, its index
+    frozen: tuple[Expr, ...] = ()  # the UFL whose values were taken once, for the point, the radius or a time
 
 
 class Release:
     """An exact amount, whatever the mesh and the step. Give either `mass` or `rate`.
 
     Args:
-        point: its coordinates.
+        point: its coordinates on the mesh. For degrees, use the flow's `xy`.
         mass: what is added at `start` to the integral of weight * q: a number, or UFL in Constants.
         rate: the mass in unit time from `start` to `end`. It may also hold a Series of numbers.
         start: a time or a date.
@@ -59,7 +60,9 @@ class Release:
             raise ValueError(f"radius must be zero or more, not {radius!r}.")
         value = _checked_value("mass", mass) if rate is None else _checked_value("rate", rate)
         last = None if end is None or (isinstance(end, float) and end == math.inf) else as_time("end", end)
-        self._amount = Amount(place, float(radius), value, mass is None, as_time("start", start), last, part)
+        coordinates: Iterable[object] = point if isinstance(point, list | tuple) else [point]
+        frozen = tuple(each for each in (*coordinates, radius, start, end) if hasattr(each, "ufl_shape"))
+        self._amount = Amount(place, float(radius), value, mass is None, as_time("start", start), last, part, frozen)
 
 
 def checked_releases(releases: Iterable[Release] | Release | None, time: Constant | None) -> list[Amount]:
@@ -69,6 +72,8 @@ def checked_releases(releases: Iterable[Release] | Release | None, time: Constan
     amounts = [each._amount for each in listed]  # noqa: SLF001
     if any(involves(each.value, time) for each in amounts):
         raise ValueError("The amount of a Release cannot hold time. Give it start and end, or a Series as its rate.")
+    if any(involves(given, time) for each in amounts for given in each.frozen):
+        raise ValueError("The point of a Release cannot move with time. For a track, make a Release for each leg.")
     return amounts
 
 

@@ -35,6 +35,11 @@ class Placed:
             fault = "before the run does" if self.start < 0 else f"and ends at {timeline.named(self.end)}"
             cure = "Give a later start, or start the run earlier." if self.start < 0 else "Give a later end."
             raise ValueError(f"{name} starts at {timeline.named(self.start)}, {fault}. {cure}")
+        if any(evaluator.varying.is_in(each) for each in amount.frozen):
+            raise ValueError(
+                f"The point, the radius and the times of {name} must be the same for all members, but they hold one of "
+                "the stepper's parameters. Only its mass or rate may."
+            )
         self.footprint = footprint(evaluator.cells, amount.point, amount.radius, name)
         self.tracks = timeline.tracks_in(amount.value)
         self.varies = evaluator.varying.is_in(amount.value)
@@ -99,8 +104,9 @@ class Releases(Tracked):
             for track in each.tracks if first < last else ():
                 track.require(first, last, each.name, "Give it a start and an end within them, or more records.")
             if first < last and all(track.records.is_listed for track in each.tracks):
-                for t in record_times(each.tracks, first, last):
-                    each.value(t, self._varying.values)
+                for track in each.tracks:  # a periodic one shows any negative record soon
+                    for t in record_times([track], first, min(last, first + 2 * (track.records.period or math.inf))):
+                        each.value(t, self._varying.values)
 
     def events(self, start: float, end: float, dt: float) -> list[float]:
         times = [t for each in self.all for t in (each.start, each.end)]

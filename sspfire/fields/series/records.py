@@ -1,19 +1,18 @@
 """The records of a Series: their checks, the few that are held, and the terminal that shows their present value."""
 
 import math
-from functools import lru_cache
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from ...aliases import Array, Expr
-from ...checks import finite_array
-from ...dates import as_date, duration, is_date, seconds_between, written
+from ...checks import RECORDS, finite_array, require_plain, warn_user
+from ...dates import as_date, duration, in_seconds, is_date, seconds_between, written
 from ...mesh import internals
 from ...mesh.functions import FunctionUnknown
-from ...parallel import ONE_RANK, anywhere, gather, refuse, together
-from ..expressions import RECORDS
+from ...parallel import ONE_RANK, anywhere, gather, is_first_rank, refuse, together
 
 _HELD = 3  # a retry may step back over a record
 _SAME = 1e-6  # of the largest value
@@ -45,10 +44,39 @@ class Records:
         for index, record in enumerate(listed):
             self._require_like_first(record, index)
         self._unread = [first]
-        self.values = lru_cache(_HELD)(self._read)
+        self._held: dict[int, Array] = {}  # by index, the latest last
         self.count = self._count_in_period()
+        self.files: list[str] = []  # from which they are read as the run goes on
         self._shown: tuple[int, float] | None = None
         self.show(0, 0.0)
+
+    def values(self, index: int) -> Array:
+        held = self._held.pop(index, None)
+        self._held[index] = values = self._read(index) if held is None else held
+        if len(self._held) > _HELD:
+            del self._held[next(iter(self._held))]
+        return values
+
+    def take_edits(self) -> int | None:
+        """Forget the records that are held if the user has changed any, and return the index of the first such."""
+        if not self.is_listed:
+            return None
+        differs = [
+            not np.array_equal(held.ravel(), _values_of(self._record(index), index).ravel())
+            for index, held in self._held.items()
+        ]
+        edited = [index for index, flags in zip(self._held, gather(self._comm, differs).T, strict=True) if flags.any()]
+        if edited:
+            self._held, self._shown = {}, None
+        return min(edited, default=None)
+
+    def notice_edits(self) -> None:
+        """Take up edits during a run, with a warning, since the run also holds what it has derived from the records."""
+        if (index := self.take_edits()) is not None and is_first_rank(self._comm):
+            warn_user(
+                f"Record {index} of a Series has been changed after the run had read it, so the run may go on using "
+                "its old values. Fill the records before you make the stepper, or give a function of the index."
+            )
 
     def at(self, index: int, share: float) -> Array:
         """That share of the way from one record to the next."""
@@ -65,7 +93,7 @@ class Records:
         with together(self._comm):
             record = self._unread.pop() if self._unread and not index else self._record(index)
         self._require_like_first(record, index)
-        values = np.array(internals.data(record) if isinstance(record, fd.Function) else _numbers(record, index))
+        values = np.array(_values_of(record, index))
         bad = np.flatnonzero(~np.isfinite(values))
         if anywhere(self._comm, len(bad)):
             is_field = isinstance(record, fd.Function)
@@ -110,8 +138,7 @@ def _checked_times(times: Any) -> Array:
     if is_date(times) or not hasattr(times, "__iter__"):
         raise TypeError(f"times must be a list of numbers or of dates, not {times!r}.")
     given = list(times if isinstance(times, list | tuple) or not hasattr(times, "__array__") else np.asarray(times))
-    if any(isinstance(each, np.timedelta64) for each in given):
-        given = [each / np.timedelta64(1, "s") for each in given]
+    given = [*map(in_seconds, given)]
     has_dates = any(map(is_date, given))
     array = np.array([as_date("Each of times", each) for each in given]) if has_dates else finite_array("times", given)
     if array.ndim != 1 or not len(array):
@@ -129,12 +156,22 @@ def _checked_times(times: Any) -> Array:
 def _checked_list(records: Any, count: int) -> list[Any]:
     if hasattr(records, "ufl_shape") or not hasattr(records, "__iter__"):
         raise TypeError("records must be a list of numbers or Functions, or a function of the record's index.")
+    if isinstance(records, Mapping | set | frozenset) or hasattr(records, "columns"):
+        raise TypeError(
+            f"records must be a list in the order of the times, not a {type(records).__name__}. For a dict by time, "
+            "write Series(list(table), list(table.values())), and of a table give one column."
+        )
     if len(listed := list(records)) != count:
         raise ValueError(f"The Series has {count} times and {len(listed)} records. Give one record for each time.")
     return listed
 
 
+def _values_of(record: Any, index: int) -> Array:
+    return internals.data(record) if isinstance(record, fd.Function) else _numbers(record, index)
+
+
 def _numbers(record: Any, index: int) -> Array:
+    require_plain(f"Record {index}", record)
     if isinstance(record, fd.Constant):
         return internals.data(record).reshape(record.ufl_shape)
     try:

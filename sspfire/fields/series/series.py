@@ -55,3 +55,7 @@ class Series(Variable):
         function = fd.Function(records.terminal.function_space(), name=records.terminal.name())
         internals.set_data(function, values)
         return function
+
+
+def records_of(series: Series) -> Records:
+    return series._records  # noqa: SLF001

@@ -4,18 +4,19 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
-from itertools import count, takewhile
 
 import numpy as np
 
 from ...aliases import Array, Constant, Expr
+from ...checks import RECORDS
 from ...dates import Calendar
 from ...mesh import internals
-from ..expressions import RECORDS, degree_in_series, involves, series_in
+from ..expressions import degree_in_series, involves, series_in
 from ..inputs import Inputs
 from .records import Records, between
 
 _ROUNDING = 1e-9  # of the time between records
+_MOST_REPEATS = 2**17  # of periodic records in one step, which then takes minutes
 _CROWDED = 4  # steps. Records that are further apart are resolved by the stages.
 
 
@@ -24,6 +25,7 @@ class Track:
 
     def __init__(self, records: Records, calendar: Calendar) -> None:
         self.records = records
+        records.take_edits()
         self._calendar = calendar
         times = records.times[: records.count]
         self._times = calendar.seconds_of(times) if records.has_dates else times
@@ -48,10 +50,20 @@ class Track:
         number = self.number_at(t := min(max(t, self.first), self.last))
         return number, (t - self.time(number)) / (self.time(number + 1) - self.time(number))
 
-    def numbers_within(self, start: float, end: float) -> list[int]:
-        return list(takewhile(lambda number: self.time(number) < end, count(self.number_at(start) + 1)))
+    def numbers_within(self, start: float, end: float) -> range:
+        """Return the numbers of the records that lie strictly between two times."""
+        last = self.number_at(end)
+        numbers = range(self.number_at(start) + 1, last + (self.time(last) < end))
+        if numbers.stop - numbers.start > max(_MOST_REPEATS, self.records.count):
+            raise ValueError(
+                f"A Series with period={self.records.period:g} has {numbers.stop - numbers.start:.3g} records between "
+                f"{self._calendar.named(start)} and {self._calendar.named(end)}, and a step is cut at each. Check the "
+                "units of its times and period, or replace it by its mean."
+            )
+        return numbers
 
     def require(self, start: float, end: float, what: str, cure: str = "Give more records, or a period.") -> None:
+        self.records.notice_edits()
         slack = _ROUNDING * (self.time(1) - self.time(0))
         if start < self.first - slack or end > self.last + slack:
             named = self._calendar.named

@@ -90,7 +90,8 @@ def _factored(q: Function, entries: Expr, varying: Varying) -> tuple[Expr, Expr]
     if varying.is_in(entries):
         raise ValueError(
             "A parameter may scale the diffusivity, as in k * field, but not change its pattern. "
-            "Write it so, or use a WeakForm."
+            "Write it so, or use a WeakForm. Eddies(fill=True) adds to the diffusivity, so with those, any diffusion= "
+            "must be scaled by the same parameter as they are."
         )
     return ufl.as_ufl(1.0), entries
 

@@ -66,7 +66,8 @@ class Tide:
     def require(self, start: float, end: float) -> None:
         """Look at closed basins before a run, if that reads nothing."""
         if self._closed and all(track.records.is_listed for track in self._tracks):
-            for t in (*self.times_within(start, end)[1:-1], self.interval(math.nextafter(end, -math.inf))[1]):
+            horizon = min(end, start + 2 * max(each.records.period or math.inf for each in self._tracks))
+            for t in (*self.times_within(start, horizon)[1:-1], self.interval(math.nextafter(end, -math.inf))[1]):
                 self.at_record(t)
 
     def _between(self, t: float) -> Array:

@@ -47,7 +47,7 @@ INLINE Span by_sources(const Work *w, int64_t cell, const Span slope[SOURCE_SHAP
   EACH(node, NODES * (SOURCE_TERMS > 0)) {
     vec c[SOURCE_SHAPES + 1] = {0};
     Span sum[VARIABLES] = {0};
-    EVERY(k, SOURCE_TERMS)
+    EACH(k, SOURCE_TERMS)
       c[source_shape[k]] += shared_pack(w->mesh.source, (cell * SOURCE_TERMS + k) * NODES + node) * w->source_weight[k];
     EVERY(j, SOURCE_SHAPES) sum[shape_variable[j]] = with_term(sum[shape_variable[j]], c[j], slope[j]);
     EACH(v, VARIABLES) rates = (Span){least(sum[v].least, rates.least), most(sum[v].greatest, rates.greatest)};

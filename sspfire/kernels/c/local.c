@@ -3,9 +3,11 @@
    Time goes in ticks of the finest substep. A tick has the level l if it starts substeps of 2^-l of the step, and no
    longer ones. All cells make one tile, and each of the two stages keeps its own scratch from tick to tick, so a pass
    visits only the cells whose inputs have changed. kernels/local.py finds those. */
+#include "passage.h"
 #include "stages.h"
 
 enum { READ, RANGED, VERTICES, SLOPED, INNER, PASSES };
+enum { TICKS_BETWEEN_LOOKS = 64 };
 enum { START, HALFWAY, END, SUM, LIMITED, STATES = LIMITED + 2 }; /* the first three are SSP22's registers */
 
 typedef struct {
@@ -17,6 +19,9 @@ typedef struct {
   double *begun;          /* and the time at which that substep started */
   double *states;         /* [STATES][value][slot][lane] */
   void *exchange;         /* fills a state's halo, given its number */
+  void *look_up;          /* is called now and then, and empties `count` if the step is to be given up */
+  int64_t thresholds;
+  const void *exposed;    /* [threshold]: this block's passage, which each cell's substeps extend */
 } Plan;
 
 typedef struct {
@@ -84,8 +89,8 @@ INLINE void run_stage(Work *w, const Instruction *next, double *out, double *in,
 }
 
 /* Each lane adds the repeats that it needs itself, and no others, so its bits depend on no other lane. A substep that
-   ends with this tick takes the average of its repeats. */
-INLINE void average_repeats(Work *w, const Plan *plan, int level, int next_level) {
+   ends with this tick takes the average of its repeats. The tick ends at the time `now`. */
+INLINE void average_repeats(Work *w, const Plan *plan, int level, int next_level, double now, double dt) {
   double *start = state_of(w, plan, START), *end = state_of(w, plan, END), *sum = state_of(w, plan, SUM);
   const vec begun = all(ldexp(1.5, -level)), ending = all(ldexp(1.5, -next_level));
   choose_cells(w, plan, 1, level);
@@ -102,6 +107,11 @@ INLINE void average_repeats(Work *w, const Plan *plan, int level, int next_level
     if (i * PACK >= plan->owned) continue;
     vec own = pack(plan->own, i);
     if (CHANGES_VOLUME) set_pack(plan->begun, i, pack(plan->begun, i) + if_less(own, ending, own, all(0)));
+    for (int64_t k = 0; k < plan->thresholds; k++) EACH(v, ALL_VARIABLES) {
+      const int64_t place = place_of(w, v * COMPONENTS + MEAN, i);
+      const vec old = pack(start, place), length = if_less(own, ending, own * dt, all(0));
+      extend_pack((const Exposed *)plan->exposed + k, place, old, old + pack(sum, place), now - length, length);
+    }
     EACH(c, VALUES) {
       const int64_t place = place_of(w, c, i);
       set_pack(start, place, if_less(own, ending, pack(start, place) + pack(sum, place), pack(start, place)));
@@ -115,14 +125,15 @@ INLINE int level_of(const Plan *plan, int64_t tick) {
 }
 
 /* All of the plan's states but SUM hold q, with its halo. The result is in START. */
-void local_step(const Mesh *mesh, Step *step, const Program *program, const Plan *plan, int64_t block, double dt) {
+void local_step(const Mesh *mesh, Step *step, const Program *program, const Plan *plan, int64_t block, double t, double dt) {
   unsigned mode = flush_subnormals();
   Work w = start_block(mesh, step, block, dt, 1);
   Budget gained[64]; /* summed in pairs, since a steady flow would round the same way at every tick */
   memset(gained, 0, sizeof gained);
   for (int64_t tick = 0; tick < INT64_C(1) << plan->finest; tick++) {
     run_stages(mesh, step, program, 0, 2, block, dt, &(Tick){plan, level_of(plan, tick), gained + plan->finest});
-    average_repeats(&w, plan, level_of(plan, tick), level_of(plan, tick + 1));
+    average_repeats(&w, plan, level_of(plan, tick), level_of(plan, tick + 1), t + dt * ldexp(tick + 1, -plan->finest), dt);
+    if (tick % TICKS_BETWEEN_LOOKS == TICKS_BETWEEN_LOOKS - 1) ((void (*)(void))plan->look_up)();
     for (int l = plan->finest; l && l >= level_of(plan, tick + 1); l--) {
       accumulate(gained + l - 1, gained[l], 1);
       gained[l] = (Budget){0};

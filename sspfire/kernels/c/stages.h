@@ -34,16 +34,14 @@ INLINE void fill_ghosts(const Work *w, double *state) {
   }
 }
 
-INLINE void accumulate(Budget *total, Budget gained, double weight) {
-  EACH(v, VARIABLES) total->through[v] += weight * gained.through[v], total->sourced[v] += weight * gained.sourced[v];
+INLINE void accumulate(Budget *total, Budget part, double weight) {
+  EACH(row, BUDGET_ROWS) EACH(v, VARIABLES) total->gained[row][v] += weight * part.gained[row][v];
 }
 
-INLINE void add_to_budget(const Work *w, Budget gained, double weight) {
-  EACH(v, VARIABLES) {
-    double *through = w->step->budget + (among_all(w, v) * w->step->blocks + w->block) * WIDTH;
-    double *sourced = through + ALL_VARIABLES * w->step->blocks * WIDTH;
-    store(through, load(through) + weight * gained.through[v]);
-    store(sourced, load(sourced) + weight * gained.sourced[v]);
+INLINE void add_to_budget(const Work *w, Budget part, double weight) {
+  EACH(row, BUDGET_ROWS) EACH(v, VARIABLES) {
+    double *total = w->step->budget + ((row * ALL_VARIABLES + among_all(w, v)) * w->step->blocks + w->block) * WIDTH;
+    store(total, load(total) + weight * part.gained[row][v]);
   }
 }
 

@@ -25,14 +25,15 @@ INLINE int lies_dry(const Work *w) {
   return 1;
 }
 
-/* Rows: the greatest CFL number, its face, the rain, and what has entered of the water and of each tracer. */
+/* Rows: the greatest CFL number, its face, the rain, and then for the water and each tracer the net gain through the
+   boundary, and for each again the inflow alone. */
 INLINE void hand_over(Findings found, const Substep *step, int64_t blocks, int64_t block) {
   for (int k = WIDTH - 1; k >= LANES; k--) { /* the cells of one member */
     if (found.cfl[k] > found.cfl[0]) found.cfl[0] = found.cfl[k], found.fastest_face[0] = found.fastest_face[k];
     found.rained[0] += found.rained[k];
-    EACH(v, 1 + TRACERS) found.entered[v][0] += found.entered[v][k];
+    EACH(v, 1 + TRACERS) found.entered[v][0] += found.entered[v][k], found.inflow[v][0] += found.inflow[v][k];
   }
-  EACH(row, 4 + TRACERS) memcpy(step->findings + (row * blocks + block) * LANES, (vec *)&found + row, LANES * sizeof(double));
+  for (size_t row = 0; row < sizeof found / sizeof(vec); row++) memcpy(step->findings + (row * blocks + block) * LANES, (vec *)&found + row, LANES * sizeof(double));
 }
 
 /* Without a `target`, only the findings. With neither dt nor noise, only the average. */

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...aliases import Array
+from ...arrays import aligned_zeros
 from ...fields.terms.source import SeparatedSource
 from ...scheme.discretisation import Discretisation
-from ...scheme.storage import aligned_zeros
 from ..binding import struct
 from .common import FaceOrder, by_pack
 from .rows import RowTables

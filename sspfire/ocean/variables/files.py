@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ...aliases import Array
+from ...files import INPUTS
 from .units import Times, times_in
 
 _USUAL_FILLS = -999, -9999, -99999, -999.9, -9999.9, -999999, 99999, -32767, -32768
@@ -106,6 +107,9 @@ class Files(Mapping[str, Variable]):
         self.datasets = [_opened(each) for given in listed for each in _matches(given)]
         if not self.datasets:
             raise ValueError("No file is given. Name one, or a pattern such as 'forecast_*.nc'.")
+        opened = (each.encoding.get("source") for each in self.datasets)
+        self.paths = [os.path.realpath(each) for each in opened if isinstance(each, str)]
+        INPUTS.update(self.paths)
         names = dict.fromkeys(str(name) for each in self.datasets for name in each.variables)
         self._variables = {name: Variable(name, self.datasets) for name in names}
 

@@ -139,7 +139,7 @@ INLINE Budget advance(const Work *w, double *out, const double *in, const Terms 
     face_flux(&face, mean, leaving);
     cross(w, i, f, &face, mean, in, crossing);
     EACH(v, VARIABLES) EACH(g, ENDS) leaving[v] += crossing[g][v];
-    EACH(v, VARIABLES) budget.through[v] -= if_positive(is_boundary(w, i, f), leaving[v], all(0));
+    EACH(v, VARIABLES) count_entering(&budget, v, -if_positive(is_boundary(w, i, f), leaving[v], all(0)));
   }
   return budget;
 }

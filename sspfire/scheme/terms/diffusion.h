@@ -79,7 +79,7 @@ INLINE vec diffused(const Work *w, int i, vec *low, vec *high, Budget *budget) {
 #endif
 #ifdef IS_FIXED
     *low = least(*low, other), *high = most(*high, other);
-    budget->through[variable(w)] += unless_padding(w, i, if_fixed(w, i, f, w->diffusivity[number(w)] * flux, all(0)));
+    count_entering(budget, variable(w), unless_padding(w, i, if_fixed(w, i, f, w->diffusivity[number(w)] * flux, all(0))));
 #endif
     sum += flux;
   }

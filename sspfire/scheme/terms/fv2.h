@@ -106,7 +106,7 @@ INLINE Budget advance(const Work *w, double *out, const double *in, const Terms 
     FOR_VARIABLES(w, v) mean[v] = pack(scratch(w, MEANS), i);
     ADD_LEAVING(leaving, w, i, f, &face);
     face_flux(&face, mean, at_mean);
-    EACH(v, VARIABLES) budget.through[v] -= if_positive(is_boundary(w, i, f), leaving[v] + at_mean[v], all(0));
+    EACH(v, VARIABLES) count_entering(&budget, v, -if_positive(is_boundary(w, i, f), leaving[v] + at_mean[v], all(0)));
   }
   return budget;
 }

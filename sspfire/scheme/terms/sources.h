@@ -8,10 +8,13 @@ INLINE void all_sources(const Work *w, int i, int node, const vec *u, vec *sum) 
   Reagents read;
   read_reagents(w, i, node, u, &read);
   reaction_changes(read.q, read.coefficient, w->parameter, sum);
-  EVERY(k, SOURCE_TERMS) {
-    const int v = source_variable[k];
+  vec phi[SOURCE_SHAPES + 1];
+  EVERY(j, SOURCE_SHAPES) phi[j] = source_phi(j, 0, read.q[shape_variable[j]], w->parameter);
+  /* Only a few terms are unrolled, since the compiler's time would grow faster than their number. */
+  EVERY(v, ALL_VARIABLES) EACH(term, first_source[v + 1] - first_source[v]) {
+    const int k = first_source[v] + term;
     vec coefficient = shared_pack(w->mesh.source, (owned(w, i) * SOURCE_TERMS + k) * NODES + node);
-    vec with_term = mul_add(coefficient * w->source_weight[k], source_phi(source_shape[k], 0, read.q[v], w->parameter), sum[v]);
+    vec with_term = mul_add(coefficient * w->source_weight[k], phi[source_shape[k]], sum[v]);
     sum[v] = SOURCE_IS_POLYNOMIAL ? with_term : choose(coefficient == 0, sum[v], with_term);
   }
   if (CHANGES_VOLUME) EVERY(v, ALL_VARIABLES) sum[v] *= volume_at(w, i, w->before) / volume_at(w, i, w->after);

@@ -42,7 +42,7 @@ INLINE vec moved_mean(const Work *w, int i, Cell *cell, int is_divergent, int ch
     cell->spread[v] = mul_add(swelling(w, i), cell->mean[v], cell->spread[v]);
     if (is_divergent) cell->outflow[v] = mul_add(swelling(w, i), cell->mean[v], cell->outflow[v]);
   }
-  if (IGNORES_DIVERGENCE) budget->sourced[v] += unless_padding(w, i, cell->spread[v]);
+  if (IGNORES_DIVERGENCE) budget->gained[BY_SOURCES][v] += unless_padding(w, i, cell->spread[v]);
   cell->outflow[v] -= diffused(w, i, cell->low + v, cell->high + v, budget);
   const vec inverse = per_volume(w, i), moved = mul_add(-cell->outflow[v], inverse, cell->mean[v]);
   if (checks_locally) check_locally(w, i, is_divergent ? mul_add(cell->spread[v], inverse, moved) : moved, cell->low[v], cell->high[v]);
@@ -53,10 +53,11 @@ INLINE vec moved_mean(const Work *w, int i, Cell *cell, int is_divergent, int ch
 INLINE vec sourced_mean(const Work *w, int i, const Cell *cell, vec moved, vec sourced, Budget *budget) {
   const int v = variable(w);
   check_room(w, i, cell->mean[v], moved - cell->mean[v], in_substep(w, i, sourced), cell->low[v], cell->high[v]);
-  if (HAS_SOURCES) budget->sourced[v] += unless_padding(w, i, volume_at(w, i, w->after) * sourced);
+  if (HAS_SOURCES) budget->gained[BY_SOURCES][v] += unless_padding(w, i, volume_at(w, i, w->after) * sourced);
   if (HAS_SOURCES) moved += in_substep(w, i, sourced);
   if (first_release[number(w)] == first_release[number(w) + 1]) return moved;
   const vec released = released_at(w, i);
-  budget->sourced[v] += released;
+  budget->gained[BY_SOURCES][v] += released;
+  budget->gained[BY_RELEASES][v] += released;
   return mul_add(released, per_volume(w, i), moved);
 }

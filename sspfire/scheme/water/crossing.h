@@ -39,7 +39,7 @@ INLINE void cross_face(const Work *w, int64_t j, int is_boundary, Findings *foun
   if (is_boundary) {
     const vec kind = datum(w, EDGE, edge);
     c.water = if_edge(kind, WALL, all(0), if_edge(kind, RIVER, -span * datum(w, OUTSIDE, edge), c.water));
-    found->entered[0] -= shared_pack(shape, IS_REAL) * c.water;
+    count_entering(found, 0, -shared_pack(shape, IS_REAL) * c.water);
   }
   const vec along = c.water * if_positive(c.water, own.along, met.along), cfl = c.reach * shared_pack(shape, CROWDING);
   const vec leaving[2][3] = {{c.water, mul_add(x, c.inner, -(y * along)), mul_add(y, c.inner, x * along)},
@@ -52,7 +52,7 @@ INLINE void cross_face(const Work *w, int64_t j, int is_boundary, Findings *foun
     const vec beyond = is_boundary ? datum(w, INFLOW + k, edge) : at(w, traces(w, 4 + k), outer);
     const vec upwind = if_positive(c.water, at(w, traces(w, 4 + k), inner), beyond);
     EACH(s, 2) set_pack(fluxes(w, 3 + k) + s * FACE_ARRAYS * ROOM, j, upwind);
-    if (is_boundary) found->entered[1 + k] -= shared_pack(shape, IS_REAL) * c.water * upwind;
+    if (is_boundary) count_entering(found, 1 + k, -shared_pack(shape, IS_REAL) * c.water * upwind);
   }
   found->fastest_face = if_less(found->cfl, cfl, shared_pack(shape, NUMBER), found->fastest_face);
   found->cfl = most(cfl, found->cfl);

@@ -7,6 +7,7 @@ import numpy as np
 from ...aliases import Array, Numbers
 from ...arrays import mix
 from ...mesh.faces import Faces
+from ..budget import Budget, through_boundary
 from ..limiters.limiter import differences, largest_factor
 from ..limiters.neighbourhood import trace_ranges
 from . import BANK, BED_SLACK, FIRST_TRACER, NO_WATER, PASSABLE, REFILLED, SHALLOW, STEEP, Edge, Forcing, WaterScheme
@@ -75,10 +76,11 @@ def euler(scheme: WaterScheme, q: Array, now: Forcing, dt: float, noise: float, 
     momentum *= np.clip(depth / scheme.film - 1, 0, 1) ** 2
 
     gained = added - rain * c - (leaving * (crossing.tracers[:, faces.of_cell] - c[:, None])).sum(axis=1) / area
-    budget = np.zeros((2, len(q)))
+    budget = np.zeros((len(Budget), len(q)))
     entering = -crossing.water[faces.boundary]
-    budget[:, 0] = entering.sum(), rain @ area
-    budget[0, FIRST_TRACER:] = crossing.tracers[:, faces.boundary] @ entering
+    budget[:, 0] = through_boundary(entering)
+    budget[:, FIRST_TRACER:] = through_boundary(crossing.tracers[:, faces.boundary] * entering)
+    budget[Budget.SOURCES, 0] = rain @ area
     values = np.vstack([depth, momentum, c + gained / np.maximum(depth, NO_WATER)])
     return Outcome(values, crossing.reach * scheme.crowding, budget)
 

@@ -25,8 +25,14 @@ typedef struct {
 } Work;
 
 typedef struct {
-  vec cfl, fastest_face, rained, entered[1 + TRACERS];
+  vec cfl, fastest_face, rained, entered[1 + TRACERS], inflow[1 + TRACERS];
 } Findings;
+
+/* Counts the water (v = 0) or the tracer that enters through a pack of boundary faces, which is negative where it leaves. */
+INLINE void count_entering(Findings *found, int v, vec amount) {
+  found->entered[v] += amount;
+  found->inflow[v] += most(amount, all(0));
+}
 
 INLINE double *array(const Work *w, int name) { return w->scratch + name * ROOM; }
 INLINE double *traces(const Work *w, int v) { return array(w, TRACES + v * FACES); }

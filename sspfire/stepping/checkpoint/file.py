@@ -18,14 +18,18 @@ from ...files import replace_file, unfinished
 from ...mesh.functions import FunctionUnknown
 from ...mesh.stored import FieldReader, opened, rehearse, save_field
 from ...parallel import Team, anywhere, gather, together
+from ...scheme.budget import Budget
 from ...unknown import Unknown
 from ..run import Run
 from ..snapshot import Clock, Counts, Extremes, Records, Snapshot, Tally
+from .dating import at_its_own_date
 from .settings import check_same_run, saved_rows, settings
 
 FORMAT_VERSION = 3
 _GROUP = "sspfire"
 _WINDOW = "window_"
+_ROWS_OF_A_VARIABLE = 7  # in the records
+_WHOLE_ROWS = 2  # of a Budget, which the records hold. The others are parts of those, and earlier releases lack them.
 _BY_PARAMETER = {"parameters", "prior", "is_learnt"}  # of an analysis
 
 
@@ -55,6 +59,8 @@ def save(run: Run, path: Path) -> None:
     header["roles"] = run.roles
     header["mesh_name"] = run.unknown.mesh.name if isinstance(run.unknown, FunctionUnknown) else None
     records = {f"{prefix}records": run.team.joined(_rows(each.records)) for prefix, each in snapshots.items()}
+    for prefix, each in snapshots.items():
+        records[f"{prefix}budget_parts"] = run.team.joined(each.records.budget[_WHOLE_ROWS:])
     size = (
         8
         * run.team.count
@@ -95,13 +101,28 @@ def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snap
         if rows is not None:
             parameters = np.array(described["parameters"])[rows]
         mine = records[f"{prefix}records"][:, team.members.start : team.members.stop]
-        known = _records(mine, run.engine.store.measure(state, len(team.members), clock.t)[2])
+        measures = run.engine.store.measure(state, len(team.members), clock.t)
+        known = _records(mine, measures)
+        if (parts := records.get(f"{prefix}budget_parts")) is not None:
+            known.budget[_WHOLE_ROWS:] = parts[..., team.members.start : team.members.stop]
         tally = _tally(described, is_format_3="roles" in header)
+        if len(tally.extremes) < len(run.engine.store.variables):
+            tally = tally._replace(extremes=tally.extremes * len(run.engine.store.variables))
         return Snapshot(clock, tally, state, known, parameters, analyses, None, companions)
 
     # Another run cannot repeat the steps that this one has taken.
     window_start = snapshot(header["window"], _WINDOW) if "window" in header and not differs else None
-    return replace(snapshot(header, ""), window_start=window_start)
+    latest = replace(snapshot(header, ""), window_start=window_start)
+    return at_its_own_date(latest, header["settings"]["equation"].get("start"), run)
+
+
+def is_checkpoint(path: Path) -> bool:
+    """Return whether a file is one that `save` has written."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return _GROUP in file
+    except OSError:
+        return False
 
 
 def _in_order(analysis: Json, rows: Array | None) -> Json:
@@ -134,15 +155,23 @@ def _tally(described: Json, is_format_3: bool) -> Tally:
 def _rows(records: Records) -> Array:
     """[row, member]: seven rows for each variable."""
     is_new = np.broadcast_to(records.is_new, records.first_mass.shape)
-    rows = [*records.ranges, records.first_mass, records.first_magnitude, is_new, *records.budget]
+    rows = [*records.ranges, records.first_mass, records.first_magnitude, is_new, *records.budget[:_WHOLE_ROWS]]
     return np.concatenate(np.swapaxes(rows, 0, 1))
 
 
-def _records(rows: Array, mass: Array) -> Records:
-    """Format 1 has no budget, and no sources."""
-    low, high, first_mass, magnitude, is_new, *budget = np.stack(np.split(rows, len(mass)), axis=1)
-    budget = budget or [mass - first_mass, np.zeros(mass.shape)]
-    return Records(np.array([low, high]), first_mass, magnitude, np.array(budget), is_new[0] != 0)
+def _records(rows: Array, measures: Array) -> Records:
+    """Read what `_rows` has written, for members with those measures now. The budget's parts are NaN, for unknown."""
+    mass, present_magnitude = measures[2:]
+    if len(rows) <= _ROWS_OF_A_VARIABLE and len(mass) > 1:
+        # An earlier release saved a mixed weak form as one variable, so each part's mass counts from the restart.
+        ranges = np.repeat(rows[:2, None], len(mass), axis=1)
+        return Records(
+            ranges, mass.copy(), present_magnitude.copy(), np.zeros((len(Budget), *mass.shape)), rows[4] != 0
+        )
+    low, high, first_mass, magnitude, is_new, *wholes = np.stack(np.split(rows, len(mass)), axis=1)
+    budget = np.full((len(Budget), *mass.shape), np.nan)
+    budget[:_WHOLE_ROWS] = wholes or [mass - first_mass, np.zeros(mass.shape)]  # format 1 has no budget, and no sources
+    return Records(np.array([low, high]), first_mass, magnitude, budget, is_new[0] != 0)
 
 
 def _write_state(file: fd.CheckpointFile | h5py.File | None, run: Run, state: Array, prefix: str) -> None:
@@ -214,7 +243,9 @@ def _read_header(path: str | os.PathLike[str]) -> tuple[Json, dict[str, Array]]:
             group = file[_GROUP]
             if (version := int(group.attrs["format_version"])) <= FORMAT_VERSION:
                 header = json.loads(group["header"][()].tobytes())
-                names = ["records", *[f"{_WINDOW}records"] * ("window" in header)]
+                prefixes = ["", _WINDOW] if "window" in header else [""]
+                names = [f"{prefix}records" for prefix in prefixes]
+                names += [name for prefix in prefixes if (name := f"{prefix}budget_parts") in group]
                 return header, {name: group[name][()] for name in names}
     except (OSError, KeyError, ValueError) as error:
         raise ValueError(

@@ -1,6 +1,8 @@
 """What a checkpoint records of its run, and how another run is matched with that."""
 
+import json
 import math
+import re
 from collections.abc import Iterable
 from itertools import product
 
@@ -63,6 +65,7 @@ def check_same_run(saved: Json, run: Run, step: int, changed: Iterable[str], pat
 
 
 def _equation_difference(saved: Json, here: Json, compare_samples: bool) -> str | None:
+    saved, here = _without_automatic_names(saved), _without_automatic_names(here)
     names = {*saved["equation"], *here["equation"]} - ({"start"} - {*saved["equation"]})  # a run may be dated later
     for name in (each for each in saved["equation"] | here["equation"] if each in names):
         if (value := saved["equation"].get(name)) != here["equation"].get(name):
@@ -70,6 +73,11 @@ def _equation_difference(saved: Json, here: Json, compare_samples: bool) -> str 
     pairs = product(saved["samples"], here["samples"])
     mismatches = [[key for key in sorted(a | b) if not _agree(a.get(key, []), b.get(key, []))] for a, b in pairs]
     return f"{', '.join(mismatches[0])} has other values here" if compare_samples and all(mismatches) else None
+
+
+def _without_automatic_names(described: Json) -> Json:
+    """Return a copy without the numbers in names such as function_12, which count all Functions made before."""
+    return json.loads(re.sub(r"\bfunction_\d+", "function", json.dumps(described)))
 
 
 def _agree(saved: list[float], here: list[float]) -> bool:
@@ -97,8 +105,9 @@ def saved_rows(run: Run, header: Json) -> Array:
     misfit = 1e-4 * np.array([[not np.isin(row, mine).all() for row in saved] for mine in given])
     misfit += 1e-7 * (1 - np.eye(len(given)))
     if roles := header.get("roles"):  # since format 3
-        for name in set(roles[0]) & set(run.roles[0]):
-            ours, theirs = (_contrasts([role[name] for role in each]) for each in (run.roles, roles))
+        roles, own_roles = _without_automatic_names([roles, run.roles])
+        for name in set(roles[0]) & set(own_roles[0]):
+            ours, theirs = (_contrasts([role[name] for role in each]) for each in (own_roles, roles))
             if ours.shape == theirs.shape:
                 misfit += ((ours[:, None] - theirs) ** 2).sum(axis=2)
     return linear_sum_assignment(misfit)[1]

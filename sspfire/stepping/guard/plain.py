@@ -11,11 +11,13 @@ import numpy as np
 
 from ...aliases import Array
 from ...bounds import RANGE_ROUNDING
+from ...engines.passage import Passage
 from ...engines.step import Batch, Register, Step
 from ..members import Members
+from ..snapshot import Clock
 from .trial import Trial, Trials
 
-_OUTWARD = np.reshape([-1.0, 1.0, 1.0], (3, 1, 1))  # of the minimum, the maximum and the mass
+_OUTWARD = np.reshape([-1.0, 1.0, 1.0, 1.0], (4, 1, 1))  # of the minimum, the maximum and the two masses
 _LONGEST_PAUSE = 64  # steps
 
 
@@ -25,6 +27,7 @@ class Stride(NamedTuple):
     last: Trial  # its budget is that of the last step alone
     measures: Array  # [step, as a Store gives them]
     gains: Array  # [step, as a Trial's budget]
+    passage: Passage | None  # the members' own or a copy, which takes in these steps unless only one was asked for
 
 
 class _Ready(NamedTuple):
@@ -55,12 +58,14 @@ class PlainSteps:
     def pause(self) -> None:
         self._pause, self._next_pause = self._next_pause, min(2 * self._next_pause, _LONGEST_PAUSE)
 
-    def stride(self, dS: Array, parameters: Array, dt: float) -> Stride | None:
-        """As far as the steps of dS[step, member, mode] are plain. The members stay as they are."""
+    def stride(self, dS: Array, parameters: Array, clock: Clock) -> Stride | None:
+        """As far as the steps of dS[step, member, mode] are plain. The members' values stay as they are."""
         members, spare, place = self._members, self._spare, self._trials.program.result - 1
-        _, step, trial, limits = self._prepared(dS[0], parameters, dt)
+        _, step, trial, limits = self._prepared(dS[0], parameters, clock.dt)
         measures, gains = np.empty((len(dS), *limits.shape)), np.zeros((len(dS), *trial.budget.shape))
-        state = members.state
+        origin = state = members.state
+        # Only another group of ranks, whose stride was shorter, can make the run drop steps that were plain here.
+        passage = members.passage.copy() if len(dS) > 1 and members.team.across.size > 1 else members.passage
         count = 0
         for increments in dS:
             if count:
@@ -73,15 +78,18 @@ class PlainSteps:
                 if count:
                     self._set_aside(place)
                 break
-            state = spare[place]
+            origin, state = state, spare[place]
+            if len(dS) > 1:
+                start, end = (clock.time_of(clock.step + k) for k in (count, count + 1))
+                passage.extend(origin, state, members.count, start, end - start)
             count += 1
         else:
             self._next_pause = 1
         if not count:
             return None
-        last = replace(trial, state=state, ranges=trial.ranges.copy(), measures=measures[count - 1])
+        last = replace(trial, state=state, origin=origin, ranges=trial.ranges.copy(), measures=measures[count - 1])
         last.budget = gains[count - 1]
-        return Stride(last, measures[:count], gains[:count])
+        return Stride(last, measures[:count], gains[:count], passage if len(dS) > 1 else None)
 
     def _set_aside(self, place: int) -> None:
         self._aside = self._aside or [self._members.store.allocate(self._members.count)]

@@ -7,6 +7,7 @@ import numpy as np
 from ...aliases import Array
 from ...bounds import MANY_SUBSTEPS, MOST_PROVED_SUBSTEPS, StageCondition, TooManySubsteps
 from ...engines.step import Batch, Register, Step
+from ...host import heed_signals
 from .trial import Trial, Trials
 
 _MOST_GROWTH = 4  # of a count that failed, on the word of stages that came after the failure
@@ -32,7 +33,7 @@ class Substeps:
         if counts.max() == 1:
             trial = self._trials.attempt(step, spare)
         else:
-            trial = self._trials.blank(spare[step.program.result - 1], len(counts))
+            trial = self._trials.blank(spare[step.program.result - 1], batch)
             is_local = (counts > 1) & (self._choice == "local" and not self.why_not_local(stage))
             self._cell_by_cell(trial, step, np.flatnonzero(is_local))
             self._evenly(trial, batch, np.flatnonzero(~is_local), counts)
@@ -61,8 +62,10 @@ class Substeps:
             is_whole = len(members) == len(whole.batch.dS)
             step = whole if is_whole else self._engine.begin(self._trials.part_of(whole.batch, members))
             out = Register(trial.state if is_whole else self._trials.store.allocate(len(members)))
-            means = step.cell_by_cell(out)
+            passage = self._trials.spare_passage.empty(len(members), step.batch.thresholds)
+            means = step.cell_by_cell(out, passage)
             found = replace(self._trials.judge(step, out), substeps=means, is_local=means > 0)
+            found.went_through(passage, np.arange(len(members)))
             self._trials.absorb(trial, members, found, np.arange(len(members)))
 
     def _evenly(self, trial: Trial, batch: Batch, members: Array, counts: Array) -> None:
@@ -79,6 +82,7 @@ class Substeps:
         last = trials.program.result
         is_steady = self._engine.serves_substeps
         length = batch.span / counts[0]
+        passage = trials.spare_passage.empty(len(members), batch.thresholds)
         done = 0
         so_far = None
         while len(counts):
@@ -86,7 +90,8 @@ class Substeps:
             step = self._engine.begin(replace(batch, fraction=1 / counts))
             registers = [*map(Register, states)]
             for piece in range(done, end):
-                step.run(registers, batch.t + piece * length, length, piece)
+                heed_signals(trials.store.unknown.comm)
+                trials.run_substep(step, registers, passage, piece, length)
                 registers[0], registers[last] = registers[last], registers[0]
             had_failed = step.cfl[0] > 0
             found = trials.judge(step, registers[0])
@@ -100,6 +105,7 @@ class Substeps:
             everyone = np.arange(len(counts))
             so_far = so_far.followed_by(found, everyone) if so_far else found
             so_far.substeps[:] = counts
+            so_far.went_through(passage, everyone)
             if going < len(counts):
                 trials.absorb(trial, members[going : len(counts)], so_far, everyone[going:])
             states = [trials.store.first(each.state, going) for each in registers]

@@ -5,20 +5,23 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ...aliases import Array, Numbers
-from ...bounds import EVERYTHING, RANGE_ROUNDING, STAGE_ROUNDING, Interval, Keeps, by_variable, joined_ranges
+from ...bounds import RANGE_ROUNDING, STAGE_ROUNDING, Interval, Keeps, by_variable, joined_ranges
 from ...engines.engine import Engine
+from ...engines.passage import Passage, SparePassage, StagePassage
 from ...engines.step import Batch, Register, Step
 from ...methods.program import Program
 from ...parallel import extent, gather, refuse
+from ...scheme.budget import Budget
 
 _AFTER_AN_EXACT_SHARE = 4  # times as many substeps
 
 
 @dataclass
 class Trial:
-    """Some members after a step. All but the state have the member as their last axis."""
+    """Some members after a step. All but the two states have the member as their last axis."""
 
     state: Array
+    origin: Array  # the state from which they set out, with what was released then
     ranges: Array  # as a Batch has them
     measures: Array  # as a Store gives them
     allowed: Array  # as StepBounds has this and the next three
@@ -31,6 +34,23 @@ class Trial:
     substeps: Array  # the mean over cells
     is_local: Array  # whether they went cell by cell
     is_retried: Array
+    passage: Array  # of objects: the Passage that holds each member's substeps, or None if it took the step whole
+    place: Array  # of the member in that Passage
+
+    def went_through(self, passage: Passage, places: Array) -> None:
+        """Note that one Passage holds all members' substeps, at those places."""
+        self.passage[:], self.place[:] = passage, places
+
+    def add_to(self, passage: Passage, start: float, end: float) -> None:
+        """Extend the same members' passage with this step, which ran between those times."""
+        if not passage.exposed:
+            return
+        for source in dict.fromkeys(self.passage.tolist()):
+            takes_part = self.passage == source
+            if source is None:
+                passage.extend(self.origin, self.state, len(takes_part), start, (end - start) * takes_part)
+            else:
+                passage.append(source, np.where(takes_part, self.place, -1))
 
     def next_batch(self, batch: Batch) -> Batch:
         return replace(batch, state=self.state, ranges=self.ranges, cfl=self.cfl)
@@ -57,11 +77,8 @@ class Trials:
         self.engine = engine
         self.store = store = engine.store
         self.program = program
-        self.by_part: list[tuple[slice, Interval]] = []  # for a weak form, whose parts share one variable
-        if len(bounds) > len(store.variables):
-            parts = store.unknown.parts
-            self.by_part = list(zip(parts, by_variable(bounds, range(len(parts))), strict=True))
-        self.bounds = [EVERYTHING] if self.by_part else by_variable(bounds, store.part_of)
+        self.spare_passage = SparePassage(store)
+        self.bounds = by_variable(bounds, store.part_of)
         self._low, self._high = np.transpose(self.bounds)[..., None]
         self._size = _largest_finite(self._low, self._high)
 
@@ -69,7 +86,7 @@ class Trials:
         comm = self.store.unknown.comm
         finite = np.isfinite(dofs).all()
         refuse(comm, None if finite else "The initial data hold NaN or infinity. Give q finite values everywhere.")
-        for part, bounds in self.by_part or zip(self.store.dofs_of, self.bounds, strict=True):
+        for part, bounds in zip(self.store.dofs_of, self.bounds, strict=True):
             low, high = extent(comm, dofs[part])
             if _outside(low, high, bounds) > 0:
                 raise ValueError(
@@ -84,10 +101,31 @@ class Trials:
         return batch.narrowed(self.store.take(batch.state, members), members)
 
     def attempt(self, step: Step, spare: list[Array]) -> Trial:
-        """The whole step at once."""
-        registers = [*map(Register, [step.batch.state, *spare])]
-        step.run(registers, step.batch.t, step.batch.span)
-        return self.judge(step, registers[self.program.result])
+        """Take the whole step at once."""
+        batch = step.batch
+        registers = [*map(Register, [batch.state, *spare])]
+        if not (batch.thresholds and batch.is_rough):  # its two ends will do, and those are known afterwards
+            step.run(registers, batch.t, batch.span)
+            return self.judge(step, registers[self.program.result])
+        passage = self.spare_passage.empty(len(batch.dS), batch.thresholds)
+        self.run_substep(step, registers, passage, 0, batch.span)
+        trial = self.judge(step, registers[self.program.result])
+        trial.went_through(passage, np.arange(len(batch.dS)))
+        return trial
+
+    def run_substep(self, step: Step, registers: list[Register], passage: Passage, number: int, span: float) -> None:
+        """Run the substep with that number, whose stages' times cover `span`, and extend the passage with it."""
+        batch = step.batch
+        origin, result = registers[0].state, registers[self.program.result].state
+        members, lengths = len(batch.dS), batch.dt * batch.fraction
+        if not (batch.thresholds and batch.is_rough and number == 0):
+            step.run(registers, batch.t + number * span, span, number)
+            passage.extend(origin, result, members, batch.t + number * lengths, lengths)
+            return
+        step.watcher = watcher = StagePassage(self.store, passage, origin, members, batch.t, lengths)
+        step.run(registers, batch.t, span)
+        step.watcher = None
+        watcher.finish(result)
 
     def judge(self, step: Step, result: Register) -> Trial:
         """Its mass is right only for a result at the end of the step that the engine has entered."""
@@ -101,8 +139,7 @@ class Trials:
         if np.count_nonzero(np.maximum(beyond, 0, out=beyond)):
             scale = np.fmax(bounds.scale, np.where(bounds.has_source, np.abs(measures[:2]).max(axis=0), 0))
             beyond[beyond <= RANGE_ROUNDING * np.maximum(scale, self._size)] = 0
-        by_part = [_outside(*extent(comm, result.state[part], 0), ends) for part, ends in self.by_part]
-        excess = np.maximum.reduce([*beyond, *by_part, *gather(comm, bounds.breach)])
+        excess = np.maximum.reduce([*beyond, *gather(comm, bounds.breach)])
         if np.count_nonzero(is_lost := ~np.isfinite(measures)):
             excess[is_lost.any(axis=(0, 1))] = np.inf
         if self.engine.is_sampled:  # an exact share says that a stage was too long, but not by how much
@@ -115,22 +152,30 @@ class Trials:
             is_range = np.equal(bounds.keeps, Keeps.RANGE)[:, None]
             ranges = np.where(is_range, ranges, self.store.reached(result.state, ranges, measures))
         is_open = isinstance(result.budget, np.ndarray)
-        budget = gather(comm, result.budget).sum(axis=0) if is_open else np.zeros(ranges.shape)
+        budget = gather(comm, result.budget).sum(axis=0) if is_open else np.zeros((len(Budget), *ranges.shape[1:]))
         found = bounds.proved.copy(), bounds.breach.copy(), bounds.breach_dof.copy(), step.cfl, budget, excess
-        return Trial(result.state, ranges, measures, allowed, *found, np.ones(count), *np.zeros((2, count), bool))
+        return Trial(result.state, step.batch.state, ranges, measures, allowed, *found, *_undivided(count))
 
-    def blank(self, state: Array, count: int) -> Trial:
-        """To be filled by `absorb`."""
-        pair = 2, len(self.bounds)
-        shapes = pair, (3, len(self.bounds)), pair, pair, (), (), (2,), pair, (), ()
-        return Trial(state, *(np.zeros((*shape, count)) for shape in shapes), *np.zeros((2, count), bool))
+    def blank(self, state: Array, batch: Batch) -> Trial:
+        """Return a trial of the batch's members, with its result in `state`, for `absorb` to fill."""
+        count, variables = len(batch.dS), len(self.bounds)
+        pair = 2, variables
+        shapes = pair, (4, variables), pair, pair, (), (), (2,), (len(Budget), variables), ()
+        zeros = [np.zeros((*shape, count)) for shape in shapes]
+        return Trial(state, batch.state, *[*zeros, *_undivided(count)])
 
     def absorb(self, trial: Trial, members: Array, other: Trial, positions: Array) -> None:
         """Those `members` of a trial become the ones at `positions` in another."""
         if other.state is not trial.state:
             self.store.put(trial.state, members, self.store.take(other.state, positions))
-        for field in fields(Trial)[1:]:
+        for field in fields(Trial)[2:]:
             getattr(trial, field.name)[..., members] = getattr(other, field.name)[..., positions]
+
+
+def _undivided(count: int) -> tuple[Array, Array, Array, Array, Array]:
+    """Return a Trial's fields from `substeps` on, for members that took their step whole."""
+    is_local, is_retried = np.zeros((2, count), bool)
+    return np.ones(count), is_local, is_retried, np.empty(count, dtype=object), np.zeros(count, dtype=int)
 
 
 def _largest_finite(low: Numbers, high: Numbers) -> Array:

@@ -60,8 +60,9 @@ class Boundary:
         return [each for _, each in self._levels]
 
     @property
-    def inflows(self) -> list[Sampled]:
-        return [each for given in self._inflows for _, each in given]
+    def timed_tracers(self) -> list[bool]:
+        """For each tracer, whether its values on the boundary depend on time."""
+        return [any(each.has_time for _, each in given) for given in self._inflows]
 
     @property
     def given(self) -> list[tuple[Array, Sampled]]:

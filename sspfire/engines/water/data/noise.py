@@ -34,7 +34,7 @@ class Noise:
         self.count = len(self.modes)
         self.eddies: list[EddyModes] = []
         for each in problem.eddies:
-            self.eddies.append(EddyModes(evaluator, *each, None, self.count, members))
+            self.eddies.append(EddyModes(evaluator, each, None, self.count, members))
             self.count += self.eddies[-1].count
 
     def of_step(
