@@ -7,7 +7,7 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import field, graded, stirred, torus
 from scenarios import by_position
-from waters import G, centres
+from waters import G, centres, part
 
 import sspfire
 from sspfire import SSP22, SSP104, Checkpoint, Exposure, Release, StochasticStepper, Transport
@@ -57,14 +57,17 @@ def test_a_flood_map_sees_a_wave_that_passes_within_one_step():
     speed = np.sqrt(10 * G)
     q = sspfire.still_water(mesh, -10, level=rise)
     q.sub(1).interpolate(fd.as_vector([speed * rise, 0]))
-    stepper = StochasticStepper(sspfire.ShallowWater(q, -10, level={2: None}), SSP22(), 180, substeps="auto")
-    stepper.run(180, [flooded := Exposure(10.025, part="depth")])
+    water = sspfire.ShallowWater(q, -10, level={2: None})
+    long, short = (StochasticStepper(water, SSP22(), dt, substeps="auto") for dt in (180, 0.5))
+    long.run(180, [flooded := Exposure(10.025, part="depth")])
+    depths = []
+    short.run(180, [lambda _: depths.append(part(q))])
     x = centres(mesh)[0]
     passed = (x > 600) & (x < 1700)
     half_width = 100 * np.sqrt(np.log(2))
     arrival = (x[passed] - 300 - half_width) / (speed * (1 + 1.5 * 0.025 / 10))  # a simple wave's, at that height
     assert_allclose(flooded.arrival().dat.data_ro[passed], arrival, atol=20 / speed)  # the time to pass one cell
-    assert_allclose(flooded.peak().dat.data_ro[passed] - 10, 0.05, rtol=0.15)
+    assert_allclose(flooded.peak().dat.data_ro[passed] - 10, np.max(depths, axis=0)[passed] - 10, rtol=0.03)
     assert_allclose(flooded.dose().dat.data_ro[passed] - 1800, 5 * np.sqrt(np.pi) / speed, rtol=0.02)
 
 

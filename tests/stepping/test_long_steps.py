@@ -26,7 +26,8 @@ def slow_stepper(kind, substeps="auto", comm=fd.COMM_WORLD, **options):
     if kind == "water":
         equation = sspfire.ShallowWater(sspfire.still_water(mesh, -1, front), -1)
     else:
-        equation = Transport(field(mesh, fd.cos(fd.SpatialCoordinate(mesh)[0])), fd.as_vector([1, 0]), inflow=1)
+        spill = sspfire.Release((9.5, 0.5), mass=5, start=0.1)  # so that the second step is as rough as the first
+        equation = Transport(field(mesh, front), fd.as_vector([1, 0]), inflow=1, releases=[spill])
     return StochasticStepper(equation, SSP22(), 0.1, substeps=substeps, **options)
 
 
