@@ -75,7 +75,7 @@ class Engine(ABC):
     is_sampled = False  # whether its slopes come from samples, so that its stages find their exact shares too
     version = 0  # counts the changes to a law's data
     why_not_local: str | None = None  # why its steps cannot go cell by cell
-    conventions: Mapping[str, Mapping[str, str]] = {}  # CF's attributes for a member's fields, by their titles
+    conventions: Mapping[str, Mapping[str, str]] = {}  # CF's attributes for a member's fields, by their long names
     sliver: Sliver | None = None  # a cell that is far narrower than the rest
     breach = "left the range of its neighbours by {:.3g}"  # what a stage that fails its own check has done
 

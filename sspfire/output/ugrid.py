@@ -1,5 +1,6 @@
 """A mesh and its fields as UGRID has them, on the first rank, in an order that the geometry alone fixes."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping
@@ -18,7 +19,7 @@ _TAKEN = r"time|mesh|crs|face_nodes|(node|face)(_(x|y|z|lon|lat))?|corner"
 class Field(NamedTuple):
     """One scalar of a frame."""
 
-    title: str  # the user's name
+    long_name: str  # the user's name, and which component it is
     location: str
     values: Array
 
@@ -46,15 +47,17 @@ class Ugrid:
             if function.function_space().mesh() is not self._mesh:
                 raise ValueError(f"The field {title!r} lives on another mesh than q. Interpolate it there.")
             for suffix, location, values in self._scalars(function):
-                if (name := _legal(title + suffix)) in found:
-                    raise ValueError(f"Two fields for NetCDF both become {name!r}. Rename one of them.")
-                found[name] = Field(title + suffix, location, values)
+                name = next(each for each in _legal_names(title + suffix) if each not in found)
+                # MDAL, through which QGIS reads a mesh, pairs the components of a vector by these words.
+                is_component = function.ufl_shape == (2,)
+                long_name = f"{title}, {suffix[1:]}-component" if is_component else title + suffix
+                found[name] = Field(long_name, location, values)
         return found
 
     def define(
         self, dataset: Any, fields: dict[str, Field], start: np.datetime64 | None, known: Mapping[str, Any]
     ) -> None:
-        """`known` has further attributes for some of the fields, by title."""
+        """`known` has further attributes for some of the fields, by long name."""
         dataset.setncatts({"Conventions": "CF-1.9 UGRID-1.0", "source": "sspfire"})
         sizes = {"time": None, "node": self._nodes.shape[1], "face": len(self._faces), "corner": self._faces.shape[1]}
         for name, size in sizes.items():
@@ -65,13 +68,16 @@ class Ugrid:
             dataset.createVariable(name, "f8" if values is None else values.dtype, axes).setncatts(attributes)
             fixed.update({} if values is None else {name: values})
 
+        crs = crs_of(self._mesh)
+        mapping = {"grid_mapping": "crs"} if crs else {}
         placed = {"node": self._nodes, "face": self._corners.mean(axis=1)}
         names = {}
         for location, points in placed.items():
             listed = [*self._coordinates(points)]
             names[location] = [f"{location}_{axis}" for axis, _, _ in listed]
             for name, (_, values, attributes) in zip(names[location], listed, strict=True):
-                add(name, (location,), values, **attributes)
+                is_projected = attributes.get("standard_name", "").startswith("projection")
+                add(name, (location,), values, **attributes, **(mapping if is_projected else {}))
         main = {f"{location}_coordinates": " ".join(each[:2]) for location, each in names.items()}
         topology = {"topology_dimension": np.int32(2), "face_node_connectivity": "face_nodes", "face_dimension": "face"}
         add("mesh", (), np.int32(0), cf_role="mesh_topology", **topology, **main)
@@ -82,25 +88,20 @@ class Ugrid:
             cf_role="face_node_connectivity",
             start_index=np.int32(0),
         )
-        mapping = {"grid_mapping": "crs"} if (crs := crs_of(self._mesh)) else {}
         if crs:
-            add("crs", (), np.int32(0), **crs.to_cf())
-        clock = {"long_name": "time", "axis": "T"}
-        if start is not None:
-            since = str(start).replace("T", " ").removesuffix(".000000")
-            clock |= {"standard_name": "time", "units": f"seconds since {since}", "calendar": "proleptic_gregorian"}
-        add("time", ("time",), None, **clock)
-        for name, (title, location, _) in fields.items():
+            add("crs", (), np.int32(0), **crs.to_cf(), wkt=crs.to_wkt())  # MDAL does not read CF's crs_wkt
+        add("time", ("time",), None, **_clock(start))
+        for name, (long_name, location, _) in fields.items():
             add(
                 name,
                 ("time", location),
                 None,
-                long_name=title,
+                long_name=long_name,
                 mesh="mesh",
                 location=location,
                 coordinates=" ".join(names[location]),
                 **mapping,
-                **known.get(title, {}),
+                **known.get(long_name, {}),
             )
         for name, values in fixed.items():
             dataset[name][...] = values
@@ -138,6 +139,21 @@ class Ugrid:
                 )
 
 
-def _legal(title: str) -> str:
-    name = re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKD", title), flags=re.ASCII).strip("_")[:200]
-    return name if name[:1].isalpha() and not re.fullmatch(_TAKEN, name) else f"field_{name}"
+def _clock(start: np.datetime64 | None) -> dict[str, str]:
+    """Return the attributes of the time. CF and MDAL know no unit of time without an origin, so it always has one."""
+    since = "1970-01-01 00:00:00" if start is None else str(start).replace("T", " ").removesuffix(".000000")
+    clock = {"long_name": "time", "axis": "T", "standard_name": "time", "units": f"seconds since {since}"}
+    return clock | {"calendar": "proleptic_gregorian"} | ({"has_date": "false"} if start is None else {})
+
+
+def _legal_names(title: str) -> Iterator[str]:
+    """Yield names that NetCDF takes, the best first: in ASCII if the title begins so, and then in its own script."""
+    decomposed = unicodedata.normalize("NFKD", title)
+    in_ascii = re.sub(r"[\W_]+", "_", decomposed, flags=re.ASCII).strip("_")[:200]
+    own = "".join(each if unicodedata.category(each)[0] in "LMN" else "_" for each in title)
+    own = re.sub("_+", "_", unicodedata.normalize("NFC", own)).strip("_").encode()[:200].decode(errors="ignore")
+    begins_in_ascii = next(filter(str.isalnum, decomposed), "a").isascii()
+    names = [in_ascii, own] if begins_in_ascii else [own]
+    names = [each if each[:1].isalpha() and not re.fullmatch(_TAKEN, each) else f"field_{each}" for each in names]
+    yield from names
+    yield from (f"{names[-1]}_{number}" for number in itertools.count(2))

@@ -3,7 +3,7 @@
 import math
 import os
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -112,9 +112,16 @@ class FieldList:
             run.team.checked_member(number)
 
     def conventions(self, run: Run) -> dict[str, Mapping[str, str]]:
-        """CF's attributes for the scalars of the first member and the chosen ones, by title."""
-        known = [(*title.partition("_"), each) for title, each in run.engine.conventions.items()]
-        return {name + suffix + bar + axis: each for name, bar, axis, each in known for suffix in ("", *self._chosen)}
+        """CF's attributes for the scalars of the first member and the chosen ones, by long name."""
+        known = [(*title.partition(", "), each) for title, each in run.engine.conventions.items()]
+        assert isinstance(run.unknown, FunctionUnknown)
+        tracers = part_names(run.unknown.q)[1:]  # one of which may have taken the name of a derived field
+        suffixes = "", *self._chosen
+        return {
+            _free(name, suffix, [each + suffix for each in tracers], "water") + bar + axis: attributes
+            for name, bar, axis, attributes in known
+            for suffix in suffixes
+        }
 
     def collect(self, run: Run) -> dict[str, Function]:
         assert isinstance(run.unknown, FunctionUnknown)
@@ -128,13 +135,24 @@ class FieldList:
         arrays |= {suffix: members.fetch(number, drawn) for suffix, number in self._chosen.items()}
         names = part_names(run.unknown.q)
         parts = {suffix: drawn.unknown.wrap(dofs).subfunctions for suffix, dofs in arrays.items()}
-        fields = {name + suffix: part for suffix in parts for name, part in zip(names, parts[suffix], strict=True)}
+        fields: dict[str, Function] = {}
+        for suffix, own in parts.items():  # the first member comes first, so each tracer keeps its own name
+            for name, part in zip(names, own, strict=True):
+                fields[_free(name, suffix, fields)] = part
         for suffix, number in ({"": 0} | self._chosen).items():
             derived = run.engine.derived_fields(partial(run.member, number))
-            fields |= {name + suffix: field for name, field in derived.items()}
+            for name, field in derived.items():
+                fields[_free(name, suffix, fields, "water")] = field
         for field in self._fields:
             for name, part in zip(part_names(field), field.subfunctions, strict=True):
                 if name in fields:
                     raise ValueError(f"Two fields for {self._output} have the name {name!r}. Rename one of them.")
                 fields[name] = part
         return fields
+
+
+def _free(name: str, suffix: str, taken: Container[str], kind: str = "ensemble") -> str:
+    """Return the title of a field that sspfire adds. If a tracer has the plain one, it says of what kind it is."""
+    while name + suffix in taken:
+        name = f"{name}_of_{kind}"
+    return name + suffix

@@ -51,8 +51,8 @@ def with_velocities(scheme: WaterScheme, sites: Sites) -> Sites:
 def conventions(depth: str, g: float) -> dict[str, dict[str, str]]:
     """By which other programs, and read_flow, know the fields. Only the Earth's gravity tells the units."""
     names = {depth: "sea_floor_depth_below_sea_surface", "level": "water_surface_height_above_reference_datum"}
-    names |= {f"velocity_{axis}": f"barotropic_sea_water_{axis}_velocity" for axis in "xy"}
-    units = {title: "m s-1" if title.startswith("velocity_") else "m" for title in names if 9.7 < g < 9.9}
+    names |= {f"velocity, {axis}-component": f"barotropic_sea_water_{axis}_velocity" for axis in "xy"}
+    units = {title: "m s-1" if title.startswith("velocity, ") else "m" for title in names if 9.7 < g < 9.9}
     return {title: {"standard_name": names[title]} | ({"units": units[title]} if units else {}) for title in names}
 
 
