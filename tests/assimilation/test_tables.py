@@ -3,6 +3,7 @@
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -200,3 +201,22 @@ def test_the_size_limit(tmp_path):
         file.truncate(50_000_001)
     with pytest.raises(ValueError, match="limit of 50 MB"):
         read_observations(tmp_path / "huge.csv", sigma=1)
+
+
+def test_a_data_frame_is_read_as_its_table_would_be():
+    dates = pd.DatetimeIndex(["2026-03-01 07:00", "2026-03-01 07:00", "2026-03-01 08:30"], tz="Europe/Paris")
+    frame = pd.DataFrame({"note": ["# a, b", "c\nd", None], "x": [1.125, 2, 3], "oil": [1e-7, 1234.567, np.nan]}, dates)
+    first, second = read_observations(frame, sigma=0.1, columns={"value": "oil"})
+    assert (first.t, second.t) == (np.datetime64("2026-03-01T06:00"), np.datetime64("2026-03-01T07:30"))
+    assert first.points.tolist() == [[1.125], [2]] and first.values.tolist() == [1e-7, 1234.567]
+    assert np.isnan(second.values).all()
+    durations = pd.DataFrame({"t": pd.to_timedelta([90], "min"), "x": [0], "value": [1], "sigma": [2]})
+    assert read_observations(durations)[0].t == 5400
+    with pytest.raises(ValueError, match="In the DataFrame.* no column sigma"):
+        read_observations(durations.drop(columns="sigma"))
+
+
+def test_a_zone_for_times_that_are_numbers_is_named(tmp_path):
+    (tmp_path / "a.csv").write_text("time,x,value\n45720.25,1,0.5\n")
+    with pytest.warns(UserWarning, match="zone is not used.*serial dates"):
+        read_observations(tmp_path / "a.csv", sigma=0.1, zone="UTC")

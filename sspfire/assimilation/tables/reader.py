@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping
 from datetime import UTC, tzinfo
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,8 +16,12 @@ from ...parallel import ONE_RANK, is_first_rank
 from ..observation import Observation
 from .cells import MISSING, Column, Table, lines_of, numbers_in, read_table, readings
 from .dates import COMPACT, Start, moments_in, seconds_after
+from .frames import lines_of_frame
 from .headings import ROLES, Columns, find_header
 from .services import selected, with_dates, with_places, without_fill_values, without_marks
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _CLOCK = re.compile(r"\d{1,2}(:|h)\d\d")
 _BARE_CLOCK = re.compile(r"(?P<hours>[01]?\d|2[0-4])?\.?(?P<minutes>[0-5]?\d)|([01]\d|2[0-3])([0-5]\d)([0-5]\d)")
@@ -26,7 +30,7 @@ _EPOCH = "1970-01-01T00:00Z"
 
 
 def read_observations(
-    path: str | os.PathLike[str],
+    path: "str | os.PathLike[str] | DataFrame",
     *,
     sigma: float | None = None,
     start: Start | None = None,
@@ -40,7 +44,7 @@ def read_observations(
     """One Observation for each time in a table, in the order of time.
 
     Args:
-        path: a text file of at most 50 MB, with a row for each value.
+        path: a text file of at most 50 MB, or a pandas DataFrame, with a row for each value.
         sigma: the standard deviation of every value's error, in place of that column.
         start: if the times are dates, the one at which t is 0. Without it, the Observations keep their dates.
         columns: the table's own headings for "time", "value", "sigma", "x", "y", "lon", "lat", "zone" or "station".
@@ -57,10 +61,12 @@ def read_observations(
         one_of("A key of columns", role, ROLES)
     marks = [missing] if isinstance(missing, str | int | float) else list(missing)
     notes = list[str]()
+    is_frame = hasattr(path, "columns")
+    name = "the DataFrame, whose first row counts as line 2" if is_frame else f"the table {os.fspath(path)}"
     try:
-        lines = lines_of(path)
+        lines = lines_of_frame(path) if is_frame else lines_of(path)
         header = find_header(
-            lines, columns | {f"where{k}": name for k, name in enumerate(where)}, at is not None, bool(crs)
+            lines, columns | {f"where{k}": heading for k, heading in enumerate(where)}, at is not None, bool(crs)
         )
         table = with_places(selected(read_table(lines, header), where), at, notes)
         is_by_buoys = "time3" in table
@@ -69,13 +75,18 @@ def read_observations(
         table["value"] = without_marks(table["value"], marks)
         start = start if is_plain or start is None else _in_utc(start)
         rows, has_dates = _rows(table, sigma, start, is_by_buoys, notes)
-        if is_plain and has_dates:
+        if zone is not None and start is None and not has_dates:
+            notes.append(
+                "the times are numbers, so they are taken as the model's t and zone is not used. If they are a "
+                "spreadsheet's serial dates, save them as dates."
+            )
+        if is_plain and has_dates and not is_frame:
             notes.append("the times stay dates, in UTC unless they name a zone. Pass zone=, or start= to get seconds.")
         observations = _observations(rows, has_dates, crs)
     except ValueError as error:
-        raise ValueError(f"In the table {os.fspath(path)}, {error}") from None
+        raise ValueError(f"In {name}, {error}") from None
     for note in notes if is_first_rank(ONE_RANK) else ():
-        warnings.warn(f"In the table {os.fspath(path)}, {note}", stacklevel=2)
+        warnings.warn(f"In {name}, {note}", stacklevel=2)
     return observations
 
 
