@@ -1,8 +1,10 @@
 """One known flow, written as various ocean models would write it."""
 
+import firedrake as fd
 import numpy as np
 import pyproj
 import xarray as xr
+from numpy.testing import assert_allclose
 from scipy.spatial import Delaunay
 
 HOURS = np.array([0.0, 1, 2.5, 4])
@@ -165,3 +167,42 @@ def adcirc():
     }
     seconds = "time", 3600 * HOURS, {"units": "seconds since 2024-10-27 21:00:00 -6:00"}
     return xr.Dataset(data, {"time": seconds})
+
+
+def assert_is_known(flow, tolerance=2e-4, record=2, middle=LON, reach=(0.17, 0.1), factor=1):
+    """By where each point moves in ten seconds, which no projection changes."""
+    velocity = flow.velocity.at(flow.velocity.times[record])
+    places = fd.Function(velocity.function_space()).interpolate(flow.mesh.coordinates).dat.data_ro
+    lon, lat = flow.lonlat(*places.T)
+    azimuth, _, distance = GEOD.inv(lon, lat, *flow.lonlat(*(places + 10 * velocity.dat.data_ro).T))
+    found = distance / 10 * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
+    is_inner = (abs((lon - middle + 180) % 360 - 180) < reach[0]) & (abs(lat - LAT) < reach[1])
+    assert is_inner.sum() > 10
+    assert_allclose(found[:, is_inner], factor * known(lon, lat, middle=middle)[:, record, is_inner], atol=tolerance)
+
+
+def boundary_faces(flow, name):
+    return len(flow.mesh.exterior_facets.subset(flow.mesh.boundary_tags[name]).indices)
+
+
+def on_turned_grid(degrees, right=0.0, up=0.0, shape=(13, 15)):
+    """Return the longitudes, latitudes and angles of points 3 km apart, shifted by so many cells from the centres."""
+    plane = pyproj.CRS(proj="omerc", lonc=LON, lat_0=LAT, alpha=-degrees or 1e-9, gamma=0, datum="WGS84")
+    rows, columns = (
+        np.arange(size) - middle + shift for size, middle, shift in zip(shape, (6, 7), (up, right), strict=True)
+    )
+    return in_projection(plane, *np.meshgrid(3000 * columns, 3000 * rows))
+
+
+def c_grid(degrees, side=0.5, extra=0):
+    """Return the known flow on a turned C grid, as (lon, lat) by point and the two components.
+
+    The faces lie to that `side` of the centres, and each component has `extra` more of them along its own axis.
+    """
+    places = {
+        "t": on_turned_grid(degrees),
+        "u": on_turned_grid(degrees, right=side, shape=(13, 15 + extra)),
+        "v": on_turned_grid(degrees, up=side, shape=(13 + extra, 15)),
+    }
+    u, v = (turned(*known(*places[point][:2]), places[point][2])[k] for k, point in enumerate("uv"))
+    return {point: each[:2] for point, each in places.items()}, u, v

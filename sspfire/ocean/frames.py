@@ -11,6 +11,7 @@ from .water import Water
 
 _WIDEST = 30  # degrees from the middle, where an equal-area map has bent angles by 4 degrees
 _TURNED = np.radians(2)
+_AGREES = np.radians(10)  # how near a stated angle of the grid must be to that of its coordinates
 _STRETCHED = 0.02
 _STEP = 10.0  # metres
 _GEOD = pyproj.Geod(ellps="WGS84")
@@ -51,10 +52,10 @@ class Frame:
             return (self._sphere.radius * on_unit_sphere(*self._lonlat(points)).T + self._sphere.centre).T
         return transformed(self._source, self.crs, *points) if self.crs else points
 
-    def turning(self, water: Water, concerns: list[str]) -> Array:
+    def turning(self, water: Water) -> Array:
         """[mesh's axis, component, point]: how fast a point moves over the mesh, for each component of the file."""
         grid, at_nodes = self._grid, water.velocity.at_nodes
-        angles = self._angles(water, concerns)
+        angles = self._angles(water)
         turned = np.array([[np.cos(angles), -np.sin(angles)], [np.sin(angles), np.cos(angles)]])
         if not grid.crs:
             return turned
@@ -68,7 +69,7 @@ class Frame:
             steps = np.stack([(ahead - behind) / (2 * _STEP) for ahead, behind in ends], axis=1)
             scales = np.sqrt(np.abs(steps[0, 0] * steps[1, 1] - steps[0, 1] * steps[1, 0]))
             if np.nanmax(np.abs(scales - 1)) > _STRETCHED:
-                water.assumed.append(
+                water.files.notes.assume(
                     f"the projection stretches lengths by {np.nanmin(scales):.3g} to {np.nanmax(scales):.3g}, and "
                     "speeds with them; for true areas, give an equal-area crs"
                 )
@@ -77,10 +78,19 @@ class Frame:
     def _lonlat(self, points: Array) -> Array:
         return transformed(self._source, LONLAT, *points)
 
-    def _angles(self, water: Water, concerns: list[str]) -> Array:
-        """Of the first component, anticlockwise from the east, or without a place on the Earth from x."""
-        grid, at_nodes = self._grid, water.velocity.at_nodes
-        before, after = grid.along_x(at_nodes)
+    def _angles(self, water: Water) -> Array:
+        """Return the angle of the first component, anticlockwise from the east, or without a place on Earth from x."""
+        angles = self._angles_of_grid(water)
+        is_turned = bool(np.nanmax(np.abs(angles), initial=0) > _TURNED)
+        if self._goes_east(water, is_turned):
+            return np.zeros(len(angles))
+        if is_turned:
+            water.files.notes.find("its components go along the grid, and are turned")
+        return np.nan_to_num(angles)
+
+    def _angles_of_grid(self, water: Water) -> Array:
+        grid = self._grid
+        before, after = grid.along_x(water.velocity.at_nodes)
         if grid.crs:
             onward, back, _ = _GEOD.inv(*self._lonlat(before), *self._lonlat(after))
             angles = np.angle(np.exp(1j * np.radians(90 - onward)) - np.exp(1j * np.radians(90 - back)))
@@ -88,18 +98,29 @@ class Frame:
             angles = np.arctan2(*(after - before)[::-1])
         for stated in water.files.named("angle") if grid.is_structured else ():
             if grid.is_centred(stated) and (placed := grid.place(stated)):
-                values = placed.read(0, np.zeros(1, dtype=int))[0]
-                angles = np.radians(values) if "deg" in stated.units else values
-        is_eastward = water.pair.is_eastward
-        is_turned = np.nanmax(np.abs(angles)) > _TURNED
-        if is_eastward is None:
-            is_eastward = (grid.crs is LONLAT or not grid.crs) and not grid.is_staggered
-            if is_turned and not grid.is_staggered:
-                concerns.append(
-                    f"The file does not say whether {water.pair} go east and north, or along its turned grid. "
-                    f"They are taken to go {'east and north' if is_eastward else 'along the grid'}. To settle it, give "
-                    "the first the standard_name eastward_sea_water_velocity or sea_water_x_velocity."
-                )
-        if is_turned and not is_eastward:
-            water.found.append("its components go along the grid, and are turned")
-        return np.nan_to_num(angles) * (not is_eastward)
+                values = placed.read(None, np.zeros(1, dtype=int))[0]
+                values = np.radians(values) if "deg" in stated.units else values
+                if np.nanmedian(np.abs(np.angle(np.exp(1j * (values - angles))))) <= _AGREES:
+                    return np.where(np.isnan(values), angles, values)
+                water.files.notes.assume(f"{stated.name} does not fit the coordinates, which give the grid's direction")
+        return angles
+
+    def _goes_east(self, water: Water, is_turned: bool) -> bool:
+        """Return whether the components go east and north, and note any guess that matters."""
+        pair, grid, notes = water.pair, self._grid, water.files.notes
+        if grid.are_apart(pair):  # each is then normal to its face, whatever it is called
+            if is_turned and pair.is_eastward:
+                notes.assume(f"{pair} lie on the cells' faces, so they go along the grid in spite of their names")
+            return False
+        if pair.is_declared_eastward is not None:
+            return pair.is_declared_eastward
+        goes_east = (grid.crs is LONLAT or not grid.crs) if pair.is_eastward is None else pair.is_eastward
+        guess = f"{pair} go {'east and north' if goes_east else 'along the grid'}"
+        if is_turned and pair.is_eastward is None:
+            notes.doubt(
+                f"the file does not say which way its components go on its turned grid, and {guess}",
+                "To settle it, give the first the standard_name eastward_sea_water_velocity or sea_water_x_velocity.",
+            )
+        elif is_turned:
+            notes.assume(f"{guess}, by their names")
+        return goes_east

@@ -1,15 +1,20 @@
-"""From a grid's points to any others, by a plane through the nearest wet one and its neighbours."""
+"""From a grid's points to any others, by a plane through the nearest wet one and its neighbours.
+
+A target that those do not surround takes the value at the nearest place on their rim, so nothing is extrapolated.
+"""
 
 import numpy as np
 import scipy.sparse
 
 from ..aliases import Array, Sparse
 from ..arrays import nearest
-from .tessellation import sides_of
+from .grids.tessellation import sides_of
 
 _REACH = 1.5  # times the longest side nearby
 _WILDEST = 3  # the sum of the weights' sizes, beyond which a plane is carried too far
 _FLAT = 1e-3
+_NEAREST_FACES = 8  # among which that which holds a point is sought
+_ON_THE_RIM = 1e-3  # of a side's length
 
 
 def interpolation(nodes: Array, faces: Array, is_wet: Array, places: Array, at_nodes: bool, targets: Array) -> Sparse:
@@ -46,4 +51,45 @@ def _plane_weights(steps: Array, is_real: Array) -> Array:
     along = np.divide(np.einsum("tsa,ta->ts", ways, -middle), spreads, out=np.zeros(spreads.shape), where=is_used)
     corrections = np.einsum("tks,ts->tk", left, along) * roots
     weights = shares + corrections - shares * corrections.sum(axis=1, keepdims=True)
-    return np.where(np.abs(weights).sum(axis=1, keepdims=True) > _WILDEST, shares, weights)
+    weights = np.where(np.abs(weights).sum(axis=1, keepdims=True) > _WILDEST, shares, weights)
+    in_plane = np.einsum("tka,tsa->tks", steps, ways[:, :2])
+    is_outside = ~_are_surrounded(in_plane[..., 0] + 1j * in_plane[..., -1], is_real)
+    weights[is_outside] = _rim_weights(steps[is_outside], is_real[is_outside])
+    return weights
+
+
+def _are_surrounded(steps: Array, is_real: Array) -> Array:
+    """Return for each target whether it lies in the hull of its points, from the complex steps[target, k] to those."""
+    angles = np.sort(np.angle(np.where(is_real, steps, steps[:, :1])), axis=1)
+    return np.diff(angles, axis=1, append=angles[:, :1] + 2 * np.pi).max(axis=1) <= np.pi
+
+
+def _rim_weights(steps: Array, is_real: Array) -> Array:
+    """Return the weights [target, k] of the place nearest to each target on a line between two of its points."""
+    targets, count = is_real.shape
+    lines = steps[:, None] - steps[:, :, None]  # [target, from, to, axis]
+    shares = np.clip(-(steps[:, :, None] * lines).sum(axis=3) / np.maximum((lines**2).sum(axis=3), 1e-300), 0, 1)
+    # Of lines that are equally near, as along a row of a grid, the shortest is taken.
+    misses = np.linalg.norm(steps[:, :, None] + shares[..., None] * lines, axis=3) + _FLAT * np.linalg.norm(
+        lines, axis=3
+    )
+    misses[~(is_real[:, None] & is_real[:, :, None])] = np.inf
+    first, last = np.divmod(misses.reshape(targets, count**2).argmin(axis=1), count)
+    each = np.arange(targets)
+    weights = np.zeros(is_real.shape)
+    weights[each, first] = 1 - shares[each, first, last]
+    weights[each, last] += shares[each, first, last]
+    return weights
+
+
+def is_within(nodes: Array, faces: Array, targets: Array) -> Array:
+    """Return for each of targets[target, axis] whether it lies in one of a plane grid's quadrilaterals."""
+    corners = (nodes[0] + 1j * nodes[1])[faces]
+    corners = corners[np.isfinite(corners).all(axis=1)]
+    centres = corners.mean(axis=1)
+    near = corners[
+        nearest(np.column_stack([centres.real, centres.imag]), targets, min(_NEAREST_FACES, len(corners)))[1]
+    ]
+    sides = np.roll(near, -1, axis=2) - near
+    heights = (((targets[:, 0] + 1j * targets[:, 1])[:, None, None] - near) / sides).imag
+    return ((heights >= -_ON_THE_RIM).all(axis=2) | (heights <= _ON_THE_RIM).all(axis=2)).any(axis=1)

@@ -20,13 +20,15 @@ from ..mesh.geography import LONLAT, Crs, checked_projection, crs_of, transforme
 from ..mesh.surface.shape import Sphere, find_sphere
 from ..mesh.tags import keep_names
 from ..parallel import extent, together
+from .checks import signed_areas
 from .flow import Flow
 from .frames import Frame, default_crs
 from .grids.grid import COAST, SEA
+from .grids.tessellation import Tessellation
+from .notes import Notes
 from .source import Source, Walls
-from .tessellation import Tessellation
-from .variables.coordinates import Region
 from .variables.files import Files
+from .variables.region import Region
 from .water import Choices, Quantity, Water
 
 _FOR_EVER = 1e13  # seconds: the period of a single record
@@ -82,7 +84,7 @@ def read_flow(
     made = _NO_CELLS
     with together(comm):
         if comm.rank == 0:
-            water = Water(Files(source), choices, cut)
+            water = Water(Files(source, Notes()), choices, cut)
             if around and water.grid.crs:
                 water = Water(water.files, choices, Region(around))
             projection = projection or (None if sphere else _default_for(water, mesh))
@@ -96,7 +98,7 @@ def read_flow(
     mesh.crs = projection
     carrier = _Carrier(mesh, read, made if is_own else None, sphere)
     series = carrier.series("velocity"), carrier.series("depth") if has_depth else None
-    for concern in read.concerns if read else ():
+    for concern in read.water.files.notes.warnings if read else ():
         warnings.warn(concern, stacklevel=2)
     return Flow(mesh, *series, sphere, comm.bcast(read and _summary(read.water, made if is_own else None, projection)))
 
@@ -183,16 +185,15 @@ def _default_for(water: Water, mesh: Mesh | None) -> Crs | None:
 
 
 def _summary(water: Water, made: Tessellation | None, crs: Crs | None) -> list[str]:
-    times = water.velocity.times
+    times, notes = water.velocity.times, water.files.notes
     when = (
         "steady"
         if times is None or len(times) < 2
         else f"{len(times)} records from {written(times[0])} to {written(times[-1])}"
     )
-    lines = [f"A flow on {water.grid.kind}, {when}", *water.found]
+    lines = [f"A flow on {water.grid.kind}{', staggered' * water.grid.are_apart(water.pair)}, {when}", *notes.found]
     if made:
-        x, y = (made.points[made.cells] - made.points[made.cells[:, :1]]).T
-        area = np.abs((x * np.roll(y, -1, axis=0) - y * np.roll(x, -1, axis=0)).sum(axis=0)).sum() / 2
+        area = np.abs(signed_areas(made)).sum()
         kind = "triangles" if made.cells.shape[1] == 3 else "quadrilaterals"
         lines.append(
             f"the mesh has {len(made.cells):,} {kind} about {np.sqrt(area / len(made.cells)):.0f} m wide, "
@@ -202,4 +203,4 @@ def _summary(water: Water, made: Tessellation | None, crs: Crs | None) -> list[s
     if crs:
         with warnings.catch_warnings(action="ignore"):  # that a short form loses something
             lines.append(f"its projection is {crs.to_proj4() if crs.name in ('unknown', 'undefined') else crs.name}")
-    return [*lines, *(f"assumed: {each}" for each in water.assumed)]
+    return [*lines, *(f"assumed: {each}" for each in notes.assumed)]

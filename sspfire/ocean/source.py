@@ -11,11 +11,13 @@ from ..arrays import components
 from ..checks import warn_user
 from ..host import machine_memory
 from ..mesh.geography import LONLAT, transformed
+from .checks import check_cells, check_coast, require_plausible
 from .coast import is_open
 from .frames import Frame
 from .grids.grid import COAST, SEA, UNKNOWN
-from .interpolation import interpolation
-from .tessellation import Tessellation, means, sides_of, twins_of
+from .grids.tessellation import Tessellation, means, sides_of, twins_of
+from .interpolation import interpolation, is_within
+from .land import wet_faces
 from .water import Quantity, Water
 
 _BYTES = 4000  # for a cell of a mesh, with a stepper's tables
@@ -36,15 +38,15 @@ class Source:
         water.find()
         self.water = water
         self._frame = frame
-        self.concerns: list[str] = []
-        self._turning = frame.turning(water, self.concerns)
-        self._is_wet = water.is_wet()
+        self._notes = water.files.notes
+        self._turning = frame.turning(water)
+        self._is_wet = wet_faces(water)
         self._is_kept = self._is_wet & water.grid.is_inside()
         if not self._is_kept.any():
             raise ValueError(f"{water.pair} has no value in any cell of the region. Give a region that holds water.")
         self._is_used = self._at(self._is_kept, water.velocity) & np.isfinite(water.samples).all(axis=1).any(axis=0)
-        for record, values in zip(water.sampled_records, water.samples, strict=True):
-            water.require_plausible(record, values, self._is_used)
+        for record, values in zip(water.velocity.sampled_records, water.samples, strict=True):
+            require_plausible(water, record, values, self._is_used)
         self._is_lake = np.zeros(len(self._is_wet), dtype=bool)
         self._has_warned = False
 
@@ -52,6 +54,8 @@ class Source:
         grid = self.water.grid
         nodes, faces = grid.polygons(self._frame.project)
         is_kept = self._is_kept & (np.isfinite(nodes[:, faces]).all(axis=0) | (faces < 0)).all(axis=1)
+        if lost := np.count_nonzero(self._is_wet & ~grid.is_placed()) + np.count_nonzero(self._is_kept & ~is_kept):
+            self._notes.doubt(f"{lost} wet cells have no coordinates, and are left out", "Check the file's grid.")
         face, sides = sides_of(faces)
         twins = twins_of(sides)
         beyond = np.where(twins < 0, -1, face[twins])
@@ -66,11 +70,16 @@ class Source:
             tags[beyond < 0] = np.where(_asked(walls, places), COAST, SEA)
         elif (is_unknown := tags == UNKNOWN).any():
             tags[is_unknown] = np.where(self._is_open(nodes, edges, face, piece[face]), SEA, COAST)[is_unknown]
-            self.water.assumed.append("the sea is where the current crosses the boundary; walls= can say otherwise")
+            self._notes.assume("the sea is where the current crosses the boundary; walls= can say otherwise")
         self._is_lake = is_kept & ~np.isin(piece, [*piece[face[tags == SEA]], np.bincount(piece[is_kept]).argmax()])
         if self._is_lake.any() and self.water.depth:
-            self.water.assumed.append(f"{self._is_lake.sum()} cells that land cuts off keep their first depth")
+            self._notes.assume(f"{self._is_lake.sum()} cells that land cuts off keep their first depth")
         made = Tessellation.of(nodes, faces, np.flatnonzero(is_kept), edges, tags)
+        check_cells(made, grid.is_structured, self._notes)
+        if not self.water.pair.is_wind:
+            coast = edges[tags == COAST]
+            currents = self._on_edges(self._currents, coast, face[tags == COAST])
+            check_coast(nodes[:, coast[:, 1]] - nodes[:, coast[:, 0]], currents, self._notes)
         for _ in range(refine):
             made = made.refined(len(faces))
         return made
@@ -86,21 +95,36 @@ class Source:
         nodes, faces = self.water.grid.polygons(self._frame.project)
         places = self._frame.project(self.water.grid.points(quantity.at_nodes))
         matrix = interpolation(nodes, faces, self._is_wet, places.T, quantity.at_nodes, targets)
-        if (outside := np.count_nonzero(np.diff(matrix.indptr) == 0)) == len(targets):
+        if (outside := int(np.count_nonzero(np.diff(matrix.indptr) == 0))) == len(targets):
             raise ValueError("The mesh lies wholly outside the file's water. Check its units and its crs.")
-        if quantity is self.water.velocity and outside:
-            text = f"{outside} of the mesh's {len(targets)} vertices lie outside the file's water, and get no current"
-            self.water.assumed.append(text)
-            self.concerns += [f"{text}. Check the mesh's place and its crs."] * (targets.shape[1] < 3)
+        if quantity is self.water.velocity:
+            self._check_cover(nodes, faces, targets, outside)
         return matrix
+
+    def _check_cover(self, nodes: Array, faces: Array, targets: Array, outside: int) -> None:
+        """Note the vertices of the user's mesh that the file does not cover. A sphere always has some, on land."""
+        whole, cure = (
+            f"of the mesh's {len(targets)} vertices",
+            "Check the mesh's place and its crs, or use a wider file.",
+        )
+        is_flat = targets.shape[1] < 3
+        if outside:
+            text = f"{outside} {whole} lie outside the file's water, and get no current"
+            if is_flat:
+                self._notes.doubt(text, cure)
+            else:
+                self._notes.assume(text)
+        is_bounded = is_flat and self.water.grid.is_structured
+        if is_bounded and (beyond := np.count_nonzero(~is_within(nodes, faces, targets))) > outside:
+            self._notes.doubt(f"{beyond} {whole} lie beyond the file's grid, whose edge gives their values", cure)
 
     def velocity(self, record: int) -> Array:
         """[point, mesh's axis]"""
         water = self.water
         values = water.velocity.read(record)
-        water.require_plausible(record, values, self._is_used)
+        require_plausible(water, record, values, self._is_used)
         gaps = np.count_nonzero(np.isnan(values).any(axis=0) & self._is_used)
-        what = f"In {water.record_name(water.velocity, record)} {water.pair} has no value"
+        what = f"In {water.velocity.record_name(record)} {water.pair} has no value"
         if gaps == self._is_used.sum():
             raise ValueError(f"{what} anywhere. Leave that record out, with xarray's drop_isel.")
         if gaps and not (water.depth or self._has_warned):
@@ -115,7 +139,7 @@ class Source:
         assert self.water.depth
         values = self.water.depth.read(record)
         if np.isnan(values).all():
-            raise ValueError(f"In {self.water.record_name(self.water.depth, record)} the depth has no value anywhere.")
+            raise ValueError(f"In {self.water.depth.record_name(record)} the depth has no value anywhere.")
         if self._is_lake.any():
             values = np.where(*self._lakes, values)
         return np.nan_to_num(values).T
@@ -131,13 +155,17 @@ class Source:
         return self.water.grid.moved(1.0 * is_chosen[None], False, quantity.at_nodes)[0] > 0
 
     def _is_open(self, nodes: Array, edges: Array, face: Array, piece: Array) -> Array:
-        at_nodes = self.water.velocity.at_nodes
-        currents = np.einsum("acp,rcp->rap", self._turning, np.nan_to_num(self.water.samples))
-        on_edges = (
-            each[..., edges].mean(axis=-1) if at_nodes else each[..., face]
-            for each in (currents, self.water.greatest_depth(at_nodes))
-        )
-        return is_open(nodes, edges, piece, *on_edges)
+        depths = self.water.greatest_depth(self.water.velocity.at_nodes)
+        return is_open(nodes, edges, piece, *(self._on_edges(each, edges, face) for each in (self._currents, depths)))
+
+    @cached_property
+    def _currents(self) -> Array:
+        """The sampled records along the mesh's axes, as [record, axis, point]."""
+        return np.einsum("acp,rcp->rap", self._turning, np.nan_to_num(self.water.samples))
+
+    def _on_edges(self, values: Array, edges: Array, face: Array) -> Array:
+        """Carry values from the velocity's points to some edges, each of which belongs to a `face`."""
+        return values[..., edges].mean(axis=-1) if self.water.velocity.at_nodes else values[..., face]
 
 
 def _asked(walls: Walls, places: Array) -> Array:

@@ -9,7 +9,7 @@ import xarray as xr
 from firedrake import dx
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
-from ocean_files import DATES, HOURS, LAT, LON, known, regular, roms
+from ocean_files import DATES, HOURS, LAT, LON, assert_is_known, boundary_faces, known, regular, roms
 from problems import ROOT
 from scenarios import by_position
 
@@ -30,22 +30,6 @@ def read(tmp_path):
         return read_flow(path, **options)
 
     return read
-
-
-def assert_is_known(flow, tolerance=2e-4, record=2, middle=LON, reach=(0.17, 0.1), factor=1):
-    """By where each point moves in ten seconds, which no projection changes."""
-    velocity = flow.velocity.at(flow.velocity.times[record])
-    places = fd.Function(velocity.function_space()).interpolate(flow.mesh.coordinates).dat.data_ro
-    lon, lat = flow.lonlat(*places.T)
-    azimuth, _, distance = files.GEOD.inv(lon, lat, *flow.lonlat(*(places + 10 * velocity.dat.data_ro).T))
-    found = distance / 10 * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
-    is_inner = (abs((lon - middle + 180) % 360 - 180) < reach[0]) & (abs(lat - LAT) < reach[1])
-    assert is_inner.sum() > 10
-    assert_allclose(found[:, is_inner], factor * known(lon, lat, middle=middle)[:, record, is_inner], atol=tolerance)
-
-
-def boundary_faces(flow, name):
-    return len(flow.mesh.exterior_facets.subset(flow.mesh.boundary_tags[name]).indices)
 
 
 LAYOUTS = {

@@ -1,23 +1,30 @@
 """A file's cells within the region, and how to bring each variable to their centres or their nodes."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from ...aliases import Array
 from ...mesh.geography import LONLAT, Crs
-from ..variables.files import Variable
+from ..variables.names import Pair
+from ..variables.variable import Variable
 
 COAST, SEA, UNKNOWN = 1, 2, 0  # the first two are the mesh's tags
 Projector = Callable[[Array], Array]  # from the file's coordinates to the mesh's
 
 
 class Placed(NamedTuple):
-    """A variable on a grid. `read(record, layers)` gives [layer, point], with one layer if it has no such axis."""
+    """A variable on a grid. `read(record, layers)` gives [layer, point], with one layer if it has no such axis.
+
+    A record of None is the first one, whatever its time.
+    """
 
     at_nodes: bool
     layer_axis: str | None
-    read: Callable[[int, Array], Array]
+    read: Callable[[int | None, Array], Array]
 
 
 class Grid(ABC):
@@ -26,7 +33,7 @@ class Grid(ABC):
     crs: Crs | None
     kind: str  # for the summary
     size: int  # at most so many faces, known before any is made
-    is_structured = is_staggered = False
+    is_structured = False
 
     @abstractmethod
     def points(self, at_nodes: bool) -> Array: ...
@@ -51,6 +58,14 @@ class Grid(ABC):
         """Whether it needs no averaging to lie on this grid."""
         return bool(self.place(variable))
 
+    def are_apart(self, pair: Pair) -> bool:
+        """Return whether two components lie on different faces of the cells, as on a C grid."""
+        return False
+
+    def is_placed(self) -> Array:
+        """Return for each face whether the file gives its place, or that of enough of its neighbours."""
+        return np.ones(len(self.is_inside()), dtype=bool)
+
     def outline(self) -> Array:
         """Some points that span the region."""
         return self.points(False)[:, self.is_inside()]
@@ -66,16 +81,25 @@ class Grid(ABC):
         return points - step, points + step
 
     def _with_layers(self, variable: Variable, chosen: dict[str, Array]) -> tuple[str | None, Callable[..., Array]]:
-        others = [axis for axis in variable.axes if axis not in chosen and variable.array.sizes[axis] > 1]
+        others = [axis for axis in variable.axes if axis not in chosen and variable.sizes[axis] > 1]
         if len(others) > 1:
+            axis = next((each for each in others if is_ensemble(variable, each)), others[0])
             raise ValueError(
-                f"{variable.name} has the dimensions {' and '.join(others)} beside those of its grid and its time. "
-                f"Choose with xarray first, as in read_flow(xarray.open_dataset(path).isel({others[0]}=0))."
+                f"{variable.name} has the dimensions {' and '.join(others)} beside those of its grid and its time"
+                f"{f', and {axis} counts the members of an ensemble' * is_ensemble(variable, axis)}. "
+                f"Choose with xarray first, as in read_flow(xarray.open_dataset(path).isel({axis}=0))."
             )
 
-        def read(record: int, layers: Array) -> Array:
+        def read(record: int | None, layers: Array) -> Array:
             return (
                 variable.read(record, {others[0]: layers} | chosen) if others else variable.read(record, chosen)[None]
             )
 
         return next(iter(others), None), read
+
+
+def is_ensemble(variable: Variable, axis: str) -> bool:
+    """Return whether one of a variable's dimensions counts the members of an ensemble."""
+    along = (each for each in variable.dataset.variables.values() if each.dims == (axis,))
+    is_declared = any(each.attrs.get("standard_name") == "realization" for each in along)
+    return is_declared or bool(re.fullmatch(r"ens\w*|\w*members?|reali[sz]ations?|number", axis.lower()))

@@ -1,142 +1,198 @@
-"""The coordinates of a variable's points, the system that they are in, and the region that the user wants."""
+"""The coordinates of a variable's points, and the system that they are in."""
 
 import re
-from collections.abc import Sequence
-from contextlib import suppress
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
-import pyproj
 
 from ...aliases import Array
-from ...checks import finite_array
-from ...mesh.geography import LONLAT, Crs, transformed
-from .files import Variable
-from .units import in_metres
+from ...mesh.geography import EARTH_RADIUS, LONLAT, Crs, on_unit_sphere, transformed
+from .files import Files
+from .projections import is_in_its_area, readings
+from .units import factor, in_metres
+from .variable import Variable
 
-_SUFFIX = r"(_?(rho|u|v|t|c|psi))?"
-# For each axis: patterns of the standard name, the units and the name.
+_SUFFIX = r"(_?(rho|u|v|t|c|m|psi))?"
+_SAMPLES = 9  # along each axis, at which a projection is compared with the file's own degrees
+_DISAGREES = 0.5  # of a cell's width
+
+
+class _Kind(NamedTuple):
+    """Patterns for what declares one kind of coordinate, and for the names by which it may be guessed."""
+
+    standard_name: str
+    units: str | None
+    name: str
+
+
 _DEGREES = (
-    ("longitude", r"degrees?_?e(ast)?", rf"(nav_|grid|[tuv]|x|geo)?lon(g|gitude)?{_SUFFIX}"),
-    ("latitude", r"degrees?_?n(orth)?", rf"(nav_|grid|[tuv]|x|geo)?lat(itude)?{_SUFFIX}"),
+    _Kind(r"longitude(_at_\w+)?", r"degrees?[_ ]?e(ast)?", rf"(nav_|node_|grid|[tuv]|x|geo)?lon(g|gitude)?{_SUFFIX}"),
+    _Kind(r"latitude(_at_\w+)?", r"degrees?[_ ]?n(orth)?", rf"(nav_|node_|grid|[tuv]|x|geo)?lat(itude)?{_SUFFIX}"),
 )
 _PLANE = (
-    ("projection_x_coordinate|grid_longitude", "$^", rf"(\w*_)?x{_SUFFIX}|easting|rlon"),
-    ("projection_y_coordinate|grid_latitude", "$^", rf"(\w*_)?y{_SUFFIX}|northing|rlat"),
+    _Kind("projection_x_coordinate|grid_longitude", None, rf"(\w*_)?x{_SUFFIX}|easting|rlon"),
+    _Kind("projection_y_coordinate|grid_latitude", None, rf"(\w*_)?y{_SUFFIX}|northing|rlat"),
 )
-_MARGINS = 15, 1.5  # degrees of longitude and latitude beyond a projection's area of use
 
 
 class Coordinates(NamedTuple):
     """Two variables, and what turns their values into those of `crs`. Without one they are metres."""
 
-    x: Any
-    y: Any
+    x: Variable
+    y: Variable
     crs: Crs | None
     scale: float = 1.0
+    assumed: str | None = None  # what was guessed of them
+    doubted: str | None = None  # and what is amiss with them
+
+    @property
+    def axes(self) -> list[str]:
+        """The dimensions that they span, that of y first if each has its own."""
+        return list(dict.fromkeys([*self.y.axes, *self.x.axes]))
 
     def values(self, axes: Sequence[str] = ()) -> list[Array]:
-        """With their `axes` in that order."""
-        ordered = (each.transpose(*axes, ..., missing_dims="ignore") for each in (self.x, self.y))
-        return [self.scale * np.asarray(each.values, dtype=float) for each in ordered]
+        """Return x and y, with their `axes` in that order. If they have records, these are the first."""
+        arrays = (each.array.isel({each.time_axis: 0} if each.time_axis else {}) for each in (self.x, self.y))
+        ordered = (each.transpose(*axes, ..., missing_dims="ignore").values.astype(float) for each in arrays)
+        return [self.scale * np.where(np.abs(each) < 1e10, each, np.nan) for each in ordered]
+
+    def is_same(self, other: "Coordinates") -> bool:
+        if self.axes != other.axes or self.crs != other.crs:
+            return False
+        pairs = zip(self.values(self.axes), other.values(self.axes), strict=True)
+        return all(np.array_equal(ours, theirs, equal_nan=True) for ours, theirs in pairs)
+
+    def adopt(self, files: Files) -> None:
+        """Note what was assumed of them, since they are the ones that place the mesh. Refuse any that move."""
+        if self.assumed:
+            files.notes.assume(self.assumed)
+        if self.doubted:
+            files.notes.doubt(self.doubted, "Mend the file's grid mapping, or drop whichever of the two is wrong.")
+        for each in (self.x, self.y):
+            if each.time_axis and not each.array[{each.time_axis: 0}].variable.equals(
+                each.array[{each.time_axis: -1}].variable
+            ):
+                raise ValueError(
+                    f"The grid moves, since {each.name} differs between records. Read a domain that stays in place, or "
+                    f"one record, as in xarray.open_dataset(path).isel({each.time_axis}=[0])."
+                )
 
 
-def coordinates(variable: Variable, axes: Sequence[str], preferred: Sequence[str] = ()) -> Coordinates | None:
-    """Along some of those axes. A projection that the file defines comes first, then degrees, then plain metres."""
-    dataset = variable.dataset
+def coordinates(files: Files, variable: Variable, preferred: Sequence[str] = ()) -> Coordinates | None:
+    """Return the coordinates along some of a variable's axes, from its own file or else from any other.
+
+    A projection that the file defines comes first, then degrees, then plain metres.
+    """
     listed = [*preferred, *variable.attribute("coordinates").split()]
-    names = sorted(dataset.variables, key=lambda name: name not in listed)
-    arrays = [dataset[name] for name in names if dataset[name].dims and {*dataset[name].dims} <= {*axes}]
-    lon, lat = (_first(arrays, *patterns) for patterns in _DEGREES)
-    x, y = (_first([each for each in arrays if each.name not in _names(lon, lat)], *patterns) for patterns in _PLANE)
-    plane = None
-    if x is not None and y is not None:
-        units = str(x.attrs.get("units", ""))
-        crs = _stated_crs(variable, x)
-        if crs and crs.is_geographic:  # a rotated pole
-            plane = Coordinates(x, y, crs) if crs.is_derived or "degree" in units else None
-        elif "degree" in units or (units.lower() == "rad" and crs):
-            plane = None
-        elif lon is None or crs:
-            unit = crs.axis_info[0].unit_conversion_factor if crs else 1
-            plane = Coordinates(x, y, crs, in_metres(units, x.name) / unit if units else 1)
-            plane = plane if crs is None or _is_in_its_area(plane) else Coordinates(x, y, None, plane.scale * unit)
-    has_degrees = lon is not None and lat is not None and np.nanmax(np.abs(np.nan_to_num(lat.values))) > 0
-    if has_degrees and not (plane and plane.crs):
-        return Coordinates(lon, lat, LONLAT, np.degrees(1) if "rad" in str(lon.attrs.get("units", "")) else 1.0)
-    if plane is None and x is not None and y is not None:
-        return Coordinates(x, y, None, in_metres(str(x.attrs.get("units", "")), x.name))
-    return plane
+    own = [Variable(str(name), [variable.dataset], files.notes) for name in variable.dataset.variables]
+    others = [each for each in files.values() if each.name not in variable.dataset.variables]
+    fitting = [each for each in (*own, *others) if each.is_numeric and _lies_along(each, variable)]
+    fitting.sort(key=lambda each: each.name not in listed)
+    degrees = _in_degrees(fitting)
+    taken = degrees[:2] if degrees else ()
+    plane = _pair([each for each in fitting if not any(each is other for other in taken)], _PLANE, _may_be_plane)
+    if not plane:
+        return degrees
+    if projected := _projected(variable, *plane, degrees):
+        return projected
+    if degrees or any("degree" in each.units.lower() for each in plane):
+        return degrees
+    x, y = plane
+    guess = None if x.units else f"{x.name} and {y.name} have no units, and are in metres"
+    return Coordinates(x, y, None, in_metres(x.units, x.name), guess)
 
 
-def _names(*arrays: Any) -> list[str]:
-    return [each.name for each in arrays if each is not None]
+def _lies_along(candidate: Variable, variable: Variable) -> bool:
+    if not candidate.sizes or len(candidate.sizes) > 3:
+        return False
+    if not {*candidate.sizes} & {*variable.axes}:
+        return False
+    return all(variable.sizes.get(axis) == candidate.sizes[axis] for axis in candidate.axes)
 
 
-def _first(arrays: list[Any], *patterns: str) -> Any:
-    for key, pattern in zip(("standard_name", "units", None), patterns, strict=True):
-        for each in arrays:
-            if re.fullmatch(pattern, str(each.attrs.get(key, "") if key else each.name).lower()):
-                return each
+def _in_degrees(candidates: list[Variable]) -> Coordinates | None:
+    def may_be_degrees(each: Variable) -> bool:
+        return not factor(each.units, "m") and each.standard_name not in ("grid_longitude", "grid_latitude")
+
+    if not (pair := _pair(candidates, _DEGREES, may_be_degrees)):
+        return None
+    lon, lat = pair
+    is_declared = all(each.units or each.standard_name for each in pair)
+    guess = None if is_declared else f"{lon.name} and {lat.name} are the longitude and the latitude, by their names"
+    found = Coordinates(lon, lat, LONLAT, np.degrees(1) if "rad" in lon.units.lower() else 1.0, guess)
+    latitudes = np.abs(np.nan_to_num(found.values()[1]))
+    # FVCOM fills the pair that it lacks with zeros, and some files put metres under the names of degrees.
+    return found if latitudes.any() and np.median(latitudes) <= 90 else None
+
+
+def _may_be_plane(each: Variable) -> bool:
+    is_angle = re.search("degree|rad", each.units.lower())
+    return bool(each.standard_name or not each.units or is_angle or factor(each.units, "m"))
+
+
+def _pair(
+    candidates: list[Variable], kinds: Sequence[_Kind], is_possible: Callable[[Variable], bool]
+) -> tuple[Variable, Variable] | None:
+    """Return the first two that span the same points. Declared ones come before those that are known by name."""
+    ranked = []
+    for kind in kinds:
+        declared = [each for each in candidates if _is_declared(each, kind)]
+        named = [each for each in candidates if re.fullmatch(kind.name, each.name.lower())]
+        ranked.append([each for each in (*declared, *named) if is_possible(each)])
+    for x, y in product(*ranked):
+        are_axes = len(x.axes) == len(y.axes) == 1
+        if x is not y and x.axes and (are_axes or {*x.axes} == {*y.axes}):
+            return x, y
     return None
 
 
-def _stated_crs(variable: Variable, x: Any) -> Crs | None:
-    dataset = variable.dataset
-    named = [variable.attribute("grid_mapping").split(":")[0], x.attrs.get("grid_mapping")]
-    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref", "epsg"}
-    named += [name for name, each in dataset.variables.items() if marks & {*each.attrs}]
-    for attributes in (dataset[name].attrs for name in named if name in dataset.variables):
-        texts = (
-            attributes.get(key) for key in ("crs_wkt", "wkt", "spatial_ref", "proj4", "proj4_string", "proj4_params")
+def _is_declared(candidate: Variable, kind: _Kind) -> bool:
+    has_units = kind.units and re.fullmatch(kind.units, candidate.units.lower())
+    return bool(has_units or re.fullmatch(kind.standard_name, candidate.standard_name))
+
+
+def _projected(variable: Variable, x: Variable, y: Variable, degrees: Coordinates | None) -> Coordinates | None:
+    """Return the coordinates in the first reading of the grid mapping that the file's own degrees bear out."""
+    metres = factor(x.units, "m")
+    misses = []
+    for crs, guess in readings(variable, x, metres or 1.0):
+        if crs.is_geographic and (crs.is_derived or "degree" in x.units) and not metres:  # as about a rotated pole
+            found = Coordinates(x, y, crs)
+        elif crs.is_projected and (metres or not x.units):
+            found = Coordinates(x, y, crs, metres / crs.axis_info[0].unit_conversion_factor if metres else 1.0, guess)
+            if not is_in_its_area(crs, *map(np.nanmean, found.values())):
+                return None
+        else:
+            continue
+        if not degrees or (miss := _disagreement(found, degrees)) is None:
+            return found
+        misses.append(miss)
+    if degrees and misses:
+        return degrees._replace(
+            doubted=f"the file's projection puts {x.name} and {y.name} up to {min(misses) / 1e3:.3g} km from its own "
+            f"{degrees.x.name} and {degrees.y.name}, so those are taken"
         )
-        for given in (*filter(None, texts), attributes, attributes.get("epsg"), attributes.get("epsg_code")):
-            with suppress(pyproj.exceptions.CRSError, KeyError, TypeError, ValueError):
-                if isinstance(given, dict):
-                    return pyproj.CRS.from_cf(given)
-                return pyproj.CRS.from_user_input(given if isinstance(given, str) else int(given))
     return None
 
 
-def _is_in_its_area(plane: Coordinates) -> bool:
-    """Models write a default projection for a mesh that has none."""
-    assert plane.crs
-    if not (area := plane.crs.area_of_use):
-        return True
-    lon, lat = transformed(plane.crs, LONLAT, *map(np.nanmean, plane.values()))
-    is_along = (lon - area.west + _MARGINS[0]) % 360 <= ((area.east - area.west) % 360 or 360) + 2 * _MARGINS[0]
-    is_polar = max(area.north, -area.south) == 90  # such projections are used far beyond their areas
-    return is_polar or bool(is_along and area.south - _MARGINS[1] <= lat <= area.north + _MARGINS[1])
-
-
-class Region:
-    """West, east, south and north: in degrees if they can be, and otherwise in the file's own coordinates."""
-
-    def __init__(self, edges: Any) -> None:
-        self._edges = None if edges is None else finite_array("region", edges)
-        if self._edges is not None and (self._edges.shape != (4,) or self._edges[2] >= self._edges[3]):
-            raise ValueError(f"region must be (west, east, south, north), with south below north, not {edges!r}.")
-
-    def __bool__(self) -> bool:
-        return self._edges is not None
-
-    def sides(self, crs: Crs | None, x: Array, y: Array) -> tuple[Array, Array]:
-        """Whether each x lies between west and east, and each y between south and north."""
-        if self._edges is None:
-            return np.isfinite(x), np.isfinite(y)
-        west, east, south, north = self._edges
-        if crs is None or (np.abs(self._edges) > [720, 720, 90, 90]).any():
-            return (west <= x) & (x <= east), (south <= y) & (y <= north)
-        lon, lat = (x, y) if crs is LONLAT else transformed(crs, LONLAT, x, y)
-        return (lon - west) % 360 <= ((east - west) % 360 or 360), (south <= lat) & (lat <= north)
-
-    def holds(self, crs: Crs | None, x: Array, y: Array) -> Array:
-        inside = np.logical_and(*self.sides(crs, x, y))
-        if not inside.any():
-            raise self.empty(crs, x, y)
-        return inside
-
-    def empty(self, crs: Crs | None, x: Array, y: Array) -> ValueError:
-        x, y = transformed(crs, LONLAT, x, y) if crs and crs is not LONLAT else (x, y)
-        whole = ", ".join(f"{bound(each):.6g}" for each in (x, y) for bound in (np.nanmin, np.nanmax))
-        return ValueError(f"region holds none of the file's cells. Give (west, east, south, north) within ({whole}).")
+def _disagreement(plane: Coordinates, degrees: Coordinates) -> float | None:
+    """Return the greatest distance in metres between where the two put a point, unless it is small beside a cell."""
+    axes = plane.axes
+    if {*axes} != {*degrees.axes}:
+        return None
+    places = []
+    for each in (plane, degrees):
+        x, y = each.values(axes)
+        if x.ndim < len(axes):
+            x, y = np.meshgrid(x, y) if each.x.axes == axes[1:] else np.meshgrid(x, y, indexing="ij")
+        few = tuple(slice(None, None, max(size // _SAMPLES, 1)) for size in x.shape)
+        places.append(EARTH_RADIUS * on_unit_sphere(*transformed(each.crs, LONLAT, x[few], y[few])).reshape(3, -1))
+    ours, theirs = places
+    is_given = np.isfinite(theirs).all(axis=0) & (theirs[1:] != 0).any(axis=0)
+    if not is_given.any():
+        return None
+    width = np.linalg.norm(np.ptp(theirs[:, is_given], axis=1)) / np.sqrt(2 * x.size)
+    miss = float(np.nan_to_num(np.linalg.norm(ours - theirs, axis=0)[is_given], nan=np.inf).max())
+    return miss if miss > _DISAGREES * width + 2 else None  # single precision holds a degree to about a metre

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse
 
-from ..aliases import Array, Sparse
+from ...aliases import Array, Sparse
 
 
 def sides_of(faces: Array) -> tuple[Array, Array]:

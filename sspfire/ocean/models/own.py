@@ -1,0 +1,17 @@
+"""The files of sspfire's own NetCDF output."""
+
+from .layout import Layout
+
+NAME = "sspfire"
+
+
+def wrote(layout: Layout) -> bool:
+    return all(each.attrs.get("source") == "sspfire" for each in layout.datasets)
+
+
+def complete(layout: Layout) -> None:
+    """A run without a date has an origin of time all the same, since CF needs one, and is marked."""
+    for time in layout.variables("time"):
+        if time.attrs.get("has_date") == "false" and time.dtype.kind == "f":
+            time.attrs = time.attrs | {"units": "seconds"}
+    layout.declare("time", units="seconds")  # as earlier releases left it
