@@ -107,3 +107,27 @@ def random_terrain(mesh, rng, tracers=("dye",)):
     for each in q.subfunctions[2:]:
         each.dat.data[:] = 1 + rng.integers(0, 3, len(x)) / 2
     return bed, q
+
+
+def random_noise(mesh, rng):
+    x, y = fd.SpatialCoordinate(mesh)
+    a, b, c = (fd.Constant(each) for each in rng.normal(size=3))
+    mode = 0.03 * fd.as_vector([a * fd.sin(3 * y + c), b * fd.cos(4 * x + c * y)])
+    return [[], [mode], [mode, sspfire.Eddies(0.002, 0.2)]][rng.integers(3)]
+
+
+def random_data(mesh, rng, k):
+    """Each option is there or not, and `k` is a parameter."""
+    x = fd.SpatialCoordinate(mesh)[0]
+    tide = sspfire.Series([0, 0.07, 9], rng.uniform(0, 0.4, 3))
+    options = {
+        "coriolis": 2 * k,
+        "manning": 0.03 * k * (1 + x),
+        "stress": fd.as_vector([tide * k, x]) / 1000,
+        "rain": 0.01 * k * tide * x,
+        "level": {1: tide + k / 10, 3: None},
+        "discharge": {2: 0.02 * k * tide},
+        "diffusion": 0.003 * k,
+    }
+    chosen = {name: value for name, value in options.items() if rng.random() < 0.5}
+    return chosen | ({"inflow": {1: 1 + k / 4}} if "level" in chosen else {})

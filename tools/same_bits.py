@@ -24,6 +24,7 @@ import firedrake as fd
 import numpy as np
 import random_laws as laws
 import scenarios
+import waters
 from problems import field, ripples, square, stream, swirl, torus
 
 import sspfire
@@ -91,6 +92,25 @@ def sde() -> StochasticStepper:
     return stepped(sspfire.SDE([0.3, 0.9], lambda y: -9 * y, [lambda y: y * (1 - y)]), 0.3, None, bounds=(0, 1))
 
 
+def water(seed: int, compiled: bool) -> StochasticStepper:
+    """Run shallow water on random terrain, with random noise, data, members and terms for its tracer."""
+    rng = np.random.default_rng(seed)
+    mesh = waters.crooked_square(12, quadrilateral=bool(seed % 2))
+    bed, q = waters.random_terrain(mesh, rng)
+    k, members = fd.Constant(1.0), int(rng.choice([1, 3, 8]))
+    options = waters.random_data(mesh, rng, k)
+    if seed % 3 == 0:
+        options["source"] = -k * fd.split(q)[2] ** 2
+    if seed % 4 == 0:
+        options["releases"] = [
+            sspfire.Release((0.5, 0.5), mass=0.01, radius=0.6),
+            sspfire.Release((0.4, 0.5), rate=0.1, radius=0.6),
+        ]
+    equation = sspfire.ShallowWater(q, bed + k / 100, waters.random_noise(mesh, rng), compiled=compiled, **options)
+    method, parameters = laws.METHODS[seed % len(laws.METHODS)], {k: rng.uniform(0.5, 2, members)}
+    return stepped(equation, 0.04, "auto" if seed % 5 else None, members, method, parameters=parameters)
+
+
 def story(seed: int) -> StochasticStepper:
     """Any kind of flow and source, with edits and a restart."""
     pick = random.Random(seed).choice
@@ -127,6 +147,8 @@ def cases() -> Iterator[tuple[str, Case]]:
         yield f"local filter {name}", partial(filtered, name, partial(sspfire.LocalFilter, radius=0.3, keep_mass=True))
         yield f"tempered {name}", partial(filtered, name, partial(sspfire.TemperedFilter, moves=1))
     yield from {"mixed": mixed, "sde": sde}.items()
+    for seed, compiled in itertools.product(range(16), (True, False)):
+        yield f"water {seed} {compiled}", partial(water, seed, compiled)
     for seed in range(63 * (fd.COMM_WORLD.size == 1)):
         yield f"story {seed}", partial(story, seed)
 

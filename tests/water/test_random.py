@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from waters import G, auto, crooked_square, part, random_terrain
+from waters import G, auto, crooked_square, part, random_data, random_noise, random_terrain
 
 import sspfire
 
@@ -18,30 +18,6 @@ def terrain(rng):
     mesh = MESHES.setdefault(kind := bool(rng.integers(2)), None) or crooked_square(12, kind)
     MESHES[kind] = mesh
     return mesh, *random_terrain(mesh, rng)
-
-
-def random_noise(mesh, rng):
-    x, y = fd.SpatialCoordinate(mesh)
-    a, b, c = (fd.Constant(each) for each in rng.normal(size=3))
-    mode = 0.03 * fd.as_vector([a * fd.sin(3 * y + c), b * fd.cos(4 * x + c * y)])
-    return [[], [mode], [mode, sspfire.Eddies(0.002, 0.2)]][rng.integers(3)]
-
-
-def random_data(mesh, rng, k):
-    """Each option is there or not, and `k` is a parameter."""
-    x = fd.SpatialCoordinate(mesh)[0]
-    tide = sspfire.Series([0, 0.07, 9], rng.uniform(0, 0.4, 3))
-    options = {
-        "coriolis": 2 * k,
-        "manning": 0.03 * k * (1 + x),
-        "stress": fd.as_vector([tide * k, x]) / 1000,
-        "rain": 0.01 * k * tide * x,
-        "level": {1: tide + k / 10, 3: None},
-        "discharge": {2: 0.02 * k * tide},
-        "diffusion": 0.003 * k,
-    }
-    chosen = {name: value for name, value in options.items() if rng.random() < 0.5}
-    return chosen | ({"inflow": {1: 1 + k / 4}} if "level" in chosen else {})
 
 
 def check_closed_basin(seed):
