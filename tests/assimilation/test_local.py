@@ -13,7 +13,7 @@ from surfaces import EARTH, SURFACES
 
 import sspfire
 from sspfire import SSP22, LocalFilter, Observation, StochasticStepper, TwoPoint
-from sspfire.assimilation.local.transport import transported
+from sspfire.assimilation.local.transport import transported, widened
 from sspfire.parallel import ONE_RANK, exact_sum
 
 
@@ -171,3 +171,12 @@ def test_what_it_cannot_do_is_named():
     with pytest.warns(UserWarning, match="collapsed.*smaller radius"):
         LocalFilter(stepper, 1).assimilate(Observation(2, CORNERS, stepper.at(CORNERS)[:, 0], 1e-6))
     assert q.dat.data_ro.max() <= 1
+
+
+def test_rounding_takes_no_value_outside_the_forecasts_range():
+    rng = np.random.default_rng(0)
+    depths = rng.random((2000, 1, 8)) * (rng.random((2000, 1, 8)) < 0.7)
+    moved = transported(depths, rng.random((2000, 8)) ** 4, 1e-12)[:, 0]
+    analysed = widened(moved, depths[:, 0], np.full(2000, 2.0))
+    assert (analysed >= depths.min(axis=2)).all() and (analysed <= depths.max(axis=2)).all()
+    assert analysed.std(axis=1).mean() > 1.05 * moved.std(axis=1).mean()

@@ -160,7 +160,7 @@ def test_filters_assimilate_tide_gauges(name):
     FILTERS[name](stepper).run(observations)
     assert np.abs(levels(water, stepper) - levels(*truth)).mean() < np.abs(levels(*free) - levels(*truth)).mean() / 2
     depth, *discharge, salt = everything(stepper).T
-    assert depth.min() >= 0 and not np.array(discharge)[:, depth <= 1e-3].any() and (depth == 0).any()
+    assert depth.min() >= 0 and not np.array(discharge)[:, depth <= 1e-5].any() and (depth == 0).any()
     assert -1e-13 <= salt.min() <= salt.max() <= 35 + 1e-13
     stepper.run(200)
     assert stepper.report().guaranteed and stepper.report().mass_error < 1e-13

@@ -55,7 +55,9 @@ def widened(values: Array, forecast: Array, sizes: Array) -> Array:
     for end, sign in ((np.max, 1), (np.min, -1)):
         room, reach = sign * (end(forecast, axis=1) - end(values, axis=1)), sign * end(offsets, axis=1)
         np.divide(np.maximum(room, 0), reach, out=stretch, where=stretch * reach > np.maximum(room, 0))
-    return values + stretch[:, None] * offsets
+    stretched = values + stretch[:, None] * offsets
+    # The values lie in the forecast's range but for rounding, and even that must not make a depth negative.
+    return np.clip(stretched, forecast.min(axis=1, keepdims=True), forecast.max(axis=1, keepdims=True))
 
 
 def with_mass_kept(comm: Comm, weights: Array, forecast: Array, analysed: Array) -> Array:
