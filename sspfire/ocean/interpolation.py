@@ -14,6 +14,7 @@ _REACH = 1.5  # times the longest side nearby
 _WILDEST = 3  # the sum of the weights' sizes, beyond which a plane is carried too far
 _FLAT = 1e-3
 _NEAREST_FACES = 8  # among which that which holds a point is sought
+_RING = 8  # points
 _ON_THE_RIM = 1e-3  # of a side's length
 
 
@@ -33,13 +34,21 @@ def interpolation(nodes: Array, faces: Array, is_wet: Array, places: Array, at_n
     near = np.zeros(is_real.shape, dtype=int)
     near[is_real] = around.indices
     steps = np.where(is_real[..., None], places[near] - targets[covered, None], 0)
-    weights = _plane_weights(steps, is_real)
+    weights = _plane_weights(steps, is_real, _are_ringed(places[wet], targets[covered]))
     return scipy.sparse.csr_matrix(
         (weights[is_real], (covered.repeat(counts), around.indices)), (len(targets), len(places))
     )
 
 
-def _plane_weights(steps: Array, is_real: Array) -> Array:
+def _are_ringed(points: Array, targets: Array) -> Array:
+    """Return for each target whether many points are equally near to it, as a grid's last row is to the pole."""
+    if targets.shape[1] < 3 or len(points) < _RING:
+        return np.zeros(len(targets), dtype=bool)
+    distances = nearest(points, targets, _RING)[0]
+    return distances[:, -1] <= (1 + _FLAT) * distances[:, 0]
+
+
+def _plane_weights(steps: Array, is_real: Array, is_ringed: Array) -> Array:
     """[target, k], from steps[target, k, axis]. Nearer points count more, so that each keeps its value."""
     distances = np.linalg.norm(steps, axis=2)
     size = distances.max(axis=1, keepdims=True, initial=1e-300)
@@ -53,7 +62,7 @@ def _plane_weights(steps: Array, is_real: Array) -> Array:
     weights = shares + corrections - shares * corrections.sum(axis=1, keepdims=True)
     weights = np.where(np.abs(weights).sum(axis=1, keepdims=True) > _WILDEST, shares, weights)
     in_plane = np.einsum("tka,tsa->tks", steps, ways[:, :2])
-    is_outside = ~_are_surrounded(in_plane[..., 0] + 1j * in_plane[..., -1], is_real)
+    is_outside = ~(is_ringed | _are_surrounded(in_plane[..., 0] + 1j * in_plane[..., -1], is_real))
     weights[is_outside] = _rim_weights(steps[is_outside], is_real[is_outside])
     return weights
 
