@@ -1,5 +1,6 @@
 """Array work that knows no mesh: sums that round every cell alike, a graph's connected parts, and nearest points."""
 
+import ctypes
 from collections.abc import Sequence
 
 import numpy as np
@@ -43,3 +44,20 @@ def aligned_zeros(*shape: int) -> Array:
     memory = np.zeros(size + ALIGNMENT)
     start = -memory.ctypes.data // 8 % ALIGNMENT
     return memory[start : start + size].reshape(shape)
+
+
+def padded(array: Array, multiple: int, value: int = 0) -> Array:
+    """Fill the last axis up to a multiple."""
+    if missing := -array.shape[-1] % multiple:
+        return np.concatenate([array, np.full((*array.shape[:-1], missing), value, dtype=array.dtype)], axis=-1)
+    return array
+
+
+def address(array: Array) -> int:
+    """Return the address of a contiguous array, several times quicker than array.ctypes.data does."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0  # type: ignore[arg-type]
+
+
+def same_bits(a: Array, b: Array) -> bool:
+    """Return whether two arrays are equal to the bit, so that NaN equals NaN."""
+    return not np.count_nonzero(a.view(np.int64) != b.view(np.int64))

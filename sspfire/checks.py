@@ -21,11 +21,6 @@ class ByAxis(tuple[Any, ...]):
     """The coordinates of some points as (x, y) or (x, y, z), where lists of points have them as [point, axis]."""
 
 
-def same_bits(a: Array, b: Array) -> bool:
-    """So NaN equals NaN."""
-    return not np.count_nonzero(a.view(np.int64) != b.view(np.int64))
-
-
 def warn_user(message: str) -> None:
     """At the line of the user's own code that has led here."""
     package = os.path.dirname(__file__) + os.sep

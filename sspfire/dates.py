@@ -75,6 +75,13 @@ def written(time: float | np.datetime64) -> str:
     return text.replace("T", " ").removesuffix(":00")
 
 
+def date_after(start: np.datetime64 | None, t: float) -> np.datetime64 | None:
+    """Return the date t seconds after `start`, or None if that is not known or cannot be written."""
+    if start is None or not abs(t) < _FURTHEST:
+        return None
+    return start + np.timedelta64(round(t * 1e6), "us")
+
+
 class Calendar:
     """Converts between a run's time and dates. `start` is the date of t = 0, if that is known."""
 
@@ -97,9 +104,7 @@ class Calendar:
         return seconds_between(self.start, dates)
 
     def date(self, t: float) -> np.datetime64 | None:
-        if self.start is None or not abs(t) < _FURTHEST:
-            return None
-        return self.start + np.timedelta64(round(t * 1e6), "us")
+        return date_after(self.start, t)
 
     def named(self, t: float) -> str:
         """A time as messages give it."""

@@ -1,7 +1,7 @@
 """The user's q, as the rest of the package sees it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from .aliases import Array, Comm, Member
 
@@ -45,8 +45,8 @@ class Unknown(ABC):
     def place(self, dof: int) -> str:
         """Where a degree of freedom is, in words. Collective."""
 
-    def dated(self, member: Member, date: object) -> Member:
-        """The same member. Only a Function can keep a date."""
+    def dated(self, member: Member, date: Callable[[], object]) -> Member:
+        """Return the member, which keeps the function that gives its date if it is a Function."""
         return member
 
     def free_garbage(self) -> None:  # noqa: B027 - only PETSc has any

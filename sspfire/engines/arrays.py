@@ -12,8 +12,7 @@ from ..parallel import ONE_RANK
 from ..unknown import Unknown
 from .engine import Engine, Fingerprint, Request
 from .observing import Gauge, Sites
-from .step import Batch, Step
-from .step_bounds import StepBounds
+from .step import Batch, Step, StepBounds
 from .store import Store
 
 Coefficient = Callable[[Array], ArrayLike]

@@ -63,17 +63,14 @@ class Engine(ABC):
     modes: int
     description: str  # how stages run, and why
     concerns: dict[str, str]  # what the user is to be warned of, by its kind
-    keeps: Sequence[Keeps] = (Keeps.NOTHING,)  # what the equation itself keeps of each variable
     work = 0  # values a member that a stage needs, beside the state
     is_law = False  # a conservation law, whose steps give budgets and CFL numbers
-    is_open = True  # whether mass may come and go
     is_limited = True  # whether short enough stages keep what the equation keeps
     is_range_only = False  # whether they keep that without a local maximum principle
     has_sources = False  # whose stiffness can overflow where nothing is bounded
     has_time = False  # whether a law's data differ between the stages of a step
     follows_time = False  # or only from step to step
     is_sampled = False  # whether its slopes come from samples, so that its stages find their exact shares too
-    version = 0  # counts the changes to a law's data
     why_not_local: str | None = None  # why its steps cannot go cell by cell
     conventions: Mapping[str, Mapping[str, str]] = {}  # CF's attributes for a member's fields, by their long names
     sliver: Sliver | None = None  # a cell that is far narrower than the rest
@@ -81,6 +78,21 @@ class Engine(ABC):
 
     @abstractmethod
     def begin(self, batch: Batch) -> Step: ...
+
+    @property
+    def keeps(self) -> Sequence[Keeps]:
+        """What the equation itself keeps of each variable."""
+        return [Keeps.NOTHING] * len(self.store.variables)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether mass may come and go."""
+        return True
+
+    @property
+    def version(self) -> int:
+        """A count of the changes to the equation's data."""
+        return 0
 
     @property
     def flow_note(self) -> str | None:

@@ -75,15 +75,16 @@ class Store:
 
         A member that is not finite has no finite mass.
         """
-        ranks = gather(self.unknown.comm, self._measure_here(state, members, t))
+        return self.over_ranks(np.stack([_measures(state[dofs], self.weights[dofs]) for dofs in self.dofs_of], axis=1))
+
+    def over_ranks(self, measures: Array) -> Array:
+        """Join each rank's measures of its own cells."""
+        ranks = gather(self.unknown.comm, measures)
         return ranks[0] if len(ranks) == 1 else np.array([*overall(ranks), *ranks[:, 2:].sum(axis=0)])
 
     def reached(self, state: Array, ranges: Array, measures: Array) -> Array:
         """The members' ranges, widened to take in their present values."""
         return np.array([np.fmin(ranges[0], measures[0]), np.fmax(ranges[1], measures[1])])
-
-    def _measure_here(self, state: Array, members: int, t: float) -> Array:
-        return np.stack([_measures(state[dofs], self.weights[dofs]) for dofs in self.dofs_of], axis=1)
 
     def extend_passage(self, exposed: Exposed, old: Array, new: Array, times: Array) -> None:
         """Take in a span of time from one state to another. `times` is [start or length, member]."""

@@ -10,7 +10,6 @@ import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..aliases import Array, Constant, Expr, Form, Function, Numbers, Options
-from ..bounds import Keeps
 from ..fields.inputs import Inputs, Varying
 from ..fields.resolution.pulses import Pulses
 from ..fields.series.timeline import Timeline, crowded_times
@@ -22,8 +21,7 @@ from .engine import Engine, Fingerprint, Request
 from .mass import MassSolver
 from .observing import Gauge, Sites, nodes
 from .probe import invariant_sums, probe_field
-from .step import Batch, Step
-from .step_bounds import StepBounds
+from .step import Batch, Step, StepBounds
 from .store import Reading, Store
 
 
@@ -84,7 +82,6 @@ class WeakEngine(Engine):
         dx = fd.dx(self.unknown.mesh)
         total = sum(test[index] for index in np.ndindex(test.ufl_shape))
         self.store = _WeakStore(self.unknown, self.unknown.flatten(fd.assemble(total * dx)) * self.unknown.shares)
-        self.keeps = [Keeps.NOTHING] * len(self.store.variables)
         self.modes = problem.amounts.modes
         self.work = 2 * self.store.size
         self._change = MassSolver(self.unknown, problem.stage, problem.bcs, problem.solver_parameters)

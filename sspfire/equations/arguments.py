@@ -17,9 +17,9 @@ from ufl.domain import extract_domains
 from ..aliases import Constant, Expr, Function
 from ..checks import mode_list, one_of, part_index
 from ..engines.engine import Engine, Request
-from ..engines.law.compiled import CompiledEngine
-from ..engines.law.oracle import FormsEngine
-from ..engines.law.plan import Plan, Problem
+from ..engines.finite_volume.engine import FiniteVolumeEngine
+from ..engines.forcing.plan import Plan, Problem
+from ..engines.forcing.transport import TransportData
 from ..fields.boundary import Tagged, checked_values, checked_walls
 from ..fields.eddies.coast import with_filling
 from ..fields.eddies.eddies import Stirring
@@ -31,8 +31,8 @@ from ..mesh.elements import element_name, has_point_nodes
 from ..mesh.functions import check_function, part_names
 from ..scheme.fluxes.godunov import Godunov
 from ..scheme.fluxes.lax_friedrichs import LaxFriedrichs
-from ..scheme.laws.scalar import ScalarLaw
 from ..scheme.limiters import LIMITERS
+from ..systems.scalar import Scalars
 from .equation import Equation
 from .tracers import by_part, holds, is_mixed, scalar_like, split_sources, with_parts
 
@@ -45,13 +45,12 @@ _NUMERICAL_FLUXES = {each.name: each for each in (LaxFriedrichs(), Godunov())}
 
 
 class LawEquation(Equation):
-    """An equation that is a conservation law."""
+    """An equation that the finite volume engine runs."""
 
     _problem: Problem
 
     def _engine(self, request: Request) -> Engine:
-        plan = Plan(self._problem, request)
-        return FormsEngine(plan) if plan.reason else CompiledEngine(plan)
+        return FiniteVolumeEngine(Plan(self._problem, request))
 
 
 def scalar_problem(q: Function, riemann: str, limiter: LimiterName, compiled: bool, time: Constant | None) -> Problem:
@@ -62,9 +61,8 @@ def scalar_problem(q: Function, riemann: str, limiter: LimiterName, compiled: bo
     numerical_flux = _NUMERICAL_FLUXES[one_of("riemann", riemann, _NUMERICAL_FLUXES)]
     fitting = {each.name: each for each in LIMITERS if each.degree == degree and cell in each.cells}
     name = next(iter(fitting)) if limiter is ... else one_of(f"For DG{degree} on {cell}s, limiter", limiter, fitting)
-    return Problem(
-        unknown, q, ScalarLaw(*part_names(unknown)), numerical_flux, fitting[name], compiled, check_time(time)
-    )
+    system = Scalars(*part_names(unknown))
+    return Problem(unknown, q, system, numerical_flux, fitting[name], compiled, check_time(time), TransportData)
 
 
 def checked_vector(q: Function, value: Expr, name: str) -> Expr:
@@ -98,7 +96,7 @@ def with_boundary(problem: Problem, inflow: Any, walls: Any) -> Problem:
 
 
 def with_terms(problem: Problem, source: Any, source_noise: Iterable[Any], diffusion: Any, fixed: Any) -> Problem:
-    q, count = problem.unknown, len(problem.law.variables)
+    q, count = problem.unknown, len(problem.system.variables)
     modes = mode_list(source_noise, "UFL expressions", "source_noise")
     named = {"source": source} | {f"source_noise[{p}]": rate for p, rate in enumerate(modes)}
     rates = [
@@ -127,7 +125,9 @@ def _checked_rate(problem: Problem, name: str, rate: Expr | None) -> Expr:
     name = "The source" if name == "source" else name
     checked = checked_scalar(problem.q, 0 if rate is None else rate, name)
     if is_mixed(problem.unknown):
-        check_terminals(problem.q, with_parts(checked, problem.unknown, [problem.q] * len(problem.law.variables)), name)
+        check_terminals(
+            problem.q, with_parts(checked, problem.unknown, [problem.q] * len(problem.system.variables)), name
+        )
     return checked
 
 
@@ -147,7 +147,11 @@ def checked_diffusivity(q: Function, given: Expr | None) -> Expr | None:
 
 def _boundary_values(problem: Problem, given: Any, option: str) -> list[Tagged]:
     values = by_part(
-        problem.unknown, len(problem.law.variables), given, option, lambda each: checked_values(problem.q, each, option)
+        problem.unknown,
+        len(problem.system.variables),
+        given,
+        option,
+        lambda each: checked_values(problem.q, each, option),
     )
     return values if any(values) else []
 
@@ -158,13 +162,13 @@ def with_eddies(problem: Problem, eddies: list[Stirring]) -> Problem:
         raise ValueError("Eddies need a two-dimensional mesh. On an interval, use diffusion=, or modes in UFL.")
     for each in eddies:
         checked_scalar(problem.q, each.diffusivity, "The diffusivity of Eddies", may_hold_q=False)
-    diffusions = with_filling(problem.mesh, problem.diffusions, range(len(problem.law.variables)), eddies)
+    diffusions = with_filling(problem.mesh, problem.diffusions, range(len(problem.system.variables)), eddies)
     return replace(problem, eddies=eddies, diffusions=diffusions)
 
 
 def with_releases(problem: Problem, releases: Iterable[Release] | Release | None) -> Problem:
     """They come with a source, which may be zero, since what a source keeps is what they keep."""
-    names = [each.name for each in problem.law.variables]
+    names = [each.name for each in problem.system.variables]
     amounts = [
         each._replace(part=part_index(names, each.part, "A Release's part"))
         for each in checked_releases(releases, problem.time)

@@ -8,7 +8,7 @@ import firedrake as fd
 
 from ..aliases import BoundaryKey, Constant, Expr, Function
 from ..checks import one_of, positive_number
-from ..engines.law.plan import Problem
+from ..engines.forcing.plan import Problem
 from ..fields.eddies.eddies import Eddies, split_noise
 from ..fields.expressions import series_in
 from ..fields.releases.release import Release
@@ -16,7 +16,7 @@ from ..fields.terms import WeightedSum
 from ..mesh.cells import is_surface
 from ..mesh.elements import parts_of, scalar_element
 from ..ocean.flow import Flow, Terms
-from ..scheme.laws import Law
+from ..systems.system import ConservationSystem
 from .arguments import (
     NOT_SCALAR,
     LawEquation,
@@ -190,22 +190,24 @@ class Transport(ConservationLaw):
         return weight * vector * q
 
 
-class System(Transport):
-    """As Transport, for a q whose components are the law's variables. Any inflow, source or diffusion acts on each."""
+class SystemEquation(Transport):
+    """As Transport, for a q whose components are a system's variables. Any inflow, source or diffusion acts on each."""
 
-    def __init__(self, q: Function, law: Law, velocity: Expr, noise: Any = (), **options: Any) -> None:
+    def __init__(
+        self, q: Function, system: ConservationSystem, velocity: Expr, noise: Any = (), **options: Any
+    ) -> None:
         parts = parts_of(q.function_space())
-        if len({scalar_element(part) for part in parts}) > 1 or q.function_space().value_size != len(law.variables):
-            raise ValueError(f"q needs {len(law.variables)} components, one for each variable, all in one element.")
-        if not law.is_scalar and (is_surface(parts[0].mesh()) or options.get("riemann", "llf") != "llf"):
-            raise ValueError('A law with waves of its own needs a flat mesh, and riemann="llf".')
+        if len({scalar_element(part) for part in parts}) > 1 or q.function_space().value_size != len(system.variables):
+            raise ValueError(f"q needs {len(system.variables)} components, one for each variable, all in one element.")
+        if not system.is_scalar and (is_surface(parts[0].mesh()) or options.get("riemann", "llf") != "llf"):
+            raise ValueError('A system with waves of its own needs a flat mesh, and riemann="llf".')
         scalar = fd.Function(fd.FunctionSpace(parts[0].mesh(), scalar_element(parts[0])))
-        self._law = law
+        self._system = system
         super().__init__(scalar, velocity, noise, **options)
-        if not (law.is_scalar or self._problem.limiter.has_maximum_principle):
-            raise ValueError(_SHOCKS.format(self._problem.limiter.name, "this law has waves of its own"))
+        if not (system.is_scalar or self._problem.limiter.has_maximum_principle):
+            raise ValueError(_SHOCKS.format(self._problem.limiter.name, "this system has waves of its own"))
         self.q = q
         self._problem = replace(self._problem, unknown=q)
 
     def _bare(self, problem: Problem) -> Problem:
-        return replace(problem, law=self._law)
+        return replace(problem, system=self._system)

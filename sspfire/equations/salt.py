@@ -9,7 +9,7 @@ import firedrake as fd
 
 from ..aliases import BoundaryKey, Constant, Expr, Function, Options
 from ..checks import finite_number, positive_number
-from ..engines.law.flows import InducedFlow
+from ..engines.forcing.flows import InducedFlow
 from ..fields.eddies.eddies import Eddies, split_noise
 from ..fields.expressions import as_expression, involves
 from ..fields.releases.release import Release

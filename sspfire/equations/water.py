@@ -8,13 +8,14 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Array, BoundaryKey, Constant, Expr, Function, Mesh
+from ..bounds import EVERYTHING
 from ..checks import one_of, positive_number
 from ..engines.engine import Engine, Request
-from ..engines.water.compiled import CompiledWater
-from ..engines.water.model import thin_depths
-from ..engines.water.observing import level_of, velocity_of
-from ..engines.water.oracle import NumPyWater
-from ..engines.water.problem import WaterProblem
+from ..engines.finite_volume.engine import FiniteVolumeEngine
+from ..engines.forcing.plan import Plan, Problem
+from ..engines.forcing.water.arguments import WaterArguments
+from ..engines.forcing.water.data import WaterData
+from ..engines.forcing.water.observing import level_of, velocity_of
 from ..fields.aligned import AlignedMesh
 from ..fields.eddies.eddies import Eddies, split_noise
 from ..fields.expressions import check_time
@@ -22,9 +23,11 @@ from ..fields.releases.release import Release
 from ..mesh import internals
 from ..mesh.cells import Cells
 from ..mesh.elements import discontinuous_space
-from ..mesh.functions import GROUND, FunctionUnknown, Ground
+from ..mesh.functions import GROUND, FunctionUnknown, Ground, part_names
 from ..parallel import refuse
+from ..scheme.fluxes.lax_friedrichs import LaxFriedrichs
 from ..scheme.limiters.neighbourhood import Neighbourhood
+from ..systems.shallow_water import ShallowWaterSystem
 from .arguments import LimiterName
 from .equation import Equation
 from .vanished import warn_of_vanished_terms
@@ -117,11 +120,7 @@ class ShallowWater(Equation):
         modes, eddies = split_noise(noise)
         one_of("For ShallowWater, limiter", Neighbourhood.name if limiter is ... else limiter, [Neighbourhood.name])
         levels, discharges = check.open_boundaries(level, discharge)
-        self._problem = WaterProblem(
-            unknown=q,
-            scalar=check.stand_in,
-            compiled=compiled,
-            time=check_time(time),
+        self._given = given = WaterArguments(
             g=positive_number("g", g),
             dry=None if dry is None else positive_number("dry", dry),
             bed=check.scalar(bed, "The bed"),
@@ -130,12 +129,24 @@ class ShallowWater(Equation):
             stress=None if stress is None else check.vector(stress, "stress"),
             rain=check.term(rain, "rain"),
             noise=[check.vector(mode, f"noise[{p}]") for p, mode in enumerate(modes)],
-            eddies=[check.eddies(each) for each in eddies],
             levels=levels,
             discharges=discharges,
             inflows=check.inflows(inflow),
-            sources=check.sources(source),
+        )
+        stirring = [check.eddies(each) for each in eddies]
+        self._problem = Problem(
+            unknown=q,
+            q=check.stand_in,
+            system=ShallowWaterSystem(part_names(q), given.g, dry=0, film=0),  # A stepper finds those two from its q.
+            numerical_flux=LaxFriedrichs(),
+            limiter=Neighbourhood(),
+            compiled=compiled,
+            time=check_time(time),
+            system_data=partial(WaterData, given),
+            own_expressions=[*given.expressions, *(each.diffusivity for each in stirring)],
+            reactions=check.sources(source),
             diffusions=check.diffusions(diffusion, eddies),
+            eddies=stirring,
             releases=check.releases(releases, time),
         )
         warn_of_vanished_terms(check.mesh, noise=modes, stress=stress, rain=rain, source=source, diffusion=diffusion)
@@ -163,12 +174,22 @@ class ShallowWater(Equation):
         if ground := getattr(member, GROUND, None):
             return member, ground
         cells = Cells(self._problem.mesh)
-        dry, film = thin_depths(self._problem, cells, member)
-        bed = partial(_at_centres, cells, self._problem.bed, "The bed")
-        return member, Ground(member.subfunctions[0], dry, film, bed, self._problem.open_tags)
+        dry, film = self._given.thin_depths(cells, member)
+        bed = partial(_at_centres, cells, self._given.bed, "The bed")
+        return member, Ground(member.subfunctions[0], dry, film, bed, self._given.open_tags)
 
     def _engine(self, request: Request) -> Engine:
-        return (CompiledWater if self._problem.compiled else NumPyWater)(self._problem, request)
+        if request.substeps == "local":
+            raise ValueError(
+                'ShallowWater has no substeps="local": its waves speed up within a step, so no cell\'s count can be '
+                'proved beforehand. Use substeps="auto".'
+            )
+        if len(request.bounds) == 1 and request.bounds[0] != EVERYTHING:
+            raise ValueError(
+                "For ShallowWater, bounds must be a list with an entry for each part, such as [None, None, (0, 1)] for "
+                "a tracer. The depth needs none to stay at zero or more."
+            )
+        return FiniteVolumeEngine(Plan(self._problem, request))
 
 
 def _at_centres(cells: Cells, scalar: Expr, name: str) -> Array:

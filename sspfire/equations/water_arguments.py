@@ -22,7 +22,7 @@ from ..mesh.cells import check_mesh
 from ..mesh.elements import element_name, parts_of, scalar_element
 from ..mesh.functions import check_function, part_names
 from ..mesh.tags import boundary_tag
-from ..scheme.water import FIRST_TRACER
+from ..systems.shallow_water import FIRST_TRACER
 from .arguments import checked_diffusivity, checked_scalar, checked_vector
 from .tracers import MOST_TRACERS, by_part, holds, with_parts
 

@@ -108,6 +108,8 @@ class BoundaryValues(Tracked):
 class Inflow(BoundaryValues):
     """The values that a flow carries in."""
 
+    _enters = np.full(1, np.nan)  # the boundary faces for which it was last activated
+
     @property
     def named(self) -> Array:
         """[boundary face]: whether the user has told it from the coast, by giving it a value, or the rest walls."""
@@ -121,8 +123,9 @@ class Inflow(BoundaryValues):
     def activate(self, enters: Array) -> None:
         """Use the values on those boundary faces only, so that walls and outflows do not widen the range."""
         cells = self._faces.cells
-        if not self._inputs:
+        if not self._inputs or not anywhere(self._comm, not np.array_equal(enters, self._enters)):
             return
+        self._enters = enters
         sides = np.zeros(cells.neighbour.size, dtype=bool)
         sides[self._faces.inner[self._faces.boundary]] = enters
         self.is_active = cells.halo.extend(sides.reshape(cells.neighbour.shape)[:, : cells.owned])[self.is_given]

@@ -6,58 +6,26 @@ from ctypes import byref
 import numpy as np
 
 from ..aliases import Array, Sparse
-from ..arrays import aligned_zeros
+from ..arrays import address, aligned_zeros, padded
 from ..fields.eddies.modes import EddyModes
 from ..parallel import together
 from ..scheme.passage import Exposed
-from ..scheme.storage import Storage, padded
-from .binding import address, bind, struct
+from ..scheme.storage import Storage
+from .binding import bind, struct
 from .tables.common import FaceOrder, Links, by_pack, shared_rows
 
 _EXPOSED_IN_C = np.dtype(struct("passage.h", "Exposed"))
 
 
 class Algebra:
-    """Sums over whole states, for vectors of one width."""
+    """algebra.c, compiled for one layout of states. It measures states, sums noise modes and extends passages."""
 
     def __init__(self, storage: Storage, width: int) -> None:
         self.storage = storage
         self.width = width
         self.pack = width // storage.lanes
         with together(storage.cells.comm):
-            self._c = bind("algebra.c", width, storage.lanes)
-
-    def measure(self, state: Array, nodes: Array, volumes: Array) -> Array:
-        """Return the measures that a Store gives. `nodes` weighs the corners' offsets at each point."""
-        storage = self.storage
-        volumes = padded(volumes[: storage.cells.owned], self.pack)
-        nodes = np.ascontiguousarray(nodes)
-        result = np.empty((4, len(state), storage.variables, storage.lanes))
-        sizes = storage.components - 1, storage.slots // self.pack, len(volumes) // self.pack
-        self._c.measure(len(state) * storage.variables, *sizes, *map(address, (state, volumes, nodes, result)))
-        return result.swapaxes(1, 2).reshape(4, storage.variables, -1)
-
-    def extend_passage(self, exposed: Exposed, old: Array, new: Array, times: Array) -> None:
-        """Do what `Store.extend_passage` does."""
-        times = padded(times, self.storage.lanes)
-        arrays = map(address, (*exposed[1:], old, new, times))
-        self._c.extend_passage(exposed.above, *arrays, *self._layout_of_means(times.shape[1]))
-
-    def append_passage(self, earlier: Exposed, later: Exposed, places: Array) -> None:
-        """Do what `Store.append_passage` does."""
-        both = exposed_in_c([earlier, later])
-        places = padded(places.astype(np.int64), self.storage.lanes, -1)
-        self._c.append_passage(address(both), address(both[1:]), *self._layout_of_means(len(places)), address(places))
-
-    def sum_modes(self, fields: Array, dS: Array, out: Array) -> None:
-        blocks = dS.shape[1] // self.storage.lanes
-        self._c.sum_modes(blocks, out.shape[1], len(dS), address(fields), address(dS), address(out))
-
-    def _layout_of_means(self, members: int) -> tuple[int, int, int, int]:
-        """Return the blocks, the variables, the packs from one variable's means to the next, and the owned packs."""
-        storage = self.storage
-        stride = storage.components * storage.slots // self.pack
-        return storage.blocks(members), storage.variables, stride, -(-storage.cells.owned // self.pack)
+            self.c = bind("algebra.c", width, storage.lanes)
 
 
 def exposed_in_c(exposed: Sequence[Exposed], block: int = 0) -> Array:
@@ -118,10 +86,10 @@ class EddyKernel:
             stream=aligned_zeros(modes.vertices.count, lanes),
         )
 
-    def write(self, dS: Array, parameters: Array, out: Array, is_added: bool) -> None:
+    def write(self, amplitude: Array, dS: Array, parameters: Array, out: Array, is_added: bool) -> None:
         increments = padded(self._modes.increments(dS, parameters).T, self._lanes)
         by_block = np.ascontiguousarray(increments.reshape(len(increments), -1, self._lanes).swapaxes(0, 1))
-        arrays = map(address, (self._modes.amplitude, by_block))
+        arrays = map(address, (amplitude, by_block))
         self._c.eddy_fluxes(byref(self._bumps), len(by_block), *arrays, is_added, address(out))
 
 

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from ..aliases import Array, Numbers
+from ..arrays import address
 from .build import C_FILES, library
 
 _NUMBERS = {"int64_t": ctypes.c_int64, "int32_t": ctypes.c_int32, "double": ctypes.c_double}
@@ -49,11 +50,6 @@ def bind(file: str, width: int, lanes: int, headers: Mapping[str, str] | None = 
         function = getattr(compiled, name)
         function.argtypes, function.restype = [_type(one, one) for one in arguments.split(",")], None
     return compiled
-
-
-def address(array: Array) -> int:
-    """Refuses an array that is not contiguous, and is several times quicker than array.ctypes.data."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0  # type: ignore[arg-type]
 
 
 def _type(declaration: str, member: str) -> type:

@@ -28,6 +28,11 @@ def vector_width() -> int:
     return 8 if "__AVX512DQ__" in macros else 4 if "__AVX2__" in macros else 2
 
 
+def compiler_command() -> list[str]:
+    """Return the command that compiles C for this processor."""
+    return _toolchain()[0]
+
+
 def library(file: str, width: int, lanes: int, headers: Mapping[str, str] | None = None) -> ctypes.CDLL:
     """`headers` has the text of files that it includes, by name."""
     compiler, macros = _toolchain()

@@ -10,17 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..aliases import Array
+from ..arrays import address
 from ..host import heed_signals, is_signal_overdue
 from ..methods.method import recipe_of
 from ..methods.runge_kutta import SSP22
 from ..parallel import gather
+from ..scheme.discretisation import StageData
 from ..scheme.limiters.limiter import Limiter
 from ..scheme.passage import Exposed
 from ..scheme.stencil import Stencil
 from .algebra import exposed_in_c
 from .binding import struct
+from .calls import KernelCalls
 from .stage import CompiledProgram, Kernel
-from .step_data import StepData
 from .tables.mesh import PackedMesh
 from .tables.tiles import TileTables
 
@@ -69,16 +71,19 @@ def greatest_of(levels: Array, table: Array, least: Array | None = None) -> Arra
 class LocalKernel:
     """Takes a step in multirate substeps, each cell's as short as it needs."""
 
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: Kernel, data: StageData) -> None:
         self._scheme = scheme = kernel.scheme
         self._pack = pack = kernel.algebra.pack
-        self._mesh = PackedMesh(scheme, kernel.algebra.width, kernel.face_order, 2**30, stages=2)
+        self._mesh = PackedMesh(
+            scheme, data, kernel.algebra.width, kernel.face_order, 2**30, (2, scheme.storage.variables)
+        )
         assert isinstance(self._mesh.tables, TileTables)
         self._tables = self._mesh.tables
         self._c = kernel.compile("local.c", self._mesh.defines | {"IS_LOCAL": True})
         self._states = states = scheme.storage.allocate(len(_STATES) * scheme.storage.lanes)
         self._program = CompiledProgram(LOCAL_METHOD.program)
-        self._program.use(states[:_SUM], [states[_LIMITED if scheme.storage.degree else _START]])
+        averaged_with = states[_LIMITED if scheme.storage.degree else _START]
+        self._program.addresses[:] = [*map(address, [*states[:_SUM], averaged_with])]
         self._lengths = np.full((2, -(-scheme.cells.owned // pack) * pack, scheme.storage.lanes), _NEVER)
         self._begun = np.zeros(self._lengths.shape[1:])
         self._listed = np.zeros((2, 5, max(len(self._tables.slot), self._tables.around.shape[1])), dtype=np.int32)
@@ -99,7 +104,14 @@ class LocalKernel:
         )
 
     def step(
-        self, data: StepData, out: Array, state: Array, levels: Array, t: float, dt: float, exposed: Sequence[Exposed]
+        self,
+        calls: KernelCalls,
+        out: Array,
+        state: Array,
+        levels: Array,
+        t: float,
+        dt: float,
+        exposed: Sequence[Exposed],
     ) -> None:
         """Take the step from the time t, and extend `exposed` with each cell's substeps.
 
@@ -107,14 +119,14 @@ class LocalKernel:
         """
         scheme = self._scheme
         lanes = scheme.storage.lanes
-        self._mesh.update()
+        self._mesh.update(calls.data)
         # Further columns hold each block's finest, since its lanes are visited together.
         levels = np.pad(levels, ((0, 0), (0, -levels.shape[1] % lanes)))
         finest = np.maximum.reduce([levels[:, lane::lanes] for lane in range(lanes)])
         first = reach(scheme.stencil, scheme.limiter, self._tables.uses_corners, np.hstack([levels, finest]))
         second = reach(scheme.stencil, scheme.limiter, self._tables.uses_corners, first.inner)
         lengths = np.ldexp(1.0, -np.arange(64))
-        structs = ctypes.byref(self._mesh.struct), data.reference, self._program.reference, ctypes.byref(self._plan)
+        structs = ctypes.byref(self._mesh.struct), calls.reference, self._program.reference, ctypes.byref(self._plan)
         for block in range(len(state)):
             for row, found in zip(self._lengths, (levels, second.inner), strict=True):
                 row[: scheme.cells.owned] = lengths[found[:, block * lanes : (block + 1) * lanes]]

@@ -1,10 +1,8 @@
-"""The compiled stage of one equation on one mesh, and the method's program that runs it."""
+"""Compile the stage of one equation on one mesh, with the tables that it reads. calls.py runs it."""
 
-from collections.abc import Iterable
 from ctypes import CDLL, byref
 from dataclasses import dataclass
 from itertools import accumulate
-from types import SimpleNamespace
 
 import numpy as np
 import ufl
@@ -12,30 +10,37 @@ import ufl
 from ..aliases import Array
 from ..arrays import aligned_zeros
 from ..bounds import STAGE_ROUNDING
-from ..fields.terms.separated_flux import FaceTerm, SeparatedFlux
+from ..codegen.printer import ShapePrinter, header
+from ..fields.terms.separated_flux import SeparatedFlux
 from ..fields.terms.source import SeparatedSource
 from ..methods.program import Program
 from ..parallel import together
-from ..scheme.discretisation import Discretisation
-from ..scheme.laws import BISECTIONS, SAMPLES
+from ..scheme.discretisation import Discretisation, StageData
+from ..systems.balance import BalanceSystem
+from ..systems.scalar import BISECTIONS, SAMPLES
 from .algebra import Algebra, EddyKernel
-from .binding import address, bind, records, struct
-from .printer import ShapePrinter, header
-from .tables.common import FaceOrder
-from .tables.mesh import PackedMesh
+from .binding import bind, records, struct
+from .system_code import system_code
+from .tables.common import shared_rows
+from .tables.mesh import PackedMesh, PackedRows
 from .tables.tiles import listed_order
 
 _MOST_TOGETHER = 8  # scalars. The scratch of more would not stay in the cache, so they go through the mesh one by one.
 
 
 class CompiledProgram:
-    """Its table has every instruction twice: as part of a whole step, and then to be run by itself, unlimited."""
+    """A method's program as stages.h reads it.
+
+    Its table has every instruction twice: as part of a whole step, and then to be run by itself without the limiter.
+    `addresses` are those of the registers and then of the averages' terms, and `places` has the register of each.
+    """
 
     def __init__(self, program: Program) -> None:
-        self.program = program
         code = program.instructions
+        self.length = len(code)
         terms = [term for each in code for term in each.terms]
         columns = {
+            "number": [each.number for each in code],
             "target": [each.target for each in code],
             "input": [each.input for each in code],
             "first_term": [0, *accumulate(len(each.terms) for each in code[:-1])],
@@ -43,134 +48,143 @@ class CompiledProgram:
             "is_euler": [each.euler is not None for each in code],
             "drift": [each.euler.drift if each.euler else 0 for each in code],
             "noise": [each.euler.noise if each.euler else 0 for each in code],
+            "time": [each.euler.time if each.euler else 0 for each in code],
         }
         columns["before"], columns["after"], columns["averaged"] = np.transpose([each.elapsed for each in code])
         whole = dict(columns, completes=[each.completes is not None for each in code], influence=program.influences())
         tables = [records("Instruction", each, "stages.h") for each in (whole, columns | {"influence": 1})]
-        self._places = [*range(program.registers), *(term.register for term in terms)]
-        self._addresses = np.zeros(len(self._places), dtype=np.uintp)
+        self.places = [*range(program.registers), *(term.register for term in terms)]
+        self.addresses = np.zeros(len(self.places), dtype=np.uintp)
         weights, _, elapsed = np.array(terms, dtype=float).reshape(-1, 3).T.copy()
-        table = struct("stages.h", "Program")().set(instruction=np.concatenate(tables), registers=self._addresses)
-        table.set(term_weight=weights, term_elapsed=elapsed, term_state=self._addresses[program.registers :])
+        table = struct("stages.h", "Program")().set(instruction=np.concatenate(tables), registers=self.addresses)
+        table.set(term_weight=weights, term_elapsed=elapsed, term_state=self.addresses[program.registers :])
         self.reference = byref(table)
-
-    def use(self, registers: Iterable[Array], terms: Iterable[Array] = ()) -> None:
-        """Averages read `terms` in place of the registers, if those are given."""
-        addresses = [*map(address, registers)]
-        self._addresses[:] = [*addresses, *map(address, terms)] if terms else [addresses[k] for k in self._places]
 
 
 @dataclass
-class _Field:
-    """Face fluxes that multiply one phi: a single term's, or for each member a sum over modes or its own drift."""
+class FaceField:
+    """The face fluxes that multiply one function of q in the kernel.
+
+    It has one term, which all members share, or it is found for each member: as a sum over the modes of several terms,
+    or without any as the member's own drift or its eddies.
+    """
 
     shape: int
     is_noise: bool
-    terms: list[FaceTerm | SimpleNamespace]
+    terms: list[int]  # among the flux's terms, which the rows of the system's face data follow
+    modes: list[int]  # of those
     packed: Array  # [face / width, term, face % width]
-    seen: list[Array | None]
+    seen: list[Array | None]  # the arrays that are packed at present
 
     @property
     def is_shared(self) -> bool:
         return len(self.terms) == 1
 
-    def update(self, order: FaceOrder) -> bool:
-        """Returns whether any term has new values."""
-        stale = [index for index, term in enumerate(self.terms) if term.values is not self.seen[index]]
-        for index in stale:
-            self.seen[index] = values = self.terms[index].values
-            self.packed[:, index] = (values[order.face] * order.sign).reshape(-1, self.packed.shape[2])
-        return bool(stale)
-
 
 class Kernel:
     """uniform.c, compiled for one discretisation and one method, with the tables that it reads."""
 
-    def __init__(self, algebra: Algebra, scheme: Discretisation, program: Program, by_rows: bool) -> None:
-        assert isinstance(scheme.flux, SeparatedFlux)
+    def __init__(self, algebra: Algebra, scheme: Discretisation, data: StageData, program: Program, by_rows: bool):
+        assert isinstance(scheme.flux, SeparatedFlux | None)
         self.algebra = algebra
         self.scheme = scheme
-        self.flux = scheme.flux.separation
+        self.flux = scheme.flux.separation if scheme.flux else None
+        self.face_data = [*scheme.face_data]
         self.sources = {v: each for v, each in scheme.sources.items() if isinstance(each, SeparatedSource)}
-        self.source_terms = [each for source in self.sources.values() for each in source.terms]
+        self.source_modes = [each.term.mode for source in self.sources.values() for each in source.terms]
         self.program = CompiledProgram(program)
+        self._system = system_code(scheme)
         listed = None if by_rows else listed_order(scheme.faces, algebra.width)
-        self.mesh = PackedMesh(scheme, algebra.width, listed, scheme.cells.tile_size)
+        rows = max(scheme.storage.variables, self._system.scratch_rows)
+        self.mesh = PackedMesh(scheme, data, algebra.width, listed, scheme.cells.tile_size, (1, rows))
         self.face_order = self.mesh.tables.faces
         self.faces = len(self.face_order.face)
-        self.fields = self._make_fields(scheme.flux.terms)
-        self.eddies = [EddyKernel(algebra, each, self.face_order) for each in scheme.eddies]
+        self.fields = self._face_fields(scheme.flux) if scheme.flux else []
+        self.eddies = [EddyKernel(algebra, each, self.face_order) for each in scheme.eddies if scheme.flux]
+        self.release_terms = len(data.release_tables)
         self.work = self.faces * (sum(not field.is_shared for field in self.fields) + 3 * scheme.has_own_drift)
+
         # Joining the fields beforehand pays only where one call runs all of a step's stages.
-        is_one_call = scheme.cells.comm.size == 1 and not (scheme.has_own_drift or scheme.flux.has_time)
-        shapes = len(self.flux.shapes) + len(scheme.face_data)
-        joins = by_rows and is_one_call and len(self.fields) > shapes
-        self.mesh.struct.set(joined=aligned_zeros((shapes + scheme.centres_noise) * self.faces * joins))
+        has_pauses = scheme.has_own_drift or (scheme.flux and scheme.flux.has_time) or scheme.cells.comm.size > 1
+        shapes = len(self.flux.shapes if self.flux else ()) + len(self.face_data)
+        joins = by_rows and not has_pauses and len(self.fields) > shapes
+        joined = aligned_zeros((shapes + scheme.centres_noise) * self.faces * joins)
+        self.mesh.struct.set(joined=joined, constant=np.array(self._system.constants))
         self.printer = ShapePrinter()
-        self._code = self.printer.function("phi", [self.flux])
+        self._code = self.printer.function("phi", [self.flux] if self.flux else [])
         self._code += self.printer.function("source_phi", (each.separation for each in self.sources.values()))
         self._code += self._reaction_code()
-        in_hand = 1 if scheme.law.is_scalar and scheme.storage.variables > _MOST_TOGETHER else scheme.storage.variables
+        goes_one_by_one = scheme.system.is_scalar and scheme.storage.variables > _MOST_TOGETHER
+        in_hand = 1 if goes_one_by_one else scheme.storage.variables
         self.c = self.compile("uniform.c", self.mesh.defines | {"JOINS_FIELDS": joins, "VARIABLES": in_hand})
 
-    def compile(self, file: str, defines: dict[str, float], **arrays: Array) -> CDLL:
-        parts = {f"{name}.h": getattr(self.scheme, name) for name in ("law", "numerical_flux", "limiter")}
-        headers = {name: "#pragma once\n" + part.c_code for name, part in parts.items()}
-        headers["equation.h"] = self._header(defines, arrays)
-        with together(self.scheme.cells.comm):
-            return bind(file, self.algebra.width, self.scheme.storage.lanes, headers)
+    def compile(self, file: str, defines: dict[str, float], **tables: Array) -> CDLL:
+        """Compile a C file with this equation's headers, and with further macros and tables."""
+        scheme = self.scheme
+        parts = {
+            "system.h": self._system.header,
+            "numerical_flux.h": scheme.numerical_flux.c_code,
+            "limiter.h": scheme.limiter.c_code,
+        }
+        headers = {name: "#pragma once\n" + code for name, code in parts.items()}
+        headers["equation.h"] = header(self._defines() | defines, self._tables() | tables, self._code)
+        with together(scheme.cells.comm):
+            return bind(file, self.algebra.width, scheme.storage.lanes, headers)
 
     def _reaction_code(self) -> str:
         reactions, zero = self.scheme.reactions, ufl.as_ufl(0)
         symbols = (reactions.tracers, reactions.symbols) if reactions else ((), ())
         changes = reactions.changes if reactions else [zero] * self.scheme.storage.variables
+        stiffness = [reactions.stiffness if reactions else zero]
         code = self.printer.formulas("reaction_changes", changes, *symbols)
-        return code + self.printer.formulas(
-            "reaction_stiffness", [reactions.stiffness if reactions else zero], *symbols
-        )
+        return code + self.printer.formulas("reaction_stiffness", stiffness, *symbols)
 
-    def _make_fields(self, terms: list[FaceTerm]) -> list[_Field]:
+    def _face_fields(self, flux: SeparatedFlux) -> list[FaceField]:
         """The first holds the members' own drifts, if they have any, and the last their eddies."""
-        groups: dict[tuple[int, bool], list[FaceTerm | SimpleNamespace]] = {}
-        if self.scheme.has_own_drift or not terms:
+        groups: dict[tuple[int, bool], list[int]] = {}
+        if self.scheme.has_own_drift or not flux.terms:
             groups[0, False] = []
-        for term in terms:
-            groups.setdefault((term.shape, term.mode > 0), []).append(term)
-        for shape, values in enumerate(self.scheme.face_data, len(self.flux.shapes)):
-            groups[shape, False] = [SimpleNamespace(mode=0, values=values)]
+        for k, term in enumerate(flux.terms):
+            groups.setdefault((term.shape, term.mode > 0), []).append(k)
+        for row in range(len(self.face_data)):
+            groups[len(flux.separation.shapes) + row, False] = [len(flux.terms) + row]
+        listed = [*groups.items(), *([((0, True), [])] if self.scheme.eddies else [])]
+        modes = [term.mode for term in flux.terms] + [0] * len(self.face_data)
         width = self.algebra.width
-        listed = [*groups.items(), *[((0, True), [])] * bool(self.scheme.eddies)]
-        return [
-            _Field(*key, group, aligned_zeros(self.faces // width, len(group), width), [None] * len(group))
-            for key, group in listed
-        ]
+        fields = []
+        for (shape, is_noise), terms in listed:
+            packed = aligned_zeros(self.faces // width, len(terms), width)
+            fields.append(FaceField(shape, is_noise, terms, [modes[k] for k in terms], packed, [None] * len(terms)))
+        return fields
 
-    def _header(self, more_defines: dict[str, float], arrays: dict[str, Array]) -> str:
-        scheme = self.scheme
-        sources, reactions, variables = self.sources.values(), scheme.reactions, np.arange(scheme.storage.variables + 1)
-        defines = {
-            "FACES": scheme.cells.corners,
+    def _defines(self) -> dict[str, float]:
+        scheme, sources, reactions = self.scheme, self.sources.values(), self.scheme.reactions
+        degree = self.flux.degree if self.flux else 1
+        return {
+            "FACES": scheme.cells.faces_per_cell,
             "ENDS": scheme.cells.dimension,
+            "IS_SIMPLEX": scheme.cells.faces_per_cell == scheme.cells.dimension + 1,
             "VARIABLES": scheme.storage.variables,
             "ALL_VARIABLES": scheme.storage.variables,
             "COMPONENTS": scheme.storage.components,
+            "IS_BALANCE": isinstance(scheme.system, BalanceSystem),
             "FIELDS": len(self.fields),
-            "SHAPES": len(self.flux.shapes),
-            "FACE_DATA": len(scheme.face_data),
+            "SHAPES": len(self.flux.shapes) if self.flux else 0,
+            "FACE_DATA": len(self.face_data),
             "PARAMETERS": len(self.printer.parameters),
-            "IS_PLAIN": self.flux.is_plain,
-            "IS_LINEAR": self.flux.degree <= 1,
-            "IS_POLYNOMIAL": self.flux.degree < np.inf,
-            "IS_QUADRATIC": self.flux.degree <= 2,
+            "IS_PLAIN": bool(self.flux and self.flux.is_plain),
+            "IS_LINEAR": degree <= 1,
+            "IS_POLYNOMIAL": degree < np.inf,
+            "IS_QUADRATIC": degree <= 2,
             "IS_UPWIND": scheme.numerical_flux.is_upwind,
             "HAS_MAXIMUM_PRINCIPLE": scheme.limiter.has_maximum_principle,
             "CENTRES_NOISE": scheme.centres_noise,
             "IGNORES_DIVERGENCE": scheme.ignores_divergence,
             "CHANGES_VOLUME": scheme.changes_volume,
-            "SOURCE_TERMS": len(self.source_terms),
+            "SOURCE_TERMS": len(self.source_modes),
             "SOURCE_SHAPES": sum(len(each.separation.shapes) for each in sources),
             "REACTION_TERMS": len(reactions.modes) if reactions else 0,
-            "RELEASE_TERMS": len(scheme.releases.tables) if scheme.releases else 0,
+            "RELEASE_TERMS": self.release_terms,
             "SOURCE_IS_POLYNOMIAL": all(each.separation.degree < np.inf for each in sources),
             "SOURCE_IS_QUADRATIC": all(each.is_quadratic for each in sources),
             "JOINS_FIELDS": False,
@@ -179,24 +193,48 @@ class Kernel:
             "SAMPLES": SAMPLES,
             "BISECTIONS": BISECTIONS,
             "STAGE_ROUNDING": float(STAGE_ROUNDING),
-            **more_defines,
+            **self._system.defines,
         }
-        for name in ("shape", "is_noise", "is_shared"):
-            arrays[f"field_{name}"] = np.array([getattr(field, name) for field in self.fields])
-        firsts = accumulate((len(each.separation.shapes) for each in sources), initial=0)
+
+    def _tables(self) -> dict[str, Array]:
+        scheme, sources, reactions = self.scheme, self.sources.values(), self.scheme.reactions
+        variables = np.arange(scheme.storage.variables + 1)
+        released = scheme.releases.variables if scheme.releases else []
+        first_shapes = accumulate((len(each.separation.shapes) for each in sources), initial=0)
+        with_shapes = zip(sources, first_shapes, strict=False)
         lists = {
-            "source_shape": [
-                first + each.term.shape for source, first in zip(sources, firsts, strict=False) for each in source.terms
-            ],
+            "field_shape": [field.shape for field in self.fields],
+            "field_is_noise": [field.is_noise for field in self.fields],
+            "field_is_shared": [field.is_shared for field in self.fields],
+            "source_shape": [first + each.term.shape for source, first in with_shapes for each in source.terms],
             "shape_variable": [v for v, source in self.sources.items() for _ in source.separation.shapes],
-            "source_is_noise": [each.term.mode > 0 for each in self.source_terms],
+            "source_is_noise": [mode > 0 for mode in self.source_modes],
             "reaction_mode": [-1 if mode is None else mode for mode in reactions.modes] if reactions else [],
         }
-        arrays |= {name: np.array(values or [0]) for name, values in lists.items()}  # C has no empty arrays
-        arrays["reacts"] = np.isin(variables, reactions.variables if reactions else [])
-        arrays["first_source"] = np.searchsorted([v for v, each in self.sources.items() for _ in each.terms], variables)
-        arrays["first_release"] = np.searchsorted(scheme.releases.variables if scheme.releases else [], variables)
-        arrays["diffusion_start"] = self.mesh.diffusion_starts
+        tables = {name: np.array(values or [0]) for name, values in lists.items()}  # C has no empty arrays.
+        tables["reacts"] = np.isin(variables, reactions.variables if reactions else [])
+        tables["is_released"] = np.isin(variables, released)
+        tables["first_source"] = np.searchsorted([v for v, each in self.sources.items() for _ in each.terms], variables)
+        tables["first_release"] = np.searchsorted(released, variables)
+        tables["diffusion_start"] = self.mesh.diffusion_starts
         if scheme.storage.degree:
-            arrays |= {name: getattr(scheme.cells.reference, name) for name in ("basis", "face_basis", "transport")}
-        return header(defines, arrays, self._code)
+            tables |= {name: getattr(scheme.cells.reference, name) for name in ("basis", "face_basis", "transport")}
+        return tables | self._system.tables
+
+
+class CflKernel:
+    """cfl.c, which predicts the CFL numbers of a conservation system's stage, with the tables that it reads."""
+
+    def __init__(self, kernel: Kernel, data: StageData) -> None:
+        scheme = kernel.scheme
+        counts, room = scheme.limiter.conditions(scheme.stencil)
+        order = kernel.mesh.tables.owned, kernel.algebra.pack
+        rooms, kind = shared_rows(PackedRows([1 / (room * scheme.cells.volume[: scheme.cells.owned])], *order).array)
+        # A variable that does not diffuse has a gain of 0, so the rates of any other will do for it.
+        first = next(iter(scheme.diffusions), None)
+        variables = range(scheme.storage.variables if scheme.diffusions else 0)
+        self.rates_of = [v if v in scheme.diffusions or first is None else first for v in variables]
+        self.rates = PackedRows([data.diffusion_rates[v] for v in self.rates_of], *order)
+        self.place_of_cell = np.argsort(kernel.mesh.tables.owned, kind="stable")[: scheme.cells.owned]
+        self.c = kernel.compile("cfl.c", kernel.mesh.defines | {"CONDITIONS": len(counts)}, counted_faces=counts)
+        self.limits = struct("cfl.c", "Limits")().set(inverse_room=rooms, kind=kind, diffusion=self.rates.array)

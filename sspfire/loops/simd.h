@@ -114,6 +114,19 @@ INLINE vec exp_less(vec x, double less) {
 
 INLINE vec exponential(vec x) { return if_less(x, all(-708), all(0), if_less(all(709), x, all(INFINITY), exp_less(x, 0))); }
 
+/* x^(-1/3) to rounding, for a positive x. A third of the exponent's bits gives a guess, which two steps refine. */
+INLINE vec inverse_cube_root(vec x) {
+  typedef uint64_t word __attribute__((vector_size(8 * WIDTH)));
+  word third = (word)x >> 2;
+  third += third >> 2, third += third >> 4, third += third >> 8, third += third >> 16;
+  vec r = (vec)(0x553ef0ff289dd796 - third);
+  EACH(step, 2) {
+    const vec miss = mul_add(-(x * r), r * r, all(1));
+    r = mul_add(r * miss, mul_add(mul_add(all(14. / 81), miss, all(2. / 9)), miss, all(1. / 3)), r);
+  }
+  return r;
+}
+
 /* The tails of a front decay to subnormal numbers, which x86 processors are slow at. */
 #ifdef __SSE2__
 #include <xmmintrin.h>

@@ -1,7 +1,7 @@
 /* What a stage is given: the mesh's tables, the step's data, and its own place in both. */
 #pragma once
 #include "layout.h"
-#include "equation.h" /* written by kernels/printer.py */
+#include "equation.h" /* written by codegen/printer.py */
 
 enum { MEAN, OFFSET }; /* the components of a state: in DG1, each corner's offset follows the mean */
 enum { NODES = COMPONENTS > 1 ? FACES : 1 }; /* of a cell, at which sources act */
@@ -12,6 +12,7 @@ typedef struct {
   /* How many of its packs are updated, need slopes, need ranges, and are read. Each set contains the one before. */
   int32_t inner, sloped, ranged, read;
   int32_t first_vertex, vertices; /* in `around` */
+  int32_t first_face, interior_faces, faces; /* in the tables by listed face, where the boundary's come last */
 } Tile;
 
 /* One row of a strip of a grid. Its packs are counted as in scratch, and all else is relative to that count. */
@@ -41,31 +42,47 @@ typedef struct {
   const int32_t *touches_boundary;       /* by owned pack */
   const int32_t *scattered, *ghost_cell;
   const link *across;                    /* by owned cell: the neighbour's value at each face, in arrays by face */
-  const double *geometry, *is_boundary;
+  /* Only a stage that takes each face's flux once has its tiles' faces listed. */
+  const link *side;                      /* by owned cell: its own side of each face, in the arrays of fluxes */
+  const link *traces, *beside;           /* by listed face: the traces on its two sides, and the two cells */
+  const link *listed_face, *boundary_face; /* by listed face: its number among all faces, and among the boundary's */
+  const double *geometry, *face_geometry, *is_boundary;
+  const double *constant;                /* the numbers that the system's traced functions read */
   double *scratch, *joined;
   /* The rest may change from step to step. */
-  const double *ghost_value; /* [value][ghost], or NaN for a ghost that copies its cell */
   const double *diffusion;   /* by tile: rows of DIFFUSION numbers, in which each variable's start at its `diffusion_start` */
   /* By owned cell, and zero in padding. The volume is that at the step's start, and the inverse that at rest. */
   const double *source, *reaction, *release, *volume, *inverse_volume, *volume_change;
   const double *courant_factor; /* by face: its Courant number for a unit flux */
 } Mesh;
 
+/* A field that is linear in time through a step. It is absent if `start` is null, and steady if `change` is. */
+typedef struct {
+  const double *start, *change;
+  int64_t is_field;   /* or else it is the same in all places */
+  int64_t block_size; /* 0 if it is the same for all members. Otherwise it is laid out as [block][place][lane]. */
+} Datum;
+
 typedef struct {
   int64_t blocks, is_divergent, is_open, checks_locally, breaches;
   const double *const *field;  /* fluxes through the faces, each shared or by member */
+  const double *ghost_value;   /* [value][ghost], or NaN for a ghost that copies its cell */
+  const Datum *datum;          /* those of a balance system */
+  const double *fraction;      /* [member]: the share of dt that its substep takes */
   const double *amount;        /* [field][member]: dS where a field is one noise mode, and otherwise 1 */
   const double *parameter;     /* [Constant in phi][member] */
   const double *source_amount; /* [term][member]: its gain, times dS for noise */
   const double *reaction_amount; /* the same */
   const double *release_rate;  /* [term][member] */
-  const double *begun, *extent; /* [member]: the share of the volumes' change before this substep, and in it */
+  const double *begun, *extent; /* [member]: the share of the whole step before this substep, and in it */
   const double *diffusivity;   /* [variable][member]: its gain */
   const double *low, *high, *floor, *ceiling, *tolerance, *scale; /* [variable][member], as in Bounds */
   double *unproved;            /* [variable][member]: the largest change whose exact share was above 1 */
   double *budget;              /* [row of a Budget][variable][block][WIDTH]: the mass gained */
   double *excess;              /* [variable][member]: the worst breach of the local maximum principle */
   int64_t *excess_slot;
+  double *measured;            /* [instruction][block][member of a Measured][WIDTH], for stages that measure their CFL */
+  double source_margin;        /* as in methods/stability.py */
 } Step;
 
 /* Of one variable: what it can reach in this step, the interval that it keeps, and what counts as rounding. */
@@ -100,6 +117,9 @@ typedef struct {
   Bounds bounds[ALL_VARIABLES];
   vec weight[FIELDS], parameter[PARAMETERS + 1], source_weight[SOURCE_TERMS + 1], release_weight[RELEASE_TERMS + 1];
   vec reaction_weight[REACTION_TERMS + 1], diffusivity[ALL_VARIABLES], begun, extent;
+  /* The rest is for a balance system. */
+  int instruction, moves; /* Without a dt or noise, a stage only averages. */
+  vec dt, noise, elapsed; /* the stage's length, its share of the step's increments, and its time as a share of the step */
 } Work;
 
 /* The mass that each variable has gained, in the rows that budget.py describes. */
@@ -125,9 +145,10 @@ INLINE int variable(const Work *w) { return VARIABLES > 1 ? w->variable : 0; }
 INLINE int among_all(const Work *w, int v) { return VARIABLES < ALL_VARIABLES ? w->first + v : v; }
 INLINE int number(const Work *w) { return among_all(w, variable(w)); }
 INLINE const Bounds *bounds(const Work *w) { return w->bounds + number(w); }
-INLINE double *scratch(const Work *w, int array) {
-  return w->mesh.scratch + ((int64_t)variable(w) * SCRATCH_ARRAYS + array) * SCRATCH_PACKS * WIDTH;
+INLINE double *scratch_of(const Work *w, int row, int array) {
+  return w->mesh.scratch + ((int64_t)row * SCRATCH_ARRAYS + array) * SCRATCH_PACKS * WIDTH;
 }
+INLINE double *scratch(const Work *w, int array) { return scratch_of(w, variable(w), array); }
 /* Where a component starts in a state, in packs. */
 INLINE int64_t start_of(const Work *w, int component) {
   return ((w->block_in_state * ALL_VARIABLES + number(w)) * COMPONENTS + component) * w->mesh.slot_packs;

@@ -97,6 +97,7 @@ class Cells:
         self.comm = mesh.comm
         self.reference = reference(mesh.ufl_cell().cellname)
         self.corners, self.dimension = self.reference.corners.shape
+        self.faces_per_cell = self.reference.ends.shape[1]
         self.is_surface = is_surface(mesh)
         self.is_curved = self.is_surface and (self.corners == 4 or has_curved_sides(mesh))  # unlike its `flat`
         self.owned = internals.owned_cells(mesh)
@@ -161,6 +162,12 @@ class Cells:
     def place(self, cell: int, face: int | None = None) -> str:
         corners = slice(None) if face is None else self.reference.ends[:, face]
         return "(" + ", ".join(f"{x:.6g}" for x in self.points[:, corners, cell].mean(axis=1)) + ")"
+
+    @property
+    def face_normals(self) -> Array:
+        """The outward normals [axis, face, cell], each as long as its face is large. On a surface they are `flat`."""
+        edges = np.roll(self.flat, -1, axis=1) - self.flat
+        return -np.sign(edges) if self.dimension == 1 else np.array([edges[1], -edges[0]])
 
     @cached_property
     def frames(self) -> Array:

@@ -96,8 +96,16 @@ class Faces:
     @cached_property
     def normals(self) -> Array:
         """[axis, face], as long as the face. On a surface it lies in the plane of the inner cell."""
-        edges = np.roll(self.cells.flat, -1, axis=1) - self.cells.flat
-        return self._across(-np.sign(edges) if self.cells.dimension == 1 else np.array([edges[1], -edges[0]]))[0]
+        return self._across(self.cells.face_normals)[0]
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The length of each face in the plane, its area in space, or 1 on an interval."""
+        return np.hypot.reduce(np.abs(self.normals))
+
+    @cached_property
+    def unit_normals(self) -> Array:
+        return self.normals / self.sizes
 
     @cached_property
     def space(self) -> Space:

@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Array, Comm, Function, Member
-from ..checks import same_bits
+from ..arrays import same_bits
 from ..unknown import Unknown
 from . import internals
 from .elements import is_nodal, is_real, parts_of
@@ -119,7 +119,7 @@ class FunctionUnknown(Unknown):
                 places += [points[cells[0], nodes[0]]] if where.start <= dof < where.stop and len(cells) else []
         return "(" + ", ".join(f"{x:.6g}" for x in places[0]) + ")" if places else f"degree of freedom {dof}"
 
-    def dated(self, member: Function, date: object) -> Function:
+    def dated(self, member: Function, date: Callable[[], object]) -> Function:
         for each in (member, *member.subfunctions):
             setattr(each, DATE, date)
         return member

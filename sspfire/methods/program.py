@@ -57,7 +57,7 @@ class Program:
     instructions: tuple[Instruction, ...]
     registers: int
 
-    @property
+    @cached_property
     def result(self) -> int:
         return self.instructions[-1].target
 

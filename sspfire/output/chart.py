@@ -98,7 +98,7 @@ def plot_map(
                 parse_math=False,
             )
         page.frame(axes)
-        date = getattr(function, DATE, None)
+        date = getattr(function, DATE, lambda: None)()
         heading = function.name() if title is None else str(title)
         axes.set_title(heading + ("" if date is None else f"\n{written(date)} UTC"), fontsize=11, parse_math=False)
         bar = figure.colorbar(scale, ax=axes, shrink=0.8, extend="min" if log else "neither")

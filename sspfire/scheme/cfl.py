@@ -10,13 +10,13 @@ from ..arrays import mix
 from ..bounds import Limits
 from ..mesh.cells import Cells
 from ..methods.stability import Margins
-from .discretisation import Discretisation
-from .laws import Speeds
+from ..systems.system import Speeds
+from .discretisation import Discretisation, FlowData
 
 Shares = tuple[Array, Array]  # CFL numbers at [..., owned cell]: for a unit dt, and for unit increments
 
 
-def volumes_needed(scheme: Discretisation, speeds: Speeds) -> Array:
+def volumes_needed(scheme: Discretisation, flow: FlowData, speeds: Speeds) -> Array:
     """[condition, owned cell]: transport's CFL number times the cell's volume, from the speeds on each face.
 
     It is sublinear in them, so those of the drift and the modes may be added.
@@ -26,10 +26,10 @@ def volumes_needed(scheme: Discretisation, speeds: Speeds) -> Array:
         other = scheme.faces.outward(speeds[1])
         least, greatest = np.minimum(least, other), np.maximum(least, other)
     outflow_rate = scheme.numerical_flux.outflow_rate
-    rates = np.maximum(greatest, -least) if scheme.counts_inflow else outflow_rate(least, greatest)
+    rates = np.maximum(greatest, -least) if flow.counts_inflow else outflow_rate(least, greatest)
     counts, room = scheme.limiter.conditions(scheme.stencil)
     needed = mix(counts, rates) / room
-    return needed + np.maximum(-least.sum(axis=0), 0) if scheme.counts_convergence else needed
+    return needed + np.maximum(-least.sum(axis=0), 0) if flow.counts_convergence else needed
 
 
 def with_margins(margins: Margins, transport: Array, diffusion: Array, decay: Array, either_way: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from ..aliases import Array
 from ..arrays import mix
 from ..mesh.cells import Cells
+from ..mesh.faces import Faces
 from ..mesh.surface.shape import unit
 
 _IN_LINE = 1e-2  # neighbours that span less of a cell's area than this tell little of the slope across their line
@@ -103,6 +104,20 @@ class Stencil:
             b = (first[0] * centroid[1] - first[1] * centroid[0]) / determinant
             weights = _snapped(weights + [a, b, -a, -b])
         return weights
+
+    @cached_property
+    def face_weights_with_halo(self) -> Array:
+        return self.cells.halo.extend(self.face_weights)
+
+    def inverse_subcell_volumes(self, faces: Faces) -> Array:
+        """Return 1 over the part of a cell's volume that belongs to each face, in the cell where that is less."""
+        return 1 / np.minimum(*faces.sides(self.face_weights * self.cells.area[: self.cells.owned]))
+
+    def least_nearby(self, values: Array) -> Array:
+        """Return the least of values[cell, ...] within two faces of each cell, which is as far as a limiter reads."""
+        for _ in range(2):
+            values = np.minimum(values, values[self.neighbour].min(axis=0))
+        return values
 
     @cached_property
     def corner_points(self) -> Array:

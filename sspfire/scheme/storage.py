@@ -15,13 +15,6 @@ from ..mesh.elements import parts_of
 _JOINED, _APART = 1e-6, 1e-3  # a cell's jumps to its neighbours, as a share of its own variation
 
 
-def padded(array: Array, multiple: int, value: int = 0) -> Array:
-    """Fill the last axis up to a multiple."""
-    if missing := -array.shape[-1] % multiple:
-        return np.concatenate([array, np.full((*array.shape[:-1], missing), value, dtype=array.dtype)], axis=-1)
-    return array
-
-
 def corner_matrix(space: Space, cells: Cells) -> Array:
     """[corner, node], both in Firedrake's order: a DG1 function's corner values from its degrees of freedom."""
     matrix = internals.basis_at(space, cells.reference.corners[np.argsort(cells.reference.firedrake_corner)])
@@ -50,7 +43,8 @@ class Storage:
         self.variables = len(self.part_of)
         self.degree = int(len(self.dofs) > 1)
         self.components = 1 + self.degree * cells.corners
-        self._position = np.argsort(self.dofs, axis=None)
+        self.block_shape = self.variables, self.components, self.slots, lanes
+        self.dof_places = np.argsort(self.dofs, axis=None)  # of each degree of freedom in `dofs`
         self.to_corners = self.to_nodes = np.ones((1, 1))
         self._shares = np.ones((1, cells.owned))
         if self.degree:
@@ -62,13 +56,13 @@ class Storage:
 
     def weights(self, volumes: Array) -> Array:
         """Of each degree of freedom in its variable's mass."""
-        return np.repeat((self._shares * volumes[: self.cells.owned])[:, None], self.variables, 1).take(self._position)
+        return np.repeat((self._shares * volumes[: self.cells.owned])[:, None], self.variables, 1).take(self.dof_places)
 
     def blocks(self, members: int) -> int:
         return -(-members // self.lanes)
 
     def allocate(self, members: int) -> Array:
-        return aligned_zeros(self.blocks(members), self.variables, self.components, self.slots, self.lanes)
+        return aligned_zeros(self.blocks(members), *self.block_shape)
 
     def member(self, state: Array, member: int) -> Array:
         """A view, [component, variable, slot]."""
@@ -76,10 +70,6 @@ class Storage:
 
     def owned(self, state: Array, member: int) -> Array:
         return self.member(state, member)[..., : self.cells.owned]
-
-    def read(self, state: Array, member: int) -> Array:
-        values = self.owned(state, member)
-        return (values[0] + mix(self.to_nodes, values[1:]) if self.degree else values).take(self._position)
 
     def write(self, state: Array, member: int, dofs: Array, bounds: Numbers = (EVERYTHING,)) -> Array:
         """Returns the range, [low or high, variable]. A corner beyond `bounds` is left for the limiter to mend."""

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from ..aliases import Array, Comm
+from ..arrays import same_bits
 from ..bounds import Interval, Keeps
-from ..checks import same_bits
 from ..engines.engine import Engine
 from ..engines.passage import Passage
 from ..engines.step import Batch

@@ -13,6 +13,7 @@ import numpy as np
 from ..aliases import Array, Json, Member
 from ..bounds import EVERYTHING, STAGE_ROUNDING, Interval, StageCondition, hull, passed_ends
 from ..checks import warn_user
+from ..dates import date_after
 from ..engines.passage import Passage
 from ..engines.store import Reading
 from ..host import Interrupted
@@ -217,7 +218,7 @@ class Run:
         ranges[:] = self._shared(ranges)
         with together(self.team.world):
             batch = self.members.at_rest(state, ranges, self._my_parameters, self.clock.t)
-            self.engine.begin(batch).limit(state, batch.t)
+            self.engine.begin(batch).admit(state)
         gained = self.members.store.measure(state, self.members.count, self.clock.t)[2] - self.members.measures[2]
         budget[[Budget.SOURCES, Budget.ANALYSED]] += gained
         self.go_to(replace(snapshot, state=state, parameters=self.parameters if parameters is None else parameters))
@@ -265,7 +266,7 @@ class Run:
     def for_maps(self, result: Member, of: slice = slice(None), water: Callable[[], Member] | None = None) -> Member:
         """A result of some members with the present date, and with the ground that is dry in it, or else in `water`."""
         self.engine.mark_ground(result, self.clock.t, self.parameters[:, of], water or (lambda: result))
-        return self.unknown.dated(result, self.engine.calendar.date(self.clock.t))
+        return self.unknown.dated(result, partial(date_after, self.engine.calendar.start, self.clock.t))
 
     def greatest(self, state: Array | None = None) -> Member:
         """Over the members, as they are or in another state."""

@@ -10,7 +10,7 @@ from problems import assert_bounded, distorted, field, final_values, graded, sti
 from scenarios import by_position
 
 import sspfire
-from sspfire.engines.law import compiled as compiled_engine
+from sspfire.engines.finite_volume import backends
 
 STREAMS = "along the rows of a grid"
 
@@ -115,7 +115,7 @@ def test_every_term_with_substeps(limiter):
 @pytest.mark.slow
 @pytest.mark.parametrize("width", [2, 8])
 def test_other_widths_of_vector(width, monkeypatch):
-    monkeypatch.setattr(compiled_engine, "vector_width", lambda: width)
+    monkeypatch.setattr(backends, "vector_width", lambda: width)
     mesh = MESHES["an upright channel"]()
     for limiter in ("neighbourhood", "koren"):
         assert_agree(lambda limiter=limiter, **way: crossing(mesh, limiter, **way))
@@ -153,7 +153,7 @@ def test_a_step_in_one_call_has_the_bits_of_its_stages(method, degree, monkeypat
     q = field(mesh, sin(7 * x * y) ** 2, degree)
     equation = sspfire.Transport(q, as_vector([1, 0.5]), [as_vector([0.1, 0])], inflow=x * y, source=-q)
     values, report = final_values(equation, 0.01, 3, method, members=5, on_violation="record")
-    monkeypatch.setattr("sspfire.engines.law.compiled.CompiledStep.is_one_call", False)
+    monkeypatch.setattr("sspfire.engines.finite_volume.compiled.CompiledStep.is_one_call", False)
     expected, theirs = final_values(equation, 0.01, 3, method, members=5, on_violation="record")
     assert_array_equal(values, expected)
     assert [report.boundary_mass, report.source_mass] == pytest.approx(

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sspfire.scheme.laws import Law, Variable
+from sspfire.systems.system import ConservationSystem, Variable
 
 
-class Acoustics(Law):
+class Acoustics(ConservationSystem):
     """dp + div(p dX) + c div(u) dt = 0 and du + div(u dX) + c grad(p) dt = 0, where dX is the flow with its noise."""
 
     variables = Variable("p"), Variable("u"), Variable("v")
@@ -18,7 +18,7 @@ class Acoustics(Law):
 
     def face_flux(self, face, q):
         (p, u, v), (x, y) = q, face.data
-        return np.array([face.H(p, 0) + x * u + y * v, face.H(u, 0) + x * p, face.H(v, 0) + y * p])
+        return face.H(p, 0) + x * u + y * v, face.H(u, 0) + x * p, face.H(v, 0) + y * p
 
     def fastest_wave(self, face, left, right):
         return np.abs(face.H(left[0], 1)) + np.hypot(*face.data)

@@ -12,7 +12,7 @@ from problems import distorted, path_sums, torus
 from scenarios import by_position
 
 import sspfire
-from sspfire.equations.conservation import System
+from sspfire.equations.conservation import SystemEquation
 
 SOUND, WIND, NOISE, WAVE = 0.8, np.array([0.3, -0.1]), np.array([0.1, 0.05]), np.array([1, 1])
 
@@ -29,7 +29,9 @@ def sounding(mesh, degree=0, dt=0.01, members=3, sound=SOUND, compiled=True, inf
     for part, name, wave in zip(q.subfunctions, ("pressure", "velocity"), plane_wave(mesh), strict=True):
         part.interpolate(wave).rename(name)
         part.dat.data[:] = part.dat.data_ro.round(9)  # Firedrake's last bits depend on the ranks
-    equation = System(q, Acoustics(sound), as_vector(WIND), [as_vector(NOISE)], compiled=compiled, inflow=inflow)
+    equation = SystemEquation(
+        q, Acoustics(sound), as_vector(WIND), [as_vector(NOISE)], compiled=compiled, inflow=inflow
+    )
     return sspfire.StochasticStepper(equation, sspfire.SSP33(), dt, sspfire.Normal(3), members, **options)
 
 
@@ -137,4 +139,4 @@ def test_bounds_go_by_part_and_an_error_names_the_variable():
     with pytest.raises(ValueError, match="q has 2 parts"):
         sounding(torus(8), bounds=[None] * 2 + [(0, 1)])
     with pytest.raises(ValueError, match="q needs 3 components"):
-        System(fd.Function(fd.FunctionSpace(torus(8), "DG", 0)), Acoustics(1), as_vector(WIND))
+        SystemEquation(fd.Function(fd.FunctionSpace(torus(8), "DG", 0)), Acoustics(1), as_vector(WIND))

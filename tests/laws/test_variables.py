@@ -7,8 +7,8 @@ from numpy.testing import assert_array_equal
 from problems import field, final_values, ripples, square, stream, swirl
 
 import sspfire
-from sspfire.equations.conservation import System
-from sspfire.scheme.laws.scalar import ScalarLaw
+from sspfire.equations.conservation import SystemEquation
+from sspfire.systems.scalar import Scalars
 
 slow = pytest.mark.slow
 
@@ -21,7 +21,7 @@ def together_and_alone(mesh, degree, wind, **options):
         part.assign(scalar)
     flow = curl(stream(mesh, swirl(mesh))) + wind, [curl(stream(mesh, ripples(mesh)))]
     options |= {"inflow": 0.5, "diffusion": 1e-3}
-    return System(q, ScalarLaw("dye", "salt"), *flow, **options), [
+    return SystemEquation(q, Scalars("dye", "salt"), *flow, **options), [
         sspfire.Transport(s, *flow, **options) for s in scalars
     ]
 

@@ -6,7 +6,7 @@ import pytest
 from problems import field, square, stirred, torus
 
 import sspfire
-from sspfire.engines.law.compiled import CompiledEngine
+from sspfire.engines.finite_volume.engine import FiniteVolumeEngine
 from sspfire.stepping.run import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore:Upwinding the noise")
@@ -49,7 +49,7 @@ def test_they_give_the_same_bits_and_the_same_report(case, strides, monkeypatch)
 
     ours = outcome()
     assert max(strides) > 1
-    monkeypatch.setattr(CompiledEngine, "repeats_steps", False)
+    monkeypatch.setattr(FiniteVolumeEngine, "repeats_steps", False)
     assert ours == outcome()
     report = ours[2]
     assert (report.retries + report.violations + report.substeps > 1) == case.startswith("some")

@@ -45,20 +45,20 @@ def test_the_mean_spreads_at_the_given_diffusivity(case):
 @pytest.mark.parametrize("direction", ["both", "x"])
 def test_the_diffusivity_is_even_across_seams(direction):
     mesh = torus(40, direction=direction)
-    engine = run_of(stepper_of(stirred(mesh, Eddies(3, 0.1)))).engine
-    kappa = engine.eddies[0].sums(2, np.empty((0, 1))) * 40**2 / 2
-    heights = engine.cells.points[1].mean(axis=0)[engine.faces.cells_beside[0]]
+    scheme = run_of(stepper_of(stirred(mesh, Eddies(3, 0.1)))).engine.scheme
+    kappa = scheme.eddies[0].sums(2, np.empty((0, 1))) * 40**2 / 2
+    heights = scheme.cells.points[1].mean(axis=0)[scheme.faces.cells_beside[0]]
     assert_allclose(kappa[(abs(heights - 0.5) < 0.35) | (direction == "both")], 3, rtol=0.035)
-    assert not kappa[engine.faces.boundary].any()
+    assert not kappa[scheme.faces.boundary].any()
 
 
 @pytest.mark.slow
 def test_a_shelf_break_makes_no_fast_current():
     mesh = fd.UnitSquareMesh(40, 40)
     depth = field(mesh, fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.5, 1, 30))
-    engine = run_of(stepper_of(stirred(mesh, Eddies(1, 0.05), weight=depth))).engine
-    shallower = (engine.cells.volume / engine.cells.area)[engine.faces.cells_beside].min(axis=0)
-    kappa = engine.eddies[0].sums(2, np.empty((0, 1))) / (shallower * engine.eddies[0].vertices.lengths) ** 2 / 2
+    scheme = run_of(stepper_of(stirred(mesh, Eddies(1, 0.05), weight=depth))).engine.scheme
+    shallower = (scheme.cells.volume / scheme.cells.area)[scheme.faces.cells_beside].min(axis=0)
+    kappa = scheme.eddies[0].sums(2, np.empty((0, 1))) / (shallower * scheme.eddies[0].vertices.lengths) ** 2 / 2
     assert 1 < kappa.max() < 3
 
 

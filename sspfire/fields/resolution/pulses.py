@@ -38,6 +38,7 @@ class Pulses:
         unknowns += (*series_in(*data),)
         forms = (scalar_form(part) for part in parts if not any(involves(part, each) for each in unknowns))
         self._signals = [form for form in forms if can_evaluate(form)]
+        self.has_signals = bool(self._signals)
         self._inputs = Inputs(ufl.as_vector([0, *self._signals]), time)
         self._surveyed: tuple[int, float, bytes] | None = None
         self._switches: list[tuple[Expr, Array]] = []  # each signal with one member's parameters

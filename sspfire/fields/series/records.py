@@ -32,6 +32,7 @@ class Records:
         self.period = None if period is None else duration("period", period)
         self.is_listed = not callable(records) or hasattr(records, "ufl_shape")
         listed = _checked_list(records, len(self.times)) if self.is_listed else []
+        self._can_be_edited = not all(isinstance(each, float | int) for each in listed)
         self._record: Any = listed.__getitem__ if listed else records
         first = self._record(0)
         is_field = isinstance(first, fd.Function)
@@ -59,7 +60,7 @@ class Records:
 
     def take_edits(self) -> int | None:
         """Forget the records that are held if the user has changed any, and return the index of the first such."""
-        if not self.is_listed:
+        if not self._can_be_edited:
             return None
         differs = [
             not np.array_equal(held.ravel(), _values_of(self._record(index), index).ravel())

@@ -28,9 +28,9 @@ class AssembledFlux(Flux):
     def __init__(self, evaluator: Evaluator, names: Sequence[str], fluxes: Sequence[Expr]) -> None:
         super().__init__(evaluator, names, ufl.as_tensor(list(fluxes)))
         self._sum = total = WeightedSum(evaluator.q, fluxes)
-        self._has_edges = total.guarded[0] is not total.plain[0]
+        self.has_edges = total.guarded[0] is not total.plain[0]
         degree = quadrature_degree(total.plain[0])
-        fields = total.guarded + total.plain[: self._has_edges]
+        fields = total.guarded + total.plain[: self.has_edges]
         self._integrators = [evaluator.face_integrator(field, degree, total.u) for field in fields]
         self.is_linear, self.is_quadratic = total.is_linear, total.is_quadratic
         self._met: list[float] = []  # values at which stages have found a divergence

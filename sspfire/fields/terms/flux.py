@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +19,11 @@ _OUTSIDE = 1e-3  # data this far outside the flux's domain, as a share of their 
 class Flux(ModalTerm, ABC):
     """What the drift and each noise mode carry through each face."""
 
+    terms: Sequence[Any] = ()  # each with its face `values`, if it is a sum of such
     may_gain_divergence = False  # as time passes
     removed: tuple[float, ...] = 0.0, 0.0  # the share that was taken away as divergence, of the drift and of the noise
     rescaled = 0.0  # the share by which the drift through open boundaries was changed to balance
-    _has_edges = False  # whether it is defined for some u only
+    has_edges = False  # whether it is defined for some u only
 
     def __init__(self, evaluator: Evaluator, names: Sequence[str], expression: Expr) -> None:
         super().__init__(evaluator, names, expression)
@@ -60,7 +62,7 @@ class Flux(ModalTerm, ABC):
 
     def require_defined(self, ranges: Array) -> None:
         """Stages continue a root beyond its domain, to survive rounding. Refuse data that lie well beyond it."""
-        if not self._has_edges:
+        if not self.has_edges:
             return
         low, high = ranges[0].min(), ranges[1].max()
         if (low >= self._defined[0] and high <= self._defined[1]) or not np.isfinite(high - low):

@@ -69,6 +69,10 @@ class Reactions:
         """Each is [node, owned cell], and is replaced when it changes."""
         return [each.coefficients for each in self._source.terms]
 
+    @property
+    def gains(self) -> list[float]:
+        return [each.gain for each in self._source.terms]
+
     def factors(self, amounts: Mapping[int, Array | float]) -> list[Array | float]:
         """What multiplies each coefficient, from the dt and dS of those modes that are wanted."""
         pairs = zip(self._source.terms, self.modes, strict=True)

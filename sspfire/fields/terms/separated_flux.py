@@ -60,7 +60,7 @@ class SeparatedFlux(Flux):
         self.is_linear = separation.degree <= 1
         self.is_quadratic = separation.degree <= 2
         pairs = zip(separation.shapes, separation.guarded_shapes, strict=True)
-        self._has_edges = any(plain[0] is not guarded[0] for plain, guarded in pairs)
+        self.has_edges = any(plain[0] is not guarded[0] for plain, guarded in pairs)
         self._follow(evaluator, Inputs(shapes, evaluator.time))
 
     def _follow(self, evaluator: Evaluator, of_shapes: Inputs) -> None:
@@ -71,6 +71,9 @@ class SeparatedFlux(Flux):
         self._track(self.cells.comm, [of_shapes, *fields, *(Inputs(term.gain, evaluator.time) for term in self.terms)])
 
     def _update(self, stale: list[bool]) -> None:
+        if stale[0]:
+            self._defined = np.inf, -np.inf
+            self._at_zero = np.array(self.for_each_member(self._shapes_at_zero))
         news = zip(stale[1:], stale[1 + len(self.terms) :], strict=False)
         for term, integral, (new_field, new_gain) in zip(self.terms, self._integrals, news, strict=True):
             sense = term.sense
@@ -86,8 +89,6 @@ class SeparatedFlux(Flux):
                 term.values = term.integral if gain == 1 else gain * term.integral
                 if term.divergence:
                     term.rates = self._extremes(self._term_rates(term))
-        if stale[0]:
-            self._defined = np.inf, -np.inf
         drift, noise = ([t.integrate for t in self.terms if bool(t.mode) == is_noise] for is_noise in (False, True))
         self.removed = max((f.removed for f in drift), default=0.0), max((f.removed for f in noise), default=0.0)
         self.rescaled = max((each.rescaled for each in drift), default=0.0)
@@ -95,8 +96,13 @@ class SeparatedFlux(Flux):
 
     def _classify_terms(self) -> None:
         divergent = [term for term in self.terms if term.divergence]
-        at_zero = (self.for_each_member(partial(self._phi, term, 0.0)) for term in divergent)
-        self._classify([(t.mode, t.divergence, not np.any(phi)) for t, phi in zip(divergent, at_zero, strict=True)])
+        if divergent or self.divergent_modes:
+            self._classify([(t.mode, t.divergence, not self._at_zero[:, t.shape, 0].any()) for t in divergent])
+
+    @np.errstate(all="ignore")
+    def _shapes_at_zero(self) -> list[list[float]]:
+        """Return each phi's value and slope at u = 0. Only a linear flux and a divergent term need them."""
+        return [[float(self.separation.phi(j, 0.0, n)) for n in (0, 1)] for j in range(len(self.separation.shapes))]
 
     def _term_rates(self, term: FaceTerm) -> Array:
         return self._rates(term.values)
@@ -104,7 +110,7 @@ class SeparatedFlux(Flux):
     def _sense(self, term: FaceTerm) -> int:
         if term.mode or term.integrate.treatment != "remove":
             return 0
-        signs = np.sign(evaluate(term.gain) * np.array(self.for_each_member(partial(self._phi, term, 0.0, 1))))
+        signs = np.sign(evaluate(term.gain) * self._at_zero[:, term.shape, 1])
         return int(signs.max() > 0) - int(signs.min() < 0)
 
     def _phi(self, term: FaceTerm, u: Numbers, derivative: int = 0, given: dict[int, Array] | None = None) -> Array:
@@ -132,14 +138,15 @@ class SeparatedFlux(Flux):
         return self.separation.slope_span(terms, (self.faces.count,), low, high)
 
     def crossings(self) -> tuple[Array, Array]:
-        crossed, enters = np.zeros((2, len(self.faces.boundary)), dtype=bool)
+        crossed = np.zeros(len(self.faces.boundary), dtype=bool)
         for term in self.terms:
             crossed |= term.values[self.faces.boundary] != 0
         if not self.is_linear or not crossed.any():
             return crossed, crossed
-        for mode in range(self.modes + 1):
-            for speed in self.for_each_member(partial(self.at, {mode: 1}, 0.0, 1, self.faces.boundary)):
-                enters |= speed != 0 if mode else speed < 0
+        speeds = np.zeros((self.modes + 1, len(self._at_zero), len(crossed)))  # [mode, distinct member, face]
+        for term in self.terms:
+            speeds[term.mode] += self._at_zero[:, term.shape, 1, None] * term.values[self.faces.boundary]
+        enters = (speeds[0] < 0).any(axis=0) | speeds[1:].any(axis=(0, 1))
         return crossed, enters
 
     def divergence_rates(self, mode: int, u: Array, parameters: Array) -> Array:

@@ -2,7 +2,7 @@
    convex combination where it is at most 1. scheme/cfl.py is the NumPy twin. */
 #include "block.h"
 #include "face_flux.h"
-#include "law.h"
+#include "system.h"
 #include "numerical_flux.h"
 #include "reactions.h"
 
@@ -30,7 +30,9 @@ INLINE vec by_transport(const Work *w, const Limits *limits, int64_t cell, int i
     const Face face = face_at(w, i, f);
     Span of_flow = {0};
     EACH(j, SHAPES) of_flow = IS_PLAIN ? (Span){face.c[0], face.c[0]} : with_term(of_flow, face.c[j], slope[j]);
-    const Span speeds = wave_speeds(&face, of_flow);
+    vec ends[2];
+    wave_speeds(&face, of_flow, ends);
+    const Span speeds = {ends[0], ends[1]};
     rate[f] = limits->counts_inflow ? most(speeds.greatest, -speeds.least) : outflow_rate(speeds);
     net += speeds.least;
   }

@@ -1,6 +1,8 @@
-/* The loop over a method's stages. Either scheme gives prepare(), advance() and limit_tile(). */
+/* The loop over a method's stages. Each scheme gives stage_tile() and limit_tile(). */
 #include "block.h"
-#if COMPONENTS == 1
+#if IS_BALANCE
+#include "balance.h"
+#elif COMPONENTS == 1
 #include "fv2.h"
 #else
 #include "dg1.h"
@@ -10,8 +12,8 @@ enum { VALUES = ALL_VARIABLES * COMPONENTS }; /* in a cell */
 
 /* As in methods/program.py. */
 typedef struct {
-  int32_t target, input, first_term, terms, is_euler, completes;
-  double drift, noise, influence, before, after, averaged;
+  int32_t number, target, input, first_term, terms, is_euler, completes;
+  double drift, noise, time, influence, before, after, averaged;
 } Instruction;
 
 typedef struct {
@@ -28,7 +30,7 @@ INLINE int64_t block_start(const Work *w) { return w->block_in_state * VALUES * 
 INLINE void fill_ghosts(const Work *w, double *state) {
   for (int c = 0; c < VALUES; c++) {
     double *values = state + (block_start(w) + c * w->mesh.slot_packs) * WIDTH;
-    const double *given = w->mesh.ghost_value + c * w->mesh.ghosts;
+    const double *given = w->step->ghost_value + c * w->mesh.ghosts;
     for (int64_t g = 0; g < w->mesh.ghosts; g++)
       EACH(k, LANES) values[(w->mesh.first_ghost + g) * LANES + k] = isnan(given[g]) ? values[w->mesh.ghost_cell[g] * LANES + k] : given[g];
   }
@@ -55,6 +57,7 @@ INLINE void run_stages(const Mesh *mesh, Step *step, const Program *program, int
     const Terms terms = {next->terms, program->term_weight + k, program->term_elapsed + k, program->term_state + k};
     Work w = start_block(mesh, step, block, next->drift * dt, next->noise);
     w.before = next->before, w.after = next->after, w.averaged = next->averaged;
+    if (IS_BALANCE) w.instruction = next->number, w.elapsed = clamp(w.begun + next->time * w.extent, all(0), all(1));
     run_stage(&w, next, program->registers[next->target], program->registers[next->input], &terms, context);
   }
 }

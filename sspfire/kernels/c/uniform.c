@@ -4,11 +4,8 @@
 static __attribute__((noinline)) void euler_block(Work w, double *out, const double *in, const Terms *terms, double influence) {
   FOR_GROUPS(&w) for (int64_t t = 0; t < w.mesh.tiles; t++) {
     go_to(&w, t);
-    FOR_VARIABLES(&w, v) {
-      copy_means(&w, in);
-      prepare(&w);
-    }
-    add_to_budget(&w, advance(&w, out, in, terms), influence);
+    const Budget gained = stage_tile(&w, out, in, terms);
+    if (!IS_BALANCE || out) add_to_budget(&w, gained, influence);
   }
 }
 
@@ -25,16 +22,18 @@ static __attribute__((noinline)) void limit_block(Work w, double *state) {
 }
 
 INLINE void join_all_fields(const Work *w) {
-  for (int64_t i = 0; JOINS_FIELDS && i < w->mesh.face_packs; i++) {
+#if JOINS_FIELDS
+  for (int64_t i = 0; i < w->mesh.face_packs; i++) {
     const Face face = joined_fields(w, i * WIDTH);
     EACH(j, JOINED) set_pack(w->mesh.joined, j * w->mesh.face_packs + i, face.c[j]);
   }
+#endif
 }
 
 /* `context` points to the instruction for which the fields were last joined. */
 INLINE void run_stage(Work *w, const Instruction *next, double *out, double *in, const Terms *terms, void *context) {
   const Instruction **joined = context;
-  if (next->is_euler || CHANGES_VOLUME) { /* an average by volume is a stage of length zero */
+  if (next->is_euler || CHANGES_VOLUME || IS_BALANCE) { /* A weighted average is a stage of length zero. */
     if (!*joined || (*joined)->drift != next->drift || (*joined)->noise != next->noise) join_all_fields(w);
     *joined = next;
     fill_ghosts(w, in);
@@ -55,6 +54,17 @@ void run(const Mesh *mesh, Step *step, const Program *program, int64_t first, in
   for (int64_t block = 0; block < step->blocks; block++) {
     const Instruction *joined = 0;
     run_stages(mesh, step, program, first, count, block, dt, &joined);
+  }
+  restore_subnormals(mode);
+}
+
+/* Measure the CFL number that a stage of a balance system would have at the start of the substep, and change nothing. */
+void measure_cfl(const Mesh *mesh, Step *step, const double *state, double dt, double noise) {
+  unsigned mode = flush_subnormals();
+  for (int64_t block = 0; IS_BALANCE && block < step->blocks; block++) {
+    Work w = start_block(mesh, step, block, dt, noise);
+    w.elapsed = w.begun;
+    euler_block(w, 0, state, &(Terms){0}, 0);
   }
   restore_subnormals(mode);
 }

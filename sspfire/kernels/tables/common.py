@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...aliases import Array, Numbers
+from ...arrays import padded
 from ...scheme.discretisation import Discretisation
-from ...scheme.storage import padded
 
 Parts = dict[str, Array]  # arrays [..., cell], by their names in C
 
@@ -59,7 +59,9 @@ class Tables:
         scratch = {"MEANS": 1, "LOWS": 1, "HIGHS": 1, "OFFSETS": scheme.cells.corners} | scratch
         *starts, arrays = accumulate(scratch.values(), initial=0)
         self.scratch_shape = arrays, packs
-        if scheme.storage.degree and (scheme.has_sources or scheme.ignores_divergence or scheme.changes_volume):
+        if scheme.storage.degree and (
+            scheme.sources or scheme.reactions or scheme.ignores_divergence or scheme.changes_volume
+        ):
             geometry["MASS_SHARES"] = scheme.cells.mass_shares
         offsets, shape, rows = _shapes(scheme.limiter.c_geometry(stencil) | geometry, stencil.slots, self.slot, pack)
         unused = dict.fromkeys(("HAS_RANGES", "IS_RECTANGULAR", "IS_CENTRED", "BY_ROWS", "AHEAD", "MASS_SHARES"), 0)

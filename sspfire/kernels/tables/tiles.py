@@ -5,11 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ...aliases import Array
+from ...arrays import padded
 from ...mesh.faces import Faces
 from ...scheme.discretisation import Discretisation
-from ...scheme.storage import padded
+from ...systems.balance import BalanceSystem
 from ..binding import records
 from .common import FaceOrder, Links, Tables, distinct
+from .listed_faces import ListedFaces
 
 
 def listed_order(faces: Faces, width: int) -> FaceOrder:
@@ -38,8 +40,12 @@ class TileTables(Tables):
         vertices = np.array([tile[3].shape[1] for tile in tiles]) // pack
         first_row = np.cumsum(counts[:, -1]) - counts[:, -1]
         first_pack = np.arange(len(tiles)) * (tile_size // pack)
+        listed = None
+        if isinstance(scheme.system, BalanceSystem):
+            sizes = (min(tile_size, cells.owned - first) for first in starts or [0])
+            listed = ListedFaces(scheme, pack, [tile[2][:, :size] for tile, size in zip(tiles, sizes, strict=True)])
         # A power of two lets most meshes share a kernel, and the rest keeps arrays out of each other's cache sets.
-        packs = 2 ** max(int(counts[:, -1].max()), 1023).bit_length() + 9
+        packs = 2 ** int(max(*counts[:, -1], *(listed.packs if listed else ()), 1023)).bit_length() + 9
 
         self.owned = padded(np.arange(cells.owned), pack, stencil.slots)
         across = padded(stencil.opposite[:, : cells.owned], pack) * (packs * pack)
@@ -53,7 +59,7 @@ class TileTables(Tables):
         links = Links(pack, scheme.storage.lanes)
         self.arrays = {
             "tiles": len(tiles),
-            "tile": records("Tile", columns | {"vertices": vertices}),
+            "tile": records("Tile", columns | {"vertices": vertices} | (listed.columns if listed else {})),
             "valence": len(self.around),
             "slot": links(self.slot),
             "neighbour": links(neighbour),
@@ -63,13 +69,20 @@ class TileTables(Tables):
             "outer": links(padded(outer, pack)),
             "across": links(across),
             "face": links(padded(faces.of_cell, pack)),
+            **(listed.links(links, packs * pack) if listed else {}),
             "scattered": links.scattered,
         }
         # A cell brings at most one new vertex for each corner, and a vertex has a low and a high.
         scratch = {"VERTEX_RANGES": 2 * cells.corners}
         scratch |= {"HALVES": cells.corners, "DOWNS": 1, "UPS": 1} if corrects else {}
-        slopes = {"SLOPE_RESPONSE": stencil.slope_response} if scheme.storage.degree else {}
-        self._complete(scheme, pack, packs, {"SIGN": faces.outward} | slopes, **scratch)
+        geometry = listed.cell_geometry() if listed else {"SIGN": faces.outward}
+        if scheme.storage.degree:
+            geometry["SLOPE_RESPONSE"] = stencil.slope_response
+        if listed:
+            starts_in_row, self.arrays["face_geometry"] = listed.face_geometry()
+            self.defines = {**starts_in_row}
+            scratch |= {"FLUXES": 2, "AUXILIARY": 1}
+        self._complete(scheme, pack, packs, geometry, **scratch)
 
     def _growths(self, has_slopes: bool, has_ranges: bool) -> list[Callable[[Array], Array] | None]:
         """How the updated cells grow into those that need slopes, those that need ranges, and all that are read."""

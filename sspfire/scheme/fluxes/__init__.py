@@ -4,7 +4,7 @@ import numpy as np
 
 from ...aliases import Array
 from ...loops import WithHeader
-from ..laws import Face, Law
+from ...systems.system import ConservationSystem, Face
 
 
 class NumericalFlux(WithHeader):
@@ -13,7 +13,7 @@ class NumericalFlux(WithHeader):
     name: str
     is_upwind = False  # then H is linear, and is the whole flux
 
-    def between(self, law: Law, face: Face, left: Array, right: Array) -> Array:
+    def between(self, system: ConservationSystem, face: Face, left: Array, right: Array) -> Array:
         """[variable, face]"""
         raise NotImplementedError
 

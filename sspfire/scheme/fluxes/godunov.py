@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...aliases import Array
-from ..laws import Face, Law, greatest_between
+from ...systems.scalar import greatest_between
+from ...systems.system import ConservationSystem, Face
 from . import NumericalFlux
 
 
@@ -12,7 +13,7 @@ class Godunov(NumericalFlux):
 
     name = "godunov"
 
-    def between(self, law: Law, face: Face, left: Array, right: Array) -> Array:
+    def between(self, system: ConservationSystem, face: Face, left: Array, right: Array) -> Array:
         def extreme(a: Array, b: Array) -> Array:
             sign = np.where(a <= b, -1.0, 1.0)
             return sign * greatest_between(lambda u: (sign * face.H(u, 0), sign * face.H(u, 1)), a, b, face.comm)

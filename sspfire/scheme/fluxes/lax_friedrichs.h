@@ -1,4 +1,4 @@
-#include "law.h"
+#include "system.h"
 
 INLINE void add_numerical_flux(vec *sum, const Face *face, const vec *q, const vec *inner, const vec *outer) {
   vec left[VARIABLES], right[VARIABLES], fastest[VARIABLES];

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...aliases import Array
-from ..laws import Face, Law
+from ...systems.system import ConservationSystem, Face
 from . import NumericalFlux
 
 
@@ -12,9 +12,9 @@ class LaxFriedrichs(NumericalFlux):
 
     name = "llf"
 
-    def between(self, law: Law, face: Face, left: Array, right: Array) -> Array:
-        fluxes = law.face_flux(face, left) + law.face_flux(face, right)
-        return (fluxes - law.fastest_wave(face, left, right) * (right - left)) / 2
+    def between(self, system: ConservationSystem, face: Face, left: Array, right: Array) -> Array:
+        fluxes = np.add(system.face_flux(face, [*left]), system.face_flux(face, [*right]))
+        return (fluxes - system.fastest_wave(face, [*left], [*right]) * (right - left)) / 2
 
     def outflow_rate(self, least: Array, greatest: Array) -> Array:
         return (greatest + np.maximum(greatest, -least)) / 2

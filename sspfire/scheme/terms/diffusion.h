@@ -59,21 +59,38 @@ INLINE void prepare_diffusion(const Work *w) {
 #endif
 }
 
+/* What enters a cell through a face in unit time, at unit depth: the two-point flux, and its clipped correction. */
+INLINE vec diffusive_flux(const Work *w, int i, int f, vec mean, vec other) {
+  vec flux = diffusion_entry(w, i, CONDUCTANCE + f) * (other - mean);
+#ifdef TO_HALVES
+  const link next = neighbour(w, i, f);
+  vec down = pack(scratch(w, DOWNS), i), up = pack(scratch(w, UPS), i), clip = diffusion_entry(w, i, CLIP + f);
+  vec correction = pack(scratch(w, HALVES + f), i) - if_fixed(w, i, f, all(0), at(w, scratch(w, HALVES), across(w, i, f)));
+  down = if_fixed(w, i, f, down, least(down, at(w, scratch(w, UPS), next)));
+  up = if_fixed(w, i, f, up, least(up, at(w, scratch(w, DOWNS), next)));
+  flux += clamp(correction, -clip * down, clip * up);
+#endif
+  return flux;
+}
+
+/* The most that this flux can be, for each unit of room that the cell has. */
+INLINE vec diffusive_load(const Work *w, int i, int f) {
+#ifdef TO_HALVES
+  return diffusion_entry(w, i, CONDUCTANCE + f) + diffusion_entry(w, i, CLIP + f);
+#else
+  return diffusion_entry(w, i, CONDUCTANCE + f);
+#endif
+}
+
 /* What diffuses into a cell in this stage. [low, high] is widened to what that cannot pass. */
 INLINE vec diffused(const Work *w, int i, vec *low, vec *high, Budget *budget) {
   if (!diffuses(w)) return all(0);
   vec mean = pack(scratch(w, MEANS), i), sum = all(0);
-  EACH(f, FACES) {
-    vec other = beyond(w, i, f), flux = diffusion_entry(w, i, CONDUCTANCE + f) * (other - mean);
 #ifdef TO_HALVES
-    const link next = neighbour(w, i, f);
-    vec down = pack(scratch(w, DOWNS), i), up = pack(scratch(w, UPS), i), clip = diffusion_entry(w, i, CLIP + f);
-    vec correction = pack(scratch(w, HALVES + f), i) - if_fixed(w, i, f, all(0), at(w, scratch(w, HALVES), across(w, i, f)));
-    if (f == 0) *low = least(*low, mean - down), *high = most(*high, mean + up);
-    down = if_fixed(w, i, f, down, least(down, at(w, scratch(w, UPS), next)));
-    up = if_fixed(w, i, f, up, least(up, at(w, scratch(w, DOWNS), next)));
-    flux += clamp(correction, -clip * down, clip * up);
+  *low = least(*low, mean - pack(scratch(w, DOWNS), i)), *high = most(*high, mean + pack(scratch(w, UPS), i));
 #endif
+  EACH(f, FACES) {
+    vec other = beyond(w, i, f), flux = diffusive_flux(w, i, f, mean, other);
 #ifdef DEPTH
     flux *= diffusion_entry(w, i, DEPTH + f);
 #endif

@@ -151,14 +151,14 @@ class Diffusion:
             tables["TO_SLOPES"] = _dot(corners[:, :, None], gradient[:, None])
             if self._has_tensor:
                 tables["SPARED"] = _spared(tensor, corners, cells)
-        self._load = load
+        self.load = load  # [face, cell]: the most that the flux can be, for each unit of room that the cell has
         self.tables |= tables
         self._find_rates()
 
     def _find_rates(self) -> None:
         """`rates` is the share of a stage's limit that diffusion takes in unit time, at the cells' resting volumes."""
         cells = self.stencil.cells
-        rates = (self._load * self.tables.get("DEPTH", 1)).sum(axis=0) / cells.volume
+        rates = (self.load * self.tables.get("DEPTH", 1)).sum(axis=0) / cells.volume
         self.rates = rates[: cells.owned]
         if self._degree:
             self.tables["RELAXATION"] = rates if self._depths is None else rates / self._depths

@@ -49,14 +49,11 @@ class Guard:
 
     def step(self, dS: Array, parameters: Array, clock: Clock, dt: float, end: float, stage: StageCondition) -> Trial:
         """The members after the step, which is cut where its data switch. They stay as they are until `commit`."""
-        if (
-            dt == clock.dt
-            and self.plain.is_worth_trying()
-            and (stride := self.stride(dS[None], parameters, clock, stage))
-        ):
+        may_be_plain = dt == clock.dt and self._engine.repeats_steps and self.plain.is_worth_trying()
+        if may_be_plain and (stride := self.stride(dS[None], parameters, clock, stage)):
             return stride.last
         members = self._members
-        thresholds = members.passage.thresholds
+        thresholds = tuple(members.passage.exposed)
         start = members.state, members.records.ranges, parameters, clock.t
         batch = Batch(*start, dS, dt, (clock.t, end), span=dt, thresholds=thresholds, is_rough=not clock.step)
         gap = _GAP * dt + 16 * math.ulp(batch.t + dt)

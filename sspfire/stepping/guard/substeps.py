@@ -62,7 +62,7 @@ class Substeps:
             is_whole = len(members) == len(whole.batch.dS)
             step = whole if is_whole else self._engine.begin(self._trials.part_of(whole.batch, members))
             out = Register(trial.state if is_whole else self._trials.store.allocate(len(members)))
-            passage = self._trials.spare_passage.empty(len(members), step.batch.thresholds)
+            passage = self._trials.empty_passage(step.batch)
             means = step.cell_by_cell(out, passage)
             found = replace(self._trials.judge(step, out), substeps=means, is_local=means > 0)
             found.went_through(passage, np.arange(len(members)))
@@ -82,7 +82,7 @@ class Substeps:
         last = trials.program.result
         is_steady = self._engine.serves_substeps
         length = batch.span / counts[0]
-        passage = trials.spare_passage.empty(len(members), batch.thresholds)
+        passage = trials.empty_passage(batch)
         done = 0
         so_far = None
         while len(counts):

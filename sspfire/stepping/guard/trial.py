@@ -78,6 +78,7 @@ class Trials:
         self.store = store = engine.store
         self.program = program
         self.spare_passage = SparePassage(store)
+        self._no_passage = Passage(store)
         self.bounds = by_variable(bounds, store.part_of)
         self._low, self._high = np.transpose(self.bounds)[..., None]
         self._size = _largest_finite(self._low, self._high)
@@ -107,18 +108,25 @@ class Trials:
         if not (batch.thresholds and batch.is_rough):  # its two ends will do, and those are known afterwards
             step.run(registers, batch.t, batch.span)
             return self.judge(step, registers[self.program.result])
-        passage = self.spare_passage.empty(len(batch.dS), batch.thresholds)
+        passage = self.empty_passage(batch)
         self.run_substep(step, registers, passage, 0, batch.span)
         trial = self.judge(step, registers[self.program.result])
         trial.went_through(passage, np.arange(len(batch.dS)))
         return trial
 
+    def empty_passage(self, batch: Batch) -> Passage:
+        """Return a passage for the batch's substeps to extend."""
+        return self.spare_passage.empty(len(batch.dS), batch.thresholds) if batch.thresholds else self._no_passage
+
     def run_substep(self, step: Step, registers: list[Register], passage: Passage, number: int, span: float) -> None:
         """Run the substep with that number, whose stages' times cover `span`, and extend the passage with it."""
         batch = step.batch
+        if not batch.thresholds:
+            step.run(registers, batch.t + number * span, span, number)
+            return
         origin, result = registers[0].state, registers[self.program.result].state
         members, lengths = len(batch.dS), batch.dt * batch.fraction
-        if not (batch.thresholds and batch.is_rough and number == 0):
+        if not (batch.is_rough and number == 0):
             step.run(registers, batch.t + number * span, span, number)
             passage.extend(origin, result, members, batch.t + number * lengths, lengths)
             return

@@ -1,0 +1,1 @@
+"""Print UFL expressions and traced Python functions as C for the kernels."""

@@ -1,0 +1,162 @@
+"""The two ways in which a step learns its CFL numbers, which are scaled so that a stage is proved safe up to 1."""
+
+import numpy as np
+
+from ...aliases import Array
+from ...bounds import CFL_ROUNDING, INFINITE_SLOPE, MANY_SUBSTEPS, MOST_PROVED_SUBSTEPS, TooManySubsteps
+from ...parallel import gather
+from .step import CflRule, FiniteVolumeStep, Measured
+
+PROVED = 0.99  # of a measured limit. The rest keeps rounding from taking more than a cell holds.
+_CHOSEN = 0.9  # of it at most, so that the flow may speed up within a step, which then need not be taken again
+_TURN = 0.25  # the radians through which an oscillation, such as that of the Coriolis force, may turn in a stage
+
+
+class PredictedCfl(CflRule):
+    """The speeds are bounded before a stage, from the flow and the range of q. This suits a conservation system."""
+
+    breach = "left the range of its neighbours by {:.3g}"
+    is_measured = False
+
+    def first(self, step: FiniteVolumeStep) -> Array:
+        batch = step.batch
+        found = []
+        for drift, noise in step.program.sizes:
+            step.prepare(batch.state, drift * batch.dt, batch.t)
+            found.append(self._greatest(step, batch.state, drift * batch.dt, noise, batch.t))
+        return np.max(found, axis=0)
+
+    def before_stage(self, step: FiniteVolumeStep, state: Array, dt: float, noise: float, t: float) -> None:
+        if step.batch.checks_cfl:
+            cfl = self._greatest(step, state, dt, noise, t)
+            first, greatest = step.cfl
+            step.cfl[:] = np.where((first == 0) & (cfl > 1), cfl, first), np.fmax(greatest, cfl)
+
+    def after_stages(self, step: FiniteVolumeStep) -> None:
+        """All is known beforehand."""
+
+    def _greatest(self, step: FiniteVolumeStep, state: Array, dt: float, noise: float, t: float) -> Array:
+        """Return each member's CFL number over all ranks, or raise if no reasonable count of substeps will do."""
+        cells, recipe = step.scheme.cells, step.context.recipe
+        mine = step.predict_cfl(state, dt, noise, recipe, by_cell=False).max(axis=0, initial=0)
+        cfl = gather(cells.comm, mine).max(axis=0) * (1 - CFL_ROUNDING)
+        needed = np.where(step.cfl[0] == 0, cfl / step.batch.fraction, 0)  # After a failed stage it means nothing.
+        if len(many := np.flatnonzero(needed >= MANY_SUBSTEPS)):
+            step.explain(many, t, cfl[many], state)
+        if (needed > MOST_PROVED_SUBSTEPS).any():
+            found = step.predict_cfl(state, dt, noise, recipe, by_cell=True)[:, np.nanargmax(needed)]
+            worst = (found.max(), cells.place(int(found.argmax()))) if len(found) else (0, "")
+            cure = "Shorten dt, or coarsen the mesh there."
+            if np.nanmax(needed) > INFINITE_SLOPE:
+                cure = "The flux or the source has an infinite slope in q: smooth it, or leave out substeps."
+            raise TooManySubsteps(
+                f"At {step.forcing.timeline.named(t)}, a step of {step.batch.dt:g} needs {np.nanmax(needed):.3g} "
+                f"substeps for the cell at {max(cells.comm.allgather(worst))[1]}, and the limit is "
+                f"{MOST_PROVED_SUBSTEPS}. {cure}"
+            )
+        return cfl
+
+
+class MeasuredCfl(CflRule):
+    """Each stage measures its own speeds, and a step whose stage was too long is taken again.
+
+    This suits a balance system, whose waves speed up within a step in a way that no bound foresees.
+    """
+
+    breach = "had a CFL number of {:.3g}, where the limit is 1,"
+    is_measured = True
+
+    def first(self, step: FiniteVolumeStep) -> Array:
+        batch = step.batch
+        assert batch.data
+        needed = np.zeros(len(batch.dS))
+        for drift, noise in step.program.sizes:
+            cfl, found = measure_at_start(step, drift, noise)
+            turns = drift * batch.dt * batch.data.frequency[batch.indices] / _TURN
+            needed = np.fmax(needed, np.fmax(cfl / chosen_margin(step), turns))
+            if needed.max() > MOST_PROVED_SUBSTEPS:
+                raise _too_many(step, int(needed.argmax()), needed.max(), found)
+        return needed
+
+    def before_stage(self, step: FiniteVolumeStep, state: Array, dt: float, noise: float, t: float) -> None:
+        """Nothing is known beforehand."""
+
+    def after_stages(self, step: FiniteVolumeStep) -> None:
+        measured = step.take_measured()
+        by_stage = _over_ranks(step, measured)
+        if step.batch.checks_cfl:
+            np.fmax(step.cfl[1], np.fmax.reduce(by_stage) / chosen_margin(step), out=step.cfl[1])
+        limit = PROVED if step.batch.checks_cfl else 1
+        for number, member in np.argwhere(by_stage > limit).tolist():
+            note = self._ask_for_substeps if step.batch.checks_cfl else self._note_breach
+            note(step, member, by_stage[number, member], Measured(*(each[number] for each in measured)))
+
+    def _ask_for_substeps(self, step: FiniteVolumeStep, member: int, cfl: float, found: Measured) -> None:
+        """Only a member's first stage that fails says how many substeps it needs, and a long one may overstate that."""
+        if step.cfl[0, member]:
+            return
+        step.cfl[0, member] = excess = min(cfl / chosen_margin(step), INFINITE_SLOPE)
+        count = 1 / _fraction(step, member)
+        if count >= MANY_SUBSTEPS and count * excess > MOST_PROVED_SUBSTEPS:
+            raise _too_many(step, member, count * excess, found)
+
+    def _note_breach(self, step: FiniteVolumeStep, member: int, cfl: float, found: Measured) -> None:
+        """Without substeps, a stage beyond the limit is a violation. The rank with the fastest face notes it."""
+        is_here, _ = fastest_place(step, found, member)
+        if is_here and not step.bounds.breach[member]:
+            cell = step.scheme.faces.cells_beside[:, int(found.face[member])].min()
+            step.bounds.breach[member] = cfl
+            step.bounds.breach_dof[member] = step.scheme.storage.dofs[0, 0, cell]
+
+
+def chosen_margin(step: FiniteVolumeStep) -> float:
+    """Return the part of a measured limit that substeps use. A ripple from cell to cell dies as diffusion's does."""
+    return min(step.context.margins.diffusion, _CHOSEN)
+
+
+def measure_at_start(step: FiniteVolumeStep, drift: float, noise: float) -> tuple[Array, Measured]:
+    """Return each member's CFL number over all ranks for a stage at the step's start, and this rank's findings."""
+    batch = step.batch
+    step.prepare(batch.state, drift * batch.dt, batch.t)
+    step.measure_cfl(batch.state, drift * batch.dt, noise)
+    found = Measured(*(each[0] for each in step.take_measured()))
+    return _over_ranks(step, found), found
+
+
+def fastest_place(step: FiniteVolumeStep, found: Measured, member: int) -> tuple[bool, Array]:
+    """Return whether this rank has a member's fastest face, and that face's coordinates. Collective."""
+    cells, faces = step.scheme.cells, step.scheme.faces
+    mine = [-1.0, *np.zeros(len(cells.points))]
+    if faces.count:
+        cell, local = faces.cell_and_face(int(found.face[member]))
+        mine = [found.cfl[member], *cells.points[:, cells.reference.ends[:, local], cell].mean(axis=1)]
+    ranks = gather(cells.comm, mine)
+    fastest = ranks[:, 0].argmax()
+    return fastest == cells.comm.rank, ranks[fastest, 1:]
+
+
+def _over_ranks(step: FiniteVolumeStep, found: Measured) -> Array:
+    return gather(step.scheme.cells.comm, [found.cfl, found.share]).max(axis=0).sum(axis=0)
+
+
+def _fraction(step: FiniteVolumeStep, member: int) -> float:
+    return float(np.broadcast_to(step.batch.fraction, len(step.batch.dS))[member])
+
+
+def _too_many(step: FiniteVolumeStep, member: int, needed: float, found: Measured) -> TooManySubsteps:
+    batch, forcing = step.batch, step.forcing
+    assert batch.indices is not None
+    by_waves = gather(step.scheme.cells.comm, found.cfl[member]).max() / _fraction(step, member)
+    place = ", ".join(f"{x:.6g}" for x in fastest_place(step, found, member)[1])
+    cause = f"for the flow at ({place}). Shorten dt, and check the bed, the data and the mesh there."
+    if by_waves < needed / 4:
+        cause = (
+            "for the rotation, or the tracers' diffusion or sources. Shorten dt. If a source takes a tracer below "
+            "zero or beyond its bounds, make it vanish there."
+        )
+    number = forcing.request.first_member + batch.indices[member]
+    count = f"{needed:.3g}" if needed < INFINITE_SLOPE else "endless"
+    return TooManySubsteps(
+        f"At {forcing.timeline.named(batch.t)}, member {number} needs {count} substeps in a step of {batch.dt:g}, "
+        f"where the limit is {MOST_PROVED_SUBSTEPS}, {cause}"
+    )

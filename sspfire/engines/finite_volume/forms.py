@@ -1,0 +1,264 @@
+"""A conservation law's stage for any UFL: Firedrake assembles the face fluxes, and NumPy does the rest.
+
+It shares no arithmetic with the kernels, so each is the other's oracle in the tests.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ...aliases import Array, Numbers
+from ...bounds import STAGE_ROUNDING, Keeps, joined_ranges
+from ...mesh.faces import NEGLIGIBLE
+from ...methods.method import Recipe
+from ...methods.program import Instruction
+from ...parallel import gather
+from ...scheme.budget import Budget, through_boundary
+from ...scheme.cfl import volumes_needed, with_margins
+from ...scheme.limiters.limiter import Crossing, neighbour_ranges
+from ...scheme.stages.transport import CellFlux, transport
+from ...scheme.terms.reactions import reacted
+from ...scheme.terms.sources import sourced
+from ...systems.system import Face
+from ..forcing.transport import TransportData
+from ..step import Batch, Register
+from .step import FiniteVolumeStep, StepContext
+
+
+class FormsBackend:
+    """Runs a conservation system one member at a time, whatever UFL its flux and its sources hold."""
+
+    why_not_local: str | None = "the stages run as forms"
+
+    def __init__(self, context: StepContext, reason: str | None) -> None:
+        self._context = context
+        self.description = f"forms, because {reason}"
+        self.work = 2 * context.store.size
+
+    def begin(self, batch: Batch) -> FiniteVolumeStep:
+        return _FormsStep(self._context, batch)
+
+
+class _FormsStep(FiniteVolumeStep):
+    """A member's `values` are [component, variable, slot]."""
+
+    def __init__(self, context: StepContext, batch: Batch) -> None:
+        super().__init__(context, batch)
+        scheme = self.scheme
+        assert isinstance(self.forcing.own, TransportData)
+        self._flow, self._flux, self._system = self.forcing.own.flow, self.forcing.own.flux, self.forcing.own.system
+        self._own_drift = np.zeros((len(batch.dS), 1))
+        nothing = np.zeros((len(batch.dS), 1))
+        self._eddies = sum((each.fluxes(batch.dS, batch.parameters) for each in scheme.eddies), nothing)
+        self._released = {}  # by variable: [member, owned cell], in unit time
+        for v in set(releases.variables) if (releases := scheme.releases) else ():
+            assert releases
+            is_its = np.equal(releases.variables, v)
+            self._released[v] = releases.rates(batch.parameters)[is_its].T @ np.array(releases.tables)[is_its]
+
+    def update(self, stage: Instruction, registers: list[Register]) -> Numbers:
+        scheme = self.scheme
+        state = registers[stage.input].state
+        x = state.copy()
+        gained = np.zeros((len(Budget), scheme.storage.variables, len(self.batch.dS)))
+        before, after, averaged = map(self._volumes, stage.elapsed)
+        if stage.euler:
+            for member, amounts in enumerate(self._amounts(stage.euler.drift * self.batch.dt, stage.euler.noise)):
+                scheme.fill_ghosts(state[member : member + 1], self.data.flow.ghost_values)
+                with self.forcing.varying.set_to(self.batch.parameters[:, member]):
+                    values, updated = scheme.storage.member(state, member), scheme.storage.owned(x, member)
+                    drift = self._drift(member, amounts[0], stage.euler.noise)
+                    gained[..., member] = self._euler(
+                        member, amounts, drift, values, updated, before[member], after[member]
+                    )
+        x = x[..., : scheme.cells.owned, :]
+        # It is volume * q that is averaged.
+        weights = (w * (self._volumes(elapsed) / averaged)[:, None, None, :, None] for w, _, elapsed in stage.terms)
+        others = (registers[term.register].state[..., : scheme.cells.owned, :] for term in stage.terms)
+        average = x + sum(weight * (other - x) for weight, other in zip(weights, others, strict=True))
+        registers[stage.target].state[..., : scheme.cells.owned, :] = average
+        return gained
+
+    def limit(self, state: Array, t: float) -> None:
+        scheme = self.scheme
+        if scheme.limiter.acts_on_stages:
+            scheme.storage.exchange(state)
+            for member, v in np.ndindex(state.shape[:2]):
+                offsets = scheme.storage.owned(state, member)[1:, v]
+                reachable = self.trace_interval[:, v, member]
+                offsets[:] = scheme.limiter.limited(scheme.stencil, state[member, v, 0, :, 0], offsets, reachable)
+
+    def solve_drift(self, state: Array) -> None:
+        self._own_drift = self._flow.own_drift(state, len(self.batch.dS))
+
+    def predict_cfl(self, state: Array, dt: float, noise: float, recipe: Recipe, by_cell: bool) -> Array:
+        values = self.value_ranges(state)
+        found = []
+        for member, amounts in enumerate(self._amounts(dt, noise)):
+            with self.forcing.varying.set_to(self.batch.parameters[:, member]):
+                found.append(self._member_cfl(state, member, amounts, noise, values[..., member], recipe))
+        return np.transpose(found)
+
+    def _member_cfl(
+        self, state: Array, member: int, amounts: Array, noise: float, values: Array, recipe: Recipe
+    ) -> Array:
+        scheme = self.scheme
+        low, high = values[0].min(), values[1].max()
+        dt, *dS = amounts
+        least, greatest = self._flux.joint_speeds(dict(enumerate([dt, *dS[: self._flux.modes]])), low, high)
+        drift = self._drift(member, dt, noise)
+        speeds = self._system.wave_speeds([*(dt * scheme.face_data)], (least + drift, greatest + drift))
+        at_rest, start, end = (
+            each[: scheme.cells.owned] for each in (scheme.cells.volume, *map(self.data.flow.volumes.at, (0, 1)))
+        )
+        least = np.minimum(start, end)
+        by_transport = volumes_needed(scheme, self.data.flow, speeds) / least
+        diffusion = decay = growth = np.zeros(scheme.cells.owned)
+        weights = dict(enumerate([dt, *dS[self._flux.modes :]]))
+        for v, each in scheme.diffusions.items():
+            diffusion = np.maximum(diffusion, self._diffusivity(member, v, dt) * each.rates * (at_rest / least))
+        for v, source in scheme.sources.items():
+            slopes = source.joint_slopes(weights, *values[:, v])
+            decay = np.maximum(decay, -slopes[0].min(axis=0))
+            if all(each.is_quadratic for each in scheme.sources.values()):
+                growth = np.maximum(growth, slopes[1].max(axis=0))
+        if scheme.reactions:
+            decay = np.maximum(decay, self.kinetics(state, member).shares(weights))
+        decay, growth = np.array([decay, growth]) * (np.maximum(start, end) / least)
+        drained = (
+            recipe.program.overrun * np.broadcast_to(self.extent, len(self.batch.dS))[member] * (start / least - 1)
+        )
+        shares = by_transport, diffusion, decay + drained, np.maximum(decay, growth)
+        return with_margins(self.context.margins_of(recipe), *shares).max(axis=0)
+
+    def _volumes(self, elapsed: float) -> Array:
+        """[member, owned cell], once that share of the substep has passed."""
+        shares = np.broadcast_to(self.begun + elapsed * self.extent, len(self.batch.dS))
+        return np.array([self.data.flow.volumes.at(share)[: self.scheme.cells.owned] for share in shares])
+
+    def _amounts(self, dt: float, noise: float) -> Array:
+        """[member, dt and then dS]"""
+        dS = self.batch.dS[:, : self.scheme.listed_modes]
+        return np.column_stack([np.full(len(dS), dt), noise * dS]) * np.reshape(self.batch.fraction, (-1, 1))
+
+    def _drift(self, member: int, dt: float, noise: float) -> Numbers:
+        """What carries q itself, beside the flux: the member's own drift, and its eddies."""
+        stirred = noise * np.broadcast_to(self.batch.fraction, len(self.batch.dS))[member] * self._eddies[member]
+        return dt * self._own_drift[member] + stirred if dt else stirred
+
+    def _diffusivity(self, member: int, v: int, dt: float) -> float:
+        return dt * self.scheme.diffusions[v].diffusivity.gains(self.batch.parameters[:, [member]])[0]
+
+    def _H(self, weights: dict[int, float], drift: Numbers, u: Array, derivative: int = 0) -> Array:
+        return self._flux.at(weights, u, derivative) + drift * (u, 1, 0)[derivative]
+
+    def _euler(
+        self, member: int, amounts: Array, drift: Numbers, values: Array, updated: Array, before: Array, after: Array
+    ) -> Array:
+        """Add the stage's change to `updated`, between those volumes. Returns the budget, by variable."""
+        scheme = self.scheme
+        owned = scheme.cells.owned
+        dt, *dS = amounts
+        H = partial(self._H, dict(enumerate([dt, *dS[: self._flux.modes]])), drift)
+        face = Face(H, [*(dt * scheme.face_data)], scheme.cells.comm)
+        seen_by_cells = partial(CellFlux, scheme.faces, self._system, scheme.numerical_flux, face, values[0, :, :owned])
+        flux = seen_by_cells()
+        if not self._flux.is_quadratic and self.data.flow.keeps == Keeps.RANGE and self._finds_divergence(flux, values):
+            flux = seen_by_cells()  # which may now cross the boundary
+        # In a divergence-free flow this sum is rounding alone, and leaving it out keeps a constant to the bit.
+        spread = np.zeros(updated.shape[1:]) if self.data.flow.keeps == Keeps.RANGE else flux.at_mean.sum(axis=1)
+        crossing = None if scheme.limiter.has_maximum_principle else self._crossing(member, H, dt)
+        change, leaving = transport(scheme.stencil, scheme.limiter, flux, spread, values, crossing)
+        updated += change / after
+        swelling = values[0, :, :owned] * (after - before)  # which a flow that is fitted to the volumes cancels
+        if scheme.changes_volume and self.data.flow.keeps != Keeps.RANGE:
+            updated[0] -= swelling / after
+            spread = spread + swelling
+        if (
+            scheme.ignores_divergence or scheme.changes_volume
+        ) and scheme.limiter.degree:  # offsets thin out as means do
+            offsets = values[1:, :, :owned]
+            offsets = offsets - (scheme.cells.mass_shares[:, None, :owned] * offsets).sum(axis=0)
+            updated[1:] += offsets * (
+                (flux.speeds.sum(axis=1) if scheme.ignores_divergence else before - after) / after
+            )
+
+        on_boundary = scheme.stencil.is_boundary[:, :owned]
+        weights, kept = dict(enumerate([dt, *dS[self._flux.modes :]])), self.bounds.checked[..., member]
+        sources = {
+            v: sourced(scheme.stencil, s, weights, values[:, v, :owned], kept[:, v]) for v, s in scheme.sources.items()
+        }
+        if scheme.reactions:
+            by_reactions = reacted(scheme.stencil, scheme.reactions, weights, values[..., :owned], kept)
+            sources |= {v: by_reactions[v] for v in scheme.reactions.variables}
+        gained = np.zeros((len(Budget), scheme.storage.variables))
+        made = gained[Budget.SOURCES]
+        for v, (old, new) in enumerate(zip(values.swapaxes(0, 1), updated.swapaxes(0, 1), strict=True)):
+            if self.data.flow.is_crossed:
+                gained[:, v] += through_boundary(-(leaving[v] + flux.at_mean[v])[on_boundary])
+            made[v] = flux.at_mean[v].sum() + swelling[v].sum() if scheme.ignores_divergence else 0
+            means = old[0, : scheme.stencil.slots]
+            further = None
+            if diffusion := scheme.diffusions.get(v):
+                amount = self._diffusivity(member, v, dt)
+                entering, further = diffusion.inflows(means)
+                new[0] += amount * entering.sum(axis=0) / after
+                if scheme.limiter.degree:
+                    new[1:] += amount * diffusion.relaxation(old)
+                gained[:, v] += through_boundary(amount * entering[on_boundary])
+            if self.checks_locally and owned:
+                ranges = scheme.limiter.local_range(scheme.stencil, means, self.bounds.reachable[:, v, member])
+                ranges = ranges if further is None else joined_ranges(ranges, further)
+                self._check_locally(member, v, new[0] + spread[v] / after, ranges)
+            changes = [new[0] - means[:owned]]
+            if (added := sources.get(v)) is not None:
+                new += added * (before / after)
+                changes.append(added[0] * (before / after))
+                made[v] += added[0] @ before
+            if v in self._released:
+                new[0] += dt * self._released[v][member] / after
+                gained[[Budget.SOURCES, Budget.RELEASED], v] += dt * self._released[v][member].sum()
+            if self.context.is_sampled:
+                self._check_room(member, v, means, changes)
+        return gained
+
+    def _crossing(self, member: int, H: Callable[[Array, int], Array], dt: float) -> Crossing:
+        scheme = self.scheme
+        zero = np.zeros(scheme.faces.count)
+        whole, drift = np.abs(H(zero, 1)), np.abs(self._H({0: dt}, self._drift(member, dt, 0), zero, 1))
+        share = np.divide(drift, whole, out=np.ones_like(whole), where=whole > 0)
+        upwinding = np.minimum(share + whole * scheme.courant_factors(self.data.flow.volumes.start), 1)
+        return Crossing(self.trace_interval[..., member], upwinding[scheme.faces.of_cell])
+
+    def _finds_divergence(self, flux: CellFlux, values: Array) -> bool:
+        """At a stage's own values, which the flux's samples may have passed over."""
+        spread = np.abs(flux.at_mean.sum(axis=1))
+        worst = [0, 0]
+        if np.isfinite(spread).all() and spread.size:
+            worst = [spread.max(), values[0, :, : self.scheme.cells.owned][spread == spread.max()].max()]
+        size, u = max(gather(self.scheme.cells.comm, worst).tolist())
+        if size <= NEGLIGIBLE * self.scheme.faces.largest(flux.at_mean) or not self._flux.probe_at(u):
+            return False
+        self.forcing.take_up([self._flux])
+        self.data = self.forcing.latest
+        self.widen_bounds()
+        return True
+
+    def _check_room(self, member: int, v: int, means: Array, changes: list[Array]) -> None:
+        """A term's exact share is how much of the way to the interval's end it is about to move a mean."""
+        mean = means[: self.scheme.cells.owned]
+        nearby = np.abs(neighbour_ranges(self.scheme.stencil, means)[:, : len(mean)]).max(axis=0)
+        rounding = STAGE_ROUNDING * np.maximum(nearby, self.bounds.scale[v, member])
+        low, high = self.bounds.checked[:, v, member]
+        rooms = np.maximum(np.where(np.less(changes, 0), mean - low, high - mean), 0)
+        shares = (np.abs(changes) / (rooms + rounding + np.finfo(float).tiny)).sum(axis=0)
+        worst = self.bounds.unproved[v]
+        worst[member] = np.max(np.abs(changes).sum(axis=0), initial=worst[member], where=shares > 1)
+
+    def _check_locally(self, member: int, v: int, carried: Array, ranges: Array) -> None:
+        excess = np.nan_to_num(np.maximum(ranges[0] - carried, carried - ranges[1]))
+        excess[excess <= STAGE_ROUNDING * np.abs(ranges).max(axis=0)] = 0
+        if excess.max() > max(self.bounds.stage_tolerance[v, member], self.bounds.breach[member]):
+            self.bounds.breach[member] = excess.max()
+            self.bounds.breach_dof[member] = self.scheme.storage.dofs[0, v, excess.argmax()]

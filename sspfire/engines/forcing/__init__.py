@@ -1,0 +1,1 @@
+"""Turn an equation's UFL into the numbers that each step and each stage reads."""

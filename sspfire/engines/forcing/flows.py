@@ -1,0 +1,254 @@
+"""The flow of a stage, whether it is steady, known in time or solved from the state. Nothing else asks which."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ...aliases import Array, Function, Numbers
+from ...bounds import Keeps
+from ...fields.boundary import Inflow
+from ...fields.evaluator import Evaluator
+from ...fields.expressions import at_value
+from ...fields.inputs import Tracked
+from ...fields.resolution.narrow import warn_if_flow_is_narrow
+from ...fields.terms.assembled_flux import AssembledFlux
+from ...fields.terms.flux import Flux
+from ...fields.terms.separated_flux import SeparatedFlux, field_terms, stream_terms
+from ...fields.terms.tidal_flux import TidalFlux
+from ...fields.terms.tide import Tide
+from ...inversion.diagnostics import flow_fields
+from ...inversion.stream_function import Inversion, StreamFunction
+from ...kernels.stage import Kernel
+from ...mesh.faces import NEGLIGIBLE, Faces
+from ...mesh.functions import FunctionUnknown
+from ...parallel import anywhere
+from ...scheme.discretisation import Volumes
+from ...scheme.storage import Storage
+from ...systems.system import Speeds
+from ..engine import Fingerprint
+from ..observing import Gauge
+from ..observing.cells import FlowGauges
+from .plan import Plan
+
+_MUCH_REMOVED = 0.2  # of the velocity
+
+
+class FlowSetting(NamedTuple):
+    """What a flow needs to know of its mesh and its states."""
+
+    faces: Faces
+    storage: Storage
+    inflows: list[Inflow]
+
+
+class StageFlow:
+    """What crosses the faces, and the volumes that it leaves. This one is the user's UFL, steady or in `time`."""
+
+    has_own_drift = False
+    changes_by_step = False  # whether `enter` gives it another flux
+    tide: Tide | None = None
+    description = ""  # for the report
+    why_not_local: str | None = None
+    gauge: Callable[[Numbers, str], Gauge] | None = None  # of its fields, by name
+    _change = "removing the divergence"
+    _cure = (
+        "If the depth explains the divergence, give it as weight, and if it changes with a tide, as a sspfire.Series. "
+        'If not, use divergence="keep" or "ignore".'
+    )
+
+    def __init__(self, setting: FlowSetting, plan: Plan, evaluator: Evaluator) -> None:
+        self.setting = setting
+        self.problem = plan.problem
+        self.flux = self._flux(plan, evaluator)
+        self.parts: list[Tracked] = [self.flux]
+
+    @property
+    def evolves(self) -> bool:
+        """Within a step."""
+        return self.flux.has_time or self.has_own_drift
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether no divergence acts on q, whatever the flux comes to be."""
+        return self.problem.divergence in ("remove", "ignore")
+
+    def volumes(self, t: float) -> Array:
+        """[cell]"""
+        return self.setting.faces.cells.volume
+
+    def enter(self, start: float, end: float, dt: float) -> Volumes:
+        """Take on whatever holds for a whole step between those times. Without a dt, it is for that instant."""
+        return Volumes(self.volumes(start))
+
+    @property
+    def note(self) -> str | None:
+        """For the report: what was done to it."""
+        choice = self.problem.divergence
+        if choice == "ignore":
+            return f"its divergence is ignored, and the budget counts that as a source. {self.flux.remark}"
+        if choice != "remove" and not any(self.flux.removed):
+            return None
+        drift, noise = self.flux.removed
+        origin = " that the surface's creases make" * (choice != "remove")
+        note = f"{self._change}{origin} changed the velocity by {100 * drift:.2g}%"
+        note += f", and the noise by up to {100 * noise:.2g}%" * bool(noise)
+        if self.flux.rescaled > NEGLIGIBLE:
+            note += f"; the outflow was changed by {100 * self.flux.rescaled:.2g}% to balance the inflow"
+        return note
+
+    @property
+    def concern(self) -> str | None:
+        removed = self.flux.removed[0]
+        what = f"{self._change.capitalize()} has changed the velocity by {removed:.0%}, so it is another flow."
+        return f"{what} {self._cure}" if removed > _MUCH_REMOVED else None
+
+    def own_drift(self, state: Array, members: int) -> Array:
+        """[member, face], in unit time, beside that in `flux`. The state's halo must be filled."""
+        return np.zeros((members, 1))
+
+    def attach(self, kernel: Kernel) -> None:
+        """Get ready for `write_own_drift`."""
+
+    def write_own_drift(self, state: Array, members: int, out: Array) -> None:
+        """As `own_drift`, into the kernel's out[block, face, lane]."""
+
+    def drift_speeds(self, state: Array, members: int, low: float, high: float) -> Speeds:
+        """H' on each face, over the members and over values in [low, high]."""
+        return self.flux.speeds(0, low, high)
+
+    def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
+        return {}
+
+    def fingerprint(self) -> Fingerprint:
+        """With samples that are this rank's parts of sums."""
+        return Fingerprint({"stream function": False}, {})
+
+    def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:
+        problem = plan.problem
+        drift = at_value(problem.fluxes[0], problem.q, 1.0)
+        warn_if_flow_is_narrow(
+            evaluator, drift, problem.names[0], any(any(each.is_refined) for each in self.setting.inflows)
+        )
+        if not plan.flux:
+            return AssembledFlux(evaluator, problem.names, problem.fluxes)
+        treatment = problem.divergence or "keep"
+        if apart := plan.flux_apart_from_time():
+            # Its pieces may diverge, or cross a wall or a seam, where their sum does not.
+            with suppress(ValueError):
+                terms = field_terms(evaluator, apart, problem.names, "keep")
+                flux = SeparatedFlux(evaluator, problem.names, apart, terms)
+                crosses = any(term.integral[evaluator.faces.boundary].any() for term in terms)
+                if flux.keeps == Keeps.RANGE and not anywhere(problem.mesh.comm, crosses):
+                    for term in terms:  # an edit may give a piece a divergence
+                        term.integrate.treatment = treatment
+                    return flux
+        terms = field_terms(evaluator, plan.flux, problem.names, treatment)
+        return SeparatedFlux(evaluator, problem.names, plan.flux, terms)
+
+
+class RecordedFlow(StageFlow):
+    """A file's current without a tide. Each step takes that of its middle, and so is one call of the kernel."""
+
+    changes_by_step = True
+
+    def __init__(self, setting: FlowSetting, plan: Plan, evaluator: Evaluator) -> None:
+        super().__init__(setting, plan, evaluator)
+        self._timeline = evaluator.timeline
+        self.flux.hold()
+
+    def enter(self, start: float, end: float, dt: float) -> Volumes:
+        with self._timeline.visiting((start + end) / 2):
+            self.flux.catch_up()
+        return Volumes(self.volumes(start))
+
+
+class TidalFlow(StageFlow):
+    """The user's UFL under a weight that holds a Series. Flux and change of volume are steady within each step."""
+
+    changes_by_step = True
+    tide: Tide
+    flux: TidalFlux
+    _change = "fitting the fluxes to the depth"
+    _cure = (
+        "Check that the velocity is the mean over the depth, that the weight is the whole depth, and that the open "
+        "boundaries are no walls. Records that are closer in time fit better."
+    )
+
+    def volumes(self, t: float) -> Array:
+        return self.tide.at(t)
+
+    def enter(self, start: float, end: float, dt: float) -> Volumes:
+        self.flux.enter(start, end, dt)
+        return Volumes(self.tide.at(start), self.tide.at(end) - self.tide.at(start))
+
+    @property
+    def note(self) -> str | None:
+        if self.tide.misfit > NEGLIGIBLE:
+            return f"{super().note}; a closed basin's depth by up to {100 * self.tide.misfit:.2g}%, to keep its volume"
+        return super().note
+
+    def fingerprint(self) -> Fingerprint:
+        return Fingerprint(super().fingerprint().settings | {"film of a dry cell": self.problem.film or 0}, {})
+
+    def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:
+        assert plan.flux
+        problem = plan.problem
+        self.tide = Tide(evaluator, problem.weight, problem.film, problem.fluxes)
+        named = np.logical_or.reduce([each.named for each in self.setting.inflows])
+        is_named = named if problem.divergence == "remove" else None
+        return TidalFlux(evaluator, problem.names, plan.flux, self.tide, is_named)
+
+
+class InducedFlow(StageFlow):
+    """Euler's flow: each member's drift is the curl of the stream function of its first variable.
+
+    Each of the problem's fluxes is q times a stream function. That of the drift is 1, and only gives it its phi.
+    """
+
+    has_own_drift = is_balanced = True
+    why_not_local = "every stage needs a Poisson solve"
+
+    def __init__(self, inversion: Inversion, setting: FlowSetting, plan: Plan, evaluator: Evaluator) -> None:
+        super().__init__(setting, plan, evaluator)
+        space = plan.problem.q.function_space()
+        self._psi = StreamFunction(setting.faces, setting.storage, inversion, space, plan.problem.time)
+        self.parts.append(self._psi)
+        self._unknown = FunctionUnknown(plan.problem.unknown)
+        self.description = f"; stream function by {self._psi.solver.description}"
+        self.gauge = FlowGauges(self._psi, setting.faces.cells)
+
+    def own_drift(self, state: Array, members: int) -> Array:
+        return self._psi.face_fluxes(state, members)
+
+    def attach(self, kernel: Kernel) -> None:
+        self._psi.follow(kernel.algebra, kernel.face_order)
+
+    def write_own_drift(self, state: Array, members: int, out: Array) -> None:
+        self._psi.write_face_fluxes(state, members, out)
+
+    def drift_speeds(self, state: Array, members: int, low: float, high: float) -> Speeds:
+        self.setting.storage.exchange(state)
+        fluxes = self.own_drift(state, members)
+        return fluxes.min(axis=0), fluxes.max(axis=0)
+
+    def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
+        return flow_fields(self._psi, FunctionUnknown(self.problem.q), self._unknown.flatten(member()))
+
+    def fingerprint(self) -> Fingerprint:
+        sums = {"The background": np.array([np.abs(self._psi.background).sum(), self._psi.background.sum()])}
+        circulation = {"The circulation": self._psi.circulations * (self.problem.mesh.comm.rank == 0)}
+        radius = {"deformation radius": self._psi.screening**-0.5} if self._psi.screening else {}
+        return Fingerprint({"stream function": True} | radius, circulation | (sums if self.problem.flow_data else {}))
+
+    def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:
+        assert plan.flux
+        names = plan.problem.names
+        return SeparatedFlux(evaluator, names, plan.flux, stream_terms(evaluator, plan.flux, names))
+
+
+def flow_of(setting: FlowSetting, plan: Plan, evaluator: Evaluator) -> StageFlow:
+    problem = plan.problem
+    kind = TidalFlow if problem.has_tide else RecordedFlow if problem.is_recorded and plan.flux else StageFlow
+    return (problem.flow or kind)(setting, plan, evaluator)

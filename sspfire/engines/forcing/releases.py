@@ -1,0 +1,84 @@
+"""What an equation's releases put into the cells in each step."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...aliases import Array
+from ...fields.releases.schedule import Placed
+from ...fields.series.timeline import Timeline
+from ...parallel import exact_sum
+from ...scheme.discretisation import Discretisation, LinearFields
+from ...systems.balance import BalanceSystem, release_of
+from ..step import Batch
+
+
+class Dose(NamedTuple):
+    """A mass that is released at one instant."""
+
+    variable: int
+    cells: Array
+    changes: Array  # [cell, member], of the variable
+    masses: Array  # [member]
+
+
+class Dosing:
+    """Shares out each release among the cells of its footprint.
+
+    Where a density carries the tracers, only the cells that are not empty take a share, and those differ between the
+    members. Otherwise all members share the tables of `Releases`.
+    """
+
+    def __init__(self, scheme: Discretisation, timeline: Timeline) -> None:
+        assert scheme.releases
+        self._releases = scheme.releases
+        self._cells = scheme.cells
+        self._timeline = timeline
+        self._empty = scheme.system.empty if isinstance(scheme.system, BalanceSystem) else None
+
+    @property
+    def tables(self) -> list[Array]:
+        return list(self._releases.tables) if self._empty is None else []
+
+    def enter(self, start: float, end: float, dt: float) -> None:
+        if self._empty is None:
+            self._releases.enter(start, end, dt)
+
+    def masses(self, batch: Batch, volumes: Array) -> list[Dose]:
+        """Return the masses that are due at the start of a step."""
+        doses = []
+        for release, masses in self._releases.masses_due(*batch.ends, batch.parameters):
+            cells, shares = release.footprint
+            if self._empty is None:
+                changes = masses * shares[:, None] / volumes[cells, None]
+            else:
+                densities = np.maximum(_densities(batch, cells), self._empty)
+                changes = self._in_unit_volume(release, masses, batch) / densities
+            doses.append(Dose(release.variable, cells, changes, masses))
+        return doses
+
+    def rates(self, batch: Batch) -> LinearFields:
+        """Return a balance system's fields of the mass that enters a unit volume in unit time, through a step."""
+        start, end = batch.ends
+        fields: dict[str, Array] = {}
+        for release in (each for each in self._releases.all if each.amount.is_rate):
+            if (rates := release.mass(start, end, batch.parameters) / (end - start)).any():
+                field = fields.setdefault(release_of(release.variable), np.zeros((1, self._cells.owned, len(rates))))
+                field[0, release.footprint.cells] += self._in_unit_volume(release, rates, batch)
+        return fields
+
+    def _in_unit_volume(self, release: Placed, amounts: Array, batch: Batch) -> Array:
+        """Return amounts[member] as [cell, member], shared out among the cells of the footprint that are not empty."""
+        cells, shares = release.footprint
+        usable = shares[:, None] * (_densities(batch, cells) > self._empty)
+        totals = np.array([exact_sum(self._cells.comm, column) for column in usable.T])
+        if (amounts[totals == 0] > 0).any():
+            raise ValueError(
+                f"At {self._timeline.named(batch.ends[0])}, {release.name} lies on dry ground, where no water can take "
+                "it up. Move it into the water, start it later, or give it a radius that reaches the water."
+            )
+        return amounts * usable / np.where(totals > 0, totals, 1) / self._cells.volume[cells, None]
+
+
+def _densities(batch: Batch, cells: Array) -> Array:
+    return np.concatenate(batch.state[:, 0, 0, cells], axis=1)[:, : len(batch.dS)]

@@ -1,0 +1,72 @@
+"""Build the terms that every system can have: sources, reactions, diffusion, eddies and releases."""
+
+from typing import TYPE_CHECKING
+
+from ...fields.eddies.modes import EddyModes
+from ...fields.evaluator import Evaluator
+from ...fields.releases.schedule import Releases
+from ...fields.terms.coefficients import Diffusivity
+from ...fields.terms.reactions import Reactions
+from ...fields.terms.source import AssembledSource, SeparatedSource, Source
+from ...parallel import anywhere
+from ...scheme.discretisation import Discretisation
+from ...scheme.terms.diffusion import Diffusion
+from .plan import Plan
+
+if TYPE_CHECKING:
+    from .provider import SystemData
+
+
+def discretise(plan: Plan, evaluator: Evaluator, own: "SystemData") -> Discretisation:
+    """Return the problem's Discretisation, from its system's own data and the terms that all systems share."""
+    problem, cells = plan.problem, evaluator.cells
+    nodes = cells.corners if problem.limiter.degree else 1
+    sources = {v: _source(plan, v, evaluator, own, nodes) for v in problem.sources}
+    reactions = Reactions(evaluator, problem.reactions, own.weight, nodes) if problem.reactions else None
+    diffusions = _diffusions(plan, evaluator, own)
+    eddies: list[EddyModes] = []
+    for each in problem.eddies:
+        first_mode = own.listed_modes + sum(earlier.count for earlier in eddies)
+        eddies.append(EddyModes(evaluator, each, own.tide, first_mode, plan.request.members))
+    has_noise = bool((own.flux and own.flux.modes) or eddies)
+    return Discretisation(
+        system=own.system,
+        limiter=problem.limiter,
+        cells=cells,
+        faces=evaluator.faces,
+        stencil=own.stencil,
+        storage=own.storage,
+        sources=sources,
+        reactions=reactions,
+        diffusions=diffusions,
+        eddies=eddies,
+        releases=Releases(evaluator, problem.releases) if problem.releases else None,
+        listed_modes=own.listed_modes,
+        flux=own.flux,
+        numerical_flux=own.numerical_flux,
+        face_data=own.face_data,
+        has_own_drift=own.has_own_drift,
+        changes_volume=problem.has_tide,
+        ignores_divergence=problem.divergence == "ignore",
+        centres_noise=has_noise and not problem.limiter.has_maximum_principle,
+    )
+
+
+def _source(plan: Plan, v: int, evaluator: Evaluator, own: "SystemData", nodes: int) -> Source:
+    if (separation := plan.sources[v]) and not plan.reason:
+        return SeparatedSource(evaluator, plan.problem.sources[v], own.weight, nodes, separation)
+    return AssembledSource(evaluator, plan.problem.sources[v], own.weight, nodes, separation)
+
+
+def _diffusions(plan: Plan, evaluator: Evaluator, own: "SystemData") -> dict[int, Diffusion]:
+    """Return the diffusion of each variable. Those with one diffusivity and the same fixed values share theirs."""
+    given = plan.problem.diffusions
+    has_tensor = any(each.ufl_shape for each in given.values())
+    has_fixed = anywhere(evaluator.cells.comm, any(own.fixed[v].is_given.any() for v in given))
+    made: dict[object, Diffusion] = {}
+    for v, kappa in given.items():
+        if (kappa, own.fixed[v]) not in made:
+            diffusivity = Diffusivity(evaluator, kappa, own.weight, f"The diffusivity{own.system.whose(v)}")
+            options = plan.problem.limiter.degree, has_tensor, has_fixed
+            made[kappa, own.fixed[v]] = Diffusion(own.stencil, diffusivity, own.fixed[v], *options)
+    return {v: made[kappa, own.fixed[v]] for v, kappa in given.items()}

@@ -1,1 +1,0 @@
-"""The two engines of a conservation law, and what they share."""

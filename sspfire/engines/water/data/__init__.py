@@ -1,1 +1,0 @@
-"""From the user's UFL to the numbers that drive each step of shallow water."""

@@ -1,0 +1,96 @@
+"""The tables by which balance.h goes through each tile's faces, and the geometry that it reads."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...aliases import Array
+from ...arrays import padded
+from ...scheme.discretisation import Discretisation
+from .common import Links, Parts, by_pack
+
+
+class _TileFaces(NamedTuple):
+    """The faces of one tile's cells, each once. Places are those in the tile's scratch."""
+
+    face: Array  # [listed face]: the interior ones and then the boundary's, each kind padded to whole packs
+    interior: int
+    cells: Array  # [inner or outer, listed face]: the places of the two cells. A boundary has the inner one twice.
+    of_cell: Array  # [face of cell, own cell]: the face's place in the list
+
+
+class ListedFaces:
+    """`neighbours` has for each tile the places of its own cells' neighbours, as [face of cell, own cell]."""
+
+    def __init__(self, scheme: Discretisation, pack: int, neighbours: Sequence[Array]) -> None:
+        self._scheme = scheme
+        self._pack = pack
+        firsts = np.cumsum([0, *(each.shape[1] for each in neighbours)])
+        self._tiles = [self._tile(first, each) for first, each in zip(firsts, neighbours, strict=False)]
+        self.packs = np.array([len(each.face) for each in self._tiles]) // pack
+        self._face = np.concatenate([each.face for each in self._tiles])
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """The members of each tile's record that concern its faces."""
+        interior = np.array([each.interior for each in self._tiles]) // self._pack
+        return {"first_face": np.cumsum(self.packs) - self.packs, "interior_faces": interior, "faces": self.packs}
+
+    def links(self, links: Links, array_size: int) -> dict[str, Array]:
+        """Return the members of the Mesh structure that are links, for scratch arrays of that many places."""
+        faces, face = self._scheme.faces, self._face
+        sides = np.array([faces.inner[face], np.where(faces.outer[face] < 0, faces.inner[face], faces.outer[face])])
+        cells = np.hstack([each.cells for each in self._tiles])
+        of_cell = np.hstack([each.of_cell for each in self._tiles]) + (faces.sign < 0) * array_size
+        return {
+            "side": links(padded(of_cell, self._pack)),
+            "traces": links(sides // max(faces.cells.count, 1) * array_size + cells),
+            "beside": links(cells),
+            "listed_face": links(face),
+            "boundary_face": links(np.searchsorted(faces.boundary, face)),
+        }
+
+    def face_geometry(self) -> tuple[dict[str, int], Array]:
+        """Return where each part starts in a face's row, and the rows."""
+        faces, face = self._scheme.faces, self._face
+        parts = {
+            "UNIT_NORMAL": faces.unit_normals[:, face],
+            "SIZE": faces.sizes[None, face],
+            "INVERSE_SUBCELL_VOLUME": self._scheme.stencil.inverse_subcell_volumes(faces)[None, face],
+            "NUMBER": face[None],
+            "IS_REAL": np.concatenate([np.diff(each.face, prepend=-1) != 0 for each in self._tiles])[None],
+        }
+        starts = np.cumsum([0, *map(len, parts.values())]).tolist()
+        rows = by_pack(np.vstack([*parts.values()]), self._pack)
+        return dict(zip([*parts, "FACE_GEOMETRY"], starts, strict=True)), rows
+
+    def cell_geometry(self) -> Parts:
+        stencil = self._scheme.stencil
+        weights = stencil.face_weights_with_halo
+        return {
+            "NORMALS": self._scheme.cells.face_normals,
+            "WEIGHTS": weights,
+            "TO_LAST": weights[:-1] / weights[-1],
+            "IS_INTERIOR": ~stencil.is_boundary,
+            "TOUCHES_BOUNDARY": stencil.is_boundary.any(axis=0),
+        }
+
+    def _tile(self, first: int, neighbours: Array) -> _TileFaces:
+        """Faces are in the order of their inner sides, so that on a regular mesh those of a pack lie side by side."""
+        faces, count = self._scheme.faces, neighbours.shape[1]
+        own = slice(first, first + count)
+        distinct, example, kind = np.unique(faces.of_cell[:, own], return_index=True, return_inverse=True)
+        is_interior = faces.outer[distinct] >= 0
+        interior, boundary = (self._filled(np.flatnonzero(each)) for each in (is_interior, ~is_interior))
+        order = np.concatenate([interior, boundary])
+        place = np.empty(len(distinct), dtype=int)
+        place[order[::-1]] = np.arange(len(order))[::-1]
+        local, cell = np.divmod(example[order], max(count, 1))
+        pair = np.array([cell, neighbours[local, cell]])
+        cells = np.where(faces.sign[local, first + cell] > 0, pair, pair[::-1])
+        return _TileFaces(distinct[order], len(interior), cells, place[kind].reshape(neighbours.shape))
+
+    def _filled(self, numbers: Array) -> Array:
+        """Repeat the last number to fill its pack."""
+        return np.concatenate([numbers, np.repeat(numbers[-1:], -len(numbers) % self._pack)])

@@ -1,0 +1,1 @@
+"""The Euler-Maruyama stage of each discretisation, in C and in NumPy."""

@@ -1,0 +1,92 @@
+"""What the fluxes change in one member, in NumPy. fv2.h and dg1.h are the compiled twins."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...aliases import Array
+from ...arrays import mix
+from ...mesh.faces import Faces
+from ...systems.system import ConservationSystem, Face
+from ..fluxes import NumericalFlux
+from ..limiters.limiter import Crossing, Limiter
+from ..stencil import Stencil
+
+
+class CellFlux:
+    """The face flux as each owned cell sees it: outward, less that of its mean, and of offsets from that mean.
+
+    The means are [variable, cell], and results [variable, face, cell].
+    """
+
+    def __init__(
+        self, faces: Faces, system: ConservationSystem, numerical_flux: NumericalFlux, face: Face, mean: Array
+    ) -> None:
+        self._faces = faces
+        self._face = face
+        self._mean = mean[:, None]
+        self._flux = lambda q: np.array(system.face_flux(face, q))
+        self._between = partial(numerical_flux.between, system, face)
+        self._speed = faces.outward(face.H(np.zeros(faces.count), 1)) if numerical_flux.is_upwind else None
+
+    @cached_property
+    def at_mean(self) -> Array:
+        return self._outward(self._flux, self._mean)
+
+    @cached_property
+    def speeds(self) -> Array:
+        """H'(mean)"""
+        return self._outward(lambda q: np.array([self._face.H(u, 1) for u in q]), self._mean)
+
+    def change(self, offset: Array) -> Array:
+        if self._speed is not None:
+            return self._speed * offset[:, None]
+        return self._outward(self._flux, self._mean + offset[:, None]) - self.at_mean
+
+    def crossing(self, inner: Array, outer: Array) -> Array:
+        """The numerical flux between the traces at each [point, variable, face, cell]."""
+        if self._speed is not None:
+            return self._speed * np.where(self._speed > 0, inner, outer)
+        traces = self._faces.sides(self._mean + np.stack([inner, outer], axis=1))[0]
+        outward = self._faces.outward(np.array([self._between(left, right) for left, right in traces]))
+        # The outer cell meets the points in reverse.
+        return np.where(self._faces.sign > 0, outward, outward[::-1]) - self.at_mean
+
+    def _outward(self, function: Callable[[Array], Array], q: Array) -> Array:
+        sides = self._faces.sides(np.repeat(q, len(self._faces.sign), axis=1))
+        inner, outer = (function(side)[:, self._faces.of_cell] for side in sides)
+        return np.where(self._faces.sign > 0, inner, -outer)
+
+
+def transport(
+    stencil: Stencil, limiter: Limiter, flux: CellFlux, spread: Array, values: Array, at_faces: Crossing | None
+) -> tuple[Array, Array]:
+    """The change of values[component, variable, slot] in owned cells, times their volumes, and what `flux` lets out.
+
+    `spread` is the sum of the flux of the mean round each cell.
+    """
+    cells = stencil.cells
+    neighbour = stencil.neighbour[:, : cells.owned]
+    ahead = values[0][:, neighbour] - values[0, :, None, : cells.owned]
+    if not limiter.degree:
+        offsets = np.zeros((len(ahead), cells.corners, stencil.slots))
+        offsets[..., : cells.count] = [limiter.reconstruct(stencil, means[: stencil.slots]) for means in values[0]]
+        traces = np.array([offsets[..., : cells.owned], offsets[:, stencil.opposite[:, : cells.owned], neighbour]])
+        if at_faces:
+            means = np.broadcast_arrays(values[0, :, None, : cells.owned], values[0][:, neighbour])
+            traces = limiter.at_faces(traces, np.array(means), at_faces)
+        leaving = flux.crossing(traces[:1], ahead + traces[1:])
+        return -(leaving.sum(axis=2) + spread), leaving[0]
+
+    reference = cells.reference
+    offsets = values[1:, :, : cells.owned]
+    carried = [each for inside in mix(reference.basis, offsets) for each in flux.change(inside).swapaxes(0, 1)]
+    inner = mix(reference.face_basis, offsets[reference.ends].swapaxes(1, 2))
+    outer = np.moveaxis(values[1:][stencil.opposite_ends[..., : cells.owned], :, neighbour], -1, 1)
+    crossing = flux.crossing(inner, ahead + mix(reference.face_basis, outer)) / len(inner)
+    residual = mix(reference.transport.reshape(len(carried), -1).T, carried) - spread / cells.corners
+    for corners, part in zip(reference.ends, mix(reference.face_basis.T, crossing), strict=True):
+        residual[corners] -= part.swapaxes(0, 1)
+    outflow = crossing.sum(axis=0).sum(axis=1) + spread
+    return np.concatenate([-outflow[None], mix(stencil.slope_response, residual)]), crossing.sum(axis=0)

@@ -1,0 +1,62 @@
+"""The system of ConservationLaw, Transport and SALTEuler: scalars that the user's flux carries."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..aliases import Array, Comm
+from ..bounds import Keeps
+from ..parallel import anywhere
+from .system import ConservationSystem, Face, Speeds, Variable
+
+SAMPLES = 8
+BISECTIONS = 48
+
+
+class Scalars(ConservationSystem):
+    """Scalars that each have the flux H, and each keep their range.
+
+    The kernels do not trace this system. They take the tuned path in scheme/fluxes/scalar.h.
+    """
+
+    is_scalar = True
+
+    def __init__(self, *names: str) -> None:
+        self.variables = tuple(Variable(name, Keeps.RANGE) for name in names)
+
+    def face_flux(self, face: Face, q: Sequence[Array]) -> list[Array]:
+        return [face.H(u, 0) for u in q]
+
+    def fastest_wave(self, face: Face, left: Sequence[Array], right: Sequence[Array]) -> Array:
+        def magnitude(u: Array) -> tuple[Array, Array]:
+            speed = face.H(u, 1)
+            return np.abs(speed), np.where(speed < 0, -1, 1) * face.H(u, 2)
+
+        return np.array([greatest_between(magnitude, a, b, face.comm) for a, b in zip(left, right, strict=True)])
+
+    def wave_speeds(self, data: Sequence[Array], of_flow: Speeds) -> Speeds:
+        return of_flow
+
+
+def greatest_between(f: Callable[[Array], tuple[Array, Array]], left: Array, right: Array, comm: Comm) -> Array:
+    """Return the maximum of f between two values. f gives its value and its slope.
+
+    The interval is sampled, and bisected wherever the slope turns negative.
+    """
+    low, high = np.minimum(left, right), np.maximum(left, right)
+    points = low + np.outer(np.arange(SAMPLES + 1) / SAMPLES, high - low)  # linspace rounds by what else is in it
+    points[-1] = high
+    values, slopes = np.array([f(point) for point in points]).swapaxes(0, 1)
+    best = values.max(axis=0)
+    peaks = (slopes[:-1] >= 0) & (slopes[1:] < 0)
+    face = np.arange(len(low))
+    while anywhere(comm, peaks.any()):
+        first = peaks.argmax(axis=0)
+        before, after = points[first, face], points[first + 1, face]
+        for _ in range(BISECTIONS):
+            middle = (before + after) / 2
+            value, slope = f(middle)
+            best = np.where(peaks[first, face], np.maximum(best, value), best)
+            before, after = np.where(slope > 0, middle, before), np.where(slope > 0, after, middle)
+        peaks[first, face] = False
+    return best

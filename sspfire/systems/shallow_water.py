@@ -1,0 +1,414 @@
+"""The shallow-water equations with wetting and drying, under transport noise. docs/water.md describes the scheme.
+
+It is the hydrostatic reconstruction of Audusse et al. (2004), doi:10.1137/S1064827503431090, with the HLL flux of
+Harten, Lax and van Leer (1983), doi:10.1137/1025002. It is well-balanced, and keeps the depth non-negative.
+"""
+
+from collections.abc import Iterable, Sequence
+from enum import IntEnum
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bounds import Keeps
+from ..codegen.tracing import Value, when
+from .balance import (
+    NO_MASS,
+    BalanceSystem,
+    CellStage,
+    Data,
+    Datum,
+    FaceFlux,
+    FaceStage,
+    Neighbourhood,
+    Place,
+    Side,
+    Slopes,
+    Survey,
+    Traces,
+    Update,
+    Values,
+)
+from .system import Variable
+
+DEPTH, U, V, LEVEL = range(4)  # the reconstruction variables
+FIRST_TRACER = 3  # among the variables, after the depth and the two components of the discharge
+FAR = 1e300  # a height beyond any terrain, which can still be interpolated in time
+
+SHALLOW = (
+    1 / 32
+)  # Where a depth nearby is less than this share of a cell's, its velocity and tracers lose their slopes.
+STEEP = 32.0  # The velocity does so too below this, times the greatest step in the bed and the Froude number squared.
+PASSABLE = 2.0  # Fast water is held back if its depth is more than this times the depth over the sills ahead,
+REFILLED = 32.0  # or more than this times the depth that arrives from behind.
+BANK = 32.0  # A cell is the bank of a neighbour whose water is more than this times as deep as its own.
+BED_SLACK = 0.1  # The bed that a cell's traces imply may pass the highest real bed nearby by this share of the depth.
+
+
+class BoundaryKind(IntEnum):
+    """What lies behind a boundary face."""
+
+    WALL = 0
+    LEVEL = 1
+    FAR_WATER = 2
+    RIVER = 3
+
+
+class FaceState(NamedTuple):
+    """The water on one side of a face: its depth over the sill, and its velocity across and along the face."""
+
+    depth: Value
+    normal: Value
+    tangential: Value
+
+
+class ShallowWaterSystem(BalanceSystem):
+    """The depth h, the discharge (hu, hv), and the concentrations of any tracers."""
+
+    first_tracer = FIRST_TRACER
+    parameters = "g", "film"
+    density = "depth"
+    if_negative = "Use sspfire.still_water, or max_value(level - bed, 0)."
+    data = (
+        Datum("bed", Place.CELL),
+        Datum("crest", Place.FACE, -FAR),  # the height of a ridge between the two cells' centres
+        Datum("crests", Place.FACE_OF_CELL, -FAR),  # the same, as each cell sees it
+        Datum("highest_crest", Place.CELL, -FAR),
+        Datum("lowest_outside", Place.CELL, FAR),  # the least level behind a cell's open faces
+        Datum("highest_outside", Place.CELL, -FAR),
+        Datum("coriolis", Place.CELL),
+        Datum("friction", Place.CELL),  # g n^2, with Manning's n
+        Datum("stress_x", Place.CELL),
+        Datum("stress_y", Place.CELL),
+        Datum("rain", Place.CELL, adds_mass=True),
+        Datum("noise_area", Place.FACE),  # the area that the whole step's noise moves through the face
+        Datum("noise_x", Place.FACE),  # the displacement there, by the noise and the eddies
+        Datum("noise_y", Place.FACE),
+        Datum("eddy_volume", Place.FACE),  # the volume that the eddies move through the face
+        Datum("eddy_depth", Place.FACE),  # the least depth over which that is spread
+        Datum("boundary_kind", Place.BOUNDARY, adds_mass=True),
+        Datum("outside", Place.BOUNDARY),  # the level behind the face, or a river's discharge through a unit length
+        Datum("outside_normal", Place.BOUNDARY),  # the velocity of far water
+        Datum("outside_tangential", Place.BOUNDARY),
+    )
+
+    def __init__(self, part_names: Sequence[str], g: float, dry: float, film: float) -> None:
+        """Ground counts as dry under water up to `dry` deep, and water up to `film` deep holds no momentum."""
+        depth, discharge, *tracers = part_names
+        self.variables = (
+            Variable(depth, Keeps.POSITIVITY),
+            *(Variable(f"{discharge}_{axis}", is_momentum=True) for axis in "xy"),
+            *(Variable(name, Keeps.RANGE) for name in tracers),
+        )
+        self.g = g
+        self.empty = dry
+        self.film = film
+
+    def velocity(self, depth: Value, discharge: Value) -> Value:
+        return discharge / np.maximum(depth, self.film)
+
+    def stage_value(self, q: Values) -> Values:
+        return _without_momentum_up_to(self.film, q)
+
+    def initial_value(self, q: Values) -> Values:
+        return _without_momentum_up_to(self.empty, q)
+
+    # The reconstruction
+
+    def reconstruction_variables(self, q: Values, data: Data) -> Values:
+        depth, discharge_x, discharge_y = q
+        inverse_depth = self.velocity(depth, 1.0)
+        return depth, inverse_depth * discharge_x, inverse_depth * discharge_y, depth + data["bed"]
+
+    def survey(self, cell: Neighbourhood) -> Survey:
+        """Return the ranges, and how far the bed rises to a neighbour, and how far it rises or falls."""
+
+        def lowest_level_in_sight() -> Values:
+            """A level that lies behind a crest counts as no lower than the crest."""
+            seen = map(np.maximum, cell.neighbours[LEVEL], cell.data.at_faces("crests"))
+            return [_least([cell.means[LEVEL], *seen])]
+
+        low = list(cell.low)
+        (low[LEVEL],) = when(low[LEVEL] < cell.data["highest_crest"], lowest_level_in_sight, [low[LEVEL]])
+        bed_steps = _bed_steps(cell)
+        rise = _greatest([0.0, *bed_steps])
+        return Survey(low, cell.high, [rise, np.maximum(rise, -_least(bed_steps))])
+
+    def traces(self, cell: Slopes) -> Traces:
+        means = cell.near.means
+        depth = np.maximum(means[DEPTH], NO_MASS)
+        inverse_depth = 1 / depth
+        low, high = _face_ranges(cell, DEPTH)
+        least_depth = _least(low)
+        of_depth = cell.limit(means[DEPTH], cell.offsets[DEPTH], low, high, 1.0)
+        of_level = cell.limit(means[LEVEL], cell.offsets[LEVEL], *self._level_ranges(cell), 1.0)
+        factor = _factor_against_false_dams(cell, depth, of_depth, of_level)
+        of_depth = [factor * each for each in of_depth]
+        traces = {
+            DEPTH: [np.maximum(means[DEPTH] + each, 0) for each in of_depth],  # which only rounding can make negative
+            LEVEL: [means[LEVEL] + factor * each for each in of_level],
+        }
+        # With this shift the traces of h u average to the cell's, so the velocity that stays behind is within range.
+        excess = [weight * inverse_depth * each for weight, each in zip(cell.shape.weights, of_depth, strict=True)]
+        most = self._velocity_slope(cell, depth, least_depth)
+        for k in (U, V):
+            shift = _dot(excess, cell.offsets[k])
+            offsets = cell.limit(means[k], [each - shift for each in cell.offsets[k]], *_face_ranges(cell, k), most)
+            traces[k] = [means[k] + each for each in offsets]
+        tracer_slope = np.minimum(least_depth * inverse_depth / SHALLOW, 1)
+        return Traces([traces[k] for k in (DEPTH, U, V, LEVEL)], tracer_slope)
+
+    def _level_ranges(self, cell: Slopes) -> tuple[Values, Values]:
+        """Return the limiter's low and high for the level at each face."""
+        near, (rise, step) = cell.near, cell.auxiliary
+        depth, level = near.means[DEPTH], near.means[LEVEL]
+        bed = level - depth
+
+        def with_outside() -> Values:
+            """Take in the level behind an open boundary, by up to twice the step in the bed.
+
+            Otherwise the last cell of a slope would be an extremum, and so be flat, and runoff would pile up in it.
+            """
+            lowest = np.maximum(near.data["lowest_outside"], level - 2 * step)
+            highest = np.minimum(near.data["highest_outside"], level + 2 * step)
+            return np.minimum(near.low[LEVEL], lowest), np.maximum(near.high[LEVEL], highest)
+
+        near_low, near_high = when(cell.shape.touches_boundary > 0, with_outside, [near.low[LEVEL], near.high[LEVEL]])
+        lows = [np.minimum(near_low, each) for each in cell.neighbours_low[LEVEL]]
+        blur = SHALLOW * depth + self.film
+
+        def without_ground_behind_banks() -> Values:
+            """Leave out lower ground that lies behind a bank.
+
+            Otherwise a pond would take on the slope of its banks and run against them for ever, and a bank would slope
+            down under the pond's level and let it out.
+            """
+            sharpness = 1 / blur
+            narrowed = []
+            for f, (low, bed_step) in enumerate(zip(lows, _bed_steps(near), strict=True)):
+                is_behind_bank = 1 - np.clip((depth - bed_step) * sharpness, 0, 1)
+                is_bank = np.clip((near.neighbours[DEPTH][f] - BANK * depth) * sharpness, 0, 1)
+                raised = low + is_behind_bank * (near_low - low)
+                floor = np.minimum(bed, cell.neighbours_low[LEVEL][f])
+                narrowed.append(raised + is_bank * np.maximum(floor - raised, 0))
+            return narrowed
+
+        is_near_bank = (depth < 2 * blur + rise) | (_least(lows) < bed)
+        highs = [np.maximum(near_high, each) for each in cell.neighbours_high[LEVEL]]
+        return when(is_near_bank, without_ground_behind_banks, lows), highs
+
+    def _velocity_slope(self, cell: Slopes, depth: Value, least_depth: Value) -> Value:
+        """Return the greatest share of its slope that the velocity may take.
+
+        A film's velocity enters the waves' speeds however thin it is, so the slope fades beside dry ground.
+        """
+        means, data, (_, step) = cell.near.means, cell.near.data, cell.auxiliary
+        froude_squared = (means[U] ** 2 + means[V] ** 2) / self.g * (1 / depth)
+        share = np.minimum(least_depth / (SHALLOW * np.maximum(depth, self.film) + STEEP * step * froude_squared), 1)
+
+        def beside_weir() -> Values:
+            """The velocity jumps at a weir, so it has no slope beside a crest of half the depth."""
+            over_crest = np.clip(means[LEVEL] - data["highest_crest"], 0, depth)
+            return [np.minimum(share, np.maximum(4 * over_crest * (1 / depth) - 2, 0))]
+
+        return when(data.has("highest_crest"), beside_weir, [share])[0]
+
+    # The fluxes
+
+    def interior_flux(self, face: FaceStage, inner: Side, outer: Side) -> FaceFlux:
+        sill = np.maximum(*(side.traces[LEVEL] - side.traces[DEPTH] for side in (inner, outer)))
+        heights = sill, inner.means[LEVEL], outer.means[LEVEL]
+        sill, inner_level, outer_level = when(
+            face.data.has("crest"), lambda: [np.maximum(each, face.data["crest"]) for each in heights], heights
+        )
+        # The higher side passes at least the difference of the mean levels, whatever sill the traces imply.
+        head = inner_level - outer_level
+        left, right = (
+            _state(face, side, np.clip(np.maximum(side.traces[LEVEL] - sill, least), 0, side.traces[DEPTH]))
+            for side, least in ((inner, head), (outer, -head))
+        )
+        water, *rest = self._hll(face, left, right)
+        return _flux(face, left, right, water, *rest, arriving=right.depth)
+
+    def boundary_flux(self, face: FaceStage, inner: Side) -> FaceFlux:
+        left = _state(face, inner, inner.traces[DEPTH])
+        right = self._boundary_state(left, inner.traces[LEVEL] - inner.traces[DEPTH], face.data)
+        water, *rest = self._hll(face, left, right)
+        is_wall, is_river = (face.data["boundary_kind"] == kind for kind in (BoundaryKind.WALL, BoundaryKind.RIVER))
+        water = np.where(is_wall, 0, np.where(is_river, -face.dt * face.size * face.data["outside"], water))
+        return _flux(face, left, right, water, *rest, arriving=np.where(is_wall, 0, right.depth))
+
+    def _boundary_state(self, inner: FaceState, bed: Value, data: Data) -> FaceState:
+        """Return the water that a boundary face meets. At a wall it is the mirror image of the water inside."""
+        kind, outside = data["boundary_kind"], data["outside"]
+        discharge = np.where(kind == BoundaryKind.RIVER, outside, 0)
+        critical_cubed = np.maximum(discharge**2 / self.g, NO_MASS)
+        river_depth = np.maximum(inner.depth, critical_cubed * (critical_cubed ** (-1 / 3)) ** 2)
+        depth = np.where(discharge > 0, river_depth, inner.depth)
+        normal = np.where(discharge > 0, -discharge / river_depth, -inner.normal)
+        # Behind a given level the outgoing Riemann invariant is kept, and water enters no faster than its waves.
+        under_level = np.maximum(outside - bed, 0)
+        outer_wave = np.sqrt(self.g * under_level)
+        drawn = np.maximum(inner.normal + 2 * (np.sqrt(self.g * inner.depth) - outer_wave), -outer_wave)
+        is_level, is_far = kind == BoundaryKind.LEVEL, kind == BoundaryKind.FAR_WATER
+        return FaceState(
+            np.where(is_level | is_far, under_level, depth),
+            np.where(is_level, drawn, np.where(is_far, data["outside_normal"], normal)),
+            data["outside_tangential"],
+        )
+
+    def _hll(self, face: FaceStage, left: FaceState, right: FaceState) -> Values:
+        """Return the HLL flux, integrated over the face and over the stage, so that speeds are areas swept.
+
+        The four results are the volume of water, the normal momentum that leaves the left cell and that which enters
+        the right one, each less its own pressure, and the area that counts in the CFL number.
+        """
+        span, data, both_depths = face.dt * face.size, face.data, left.depth + right.depth
+
+        def with_eddies() -> Values:
+            return [data["noise_area"] + data["eddy_volume"] / np.maximum(both_depths / 2, data["eddy_depth"])]
+
+        by_noise = face.noise * when(data.has("eddy_volume"), with_eddies, [data["noise_area"]])[0]
+        u_left, u_right = span * left.normal + by_noise, span * right.normal + by_noise
+        c_left, c_right = span * np.sqrt(self.g * left.depth), span * np.sqrt(self.g * right.depth)
+        s_right = np.maximum(np.maximum(u_left + c_left, u_right + c_right), 0)
+        s_left = np.maximum(np.maximum(c_left - u_left, c_right - u_right), 0)  # counted towards the left
+        inverse_fan = 1 / np.maximum(s_right + s_left, NO_MASS)
+        left_weight, right_weight = s_right * inverse_fan, s_left * inverse_fan
+        left_area, right_area = left_weight * (s_left + u_left), right_weight * (s_right - u_right)
+        from_left, from_right = left_area * left.depth, right_area * right.depth
+        momentum = from_left * left.normal - from_right * right.normal
+        pressure_jump = span * (self.g / 2) * both_depths * (right.depth - left.depth)
+        swept = np.maximum(np.maximum(left_area, right_area), np.maximum(s_right, s_left) / 2)
+        # Noise on dry land does not count. A current always does, since rounding decides whether its trace is dry.
+        counts = both_depths + np.abs(left.normal) + np.abs(right.normal) > 0
+        return (
+            from_left - from_right,
+            momentum + right_weight * pressure_jump,
+            momentum - left_weight * pressure_jump,
+            np.where(counts, swept, 0),
+        )
+
+    # The sources
+
+    def update(self, cell: CellStage) -> Update:
+        rain = cell.dt * cell.data["rain"]
+        depth = cell.q[0] - cell.inverse_volume * cell.outflow[0] + rain
+        by_slope = self._held_back(cell, self._loss_to_slope(cell))
+        carried = [cell.q[1 + k] - cell.inverse_volume * (by_slope[k] + cell.outflow[1 + k]) for k in range(2)]
+        discharge = _with_forces(cell, carried)
+        # A film holds no momentum, and one up to twice as deep holds a part of it.
+        kept = np.clip(depth / self.film - 1, 0, 1) ** 2
+
+        def after_friction() -> Values:
+            """Manning's friction is taken implicitly, so it slows the flow at any dt and never reverses it."""
+            inverse_root = np.maximum(depth, self.film) ** (-1 / 3)
+            drag = cell.dt * cell.data["friction"] * np.hypot(*discharge) * inverse_root**7
+            return [kept * (2 / (1 + np.sqrt(1 + 4 * drag)))]
+
+        (factor,) = when(cell.data.has("friction"), after_friction, [kept])
+        return Update([depth, factor * discharge[0], factor * discharge[1]], rain)
+
+    def _loss_to_slope(self, cell: CellStage) -> Values:
+        """Return the integral of g h grad(level) over the cell and the stage, which vanishes in a lake at rest."""
+        pairs = zip(cell.traces[DEPTH], cell.traces[LEVEL], strict=True)
+        heads = [(depth + cell.q[0]) * (level - cell.means[LEVEL]) for depth, level in pairs]
+        return [_dot(normals, heads) * (cell.dt * (self.g / 2)) for normals in cell.shape.normals]
+
+    def _held_back(self, cell: CellStage, loss: Values) -> Values:
+        """Return the loss to the slope, turned against fast water that does not flow through its cell.
+
+        Such water cannot pass the sills ahead, or is the last of a cell that drains. The slope would otherwise speed it
+        up for ever.
+        """
+        depth, velocity, (_, step) = cell.q[0], (cell.means[U], cell.means[V]), cell.auxiliary
+        speed_squared = _dot(velocity, velocity)
+        fall_squared = self.g * (step + depth) + NO_MASS
+
+        def opposed() -> Values:
+            outward = [_dot(velocity, normal) for normal in zip(*cell.shape.normals, strict=True)]
+            leaving, entering = ([np.maximum(sign * each, 0) for each in outward] for sign in (1, -1))
+            passing, arriving = map(_dot, (leaving, entering), cell.face_auxiliary)
+            through = np.minimum(PASSABLE * passing, REFILLED * arriving) / (sum(leaving) + NO_MASS)
+            held = np.clip(depth - through, 0, step) * np.clip(speed_squared - fall_squared, 0, fall_squared)
+            work = np.maximum(-_dot(velocity, loss), 0)
+            against = 2 * held / np.maximum(depth * fall_squared, NO_MASS) * (work / speed_squared)
+            return [each + against * component for each, component in zip(loss, velocity, strict=True)]
+
+        return when(fall_squared < speed_squared, opposed, loss)
+
+
+def _with_forces(cell: CellStage, discharge: Values) -> Values:
+    """Add the Coriolis force, the wind, and the term in the noise's gradient that keeps Kelvin's theorem."""
+    data, shape = cell.data, cell.shape
+    depth, *old = cell.q
+    moved = [cell.dt * each for each in old]  # h dX
+
+    def with_noise() -> Values:
+        shifts = [[cell.noise * each for each in data.at_faces(name)] for name in ("noise_x", "noise_y")]
+        along_shift = [cell.inverse_volume * _dot(old, shift) for shift in zip(*shifts, strict=True)]
+        turned = [discharge[k] - _dot(shape.normals[k], along_shift) for k in range(2)]
+        return *turned, *(moved[k] + depth * _dot(shape.weights, shifts[k]) for k in range(2))
+
+    x, y, moved_x, moved_y = when(data.has("noise_x"), with_noise, [*discharge, *moved])
+    return (
+        x + data["coriolis"] * moved_y + cell.dt * data["stress_x"],
+        y - data["coriolis"] * moved_x + cell.dt * data["stress_y"],
+    )
+
+
+def _state(face: FaceStage, side: Side, depth: Value) -> FaceState:
+    (x, y), u, v = face.normal, side.traces[U], side.traces[V]
+    return FaceState(depth, x * u + y * v, x * v - y * u)
+
+
+def _flux(face: FaceStage, left: FaceState, right: FaceState, water: Value, *rest: Value, arriving: Value) -> FaceFlux:
+    """Turn the HLL flux back to x and y. Each side is also told its own depth over the sill, and that which arrives."""
+    (x, y), (from_left, into_right, swept) = face.normal, rest
+    tangential = water * np.where(water > 0, left.tangential, right.tangential)
+    return FaceFlux(
+        [water, x * from_left - y * tangential, y * from_left + x * tangential],
+        [-water, y * tangential - x * into_right, -(y * into_right + x * tangential)],
+        swept,
+        [left.depth, arriving],
+        [right.depth, left.depth],
+    )
+
+
+def _face_ranges(cell: Slopes, k: int) -> tuple[Values, Values]:
+    """Return the low and the high at each face, which span the means of its two cells and of their neighbours."""
+    lows = [np.minimum(cell.near.low[k], each) for each in cell.neighbours_low[k]]
+    return lows, [np.maximum(cell.near.high[k], each) for each in cell.neighbours_high[k]]
+
+
+def _factor_against_false_dams(cell: Slopes, depth: Value, of_depth: Values, of_level: Values) -> Value:
+    """Return the factor on both slopes under which the bed that the traces imply is no higher than the bed nearby."""
+    rise, _ = cell.auxiliary
+    allowed = rise + BED_SLACK * depth
+    by_face = zip(cell.shape.is_interior, of_level, of_depth, strict=True)
+    implied = _greatest(is_interior * (level - own_depth) for is_interior, level, own_depth in by_face)
+    return np.where(allowed < implied, allowed / implied, 1)
+
+
+def _bed_steps(cell: Neighbourhood) -> Values:
+    """Return each neighbour's bed, less the cell's."""
+    pairs = zip(cell.neighbours[LEVEL], cell.neighbours[DEPTH], strict=True)
+    return [(level - cell.means[LEVEL]) - (depth - cell.means[DEPTH]) for level, depth in pairs]
+
+
+def _without_momentum_up_to(least_depth: Value, q: Values) -> Values:
+    depth, *discharge = q
+    return depth, *(np.where(depth > least_depth, each, 0) for each in discharge)
+
+
+def _dot(first: Iterable[Value], second: Iterable[Value]) -> Value:
+    return sum(a * b for a, b in zip(first, second, strict=True))
+
+
+def _least(values: Iterable[Value]) -> Value:
+    return reduce(np.minimum, values)
+
+
+def _greatest(values: Iterable[Value]) -> Value:
+    return reduce(np.maximum, values)

@@ -1,0 +1,75 @@
+"""What every system tells the engine, and what a system in conservation form adds to that."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ..aliases import Array, Comm
+from ..bounds import Keeps
+from ..codegen.tracing import Value
+
+Speeds = tuple[Value, Value]  # the least and the greatest
+
+
+class Variable(NamedTuple):
+    """One scalar unknown of a system, with its admissible set.
+
+    Keeps.RANGE implies the limiter's local maximum principle, which a divergence in the flow weakens.
+    """
+
+    name: str
+    keeps: Keeps = Keeps.NOTHING
+    is_momentum: bool = False  # Forces change a momentum, so it has no budget, and it needs no bound.
+
+
+class System:
+    """A system of equations for the finite volume engine.
+
+    Its methods are pointwise. The NumPy stages call them with arrays, and the kernels are made by calling them with
+    symbols, so they may use only what `codegen/tracing.py` can record.
+    """
+
+    variables: tuple[Variable, ...]
+    is_scalar = False  # whether the user's flux carries each variable by itself, which has a tuned path in C
+
+    @property
+    def names(self) -> list[str]:
+        return [each.name for each in self.variables]
+
+    def whose(self, v: int) -> str:
+        """Return " of salt" or the like for a message, or nothing if there is only one variable."""
+        return f" of {self.variables[v].name}" if len(self.variables) > 1 else ""
+
+
+class Face(NamedTuple):
+    """What a ConservationSystem is told of the faces in one stage. scheme/fluxes/face_flux.h has the same for C."""
+
+    H: Callable[[Value, int], Value]  # H(u, n) is the nth derivative of what the drift and the noise carry of a scalar.
+    data: Sequence[Value]  # the system's `face_data`, times dt
+    comm: Comm
+
+
+class ConservationSystem(System):
+    """A system in conservation form, dq + div flux(q) = 0, in DG0 or DG1.
+
+    The engine reconstructs q itself, with any limiter, and joins the two sides of a face with a numerical flux. Fluxes
+    and speeds are integrated over the face and over the stage, so a speed is a volume swept.
+    """
+
+    def face_data(self, normals: Array) -> Array:
+        """Return the numbers [k, face] that the flux needs, which must change sign with the normals.
+
+        Each of normals[axis, face] is as long as its face is large. This method is never traced.
+        """
+        return normals[:0]
+
+    def face_flux(self, face: Face, q: Sequence[Value]) -> Sequence[Value]:
+        """Return what crosses a face of each variable, if the state there is q."""
+        raise NotImplementedError
+
+    def fastest_wave(self, face: Face, left: Sequence[Value], right: Sequence[Value]) -> Value:
+        """Return the greatest volume that a wave between two states sweeps."""
+        raise NotImplementedError
+
+    def wave_speeds(self, data: Sequence[Value], of_flow: Speeds) -> Speeds:
+        """Return the least and the greatest speed of any wave, for the CFL condition, given those of H."""
+        raise NotImplementedError
