@@ -71,7 +71,7 @@ class Balance:
     def _depths(self) -> Array | float:
         """Of each face's shallower cell, over the greatest. Or a small change of flux would halt the shallows."""
         cells = self._faces.cells
-        depths = np.tile((cells.volume / cells.area)[: cells.owned], (cells.corners, 1))
+        depths = np.tile((cells.volume / cells.area)[: cells.owned], (cells.faces_per_cell, 1))
         depths = np.minimum(*self._faces.sides(depths)) / self._faces.largest(depths)
         return depths if self._faces.largest(1 - depths) > _UNIFORM and cells.has_weight else 1.0
 

@@ -57,7 +57,7 @@ class BoundaryValues(Tracked):
         self._faces = evaluator.faces
         self._name = _NAMES[option]
         cells = evaluator.cells
-        self._entry = np.full((cells.corners, cells.owned), -1, dtype=np.int16)  # in `tagged`, or -2 at a wall
+        self._entry = np.full((cells.faces_per_cell, cells.owned), -1, dtype=np.int16)  # in `tagged`, or -2 at a wall
         whole = cells.neighbour[:, : cells.owned] < 0
         groups = [(key, whole if tag is None else evaluator.faces.tagged(tag), value) for key, tag, value in tagged]
         for index, members in largest_first(cells.comm, groups, option):
@@ -76,7 +76,7 @@ class BoundaryValues(Tracked):
         narrow = (k for k, value in enumerate(given) if cells.dimension == 2 and may_be_narrow(evaluator, value))
         self._narrow = {k: NarrowFaces(evaluator, given[k], self._entry[:, : cells.owned] == k) for k in narrow}
         self.is_refined = np.zeros(len(given), dtype=bool)  # whether each has needed more than its values at vertices
-        self.values = np.zeros((cells.dimension, len(self._cell)))
+        self.values = np.zeros((len(cells.reference.face_corners), len(self._cell)))
         self.is_active = np.ones(len(self._cell), dtype=bool)
         self._track(cells.comm, inputs)
 
@@ -102,7 +102,7 @@ class BoundaryValues(Tracked):
     def _at_ends(self, index: int, at_corners: Callable[[], Array]) -> Array:
         cells = self._faces.cells
         mine = self._entry[self._face, self._cell] == index
-        return cells.halo.extend(at_corners())[cells.reference.ends[:, self._face[mine]], self._cell[mine]]
+        return cells.halo.extend(at_corners())[cells.reference.face_corners[:, self._face[mine]], self._cell[mine]]
 
 
 class Inflow(BoundaryValues):

@@ -62,15 +62,15 @@ class Evaluator:
         If the field holds the Constant `u`, the callable takes its values, in an array of that same shape.
         """
         if isinstance(field, classes.Zero):
-            return lambda values=None: np.zeros((self.cells.corners, self.cells.owned))
+            return lambda values=None: np.zeros((self.cells.faces_per_cell, self.cells.owned))
         if not self._twin.takes(field):
             return self._facet_integrator(field, degree, u)
         moved, loads = self._twin.moved(field)
-        traces, result, rows = self._by_cell(self._twin.mesh, self.cells.corners)
+        traces, result, rows = self._by_cell(self._twin.mesh, self.cells.faces_per_cell)
         test = fd.TestFunction(traces.function_space())
         form = 0
         points, weights = np.polynomial.legendre.leggauss(degree // 2 + 1 if self.cells.dimension == 2 else 1)
-        for face, (start, end) in enumerate(self.cells.reference.corners[self.cells.reference.ends[[0, -1]].T]):
+        for face, (start, end) in enumerate(self.cells.reference.corners[self.cells.reference.face_corners[[0, -1]].T]):
             normal = (end - start)[::-1] * [1, -1] if len(start) == 2 else 2 * start - 1
             rule = internals.quadrature_rule(start + np.outer((1 + points) / 2, end - start), weights / 2)
             here = moved if u is None else ufl.replace(moved, {u: traces[face]})
@@ -132,7 +132,7 @@ class Evaluator:
         cells = self.cells
         if mesh is not cells.mesh:
             x = [(1 - X, X) for X in ufl.classes.CellCoordinate(mesh)]
-            if cells.corners == 3:
+            if cells.shape == "triangle":
                 return [x[0][0] - x[1][1], x[0][1], x[1][1]]
             return [math.prod(x[axis][int(end)] for axis, end in enumerate(at)) for at in cells.reference.corners]
         hats = fd.Function(corner_space(mesh, (cells.corners,)))

@@ -15,7 +15,7 @@ def coasts(cells: Cells, piece: Array) -> tuple[int, Array, set[int]]:
     A piece's outer wall is its widest. Of a channel's two walls it is the lower, or the left, whatever their shapes.
     """
     face, cell = np.nonzero(cells.neighbour[:, : cells.owned] < 0)
-    corners = cells.reference.ends[:, face]
+    corners = cells.reference.face_corners[:, face]
     local = cells.vertices[corners, cell]
     gathered = cells.comm.allgather((cells.vertex_numbers[local], piece[local[0]], cells.points[:, corners, cell]))
     ends, edge_piece, points = (np.concatenate(parts, axis=-1) for parts in zip(*gathered, strict=True))

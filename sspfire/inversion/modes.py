@@ -72,7 +72,7 @@ def _modes(reference: Reference, count: int, length: float, diffusivity: float, 
     order = np.lexsort(np.floor(points.mean(axis=1) * 2**24 + 0.318))  # the offset keeps regular meshes off the steps
     vertices, points, flat, jacobian, is_wall = (each[..., order] for each in (vertices, points, *whole[2:]))
     is_free = np.ones(vertices.max() + 1, dtype=bool)
-    is_free[vertices[reference.ends][:, is_wall]] = False
+    is_free[vertices[reference.face_corners][:, is_wall]] = False
     first_seen = np.sort(np.unique(vertices.T, return_index=True)[1])
     first_seen = first_seen[is_free[vertices.T.ravel()[first_seen]]]
     free = vertices.T.ravel()[first_seen]

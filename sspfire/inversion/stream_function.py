@@ -207,7 +207,7 @@ class StreamFunction(Tracked):
         self._column = np.where(is_mine, number - first, self._rows + np.searchsorted(wanted, number))
         self._column[~is_mine & ~np.isin(number, wanted)] = -1
         cell, face = self._faces.cell_and_face(slice(None))
-        self._ends = self._column[cells.vertices[cells.reference.ends[:, face], cell]].T
+        self._ends = self._column[cells.vertices[cells.reference.face_corners[:, face], cell]].T
         return at_corners
 
     def _circulations(self, given: Circulation, kind: Array, islands: int) -> Array:

@@ -162,8 +162,9 @@ class Kernel:
         degree = self.flux.degree if self.flux else 1
         return {
             "FACES": scheme.cells.faces_per_cell,
-            "ENDS": scheme.cells.dimension,
-            "IS_SIMPLEX": scheme.cells.faces_per_cell == scheme.cells.dimension + 1,
+            "CORNERS": scheme.cells.corners,
+            "FACE_CORNERS": len(scheme.cells.reference.face_corners),
+            "IS_SIMPLEX": scheme.cells.reference.is_simplex,
             "VARIABLES": scheme.storage.variables,
             "ALL_VARIABLES": scheme.storage.variables,
             "COMPONENTS": scheme.storage.components,
@@ -218,7 +219,8 @@ class Kernel:
         tables["first_release"] = np.searchsorted(released, variables)
         tables["diffusion_start"] = self.mesh.diffusion_starts
         if scheme.storage.degree:
-            tables |= {name: getattr(scheme.cells.reference, name) for name in ("basis", "face_basis", "transport")}
+            names = "basis", "face_basis", "transport", "face_corners"
+            tables |= {name: getattr(scheme.cells.reference, name) for name in names}
         return tables | self._system.tables
 
 

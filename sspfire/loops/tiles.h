@@ -22,7 +22,7 @@ INLINE link face_of(const Work *w, int i, int f) { return w->mesh.face[owned(w, 
 INLINE vec get(const Work *w, int i, int component, const double *state) { return pack(state, in_state(w, component, i)); }
 INLINE void set(const Work *w, int i, int component, double *state, vec x) { set_pack(state, in_state(w, component, i), x); }
 
-INLINE int vertex_at(const Work *w, int i, int corner) { return w->mesh.vertex[in_rings(w, i) * FACES + corner]; }
+INLINE int vertex_at(const Work *w, int i, int corner) { return w->mesh.vertex[in_rings(w, i) * CORNERS + corner]; }
 
 /* The range of the means round one vertex. */
 INLINE void vertex_range(const Work *w, int vertex, vec *low, vec *high) {

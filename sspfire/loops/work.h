@@ -4,7 +4,7 @@
 #include "equation.h" /* written by codegen/printer.py */
 
 enum { MEAN, OFFSET }; /* the components of a state: in DG1, each corner's offset follows the mean */
-enum { NODES = COMPONENTS > 1 ? FACES : 1 }; /* of a cell, at which sources act */
+enum { NODES = COMPONENTS > 1 ? CORNERS : 1 }; /* of a cell, at which sources act */
 
 typedef struct {
   int32_t first_row;  /* in the tables by tile */

@@ -11,7 +11,7 @@ from ..parallel import refuse
 from . import internals
 from .elements import discontinuous_space
 from .halo import Halo, first_index, nearby_cells
-from .reference import reference
+from .reference import Reference, reference
 from .surface.orientation import BRANCHED, senses
 from .surface.shape import cell_frames, in_planes
 from .tiling import ONE_TILE, Tiles, tile_order
@@ -84,7 +84,8 @@ def heights(points: Array) -> Array:
 class Cells:
     """Arrays have the cell as their last axis. Owned cells come first, then the halo.
 
-    Corners run anticlockwise from the lower left, so congruent cells look alike whatever Firedrake's numbering.
+    A cell has `corners` corners and `faces_per_cell` faces, as its `reference` lists them. The corners are numbered
+    from the lower left, anticlockwise or right-handed, so congruent cells look alike whatever Firedrake's numbering.
     On a surface that is seen from outside, and `flat` holds the corners in each cell's own plane.
     """
 
@@ -95,11 +96,14 @@ class Cells:
         """`places` is [axis, Firedrake's cell], to cut the tiles by in place of the centres."""
         self.mesh = mesh
         self.comm = mesh.comm
-        self.reference = reference(mesh.ufl_cell().cellname)
+        self.shape = mesh.ufl_cell().cellname
+        self.reference = reference(self.shape)
         self.corners, self.dimension = self.reference.corners.shape
-        self.faces_per_cell = self.reference.ends.shape[1]
+        self.faces_per_cell = self.reference.face_corners.shape[1]
         self.is_surface = is_surface(mesh)
-        self.is_curved = self.is_surface and (self.corners == 4 or has_curved_sides(mesh))  # unlike its `flat`
+        self.is_curved = self.is_surface and (
+            not self.reference.is_simplex or has_curved_sides(mesh)
+        )  # unlike its `flat`
         self.owned = internals.owned_cells(mesh)
         self.tile_size = tiles.size
         points = at_corners(mesh, mesh.coordinates).reshape(self.owned, self.corners, mesh.geometric_dimension).T
@@ -107,9 +111,11 @@ class Cells:
         places = points.mean(axis=1) if places is None else places
         self._order = tile_order(places, tiles)  # Firedrake's cell numbers
         vertices, owned_vertices = vertex_numbers(mesh)
-        self.corner_numbers = self._anticlockwise(points.take(self._order, axis=-1), vertices)  # Firedrake's too
+        in_order = points.take(self._order, axis=-1)
+        is_solid = self.dimension == 3
+        self.corner_numbers = self._right_handed(in_order) if is_solid else self._anticlockwise(in_order, vertices)
         vertices = self.from_corners(vertices)
-        refuse(self.comm, _NARROW if (vertices == np.roll(vertices, 1, axis=0)).any() else None)
+        refuse(self.comm, _NARROW if _repeats(vertices) else None)
         wanted = nearby_cells(self.comm, vertices, owned_vertices, _HALO_DEPTH)
         self.halo = Halo(self.comm, self.owned, wanted)
         self.count = self.owned + len(wanted)
@@ -138,8 +144,8 @@ class Cells:
 
     def from_faces(self, values: Array) -> Array:
         """Firedrake's [cell, face] as [face, owned cell]."""
-        ends = self.corner_numbers[self.reference.ends]
-        return np.ravel(values)[self._order * self.corners + self.reference.firedrake_face[ends[0], ends[-1]]]
+        corner_sets = (1 << self.corner_numbers[self.reference.face_corners]).sum(axis=0)
+        return np.ravel(values)[self._order * self.faces_per_cell + self.reference.firedrake_face[corner_sets]]
 
     def corner_values(self, expression: Expr) -> Array:
         return self.from_corners(at_corners(self.mesh, expression))
@@ -160,14 +166,25 @@ class Cells:
             self.mass_matrix = moments / self.volume
 
     def place(self, cell: int, face: int | None = None) -> str:
-        corners = slice(None) if face is None else self.reference.ends[:, face]
+        corners = slice(None) if face is None else self.reference.face_corners[:, face]
         return "(" + ", ".join(f"{x:.6g}" for x in self.points[:, corners, cell].mean(axis=1)) + ")"
 
     @property
     def face_normals(self) -> Array:
         """The outward normals [axis, face, cell], each as long as its face is large. On a surface they are `flat`."""
-        edges = np.roll(self.flat, -1, axis=1) - self.flat
-        return -np.sign(edges) if self.dimension == 1 else np.array([edges[1], -edges[0]])
+        return outward_normals(self.reference, self.flat)
+
+    @property
+    def matching_corners(self) -> Array:
+        """The neighbour's number for each [corner of the face, face, cell], or on the boundary the cell's own."""
+        listed = self.reference.face_corners
+        size = len(listed)
+        theirs = listed[:, self.opposite]  # which run round the face the other way
+        first = np.full(self.neighbour.shape, size - 1)  # where they have our first corner
+        if size > 2:
+            first = (self.vertices[theirs, self.neighbour] == self.vertices[listed[0]]).argmax(axis=0)
+        matching = np.take_along_axis(theirs, (first - np.arange(size)[:, None, None]) % size, axis=0)
+        return np.where(self.neighbour < 0, listed[..., None], matching)
 
     @cached_property
     def frames(self) -> Array:
@@ -185,10 +202,23 @@ class Cells:
     def on_boundary(self) -> Array:
         """[corner, owned cell]: whether that vertex lies on the domain's boundary."""
         marked = np.zeros(len(self.vertex_numbers), dtype=bool)
-        marked[self.vertices[self.reference.ends][:, self.neighbour < 0]] = True
+        marked[self.vertices[self.reference.face_corners][:, self.neighbour < 0]] = True
         return marked[self.vertices[:, : self.owned]]
 
+    def _right_handed(self, points: Array) -> Array:
+        """Return Firedrake's numbers of each solid's corners: the lowest first, and then each as low as it can be."""
+        ways = self.reference.firedrake_corner[self.reference.symmetries]
+        height = heights(points - points.min(axis=1, keepdims=True))
+        handedness = _jacobians(self.reference.gradients, points[:, ways[0]]).sum(axis=0)
+        mirrors = _jacobians(self.reference.gradients, self.reference.corners[self.reference.symmetries].T)[0]
+        is_possible = (mirrors[:, None] > 0) == (handedness > 0)
+        for candidates in ways.T[:3]:  # Three corners settle the rest.
+            found = np.where(is_possible, height[candidates], np.inf)
+            is_possible = found == found.min(axis=0)
+        return ways[is_possible.argmax(axis=0)].T
+
     def _anticlockwise(self, points: Array, vertices: Array) -> Array:
+        """Return Firedrake's numbers of each cell's corners, from the lowest on."""
         cycle = self.reference.firedrake_corner
         points = points[:, cycle]
         first = heights(points - points.min(axis=1, keepdims=True)).argmin(axis=0)
@@ -201,21 +231,25 @@ class Cells:
 
     def _measure(self) -> None:
         """`shares` is [corner, cell], the weights of the corners in a linear function's mean."""
-        edges = np.roll(self.flat, -1, axis=1) - self.flat
-        # The Jacobian at each corner. It is affine in the cell, so these values give its integrals.
-        self.jacobian = np.abs(edges[0]) if self.dimension == 1 else _cross(np.roll(edges, 1, axis=1), edges)
-        size = self.jacobian.mean(axis=0)
+        basis = self.reference.basis
+        if self.dimension == 3:
+            self.jacobian = _jacobians(self.reference.corner_gradients, self.flat)
+            samples, to_shares = _jacobians(self.reference.gradients, self.flat), basis.T
+        else:  # The Jacobian is then affine, so its values at the corners give its integrals.
+            edges = np.roll(self.flat, -1, axis=1) - self.flat
+            self.jacobian = np.abs(edges[0]) if self.dimension == 1 else _cross(np.roll(edges, 1, axis=1), edges)
+            samples, to_shares = self.jacobian, basis.T @ basis
+        size = samples.mean(axis=0)
         bad = np.flatnonzero((self.jacobian.min(axis=0) < -1e-12 * size) | (size <= 0))
         cure = "is flat, tangled or not convex. Remesh, or smooth the mesh there."
         refuse(self.comm, f"The cell at {self.place(bad[0])} {cure}" if len(bad) else None)
         self.area = size * (self.reference.weight * self.corners)
-        self.shares = (1 + mix(self.reference.basis.T @ self.reference.basis, self.jacobian / size - 1)) / self.corners
+        self.shares = (1 + mix(to_shares, samples / size - 1)) / self.corners
         self.volume, self.mass_shares = self.area, self.shares  # the same pair for mass, which a weight changes
 
     def _connect(self) -> None:
         """`neighbour` is [face, cell], or -1 at a boundary, and `opposite` is the neighbour's number for that face."""
-        ends = self.vertices[self.reference.ends]
-        keys = (np.minimum(ends[0], ends[-1]) * len(self.vertex_numbers) + np.maximum(ends[0], ends[-1])).ravel()
+        keys = _set_keys(self.vertices[self.reference.face_corners], len(self.vertex_numbers)).ravel()
         order = np.argsort(keys)
         same = np.diff(keys[order]) == 0
         if self.is_surface:
@@ -223,11 +257,44 @@ class Cells:
             refuse(self.comm, BRANCHED.format(self.place(cell[0], face[0])) if len(cell) else None)
         twin = np.full(len(keys), -1)
         twin[order[:-1][same]], twin[order[1:][same]] = order[1:][same], order[:-1][same]
-        self.opposite, self.neighbour = np.divmod(twin.reshape(self.corners, self.count), max(self.count, 1))
+        self.opposite, self.neighbour = np.divmod(twin.reshape(self.faces_per_cell, self.count), max(self.count, 1))
         self.neighbour[self.opposite < 0] = -1
-        rolled = (np.roll(self.neighbour, shift, axis=0) for shift in range(1, self.corners // 2 + 1))
+        rolled = (np.roll(self.neighbour, shift, axis=0) for shift in range(1, self.faces_per_cell // 2 + 1))
         twice = any(((self.neighbour == other) & (other >= 0)).any() for other in rolled)
         refuse(self.comm, _NARROW if twice or (same[1:] & same[:-1]).any() else None)
+
+
+def outward_normals(cell: Reference, points: Array) -> Array:
+    """Return the normals [axis, face, cell] of cells with the corners points[axis, corner, cell].
+
+    Each is as long as its face is large. A face that is not flat gets the integral of its normal.
+    """
+    on_faces = points[:, cell.face_corners].swapaxes(0, 1)
+    if len(on_faces) == 1:
+        return np.sign(points - points[:, ::-1])
+    if len(on_faces) == 2:
+        x, y = on_faces[1] - on_faces[0]
+        return np.array([y, -x])
+    return np.cross(on_faces[2] - on_faces[0], on_faces[-1] - on_faces[1], axis=0) / 2
+
+
+def _jacobians(gradients: Array, points: Array) -> Array:
+    """Return the determinants [point, cell] of solids, from gradients[point, corner, axis] of the basis."""
+    offsets = (points - points[:, :1]).swapaxes(0, 1)
+    x, y, z = (mix(gradients[..., axis], offsets) for axis in range(3))
+    return (x * np.cross(y, z, axis=1)).sum(axis=1)
+
+
+def _set_keys(vertices: Array, count: int) -> Array:
+    """Return a number for each set of vertices[k, ...], which are below `count`. Equal sets get equal numbers."""
+    if len(vertices) <= 2:
+        return np.minimum(vertices[0], vertices[-1]) * count + np.maximum(vertices[0], vertices[-1])
+    first, second, third, *_ = np.sort(vertices, axis=0)  # Three vertices tell a face from any other.
+    return np.unique(first * count + second, return_inverse=True)[1].reshape(first.shape) * count + third
+
+
+def _repeats(rows: Array) -> bool:
+    return any((rows[k] == rows[k + 1 :]).any() for k in range(len(rows)))
 
 
 def _cross(a: Array, b: Array) -> Array:

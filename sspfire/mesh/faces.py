@@ -18,12 +18,12 @@ class Faces:
 
     def __init__(self, cells: Cells) -> None:
         self.cells = cells
-        local = np.arange(cells.corners)[:, None]
+        local = np.arange(cells.faces_per_cell)[:, None]
         neighbour = cells.neighbour
         opposite = cells.opposite
         # The geometry alone picks the inner side, so it is the same on any ranks, and congruent cells pick alike.
-        ends = cells.points[:, cells.reference.ends]
-        slant = heights(ends[:, -1] - ends[:, 0])
+        ends = cells.points[:, cells.reference.face_corners]
+        slant = heights(cells.face_normals if cells.dimension == 3 else ends[:, -1] - ends[:, 0])
         across = slant[opposite, neighbour]
         is_first = np.where(slant == across, cells.numbers < cells.numbers[neighbour], slant > across)
         leads = (local > opposite) | ((local == opposite) & is_first)
@@ -127,14 +127,15 @@ class Faces:
 
     def _find_seams(self) -> Array:
         cells = self.cells
-        first, last = (self._across(cells.points[:, corners]) for corners in cells.reference.ends[[0, -1]])
+        cell, local = self.cell_and_face(np.arange(self.count))
+        own = cells.points[:, cells.reference.face_corners[:, local], cell]
+        shifts = cells.points[:, cells.matching_corners[:, local, cell], self.cells_beside[1]] - own
         size = 1e-6 * self._across(np.broadcast_to(cells.area ** (1 / cells.dimension), cells.neighbour.shape))[0]
-        shift, other_shift = last[1] - first[0], first[1] - last[0]
         interior = self.outer >= 0
-        turned = np.flatnonzero(interior & (np.abs(shift - other_shift).max(axis=0) > 100 * size))
+        turned = np.flatnonzero(interior & (np.ptp(shifts, axis=1).max(axis=0) > 100 * size))
         message = (
             "The two cells of the face at {} do not fit together: the mesh is folded there, or periodic by a "
             "rotation. Remesh it, with periodicity by translation only."
         )
         refuse(cells.comm, self.complaint(turned, message))
-        return interior & (np.abs(shift).max(axis=0) > size)
+        return interior & (np.abs(shifts[:, 0]).max(axis=0) > size)

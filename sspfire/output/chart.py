@@ -182,7 +182,7 @@ def _gathered(mesh: Mesh, function: Function) -> list[Array]:
     faces = Faces(cells)
     for tag in open_tags:
         is_sea |= is_boundary if tag is None else faces.tagged(tag)
-    ends = points[:, cells.reference.ends]
+    ends = points[:, cells.reference.face_corners]
     is_dry = cells.nodal_values(ground.depth)[0] <= ground.dry if ground else np.zeros(cells.owned, dtype=bool)
     mine = points, cells.nodal_values(function), is_dry, ends[..., is_boundary & ~is_sea], ends[..., is_sea]
     return [np.concatenate(parts, axis=-1) for parts in zip(*(mesh.comm.gather(mine) or [mine]), strict=True)]

@@ -15,7 +15,7 @@ STEPS = np.array([[-1, 0], [0, 1], [1, 0], [0, -1]])  # [face, row or column]
 
 def is_grid(cells: Cells) -> bool:
     """Whether neighbours agree on the directions, and no wall turns inward. The answer is the same on any ranks."""
-    if cells.corners != 4 or cells.is_surface:
+    if cells.shape != "quadrilateral" or cells.is_surface:
         return False
     neighbour = cells.neighbour[:, : cells.owned]
     faces = np.arange(4)[:, None]

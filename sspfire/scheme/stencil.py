@@ -25,12 +25,11 @@ class Stencil:
         self.ghost_face, self.ghost_cell = np.nonzero(has_inflow)
         self.slots = cells.count + len(self.ghost_cell)
         self.is_boundary = cells.neighbour < 0
-        self.neighbour = np.tile(np.arange(self.slots), (cells.corners, 1))  # [face, slot]
+        self.neighbour = np.tile(np.arange(self.slots), (cells.faces_per_cell, 1))  # [face, slot]
         np.copyto(self.neighbour[:, : cells.count], cells.neighbour, where=~self.is_boundary)
         self.neighbour[self.ghost_face, self.ghost_cell] = np.arange(cells.count, self.slots)
-        # [face, cell]: which of the neighbour's faces this is, and [end, face, cell]: which of its corners
-        self.opposite = np.where(self.is_boundary, np.arange(cells.corners)[:, None], cells.opposite)
-        self._ends = cells.reference.ends
+        # The neighbour's number for each [face, cell], or on the boundary the cell's own.
+        self.opposite = np.where(self.is_boundary, np.arange(cells.faces_per_cell)[:, None], cells.opposite)
         self._remembered: dict[object, Array] = {}
 
     def remembered(self, find: Callable[["Stencil"], Array]) -> Array:
@@ -42,13 +41,13 @@ class Stencil:
     @cached_property
     def second_neighbour(self) -> Array:
         """[face, slot]: across the neighbour's far face, where cells have such a face."""
-        count, corners = self.cells.count, self.cells.corners
-        beyond = self.neighbour[(self.opposite + corners // 2) % corners, self.neighbour[:, :count]]
+        count, faces = self.cells.count, self.cells.faces_per_cell
+        beyond = self.neighbour[(self.opposite + faces // 2) % faces, self.neighbour[:, :count]]
         return np.hstack([np.where(self.is_boundary, self.neighbour[:, :count], beyond), self.neighbour[:, count:]])
 
     @cached_property
-    def opposite_ends(self) -> Array:
-        return np.where(self.is_boundary, self._ends[:, self.opposite], self._ends[::-1, self.opposite])
+    def matching_corners(self) -> Array:
+        return self.cells.matching_corners
 
     def around(self, slots: Array) -> Array:
         """[corner, k, slot]: the cells round each corner. A ghost has only itself."""
@@ -93,17 +92,15 @@ class Stencil:
     @cached_property
     def face_weights(self) -> Array:
         """[face, owned cell]: weights that make a linear function's mean from its values at the faces' midpoints."""
-        weights = np.full((self.cells.corners, self.cells.owned), 1 / self.cells.corners)
-        if self.cells.corners == 4:
-            # The midpoints form a parallelogram, with the centroid at a * first + b * second from its centre.
-            midpoints = self.midpoints[..., : self.cells.owned]
-            centroid = -midpoints.mean(axis=1)
-            first, second = (midpoints[:, :2] - midpoints[:, 2:]).swapaxes(0, 1)
-            determinant = first[0] * second[1] - first[1] * second[0]
-            a = (centroid[0] * second[1] - centroid[1] * second[0]) / determinant
-            b = (first[0] * centroid[1] - first[1] * centroid[0]) / determinant
-            weights = _snapped(weights + [a, b, -a, -b])
-        return weights
+        cells = self.cells
+        weights = np.full((cells.faces_per_cell, cells.owned), 1 / cells.faces_per_cell)
+        if cells.reference.is_simplex:
+            return weights
+        # Weight moves between opposite faces of a box, until the midpoints' weighted mean is the centroid.
+        midpoints = self.midpoints[..., : cells.owned]
+        spans = midpoints[:, : cells.dimension] - midpoints[:, cells.dimension :]
+        moved = _solve(spans, -midpoints.mean(axis=1))
+        return _snapped(weights + np.concatenate([moved, -moved]))
 
     @cached_property
     def face_weights_with_halo(self) -> Array:
@@ -127,7 +124,7 @@ class Stencil:
 
     @cached_property
     def midpoints(self) -> Array:
-        return (self.corner_points[:, self._ends[0]] + self.corner_points[:, self._ends[-1]]) / 2
+        return self.corner_points[:, self.cells.reference.face_corners].mean(axis=1)
 
     @property
     def steps(self) -> Array:
@@ -150,6 +147,8 @@ def least_squares(steps: Array, cells: Cells) -> Array:
     along_line = steps / trace  # the fit when all neighbours lie on one line
     if cells.dimension == 1:
         return along_line
+    if cells.dimension == 3:
+        return np.linalg.pinv(steps.T, rcond=_IN_LINE).transpose(1, 2, 0)
     xx, yy = squares
     xy = (steps[0] * steps[1]).sum(axis=0)
     determinant = xx * yy - xy**2
@@ -157,6 +156,20 @@ def least_squares(steps: Array, cells: Cells) -> Array:
     share = np.maximum(determinant, 0) / firm
     fit = np.array([yy * steps[0] - xy * steps[1], xx * steps[1] - xy * steps[0]])
     return share * fit / firm + (1 - share**2) * along_line
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    """Solve matrix[row, column, cell] x = right[row, cell] by Cramer's rule, which rounds every cell alike."""
+
+    def determinant(columns: list[Array]) -> Array:
+        first, second, *rest = columns
+        if rest:
+            return (np.cross(first, second, axis=0) * rest[0]).sum(axis=0)
+        return first[0] * second[1] - first[1] * second[0]
+
+    columns = [*matrix.swapaxes(0, 1)]
+    replaced = ([right if j == k else each for j, each in enumerate(columns)] for k in range(len(columns)))
+    return np.array([*map(determinant, replaced)]) / determinant(columns)
 
 
 def _snapped(weights: Array) -> Array:

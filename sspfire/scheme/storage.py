@@ -51,6 +51,7 @@ class Storage:
             # Every DG1 variant has its nodes placed alike towards each corner, so one matrix serves all cells.
             cycle = cells.reference.firedrake_corner
             self.to_corners = corner_matrix(parts_of(space)[0], cells)[np.ix_(cycle, cycle)]
+            self._matching_corners = cells.matching_corners[..., : cells.owned].astype(np.int8)
             self.to_nodes = np.linalg.inv(self.to_corners)
             self._shares = self.to_corners.T @ cells.mass_shares[:, : cells.owned]
 
@@ -93,9 +94,9 @@ class Storage:
 
         Elsewhere they are NaN: nodes inside the cells may have sampled a jump, and the corners overshoot the data.
         """
-        neighbour, opposite = self.cells.neighbour[:, : self.cells.owned], self.cells.opposite[:, : self.cells.owned]
-        ends = self.cells.reference.ends
-        jumps = np.abs(corners[ends] - self.cells.halo.extend(corners)[ends[::-1, opposite], neighbour]).max(axis=0)
+        neighbour = self.cells.neighbour[:, : self.cells.owned]
+        theirs = self.cells.halo.extend(corners)[self._matching_corners, neighbour]
+        jumps = np.abs(corners[self.cells.reference.face_corners] - theirs).max(axis=0)
         with np.errstate(over="ignore"):
             share = np.where(neighbour < 0, 0, jumps).max(axis=0) / np.maximum(np.ptp(corners, axis=0), 1e-300)
         doubt = np.clip((share - _JOINED) / (_APART - _JOINED), 0, 1)

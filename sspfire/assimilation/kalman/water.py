@@ -51,7 +51,7 @@ class Water:
         row, face = np.nonzero(links >= 0)
         beside = scipy.sparse.csr_matrix((np.ones(len(row)), (row, links[row, face])), shape=(len(near),) * 2)
         steps = beside + beside @ beside  # longer steps give more directions
-        row, column = (steps + beside @ steps if self._cells.corners == 3 else steps).nonzero()
+        row, column = (steps + beside @ steps if self._cells.shape == "triangle" else steps).nonzero()
         graph = scipy.sparse.csr_matrix((self._distances(near[row], near[column]), (row, column)), shape=beside.shape)
         ways = np.append(dijkstra(graph, indices=0), np.inf)[ends_among]
         return np.maximum(ways / _ZIGZAG - self._distances(start, ends), 0)
@@ -82,6 +82,6 @@ def has_detours(cells: Cells) -> bool:
     face, cell = np.nonzero(cells.neighbour[:, : cells.owned] < 0)
     if cells.dimension == 1 or not gather(cells.comm, len(cell)).any():
         return False
-    ends = np.concatenate(cells.comm.allgather(cells.points[:, cells.reference.ends[:, face], cell]), axis=-1)
+    ends = np.concatenate(cells.comm.allgather(cells.points[:, cells.reference.face_corners[:, face], cell]), axis=-1)
     length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=0).sum()
     return cells.is_surface or not np.isclose(length, ConvexHull(np.hstack([*ends.swapaxes(0, 1)]).T).area, 1e-9, 0)

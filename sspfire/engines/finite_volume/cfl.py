@@ -129,7 +129,7 @@ def fastest_place(step: FiniteVolumeStep, found: Measured, member: int) -> tuple
     mine = [-1.0, *np.zeros(len(cells.points))]
     if faces.count:
         cell, local = faces.cell_and_face(int(found.face[member]))
-        mine = [found.cfl[member], *cells.points[:, cells.reference.ends[:, local], cell].mean(axis=1)]
+        mine = [found.cfl[member], *cells.points[:, cells.reference.face_corners[:, local], cell].mean(axis=1)]
     ranks = gather(cells.comm, mine)
     fastest = ranks[:, 0].argmax()
     return fastest == cells.comm.rank, ranks[fastest, 1:]

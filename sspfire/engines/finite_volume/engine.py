@@ -11,8 +11,8 @@ from ...bounds import Keeps, StageCondition, joined_ranges
 from ...kernels.algebra import Algebra
 from ...systems.balance import BalanceSystem
 from ..engine import Engine, Fingerprint
+from ..forcing.build import build_forcing
 from ..forcing.plan import Plan
-from ..forcing.provider import Forcing
 from ..observing import Gauge, Sites
 from ..observing import cells as observing
 from ..step import Batch
@@ -35,7 +35,7 @@ class FiniteVolumeEngine(Engine):
 
     def __init__(self, plan: Plan) -> None:
         layout, make_backend = choose_backend(plan)
-        self.forcing = forcing = Forcing(plan, layout.cells, layout.lanes)
+        self.forcing = forcing = build_forcing(plan, layout.cells, layout.lanes)
         self.scheme = scheme = forcing.scheme
         self._measures_cfl = isinstance(scheme.system, BalanceSystem)
         algebra = None if plan.reason else Algebra(scheme.storage, layout.width)

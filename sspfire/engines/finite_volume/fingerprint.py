@@ -88,5 +88,6 @@ def smooth_weights(faces: Faces) -> list[Array]:
     low, high = extent(faces.cells.comm, points, (1, 2))
     x = (points.mean(axis=1) - low[:, None]) / np.maximum(high - low, 1e-9 * (high - low).max())[:, None]
     weight = 1 + np.sin(2.3 * x[0] + 3.7 * x[-1] ** 2) / 2
-    sides = np.ones_like(faces.sign), faces.sign * (1 + np.arange(faces.cells.corners))[:, None] / faces.cells.corners
+    count = faces.cells.faces_per_cell
+    sides = np.ones_like(faces.sign), faces.sign * (1 + np.arange(count))[:, None] / count
     return [weight, *(np.bincount(faces.of_cell.ravel(), (weight * s).ravel(), faces.count) for s in sides)]

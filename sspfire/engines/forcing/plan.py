@@ -76,6 +76,11 @@ class Problem:
         on_boundary = [("A value on the boundary", value) for _, _, value in chain(*self.inflows, *self.fixed)]
         return [*on_boundary, *self.flow_data.items()]
 
+    @property
+    def timed_data(self) -> list[Expr]:
+        """All that is read at the time of each stage."""
+        return [*self.expressions, *(value for _, value in self.shared_data)]
+
 
 class Plan:
     """`flux` is None if it is to be assembled, and a source if it must be. `reason` is why stages run as forms."""

@@ -18,13 +18,11 @@ from ...fields.evaluator import Evaluator
 from ...fields.expressions import evaluate
 from ...fields.inputs import Inputs, Tracked
 from ...fields.resolution.pulses import Pulses
-from ...fields.series.timeline import Timeline, crowded_times
+from ...fields.series.timeline import crowded_times
 from ...fields.terms.flux import Flux
 from ...fields.terms.tide import Tide
 from ...kernels.stage import Kernel
 from ...mesh import internals
-from ...mesh.cells import Cells
-from ...mesh.faces import Faces
 from ...parallel import anywhere
 from ...scheme.discretisation import Discretisation, FlowData, StageData, StepData
 from ...scheme.fluxes import NumericalFlux
@@ -37,7 +35,6 @@ from ..observing import Gauge, Sites
 from ..step import Batch
 from .plan import Plan
 from .releases import Dose, Dosing
-from .terms import discretise
 
 _SKEW = (
     "Some cells are so stretched and skewed that diffusion along them is too strong near a peak. "
@@ -174,19 +171,14 @@ class Forcing:
     version = 0  # counts the changes to the data that a plain step relies on
     _unchecked: Sequence[object] = ()  # parts whose change was refused, which is repeated until the user mends it
 
-    def __init__(self, plan: Plan, cells: Cells, lanes: int) -> None:
+    def __init__(self, plan: Plan, evaluator: Evaluator, own: SystemData, scheme: Discretisation) -> None:
         self.problem = problem = plan.problem
         self.request = request = plan.request
         self.varying = plan.varying
-        timed = [*problem.expressions, *(value for _, value in problem.shared_data)]
-        weight = ufl.as_ufl(problem.weight)
-        data = [*timed, weight, *(each.diffusivity for each in problem.eddies)]
-        self.timeline = Timeline(problem.time, data, request.start, [each.value for each in problem.releases])
-        self.timeline.set(0.0)
-        evaluator = Evaluator(Faces(cells), problem.q, plan.varying, self.timeline)
+        self.timeline = evaluator.timeline
         self.concerns = evaluator.concerns
-        self.own: SystemData = problem.system_data(plan, evaluator, lanes)
-        self.scheme = scheme = discretise(plan, evaluator, self.own)
+        self.own = own
+        self.scheme = scheme
         self.bounds = by_variable(request.bounds, scheme.storage.part_of)
 
         self._diffusions = [*dict.fromkeys(scheme.diffusions.values())]
@@ -209,12 +201,12 @@ class Forcing:
         self.has_time = any(part.has_time for part in self._parts)  # whether the stages of one step have other data
         self.changes_by_step = self.own.changes_by_step or any(each.follows_time for each in scheme.eddies)
 
-        pulses = Pulses(timed, self.varying, request.recipe.quadrature, self.concerns)
+        pulses = Pulses(problem.timed_data, self.varying, request.recipe.quadrature, self.concerns)
         self._pulses = pulses if pulses.has_signals else None
         self._coordinates = problem.mesh.coordinates
         self._first_coordinates = internals.data(self._coordinates).copy()
         self._coordinate_edits = internals.edit_count(self._coordinates)
-        self._weight_inputs = Inputs(weight, None)
+        self._weight_inputs = Inputs(ufl.as_ufl(problem.weight), None)
         self._weight_inputs.note()
         self.take_up(self._parts)
         self.hold_over(0.0, 0.0, 0.0)

@@ -212,7 +212,7 @@ class TransportData(SystemData):
         values = np.zeros((self.storage.components, is_its.sum()))
         values[0] = inflow.values.mean(axis=0)
         if self.storage.degree:
-            corners = 1 + self._cells.reference.ends[:, self.stencil.ghost_face[is_its]]
+            corners = 1 + self._cells.reference.face_corners[:, self.stencil.ghost_face[is_its]]
             np.put_along_axis(values, corners, inflow.values - values[0], axis=0)
         ghosts = np.full((len(values), len(is_its)), np.nan)
         ghosts[:, is_its] = np.where(inflow.is_active, values, np.nan)

@@ -17,7 +17,9 @@ class Vertices:
         self._numbers = np.unique(cells.vertices[:, : cells.owned])
         self.count = len(self._numbers)
         self.corners = np.searchsorted(self._numbers, cells.vertices[:, : cells.owned])
-        self.ends = np.searchsorted(self._numbers, cells.vertices[cells.reference.ends].reshape(2, -1)[:, faces.inner])
+        self.ends = np.searchsorted(
+            self._numbers, cells.vertices[cells.reference.face_corners].reshape(2, -1)[:, faces.inner]
+        )
         edges = (np.roll(cells.points, -1, axis=1) - cells.points).reshape(len(cells.points), -1)[:, faces.inner]
         self.lengths = np.sqrt(sum(edges**2))
         self.around = cells.around[:, self._numbers]

@@ -76,7 +76,7 @@ class NarrowFaces:
         self._form = scalar_form(value)
         self._where = np.nonzero(is_chosen)
         face, cell = self._where
-        self._elements = Elements(evaluator, [self._form], (self._cells.reference.ends[:, face], cell))
+        self._elements = Elements(evaluator, [self._form], (self._cells.reference.face_corners[:, face], cell))
 
     def end_values(self) -> Array | None:
         """[end, face, owned cell]: means against each end's basis function, unless the values at the ends will do."""
@@ -95,7 +95,7 @@ class NarrowFaces:
             return None
         fine = elements.refined([form], np.arange(elements.count))
         values = evaluate(form, elements.given(fine))
-        result = np.zeros((2, self._cells.corners, self._cells.owned))
+        result = np.zeros((2, self._cells.faces_per_cell, self._cells.owned))
         for end, hat in zip(result, fine.hats, strict=True):
             end[self._where] = fine.integrals(hat * values, elements.count) / fine.integrals(hat, elements.count)
         return result

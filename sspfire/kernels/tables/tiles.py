@@ -53,7 +53,7 @@ class TileTables(Tables):
         outer = np.empty((1, 0), dtype=int)
         if scheme.storage.degree:  # its traces are in the state
             beyond = stencil.neighbour[:, : cells.owned]
-            outer = stencil.opposite_ends[..., : cells.owned] * scheme.storage.slots + beyond
+            outer = stencil.matching_corners[..., : cells.owned] * scheme.storage.slots + beyond
         columns = dict(zip(("inner", "sloped", "ranged", "read"), counts.T, strict=True))
         columns |= {"first_row": first_row, "first_pack": first_pack, "first_vertex": np.cumsum(vertices) - vertices}
         links = Links(pack, scheme.storage.lanes)
@@ -74,7 +74,7 @@ class TileTables(Tables):
         }
         # A cell brings at most one new vertex for each corner, and a vertex has a low and a high.
         scratch = {"VERTEX_RANGES": 2 * cells.corners}
-        scratch |= {"HALVES": cells.corners, "DOWNS": 1, "UPS": 1} if corrects else {}
+        scratch |= {"HALVES": cells.faces_per_cell, "DOWNS": 1, "UPS": 1} if corrects else {}
         geometry = listed.cell_geometry() if listed else {"SIGN": faces.outward}
         if scheme.storage.degree:
             geometry["SLOPE_RESPONSE"] = stencil.slope_response

@@ -16,4 +16,4 @@ INLINE void reconstruct(const Work *w) {
   }
 }
 
-INLINE void widen(const Work *w, int i, int f, vec *low, vec *high) {}
+INLINE void widen(const Work *w, int i, vec *low, vec *high) {}

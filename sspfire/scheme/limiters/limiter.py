@@ -66,9 +66,9 @@ class Limiter(WithHeader):
 
     def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
         """counts[condition, face] and room[condition, owned cell], for CFL = counts @ rates / (room * volume)."""
-        counts = np.eye(stencil.cells.corners)
+        counts = np.eye(stencil.cells.faces_per_cell)
         weights = stencil.face_weights
-        if stencil.cells.corners == 4:  # weight can be moved from one pair of opposite faces to the other
+        if stencil.cells.shape == "quadrilateral":  # weight can be moved from one pair of opposite faces to the other
             counts, weights = (values + np.roll(values, 1, axis=0) for values in (counts, weights))
         return counts, np.maximum(weights, 1e-300)
 

@@ -1,14 +1,16 @@
 #include "plane.h"
 
-INLINE void widen(const Work *w, int i, int f, vec *low, vec *high) {
+INLINE void widen_at_face(const Work *w, int i, int f, vec *low, vec *high) {
   *low = least(*low, at(w, scratch(w, LOWS), neighbour(w, i, f)));
   *high = most(*high, at(w, scratch(w, HIGHS), neighbour(w, i, f)));
 }
 
+INLINE void widen(const Work *w, int i, vec *low, vec *high) { EACH(f, FACES) widen_at_face(w, i, f, low, high); }
+
 /* Reduce `factor` until the trace at a face is in range, and with TWO_OFFSETS the opposite one too. */
 INLINE vec keep_face(vec factor, const Work *w, int i, int f, vec mean, vec offset, vec low, vec high) {
   if (!TWO_OFFSETS) {
-    widen(w, i, f, &low, &high);
+    widen_at_face(w, i, f, &low, &high);
     return keep_within(factor, mean, offset, low, high);
   }
   const link front = neighbour(w, i, f), back = neighbour(w, i, f + 2);

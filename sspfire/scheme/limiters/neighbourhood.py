@@ -26,7 +26,7 @@ class Neighbourhood(Limiter):
         return widened(near[:, : stencil.cells.owned], near[:, stencil.neighbour[:, : stencil.cells.owned]])
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:
-        return {"HAS_RANGES": True} | (_regularity(stencil) if stencil.cells.corners == 4 else {})
+        return {"HAS_RANGES": True} | (_regularity(stencil) if stencil.cells.shape == "quadrilateral" else {})
 
 
 def trace_ranges(stencil: Stencil, means: Array) -> Array:

@@ -11,4 +11,4 @@ INLINE void reconstruct(const Work *w) {
 INLINE void limit_tile(const Work *w, double *state) {}
 #endif
 
-INLINE void widen(const Work *w, int i, int f, vec *low, vec *high) {}
+INLINE void widen(const Work *w, int i, vec *low, vec *high) {}

@@ -5,18 +5,19 @@ INLINE void reconstruct(const Work *w) {
   FOR_EACH(w, sloped, i) {
     const Star star = star_of(w, i);
     vec offset[FACES], factor = all(1), low, high;
-    EACH(f, FACES) {
-      offset[f] = plane(&star, TO_FACES + f * FACES);
-      corner_range(w, i, f, &low, &high);
-      factor = keep_within(factor, star.mean, plane(&star, TO_CORNERS + f * FACES), low, high);
+    EACH(f, FACES) offset[f] = plane(&star, TO_FACES + f * FACES);
+    EACH(corner, CORNERS) {
+      corner_range(w, i, corner, &low, &high);
+      factor = keep_within(factor, star.mean, plane(&star, TO_CORNERS + corner * FACES), low, high);
     }
     set_offsets(w, i, factor, offset);
   }
 }
 
-INLINE void widen(const Work *w, int i, int corner, vec *low, vec *high) {
-  vec further_low, further_high;
-  corner_range(w, i, corner, &further_low, &further_high);
-  *low = least(*low, further_low);
-  *high = most(*high, further_high);
+INLINE void widen(const Work *w, int i, vec *low, vec *high) {
+  EACH(corner, CORNERS) {
+    vec further_low, further_high;
+    corner_range(w, i, corner, &further_low, &further_high);
+    *low = least(*low, further_low), *high = most(*high, further_high);
+  }
 }

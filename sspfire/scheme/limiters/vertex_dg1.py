@@ -33,7 +33,7 @@ class VertexDG1(Limiter):
         return widened(super().local_range(stencil, means, reachable), _freed(stencil, ranges, reachable))
 
     def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
-        counts = np.eye(stencil.cells.corners)[stencil.cells.reference.ends].mean(axis=0).T
+        counts = np.eye(stencil.cells.corners)[stencil.cells.reference.face_corners].mean(axis=0).T
         return counts, stencil.cells.mass_shares[:, : stencil.cells.owned]
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:

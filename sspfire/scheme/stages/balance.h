@@ -151,7 +151,7 @@ INLINE void prepare_tracers_diffusion(const Work *w) {
   find_vertex_ranges(w);
   FOR_EACH(w, sloped, i) {
     vec least_density = all(INFINITY), low, high;
-    EACH(k, FACES) corner_range(w, i, k, &low, &high), least_density = least(least_density, low);
+    EACH(k, CORNERS) corner_range(w, i, k, &low, &high), least_density = least(least_density, low);
     EACH(k, TRACERS) EACH(side, 2) {
       double *room = scratch_of(w, FIRST_TRACER + k, side ? UPS : DOWNS);
       set_pack(room, i, if_less(empty, least_density, pack(room, i), all(0)));

@@ -20,7 +20,7 @@ static __attribute__((noinline, cold)) void record_excess(Step *step, int64_t ro
 /* The local maximum principle. [low, high] is the range of the face neighbours. */
 INLINE void check_locally(const Work *w, int i, vec updated, vec low, vec high) {
   if (!RARELY(any_less(bounds(w)->tolerance, excess_over(updated, low, high)))) return;
-  EACH(f, FACES) widen(w, i, f, &low, &high);
+  widen(w, i, &low, &high);
   vec excess = excess_over(updated, low, high);
   /* A source may have raised the values far above those that the tolerance was made for. */
   excess = if_less(STAGE_ROUNDING * most(magnitude(low), magnitude(high)), excess, excess, all(0));

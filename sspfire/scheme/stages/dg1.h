@@ -4,7 +4,7 @@
    Raviart-Thomas field with the faces' fluxes, so the volume term needs no geometry. */
 #include "update.h"
 
-typedef vec Corners[VARIABLES][FACES];
+typedef vec Corners[VARIABLES][CORNERS];
 
 INLINE vec weighted(const double *weights, const vec *values, int count) {
   vec sum = weights[0] * values[0];
@@ -14,49 +14,49 @@ INLINE vec weighted(const double *weights, const vec *values, int count) {
 
 /* The volume term: the integral of the flux, less that of the mean, against each basis function's gradient. */
 INLINE void carry_inside(const Face face[FACES], const vec *mean, Corners offset, Corners residual) {
-#if IS_UPWIND && FACES == 3 /* in closed form */
+#if IS_UPWIND && CORNERS == 3 /* A triangle has it in closed form. */
   const vec spreading = (speed(face) + speed(face + 1) + speed(face + 2)) * (1.0 / 24);
-  EACH(v, VARIABLES) EACH(k, FACES) {
+  EACH(v, VARIABLES) EACH(k, CORNERS) {
     const vec total = offset[v][0] + offset[v][1] + offset[v][2];
     residual[v][k] = mul_add(total * (-1.0 / 6), speed(face + (k + 1) % FACES), spreading * (offset[v][k] + total));
   }
 #else
-  EACH(v, VARIABLES) EACH(k, FACES) residual[v][k] = all(0);
-  EACH(f, FACES) EACH(p, FACES) {
+  EACH(v, VARIABLES) EACH(k, CORNERS) residual[v][k] = all(0);
+  EACH(f, FACES) EACH(p, CORNERS) {
     vec inside[VARIABLES], carried[VARIABLES];
-    EACH(v, VARIABLES) inside[v] = weighted(basis[p], offset[v], FACES);
+    EACH(v, VARIABLES) inside[v] = weighted(basis[p], offset[v], CORNERS);
     flux_change(face + f, mean, inside, carried);
-    EACH(v, VARIABLES) EACH(k, FACES) residual[v][k] = mul_add(all(transport[p][f][k]), carried[v], residual[v][k]);
+    EACH(v, VARIABLES) EACH(k, CORNERS) residual[v][k] = mul_add(all(transport[p][f][k]), carried[v], residual[v][k]);
   }
 #endif
 }
 
 /* What leaves a cell at each quadrature point of a face, less its share of the flux of the mean. */
-INLINE void cross(const Work *w, int i, int f, const Face *face, const vec *mean, const double *in, vec crossing[ENDS][VARIABLES]) {
-  vec left[ENDS][VARIABLES], right[ENDS][VARIABLES];
+INLINE void cross(const Work *w, int i, int f, const Face *face, const vec *mean, const double *in, vec crossing[FACE_CORNERS][VARIABLES]) {
+  vec left[FACE_CORNERS][VARIABLES], right[FACE_CORNERS][VARIABLES];
   FOR_VARIABLES(w, v) {
-    vec ahead = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean[v], inner[ENDS], outer[ENDS];
-    EACH(e, ENDS) {
-      inner[e] = get(w, i, OFFSET + (f + e) % FACES, in);
-      outer[e] = at(w, in + start_of(w, OFFSET) * WIDTH, w->mesh.outer[(owned(w, i) * ENDS + e) * FACES + f]);
+    vec ahead = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean[v], inner[FACE_CORNERS], outer[FACE_CORNERS];
+    EACH(e, FACE_CORNERS) {
+      inner[e] = get(w, i, OFFSET + face_corners[e][f], in);
+      outer[e] = at(w, in + start_of(w, OFFSET) * WIDTH, w->mesh.outer[(owned(w, i) * FACE_CORNERS + e) * FACES + f]);
     }
-    EACH(g, ENDS) {
-      left[g][v] = weighted(face_basis[g], inner, ENDS);
-      right[g][v] = ahead + weighted(face_basis[g], outer, ENDS);
+    EACH(g, FACE_CORNERS) {
+      left[g][v] = weighted(face_basis[g], inner, FACE_CORNERS);
+      right[g][v] = ahead + weighted(face_basis[g], outer, FACE_CORNERS);
       crossing[g][v] = all(0);
     }
   }
-  EACH(g, ENDS) add_numerical_flux(crossing[g], face, mean, left[g], right[g]);
-  EACH(g, ENDS) EACH(v, VARIABLES) crossing[g][v] /= ENDS;
+  EACH(g, FACE_CORNERS) add_numerical_flux(crossing[g], face, mean, left[g], right[g]);
+  EACH(g, FACE_CORNERS) EACH(v, VARIABLES) crossing[g][v] /= FACE_CORNERS;
 }
 
 /* What sources add at each corner, for the variables' means and for their values there. */
 typedef struct {
-  vec at_mean[FACES][VARIABLES], at_corner[FACES][VARIABLES];
+  vec at_mean[CORNERS][VARIABLES], at_corner[CORNERS][VARIABLES];
 } Sourced;
 
 INLINE void find_sources(const Work *w, int i, const vec *mean, Corners offset, const double *in, Sourced *sourced) {
-  EACH(k, FACES) {
+  EACH(k, CORNERS) {
     vec value[VARIABLES];
     EACH(v, VARIABLES) value[v] = mean[v] + offset[v][k];
     sources_at(w, i, k, mean, in, 0, sourced->at_mean[k]);
@@ -65,24 +65,24 @@ INLINE void find_sources(const Work *w, int i, const vec *mean, Corners offset, 
 }
 
 /* Returns the mean's change. How the source varies with q acts on the corners, and how with x on the residual. */
-INLINE vec add_source(const Work *w, int i, const Sourced *sourced, vec residual[FACES], vec change[FACES]) {
-  vec with_q[FACES], mean_with_q = all(0), mean_with_x = all(0);
-  EACH(k, FACES) {
+INLINE vec add_source(const Work *w, int i, const Sourced *sourced, vec residual[CORNERS], vec change[CORNERS]) {
+  vec with_q[CORNERS], mean_with_q = all(0), mean_with_x = all(0);
+  EACH(k, CORNERS) {
     vec share = shared_pack(geometry(w, i), MASS_SHARES + k), at_mean = sourced->at_mean[k][variable(w)];
     with_q[k] = sourced->at_corner[k][variable(w)] - at_mean;
     mean_with_q = mul_add(share, with_q[k], mean_with_q);
     mean_with_x = mul_add(share, at_mean, mean_with_x);
     residual[k] = mul_add(share * volume_at(w, i, w->after), at_mean, residual[k]);
   }
-  EACH(k, FACES) change[k] += in_substep(w, i, with_q[k] - mean_with_q);
+  EACH(k, CORNERS) change[k] += in_substep(w, i, with_q[k] - mean_with_q);
   return mean_with_x + mean_with_q;
 }
 
 /* The offsets thin out as the mean does: by the change of volume, and not by a divergence that is ignored. */
-INLINE void stretch(const Work *w, int i, vec stretching, const vec offset[FACES], vec change[FACES]) {
+INLINE void stretch(const Work *w, int i, vec stretching, const vec offset[CORNERS], vec change[CORNERS]) {
   vec lost = all(0); /* the offsets' mean, which is rounding, and must not be stretched step after step */
-  EACH(k, FACES) lost = mul_add(shared_pack(geometry(w, i), MASS_SHARES + k), offset[k], lost);
-  EACH(k, FACES) change[k] = mul_add(stretching, offset[k] - lost, change[k]);
+  EACH(k, CORNERS) lost = mul_add(shared_pack(geometry(w, i), MASS_SHARES + k), offset[k], lost);
+  EACH(k, CORNERS) change[k] = mul_add(stretching, offset[k] - lost, change[k]);
 }
 
 INLINE void update(const Work *w, double *out, const double *in, Terms terms, Budget *budget) {
@@ -93,32 +93,32 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
     Face face[FACES];
     vec speeds[VARIABLES] = {0};
     start_cell(w, i, &cell);
-    FOR_VARIABLES(w, v) EACH(k, FACES) offset[v][k] = get(w, i, OFFSET + k, in);
+    FOR_VARIABLES(w, v) EACH(k, CORNERS) offset[v][k] = get(w, i, OFFSET + k, in);
     EACH(f, FACES) face[f] = face_at(w, i, f);
     carry_inside(face, cell.mean, offset, residual);
     EACH(f, FACES) {
-      vec crossing[ENDS][VARIABLES], at_mean[VARIABLES];
+      vec crossing[FACE_CORNERS][VARIABLES], at_mean[VARIABLES];
       cross(w, i, f, face + f, cell.mean, in, crossing);
-      EACH(v, VARIABLES) EACH(g, ENDS) {
+      EACH(v, VARIABLES) EACH(g, FACE_CORNERS) {
         cell.outflow[v] += crossing[g][v];
-        EACH(e, ENDS) residual[v][(f + e) % FACES] = mul_add(all(-face_basis[g][e]), crossing[g][v], residual[v][(f + e) % FACES]);
+        EACH(e, FACE_CORNERS) residual[v][face_corners[e][f]] = mul_add(all(-face_basis[g][e]), crossing[g][v], residual[v][face_corners[e][f]]);
       }
       add_face(w, i, f, face + f, is_divergent, &cell, at_mean);
       EACH(v, VARIABLES) speeds[v] += H(face + f, cell.mean[v], 1);
-      if (is_divergent) EACH(v, VARIABLES) EACH(k, FACES) residual[v][k] = mul_add(all(-1.0 / FACES), at_mean[v], residual[v][k]);
+      if (is_divergent) EACH(v, VARIABLES) EACH(k, CORNERS) residual[v][k] = mul_add(all(-1.0 / CORNERS), at_mean[v], residual[v][k]);
     }
     Sourced found;
     if (HAS_SOURCES) find_sources(w, i, cell.mean, offset, in, &found);
     FOR_VARIABLES(w, v) {
-      vec mean = moved_mean(w, i, &cell, is_divergent, checks_locally, budget), inverse = per_volume(w, i), moved[FACES];
-      EACH(k, FACES) moved[k] = offset[v][k];
+      vec mean = moved_mean(w, i, &cell, is_divergent, checks_locally, budget), inverse = per_volume(w, i), moved[CORNERS];
+      EACH(k, CORNERS) moved[k] = offset[v][k];
       relax(w, i, offset[v], moved);
       if (IGNORES_DIVERGENCE || CHANGES_VOLUME) stretch(w, i, (IGNORES_DIVERGENCE ? speeds[v] : -swelling(w, i)) * inverse, offset[v], moved);
       const vec sourced = HAS_SOURCES ? add_source(w, i, &found, residual[v], moved) : all(0);
       put_average(w, i, MEAN, out, sourced_mean(w, i, &cell, mean, sourced, budget), terms);
-      EACH(k, FACES) {
+      EACH(k, CORNERS) {
         vec change = all(0);
-        EACH(j, FACES) change = mul_add(shared_pack(geometry(w, i), SLOPE_RESPONSE + k * FACES + j), residual[v][j], change);
+        EACH(j, CORNERS) change = mul_add(shared_pack(geometry(w, i), SLOPE_RESPONSE + k * CORNERS + j), residual[v][j], change);
         put_average(w, i, OFFSET + k, out, mul_add(change, inverse, moved[k]), terms);
       }
     }
@@ -134,11 +134,11 @@ INLINE Budget advance(const Work *w, double *out, const double *in, const Terms 
   else update(w, out, in, (Terms){0}, &budget); /* as usual */
   FOR_OPEN_FACES(w, i, f) {
     const Face face = face_at(w, i, f);
-    vec mean[VARIABLES], crossing[ENDS][VARIABLES], leaving[VARIABLES];
+    vec mean[VARIABLES], crossing[FACE_CORNERS][VARIABLES], leaving[VARIABLES];
     FOR_VARIABLES(w, v) mean[v] = pack(scratch(w, MEANS), i);
     face_flux(&face, mean, leaving);
     cross(w, i, f, &face, mean, in, crossing);
-    EACH(v, VARIABLES) EACH(g, ENDS) leaving[v] += crossing[g][v];
+    EACH(v, VARIABLES) EACH(g, FACE_CORNERS) leaving[v] += crossing[g][v];
     EACH(v, VARIABLES) count_entering(&budget, v, -if_positive(is_boundary(w, i, f), leaving[v], all(0)));
   }
   return budget;

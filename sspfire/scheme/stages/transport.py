@@ -70,7 +70,7 @@ def transport(
     neighbour = stencil.neighbour[:, : cells.owned]
     ahead = values[0][:, neighbour] - values[0, :, None, : cells.owned]
     if not limiter.degree:
-        offsets = np.zeros((len(ahead), cells.corners, stencil.slots))
+        offsets = np.zeros((len(ahead), cells.faces_per_cell, stencil.slots))
         offsets[..., : cells.count] = [limiter.reconstruct(stencil, means[: stencil.slots]) for means in values[0]]
         traces = np.array([offsets[..., : cells.owned], offsets[:, stencil.opposite[:, : cells.owned], neighbour]])
         if at_faces:
@@ -82,11 +82,11 @@ def transport(
     reference = cells.reference
     offsets = values[1:, :, : cells.owned]
     carried = [each for inside in mix(reference.basis, offsets) for each in flux.change(inside).swapaxes(0, 1)]
-    inner = mix(reference.face_basis, offsets[reference.ends].swapaxes(1, 2))
-    outer = np.moveaxis(values[1:][stencil.opposite_ends[..., : cells.owned], :, neighbour], -1, 1)
+    inner = mix(reference.face_basis, offsets[reference.face_corners].swapaxes(1, 2))
+    outer = np.moveaxis(values[1:][stencil.matching_corners[..., : cells.owned], :, neighbour], -1, 1)
     crossing = flux.crossing(inner, ahead + mix(reference.face_basis, outer)) / len(inner)
     residual = mix(reference.transport.reshape(len(carried), -1).T, carried) - spread / cells.corners
-    for corners, part in zip(reference.ends, mix(reference.face_basis.T, crossing), strict=True):
+    for corners, part in zip(reference.face_corners, mix(reference.face_basis.T, crossing), strict=True):
         residual[corners] -= part.swapaxes(0, 1)
     outflow = crossing.sum(axis=0).sum(axis=1) + spread
     return np.concatenate([-outflow[None], mix(stencil.slope_response, residual)]), crossing.sum(axis=0)

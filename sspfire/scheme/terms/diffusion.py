@@ -10,7 +10,7 @@ from ...aliases import Array
 from ...arrays import mix
 from ...fields.boundary import BoundaryValues
 from ...fields.terms.coefficients import Diffusivity
-from ...mesh.cells import Cells
+from ...mesh.cells import Cells, outward_normals
 from ...parallel import anywhere
 from ..limiters.limiter import corner_ranges
 from ..stencil import Stencil, least_squares
@@ -43,8 +43,7 @@ class Diffusion:
         self.fixed = fixed
         self._degree = degree
         cells = stencil.cells
-        edges = np.roll(stencil.corner_points, -1, axis=1) - stencil.corner_points
-        self._normals = np.sign(stencil.midpoints) if cells.dimension == 1 else np.array([edges[1], -edges[0]])
+        self._normals = outward_normals(cells.reference, stencil.corner_points)
         self._beyond = np.where(stencil.is_boundary, 0, -stencil.vectors_across(stencil.midpoints))  # to the neighbour
         self._beside = np.where(stencil.is_boundary, np.arange(cells.count), cells.neighbour)
         self._conducts = ~stencil.is_boundary | fixed.is_given

@@ -152,7 +152,7 @@ class Boundary:
         if not may_be_narrow(self._evaluator, value):
             return self._sampled("An inflow value", value, chosen)
         cells, cell, local = self._faces.cells, self._cell[chosen], self._local[chosen]
-        is_chosen = np.zeros((cells.corners, cells.owned), dtype=bool)
+        is_chosen = np.zeros((cells.faces_per_cell, cells.owned), dtype=bool)
         is_chosen[local, cell] = True
         narrow, at_ends = NarrowFaces(self._evaluator, value, is_chosen), self._end_sampler(chosen, value)
 
@@ -168,7 +168,7 @@ class Boundary:
 
     def _end_sampler(self, chosen: Array, expression: Expr) -> Callable[[], Array]:
         at_corners = self._evaluator.corner_sampler(expression)
-        ends = self._faces.cells.reference.ends[:, self._local[chosen]]
+        ends = self._faces.cells.reference.face_corners[:, self._local[chosen]]
         return lambda: at_corners()[ends, self._cell[chosen]].mean(axis=0)
 
     def _place(self, chosen: Array) -> Callable[[int], str]:

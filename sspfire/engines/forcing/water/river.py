@@ -25,7 +25,7 @@ class River:
         self._comm = basin.cells.comm
         faces = basin.faces.boundary[chosen]
         self.cells, local = basin.faces.cell_and_face(faces)
-        middles = basin.cells.points[:, basin.cells.reference.ends[:, local], self.cells].mean(axis=1)
+        middles = basin.cells.points[:, basin.cells.reference.face_corners[:, local], self.cells].mean(axis=1)
         self._order = np.lexsort(np.hstack(self._comm.allgather(middles)))  # so that sums do not depend on the ranks
         self._lengths = self._of_all_ranks(basin.faces.sizes[faces, None])
 

@@ -54,4 +54,4 @@ INLINE void upwind_crossing(const Work *w, int i, int f, const Face *face, vec *
 }
 #endif
 
-INLINE void widen(const Work *w, int i, int f, vec *low, vec *high) {}
+INLINE void widen(const Work *w, int i, vec *low, vec *high) {}

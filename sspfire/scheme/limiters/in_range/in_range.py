@@ -33,7 +33,7 @@ class InRange(Limiter):
         return np.clip(traces + towards_other, -room, room)
 
     def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
-        return np.ones((1, stencil.cells.corners)), np.full((1, stencil.cells.owned), 0.5)
+        return np.ones((1, stencil.cells.faces_per_cell)), np.full((1, stencil.cells.owned), 0.5)
 
 
 class InRangeOnLines(InRange):
@@ -79,5 +79,5 @@ def _is_whole(stencil: Stencil) -> Array:
 
 def _narrow_weights(stencil: Stencil) -> Array:
     """As the stencil's `to_faces`."""
-    own = np.eye(stencil.cells.corners)
+    own = np.eye(stencil.cells.faces_per_cell)
     return np.where(_is_even(stencil)[:, None], (own / 3 - _reversed(own) / 6)[..., None], stencil.to_faces)

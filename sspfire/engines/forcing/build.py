@@ -1,23 +1,35 @@
-"""Build the terms that every system can have: sources, reactions, diffusion, eddies and releases."""
+"""Build an equation's provider, with the terms that every system can have: sources, diffusion, eddies and releases."""
 
-from typing import TYPE_CHECKING
+import ufl
 
 from ...fields.eddies.modes import EddyModes
 from ...fields.evaluator import Evaluator
 from ...fields.releases.schedule import Releases
+from ...fields.series.timeline import Timeline
 from ...fields.terms.coefficients import Diffusivity
 from ...fields.terms.reactions import Reactions
 from ...fields.terms.source import AssembledSource, SeparatedSource, Source
+from ...mesh.cells import Cells
+from ...mesh.faces import Faces
 from ...parallel import anywhere
 from ...scheme.discretisation import Discretisation
 from ...scheme.terms.diffusion import Diffusion
 from .plan import Plan
-
-if TYPE_CHECKING:
-    from .provider import SystemData
+from .provider import Forcing, SystemData
 
 
-def discretise(plan: Plan, evaluator: Evaluator, own: "SystemData") -> Discretisation:
+def build_forcing(plan: Plan, cells: Cells, lanes: int) -> Forcing:
+    """Return the provider of a problem's data on those cells, for states with that many lanes."""
+    problem = plan.problem
+    data = [*problem.timed_data, ufl.as_ufl(problem.weight), *(each.diffusivity for each in problem.eddies)]
+    timeline = Timeline(problem.time, data, plan.request.start, [each.value for each in problem.releases])
+    timeline.set(0.0)
+    evaluator = Evaluator(Faces(cells), problem.q, plan.varying, timeline)
+    own = problem.system_data(plan, evaluator, lanes)
+    return Forcing(plan, evaluator, own, _discretise(plan, evaluator, own))
+
+
+def _discretise(plan: Plan, evaluator: Evaluator, own: SystemData) -> Discretisation:
     """Return the problem's Discretisation, from its system's own data and the terms that all systems share."""
     problem, cells = plan.problem, evaluator.cells
     nodes = cells.corners if problem.limiter.degree else 1
@@ -52,13 +64,13 @@ def discretise(plan: Plan, evaluator: Evaluator, own: "SystemData") -> Discretis
     )
 
 
-def _source(plan: Plan, v: int, evaluator: Evaluator, own: "SystemData", nodes: int) -> Source:
+def _source(plan: Plan, v: int, evaluator: Evaluator, own: SystemData, nodes: int) -> Source:
     if (separation := plan.sources[v]) and not plan.reason:
         return SeparatedSource(evaluator, plan.problem.sources[v], own.weight, nodes, separation)
     return AssembledSource(evaluator, plan.problem.sources[v], own.weight, nodes, separation)
 
 
-def _diffusions(plan: Plan, evaluator: Evaluator, own: "SystemData") -> dict[int, Diffusion]:
+def _diffusions(plan: Plan, evaluator: Evaluator, own: SystemData) -> dict[int, Diffusion]:
     """Return the diffusion of each variable. Those with one diffusivity and the same fixed values share theirs."""
     given = plan.problem.diffusions
     has_tensor = any(each.ufl_shape for each in given.values())
