@@ -70,7 +70,7 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Kept:
+class InvariantSet:
     """What a stage that is short enough keeps of one variable."""
 
     remark: str  # why it keeps no more
@@ -101,7 +101,7 @@ class Kept:
 class StageCondition:
     """When one EM stage is proved to keep the admissible set."""
 
-    kept: tuple[Kept, ...]  # by variable
+    kept: tuple[InvariantSet, ...]  # by variable
     limits: Limits = field(default_factory=Limits)
     accurate_limits: Limits = field(default_factory=Limits)  # with the margins of steps that sspfire chooses
     stiffness: Limits = field(default_factory=Limits)  # those of the sources and the diffusion alone

@@ -91,7 +91,7 @@ def is_first_rank(comm: Comm) -> bool:
     return (rank_in_job() if comm is ONE_RANK else comm.rank) == 0
 
 
-class Team:
+class Communicators:
     """`space` joins the ranks that share a mesh, `across` the groups of an Ensemble, and `world` them all."""
 
     def __init__(self, space: Space, ensemble: Ensemble, members: int) -> None:
@@ -137,7 +137,7 @@ class Team:
             print(f"sspfire: {message}", file=sys.stderr, flush=True)
 
 
-class Delivery:
+class RowExchange:
     """Sends each row of an array to a given rank, and back again."""
 
     def __init__(self, comm: Comm, destination: Array) -> None:

@@ -10,8 +10,8 @@ from ..checks import finite_array
 from ..dates import Calendar
 from ..parallel import ONE_RANK
 from ..unknown import Unknown
-from .engine import Engine, Fingerprint, Request
-from .observing import Gauge, Sites
+from .engine import Engine, Fingerprint, StepperOptions
+from .observing import ObservationOperator, Sites
 from .step import Batch, Step, StepBounds
 from .store import Store
 
@@ -52,11 +52,11 @@ class ArrayEngine(Engine):
 
     description = "NumPy, all members at once"
 
-    def __init__(self, y0: Array, functions: dict[str, Coefficient], request: Request) -> None:
+    def __init__(self, y0: Array, functions: dict[str, Coefficient], request: StepperOptions) -> None:
         """`functions` has the drift and then the noise modes, by name."""
         self.store = Store(_ArrayUnknown(y0), np.ones(y0.size))
         self._functions = functions
-        self.program = request.recipe.program
+        self.program = request.tableaux.program
         self.calendar = Calendar(request.start)
         self.concerns = {}
         self.modes = len(functions) - 1
@@ -79,7 +79,7 @@ class ArrayEngine(Engine):
     def begin(self, batch: Batch) -> Step:
         return _ArrayStep(self, batch)
 
-    def gauge(self, points: Numbers) -> Gauge:
+    def gauge(self, points: Numbers) -> ObservationOperator:
         shape = self.store.unknown.shape or (1,)
         indices = finite_array("points", points)
         if indices.ndim < 2 and (len(shape) == 1 or indices.size in (0, len(shape))):
@@ -90,7 +90,7 @@ class ArrayEngine(Engine):
             index = ", ".join(f"{i:g}" for i in bad[0])
             raise ValueError(f"y[{index}] lies outside y, of shape {shape}. For an SDE, points are indices from 0.")
         rows = np.ravel_multi_index(tuple(indices.T.astype(int)), shape)
-        return Gauge(len(rows), np.arange(len(rows)), lambda state, members: state[rows])
+        return ObservationOperator(len(rows), np.arange(len(rows)), lambda state, members: state[rows])
 
     def sites(self) -> Sites:
         """Each component, with its indices as its place."""

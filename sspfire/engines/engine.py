@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..aliases import Array, Constant, Function, Json, Member, Numbers
-from ..bounds import Interval, Keeps, Kept, StageCondition
+from ..bounds import Interval, InvariantSet, Keeps, StageCondition
 from ..dates import Calendar
-from ..methods.method import Recipe
-from .observing import Gauge, Sites
+from ..methods.method import Tableaux
+from .observing import ObservationOperator, Sites
 from .step import Batch, Step
 from .store import Store
 
@@ -19,14 +19,14 @@ FLOW_FIELDS = {"velocity": "SALTEuler or ShallowWater", "streamfunction": "SALTE
 
 
 @dataclass(frozen=True)
-class Request:
+class StepperOptions:
     """What a stepper asks of an engine."""
 
     members: int  # on this rank; the engine may allocate nothing of that size yet
     constants: Sequence[Constant]
     parameters: Array  # [constant, member], for the members of all groups
     bounds: list[Interval]  # for all of q, or by part
-    recipe: Recipe
+    tableaux: Tableaux
     substeps: str | None
     chooses_steps: bool  # with substeps, or for dt="safe"
     start: np.datetime64 | None = None  # the date of t = 0, if the user has given it
@@ -134,7 +134,7 @@ class Engine(ABC):
         return batch
 
     def condition(self, state: Array, ranges: Array) -> StageCondition:
-        return StageCondition((Kept("nothing is known of this equation's stage beforehand"),) * len(self.keeps))
+        return StageCondition((InvariantSet("nothing is known of this equation's stage beforehand"),) * len(self.keeps))
 
     def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
         """The times, to within `gap`, at which a step must be cut for its data's sake, with its two ends."""
@@ -157,10 +157,10 @@ class Engine(ABC):
         """The parameter that is `marked` takes another value than the rest, which shows its role."""
 
     @abstractmethod
-    def gauge(self, points: Numbers) -> Gauge:
+    def gauge(self, points: Numbers) -> ObservationOperator:
         """What reads q at those points."""
 
-    def flow_gauge(self, points: Numbers, of: str) -> Gauge:
+    def flow_gauge(self, points: Numbers, of: str) -> ObservationOperator:
         """The same for one of `FLOW_FIELDS`."""
         raise ValueError(f"of={of!r} needs {FLOW_FIELDS[of]}. For another equation, give of= a function of a member.")
 

@@ -13,7 +13,7 @@ from ..scheme.passage import Exposed
 from ..unknown import Unknown
 
 
-class Reading(NamedTuple):
+class MemberView(NamedTuple):
     """A way to see members: `read(state, index)` gives the degrees of freedom of `unknown`."""
 
     unknown: Unknown
@@ -31,7 +31,7 @@ class Store:
     def __init__(self, unknown: Unknown, weights: Array) -> None:
         self.unknown = unknown
         self.weights = weights  # of each degree of freedom in its variable's mass
-        self.as_q = Reading(unknown, self.read)
+        self.as_q = MemberView(unknown, self.read)
         self.size = len(weights)  # values that a state holds for a member
 
     @property
@@ -106,12 +106,12 @@ class Store:
         return values
 
     @property
-    def as_drawn(self) -> Reading:
+    def as_drawn(self) -> MemberView:
         """In a space whose degrees of freedom are where pictures sample it."""
         return self.as_q
 
     @property
-    def as_means(self) -> Reading:
+    def as_means(self) -> MemberView:
         """One value for each cell of a conservation law, and otherwise for each degree of freedom."""
         return self.as_q
 
@@ -120,7 +120,7 @@ class Store:
         return state
 
     @property
-    def as_saved(self) -> dict[str, Reading]:
+    def as_saved(self) -> dict[str, MemberView]:
         """The fields, by name, that hold a member bit for bit."""
         return {"member": self.as_q}
 

@@ -10,19 +10,19 @@ import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..aliases import Array, Constant, Expr, Form, Function, Numbers, Options
-from ..fields.inputs import Inputs, Varying
-from ..fields.resolution.pulses import Pulses
+from ..fields.inputs import EditWatcher, MemberParameters
+from ..fields.resolution.pulses import StepCutter
 from ..fields.series.timeline import Timeline, crowded_times
 from ..mesh import internals
 from ..mesh.elements import equispaced_space, is_nodal, is_real, joined, parts_of
 from ..mesh.functions import FunctionUnknown, part_names
 from ..parallel import anywhere
-from .engine import Engine, Fingerprint, Request
+from .engine import Engine, Fingerprint, StepperOptions
 from .mass import MassSolver
-from .observing import Gauge, Sites, nodes
+from .observing import ObservationOperator, Sites, nodes
 from .probe import invariant_sums, probe_field
 from .step import Batch, Step, StepBounds
-from .store import Reading, Store
+from .store import MemberView, Store
 
 
 class Amounts:
@@ -59,21 +59,21 @@ class WeakEngine(Engine):
 
     description = "forms, as a WeakForm always does"
 
-    def __init__(self, problem: WeakProblem, request: Request) -> None:
-        self.varying = Varying(request.constants, request.parameters, problem.time)
+    def __init__(self, problem: WeakProblem, request: StepperOptions) -> None:
+        self.varying = MemberParameters(request.constants, request.parameters, problem.time)
         expressions = [integral.integrand() for integral in problem.stage.integrals()] if problem.stage else []
         expressions += [ufl.as_ufl(internals.boundary_value(bc)) for bc in problem.bcs]
         if not problem.solvers and not problem.limiter:  # which may hold any Constant
             self.varying.require_in(expressions)
         self.calendar = self._timeline = Timeline(problem.time, [*expressions, *problem.solved], request.start)
         self.concerns = {}
-        self.program = request.recipe.program
+        self.program = request.tableaux.program
         unknowns = [problem.q, *problem.q.subfunctions, problem.amounts.dt, problem.amounts.dS]
-        self._pulses = Pulses(expressions, self.varying, request.recipe.quadrature, self.concerns, *unknowns)
+        self._pulses = StepCutter(expressions, self.varying, request.tableaux.quadrature, self.concerns, *unknowns)
         ours = [*unknowns, problem.time, *request.constants]
         terminals = {each for expression in expressions for each in traverse_unique_terminals(expression)}
         theirs = (each for each in terminals if not any(each is other for other in ours))
-        self._inputs = [Inputs(each, None, by_value=False) for each in theirs]
+        self._inputs = [EditWatcher(each, None, by_value=False) for each in theirs]
         self.note_own_edits()
         self.problem = problem
         self.unknown = FunctionUnknown(problem.q)
@@ -132,7 +132,7 @@ class WeakEngine(Engine):
         for inputs in self._inputs:
             inputs.note()
 
-    def gauge(self, points: Numbers) -> Gauge:
+    def gauge(self, points: Numbers) -> ObservationOperator:
         return nodes.gauge(self.unknown, points)
 
     def sites(self) -> Sites:
@@ -208,7 +208,7 @@ class _WeakStore(Store):
             self.dofs_of = unknown.parts
 
     @cached_property
-    def as_drawn(self) -> Reading:
+    def as_drawn(self) -> MemberView:
         """Statistics must be taken of point values, and not of moments or derivatives."""
         if self.unknown.is_nodal:
             return self.as_q
@@ -222,4 +222,4 @@ class _WeakStore(Store):
                 (target.assign if is_real(part.function_space()) else target.interpolate)(part)
             return drawn.get().copy()
 
-        return Reading(drawn, read)
+        return MemberView(drawn, read)

@@ -16,13 +16,13 @@ from ufl.domain import extract_domains
 
 from ..aliases import Constant, Expr, Function
 from ..checks import mode_list, one_of, part_index
-from ..engines.engine import Engine, Request
+from ..engines.engine import Engine, StepperOptions
 from ..engines.finite_volume.engine import FiniteVolumeEngine
 from ..engines.forcing.plan import Plan, Problem
 from ..engines.forcing.transport import TransportData
 from ..fields.boundary import Tagged, checked_values, checked_walls
 from ..fields.eddies.coast import with_filling
-from ..fields.eddies.eddies import Stirring
+from ..fields.eddies.eddies import EddyParameters
 from ..fields.expressions import as_expression, check_time, involves, nodes_in
 from ..fields.releases.release import Release, checked_releases
 from ..mesh import internals
@@ -49,7 +49,7 @@ class LawEquation(Equation):
 
     _problem: Problem
 
-    def _engine(self, request: Request) -> Engine:
+    def _engine(self, request: StepperOptions) -> Engine:
         return FiniteVolumeEngine(Plan(self._problem, request))
 
 
@@ -156,7 +156,7 @@ def _boundary_values(problem: Problem, given: Any, option: str) -> list[Tagged]:
     return values if any(values) else []
 
 
-def with_eddies(problem: Problem, eddies: list[Stirring]) -> Problem:
+def with_eddies(problem: Problem, eddies: list[EddyParameters]) -> Problem:
     """Return the problem with these Eddies, and with the diffusion that fills them added to its own."""
     if eddies and problem.mesh.topological_dimension != 2:
         raise ValueError("Eddies need a two-dimensional mesh. On an interval, use diffusion=, or modes in UFL.")

@@ -15,7 +15,7 @@ from ..fields.releases.release import Release
 from ..fields.terms import WeightedSum
 from ..mesh.cells import is_surface
 from ..mesh.elements import parts_of, scalar_element
-from ..ocean.flow import Flow, Terms
+from ..ocean.flow import Flow, TransportDefaults
 from ..systems.system import ConservationSystem
 from .arguments import (
     NOT_SCALAR,
@@ -169,7 +169,9 @@ class Transport(ConservationLaw):
         dry: float = 0.05,
     ) -> None:
         is_recorded = isinstance(velocity, Flow)
-        velocity, weight, walls, inflow, divergence = Terms(velocity, weight, walls, inflow, divergence).completed(q)
+        velocity, weight, walls, inflow, divergence = TransportDefaults(
+            velocity, weight, walls, inflow, divergence
+        ).completed(q)
         super().__init__(
             q, velocity, noise, riemann, limiter, inflow, time, calculus=calculus, compiled=compiled, source=source,
             source_noise=source_noise, diffusion=diffusion, fixed=fixed, weight=weight, walls=walls,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from ..aliases import Comm
 from ..checks import one_of
-from ..engines.engine import Engine, Request
+from ..engines.engine import Engine, StepperOptions
 
 
 class Equation(ABC):
@@ -16,9 +16,9 @@ class Equation(ABC):
         self._comm = comm
 
     @abstractmethod
-    def _engine(self, request: Request) -> Engine: ...
+    def _engine(self, request: StepperOptions) -> Engine: ...
 
 
-def engine_maker(equation: Equation) -> tuple[Comm, Callable[[Request], Engine]]:
+def engine_maker(equation: Equation) -> tuple[Comm, Callable[[StepperOptions], Engine]]:
     """The ranks that it lives on, and what makes its engine."""
     return equation._comm, equation._engine  # noqa: SLF001

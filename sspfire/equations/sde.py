@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from ..checks import finite_array, mode_list
 from ..engines.arrays import ArrayEngine, Coefficient
-from ..engines.engine import Engine, Request
+from ..engines.engine import Engine, StepperOptions
 from ..parallel import ONE_RANK
 from .equation import Equation
 
@@ -31,7 +31,7 @@ class SDE(Equation):
                 raise TypeError(f"{name} must be a function of y, such as lambda y: -y, not {function!r}.")
         super().__init__(calculus, ONE_RANK)
 
-    def _engine(self, request: Request) -> Engine:
+    def _engine(self, request: StepperOptions) -> Engine:
         if request.constants:
             raise ValueError("An SDE has no Constants for parameters. Make each a component of y that does not change.")
         return ArrayEngine(self._y0, self._functions, request)

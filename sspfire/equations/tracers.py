@@ -10,7 +10,7 @@ from ufl import classes
 
 from ..aliases import Expr, Function
 from ..fields.expressions import involves, scalar_form, symbol
-from ..fields.terms.reactions import Network
+from ..fields.terms.reactions import ReactionNetwork
 from ..mesh.elements import element_name, parts_of
 
 MOST_TRACERS = 64
@@ -64,7 +64,7 @@ def by_part(q: Function, count: int, given: Any, name: str, check: Callable[[Any
 
 def split_sources(
     q: Function, scalar: Function, rates: list[list[Expr]]
-) -> tuple[dict[int, list[Expr]], Network | None]:
+) -> tuple[dict[int, list[Expr]], ReactionNetwork | None]:
     """From rates[variable][mode]: the sources that stand alone, written in `scalar`, and the rest."""
     tracers = [symbol(scalar) for _ in rates]
     if is_mixed(q):
@@ -79,4 +79,4 @@ def split_sources(
     alone = {v: row for v, row in given.items() if v not in network}
     if is_mixed(q):
         alone = {v: [ufl.replace(rate, {tracers[v]: scalar}) for rate in row] for v, row in alone.items()}
-    return alone, Network(tracers, network) if network else None
+    return alone, ReactionNetwork(tracers, network) if network else None

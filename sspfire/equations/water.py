@@ -10,7 +10,7 @@ import numpy as np
 from ..aliases import Array, BoundaryKey, Constant, Expr, Function, Mesh
 from ..bounds import EVERYTHING
 from ..checks import one_of, positive_number
-from ..engines.engine import Engine, Request
+from ..engines.engine import Engine, StepperOptions
 from ..engines.finite_volume.engine import FiniteVolumeEngine
 from ..engines.forcing.plan import Plan, Problem
 from ..engines.forcing.water.arguments import WaterArguments
@@ -31,7 +31,7 @@ from ..systems.shallow_water import ShallowWaterSystem
 from .arguments import LimiterName
 from .equation import Equation
 from .vanished import warn_of_vanished_terms
-from .water_arguments import PARTS, Checker, check_flat
+from .water_arguments import PARTS, WaterChecks, check_flat
 
 
 def still_water(mesh: Mesh, bed: Expr, level: Expr = 0, *, tracers: Sequence[str] = ()) -> Function:
@@ -52,7 +52,7 @@ def still_water(mesh: Mesh, bed: Expr, level: Expr = 0, *, tracers: Sequence[str
     q = fd.Function(fd.MixedFunctionSpace(spaces), name="water")
     for part, name in zip(q.subfunctions, names, strict=True):
         part.rename(name)
-    check, cells = Checker(q), Cells(mesh)
+    check, cells = WaterChecks(q), Cells(mesh)
     top, bottom = (
         _at_centres(cells, check.scalar(*each), each[1]) for each in ((level, "The level"), (bed, "The bed"))
     )
@@ -113,7 +113,7 @@ class ShallowWater(Equation):
         inflow: Any = None,
         releases: Iterable[Release] = (),
     ) -> None:
-        check = Checker(q)
+        check = WaterChecks(q)
         super().__init__(calculus, check.mesh.comm)
         self.q = q
         setattr(q, GROUND, None)  # in place of that which another equation's stepper may have left
@@ -178,7 +178,7 @@ class ShallowWater(Equation):
         bed = partial(_at_centres, cells, self._given.bed, "The bed")
         return member, Ground(member.subfunctions[0], dry, film, bed, self._given.open_tags)
 
-    def _engine(self, request: Request) -> Engine:
+    def _engine(self, request: StepperOptions) -> Engine:
         if request.substeps == "local":
             raise ValueError(
                 'ShallowWater has no substeps="local": its waves speed up within a step, so no cell\'s count can be '

@@ -13,10 +13,10 @@ from ..aliases import Constant, Expr, Function, Mesh
 from ..checks import part_index
 from ..fields.boundary import Tagged, checked_values
 from ..fields.eddies.coast import with_filling
-from ..fields.eddies.eddies import Stirring
+from ..fields.eddies.eddies import EddyParameters
 from ..fields.expressions import scalar_form, symbol, varies_in_space
-from ..fields.releases.release import Amount, Release, checked_releases
-from ..fields.terms.reactions import Network
+from ..fields.releases.release import Release, ReleaseParameters, checked_releases
+from ..fields.terms.reactions import ReactionNetwork
 from ..mesh import internals
 from ..mesh.cells import check_mesh
 from ..mesh.elements import element_name, parts_of, scalar_element
@@ -41,7 +41,7 @@ def check_flat(mesh: Mesh) -> None:
     check_mesh(mesh)
 
 
-class Checker:
+class WaterChecks:
     """Knows q, and checks what is written in terms of its mesh."""
 
     def __init__(self, q: Function) -> None:
@@ -99,7 +99,7 @@ class Checker:
             self.scalar(value, "An inflow value")
         return inflows
 
-    def sources(self, given: Any) -> Network | None:
+    def sources(self, given: Any) -> ReactionNetwork | None:
         symbols = [symbol(self.stand_in) for _ in range(FIRST_TRACER + self._tracers)]
         parts = [symbols[0], fd.as_vector(symbols[1:FIRST_TRACER]), *symbols[FIRST_TRACER:]]
 
@@ -109,9 +109,9 @@ class Checker:
 
         rates = enumerate(self._by_tracer(given, "source", checked), FIRST_TRACER)
         present = {v: [rate] for v, rate in rates if not isinstance(rate, classes.Zero)}
-        return Network(symbols, present) if present else None
+        return ReactionNetwork(symbols, present) if present else None
 
-    def eddies(self, given: Stirring) -> Stirring:
+    def eddies(self, given: EddyParameters) -> EddyParameters:
         if given.is_filled and not self._tracers:
             raise ValueError(
                 "Eddies(fill=True) adds diffusion to tracers, and q has none. The water itself has no viscosity, so "
@@ -119,7 +119,7 @@ class Checker:
             )
         return given._replace(diffusivity=self.scalar(given.diffusivity, "The diffusivity of Eddies"))
 
-    def diffusions(self, given: Any, eddies: list[Stirring]) -> dict[int, Expr]:
+    def diffusions(self, given: Any, eddies: list[EddyParameters]) -> dict[int, Expr]:
         """Return the diffusivities by variable, with that which fills the Eddies."""
         kappas = enumerate(
             self._by_tracer(given, "diffusion", partial(checked_diffusivity, self.stand_in)), FIRST_TRACER
@@ -127,7 +127,7 @@ class Checker:
         own = {v: self._without_q(kappa, "The diffusivity") for v, kappa in kappas if kappa is not None}
         return with_filling(self.mesh, own, range(FIRST_TRACER, FIRST_TRACER + self._tracers), eddies)
 
-    def releases(self, given: Iterable[Release] | None, time: Constant | None) -> list[Amount]:
+    def releases(self, given: Iterable[Release] | None, time: Constant | None) -> list[ReleaseParameters]:
         """With their variables as parts. The default part, 0, stands for a lone tracer."""
         amounts = []
         for each in checked_releases(given, time):

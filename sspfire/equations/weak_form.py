@@ -9,7 +9,7 @@ import ufl
 
 from ..aliases import Constant, Form, Function, Options, Space
 from ..checks import mode_list, whole_number
-from ..engines.engine import Engine, Request
+from ..engines.engine import Engine, StepperOptions
 from ..engines.weak import Amounts, WeakEngine, WeakProblem
 from ..fields.eddies.eddies import Eddies
 from ..fields.expressions import check_time, involves
@@ -119,7 +119,7 @@ class WeakForm(Equation):
         equation._problem = replace(equation._problem, forms=named, amounts=amounts, stage=form)  # noqa: SLF001
         return equation
 
-    def _engine(self, request: Request) -> Engine:
+    def _engine(self, request: StepperOptions) -> Engine:
         return WeakEngine(self._problem, request)
 
 

@@ -22,7 +22,7 @@ _MOST_GATHERED = 2_000_000  # cells
 _LOPSIDED = 0.5  # the largest share of what crosses the boundary that may be an excess of inflow or of outflow
 
 
-class Balance:
+class DivergenceRemoval:
     """It keeps its factors for as long as the same faces may change, and as readily."""
 
     def __init__(self, faces: Faces) -> None:

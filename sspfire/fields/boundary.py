@@ -11,7 +11,7 @@ from ..mesh.tags import boundary_tag, largest_first
 from ..parallel import anywhere, extent, refuse
 from .evaluator import Evaluator
 from .expressions import as_expression, can_evaluate, evaluate, involves, scalar_form
-from .inputs import Inputs, Tracked
+from .inputs import EditWatcher, TrackedData
 from .resolution.narrow import NarrowFaces
 from .resolution.subcell import may_be_narrow
 from .series.timeline import PerRecord
@@ -49,7 +49,7 @@ def checked_walls(q: Function, walls: BoundaryKey | Iterable[BoundaryKey] | None
     return tagged
 
 
-class BoundaryValues(Tracked):
+class BoundaryValues(TrackedData):
     """The user's values on the faces that `is_given`[face, cell]. `values` is [end, each of those in order]."""
 
     def __init__(self, evaluator: Evaluator, tagged: Tagged, option: str) -> None:
@@ -69,7 +69,7 @@ class BoundaryValues(Tracked):
         self._face, self._cell = np.nonzero(self.is_given)
         given = [value for _, _, value in tagged if value is not None]  # walls come last
         self._uniform = [form if can_evaluate(form := scalar_form(value)) else None for value in given]
-        inputs = [Inputs(value, evaluator.time) for value in given]
+        inputs = [EditWatcher(value, evaluator.time) for value in given]
         varied = (k for k, form in enumerate(self._uniform) if form is None)
         ends = {k: partial(self._at_ends, k, evaluator.corner_sampler(given[k])) for k in varied}
         self._samplers = {k: PerRecord(evaluator.timeline, inputs[k], find) for k, find in ends.items()}

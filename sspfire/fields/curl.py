@@ -84,7 +84,7 @@ def _multiple(node: Expr, of: Expr) -> float | None:
 
 
 @dataclass
-class _Kept:
+class _KnownNormals:
     """A surface's outward normal, as it is kept on its mesh."""
 
     of_planes: Function
@@ -109,7 +109,7 @@ def note_normals(cells: Cells) -> None:
         if cells.is_curved:  # the gradient of the coordinates projects on the tangent plane
             normal = of_planes - ufl.dot(ufl.grad(mesh.coordinates), of_planes)
             normal /= ufl.sqrt(ufl.dot(normal, normal))
-        setattr(mesh, _ATTRIBUTE, _Kept(of_planes, normal, np.empty(0)))
+        setattr(mesh, _ATTRIBUTE, _KnownNormals(of_planes, normal, np.empty(0)))
     kept = getattr(mesh, _ATTRIBUTE)
     if anywhere(mesh.comm, not np.array_equal(kept.coordinates, internals.data(mesh.coordinates))):
         values = np.empty((cells.owned, 3))

@@ -16,10 +16,10 @@ from ..mesh import internals
 from ..mesh.cells import corner_space, has_corner_nodes
 from ..mesh.faces import Faces
 from .aligned import AlignedMesh
-from .balance import Balance
+from .balance import DivergenceRemoval
 from .curl import note_normals
 from .domains import forgiving_roots
-from .inputs import Varying
+from .inputs import MemberParameters
 from .series.timeline import Timeline
 
 # From an expression, the corners' basis functions, and a value for each corner.
@@ -29,14 +29,14 @@ Integrands = Callable[[Expr, Expr, Expr], list[Expr]]
 class Evaluator:
     """Turns one equation's UFL into numbers on the faces and cells."""
 
-    def __init__(self, faces: Faces, q: Function, varying: Varying, timeline: Timeline) -> None:
+    def __init__(self, faces: Faces, q: Function, varying: MemberParameters, timeline: Timeline) -> None:
         self.q = q
         self.varying = varying
         self.timeline = timeline
         self.time = timeline.time
         self.faces = faces
         self.cells = faces.cells
-        self.balance = Balance(faces)
+        self.balance = DivergenceRemoval(faces)
         self._twin = AlignedMesh(faces.cells)
         if self.cells.is_surface:
             note_normals(self.cells)

@@ -18,7 +18,7 @@ from .expressions import involves, is_parameter
 Result = TypeVar("Result")
 
 
-class Inputs:
+class EditWatcher:
     """Notices changes to the Constants and Functions in an expression, apart from the time and its Series."""
 
     edits = 0  # how many have been taken up
@@ -52,12 +52,12 @@ class Inputs:
                 internals.set_data(terminal, internals.data(terminal))
 
 
-class Tracked:
+class TrackedData:
     """Numbers that come from the user's UFL, and that follow the time and the user's edits."""
 
     _is_held = False
 
-    def _track(self, comm: Comm, inputs: list[Inputs]) -> None:
+    def _track(self, comm: Comm, inputs: list[EditWatcher]) -> None:
         """Find the numbers for the first time."""
         self._comm = comm
         self._inputs = inputs
@@ -100,7 +100,7 @@ class Tracked:
         raise NotImplementedError
 
 
-class Varying:
+class MemberParameters:
     """The stepper's parameters. `values` is [constant, member] for all groups of ranks, so that they decide alike."""
 
     def __init__(self, constants: Sequence[Constant], values: Array, time: Constant | None) -> None:

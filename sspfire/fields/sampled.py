@@ -9,14 +9,14 @@ from ..aliases import Array, Expr
 from ..parallel import refuse
 from .evaluator import Evaluator
 from .expressions import can_evaluate, degree_in_series, evaluate, involves, scalar_form
-from .inputs import Inputs
+from .inputs import EditWatcher
 from .series.timeline import PerRecord
 
 Sampler = Callable[[Expr], Callable[[], Array]]  # makes what gives an expression's present values, as [place]
 _REMEMBERED = 4  # times
 
 
-class Sampled:
+class SampledField:
     """Arrays are [place, member], and an axis along which the values cannot change has the length 1."""
 
     def __init__(
@@ -32,7 +32,7 @@ class Sampled:
         self._timeline = evaluator.timeline
         self._varying = varying = evaluator.varying
         self._held = [k for k, constant in enumerate(varying.constants) if involves(expression, constant)]
-        self._inputs = Inputs(expression, evaluator.time)
+        self._inputs = EditWatcher(expression, evaluator.time)
         self._inputs.note()
         self.has_time = self._inputs.has_time
         self.is_linear_between_records = degree_in_series(expression) <= 1 and not involves(expression, evaluator.time)

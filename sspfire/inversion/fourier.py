@@ -6,13 +6,13 @@ import numpy as np
 import scipy.fft
 
 from ..aliases import Array, Petsc
-from ..kernels.algebra import Sweeps
+from ..kernels.algebra import TridiagonalSolver
 from ..mesh.cells import Cells
 from ..parallel import anywhere, extent
 
 
 @dataclass(frozen=True)
-class Lattice:
+class UniformGrid:
     """The vertices that are on no wall."""
 
     shape: tuple[int, int]  # rows, columns
@@ -25,7 +25,7 @@ class Lattice:
         return int(sum(self.wraps) == 1)
 
 
-def find_lattice(cells: Cells, is_water: Array) -> Lattice | None:
+def find_lattice(cells: Cells, is_water: Array) -> UniformGrid | None:
     points = cells.points[::-1]
     low, high = extent(cells.comm, points, (1, 2))
     spacing = extent(cells.comm, np.ptp(points, axis=1), 1)[1]
@@ -42,7 +42,7 @@ def find_lattice(cells: Cells, is_water: Array) -> Lattice | None:
     vertices = max(cells.comm.allgather(cells.vertex_numbers.max(initial=0))) + 1
     misfit = np.abs(steps - whole).max(initial=0) > 1e-10 or vertices != (counts + ~wraps).prod() or shape.min() < 3
     misfit |= (index[cells.vertices] != at_corners).any() or ((at_corners >= 0) != is_wet)[:, : cells.owned].any()
-    return None if anywhere(cells.comm, misfit) else Lattice((shape[0], shape[1]), (wraps[0], wraps[1]), index)
+    return None if anywhere(cells.comm, misfit) else UniformGrid((shape[0], shape[1]), (wraps[0], wraps[1]), index)
 
 
 class Transforms:
@@ -53,7 +53,7 @@ class Transforms:
         self._stencil = stencil
         self._shape, self._wraps = shape, wraps
         self._drops_mean = all(wraps) and not row_sum
-        self._sweeps: Sweeps | None = None
+        self._sweeps: TridiagonalSolver | None = None
         up = np.fft.fftfreq(shape[0]) if wraps[0] else _between_walls(shape[0])
         self._along = np.fft.rfftfreq(shape[1]) if wraps[1] else _between_walls(shape[1])
         # 1 - cos, as a squared sine: the long waves' eigenvalues would otherwise lose digits.
@@ -71,7 +71,7 @@ class Transforms:
         if abs(east - west) <= 1e-12 * abs(self._stencil).max():  # a slanting stencil would make it complex
             coupling = -middle - (east + west) * np.cos(2 * np.pi * self._along)
             level, coupling = np.repeat([self._level, coupling], 1 + self._wraps[1], axis=1)  # real and imaginary
-            self._sweeps = Sweeps(level, coupling, self._shape[0], self._wraps[0], width)
+            self._sweeps = TridiagonalSolver(level, coupling, self._shape[0], self._wraps[0], width)
 
     def solve(self, right: Array, result: Array) -> None:
         """Both are [member, vertex]."""
@@ -107,7 +107,7 @@ def _between_walls(count: int) -> Array:
 class FourierSolver:
     """The context of a Python PC. In parallel, each rank transforms whole grids, for its share of the members."""
 
-    def __init__(self, matrix: Petsc, lattice: Lattice, owned_index: Array, row_sum: float) -> None:
+    def __init__(self, matrix: Petsc, lattice: UniformGrid, owned_index: Array, row_sum: float) -> None:
         """`owned_index` places this rank's rows in a whole vector, which has the island first, and ascends."""
         self._comm = matrix.comm.tompi4py()
         self._islands = lattice.islands

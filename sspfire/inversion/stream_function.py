@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from ..aliases import Array, BoundaryKey, Constant, Expr, Function, Index, Options, Space
-from ..fields.inputs import Inputs, Tracked
-from ..kernels.algebra import Algebra, FlowKernel
+from ..fields.inputs import EditWatcher, TrackedData
+from ..kernels.algebra import FlowKernel, StateKernels
 from ..kernels.tables.common import FaceOrder
 from ..mesh import internals
 from ..mesh.cells import Cells, pieces
@@ -44,7 +44,7 @@ def stream_function_alone(space: Space, inversion: Inversion) -> "StreamFunction
     return StreamFunction(Faces(cells), Storage(space, cells, cells.count, lanes=1), inversion, space, None)
 
 
-class StreamFunction(Tracked):
+class StreamFunction(TrackedData):
     """Solves for psi in CG1. There is one unknown for each vertex in open water, and one for each island.
 
     Outer walls have psi = 0. A vertex belongs to the rank that has its lowest cell, and the halo holds its other
@@ -94,9 +94,9 @@ class StreamFunction(Tracked):
         self._space = space
         self._expression = inversion.background
         self.background = np.zeros(self._rows)  # its part of the right-hand side
-        self._track(comm, [] if inversion.background is None else [Inputs(inversion.background, time)])
+        self._track(comm, [] if inversion.background is None else [EditWatcher(inversion.background, time)])
 
-    def follow(self, algebra: Algebra, order: FaceOrder) -> None:
+    def follow(self, algebra: StateKernels, order: FaceOrder) -> None:
         """Get ready to write the fluxes for a kernel."""
         ends = np.where(order.sign[:, None] > 0, self._ends[order.face], self._ends[order.face, ::-1])
         with together(self._comm):

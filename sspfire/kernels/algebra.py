@@ -17,7 +17,7 @@ from .tables.common import FaceOrder, Links, by_pack, shared_rows
 _EXPOSED_IN_C = np.dtype(struct("passage.h", "Exposed"))
 
 
-class Algebra:
+class StateKernels:
     """algebra.c, compiled for one layout of states. It measures states, sums noise modes and extends passages."""
 
     def __init__(self, storage: Storage, width: int) -> None:
@@ -37,7 +37,7 @@ def exposed_in_c(exposed: Sequence[Exposed], block: int = 0) -> Array:
 class FlowKernel:
     """From a state to the right-hand sides, and from psi to the face fluxes."""
 
-    def __init__(self, algebra: Algebra, mass: Sparse, ends: Array) -> None:
+    def __init__(self, algebra: StateKernels, mass: Sparse, ends: Array) -> None:
         """`ends` is [face, first or last]."""
         lengths = np.diff(mass.indptr)
         self._c = bind("flow.c", algebra.width, algebra.storage.lanes)
@@ -69,7 +69,7 @@ class FlowKernel:
 class EddyKernel:
     """From the increments of one Eddies to each member's face fluxes."""
 
-    def __init__(self, algebra: Algebra, modes: EddyModes, order: FaceOrder) -> None:
+    def __init__(self, algebra: StateKernels, modes: EddyModes, order: FaceOrder) -> None:
         self._modes = modes
         self._lanes = lanes = algebra.storage.lanes
         with together(algebra.storage.cells.comm):
@@ -93,7 +93,7 @@ class EddyKernel:
         self._c.eddy_fluxes(byref(self._bumps), len(by_block), *arrays, is_added, address(out))
 
 
-class Sweeps:
+class TridiagonalSolver:
     """Solves level u[j] + coupling (2 u[j] - u[j - 1] - u[j + 1]) = f[j] in every column of an array."""
 
     def __init__(self, level: Array, coupling: Array, rows: int, is_ring: bool, width: int) -> None:

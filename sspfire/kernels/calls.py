@@ -12,7 +12,7 @@ from ..methods.stability import Margins
 from ..scheme.budget import Budget
 from ..scheme.discretisation import LinearFields, StageData
 from ..systems.balance import BalanceSystem
-from .algebra import Algebra
+from .algebra import StateKernels
 from .binding import struct
 from .stage import CflKernel, Kernel
 
@@ -33,7 +33,7 @@ class _Packed(NamedTuple):
 class LinearData:
     """Remembers the latest packing of each field, since most are the same array from step to step."""
 
-    def __init__(self, system: BalanceSystem, algebra: Algebra) -> None:
+    def __init__(self, system: BalanceSystem, algebra: StateKernels) -> None:
         self._places = {each.name: k for k, each in enumerate(system.all_data)}
         self._lanes, self._pack = algebra.storage.lanes, algebra.pack
         self._latest: dict[str, _Packed] = {}

@@ -12,7 +12,7 @@ import numpy as np
 from ..aliases import Array
 from ..arrays import address
 from ..host import heed_signals, is_signal_overdue
-from ..methods.method import recipe_of
+from ..methods.method import tableaux_of
 from ..methods.runge_kutta import SSP22
 from ..parallel import gather
 from ..scheme.discretisation import StageData
@@ -26,7 +26,7 @@ from .stage import CompiledProgram, Kernel
 from .tables.mesh import PackedMesh
 from .tables.tiles import TileTables
 
-LOCAL_METHOD = recipe_of(SSP22())
+LOCAL_METHOD = tableaux_of(SSP22())
 _START, _HALFWAY, _END, _SUM, _LIMITED, _LIMITED_HALFWAY = _STATES = range(6)  # as in local.c
 _NEVER = 2.0  # as the length of a substep, for padding
 

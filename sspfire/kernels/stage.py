@@ -18,7 +18,7 @@ from ..parallel import together
 from ..scheme.discretisation import Discretisation, StageData
 from ..systems.balance import BalanceSystem
 from ..systems.scalar import BISECTIONS, SAMPLES
-from .algebra import Algebra, EddyKernel
+from .algebra import EddyKernel, StateKernels
 from .binding import bind, records, struct
 from .system_code import system_code
 from .tables.common import shared_rows
@@ -84,7 +84,7 @@ class FaceField:
 class Kernel:
     """uniform.c, compiled for one discretisation and one method, with the tables that it reads."""
 
-    def __init__(self, algebra: Algebra, scheme: Discretisation, data: StageData, program: Program, by_rows: bool):
+    def __init__(self, algebra: StateKernels, scheme: Discretisation, data: StageData, program: Program, by_rows: bool):
         assert isinstance(scheme.flux, SeparatedFlux | None)
         self.algebra = algebra
         self.scheme = scheme

@@ -160,10 +160,12 @@ class _BalanceCode:
 
     def _add_survey(self, count: int) -> int:
         """Returns the number of auxiliary values."""
-        means, others = self._row("star[{k}].mean", count), self._by_face("star[{k}].other[{f}]", count)
+        means, others = self._row("around[{k}].mean", count), self._by_face("around[{k}].other[{f}]", count)
         ranges = self._row("low[{k}]", count), self._row("high[{k}]", count)
         found = self._system.survey(Neighbourhood(means, others, *ranges, self._in_rings))
-        self._functions.add("survey", f"{_IN_CELL}, const Star *star, const vec *low, const vec *high", chain(*found))
+        self._functions.add(
+            "survey", f"{_IN_CELL}, const Neighbours *around, const vec *low, const vec *high", chain(*found)
+        )
         return len(found.auxiliary)
 
     def _add_traces(self, count: int, auxiliaries: int) -> None:

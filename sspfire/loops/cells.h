@@ -44,7 +44,7 @@ INLINE vec volume_at(const Work *w, int i, double elapsed) {
 }
 
 /* The volume that a cell gains in this stage. As for all amounts, `in_substep` has yet to scale it. */
-INLINE vec swelling(const Work *w, int i) {
+INLINE vec volume_gain(const Work *w, int i) {
   return CHANGES_VOLUME ? (w->after - w->before) * w->extent * shared_pack(w->mesh.volume_change, owned(w, i)) : all(0);
 }
 

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Array, Function, Mesh, Space
-from ..parallel import Delivery, extent
+from ..parallel import RowExchange, extent
 from . import internals
 from .cells import at_corners
 from .elements import Samples, has_point_nodes, is_real, joined, parts_of
@@ -65,7 +65,7 @@ class CommonOrder:
         parts = parts_of(space)
         mesh = parts[0].mesh()
         self.keys = keys = MeshKeys(mesh)
-        self._delivery = Delivery(mesh.comm, (keys.cells % np.uint64(mesh.comm.size)).astype(int))
+        self._delivery = RowExchange(mesh.comm, (keys.cells % np.uint64(mesh.comm.size)).astype(int))
         self._order = np.argsort(self._delivery.forth(keys.cells))
         self._parts = [_Part(part, keys) for part in parts]
 

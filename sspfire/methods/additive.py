@@ -47,7 +47,7 @@ class AdditiveRungeKutta(Method):
     @property
     def radius(self) -> tuple[float, float]:
         """(r, s), on the edge of the region of monotonicity: the stages are EM(., dt / r, 0) and EM(., 0, dS / s)."""
-        return self._recipe.radii[_DRIFT], self._recipe.radii[_NOISE]
+        return self._tableaux.radii[_DRIFT], self._tableaux.radii[_NOISE]
 
     def is_monotone(self, drift_radius: float, noise_radius: float) -> bool:
         """Whether the point lies in the region of absolute monotonicity.
@@ -113,11 +113,11 @@ class _Splitting(GeneralisedAdditiveRungeKutta):
 
     def __init__(self, m: int, n: int) -> None:
         self._m, self._n = whole_number("m", m), whole_number("n", n)
-        (A_f, b_f), (A_g, b_g) = self._tableaux(self._m, self._n)
+        (A_f, b_f), (A_g, b_g) = self._butcher_arrays(self._m, self._n)
         f, g = b_f != 0, b_g != 0
         super().__init__(A_f[f][:, f], A_g[f][:, g], A_f[g][:, f], A_g[g][:, g], b_f[f], b_g[g])
 
-    def _tableaux(self, m: int, n: int) -> list[tuple[Array, Array]]:
+    def _butcher_arrays(self, m: int, n: int) -> list[tuple[Array, Array]]:
         raise NotImplementedError
 
     def _arguments(self) -> str:
@@ -132,7 +132,7 @@ class SequentialSplitting(_Splitting):
         n: those in the noise.
     """
 
-    def _tableaux(self, m: int, n: int) -> list[tuple[Array, Array]]:
+    def _butcher_arrays(self, m: int, n: int) -> list[tuple[Array, Array]]:
         steps = Composition(4 * m + 2 * n, parts=2)
         shaken = steps.heun(steps.heun(steps.q, 1 / 2, m, _DRIFT), 1, n, _NOISE)
         return steps.tableaux(steps.heun(shaken, 1 / 2, m, _DRIFT))
@@ -146,7 +146,7 @@ class AdditiveSplitting(_Splitting):
         n: those in the noise.
     """
 
-    def _tableaux(self, m: int, n: int) -> list[tuple[Array, Array]]:
+    def _butcher_arrays(self, m: int, n: int) -> list[tuple[Array, Array]]:
         steps = Composition(4 * m + 4 * n, parts=2)
         drift_first = steps.heun(steps.heun(steps.q, 1, m, _DRIFT), 1, n, _NOISE)
         noise_first = steps.heun(steps.heun(steps.q, 1, n, _NOISE), 1, m, _DRIFT)

@@ -15,7 +15,7 @@ from .program import Program, compile_program
 _COEFFICIENT_ERROR = 1e-9  # published tableaux are often printed to ten digits
 
 
-class Recipe:
+class Tableaux:
     """One tableau for drift and noise together, or one for each, and how to run them."""
 
     def __init__(self, parts: Sequence[Array]) -> None:
@@ -51,7 +51,7 @@ class Method:
 
     def __init__(self, parts: Sequence[Array]) -> None:
         self._parts = parts
-        self._recipe = Recipe(parts)
+        self._tableaux = Tableaux(parts)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._arguments()})"
@@ -62,7 +62,7 @@ class Method:
     @property
     def stages(self) -> int:
         """The number of Euler-Maruyama stages in a step."""
-        return sum(instruction.euler is not None for instruction in self._recipe.program.instructions)
+        return sum(instruction.euler is not None for instruction in self._tableaux.program.instructions)
 
     @cached_property
     def order(self) -> int:
@@ -82,8 +82,8 @@ class Method:
         return next((name for name, each in corrections if abs(self.rumelin[1] - each) < _COEFFICIENT_ERROR), None)
 
 
-def recipe_of(method: Method) -> Recipe:
-    return method._recipe  # noqa: SLF001
+def tableaux_of(method: Method) -> Tableaux:
+    return method._tableaux  # noqa: SLF001
 
 
 def checked_tableau(A: ArrayLike, b: ArrayLike, label: str = "") -> Array:

@@ -32,13 +32,13 @@ class RungeKutta(Method):
     @property
     def radius(self) -> float:
         """The radius of monotonicity r: the method is an average of stages EM(., dt / r, dS / r)."""
-        return self._recipe.radii[0]
+        return self._tableaux.radii[0]
 
     def shu_osher(self) -> tuple[Array, Array]:
         """(v, alpha) with k_i = v[i] q + sum of alpha[i, j] EM(k_j, dt / r, dS / r). The last row is the result."""
         if not self.radius:
             raise ValueError(f"{self!r} has radius 0, so it has no Shu-Osher form with non-negative weights.")
-        rows = shu_osher(self._parts, self._recipe.radii)
+        rows = shu_osher(self._parts, self._tableaux.radii)
         return rows[:, 0], rows[:, 1:-1]
 
 

@@ -6,7 +6,7 @@ from ..aliases import Array
 from ..mesh.geography import LONLAT, transformed, written_lonlat
 from .grids.tessellation import Tessellation, sides_of, twins_of
 from .notes import Notes
-from .water import Water
+from .water import FlowVariables
 
 _ABSURD = {False: 15, True: 150}  # m/s, of a current and of a wind
 _NO_AREA = 1e-12  # of the mean cell's
@@ -15,7 +15,7 @@ _FEWEST_EDGES = 20  # of coast, to tell which way the current runs
 _ACROSS = 0.7  # of the current's energy. Along a staircase of cells up to half of it crosses the edges.
 
 
-def require_plausible(water: Water, record: int, values: Array, is_used: Array) -> None:
+def require_plausible(water: FlowVariables, record: int, values: Array, is_used: Array) -> None:
     """Refuse a record in which the speed is absurd at a point that is used."""
     speeds = np.nan_to_num(np.hypot(*values)) * is_used
     if speeds.max() > _ABSURD[water.pair.is_wind]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..aliases import Array
-from .grids.grid import Grid, Placed
+from .grids.grid import Grid, GridVariable
 from .grids.layers import Layers
 from .variables import names
 from .variables.files import Files
@@ -100,7 +100,7 @@ def find_depth(
     return Depth(files, grid, bed, names.scalar(files, present, names.ELEVATION, term("eta")), False)
 
 
-def placed_on(grid: Grid, variable: Variable) -> Placed:
+def placed_on(grid: Grid, variable: Variable) -> GridVariable:
     if not (placed := grid.place(variable)):
         raise ValueError(f"{variable.name} lies neither at the grid's centres nor at its nodes. Name another.")
     return placed

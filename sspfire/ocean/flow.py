@@ -93,7 +93,7 @@ class Flow:
         return self.crs
 
 
-class Terms(NamedTuple):
+class TransportDefaults(NamedTuple):
     """The arguments of Transport that a Flow has defaults for."""
 
     velocity: Any
@@ -102,7 +102,7 @@ class Terms(NamedTuple):
     inflow: Any
     divergence: str | None
 
-    def completed(self, q: Function) -> "Terms":
+    def completed(self, q: Function) -> "TransportDefaults":
         if not isinstance(flow := self.velocity, Flow):
             return self._replace(divergence="keep" if self.divergence is None else self.divergence)
         if isinstance(q, fd.Function) and q.subfunctions[0].function_space().mesh() is not flow.mesh:
@@ -112,10 +112,12 @@ class Terms(NamedTuple):
         given = [key for each in inflows if isinstance(each, dict) for key in each]
         walls = ["coast"] * ("coast" in names and "coast" not in given)
         is_all_wall = isinstance(self.walls, str) and self.walls == "on_boundary"
-        usual = Terms(
+        usual = TransportDefaults(
             flow.velocity, flow.depth, walls, None if is_all_wall else 0, "keep" if flow.depth is None else "remove"
         )
-        return Terms(flow.velocity, *(a if a is not None else b for a, b in zip(self[1:], usual[1:], strict=True)))
+        return TransportDefaults(
+            flow.velocity, *(a if a is not None else b for a, b in zip(self[1:], usual[1:], strict=True))
+        )
 
 
 def _plain(points: Array) -> tuple[Any, ...]:

@@ -7,7 +7,7 @@ from ..aliases import Array
 from ..mesh.geography import EARTH_RADIUS, LONLAT, Crs, from_sphere, on_unit_sphere, transformed
 from ..mesh.surface.shape import Sphere
 from .grids.grid import Grid
-from .water import Water
+from .water import FlowVariables
 
 _WIDEST = 30  # degrees from the middle, where an equal-area map has bent angles by 4 degrees
 _TURNED = np.radians(2)
@@ -52,7 +52,7 @@ class Frame:
             return (self._sphere.radius * on_unit_sphere(*self._lonlat(points)).T + self._sphere.centre).T
         return transformed(self._source, self.crs, *points) if self.crs else points
 
-    def turning(self, water: Water) -> Array:
+    def turning(self, water: FlowVariables) -> Array:
         """[mesh's axis, component, point]: how fast a point moves over the mesh, for each component of the file."""
         grid, at_nodes = self._grid, water.velocity.at_nodes
         angles = self._angles(water)
@@ -78,7 +78,7 @@ class Frame:
     def _lonlat(self, points: Array) -> Array:
         return transformed(self._source, LONLAT, *points)
 
-    def _angles(self, water: Water) -> Array:
+    def _angles(self, water: FlowVariables) -> Array:
         """Return the angle of the first component, anticlockwise from the east, or without a place on Earth from x."""
         angles = self._angles_of_grid(water)
         is_turned = bool(np.nanmax(np.abs(angles), initial=0) > _TURNED)
@@ -88,7 +88,7 @@ class Frame:
             water.files.notes.find("its components go along the grid, and are turned")
         return np.nan_to_num(angles)
 
-    def _angles_of_grid(self, water: Water) -> Array:
+    def _angles_of_grid(self, water: FlowVariables) -> Array:
         grid = self._grid
         before, after = grid.along_x(water.velocity.at_nodes)
         if grid.crs:
@@ -105,7 +105,7 @@ class Frame:
                 water.files.notes.assume(f"{stated.name} does not fit the coordinates, which give the grid's direction")
         return angles
 
-    def _goes_east(self, water: Water, is_turned: bool) -> bool:
+    def _goes_east(self, water: FlowVariables, is_turned: bool) -> bool:
         """Return whether the components go east and north, and note any guess that matters."""
         pair, grid, notes = water.pair, self._grid, water.files.notes
         if grid.are_apart(pair):  # each is then normal to its face, whatever it is called

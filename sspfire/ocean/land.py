@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..aliases import Array
-from .grids.lattice import Lattice
-from .water import Water
+from .grids.structured import StructuredGrid
+from .water import FlowVariables
 
 _ENOUGH_RECORDS = 64  # in which nothing has dried or flooded, after which a long file is taken to have a fixed coast
 _LONG = 2000  # records
@@ -15,10 +15,10 @@ _LARGE = 10**8  # values
 _GOLDEN = 0.6180339887
 
 
-def wet_faces(water: Water) -> Array:
+def wet_faces(water: FlowVariables) -> Array:
     """Return for each face of the grid whether it is water at any time."""
     grid, notes = water.grid, water.files.notes
-    if not isinstance(grid, Lattice):
+    if not isinstance(grid, StructuredGrid):
         if water.depth:  # which then says when a face is dry
             return np.ones(len(grid.is_inside()), dtype=bool)
         return grid.moved(1.0 * _Scan(water, may_be_still=True).has_value[None], water.velocity.at_nodes, False)[0] > 0
@@ -38,7 +38,7 @@ def wet_faces(water: Water) -> Array:
     return is_wet
 
 
-def _by_mask(water: Water, grid: Lattice) -> Array:
+def _by_mask(water: FlowVariables, grid: StructuredGrid) -> Array:
     assert water.mask
     mask, choice, notes = water.mask, water.choice, water.files.notes
     notes.find(f"land is marked by {mask.variable.name}")
@@ -58,7 +58,7 @@ class _Scan:
     It reads records until no point is in doubt. Evenly spaced ones might all fall at low tide, so they are scattered.
     """
 
-    def __init__(self, water: Water, may_be_still: bool, among: Array | bool = True) -> None:
+    def __init__(self, water: FlowVariables, may_be_still: bool, among: Array | bool = True) -> None:
         self._water = water
         self.has_value: Array = np.isfinite(water.samples).all(axis=1).any(axis=0)
         self.has_moved: Array = np.nan_to_num(water.samples).any(axis=(0, 1))

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..aliases import Array
-from .grids.lattice import Lattice
+from .grids.structured import StructuredGrid
 from .variables.files import Files
 from .variables.variable import Variable
 
@@ -17,7 +17,9 @@ _LAND_WORDS = r"land|dry|inactive"
 class Mask:
     """A variable that tells water from land, in each layer or in all at once."""
 
-    def __init__(self, grid: Lattice, variable: Variable, water_values: list[float] | None, marks_land: bool) -> None:
+    def __init__(
+        self, grid: StructuredGrid, variable: Variable, water_values: list[float] | None, marks_land: bool
+    ) -> None:
         """Its water has one of the `water_values`, or without those it is positive, unless it `marks_land`."""
         self.variable = variable
         self.is_declared = bool(water_values or variable.standard_name.endswith("_binary_mask"))
@@ -40,7 +42,7 @@ class Mask:
         return self._is_water.any(axis=1, keepdims=True)
 
 
-def mask_at(files: Files, grid: Lattice, offsets: tuple[float, ...] | None) -> Mask | None:
+def mask_at(files: Files, grid: StructuredGrid, offsets: tuple[float, ...] | None) -> Mask | None:
     """Return the mask at the centres or on one kind of face. A declared one comes before one with a usual name."""
     candidates = [each for each in files.values() if each.is_numeric and 2 <= len(each.axes) <= 3]
     candidates = [each for each in candidates if each.sizes.get(each.time_axis, 1) == 1]
@@ -54,7 +56,7 @@ def mask_at(files: Files, grid: Lattice, offsets: tuple[float, ...] | None) -> M
     return None
 
 
-def open_faces(grid: Lattice, component: Variable, is_water: Array) -> Array:
+def open_faces(grid: StructuredGrid, component: Variable, is_water: Array) -> Array:
     """Return [lower or upper face, layer, cell]: whether there is water on both sides of a component's faces."""
     offsets = grid.offsets(component)
     assert offsets

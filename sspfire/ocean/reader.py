@@ -26,10 +26,10 @@ from .frames import Frame, default_crs
 from .grids.grid import COAST, SEA
 from .grids.tessellation import Tessellation
 from .notes import Notes
-from .source import Source, Walls
+from .source import FlowSource, Walls
 from .variables.files import Files
 from .variables.region import Region
-from .water import Choices, Quantity, Water
+from .water import FlowOptions, FlowVariables, Quantity
 
 _FOR_EVER = 1e13  # seconds: the period of a single record
 _AROUND = 0.25  # of a given mesh's width, which is read beyond it
@@ -77,18 +77,18 @@ def read_flow(
         sphere = _checked_mesh(mesh, refine, walls)
         projection = None if sphere else projection or crs_of(mesh)
     comm = mesh.comm if mesh is not None else fd.COMM_WORLD if comm is None else comm
-    choices = Choices(velocity, depth, elevation, layer)
+    choices = FlowOptions(velocity, depth, elevation, layer)
     cut = Region(region)
     around = _around(mesh, projection) if region is None and mesh is not None and projection else None
     read: Any = None
     made = _NO_CELLS
     with together(comm):
         if comm.rank == 0:
-            water = Water(Files(source, Notes()), choices, cut)
+            water = FlowVariables(Files(source, Notes()), choices, cut)
             if around and water.grid.crs:
-                water = Water(water.files, choices, Region(around))
+                water = FlowVariables(water.files, choices, Region(around))
             projection = projection or (None if sphere else _default_for(water, mesh))
-            read = Source(water, Frame(water.grid, projection, sphere), refine)
+            read = FlowSource(water, Frame(water.grid, projection, sphere), refine)
             made = made if mesh is not None else read.tessellation(refine, walls)
     projection, has_depth, tags = comm.bcast(read and (projection, bool(read.water.depth), set(made.tags.tolist())))
     is_own = mesh is None
@@ -96,7 +96,7 @@ def read_flow(
         mesh = internals.mesh_from_cells(comm, made.cells, made.points, made.edges, made.tags)
         keep_names(mesh, {name: tag for name, tag in (("coast", COAST), ("sea", SEA)) if tag in tags})
     mesh.crs = projection
-    carrier = _Carrier(mesh, read, made if is_own else None, sphere)
+    carrier = _RecordScatter(mesh, read, made if is_own else None, sphere)
     series = carrier.series("velocity"), carrier.series("depth") if has_depth else None
     for concern in read.water.files.notes.warnings if read else ():
         warnings.warn(concern, stacklevel=2)
@@ -106,10 +106,10 @@ def read_flow(
 _NO_CELLS = Tessellation(np.empty((0, 2)), np.empty((0, 3), int), np.empty(0), np.empty((0, 2), int), np.empty(0), None)
 
 
-class _Carrier:
+class _RecordScatter:
     """Makes each record on the first rank, and hands the others their parts. So its bits do not depend on the ranks."""
 
-    def __init__(self, mesh: Mesh, source: Source | None, made: Tessellation | None, sphere: Sphere | None) -> None:
+    def __init__(self, mesh: Mesh, source: FlowSource | None, made: Tessellation | None, sphere: Sphere | None) -> None:
         self._mesh = mesh
         self._source = source
         self._made = made
@@ -178,13 +178,13 @@ def _around(mesh: Mesh, crs: Crs) -> list[float] | None:
     return [lon.min(), lon.max(), lat.min(), lat.max()] if np.ptp(lon) < 180 else None
 
 
-def _default_for(water: Water, mesh: Mesh | None) -> Crs | None:
+def _default_for(water: FlowVariables, mesh: Mesh | None) -> Crs | None:
     if mesh is not None and water.grid.crs is LONLAT:
         raise ValueError("The file is in degrees, and the mesh's projection is not known. Give it as crs=.")
     return default_crs(water.grid)
 
 
-def _summary(water: Water, made: Tessellation | None, crs: Crs | None) -> list[str]:
+def _summary(water: FlowVariables, made: Tessellation | None, crs: Crs | None) -> list[str]:
     times, notes = water.velocity.times, water.files.notes
     when = (
         "steady"

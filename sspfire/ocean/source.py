@@ -18,16 +18,16 @@ from .grids.grid import COAST, SEA, UNKNOWN
 from .grids.tessellation import Tessellation, means, sides_of, twins_of
 from .interpolation import interpolation, is_within
 from .land import wet_faces
-from .water import Quantity, Water
+from .water import FlowVariables, Quantity
 
 _BYTES = 4000  # for a cell of a mesh, with a stepper's tables
 Walls = Callable[[Array, Array], Any]
 
 
-class Source:
+class FlowSource:
     """Gives each record of the velocity and of the depth, and the matrices that carry them to a mesh."""
 
-    def __init__(self, water: Water, frame: Frame, refine: int) -> None:
+    def __init__(self, water: FlowVariables, frame: Frame, refine: int) -> None:
         cells, memory = water.grid.size * 4**refine, machine_memory()
         if _BYTES * cells > memory:
             raise MemoryError(

@@ -9,22 +9,22 @@ import numpy as np
 from ..aliases import Array
 from .depth import Depth, placed_on
 from .grids.grid import Grid
-from .grids.lattice import Lattice, mean_of_faces
 from .grids.layers import WHOLE, Layers, Thickness
+from .grids.structured import StructuredGrid, mean_of_faces
 from .masks import Mask, mask_at, open_faces
 from .variables import names
 from .variables.files import Files
-from .variables.names import Pair
+from .variables.names import VectorComponents
 from .variables.units import in_metres_a_second
 from .variables.variable import Variable
 
 _VERTICAL = r"depth|lev|lay|sig|^z|^s_|height"
 
 
-class Choice(NamedTuple):
+class VelocityChoice(NamedTuple):
     """A velocity, and which part of the water column it is to stand for."""
 
-    pair: Pair
+    pair: VectorComponents
     layers: Layers | None
     indices: Array  # of the layers that are read
     thickness: Thickness | None  # by which those are averaged
@@ -43,7 +43,7 @@ class Choice(NamedTuple):
         return f"the {'wind' if self.pair.is_wind else 'current'} is {self.pair}, {what}"
 
 
-def layers_of(files: Files, grid: Grid, pairs: list[Pair]) -> dict[Pair, Layers | None]:
+def layers_of(files: Files, grid: Grid, pairs: list[VectorComponents]) -> dict[VectorComponents, Layers | None]:
     """Return the pairs that lie on the grid, each with its layers if it has any."""
     placed = {pair: grid.place(pair.u) for pair in pairs}
     if not any(placed.values()):
@@ -52,8 +52,8 @@ def layers_of(files: Files, grid: Grid, pairs: list[Pair]) -> dict[Pair, Layers 
 
 
 def choose(
-    files: Files, grid: Grid, known: dict[Pair, Layers | None], layer: str | int | None, depth: Depth | None
-) -> Choice:
+    files: Files, grid: Grid, known: dict[VectorComponents, Layers | None], layer: str | int | None, depth: Depth | None
+) -> VelocityChoice:
     """Return, of the pairs that can give what is wanted, the one that does so most directly."""
     layered = {pair: layers for pair, layers in known.items() if layers}
     flat = [pair for pair in known if pair not in layered]
@@ -83,10 +83,12 @@ def choose(
     if by_mean and pair in plain:
         files.notes.assume(f"{pair} have no layers, and are the mean over the depth")
     thickness = columns.get(pair) if by_mean else None
-    return Choice(pair, known[pair], _indices(pair, known[pair], layer, bool(thickness)), thickness, bool(by_mean))
+    return VelocityChoice(
+        pair, known[pair], _indices(pair, known[pair], layer, bool(thickness)), thickness, bool(by_mean)
+    )
 
 
-def reader(files: Files, grid: Grid, choice: Choice, mask: Mask | None) -> Callable[[int], Array]:
+def reader(files: Files, grid: Grid, choice: VelocityChoice, mask: Mask | None) -> Callable[[int], Array]:
     """Return what reads a record as [component, point] in m/s, with NaN where the file has nothing."""
     pair, layers, indices, thickness, _ = choice
     if not pair.u.units:
@@ -116,7 +118,7 @@ def _component(
 ) -> Callable[[int], Array]:
     """Return what reads one component as [layer, point]. What lies under a mask on a C grid's faces is no current."""
     placed = placed_on(grid, variable)
-    if not isinstance(grid, Lattice) or sorted(grid.offsets(variable) or ()) != [0, 0.5]:
+    if not isinstance(grid, StructuredGrid) or sorted(grid.offsets(variable) or ()) != [0, 0.5]:
         return lambda record: placed.read(record, indices)
     is_open: Array = np.ones((1, 1, 1), dtype=bool) if is_water is None else open_faces(grid, variable, is_water)
     if own_mask := mask_at(files, grid, grid.offsets(variable)):
@@ -126,7 +128,7 @@ def _component(
     return lambda record: mean_of_faces(np.where(is_open, faces[1](record, indices), np.nan))
 
 
-def _indices(pair: Pair, layers: Layers | None, layer: str | int | None, takes_all: bool) -> Array:
+def _indices(pair: VectorComponents, layers: Layers | None, layer: str | int | None, takes_all: bool) -> Array:
     count = layers.count if layers else 1
     if isinstance(layer, str | None):
         return np.arange(count) if takes_all or not layers else np.array([layers.surface()])

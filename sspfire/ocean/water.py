@@ -10,13 +10,13 @@ from ..aliases import Array
 from ..dates import written
 from .depth import Depth, find_depth, placed_on
 from .grids.grid import Grid
-from .grids.lattice import Lattice
 from .grids.layers import Layers
-from .grids.network import network_in
+from .grids.structured import StructuredGrid
+from .grids.unstructured import unstructured_grid_in
 from .masks import Mask, mask_at
 from .variables import names
 from .variables.files import Files
-from .variables.names import Pair
+from .variables.names import VectorComponents
 from .variables.records import note_gaps
 from .variables.region import Region
 from .variables.variable import Variable
@@ -25,7 +25,7 @@ from .velocity import choose, layers_of, reader
 _SAMPLED = 6  # records, which tell the coast from the sea, and check the mask and the bed's sign
 
 
-class Choices(NamedTuple):
+class FlowOptions(NamedTuple):
     """The arguments of read_flow that concern the file."""
 
     velocity: Sequence[str] | None
@@ -53,15 +53,15 @@ class Quantity(NamedTuple):
         return f"record {record}" + ("" if self.times is None else f", for {written(self.times[record])},")
 
 
-class Water:
+class FlowVariables:
     """A file's grid, and once `find` has been called, the velocity and the depth on it."""
 
-    def __init__(self, files: Files, choices: Choices, region: Region) -> None:
+    def __init__(self, files: Files, choices: FlowOptions, region: Region) -> None:
         self.files = files
         self.layer = choices.layer
         self._choices = choices
         self._pairs = names.velocities(files, choices.velocity)
-        self.grid: Grid = network_in(files, region) or Lattice(files, self._pairs[0], region)
+        self.grid: Grid = unstructured_grid_in(files, region) or StructuredGrid(files, self._pairs[0], region)
 
     def find(self) -> None:
         """Choose the variables. This is the first step that reads any field."""
@@ -115,7 +115,7 @@ class Water:
             raise ValueError('The mean over the depth needs a depth, and none is found. Name it, as in depth="h".')
         return depth
 
-    def _has_current(self, pair: Pair, layers: Layers | None) -> Array:
+    def _has_current(self, pair: VectorComponents, layers: Layers | None) -> Array:
         """Return the points at which a pair is not zero in its last record, or if there are none, has a value."""
         ends = np.unique([0, layers.count - 1 if layers else 0])
         values = placed_on(self.grid, pair.u).read(len(pair.u.records.entries) - 1, ends)
@@ -124,7 +124,7 @@ class Water:
 
     def _find_mask(self) -> Mask | None:
         """Return the mask at the centres, which is turned over if its water is still and its land is not."""
-        if self.pair.is_wind or not isinstance(self.grid, Lattice):
+        if self.pair.is_wind or not isinstance(self.grid, StructuredGrid):
             return None
         if not (mask := mask_at(self.files, self.grid, (0, 0))):
             return None

@@ -7,7 +7,7 @@ import numpy as np
 from ..aliases import Function
 from ..checks import finite_number, part_index
 from ..engines.passage import with_present
-from ..engines.store import Reading
+from ..engines.store import MemberView
 from ..mesh.functions import FunctionUnknown, part_names
 from ..scheme.passage import Exposed
 from ..stepping.ensemble import quantile
@@ -46,7 +46,7 @@ class Exposure(Output):
         """The share of the members that have ever been above the threshold."""
         run, exposed = self._so_far()
         unknown, read = run.members.store.as_means
-        shares = run.members.mean(Reading(unknown, lambda _, index: 1.0 * (read(exposed.peak, index) > self._above)))
+        shares = run.members.mean(MemberView(unknown, lambda _, index: 1.0 * (read(exposed.peak, index) > self._above)))
         return self._named(run, exposed, unknown.wrap(shares), "chance of {} above " + f"{self._above:g}")
 
     def peak(self, p: float = 0.5) -> Function:

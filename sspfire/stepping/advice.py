@@ -12,7 +12,7 @@ _COSTLY_SLIVER = 50  # times narrower than the rest of the mesh
 _FIRST_LOOK = 16  # the step at which smearing is first measured, and again at each doubling
 
 
-class Advice(Warnings):
+class AccuracyWarnings(Warnings):
     """Looks for what makes a run inaccurate, and passes on what its engine has found."""
 
     def __init__(self, setup: Setup, policy: str) -> None:
@@ -27,7 +27,7 @@ class Advice(Warnings):
     def before_step(self, stage: StageCondition, dt: float) -> None:
         """Not when the run is made, since any dt will do for reading safe_dt."""
         self._warn_of_sliver()
-        excess, term = stage.stiffness.worst(dt / (self._setup.recipe.radii[0] or 1), 0)
+        excess, term = stage.stiffness.worst(dt / (self._setup.tableaux.radii[0] or 1), 0)
         if self._setup.substeps or not _STIFF < excess < INFINITE_SLOPE:  # the guard sees to an infinite slope
             return
         message = f"dt = {dt:g} is too long for {term}, which is stiff: it needs dt <= {dt / excess:.3g}. "

@@ -9,25 +9,25 @@ import numpy as np
 from ..aliases import Array, Member, Numbers
 from ..checks import finite_number, finite_points, part_index
 from ..engines.engine import FLOW_FIELDS, Engine
-from ..engines.observing import Gauge
-from ..engines.store import Reading, Store
-from ..parallel import Delivery, Team, together
+from ..engines.observing import ObservationOperator
+from ..engines.store import MemberView, Store
+from ..parallel import Communicators, RowExchange, together
 from ..unknown import Unknown
 from .members import Members
-from .snapshot import Records, Snapshot
+from .snapshot import MemberRecords, Snapshot
 
 _REMEMBERED = 32  # sets of points
 
 
-class Gauges:
+class ObservationOperators:
     """Reads the members at points, and remembers where the latest points lie."""
 
     def __init__(self, engine: Engine, members: Members) -> None:
         self._engine = engine
         self._members = members
-        self._known: dict[object, Gauge] = {}
+        self._known: dict[object, ObservationOperator] = {}
 
-    def at(self, points: Numbers, of: str | int | None = None) -> Gauge:
+    def at(self, points: Numbers, of: str | int | None = None) -> ObservationOperator:
         world = self._members.team.world
         with together(world):
             array = finite_points("points", points)
@@ -41,7 +41,7 @@ class Gauges:
             del self._known[next(iter(self._known))]
         return gauge
 
-    def read(self, gauge: Gauge) -> Array:
+    def read(self, gauge: ObservationOperator) -> Array:
         """[point, ..., member], the same on every rank."""
         with together(self._members.team.world):
             mine = gauge.read(self._members.state, self._members.count)
@@ -53,7 +53,7 @@ class Gauges:
     def is_of_flow(self, of: object) -> bool:
         return of in FLOW_FIELDS and of not in self._engine.store.unknown.part_sizes
 
-    def _made(self, points: Array, of: str | int | None) -> Gauge:
+    def _made(self, points: Array, of: str | int | None) -> ObservationOperator:
         if self.is_of_flow(of):
             return self._engine.flow_gauge(points, str(of))
         if of is None:
@@ -69,7 +69,7 @@ class Gauges:
 
         return whole._replace(read=read)
 
-    def dry(self, gauge: Gauge, t: float) -> Array:
+    def dry(self, gauge: ObservationOperator, t: float) -> Array:
         """[point], the same on every rank."""
         is_dry = np.zeros(gauge.count, dtype=bool)
         if gauge.is_dry:
@@ -80,7 +80,7 @@ class Gauges:
 class Transposition:
     """Brings all members of a site to one rank, and back."""
 
-    def __init__(self, team: Team, unknown: Unknown, dofs: Array) -> None:
+    def __init__(self, team: Communicators, unknown: Unknown, dofs: Array) -> None:
         """Each site is one of the `dofs` of `unknown`, whose degrees of freedom must be point values."""
         self._team = team
         self._across = team.across
@@ -90,7 +90,7 @@ class Transposition:
         size = len(unknown.get())
         own = sum(team.space.allgather(size)[: team.space.rank]) + np.arange(size, dtype=float)
         numbers = unknown.from_common(team.across.bcast(unknown.to_common(own))).astype(int)[dofs]
-        self._delivery = Delivery(team.space, numbers % team.space.size)
+        self._delivery = RowExchange(team.space, numbers % team.space.size)
         self._order = np.argsort(self._delivery.forth(numbers), kind="stable")
 
     def share_of(self, values: Array) -> Array:
@@ -122,7 +122,7 @@ class Transposition:
         return self._delivery.back(rows[np.argsort(self._order)])
 
 
-def quantile(members: Members, reading: Reading, state: Array, p: float, method: Any = "linear") -> Member:
+def quantile(members: Members, reading: MemberView, state: Array, p: float, method: Any = "linear") -> Member:
     if not 0 <= finite_number("p", p) <= 1:
         raise ValueError(f"p must be a share from 0 to 1, not {p!r}. For a percentage, divide it by 100.")
     unknown, read = reading
@@ -141,15 +141,15 @@ def probability(members: Members, above: float | None, below: float | None) -> M
     if low >= high:
         raise ValueError(f"No value is both above {low:g} and below {high:g}. Swap them, or add two probabilities.")
     unknown, read = point_values(members)
-    is_between = Reading(unknown, lambda state, index: 1.0 * ((low < (q := read(state, index))) & (q < high)))
+    is_between = MemberView(unknown, lambda state, index: 1.0 * ((low < (q := read(state, index))) & (q < high)))
     return unknown.wrap(members.mean(is_between))
 
 
-def point_values(members: Members) -> Reading:
+def point_values(members: Members) -> MemberView:
     return members.store.as_q if members.store.unknown.is_nodal else members.store.as_drawn
 
 
-def copied(snapshot: Snapshot, parents: Array, store: Store, team: Team) -> Snapshot:
+def copied(snapshot: Snapshot, parents: Array, store: Store, team: Communicators) -> Snapshot:
     """Member k becomes parents[k], with its records and parameters."""
     mine = parents[team.members.start : team.members.stop]
 
@@ -164,13 +164,13 @@ def copied(snapshot: Snapshot, parents: Array, store: Store, team: Team) -> Snap
         of_parents(snapshot.state),
         {name: of_parents(each) for name, each in snapshot.companions.items()},
     )
-    records = Records(*(team.joined(each)[..., mine] for each in snapshot.records))
+    records = MemberRecords(*(team.joined(each)[..., mine] for each in snapshot.records))
     return replace(
         snapshot, state=state, records=records, parameters=snapshot.parameters[:, parents], companions=companions
     )
 
 
-def _visitors(state: Array, parents: Array, store: Store, team: Team) -> dict[int, list[Array]]:
+def _visitors(state: Array, parents: Array, store: Store, team: Communicators) -> dict[int, list[Array]]:
     """The saved fields of the parents that this group needs from others, by number."""
     readings = store.as_saved.values()
     groups = range(team.across.size)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bounds import CFL_ROUNDING, INFINITE_SLOPE, Kept, Limits, StageCondition, described, hull
+from ..bounds import CFL_ROUNDING, INFINITE_SLOPE, InvariantSet, Limits, StageCondition, described, hull
 from ..parallel import gather
-from .advice import Advice
+from .advice import AccuracyWarnings
 from .members import Members
 from .setup import Setup
 
@@ -48,8 +48,8 @@ def assess(stage: StageCondition, setup: Setup, dt: float) -> Guarantee:
 
 @np.errstate(over="ignore")
 def longest_step(limits: Limits, setup: Setup, guess: float) -> float:
-    drift, noise = limits.shares.sum(axis=0) / [[setup.recipe.radii[0]], [setup.recipe.radii[-1]]]
-    join = np.add if len(setup.recipe.radii) == 1 else np.maximum  # an additive method never takes both in one stage
+    drift, noise = limits.shares.sum(axis=0) / [[setup.tableaux.radii[0]], [setup.tableaux.radii[-1]]]
+    join = np.add if len(setup.tableaux.radii) == 1 else np.maximum  # an additive method never takes both in one stage
 
     def is_safe(dt: float) -> bool:
         return bool(join(drift * dt, noise * setup.largest_increment(dt)).max(initial=0) <= 1)
@@ -64,7 +64,7 @@ def longest_step(limits: Limits, setup: Setup, guess: float) -> float:
 
 
 def _has_limit(stage: StageCondition, setup: Setup, dt: float) -> bool:
-    return stage.keeps and math.isfinite(setup.largest_increment(dt)) and setup.recipe.is_convex
+    return stage.keeps and math.isfinite(setup.largest_increment(dt)) and setup.tableaux.is_convex
 
 
 class Condition(NamedTuple):
@@ -80,7 +80,7 @@ class Condition(NamedTuple):
 
 def conditions(guarantee: Guarantee, setup: Setup, dt: float) -> tuple[Condition, Condition, Condition]:
     stage = guarantee.stage
-    radii = setup.recipe.radii
+    radii = setup.tableaux.radii
     crossings = [each.crosses_bounds for each in stage.kept if each.crosses_bounds]
     is_monotone = stage.keeps and (guarantee.is_short or not _has_limit(stage, setup, dt)) and not crossings
     how = "; ".join([*crossings, by_name(setup, map(_what_it_keeps, stage.kept), setup.engine.store.massive)])
@@ -90,7 +90,7 @@ def conditions(guarantee: Guarantee, setup: Setup, dt: float) -> tuple[Condition
     size = f"|dS| <= {largest:.4g}" if setup.noise else "there is no noise"
     radius = " for drift and ".join(f"{radius:.4g}" for radius in radii) + " for noise" * (len(radii) == 2)
     second = Condition("bounded increments", is_bounded, size if is_bounded else "normal increments have no bound")
-    third = Condition("SSP method", setup.recipe.is_convex, f"its radius is {radius}")
+    third = Condition("SSP method", setup.tableaux.is_convex, f"its radius is {radius}")
     return Condition("monotone stage", is_monotone, how), second, third
 
 
@@ -101,7 +101,7 @@ def by_name(setup: Setup, texts: Iterable[str], chosen: Iterable[int] | None = N
     return "; ".join(named if chosen is None else (named[v] for v in chosen))
 
 
-def _what_it_keeps(kept: Kept) -> str:
+def _what_it_keeps(kept: InvariantSet) -> str:
     if not kept.is_bounded:
         return kept.remark
     what = "the range" if kept.is_range else described(kept.interval)
@@ -114,11 +114,11 @@ def _how_long(guarantee: Guarantee, setup: Setup, dt: float) -> str:
     if guarantee.is_divided:
         checked = f" that are checked at every {'stage' if stage.evolves_in_step else 'step'}"
         checked = checked if stage.evolves else f"; safe_dt = {safe_dt:.4g}" * has_limit
-        _, term = stage.limits.worst(dt / setup.recipe.radii[0], _noise_amount(setup, dt))
+        _, term = stage.limits.worst(dt / setup.tableaux.radii[0], _noise_amount(setup, dt))
         return f" in substeps{checked}" + (f", limited by {term}" if term and safe_dt < dt else "")
     how = " if it is short enough" * (not has_limit)
     if has_limit and math.isfinite(safe_dt):
-        radii = setup.recipe.radii
+        radii = setup.tableaux.radii
         _, term = stage.limits.worst(safe_dt / radii[0], setup.largest_increment(safe_dt) / radii[-1])
         how = f" {'for' if guarantee.is_short else 'only for'} dt up to safe_dt = {safe_dt:.4g}, limited by {term}"
     return how + ", in the present flow; the flow changes, so later steps are not proved" * stage.evolves
@@ -127,10 +127,10 @@ def _how_long(guarantee: Guarantee, setup: Setup, dt: float) -> str:
 def _noise_amount(setup: Setup, dt: float) -> float:
     """Return the size of a stage's largest increment, or of a typical one if increments have no bound."""
     largest = setup.largest_increment(dt)
-    return (largest if math.isfinite(largest) else math.sqrt(dt)) / setup.recipe.radii[-1]
+    return (largest if math.isfinite(largest) else math.sqrt(dt)) / setup.tableaux.radii[-1]
 
 
-def safe_step(setup: Setup, guarantee: Guarantee, members: Members, advice: Advice) -> float:
+def safe_step(setup: Setup, guarantee: Guarantee, members: Members, advice: AccuracyWarnings) -> float:
     if not guarantee.safe_dt:
         failing = "; ".join(str(each) for each in conditions(guarantee, setup, 1.0) if not each.holds)
         failing = failing or "a slope in q is infinite"

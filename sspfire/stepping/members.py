@@ -11,10 +11,10 @@ from ..bounds import Interval, Keeps
 from ..engines.engine import Engine
 from ..engines.passage import Passage
 from ..engines.step import Batch
-from ..engines.store import Reading
-from ..parallel import Team, anywhere, gather, overall
+from ..engines.store import MemberView
+from ..parallel import Communicators, anywhere, gather, overall
 from ..scheme.budget import Budget
-from .snapshot import Extremes, Records
+from .snapshot import Extremes, MemberRecords
 
 _TINY = np.finfo(float).tiny
 
@@ -22,7 +22,7 @@ _TINY = np.finfo(float).tiny
 class Members:
     """Indices count from this group's first member, unless they are called `number`."""
 
-    def __init__(self, engine: Engine, team: Team) -> None:
+    def __init__(self, engine: Engine, team: Communicators) -> None:
         self._engine = engine
         self.store = engine.store
         self.team = team
@@ -31,7 +31,7 @@ class Members:
         shape = len(self.store.variables), self.count
         ranges, masses = np.zeros((2, 2, *shape))
         budget = np.zeros((len(Budget), *shape))
-        self.records = Records(ranges, masses[0], masses[1], budget, np.ones(self.count, dtype=bool))
+        self.records = MemberRecords(ranges, masses[0], masses[1], budget, np.ones(self.count, dtype=bool))
         self.measures = np.zeros((4, *shape))  # of the present state, as a Store gives them
         self.passage = Passage(self.store)  # what they have passed through, for each Exposure
         self.shown = self.store.unknown.get().copy()
@@ -43,7 +43,7 @@ class Members:
         magnitude = gather(self.team.space, store.magnitudes(dofs, t))
         store.put(self.state, indices, store.take(single, np.zeros(len(indices), dtype=int)))
         self.measures[..., indices] = measures = store.measure(single, 1, t)
-        new = np.array(span)[..., None], measures[2], magnitude.sum(axis=0)[:, None], 0, True  # as in Records
+        new = np.array(span)[..., None], measures[2], magnitude.sum(axis=0)[:, None], 0, True  # as in MemberRecords
         for record, values in zip(self.records, new, strict=True):
             record[..., indices] = values
 
@@ -59,7 +59,7 @@ class Members:
             self.records.is_new[:] = False
             self.show()
 
-    def restore(self, state: Array, records: Records, t: float) -> None:
+    def restore(self, state: Array, records: MemberRecords, t: float) -> None:
         self.state[...] = state
         self.records = records.copy()
         self.measures = self.store.measure(state, self.count, t)
@@ -111,7 +111,7 @@ class Members:
             values[:, index] = self.store.read(self.state, index)
         return values.reshape(*self.store.unknown.shape, self.count)
 
-    def fetch(self, number: int, reading: Reading, state: Array | None = None) -> Array:
+    def fetch(self, number: int, reading: MemberView, state: Array | None = None) -> Array:
         """Any member, on every group, from the present state or another."""
         unknown, read = reading
         state = self.state if state is None else state
@@ -121,19 +121,19 @@ class Members:
         common = unknown.to_common(read(state, number - self.team.members.start)) if mine else None
         return unknown.from_common(self.team.across.bcast(common, root=self.team.group_of(number)))
 
-    def reduce(self, join: np.ufunc, reading: Reading) -> Array:
+    def reduce(self, join: np.ufunc, reading: MemberView) -> Array:
         unknown, read = reading
         total = functools.reduce(join, (read(self.state, index) for index in range(self.count)))
         if self.team.across.size == 1:
             return total
         return unknown.from_common(_across(self.team.across, join, unknown.to_common(total)))
 
-    def mean(self, reading: Reading) -> Array:
+    def mean(self, reading: MemberView) -> Array:
         return self.reduce(np.add, reading) / self.team.count
 
-    def variance(self, reading: Reading, mean: Array) -> Array:
+    def variance(self, reading: MemberView, mean: Array) -> Array:
         if reading.unknown.is_nodal:
-            return self.mean(Reading(reading.unknown, lambda state, index: (reading.read(state, index) - mean) ** 2))
+            return self.mean(MemberView(reading.unknown, lambda state, index: (reading.read(state, index) - mean) ** 2))
         squares = ((self.fetch(number, reading) - mean) ** 2 for number in range(self.team.count))
         return sum(squares, np.zeros_like(mean)) / self.team.count  # squares cannot travel as a Function does
 

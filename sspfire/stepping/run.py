@@ -15,18 +15,18 @@ from ..bounds import EVERYTHING, STAGE_ROUNDING, Interval, StageCondition, hull,
 from ..checks import warn_user
 from ..dates import date_after
 from ..engines.passage import Passage
-from ..engines.store import Reading
+from ..engines.store import MemberView
 from ..host import Interrupted
 from ..parallel import anywhere, gather, meet, overall, together
 from ..scheme.budget import Budget
-from .advice import Advice
-from .ensemble import Gauges
+from .advice import AccuracyWarnings
+from .ensemble import ObservationOperators
 from .guarantee import Guarantee, assess, safe_step
 from .guard.guard import Guard
 from .guard.trial import Trial
 from .members import Members
 from .setup import Setup
-from .snapshot import Clock, Counts, Extremes, Snapshot, Tally
+from .snapshot import Clock, Counts, Extremes, RunStatistics, Snapshot
 
 _NO_STEP = Counts()
 _STRIDE_WORK = 2**24  # values times stages, which take some 30 ms, so that a signal is soon heard
@@ -34,10 +34,10 @@ _LONGEST_STRIDE = 256
 _LARGEST_IN_STRIDES = 2**20  # values. Beyond that, Python's share is nothing, and a further state is dear.
 
 
-class _GroupNews(NamedTuple):
+class _GroupSummary(NamedTuple):
     """What a group of ranks tells the others."""
 
-    tally: Tally
+    tally: RunStatistics
     present: tuple[Extremes, ...]
     budget: Array  # [row of a Budget, variable], summed over its members
     masses: Array  # [at the start or now, variable], likewise
@@ -57,16 +57,16 @@ class Run:
         self.engine = setup.engine
         self.team = setup.team
         self.clock = Clock(dt or 1.0)
-        self.tally = Tally()
+        self.tally = RunStatistics()
         self.parameters = parameters  # [constant, member], for the members of all groups
         self.members = Members(self.engine, self.team)
         self.unknown = self.engine.store.unknown
-        self.gauges = Gauges(self.engine, self.members)
-        self._advice = Advice(setup, policy)
+        self.gauges = ObservationOperators(self.engine, self.members)
+        self._advice = AccuracyWarnings(setup, policy)
         self._guard = Guard(self.members, setup, bounds, policy)
         self._bounds = self._guard.trials.bounds
         values = int(gather(self.team.world, (self.engine.store.size + self.engine.modes) * self.members.count).max())
-        work = values * len(setup.recipe.program.instructions)
+        work = values * len(setup.tableaux.program.instructions)
         may_stride = values <= _LARGEST_IN_STRIDES and self.team.space.size == 1
         self._longest_stride = min(_STRIDE_WORK // work, _LONGEST_STRIDE) * may_stride
         self._kept = [(math.inf, -math.inf)] * len(self._bounds)  # by this group, since the tally was last set
@@ -272,7 +272,7 @@ class Run:
         """Over the members, as they are or in another state."""
         unknown, read = self.engine.store.as_means
         chosen = self.members.state if state is None else state
-        return unknown.wrap(self.members.reduce(np.maximum, Reading(unknown, lambda _, index: read(chosen, index))))
+        return unknown.wrap(self.members.reduce(np.maximum, MemberView(unknown, lambda _, index: read(chosen, index))))
 
     @property
     def when(self) -> str:
@@ -383,17 +383,17 @@ class Run:
         self.for_maps(getattr(self.unknown, "q", None), slice(first := self.team.members.start, first + 1))
         mine = self._own_guarantee
         present = self.members.extremes(self._kept, self.members.measures[None], self.members.records.budget[None])
-        found = Tally(passed or present, steps)
+        found = RunStatistics(passed or present, steps)
         records = self.members.records
         self.budget = records.budget.sum(axis=2)
         self.masses = np.array([records.first_mass, self.members.measures[2]]).sum(axis=2)
         if self.team.across.size > 1:
             claims = mine._replace(stage=StageCondition(mine.stage.kept))  # its limits need not travel
-            groups = self.team.across.allgather(_GroupNews(found, present, self.budget, self.masses, claims))
-            found = reduce(Tally.joined, (each.tally for each in groups))
+            groups = self.team.across.allgather(_GroupSummary(found, present, self.budget, self.masses, claims))
+            found = reduce(RunStatistics.joined, (each.tally for each in groups))
             unproved = max(each.tally.counts.unproved_steps for each in groups)
             found = found._replace(counts=found.counts._replace(unproved_steps=unproved))
-            present = reduce(Tally.joined, (Tally(each.present) for each in groups)).extremes
+            present = reduce(RunStatistics.joined, (RunStatistics(each.present) for each in groups)).extremes
             mine = reduce(Guarantee.joined, (each.guarantee for each in groups), mine)
             self.budget = np.sum([each.budget for each in groups], axis=0)
             self.masses = np.sum([each.masses for each in groups], axis=0)

@@ -10,8 +10,8 @@ from ..checks import finite_array, finite_number
 from ..dates import duration
 from ..engines.engine import Engine
 from ..increments import Sampler
-from ..methods.method import Method, Recipe
-from ..parallel import Team
+from ..methods.method import Method, Tableaux
+from ..parallel import Communicators
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,9 @@ class Setup:
     """The parts of a run."""
 
     engine: Engine
-    team: Team
+    team: Communicators
     method: Method
-    recipe: Recipe
+    tableaux: Tableaux
     noise: Sampler | None  # None for an equation without noise
     substeps: str | None
     has_safe_dt: bool  # whether the user left dt to sspfire
@@ -34,7 +34,7 @@ class Setup:
     def why_substeps_cannot_help(self) -> str | None:
         if not self.engine.is_limited:
             return "without a limiter, no step is short enough"
-        if not self.recipe.is_convex:
+        if not self.tableaux.is_convex:
             return "the method's radius is 0, so no step is proved short enough"
         if self.noise and self.method.calculus != "stratonovich":
             return f"substeps would turn this equation ({CALCULUS[self.method.calculus]}) into a Stratonovich one"

@@ -84,19 +84,19 @@ class Counts(NamedTuple):
     unproved_steps: int = 0
 
 
-class Tally(NamedTuple):
+class RunStatistics(NamedTuple):
     """Over all steps and all members. Checkpoints store the fields of both parts by name."""
 
     extremes: tuple[Extremes, ...] = ()  # by variable
     counts: Counts = Counts()
 
-    def joined(self, other: "Tally", join_counts: Callable[[Any, Any], Any] = add) -> "Tally":
+    def joined(self, other: "RunStatistics", join_counts: Callable[[Any, Any], Any] = add) -> "RunStatistics":
         """With other steps or members. Two passes through the same steps join their counts by max."""
         extremes = tuple(map(Extremes.joined, self.extremes, other.extremes)) or other.extremes
-        return Tally(extremes, Counts(*map(join_counts, self.counts, other.counts)))
+        return RunStatistics(extremes, Counts(*map(join_counts, self.counts, other.counts)))
 
 
-class Records(NamedTuple):
+class MemberRecords(NamedTuple):
     """All that is known of some members beside their values. The member is the last axis."""
 
     ranges: Array  # [low or high, variable]: what it must stay within
@@ -105,8 +105,8 @@ class Records(NamedTuple):
     budget: Array  # [row of a Budget, variable]: the mass gained since
     is_new: Array  # set by the user, and not yet limited
 
-    def copy(self) -> "Records":
-        return Records(*(each.copy() for each in self))
+    def copy(self) -> "MemberRecords":
+        return MemberRecords(*(each.copy() for each in self))
 
 
 @dataclass(frozen=True)
@@ -114,9 +114,9 @@ class Snapshot:
     """A run at one time."""
 
     clock: Clock
-    tally: Tally
+    tally: RunStatistics
     state: Array  # this group's members, in the layout of the engine's store
-    records: Records
+    records: MemberRecords
     parameters: Array  # [constant, member], for the members of all groups
     analyses: tuple[Json, ...] = ()  # what filters have noted at each time
     window_start: "Snapshot | None" = None  # from which a filter may run the steps so far again

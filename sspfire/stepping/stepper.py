@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from ..aliases import Array, Constant, Ensemble, Member
 from ..checks import one_of, whole_number
 from ..dates import Date, Time, as_date, written
-from ..engines.engine import Request
+from ..engines.engine import StepperOptions
 from ..equations.equation import Equation, engine_maker
 from ..host import check_memory
 from ..increments import Increments, sampler_of
-from ..methods.method import Method, recipe_of
-from ..parallel import Team, together
+from ..methods.method import Method, tableaux_of
+from ..parallel import Communicators, together
 from .ensemble import point_values, probability, quantile
 from .monitors import Monitors
 from .report import POLICIES, Report, make_report
@@ -80,23 +80,30 @@ class StochasticStepper:
         self._policy = one_of("on_violation", on_violation, POLICIES)
         one_of("substeps", substeps, (None, "auto", "local"))
         date = None if start is None else as_date("start", start)
-        team = Team(comm, ensemble, whole_number("members", members))
+        team = Communicators(comm, ensemble, whole_number("members", members))
         table = checked_parameters(parameters, team.count)
         constants = list(parameters or ())
         with together(team.world):
-            recipe = recipe_of(method)
-            chooses_steps = bool(substeps) or length is None
-            request = Request(
-                len(team.members), constants, table, limits, recipe, substeps, chooses_steps, date, team.members.start,
-                method.calculus == "stratonovich",
-            )  # fmt: skip
+            tableaux = tableaux_of(method)
+            request = StepperOptions(
+                members=len(team.members),
+                constants=constants,
+                parameters=table,
+                bounds=limits,
+                tableaux=tableaux,
+                substeps=substeps,
+                chooses_steps=bool(substeps) or length is None,
+                start=date,
+                first_member=team.members.start,
+                is_stratonovich=method.calculus == "stratonovich",
+            )
             engine = make_engine(request)
         engine.store.unknown.prepare_exit(team.world)
         noise = sampler_of(increments) if increments and engine.modes else None
-        setup = Setup(engine, team, method, recipe, noise, substeps, length is None, constants)
+        setup = Setup(engine, team, method, tableaux, noise, substeps, length is None, constants)
         _check_noise(setup, equation.calculus, length)
         _check_substeps(setup)
-        states = recipe.program.registers * (2 if substeps else 1) + 1
+        states = tableaux.program.registers * (2 if substeps else 1) + 1
         values = engine.store.size * states + engine.work + 4 * engine.modes + 32
         check_memory(team.world, 8 * values * len(team.members), team.count)
 

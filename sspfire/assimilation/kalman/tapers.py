@@ -10,7 +10,7 @@ from ..local.localisation import REACH, Localisation, taper
 from ..local.view import SiteView
 
 if TYPE_CHECKING:
-    from .water import Water
+    from .water import WaterPaths
 
 
 class Tapers:
@@ -20,13 +20,13 @@ class Tapers:
         self._view = view
         self._radius = radius
         self._known: dict[bytes, tuple[Array, Array]] = {}  # by point: the sites within reach, and their factors
-        self._water: Water | None = None
+        self._water: WaterPaths | None = None
         if found := view.sites.cells():
             from . import water  # which needs Firedrake
 
             cells, of_site = found
             if water.has_detours(cells):
-                self._water = water.Water(cells, view.sites.periods)
+                self._water = water.WaterPaths(cells, view.sites.periods)
                 self._nodes = view.share_of(self._water.nodes[of_site])
 
     def at(self, points: Array) -> Sparse:

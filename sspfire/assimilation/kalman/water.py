@@ -14,7 +14,7 @@ from ...parallel import gather
 _ZIGZAG = 1.1  # how much longer than a straight line a way from centre to centre can be in open water
 
 
-class Water:
+class WaterPaths:
     """The whole mesh's cells on every rank, in an order that no ranks change."""
 
     def __init__(self, cells: Cells, periods: Array) -> None:

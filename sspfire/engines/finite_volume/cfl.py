@@ -37,14 +37,14 @@ class PredictedCfl(CflRule):
 
     def _greatest(self, step: FiniteVolumeStep, state: Array, dt: float, noise: float, t: float) -> Array:
         """Return each member's CFL number over all ranks, or raise if no reasonable count of substeps will do."""
-        cells, recipe = step.scheme.cells, step.context.recipe
-        mine = step.predict_cfl(state, dt, noise, recipe, by_cell=False).max(axis=0, initial=0)
+        cells, tableaux = step.scheme.cells, step.context.tableaux
+        mine = step.predict_cfl(state, dt, noise, tableaux, by_cell=False).max(axis=0, initial=0)
         cfl = gather(cells.comm, mine).max(axis=0) * (1 - CFL_ROUNDING)
         needed = np.where(step.cfl[0] == 0, cfl / step.batch.fraction, 0)  # After a failed stage it means nothing.
         if len(many := np.flatnonzero(needed >= MANY_SUBSTEPS)):
             step.explain(many, t, cfl[many], state)
         if (needed > MOST_PROVED_SUBSTEPS).any():
-            found = step.predict_cfl(state, dt, noise, recipe, by_cell=True)[:, np.nanargmax(needed)]
+            found = step.predict_cfl(state, dt, noise, tableaux, by_cell=True)[:, np.nanargmax(needed)]
             worst = (found.max(), cells.place(int(found.argmax()))) if len(found) else (0, "")
             cure = "Shorten dt, or coarsen the mesh there."
             if np.nanmax(needed) > INFINITE_SLOPE:

@@ -11,7 +11,7 @@ from ...kernels.calls import KernelCalls, LinearData
 from ...kernels.local import LOCAL_METHOD, LocalKernel, levels_for
 from ...kernels.stage import CflKernel, Kernel
 from ...mesh.cells import Cells
-from ...methods.method import Recipe
+from ...methods.method import Tableaux
 from ...methods.program import Instruction
 from ...parallel import gather, overall
 from ...scheme.discretisation import LinearFields
@@ -44,7 +44,7 @@ class CompiledBackend:
         by_rows = layout.by_rows and not any(each.is_corrected for each in scheme.diffusions.values())
         over = "over members" if layout.lanes == layout.width else "over cells"
         self.description = f"compiled, with vectors {'along the rows of a grid' if by_rows else over}"
-        self.kernel = kernel = Kernel(context.store.algebra, scheme, forcing.latest, context.recipe.program, by_rows)
+        self.kernel = kernel = Kernel(context.store.algebra, scheme, forcing.latest, context.tableaux.program, by_rows)
         system = scheme.system
         self.linear_data = LinearData(system, kernel.algebra) if isinstance(system, BalanceSystem) else None
         has_noise_fields = self.linear_data and (scheme.listed_modes or scheme.eddies)
@@ -158,12 +158,12 @@ class CompiledStep(FiniteVolumeStep):
         assert isinstance(self.forcing.own, TransportData)
         self.forcing.own.flow.write_own_drift(state, len(self.batch.dS), self._calls.fields[0])
 
-    def predict_cfl(self, state: Array, dt: float, noise: float, recipe: Recipe, by_cell: bool) -> Array:
+    def predict_cfl(self, state: Array, dt: float, noise: float, tableaux: Tableaux, by_cell: bool) -> Array:
         kernel, context = self._backend.cfl_kernel, self.context
         assert kernel
         slopes = self._backend.slopes(self.value_ranges(state), self.batch.parameters)
-        margins = context.margins if recipe is context.recipe else context.margins_of(recipe)
-        return self._calls.predict_cfl(kernel, state, slopes, (dt, noise), margins, recipe.program.overrun, by_cell)
+        margins = context.margins if tableaux is context.tableaux else context.margins_of(tableaux)
+        return self._calls.predict_cfl(kernel, state, slopes, (dt, noise), margins, tableaux.program.overrun, by_cell)
 
     def measure_cfl(self, state: Array, dt: float, noise: float) -> None:
         self._load_fields()

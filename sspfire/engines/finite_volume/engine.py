@@ -8,12 +8,12 @@ import numpy as np
 
 from ...aliases import Array, Function, Numbers
 from ...bounds import Keeps, StageCondition, joined_ranges
-from ...kernels.algebra import Algebra
+from ...kernels.algebra import StateKernels
 from ...systems.balance import BalanceSystem
 from ..engine import Engine, Fingerprint
 from ..forcing.build import build_forcing
 from ..forcing.plan import Plan
-from ..observing import Gauge, Sites
+from ..observing import ObservationOperator, Sites
 from ..observing import cells as observing
 from ..step import Batch
 from .backends import choose_backend
@@ -38,7 +38,7 @@ class FiniteVolumeEngine(Engine):
         self.forcing = forcing = build_forcing(plan, layout.cells, layout.lanes)
         self.scheme = scheme = forcing.scheme
         self._measures_cfl = isinstance(scheme.system, BalanceSystem)
-        algebra = None if plan.reason else Algebra(scheme.storage, layout.width)
+        algebra = None if plan.reason else StateKernels(scheme.storage, layout.width)
         self.store = FiniteVolumeStore(scheme, plan.problem.unknown, forcing.own.tide, algebra)
         self._context = StepContext(forcing, self.store, MeasuredCfl() if self._measures_cfl else PredictedCfl())
         self._backend = backend = make_backend(self._context, layout)
@@ -160,10 +160,10 @@ class FiniteVolumeEngine(Engine):
     def fingerprint(self, marked: int | None = None) -> Fingerprint:
         return fingerprint(self.forcing, marked)
 
-    def gauge(self, points: Numbers) -> Gauge:
+    def gauge(self, points: Numbers) -> ObservationOperator:
         return observing.gauge(self.scheme.storage, self.store.unknown.q.ufl_shape, points, self.forcing.own.tide)
 
-    def flow_gauge(self, points: Numbers, of: str) -> Gauge:
+    def flow_gauge(self, points: Numbers, of: str) -> ObservationOperator:
         return self.forcing.own.gauge(points, of) or super().flow_gauge(points, of)
 
     def sites(self) -> Sites:

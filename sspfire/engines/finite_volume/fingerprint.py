@@ -8,7 +8,7 @@ from itertools import permutations
 import numpy as np
 
 from ...aliases import Array, Json, Numbers
-from ...fields.releases.schedule import Placed
+from ...fields.releases.schedule import PlacedRelease
 from ...mesh import internals
 from ...mesh.faces import Faces
 from ...parallel import extent, gather
@@ -75,7 +75,7 @@ def _sums_of_reactions(scheme: Discretisation, in_cells: Array) -> dict[str, Num
     return {f"Mode {mode} of the reactions": [rates(mode, *ends) for ends in permutations(PROBES)] for mode in modes}
 
 
-def _end_of(scheme: Discretisation, release: Placed) -> float:
+def _end_of(scheme: Discretisation, release: PlacedRelease) -> float:
     """Return a finite number that stands for the end of a release."""
     if isinstance(scheme.system, BalanceSystem):
         return min(release.end, 1e30) ** 0.5

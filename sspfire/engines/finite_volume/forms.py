@@ -11,12 +11,12 @@ import numpy as np
 from ...aliases import Array, Numbers
 from ...bounds import STAGE_ROUNDING, Keeps, joined_ranges
 from ...mesh.faces import NEGLIGIBLE
-from ...methods.method import Recipe
+from ...methods.method import Tableaux
 from ...methods.program import Instruction
 from ...parallel import gather
 from ...scheme.budget import Budget, through_boundary
 from ...scheme.cfl import volumes_needed, with_margins
-from ...scheme.limiters.limiter import Crossing, neighbour_ranges
+from ...scheme.limiters.limiter import TraceLimits, neighbour_ranges
 from ...scheme.stages.transport import CellFlux, transport
 from ...scheme.terms.reactions import reacted
 from ...scheme.terms.sources import sourced
@@ -92,16 +92,16 @@ class _FormsStep(FiniteVolumeStep):
     def solve_drift(self, state: Array) -> None:
         self._own_drift = self._flow.own_drift(state, len(self.batch.dS))
 
-    def predict_cfl(self, state: Array, dt: float, noise: float, recipe: Recipe, by_cell: bool) -> Array:
+    def predict_cfl(self, state: Array, dt: float, noise: float, tableaux: Tableaux, by_cell: bool) -> Array:
         values = self.value_ranges(state)
         found = []
         for member, amounts in enumerate(self._amounts(dt, noise)):
             with self.forcing.varying.set_to(self.batch.parameters[:, member]):
-                found.append(self._member_cfl(state, member, amounts, noise, values[..., member], recipe))
+                found.append(self._member_cfl(state, member, amounts, noise, values[..., member], tableaux))
         return np.transpose(found)
 
     def _member_cfl(
-        self, state: Array, member: int, amounts: Array, noise: float, values: Array, recipe: Recipe
+        self, state: Array, member: int, amounts: Array, noise: float, values: Array, tableaux: Tableaux
     ) -> Array:
         scheme = self.scheme
         low, high = values[0].min(), values[1].max()
@@ -127,10 +127,10 @@ class _FormsStep(FiniteVolumeStep):
             decay = np.maximum(decay, self.kinetics(state, member).shares(weights))
         decay, growth = np.array([decay, growth]) * (np.maximum(start, end) / least)
         drained = (
-            recipe.program.overrun * np.broadcast_to(self.extent, len(self.batch.dS))[member] * (start / least - 1)
+            tableaux.program.overrun * np.broadcast_to(self.extent, len(self.batch.dS))[member] * (start / least - 1)
         )
         shares = by_transport, diffusion, decay + drained, np.maximum(decay, growth)
-        return with_margins(self.context.margins_of(recipe), *shares).max(axis=0)
+        return with_margins(self.context.margins_of(tableaux), *shares).max(axis=0)
 
     def _volumes(self, elapsed: float) -> Array:
         """[member, owned cell], once that share of the substep has passed."""
@@ -168,13 +168,13 @@ class _FormsStep(FiniteVolumeStep):
             flux = seen_by_cells()  # which may now cross the boundary
         # In a divergence-free flow this sum is rounding alone, and leaving it out keeps a constant to the bit.
         spread = np.zeros(updated.shape[1:]) if self.data.flow.keeps == Keeps.RANGE else flux.at_mean.sum(axis=1)
-        crossing = None if scheme.limiter.has_maximum_principle else self._crossing(member, H, dt)
-        change, leaving = transport(scheme.stencil, scheme.limiter, flux, spread, values, crossing)
+        trace_limits = None if scheme.limiter.has_maximum_principle else self._trace_limits(member, H, dt)
+        change, leaving = transport(scheme.stencil, scheme.limiter, flux, spread, values, trace_limits)
         updated += change / after
-        swelling = values[0, :, :owned] * (after - before)  # which a flow that is fitted to the volumes cancels
+        volume_gain = values[0, :, :owned] * (after - before)  # which a flow that is fitted to the volumes cancels
         if scheme.changes_volume and self.data.flow.keeps != Keeps.RANGE:
-            updated[0] -= swelling / after
-            spread = spread + swelling
+            updated[0] -= volume_gain / after
+            spread = spread + volume_gain
         if (
             scheme.ignores_divergence or scheme.changes_volume
         ) and scheme.limiter.degree:  # offsets thin out as means do
@@ -197,7 +197,7 @@ class _FormsStep(FiniteVolumeStep):
         for v, (old, new) in enumerate(zip(values.swapaxes(0, 1), updated.swapaxes(0, 1), strict=True)):
             if self.data.flow.is_crossed:
                 gained[:, v] += through_boundary(-(leaving[v] + flux.at_mean[v])[on_boundary])
-            made[v] = flux.at_mean[v].sum() + swelling[v].sum() if scheme.ignores_divergence else 0
+            made[v] = flux.at_mean[v].sum() + volume_gain[v].sum() if scheme.ignores_divergence else 0
             means = old[0, : scheme.stencil.slots]
             further = None
             if diffusion := scheme.diffusions.get(v):
@@ -223,13 +223,13 @@ class _FormsStep(FiniteVolumeStep):
                 self._check_room(member, v, means, changes)
         return gained
 
-    def _crossing(self, member: int, H: Callable[[Array, int], Array], dt: float) -> Crossing:
+    def _trace_limits(self, member: int, H: Callable[[Array, int], Array], dt: float) -> TraceLimits:
         scheme = self.scheme
         zero = np.zeros(scheme.faces.count)
         whole, drift = np.abs(H(zero, 1)), np.abs(self._H({0: dt}, self._drift(member, dt, 0), zero, 1))
         share = np.divide(drift, whole, out=np.ones_like(whole), where=whole > 0)
         upwinding = np.minimum(share + whole * scheme.courant_factors(self.data.flow.volumes.start), 1)
-        return Crossing(self.trace_interval[..., member], upwinding[scheme.faces.of_cell])
+        return TraceLimits(self.trace_interval[..., member], upwinding[scheme.faces.of_cell])
 
     def _finds_divergence(self, flux: CellFlux, values: Array) -> bool:
         """At a stage's own values, which the flux's samples may have passed over."""

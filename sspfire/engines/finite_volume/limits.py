@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...aliases import Array
-from ...bounds import Interval, Kept, Limits, StageCondition, hull
+from ...bounds import Interval, InvariantSet, Limits, StageCondition, hull
 from ...parallel import gather
 from ...scheme.cfl import Shares, stage_limits, volumes_needed, with_margins
 from ...systems.system import Speeds
@@ -46,7 +46,7 @@ def with_predicted_limits(
     intervals = np.array([each.interval for each in stage.kept])
     values = np.where(np.isfinite(intervals), intervals, spans)
     if not scheme.limiter.is_limited:
-        stage = replace(stage, kept=(Kept("there is no limiter"),) * len(stage.kept))
+        stage = replace(stage, kept=(InvariantSet("there is no limiter"),) * len(stage.kept))
     terms, either_way = _other_terms(forcing, values)
     if scheme.reactions:
         terms["the reactions"] = by_reactions = _by_reactions(forcing, state, ranges, intervals.T)
@@ -138,7 +138,7 @@ def _by_reactions(forcing: Forcing, state: Array, ranges: Array, kept: Array) ->
     return drift, noise
 
 
-def _evolves_in_step(forcing: Forcing, kept: tuple[Kept, ...]) -> bool:
+def _evolves_in_step(forcing: Forcing, kept: tuple[InvariantSet, ...]) -> bool:
     """Return whether the limits can change from one stage to the next."""
     scheme, own = forcing.scheme, forcing.own
     assert isinstance(own, TransportData)

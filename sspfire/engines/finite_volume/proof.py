@@ -6,7 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from ...aliases import Array
-from ...bounds import EVERYTHING, RANGE_ROUNDING, Changing, Interval, Keeps, Kept, StageCondition, hull, passed_ends
+from ...bounds import (
+    EVERYTHING,
+    RANGE_ROUNDING,
+    Changing,
+    Interval,
+    InvariantSet,
+    Keeps,
+    StageCondition,
+    hull,
+    passed_ends,
+)
 from ..forcing.provider import Forcing
 from ..forcing.transport import TransportData
 from ..step import Batch
@@ -58,13 +68,13 @@ def _why_afterwards(context: StepContext) -> str | None:
     return "the slopes in q are known from samples" if context.is_sampled else None
 
 
-def _kept(forcing: Forcing, v: int, span: Interval) -> Kept:
+def _kept(forcing: Forcing, v: int, span: Interval) -> InvariantSet:
     """Return what a short stage keeps of the variable v, whose data and inflow values lie in `span`."""
     variable, flux, data = forcing.scheme.system.variables[v], forcing.scheme.flux, forcing.latest
     (low, high), bounds = span, forcing.bounds[v]
     if not variable.keeps:
         why = "it needs no bound" if variable.is_momentum else "the law has no bound for it"
-        return Kept(why, is_free=bounds == EVERYTHING)
+        return InvariantSet(why, is_free=bounds == EVERYTHING)
     remark = ""
     if flux and data.flow.keeps != Keeps.RANGE:
         remark = flux.remark
@@ -78,16 +88,18 @@ def _kept(forcing: Forcing, v: int, span: Interval) -> Kept:
         low, high = invariants.interval(np.array([[low], [high]]))[:, 0]
         for side in passed_ends((low, high), bounds):
             culprit = invariants.culprit(side, bounds[side]) or forcing.own.what_enters
-            return Kept(crossing(culprit, side) + (f" ({remark})" if remark else ""), is_crossed=True)
+            return InvariantSet(crossing(culprit, side) + (f" ({remark})" if remark else ""), is_crossed=True)
         if (low, high) == EVERYTHING:
             why = remark or "the source keeps no interval that is known; give bounds that it keeps"
-            return Kept(why, is_free=len(forcing.bounds) > 1)
-        return Kept(remark, (low, high))
+            return InvariantSet(why, is_free=len(forcing.bounds) > 1)
+        return InvariantSet(remark, (low, high))
     if not (keeps := data.keeps[v]):
-        return Kept(remark)
+        return InvariantSet(remark)
     if keeps == Keeps.POSITIVITY and low < -RANGE_ROUNDING * abs(high):
-        return Kept(f"{remark}, and the data are not positive".removeprefix(", and "))
+        return InvariantSet(f"{remark}, and the data are not positive".removeprefix(", and "))
     is_range = keeps == Keeps.RANGE
     interval = (low, high) if is_range else (0, np.inf)
     culprit = forcing.own.what_enters if is_range else "the flow"
-    return Kept(remark, interval, is_range, next((crossing(culprit, k) for k in passed_ends(interval, bounds)), None))
+    return InvariantSet(
+        remark, interval, is_range, next((crossing(culprit, k) for k in passed_ends(interval, bounds)), None)
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...aliases import Array, Numbers
 from ...bounds import MANY_SUBSTEPS, Keeps, joined_ranges
-from ...methods.method import Recipe
+from ...methods.method import Tableaux
 from ...methods.program import Instruction
 from ...methods.stability import Margins
 from ...parallel import gather, overall
@@ -57,9 +57,9 @@ class StepContext:
         self.forcing = forcing
         self.cfl = cfl
         self.scheme = scheme = forcing.scheme
-        self.recipe = recipe = forcing.request.recipe
-        self.margins = self.margins_of(recipe)  # the part of each term's limit that substeps use
-        self.is_local = recipe.is_convex and scheme.limiter.is_limited  # whether a stage has a principle to check
+        self.tableaux = tableaux = forcing.request.tableaux
+        self.margins = self.margins_of(tableaux)  # the part of each term's limit that substeps use
+        self.is_local = tableaux.is_convex and scheme.limiter.is_limited  # whether a stage has a principle to check
         self.limits_stages = scheme.limiter.acts_on_stages
         self.slack = np.array([[0.0 if each.keeps == Keeps.RANGE else np.inf] for each in scheme.system.variables])
         self.finite_bounds = np.clip(np.transpose(forcing.bounds), -1e300, 1e300)[..., None]  # so that 0 times it is 0
@@ -68,8 +68,8 @@ class StepContext:
         # Slopes that are known from samples prove nothing, so each stage then finds its terms' exact shares too.
         self.is_sampled = not cfl.is_measured and (bool(scheme.reactions) or not all(t.is_quadratic for t in terms))
 
-    def margins_of(self, recipe: Recipe) -> Margins:
-        return recipe.margins(self.scheme.limiter.stability)
+    def margins_of(self, tableaux: Tableaux) -> Margins:
+        return tableaux.margins(self.scheme.limiter.stability)
 
 
 class FiniteVolumeStep(Step):
@@ -82,7 +82,7 @@ class FiniteVolumeStep(Step):
         self.data = context.forcing.latest
         self.fields: LinearFields = batch.data.fields if batch.data else {}  # those of the present substep
         super().__init__(
-            context.recipe.program, batch, StepBounds(batch.ranges, self.data.keeps, context.is_local, context.slack)
+            context.tableaux.program, batch, StepBounds(batch.ranges, self.data.keeps, context.is_local, context.slack)
         )
         self._solved_for: Array | None = None  # the state whose drift is at hand
         if batch.data:
@@ -101,7 +101,7 @@ class FiniteVolumeStep(Step):
     def solve_drift(self, state: Array) -> None:
         raise NotImplementedError
 
-    def predict_cfl(self, state: Array, dt: float, noise: float, recipe: Recipe, by_cell: bool) -> Array:
+    def predict_cfl(self, state: Array, dt: float, noise: float, tableaux: Tableaux, by_cell: bool) -> Array:
         """Return a stage's CFL numbers as [owned cell, member]. Without `by_cell`, only the greatest need be right."""
         raise NotImplementedError
 
@@ -248,7 +248,7 @@ class FiniteVolumeStep(Step):
         # A later stage of the substep may be the one that fails, so look further ahead than its end.
         substeps = np.broadcast_to(batch.fraction, len(batch.dS))[members] / pieces
         lengths = np.clip(4 * substeps, 1 / MANY_SUBSTEPS / batch.part[1], 1 / batch.part[1])
-        reach = min(self.context.recipe.radii) * self.context.margins.source
+        reach = min(self.context.tableaux.radii) * self.context.margins.source
         for member, length in zip(members.tolist(), lengths, strict=True):
             whole = np.array([batch.dt, *batch.dS[member, scheme.flux_modes : scheme.listed_modes]])
             with self.forcing.varying.set_to(batch.parameters[:, member]):

@@ -11,7 +11,7 @@ from ...aliases import Array, Function, Numbers
 from ...arrays import address, aligned_zeros, mix, padded
 from ...bounds import EVERYTHING
 from ...fields.terms.tide import Tide
-from ...kernels.algebra import Algebra, exposed_in_c
+from ...kernels.algebra import StateKernels, exposed_in_c
 from ...mesh.elements import joined, lagrange_space, parts_of
 from ...mesh.functions import FunctionUnknown
 from ...parallel import gather, overall, refuse
@@ -19,7 +19,7 @@ from ...scheme.discretisation import Discretisation
 from ...scheme.passage import Exposed
 from ...scheme.storage import dofs_of
 from ...systems.balance import BalanceSystem
-from ..store import Reading, Store
+from ..store import MemberView, Store
 
 
 class FiniteVolumeStore(Store):
@@ -27,7 +27,7 @@ class FiniteVolumeStore(Store):
 
     unknown: FunctionUnknown
 
-    def __init__(self, scheme: Discretisation, q: Function, tide: Tide | None, algebra: Algebra | None) -> None:
+    def __init__(self, scheme: Discretisation, q: Function, tide: Tide | None, algebra: StateKernels | None) -> None:
         self.storage = storage = scheme.storage
         super().__init__(FunctionUnknown(q), storage.weights(storage.cells.volume))
         self.algebra = algebra
@@ -120,7 +120,7 @@ class FiniteVolumeStore(Store):
         dofs = np.array([self.read(state, member) for member in range(members)])
         return self._by_variable(dofs, self.weights_at(t))
 
-    def _compiled_measures(self, algebra: Algebra, state: Array, nodes: Array, volumes: Array) -> Array:
+    def _compiled_measures(self, algebra: StateKernels, state: Array, nodes: Array, volumes: Array) -> Array:
         """Return the measures on this rank. `nodes` weighs the corners' offsets at each point where q is looked at."""
         storage = self.storage
         volumes, nodes = padded(volumes[: storage.cells.owned], algebra.pack), np.ascontiguousarray(nodes)
@@ -153,7 +153,7 @@ class FiniteVolumeStore(Store):
         layout = self._layout_of_means(self.algebra, len(places))
         self.algebra.c.append_passage(address(both), address(both[1:]), *layout, address(places))
 
-    def _layout_of_means(self, algebra: Algebra, members: int) -> tuple[int, int, int, int]:
+    def _layout_of_means(self, algebra: StateKernels, members: int) -> tuple[int, int, int, int]:
         """Return the blocks, the variables, the packs from one variable's means to the next, and the owned packs."""
         storage = self.storage
         stride = storage.components * storage.slots // algebra.pack
@@ -163,20 +163,20 @@ class FiniteVolumeStore(Store):
         return padded(values, self.storage.lanes).reshape(-1, 1, 1, self.storage.lanes)
 
     @cached_property
-    def as_drawn(self) -> Reading:
+    def as_drawn(self) -> MemberView:
         if not self.storage.degree:
             return self.as_q
         return self._reading(*self._corners, lambda values: values[0] + values[1:])
 
     @cached_property
-    def as_means(self) -> Reading:
+    def as_means(self) -> MemberView:
         return self._reading(*self.means, lambda values: values[:1]) if self.storage.degree else self.as_q
 
     def means_in(self, state: Array) -> Array:
         return state[:, :, 0, : self.storage.cells.owned]
 
     @cached_property
-    def as_saved(self) -> dict[str, Reading]:
+    def as_saved(self) -> dict[str, MemberView]:
         if not self.storage.degree:
             return super().as_saved
         return {"cell_means": self.as_means, "corner_offsets": self._reading(*self._corners, lambda values: values[1:])}
@@ -201,6 +201,6 @@ class FiniteVolumeStore(Store):
         space = joined(parts, self.unknown.space)
         return FunctionUnknown(fd.Function(space)), dofs_of(space, self.storage.cells)
 
-    def _reading(self, unknown: FunctionUnknown, dofs: Array, pick: Callable[[Array], Array]) -> Reading:
+    def _reading(self, unknown: FunctionUnknown, dofs: Array, pick: Callable[[Array], Array]) -> MemberView:
         position = np.argsort(dofs, axis=None)
-        return Reading(unknown, lambda state, k: pick(self.storage.owned(state, k)).take(position))
+        return MemberView(unknown, lambda state, k: pick(self.storage.owned(state, k)).take(position))

@@ -11,7 +11,7 @@ from ...bounds import Keeps
 from ...fields.boundary import Inflow
 from ...fields.evaluator import Evaluator
 from ...fields.expressions import at_value
-from ...fields.inputs import Tracked
+from ...fields.inputs import TrackedData
 from ...fields.resolution.narrow import warn_if_flow_is_narrow
 from ...fields.terms.assembled_flux import AssembledFlux
 from ...fields.terms.flux import Flux
@@ -28,7 +28,7 @@ from ...scheme.discretisation import Volumes
 from ...scheme.storage import Storage
 from ...systems.system import Speeds
 from ..engine import Fingerprint
-from ..observing import Gauge
+from ..observing import ObservationOperator
 from ..observing.cells import FlowGauges
 from .plan import Plan
 
@@ -51,7 +51,7 @@ class StageFlow:
     tide: Tide | None = None
     description = ""  # for the report
     why_not_local: str | None = None
-    gauge: Callable[[Numbers, str], Gauge] | None = None  # of its fields, by name
+    gauge: Callable[[Numbers, str], ObservationOperator] | None = None  # of its fields, by name
     _change = "removing the divergence"
     _cure = (
         "If the depth explains the divergence, give it as weight, and if it changes with a tide, as a sspfire.Series. "
@@ -62,7 +62,7 @@ class StageFlow:
         self.setting = setting
         self.problem = plan.problem
         self.flux = self._flux(plan, evaluator)
-        self.parts: list[Tracked] = [self.flux]
+        self.parts: list[TrackedData] = [self.flux]
 
     @property
     def evolves(self) -> bool:

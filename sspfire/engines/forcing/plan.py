@@ -9,17 +9,17 @@ import ufl
 
 from ...aliases import Constant, Expr, Function, Mesh
 from ...fields.boundary import Tagged
-from ...fields.eddies.eddies import Stirring
+from ...fields.eddies.eddies import EddyParameters
 from ...fields.expressions import involves, series_in
-from ...fields.inputs import Varying
-from ...fields.releases.release import Amount
+from ...fields.inputs import MemberParameters
+from ...fields.releases.release import ReleaseParameters
 from ...fields.separate import NotSeparable, Separation
-from ...fields.terms.reactions import Network
+from ...fields.terms.reactions import ReactionNetwork
 from ...mesh.cells import is_surface
 from ...scheme.fluxes import NumericalFlux
 from ...scheme.limiters.limiter import Limiter
 from ...systems.system import System
-from ..engine import Request
+from ..engine import StepperOptions
 
 _MOST_PIECES = 8
 
@@ -46,15 +46,15 @@ class Problem:
     divergence: str | None = None  # the user's choice, if the equation offers one
     weight: Expr = 1
     sources: dict[int, list[Expr]] = field(default_factory=dict)  # by variable, each in that alone
-    reactions: Network | None = None
+    reactions: ReactionNetwork | None = None
     signed: tuple[int, ...] = ()  # the variables that may react into either sign, as a vorticity does
     source_modes: int = 0  # of both, which follow the fluxes'
     diffusions: dict[int, Expr] = field(default_factory=dict)  # by variable
     fixed: list[Tagged] = field(default_factory=list)  # as `inflows`
     film: float | None = None  # the depth that a dry cell keeps under a tide, if cells may dry
     is_recorded: bool = False  # whether the flow is read from a file, so that a step may take that of its middle
-    eddies: list[Stirring] = field(default_factory=list)  # their modes come last
-    releases: list[Amount] = field(default_factory=list)
+    eddies: list[EddyParameters] = field(default_factory=list)  # their modes come last
+    releases: list[ReleaseParameters] = field(default_factory=list)
 
     @property
     def mesh(self) -> Mesh:
@@ -85,10 +85,10 @@ class Problem:
 class Plan:
     """`flux` is None if it is to be assembled, and a source if it must be. `reason` is why stages run as forms."""
 
-    def __init__(self, problem: Problem, request: Request) -> None:
+    def __init__(self, problem: Problem, request: StepperOptions) -> None:
         self.problem = problem
         self.request = request
-        self.varying = Varying(request.constants, request.parameters, problem.time)
+        self.varying = MemberParameters(request.constants, request.parameters, problem.time)
         for name, value in [("The weight", ufl.as_ufl(problem.weight)), *problem.shared_data]:
             if self.varying.is_in(value):
                 raise ValueError(f"{name} must be the same for all members, but holds one of the stepper's parameters.")

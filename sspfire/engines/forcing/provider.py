@@ -16,8 +16,8 @@ from ...bounds import Interval, Keeps, by_variable, joined_ranges
 from ...fields.boundary import BoundaryValues
 from ...fields.evaluator import Evaluator
 from ...fields.expressions import evaluate
-from ...fields.inputs import Inputs, Tracked
-from ...fields.resolution.pulses import Pulses
+from ...fields.inputs import EditWatcher, TrackedData
+from ...fields.resolution.pulses import StepCutter
 from ...fields.series.timeline import crowded_times
 from ...fields.terms.flux import Flux
 from ...fields.terms.tide import Tide
@@ -31,7 +31,7 @@ from ...scheme.stencil import Stencil
 from ...scheme.storage import Storage
 from ...systems.system import System
 from ..engine import Fingerprint
-from ..observing import Gauge, Sites
+from ..observing import ObservationOperator, Sites
 from ..step import Batch
 from .plan import Plan
 from .releases import Dose, Dosing
@@ -42,7 +42,7 @@ _SKEW = (
 )
 
 
-class Stirred(NamedTuple):
+class SmearedField(NamedTuple):
     """One field of a member, and the volumes that a step moves through each face, for the warning about smearing."""
 
     values: Array  # [component, slot]
@@ -68,7 +68,7 @@ class SystemData(ABC):
     face_data: Array = np.empty((0, 0))
     weight: Expr = ufl.as_ufl(1)  # with which mass is counted, unless it follows a tide
     tide: Tide | None = None
-    parts: Sequence[Tracked] = ()  # which the provider keeps up to date with each stage's time and the user's edits
+    parts: Sequence[TrackedData] = ()  # which the provider keeps up to date with each stage's time and the user's edits
     has_own_drift = False
     changes_by_step = False  # whether each step has other data
     what_enters = "a value on the boundary"  # for messages
@@ -93,7 +93,9 @@ class SystemData(ABC):
         """Return this rank's faces through which nothing flows."""
 
     @abstractmethod
-    def stirred_fields(self, scheme: Discretisation, state: Array, parameters: Array, dt: float) -> Iterator[Stirred]:
+    def smeared_fields(
+        self, scheme: Discretisation, state: Array, parameters: Array, dt: float
+    ) -> Iterator[SmearedField]:
         """Yield the fields of the state's first member that upwinding the noise could smear."""
 
     @abstractmethod
@@ -134,7 +136,7 @@ class SystemData(ABC):
         """What has been done to the user's flow, for the report."""
         return None
 
-    def gauge(self, points: Numbers, of: str) -> Gauge | None:
+    def gauge(self, points: Numbers, of: str) -> ObservationOperator | None:
         """Return a gauge of one of the fields that are derived from q, or None if the system has no such field."""
         return None
 
@@ -201,12 +203,12 @@ class Forcing:
         self.has_time = any(part.has_time for part in self._parts)  # whether the stages of one step have other data
         self.changes_by_step = self.own.changes_by_step or any(each.follows_time for each in scheme.eddies)
 
-        pulses = Pulses(problem.timed_data, self.varying, request.recipe.quadrature, self.concerns)
+        pulses = StepCutter(problem.timed_data, self.varying, request.tableaux.quadrature, self.concerns)
         self._pulses = pulses if pulses.has_signals else None
         self._coordinates = problem.mesh.coordinates
         self._first_coordinates = internals.data(self._coordinates).copy()
         self._coordinate_edits = internals.edit_count(self._coordinates)
-        self._weight_inputs = Inputs(ufl.as_ufl(problem.weight), None)
+        self._weight_inputs = EditWatcher(ufl.as_ufl(problem.weight), None)
         self._weight_inputs.note()
         self.take_up(self._parts)
         self.hold_over(0.0, 0.0, 0.0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...aliases import Array
-from ...fields.releases.schedule import Placed
+from ...fields.releases.schedule import PlacedRelease
 from ...fields.series.timeline import Timeline
 from ...parallel import exact_sum
 from ...scheme.discretisation import Discretisation, LinearFields
@@ -67,7 +67,7 @@ class Dosing:
                 field[0, release.footprint.cells] += self._in_unit_volume(release, rates, batch)
         return fields
 
-    def _in_unit_volume(self, release: Placed, amounts: Array, batch: Batch) -> Array:
+    def _in_unit_volume(self, release: PlacedRelease, amounts: Array, batch: Batch) -> Array:
         """Return amounts[member] as [cell, member], shared out among the cells of the footprint that are not empty."""
         cells, shares = release.footprint
         usable = shares[:, None] * (_densities(batch, cells) > self._empty)

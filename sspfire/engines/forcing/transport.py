@@ -22,10 +22,10 @@ from ...scheme.stencil import Stencil
 from ...scheme.storage import Storage
 from ...systems.system import ConservationSystem
 from ..engine import Fingerprint
-from ..observing import Gauge
+from ..observing import ObservationOperator
 from .flows import FlowSetting, flow_of
 from .plan import Plan
-from .provider import Stirred, SystemData
+from .provider import SmearedField, SystemData
 
 Given = TypeVar("Given")
 Made = TypeVar("Made")
@@ -139,13 +139,15 @@ class TransportData(SystemData):
         crossed, _ = self.flux.crossings()
         return self._faces.walls if self._problem.walls else self._faces.boundary[~crossed]
 
-    def gauge(self, points: Numbers, of: str) -> Gauge | None:
+    def gauge(self, points: Numbers, of: str) -> ObservationOperator | None:
         return self.flow.gauge(points, of) if self.flow.gauge and of != "level" else None
 
     def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
         return self.flow.derived_fields(member)
 
-    def stirred_fields(self, scheme: Discretisation, state: Array, parameters: Array, dt: float) -> Iterator[Stirred]:
+    def smeared_fields(
+        self, scheme: Discretisation, state: Array, parameters: Array, dt: float
+    ) -> Iterator[SmearedField]:
         """A nonlinear flux has another speed on each side of a face.
 
         The drift counts with the faster and the noise with the slower, since a shock loses variance by right.
@@ -163,7 +165,7 @@ class TransportData(SystemData):
             variances = [sum((flux.at({mode: 1}, u, 1) ** 2 for mode in modes), 0 * drifts[0]) for u in sides]
         of_eddies = sum(each.sums(2, parameters[:, None]) for each in scheme.eddies)
         for values in variables:
-            yield Stirred(values, dt * np.max(drifts, axis=0), dt * (np.min(variances, axis=0) + of_eddies))
+            yield SmearedField(values, dt * np.max(drifts, axis=0), dt * (np.min(variances, axis=0) + of_eddies))
 
     def fingerprint(self, scheme: Discretisation, column: Array, weights: list[Array]) -> Fingerprint:
         problem, owned = self._problem, self._cells.owned

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ...mesh.cells import Cells
 
 
-class Gauge(NamedTuple):
+class ObservationOperator(NamedTuple):
     """The observation operator of some points."""
 
     count: int  # type: ignore[assignment]

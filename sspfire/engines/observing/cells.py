@@ -16,10 +16,10 @@ from ...mesh.points import corner_weights, locate, periods
 from ...mesh.surface.shape import find_sphere
 from ...scheme.storage import Storage
 from ...unknown import Unknown
-from . import Gauge, Sites
+from . import ObservationOperator, Sites
 
 
-def gauge(storage: Storage, shape: tuple[int, ...], points: Numbers, tide: Tide | None) -> Gauge:
+def gauge(storage: Storage, shape: tuple[int, ...], points: Numbers, tide: Tide | None) -> ObservationOperator:
     located = locate(storage.cells.mesh, points)
     cell, weights = corner_weights(storage.cells, located)
 
@@ -29,7 +29,7 @@ def gauge(storage: Storage, shape: tuple[int, ...], points: Numbers, tide: Tide 
         return values.reshape(len(cell), *shape, members)
 
     is_dry = (lambda t: tide.at(t)[cell] <= tide.film[cell]) if tide else None
-    return Gauge(len(located.points), located.mine, read, is_dry)
+    return ObservationOperator(len(located.points), located.mine, read, is_dry)
 
 
 class FlowGauges:
@@ -39,7 +39,7 @@ class FlowGauges:
         self._flow = flow
         self._cells = cells
 
-    def __call__(self, points: Numbers, of: str) -> Gauge:
+    def __call__(self, points: Numbers, of: str) -> ObservationOperator:
         located = locate(self._cells.mesh, points)
         cell, weights = corner_weights(self._cells, located)
         if of == "velocity":
@@ -48,7 +48,7 @@ class FlowGauges:
         def read(state: Array, members: int) -> Array:
             return np.einsum("vp...,mvp->p...m", weights, self._flow.at_corners(state, members, cell))
 
-        return Gauge(len(located.points), located.mine, read)
+        return ObservationOperator(len(located.points), located.mine, read)
 
     @cached_property
     def _corner_velocities(self) -> Array:

@@ -15,11 +15,11 @@ from ...mesh.points import Located, locate, periods
 from ...mesh.surface.shape import find_sphere
 from ...mesh.transfer import node_points
 from ..probe import FACTORISED
-from ..store import Reading
-from . import Gauge, Sites
+from ..store import MemberView
+from . import ObservationOperator, Sites
 
 
-def gauge(unknown: FunctionUnknown, points: Numbers) -> Gauge:
+def gauge(unknown: FunctionUnknown, points: Numbers) -> ObservationOperator:
     located = locate(unknown.mesh, points)
     readers = [_reader(space, located) for space in parts_of(unknown.space)]
 
@@ -27,7 +27,7 @@ def gauge(unknown: FunctionUnknown, points: Numbers) -> Gauge:
         parts = [reader(state[where]) for reader, where in zip(readers, unknown.parts, strict=True)]
         return np.concatenate(parts, axis=1).reshape(len(located.mine), *unknown.q.ufl_shape, members)
 
-    return Gauge(len(located.points), located.mine, read)
+    return ObservationOperator(len(located.points), located.mine, read)
 
 
 def _reader(space: Space, located: Located) -> Callable[[Array], Array]:
@@ -59,7 +59,7 @@ def _reader(space: Space, located: Located) -> Callable[[Array], Array]:
     return read
 
 
-def sites(unknown: FunctionUnknown, drawn: Reading) -> Sites:
+def sites(unknown: FunctionUnknown, drawn: MemberView) -> Sites:
     """The nodes of `drawn`. A part in other elements takes the projection of a change at those."""
     nodal = drawn.unknown
     mesh = unknown.mesh

@@ -12,7 +12,7 @@ from ...mesh.cells import Cells
 from ...mesh.elements import discontinuous_space
 from ...mesh.faces import Faces
 from ...parallel import anywhere
-from .eddies import Stirring
+from .eddies import EddyParameters
 from .vertices import Vertices
 
 
@@ -27,7 +27,7 @@ def lost_share(vertices: Vertices, is_marked: Array, length: float) -> Array:
 
 
 def with_filling(
-    mesh: Mesh, diffusions: dict[int, Expr], tracers: Iterable[int], eddies: Sequence[Stirring]
+    mesh: Mesh, diffusions: dict[int, Expr], tracers: Iterable[int], eddies: Sequence[EddyParameters]
 ) -> dict[int, Expr]:
     """Return the diffusivities by variable, with that added to each tracer's which Eddies with fill=True have lost."""
     filled = [each for each in eddies if each.is_filled]

@@ -10,7 +10,7 @@ from ...checks import finite_number, mode_list, positive_number
 from ..expressions import as_expression
 
 
-class Stirring(NamedTuple):
+class EddyParameters(NamedTuple):
     """An Eddies, once it is checked."""
 
     diffusivity: Expr
@@ -33,14 +33,14 @@ class Eddies:
         if not isinstance(fill, bool | np.bool_):
             raise TypeError(f"fill must be True or False, not {fill!r}.")
         size = positive_number("length", length)
-        self._stirring = Stirring(as_expression(diffusivity, "The diffusivity of Eddies"), size, bool(fill))
+        self._stirring = EddyParameters(as_expression(diffusivity, "The diffusivity of Eddies"), size, bool(fill))
         if self._stirring.diffusivity.ufl_shape:
             raise ValueError("The diffusivity of Eddies must be a scalar. For a tensor, use the equation's diffusion=.")
         if not hasattr(diffusivity, "ufl_shape") and finite_number("diffusivity", diffusivity) < 0:
             raise ValueError(f"diffusivity must be zero or more, not {diffusivity!r}.")
 
 
-def split_noise(noise: Iterable[Expr | Eddies] | Eddies) -> tuple[list[Expr], list[Stirring]]:
+def split_noise(noise: Iterable[Expr | Eddies] | Eddies) -> tuple[list[Expr], list[EddyParameters]]:
     """Return the modes in UFL, and apart from them the Eddies."""
     modes = mode_list([noise] if isinstance(noise, Eddies) else noise, "UFL expressions")
     eddies = [each._stirring for each in modes if isinstance(each, Eddies)]  # noqa: SLF001

@@ -11,12 +11,12 @@ from ...host import machine_memory
 from ...mesh.points import periods
 from ...parallel import extent, gather, refuse
 from ..evaluator import Evaluator
-from ..inputs import Inputs, Tracked
+from ..inputs import EditWatcher, TrackedData
 from ..series.records import between
 from ..terms.coefficients import Diffusivity
 from ..terms.tide import Tide
 from .coast import taper
-from .eddies import Stirring
+from .eddies import EddyParameters
 from .lattice import bumps
 from .vertices import Vertices
 
@@ -24,10 +24,12 @@ _UNRESOLVED, _MUCH_LOST = 0.25, 0.8  # shares of the diffusivity that the best c
 _BYTES = 96  # for one member's increment of one mode, while it is drawn
 
 
-class EddyModes(Tracked):
+class EddyModes(TrackedData):
     """The stream function is amplitude[vertex] * bumps[vertex, mode] @ increments. It holds for a whole step."""
 
-    def __init__(self, evaluator: Evaluator, stirring: Stirring, tide: Tide | None, first: int, members: int) -> None:
+    def __init__(
+        self, evaluator: Evaluator, stirring: EddyParameters, tide: Tide | None, first: int, members: int
+    ) -> None:
         """`first` is the number of its first mode among the equation's, and `members` are this rank's."""
         self.stirring = stirring
         diffusivity, length, is_filled = stirring
@@ -53,7 +55,7 @@ class EddyModes(Tracked):
         self._depth = self._safe_depth(cells.volume / cells.area if cells.has_weight else np.ones(cells.count))
         self._middle = 0.0
         self.follows_time = self._diffusivity.has_time or bool(tide)
-        self._track(cells.comm, [Inputs(diffusivity, evaluator.time)])
+        self._track(cells.comm, [EditWatcher(diffusivity, evaluator.time)])
         self.hold()
 
     def enter(self, start: float, end: float) -> None:

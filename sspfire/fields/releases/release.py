@@ -13,7 +13,7 @@ from ...dates import Time, as_time
 from ..expressions import as_expression, can_evaluate, involves, scalar_form, series_in
 
 
-class Amount(NamedTuple):
+class ReleaseParameters(NamedTuple):
     """A Release, once it is checked."""
 
     point: Array
@@ -62,10 +62,12 @@ class Release:
         last = None if end is None or (isinstance(end, float) and end == math.inf) else as_time("end", end)
         coordinates: Iterable[object] = point if isinstance(point, list | tuple) else [point]
         frozen = tuple(each for each in (*coordinates, radius, start, end) if hasattr(each, "ufl_shape"))
-        self._amount = Amount(place, float(radius), value, mass is None, as_time("start", start), last, part, frozen)
+        self._amount = ReleaseParameters(
+            place, float(radius), value, mass is None, as_time("start", start), last, part, frozen
+        )
 
 
-def checked_releases(releases: Iterable[Release] | Release | None, time: Constant | None) -> list[Amount]:
+def checked_releases(releases: Iterable[Release] | Release | None, time: Constant | None) -> list[ReleaseParameters]:
     listed = [] if releases is None else list(releases) if isinstance(releases, Iterable) else [releases]
     if not all(isinstance(each, Release) for each in listed):
         raise TypeError(f"releases must be a list such as [sspfire.Release(point, mass=1)], not {releases!r}.")

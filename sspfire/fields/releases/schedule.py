@@ -11,19 +11,19 @@ import ufl
 from ...aliases import Array
 from ..evaluator import Evaluator
 from ..expressions import evaluate
-from ..inputs import Inputs, Tracked
+from ..inputs import EditWatcher, TrackedData
 from ..series.timeline import crowded_times, record_times
 from .footprint import Footprint, footprint
-from .release import Amount
+from .release import ReleaseParameters
 
 _MIDPOINT, _GAUSS = map(np.polynomial.legendre.leggauss, (1, 3))
 _EARLY = 1 - 1e-12  # a mass that is due at a step's very end belongs to the next step
 
 
-class Placed:
+class PlacedRelease:
     """One release on a mesh and a clock."""
 
-    def __init__(self, evaluator: Evaluator, amount: Amount, name: str) -> None:
+    def __init__(self, evaluator: Evaluator, amount: ReleaseParameters, name: str) -> None:
         self.name = name
         self.amount = amount
         self.variable = int(amount.part)
@@ -71,25 +71,27 @@ class Placed:
         return values
 
 
-class Releases(Tracked):
+class Releases(TrackedData):
     """A step adds dt * sum of rates[k, member] * tables[k][owned cell], each to its one of `variables`.
 
     A variable's first table is alike for all members, and each rate that differs between them has a further one.
     """
 
-    def __init__(self, evaluator: Evaluator, amounts: Sequence[Amount]) -> None:
+    def __init__(self, evaluator: Evaluator, amounts: Sequence[ReleaseParameters]) -> None:
         self._varying = evaluator.varying
         self._owned = evaluator.cells.owned
-        self.all = [Placed(evaluator, each, f"releases[{k}]") for k, each in enumerate(amounts)]
+        self.all = [PlacedRelease(evaluator, each, f"releases[{k}]") for k, each in enumerate(amounts)]
         rates = [each for each in self.all if each.amount.is_rate]
         self._shared = [each for each in rates if not each.varies]
         self._shared_rates = [0.0] * len(self._shared)
-        listed: list[tuple[int, Placed | None]] = [(v, None) for v in {each.variable for each in rates}]
+        listed: list[tuple[int, PlacedRelease | None]] = [(v, None) for v in {each.variable for each in rates}]
         listed = sorted(listed + [(each.variable, each) for each in rates if each.varies], key=itemgetter(0))
         self.variables, self._own = [v for v, _ in listed], [each for _, each in listed]
         self.tables = [self.table([(each.footprint, 1.0)] if each else []) for each in self._own]
         self._step = 0.0, 0.0, 1.0
-        self._track(evaluator.cells.comm, [Inputs(ufl.as_vector([each.value for each in amounts]), evaluator.time)])
+        self._track(
+            evaluator.cells.comm, [EditWatcher(ufl.as_vector([each.value for each in amounts]), evaluator.time)]
+        )
         self.hold()
 
     def table(self, parts: list[tuple[Footprint, float]]) -> Array:
@@ -128,7 +130,7 @@ class Releases(Tracked):
         rows = [each.mass(start, end, parameters) / dt if each else np.ones(members) for each in self._own]
         return np.reshape(rows, (len(rows), members))
 
-    def masses_due(self, start: float, end: float, parameters: Array) -> list[tuple[Placed, Array]]:
+    def masses_due(self, start: float, end: float, parameters: Array) -> list[tuple[PlacedRelease, Array]]:
         """At the start of a step between those times, each with its mass for each member."""
         due = (each for each in self.all if not each.amount.is_rate and _EARLY * start <= each.start < _EARLY * end)
         return [(each, each.value(each.start, parameters)) for each in due]

@@ -9,7 +9,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ...aliases import Array, Constant, Expr
 from ..expressions import can_evaluate, evaluate, involves, nodes_in, scalar_form, series_in, varies_in_space
-from ..inputs import Inputs, Varying
+from ..inputs import EditWatcher, MemberParameters
 from .enclosure import Enclosure, hidden_variation
 
 Rule = tuple[Array, Array]  # the nodes and weights with which the method integrates over a step
@@ -23,10 +23,12 @@ _TOO_FAST = (
 )
 
 
-class Pulses:
+class StepCutter:
     """Finds where to cut each step. That follows from the time alone, so a restart or a rerun cuts alike."""
 
-    def __init__(self, data: Sequence[Expr], varying: Varying, rule: Rule, concerns: dict[str, str], *unknowns: Expr):
+    def __init__(
+        self, data: Sequence[Expr], varying: MemberParameters, rule: Rule, concerns: dict[str, str], *unknowns: Expr
+    ):
         """`unknowns` are numbers that only a stage knows."""
         self._time = time = varying.time
         self._varying = varying
@@ -39,7 +41,7 @@ class Pulses:
         forms = (scalar_form(part) for part in parts if not any(involves(part, each) for each in unknowns))
         self._signals = [form for form in forms if can_evaluate(form)]
         self.has_signals = bool(self._signals)
-        self._inputs = Inputs(ufl.as_vector([0, *self._signals]), time)
+        self._inputs = EditWatcher(ufl.as_vector([0, *self._signals]), time)
         self._surveyed: tuple[int, float, bytes] | None = None
         self._switches: list[tuple[Expr, Array]] = []  # each signal with one member's parameters
         self._pulses: list[tuple[Expr, Array, float]] = []  # and with the largest integral over a step

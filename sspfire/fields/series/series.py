@@ -11,7 +11,7 @@ from ...aliases import Array, Function
 from ...dates import Calendar, Time, as_date
 from ...mesh import internals
 from .records import Records
-from .timeline import Track
+from .timeline import RecordTimes
 
 
 class Series(Variable):
@@ -47,7 +47,7 @@ class Series(Variable):
         records = self._records
         calendar = Calendar(records.times[0] if records.has_dates else None)
         t = calendar.seconds("time", as_date("For this Series, time", time) if records.has_dates else time)
-        track = Track(records, calendar)
+        track = RecordTimes(records, calendar)
         track.require(t, t, "time")
         values = records.at(*track.locate(t))
         if not isinstance(records.terminal, fd.Function):

@@ -12,7 +12,7 @@ from ...checks import RECORDS
 from ...dates import Calendar
 from ...mesh import internals
 from ..expressions import degree_in_series, involves, series_in
-from ..inputs import Inputs
+from ..inputs import EditWatcher
 from .records import Records, between
 
 _ROUNDING = 1e-9  # of the time between records
@@ -20,7 +20,7 @@ _MOST_REPEATS = 2**17  # of periodic records in one step, which then takes minut
 _CROWDED = 4  # steps. Records that are further apart are resolved by the stages.
 
 
-class Track:
+class RecordTimes:
     """The times of some records, in seconds of a run. They are numbered on through the periods."""
 
     def __init__(self, records: Records, calendar: Calendar) -> None:
@@ -85,7 +85,7 @@ class Timeline(Calendar):
         firsts = [each.times[0] for each in dated if not each.period] or [each.times[0] for each in dated]
         super().__init__(max(firsts, default=None) if start is None else start)
         self.time = time
-        self.tracks = [Track(each, self) for each in shown]
+        self.tracks = [RecordTimes(each, self) for each in shown]
         self.first = max((each.first for each in self.tracks), default=-math.inf)
         self.last = min((each.last for each in self.tracks), default=math.inf)
         if self.first >= self.last:
@@ -123,23 +123,23 @@ class Timeline(Calendar):
         for track in self.tracks:
             track.require(start, end, "The run", "Keep within them, or give more records, or a period.")
 
-    def tracks_in(self, *expressions: Expr) -> list[Track]:
-        return [Track(getattr(each, RECORDS), self) for each in series_in(*expressions)]
+    def tracks_in(self, *expressions: Expr) -> list[RecordTimes]:
+        return [RecordTimes(getattr(each, RECORDS), self) for each in series_in(*expressions)]
 
 
-def interval(tracks: Sequence[Track], t: float) -> tuple[float, float]:
+def interval(tracks: Sequence[RecordTimes], t: float) -> tuple[float, float]:
     """The times of the nearest records of any track, up to t and after it."""
     numbers = [track.number_at(t) for track in tracks]
     before = max((track.time(k) for track, k in zip(tracks, numbers, strict=True)), default=-math.inf)
     return before, min((track.time(k + 1) for track, k in zip(tracks, numbers, strict=True)), default=math.inf)
 
 
-def record_times(tracks: Iterable[Track], start: float, end: float) -> list[float]:
+def record_times(tracks: Iterable[RecordTimes], start: float, end: float) -> list[float]:
     """Those strictly between."""
     return sorted({track.time(number) for track in tracks for number in track.numbers_within(start, end)})
 
 
-def crowded_times(tracks: Iterable[Track], start: float, end: float, dt: float) -> list[float]:
+def crowded_times(tracks: Iterable[RecordTimes], start: float, end: float, dt: float) -> list[float]:
     """Of the records so near to another that a step of dt must be cut there, or its stages would miss some."""
     return [
         track.time(k)
@@ -155,7 +155,7 @@ class PerRecord:
     If that is linear in its Series, so is the value in time, and only the records need `find`.
     """
 
-    def __init__(self, timeline: Timeline, inputs: Inputs, find: Callable[[], Array]) -> None:
+    def __init__(self, timeline: Timeline, inputs: EditWatcher, find: Callable[[], Array]) -> None:
         """`inputs` are the expression's."""
         self._timeline = timeline
         self._inputs = inputs

@@ -12,14 +12,14 @@ from ...mesh import internals
 from ..domains import guarded_derivatives
 from ..evaluator import Evaluator
 from ..expressions import involves, jumps, may_jump, stand_in
-from ..inputs import Result, Tracked
+from ..inputs import Result, TrackedData
 
 Weights = dict[int, float]  # by mode, with 0 for the drift
 Span = tuple[Array, Array]  # the least and the greatest
 _SAMPLES = 33
 
 
-class ModalTerm(Tracked):
+class ModalTerm(TrackedData):
     """A flux or a source: a drift and noise modes, each a function of the value u that q takes."""
 
     is_linear: bool

@@ -12,7 +12,7 @@ from ...mesh.faces import NEGLIGIBLE
 from ...parallel import anywhere, extent, gather, overall
 from ..evaluator import Evaluator
 from ..expressions import at_value, quadrature_degree
-from ..inputs import Inputs
+from ..inputs import EditWatcher
 from ..solenoidal import relative_divergence
 from ..tangent import TangentField
 from . import Span, WeightedSum, Weights
@@ -36,7 +36,7 @@ class AssembledFlux(Flux):
         self._met: list[float] = []  # values at which stages have found a divergence
         values = internals.data(evaluator.q)
         self._range = extent(self.cells.comm, values[~np.isnan(values)])
-        self._track(self.cells.comm, [Inputs(ufl.as_tensor(list(fluxes)), evaluator.time, ignore=evaluator.q)])
+        self._track(self.cells.comm, [EditWatcher(ufl.as_tensor(list(fluxes)), evaluator.time, ignore=evaluator.q)])
         self.may_gain_divergence = self.has_time
         if evaluator.cells.is_surface:
             for name, flux in zip(names, fluxes, strict=True):

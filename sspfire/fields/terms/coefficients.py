@@ -11,7 +11,7 @@ from ...arrays import mix
 from ...parallel import refuse
 from ..evaluator import Evaluator
 from ..expressions import cell_degree, evaluate
-from ..inputs import Inputs, Tracked, Varying
+from ..inputs import EditWatcher, MemberParameters, TrackedData
 from ..resolution.narrow import warn_if_narrow
 from ..separate import NotSeparable, Separation
 from ..series.timeline import PerRecord
@@ -20,7 +20,7 @@ _ROUNDING = 1e-12
 _CURVED_DEGREE = 10  # further, since the Jacobian of a curved cell is no polynomial
 
 
-class Diffusivity(Tracked):
+class Diffusivity(TrackedData):
     """The user's `diffusion`: a gain, which may differ between members, times a field's mean against the weight.
 
     `tensor` is [axis, axis, cell], and is replaced when it changes.
@@ -35,12 +35,12 @@ class Diffusivity(Tracked):
         self._gain, field = _factored(evaluator.q, entries, evaluator.varying)
         weighted = weight * field
         integrate = evaluator.cell_integrator(weighted, cell_degree(weighted, 0), lambda f, *_: list(f))
-        inputs = Inputs(field, evaluator.time)
+        inputs = EditWatcher(field, evaluator.time)
         self._integrate = PerRecord(evaluator.timeline, inputs, integrate)
         at_corners = evaluator.corner_sampler(field[0]) if self.is_scalar else None
         self._at_corners = at_corners and PerRecord(evaluator.timeline, inputs, at_corners)
         warn_if_narrow(evaluator, field, self._name)
-        self._track(self._cells.comm, [Inputs(self._gain, evaluator.time), inputs])
+        self._track(self._cells.comm, [EditWatcher(self._gain, evaluator.time), inputs])
 
     def gains(self, parameters: Array) -> Array:
         """[member]"""
@@ -81,7 +81,7 @@ class Diffusivity(Tracked):
         return (tensor + transposed) / 2
 
 
-def _factored(q: Function, entries: Expr, varying: Varying) -> tuple[Expr, Expr]:
+def _factored(q: Function, entries: Expr, varying: MemberParameters) -> tuple[Expr, Expr]:
     with suppress(NotSeparable):
         separation = Separation(q, [entries], varying.constants)
         if len(separation.terms) == 1:

@@ -15,12 +15,12 @@ from ufl import classes
 from ...aliases import Array, Expr
 from ..evaluator import Evaluator
 from ..expressions import can_evaluate, evaluate, involves, rewritten, scalar_form, symbol, varies_in_space
-from ..inputs import Tracked
+from ..inputs import TrackedData
 from ..separate import NotSeparable, Separation
 from .source import SeparatedSource
 
 
-class Network(NamedTuple):
+class ReactionNetwork(NamedTuple):
     """What the user has declared."""
 
     tracers: list[Expr]  # a stand-in for each variable
@@ -34,7 +34,7 @@ class Reactions:
     tracer's slope in itself, and of the geometric mean of two tracers' slopes in each other.
     """
 
-    def __init__(self, evaluator: Evaluator, network: Network, weight: Expr, nodes: int) -> None:
+    def __init__(self, evaluator: Evaluator, network: ReactionNetwork, weight: Expr, nodes: int) -> None:
         self.tracers = network.tracers
         self.variables = list(network.rates)
         self._inner: dict[Expr, Expr] = {}  # fields inside a function of the tracers, each with its symbol
@@ -52,7 +52,7 @@ class Reactions:
                 f"In the reactions, {cause}. Write them with other functions, or use a WeakForm."
             ) from None
         self._source = SeparatedSource(evaluator, [*rates, *self._inner], weight, nodes, separation)
-        self.part: Tracked = self._source
+        self.part: TrackedData = self._source
         self.symbols = [symbol(evaluator.q) for _ in self._source.terms]
         self.modes = [listed[t.mode][1] if t.mode < len(listed) else None for t in separation.terms]  # None has no dt
         sums = [ufl.as_ufl(0)] * (len(rates) + len(self._inner))

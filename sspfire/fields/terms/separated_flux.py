@@ -10,7 +10,7 @@ import ufl
 from ...aliases import Array, Expr, Index, Numbers
 from ..evaluator import Evaluator
 from ..expressions import evaluate
-from ..inputs import Inputs
+from ..inputs import EditWatcher
 from ..separate import Separation, by_shape, times
 from ..series.timeline import PerRecord
 from ..solenoidal import FieldFlux, StreamFlux
@@ -61,14 +61,18 @@ class SeparatedFlux(Flux):
         self.is_quadratic = separation.degree <= 2
         pairs = zip(separation.shapes, separation.guarded_shapes, strict=True)
         self.has_edges = any(plain[0] is not guarded[0] for plain, guarded in pairs)
-        self._follow(evaluator, Inputs(shapes, evaluator.time))
+        self._follow(evaluator, EditWatcher(shapes, evaluator.time))
 
-    def _follow(self, evaluator: Evaluator, of_shapes: Inputs) -> None:
-        fields = [Inputs(t.integrate.watched, evaluator.time, by_value=t.mode <= WATCHED_BY_VALUE) for t in self.terms]
+    def _follow(self, evaluator: Evaluator, of_shapes: EditWatcher) -> None:
+        fields = [
+            EditWatcher(t.integrate.watched, evaluator.time, by_value=t.mode <= WATCHED_BY_VALUE) for t in self.terms
+        ]
         pairs = zip(self.terms, fields, strict=True)
         self._integrals = [PerRecord(evaluator.timeline, each, partial(_integrated, term)) for term, each in pairs]
         self.may_gain_divergence = any(each.has_time for each in (of_shapes, *fields))
-        self._track(self.cells.comm, [of_shapes, *fields, *(Inputs(term.gain, evaluator.time) for term in self.terms)])
+        self._track(
+            self.cells.comm, [of_shapes, *fields, *(EditWatcher(term.gain, evaluator.time) for term in self.terms)]
+        )
 
     def _update(self, stale: list[bool]) -> None:
         if stale[0]:

@@ -16,7 +16,7 @@ from ...aliases import Array, Constant, Expr
 from ...parallel import anywhere
 from ..evaluator import Evaluator
 from ..expressions import at_value, cell_degree, evaluate, involves, scalar_form, stand_in, with_constants
-from ..inputs import Inputs
+from ..inputs import EditWatcher
 from ..resolution.narrow import NarrowCells
 from ..resolution.subcell import fields_in, may_be_narrow
 from ..separate import Separation, Term, by_shape, times
@@ -107,13 +107,13 @@ class SeparatedSource(Source):
         self.is_linear, self.is_quadratic = separation.degree <= 1, separation.degree <= 2
         self._fields = [term.field[0] for term in separation.terms]
         self._look_for_narrow(self._fields, self._fields)
-        inputs = [Inputs(term.field, evaluator.time) for term in separation.terms]
+        inputs = [EditWatcher(term.field, evaluator.time) for term in separation.terms]
         self.terms = [
             CellTerm(term, PerRecord(evaluator.timeline, each, self._integrator(with_constants(term.field[0]))))
             for term, each in zip(separation.terms, inputs, strict=True)
         ]
         numbers = [*(shape[0] for shape in separation.shapes), *(term.gain for term in separation.terms)]
-        self._track(self.cells.comm, [Inputs(ufl.as_vector(numbers), evaluator.time), *inputs])
+        self._track(self.cells.comm, [EditWatcher(ufl.as_vector(numbers), evaluator.time), *inputs])
 
     def at(self, weights: Weights, u: Array | float, derivative: int = 0) -> Array:
         total = np.zeros(self.shape)
@@ -164,7 +164,7 @@ class AssembledSource(Source):
             probed = (at_value(rate, evaluator.q, value) for rate in rates for value in (0.3, 0.7))
             guides = [term.field[0] for term in guide.terms] if guide else map(scalar_form, probed)
             self._look_for_narrow(list(guides), self._forms)
-        self._track(self.cells.comm, [Inputs(self._rates, evaluator.time, ignore=evaluator.q)])
+        self._track(self.cells.comm, [EditWatcher(self._rates, evaluator.time, ignore=evaluator.q)])
 
     def joint_slopes(self, weights: Weights, low: float, high: float) -> Span:
         return self._sum.slope_span(partial(self.at, weights), low, high, lambda values: 0)

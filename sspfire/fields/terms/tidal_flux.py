@@ -12,7 +12,7 @@ from ...aliases import Array
 from ...parallel import gather
 from ..evaluator import Evaluator
 from ..expressions import involves
-from ..inputs import Inputs
+from ..inputs import EditWatcher
 from ..separate import Separation
 from ..series.records import between
 from ..solenoidal import FieldFlux
@@ -66,8 +66,10 @@ class TidalFlux(SeparatedFlux):
         if not self._fitting:
             self._find_rates(*((start, end, dt) if dt else (*self._tide.interval(start), 0)))
 
-    def _follow(self, evaluator: Evaluator, of_shapes: Inputs) -> None:
-        fields = [Inputs(t.integrate.watched, evaluator.time, by_value=t.mode <= WATCHED_BY_VALUE) for t in self.terms]
+    def _follow(self, evaluator: Evaluator, of_shapes: EditWatcher) -> None:
+        fields = [
+            EditWatcher(t.integrate.watched, evaluator.time, by_value=t.mode <= WATCHED_BY_VALUE) for t in self.terms
+        ]
         for each in fields:
             each.has_time = False  # within a step
         if self._is_named is not None:

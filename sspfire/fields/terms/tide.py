@@ -10,7 +10,7 @@ import numpy as np
 from ...aliases import Array, Expr
 from ...mesh.cells import basins
 from ...parallel import exact_sum, gather, refuse
-from ..balance import Balance
+from ..balance import DivergenceRemoval
 from ..evaluator import Evaluator
 from ..expressions import cell_degree
 from ..series.records import between
@@ -120,7 +120,7 @@ class Fitting:
         """A basin is open where `first_fluxes` cross its boundary, or else at the boundary faces that are named."""
         self._faces = faces = evaluator.faces
         self._tide = tide
-        self._balance = Balance(faces)
+        self._balance = DivergenceRemoval(faces)
         self._count, basin = basins(faces.cells)
         self._basin = basin[faces.cells_beside[0, faces.boundary]]
         self._usual = self._open_faces(first_fluxes, is_named)

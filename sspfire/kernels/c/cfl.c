@@ -84,10 +84,10 @@ void cfl_numbers(const Mesh *mesh, Step *step, const Limits *limits, double dt, 
         if (CHANGES_VOLUME) { /* the tables hold the volumes at rest */
           const vec start = shared_pack(mesh->volume, cell), change = shared_pack(mesh->volume_change, cell);
           const vec thinness = unless_padding(w, i, 1 / (start + least(change, all(0))));
-          const vec crowding = unless_padding(w, i, thinness / shared_pack(mesh->inverse_volume, cell));
+          const vec volume_ratio = unless_padding(w, i, thinness / shared_pack(mesh->inverse_volume, cell));
           const vec swing = (start + most(change, all(0))) * thinness;
-          transport = transport * crowding + limits->overrun * w->extent * most(-change, all(0)) * thinness;
-          diffusion *= crowding, rates.least *= swing, rates.greatest *= swing;
+          transport = transport * volume_ratio + limits->overrun * w->extent * most(-change, all(0)) * thinness;
+          diffusion *= volume_ratio, rates.least *= swing, rates.greatest *= swing;
         }
         vec cfl = transport - rates.least + diffusion;
         if (DIFFUSION) cfl = most(diffusion * strict[1], cfl);

@@ -9,14 +9,14 @@ import numpy as np
 
 from ...aliases import Array
 from ...mesh.geography import LONLAT, Crs
-from ..variables.names import Pair
+from ..variables.names import VectorComponents
 from ..variables.variable import Variable
 
 COAST, SEA, UNKNOWN = 1, 2, 0  # the first two are the mesh's tags
 Projector = Callable[[Array], Array]  # from the file's coordinates to the mesh's
 
 
-class Placed(NamedTuple):
+class GridVariable(NamedTuple):
     """A variable on a grid. `read(record, layers)` gives [layer, point], with one layer if it has no such axis.
 
     A record of None is the first one, whatever its time.
@@ -47,7 +47,7 @@ class Grid(ABC):
         """The nodes in the mesh's coordinates, and faces[face, corner], which are padded with -1."""
 
     @abstractmethod
-    def place(self, variable: Variable) -> Placed | None:
+    def place(self, variable: Variable) -> GridVariable | None:
         """None if it does not lie on this grid."""
 
     @abstractmethod
@@ -58,7 +58,7 @@ class Grid(ABC):
         """Whether it needs no averaging to lie on this grid."""
         return bool(self.place(variable))
 
-    def are_apart(self, pair: Pair) -> bool:
+    def are_apart(self, pair: VectorComponents) -> bool:
         """Return whether two components lie on different faces of the cells, as on a C grid."""
         return False
 

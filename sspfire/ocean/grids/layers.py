@@ -7,11 +7,11 @@ import numpy as np
 
 from ...aliases import Array, Numbers
 from ..variables.files import Files
-from ..variables.names import Pair
+from ..variables.names import VectorComponents
 from ..variables.units import factor, in_metres
 from ..variables.variable import Variable
 from .formulas import FORMULAS, formula_of, terms_of
-from .grid import Grid, Placed, is_ensemble
+from .grid import Grid, GridVariable, is_ensemble
 
 WHOLE = 0.9  # of the greatest depth, which levels must reach to cover the water column
 _THINNEST = 1e-3  # metres of water, so that a dry column still has shares
@@ -22,7 +22,7 @@ Thickness = Callable[[int], Array]  # gives [layer, point] in a record, in any u
 class Layers:
     """The layers of one velocity."""
 
-    def __init__(self, files: Files, grid: Grid, pair: Pair, placed: Placed) -> None:
+    def __init__(self, files: Files, grid: Grid, pair: VectorComponents, placed: GridVariable) -> None:
         assert placed.layer_axis
         self._files = files
         self._grid = grid

@@ -9,7 +9,7 @@ from ...aliases import Array
 from ...mesh.geography import LONLAT, Crs
 from ..variables.coordinates import Coordinates, coordinates
 from ..variables.files import Files
-from ..variables.names import Pair
+from ..variables.names import VectorComponents
 from ..variables.variable import Variable
 from .placeholders import without_placeholders
 
@@ -44,7 +44,7 @@ class Staggering:
     model's layout, and last the names of the dimensions.
     """
 
-    def __init__(self, files: Files, pair: Pair) -> None:
+    def __init__(self, files: Files, pair: VectorComponents) -> None:
         self._files = files
         self._pair = pair
         self._centre_of = dict(files.layout.centre_of)

@@ -48,7 +48,7 @@ ELEVATION = Role(
 )  # fmt: skip
 
 
-class Pair(NamedTuple):
+class VectorComponents(NamedTuple):
     """A velocity's two components."""
 
     u: Variable
@@ -80,13 +80,13 @@ class Pair(NamedTuple):
         return f'("{self.u.name}", "{self.v.name}")'
 
 
-def velocities(files: Files, given: Sequence[str] | None) -> list[Pair]:
+def velocities(files: Files, given: Sequence[str] | None) -> list[VectorComponents]:
     """Return the pairs that may be meant. Currents come before winds, and declared ones before guessed ones."""
     if given is not None:
         if isinstance(given, str) or len(given) != 2:
             raise ValueError(f'velocity must name two variables, as in ("u", "v"), not {given!r}.')
         u, v = (variable(files, name, "velocity") for name in given)
-        return [Pair(u, v, _is_wind(u))]
+        return [VectorComponents(u, v, _is_wind(u))]
     currents = _declared(files, _CURRENT)
     usual = [pair for pair in _guessed(files, _CURRENTS) if not pair.is_wind]
     currents += [pair for pair in usual if not pair.u.standard_name]
@@ -141,7 +141,7 @@ def _is_wind(u: Variable) -> bool:
     return "wind" in u.description or any(u.name.lower() == each.split()[0] for each in _WINDS)
 
 
-def _declared(files: Files, pattern: str) -> list[Pair]:
+def _declared(files: Files, pattern: str) -> list[VectorComponents]:
     pairs = []
     for u in (each for each in files.values() if re.fullmatch(pattern, each.standard_name) and each.axes):
         wanted = re.sub(r"(^|_)x_", r"\1y_", u.standard_name.replace("eastward", "northward")).replace(
@@ -149,7 +149,7 @@ def _declared(files: Files, pattern: str) -> list[Pair]:
         )
         partners = [each for each in files.values() if each.standard_name == wanted and len(each.sizes) == len(u.sizes)]
         if partners:
-            pairs.append(Pair(u, min(partners, key=lambda v: _unlikeness(u.name, v.name)), _is_wind(u)))
+            pairs.append(VectorComponents(u, min(partners, key=lambda v: _unlikeness(u.name, v.name)), _is_wind(u)))
     return pairs
 
 
@@ -157,9 +157,11 @@ def _unlikeness(first: str, second: str) -> int:
     return abs(len(first) - len(second)) + sum(a != b for a, b in zip(first, second, strict=False))
 
 
-def _guessed(files: Files, names: Sequence[str]) -> list[Pair]:
+def _guessed(files: Files, names: Sequence[str]) -> list[VectorComponents]:
     found = (files.named(*pair.split()) for pair in names)
-    return [Pair(pair[0], pair[1], _is_wind(pair[0]), True) for pair in found if len(pair) == 2 and pair[0].axes]
+    return [
+        VectorComponents(pair[0], pair[1], _is_wind(pair[0]), True) for pair in found if len(pair) == 2 and pair[0].axes
+    ]
 
 
 def _listed(files: Files) -> str:

@@ -16,14 +16,14 @@ _FURTHEST = 5e7  # metres, beyond which no projection has its false origin
 _MARGINS = 15, 1.5  # degrees of longitude and latitude beyond a projection's area of use
 
 
-class Reading(NamedTuple):
+class Georeference(NamedTuple):
     """One way to read a grid mapping, with the guess that it makes, if any."""
 
     crs: Crs
     guess: str | None = None
 
 
-def readings(variable: Variable, x: Variable, metres: float) -> Iterator[Reading]:
+def readings(variable: Variable, x: Variable, metres: float) -> Iterator[Georeference]:
     """Yield the ways to read a variable's grid mapping, the likeliest first. One unit of x is so many `metres`."""
     for attributes in _mappings(variable, x):
         for text in filter(None, (attributes.get(key) for key in _TEXTS)):
@@ -56,7 +56,7 @@ def _mappings(variable: Variable, x: Variable) -> list[Mapping[str, Any]]:
     return [known[name].attrs for name in dict.fromkeys(named) if name in known]
 
 
-def _parsed(given: Any) -> Iterator[Reading]:
+def _parsed(given: Any) -> Iterator[Georeference]:
     crs = None
     with suppress(pyproj.exceptions.CRSError, KeyError, TypeError, ValueError):
         if isinstance(given, Mapping):
@@ -64,4 +64,4 @@ def _parsed(given: Any) -> Iterator[Reading]:
         else:
             crs = pyproj.CRS.from_user_input(given if isinstance(given, str) else int(given))
     if crs:
-        yield Reading(crs)
+        yield Georeference(crs)

@@ -1,6 +1,6 @@
 """Every limiter that users can name. For each degree, the first is the default."""
 
-from .face import Face
+from .face import FaceLimiter
 from .in_range.in_range import InRange, InRangeOnLines
 from .limiter import Limiter
 from .line.differentiable import Differentiable
@@ -10,5 +10,5 @@ from .unlimited import UnlimitedDG0, UnlimitedDG1
 from .vertex import Vertex
 from .vertex_dg1 import VertexDG1
 
-LIMITERS: list[Limiter] = [Neighbourhood(), Face(), Vertex(), Differentiable(), Koren()]
+LIMITERS: list[Limiter] = [Neighbourhood(), FaceLimiter(), Vertex(), Differentiable(), Koren()]
 LIMITERS += [InRange(), InRangeOnLines(), UnlimitedDG0(), VertexDG1(), UnlimitedDG1()]

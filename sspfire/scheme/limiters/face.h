@@ -3,14 +3,14 @@
 INLINE void reconstruct(const Work *w) {
   find_ranges(w);
   FOR_EACH(w, sloped, i) {
-    const Star star = star_of(w, i);
+    const Neighbours around = neighbours_of(w, i);
     vec offset[FACES], factor = all(1);
     EACH(f, FACES) {
-      vec is_boundary = shared_pack(star.shape, IS_BOUNDARY + f);
-      vec low = if_positive(is_boundary, pack(scratch(w, LOWS), i), least(star.mean, star.other[f]));
-      vec high = if_positive(is_boundary, pack(scratch(w, HIGHS), i), most(star.mean, star.other[f]));
-      offset[f] = plane(&star, TO_FACES + f * FACES);
-      factor = keep_within(factor, star.mean, offset[f], low, high);
+      vec is_boundary = shared_pack(around.shape, IS_BOUNDARY + f);
+      vec low = if_positive(is_boundary, pack(scratch(w, LOWS), i), least(around.mean, around.other[f]));
+      vec high = if_positive(is_boundary, pack(scratch(w, HIGHS), i), most(around.mean, around.other[f]));
+      offset[f] = plane(&around, TO_FACES + f * FACES);
+      factor = keep_within(factor, around.mean, offset[f], low, high);
     }
     set_offsets(w, i, factor, offset);
   }

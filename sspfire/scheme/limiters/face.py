@@ -9,7 +9,7 @@ from ..stencil import Stencil
 from .limiter import Limiter, differences, largest_factor, neighbour_ranges
 
 
-class Face(Limiter):
+class FaceLimiter(Limiter):
     """The slope limiter "face" of DG0."""
 
     name = "face"

@@ -11,7 +11,7 @@ from ...methods.stability import Stability, damps_dg1
 from ..stencil import Stencil
 
 
-class Crossing(NamedTuple):
+class TraceLimits(NamedTuple):
     """What a limiter without a maximum principle needs to know of a stage."""
 
     interval: Array  # [low or high, variable], which traces must keep
@@ -52,7 +52,7 @@ class Limiter(WithHeader):
         """In DG0, [face, cell]: the reconstruction at each face's midpoint, less the mean."""
         raise NotImplementedError
 
-    def at_faces(self, traces: Array, means: Array, crossing: Crossing) -> Array:
+    def at_faces(self, traces: Array, means: Array, limits: TraceLimits) -> Array:
         """Without a maximum principle, those offsets once limited. Arrays are [own or other, variable, face, cell]."""
         raise NotImplementedError
 

@@ -22,13 +22,13 @@ INLINE vec keep_face(vec factor, const Work *w, int i, int f, vec mean, vec offs
 INLINE void reconstruct(const Work *w) {
   find_ranges(w);
   FOR_EACH(w, sloped, i) {
-    const Star star = star_of(w, i);
+    const Neighbours around = neighbours_of(w, i);
     vec low = pack(scratch(w, LOWS), i), high = pack(scratch(w, HIGHS), i), offset[SIDES], factor = all(1);
     HOLD(low), HOLD(high);
     EACH(f, SIDES) {
-      offset[f] = TWO_OFFSETS ? pack(scratch(w, OFFSETS + f), i) : plane(&star, TO_FACES + f * FACES);
+      offset[f] = TWO_OFFSETS ? pack(scratch(w, OFFSETS + f), i) : plane(&around, TO_FACES + f * FACES);
       HOLD(offset[f]);
-      factor = keep_face(factor, w, i, f, star.mean, offset[f], low, high);
+      factor = keep_face(factor, w, i, f, around.mean, offset[f], low, high);
     }
     set_offsets(w, i, factor, offset);
   }

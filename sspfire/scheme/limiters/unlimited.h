@@ -3,8 +3,8 @@
 #if COMPONENTS == 1
 INLINE void reconstruct(const Work *w) {
   FOR_EACH(w, sloped, i) {
-    const Star star = star_of(w, i);
-    EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, plane(&star, TO_FACES + f * FACES));
+    const Neighbours around = neighbours_of(w, i);
+    EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, plane(&around, TO_FACES + f * FACES));
   }
 }
 #else

@@ -3,12 +3,12 @@
 INLINE void reconstruct(const Work *w) {
   find_vertex_ranges(w);
   FOR_EACH(w, sloped, i) {
-    const Star star = star_of(w, i);
+    const Neighbours around = neighbours_of(w, i);
     vec offset[FACES], factor = all(1), low, high;
-    EACH(f, FACES) offset[f] = plane(&star, TO_FACES + f * FACES);
+    EACH(f, FACES) offset[f] = plane(&around, TO_FACES + f * FACES);
     EACH(corner, CORNERS) {
       corner_range(w, i, corner, &low, &high);
-      factor = keep_within(factor, star.mean, plane(&star, TO_CORNERS + corner * FACES), low, high);
+      factor = keep_within(factor, around.mean, plane(&around, TO_CORNERS + corner * FACES), low, high);
     }
     set_offsets(w, i, factor, offset);
   }

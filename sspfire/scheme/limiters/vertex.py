@@ -13,9 +13,9 @@ class Vertex(Limiter):
     reads_corners = True
 
     def reconstruct(self, stencil: Stencil, means: Array) -> Array:
-        ahead = differences(stencil, means)
+        jumps = differences(stencil, means)
         room = corner_ranges(stencil, means, stencil.cells.count) - means[: stencil.cells.count]
-        return mix(stencil.to_faces, ahead) * largest_factor(mix(stencil.to_corners, ahead), room)
+        return mix(stencil.to_faces, jumps) * largest_factor(mix(stencil.to_corners, jumps), room)
 
     def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:
         further = corner_ranges(stencil, means, stencil.cells.owned)

@@ -67,29 +67,29 @@ INLINE void load_means(const Work *w, const double *in) {
 }
 
 /* Find the range of one row round a cell, and store its plane. */
-INLINE void survey_row(const Work *w, int row, int i, Star *star, vec *low, vec *high) {
-  *star = (Star){.mean = in_cell(w, row, MEANS, i), .shape = geometry(w, i)};
-  *low = *high = star->mean;
+INLINE void survey_row(const Work *w, int row, int i, Neighbours *around, vec *low, vec *high) {
+  *around = (Neighbours){.mean = in_cell(w, row, MEANS, i), .shape = geometry(w, i)};
+  *low = *high = around->mean;
   EACH(f, FACES) {
-    star->other[f] = in_neighbour(w, row, MEANS, i, f);
-    star->ahead[f] = star->other[f] - star->mean;
-    *low = least(*low, star->other[f]), *high = most(*high, star->other[f]);
+    around->other[f] = in_neighbour(w, row, MEANS, i, f);
+    around->jump[f] = around->other[f] - around->mean;
+    *low = least(*low, around->other[f]), *high = most(*high, around->other[f]);
   }
-  EACH(f, FACES - 1) set_pack(scratch_of(w, row, OFFSETS + f), i, plane(star, TO_FACES + f * FACES));
+  EACH(f, FACES - 1) set_pack(scratch_of(w, row, OFFSETS + f), i, plane(around, TO_FACES + f * FACES));
 }
 
 INLINE void survey_cell(const Work *w, int i) {
-  Star star[RECONSTRUCTED];
+  Neighbours around[RECONSTRUCTED];
   vec low[RECONSTRUCTED], high[RECONSTRUCTED], found[2 * RECONSTRUCTED + CELL_AUXILIARIES];
-  EACH(k, RECONSTRUCTED) survey_row(w, row_of(k), i, star + k, low + k, high + k);
-  survey(w, i, star, low, high, found);
+  EACH(k, RECONSTRUCTED) survey_row(w, row_of(k), i, around + k, low + k, high + k);
+  survey(w, i, around, low, high, found);
   EACH(k, RECONSTRUCTED) {
     set_pack(scratch_of(w, row_of(k), LOWS), i, found[k]);
     set_pack(scratch_of(w, row_of(k), HIGHS), i, found[RECONSTRUCTED + k]);
   }
   EACH(k, CELL_AUXILIARIES) set_pack(scratch_of(w, k, AUXILIARY), i, found[2 * RECONSTRUCTED + k]);
   EACH(k, TRACERS) {
-    survey_row(w, FIRST_TRACER + k, i, star, low, high);
+    survey_row(w, FIRST_TRACER + k, i, around, low, high);
     set_pack(scratch_of(w, FIRST_TRACER + k, LOWS), i, *low);
     set_pack(scratch_of(w, FIRST_TRACER + k, HIGHS), i, *high);
   }
@@ -118,7 +118,7 @@ INLINE void reconstruct_cell(const Work *w, int i) {
 }
 
 /* In place of a flux, a tracer's row gets its upwind value. The system's further values follow in the next rows. */
-INLINE void cross_face(const Work *w, int j, int on_boundary, Measured *measured, Budget *budget) {
+INLINE void find_face_flux(const Work *w, int j, int on_boundary, Measured *measured, Budget *budget) {
   enum { OF_A_SIDE = FIRST_TRACER + FACE_AUXILIARIES };
   vec found[2 * OF_A_SIDE + 1];
   if (on_boundary) boundary_flux(w, j, found);
@@ -259,8 +259,8 @@ INLINE Budget stage_tile(const Work *w, double *out, const double *in, const Ter
     load_means(w, in);
     FOR_EACH(w, ranged, i) survey_cell(w, i);
     FOR_EACH(w, sloped, i) reconstruct_cell(w, i);
-    for (int j = 0; j < w->tile.interior_faces; j++) cross_face(w, j, 0, &measured, &budget);
-    for (int j = w->tile.interior_faces; j < w->tile.faces; j++) cross_face(w, j, 1, &measured, &budget);
+    for (int j = 0; j < w->tile.interior_faces; j++) find_face_flux(w, j, 0, &measured, &budget);
+    for (int j = w->tile.interior_faces; j < w->tile.faces; j++) find_face_flux(w, j, 1, &measured, &budget);
     prepare_tracers_diffusion(w);
   }
   if (out || (moves && (DIFFUSION || REACTION_TERMS))) FOR_EACH(w, inner, i) {

@@ -13,7 +13,7 @@ INLINE vec weighted(const double *weights, const vec *values, int count) {
 }
 
 /* The volume term: the integral of the flux, less that of the mean, against each basis function's gradient. */
-INLINE void carry_inside(const Face face[FACES], const vec *mean, Corners offset, Corners residual) {
+INLINE void volume_term(const Face face[FACES], const vec *mean, Corners offset, Corners residual) {
 #if IS_UPWIND && CORNERS == 3 /* A triangle has it in closed form. */
   const vec spreading = (speed(face) + speed(face + 1) + speed(face + 2)) * (1.0 / 24);
   EACH(v, VARIABLES) EACH(k, CORNERS) {
@@ -32,22 +32,22 @@ INLINE void carry_inside(const Face face[FACES], const vec *mean, Corners offset
 }
 
 /* What leaves a cell at each quadrature point of a face, less its share of the flux of the mean. */
-INLINE void cross(const Work *w, int i, int f, const Face *face, const vec *mean, const double *in, vec crossing[FACE_CORNERS][VARIABLES]) {
+INLINE void face_outflows(const Work *w, int i, int f, const Face *face, const vec *mean, const double *in, vec outflow_at[FACE_CORNERS][VARIABLES]) {
   vec left[FACE_CORNERS][VARIABLES], right[FACE_CORNERS][VARIABLES];
   FOR_VARIABLES(w, v) {
-    vec ahead = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean[v], inner[FACE_CORNERS], outer[FACE_CORNERS];
+    vec jump = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean[v], inner[FACE_CORNERS], outer[FACE_CORNERS];
     EACH(e, FACE_CORNERS) {
       inner[e] = get(w, i, OFFSET + face_corners[e][f], in);
       outer[e] = at(w, in + start_of(w, OFFSET) * WIDTH, w->mesh.outer[(owned(w, i) * FACE_CORNERS + e) * FACES + f]);
     }
     EACH(g, FACE_CORNERS) {
       left[g][v] = weighted(face_basis[g], inner, FACE_CORNERS);
-      right[g][v] = ahead + weighted(face_basis[g], outer, FACE_CORNERS);
-      crossing[g][v] = all(0);
+      right[g][v] = jump + weighted(face_basis[g], outer, FACE_CORNERS);
+      outflow_at[g][v] = all(0);
     }
   }
-  EACH(g, FACE_CORNERS) add_numerical_flux(crossing[g], face, mean, left[g], right[g]);
-  EACH(g, FACE_CORNERS) EACH(v, VARIABLES) crossing[g][v] /= FACE_CORNERS;
+  EACH(g, FACE_CORNERS) add_numerical_flux(outflow_at[g], face, mean, left[g], right[g]);
+  EACH(g, FACE_CORNERS) EACH(v, VARIABLES) outflow_at[g][v] /= FACE_CORNERS;
 }
 
 /* What sources add at each corner, for the variables' means and for their values there. */
@@ -95,13 +95,13 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
     start_cell(w, i, &cell);
     FOR_VARIABLES(w, v) EACH(k, CORNERS) offset[v][k] = get(w, i, OFFSET + k, in);
     EACH(f, FACES) face[f] = face_at(w, i, f);
-    carry_inside(face, cell.mean, offset, residual);
+    volume_term(face, cell.mean, offset, residual);
     EACH(f, FACES) {
-      vec crossing[FACE_CORNERS][VARIABLES], at_mean[VARIABLES];
-      cross(w, i, f, face + f, cell.mean, in, crossing);
+      vec outflow_at[FACE_CORNERS][VARIABLES], at_mean[VARIABLES];
+      face_outflows(w, i, f, face + f, cell.mean, in, outflow_at);
       EACH(v, VARIABLES) EACH(g, FACE_CORNERS) {
-        cell.outflow[v] += crossing[g][v];
-        EACH(e, FACE_CORNERS) residual[v][face_corners[e][f]] = mul_add(all(-face_basis[g][e]), crossing[g][v], residual[v][face_corners[e][f]]);
+        cell.outflow[v] += outflow_at[g][v];
+        EACH(e, FACE_CORNERS) residual[v][face_corners[e][f]] = mul_add(all(-face_basis[g][e]), outflow_at[g][v], residual[v][face_corners[e][f]]);
       }
       add_face(w, i, f, face + f, is_divergent, &cell, at_mean);
       EACH(v, VARIABLES) speeds[v] += H(face + f, cell.mean[v], 1);
@@ -113,7 +113,7 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
       vec mean = moved_mean(w, i, &cell, is_divergent, checks_locally, budget), inverse = per_volume(w, i), moved[CORNERS];
       EACH(k, CORNERS) moved[k] = offset[v][k];
       relax(w, i, offset[v], moved);
-      if (IGNORES_DIVERGENCE || CHANGES_VOLUME) stretch(w, i, (IGNORES_DIVERGENCE ? speeds[v] : -swelling(w, i)) * inverse, offset[v], moved);
+      if (IGNORES_DIVERGENCE || CHANGES_VOLUME) stretch(w, i, (IGNORES_DIVERGENCE ? speeds[v] : -volume_gain(w, i)) * inverse, offset[v], moved);
       const vec sourced = HAS_SOURCES ? add_source(w, i, &found, residual[v], moved) : all(0);
       put_average(w, i, MEAN, out, sourced_mean(w, i, &cell, mean, sourced, budget), terms);
       EACH(k, CORNERS) {
@@ -134,11 +134,11 @@ INLINE Budget advance(const Work *w, double *out, const double *in, const Terms 
   else update(w, out, in, (Terms){0}, &budget); /* as usual */
   FOR_OPEN_FACES(w, i, f) {
     const Face face = face_at(w, i, f);
-    vec mean[VARIABLES], crossing[FACE_CORNERS][VARIABLES], leaving[VARIABLES];
+    vec mean[VARIABLES], outflow_at[FACE_CORNERS][VARIABLES], leaving[VARIABLES];
     FOR_VARIABLES(w, v) mean[v] = pack(scratch(w, MEANS), i);
     face_flux(&face, mean, leaving);
-    cross(w, i, f, &face, mean, in, crossing);
-    EACH(v, VARIABLES) EACH(g, FACE_CORNERS) leaving[v] += crossing[g][v];
+    face_outflows(w, i, f, &face, mean, in, outflow_at);
+    EACH(v, VARIABLES) EACH(g, FACE_CORNERS) leaving[v] += outflow_at[g][v];
     EACH(v, VARIABLES) count_entering(&budget, v, -if_positive(is_boundary(w, i, f), leaving[v], all(0)));
   }
   return budget;

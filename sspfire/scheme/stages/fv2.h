@@ -1,14 +1,14 @@
 /* One Euler-Maruyama stage for DG0: finite volumes with a limited linear reconstruction.
-   HAS_RANGES means that the limiter has left LOWS and HIGHS, and UPWINDS_ITSELF that it gives upwind_crossing(): what
+   HAS_RANGES means that the limiter has left LOWS and HIGHS, and UPWINDS_ITSELF that it gives upwind_outflows(): what
    leaves the cell on each side of a face, less the flux of its mean. */
 #include "update.h"
 
 /* Add what leaves a cell through a face, less the flux of its mean. */
-INLINE void add_crossing(vec *sum, const Work *w, int i, int f, const Face *face) {
+INLINE void add_face_outflow(vec *sum, const Work *w, int i, int f, const Face *face) {
 #ifdef UPWINDS_ITSELF
   FOR_VARIABLES(w, v) {
     vec here, there;
-    upwind_crossing(w, i, f, face, &here, &there);
+    upwind_outflows(w, i, f, face, &here, &there);
     sum[v] += here;
   }
 #else
@@ -31,22 +31,22 @@ INLINE void add_crossing(vec *sum, const Work *w, int i, int f, const Face *face
 /* On a grid each face is crossed once, unless that is so cheap that storing the result would cost more. */
 #if BY_ROWS && (!IS_UPWIND || defined(UPWINDS_ITSELF))
 /* LEAVING, on both sides of the north and west faces. The two add up to the change of the flux between the means. */
-INLINE void cross_faces(const Work *w) {
+INLINE void find_face_fluxes(const Work *w) {
   FOR_EACH(w, crossed, i) EACH(k, 2) {
     const int f = NORTH + k;
     const Face face = face_at(w, i, f);
     vec here[VARIABLES], there[VARIABLES];
 #ifdef UPWINDS_ITSELF
-    FOR_VARIABLES(w, v) upwind_crossing(w, i, f, &face, here + v, there + v);
+    FOR_VARIABLES(w, v) upwind_outflows(w, i, f, &face, here + v, there + v);
 #else
-    vec mean[VARIABLES], ahead[VARIABLES];
+    vec mean[VARIABLES], jump[VARIABLES];
     FOR_VARIABLES(w, v) {
       mean[v] = pack(scratch(w, MEANS), i);
-      ahead[v] = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean[v];
+      jump[v] = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean[v];
       here[v] = -all(0);
     }
-    add_crossing(here, w, i, f, &face);
-    flux_change(&face, mean, ahead, there);
+    add_face_outflow(here, w, i, f, &face);
+    flux_change(&face, mean, jump, there);
     EACH(v, VARIABLES) there[v] -= here[v];
 #endif
     FOR_VARIABLES(w, v) {
@@ -57,8 +57,8 @@ INLINE void cross_faces(const Work *w) {
 }
 #define ADD_LEAVING(sum, w, i, f, face) FOR_VARIABLES(w, v) (sum)[v] += pack(scratch(w, LEAVING + (f)), i)
 #else
-INLINE void cross_faces(const Work *w) {}
-#define ADD_LEAVING add_crossing
+INLINE void find_face_fluxes(const Work *w) {}
+#define ADD_LEAVING add_face_outflow
 #endif
 
 INLINE void update(const Work *w, double *out, const double *in, Terms terms, int is_divergent, int checks_locally, Budget *budget) {
@@ -96,7 +96,7 @@ INLINE void prepare(const Work *w) {
 INLINE Budget advance(const Work *w, double *out, const double *in, const Terms *terms) {
   const Step *step = w->step;
   Budget budget = {0};
-  cross_faces(w);
+  find_face_fluxes(w);
   const int is_usual = step->checks_locally == HAS_MAXIMUM_PRINCIPLE && !step->is_divergent && !terms->count;
   if (is_usual) update(w, out, in, (Terms){0}, 0, HAS_MAXIMUM_PRINCIPLE, &budget);
   else update(w, out, in, *terms, step->is_divergent, HAS_MAXIMUM_PRINCIPLE && step->checks_locally, &budget);

@@ -10,7 +10,7 @@ from ...arrays import mix
 from ...mesh.faces import Faces
 from ...systems.system import ConservationSystem, Face
 from ..fluxes import NumericalFlux
-from ..limiters.limiter import Crossing, Limiter
+from ..limiters.limiter import Limiter, TraceLimits
 from ..stencil import Stencil
 
 
@@ -44,7 +44,7 @@ class CellFlux:
             return self._speed * offset[:, None]
         return self._outward(self._flux, self._mean + offset[:, None]) - self.at_mean
 
-    def crossing(self, inner: Array, outer: Array) -> Array:
+    def numerical_flux(self, inner: Array, outer: Array) -> Array:
         """The numerical flux between the traces at each [point, variable, face, cell]."""
         if self._speed is not None:
             return self._speed * np.where(self._speed > 0, inner, outer)
@@ -60,7 +60,7 @@ class CellFlux:
 
 
 def transport(
-    stencil: Stencil, limiter: Limiter, flux: CellFlux, spread: Array, values: Array, at_faces: Crossing | None
+    stencil: Stencil, limiter: Limiter, flux: CellFlux, spread: Array, values: Array, at_faces: TraceLimits | None
 ) -> tuple[Array, Array]:
     """The change of values[component, variable, slot] in owned cells, times their volumes, and what `flux` lets out.
 
@@ -68,15 +68,15 @@ def transport(
     """
     cells = stencil.cells
     neighbour = stencil.neighbour[:, : cells.owned]
-    ahead = values[0][:, neighbour] - values[0, :, None, : cells.owned]
+    jumps = values[0][:, neighbour] - values[0, :, None, : cells.owned]
     if not limiter.degree:
-        offsets = np.zeros((len(ahead), cells.faces_per_cell, stencil.slots))
+        offsets = np.zeros((len(jumps), cells.faces_per_cell, stencil.slots))
         offsets[..., : cells.count] = [limiter.reconstruct(stencil, means[: stencil.slots]) for means in values[0]]
         traces = np.array([offsets[..., : cells.owned], offsets[:, stencil.opposite[:, : cells.owned], neighbour]])
         if at_faces:
             means = np.broadcast_arrays(values[0, :, None, : cells.owned], values[0][:, neighbour])
             traces = limiter.at_faces(traces, np.array(means), at_faces)
-        leaving = flux.crossing(traces[:1], ahead + traces[1:])
+        leaving = flux.numerical_flux(traces[:1], jumps + traces[1:])
         return -(leaving.sum(axis=2) + spread), leaving[0]
 
     reference = cells.reference
@@ -84,9 +84,9 @@ def transport(
     carried = [each for inside in mix(reference.basis, offsets) for each in flux.change(inside).swapaxes(0, 1)]
     inner = mix(reference.face_basis, offsets[reference.face_corners].swapaxes(1, 2))
     outer = np.moveaxis(values[1:][stencil.matching_corners[..., : cells.owned], :, neighbour], -1, 1)
-    crossing = flux.crossing(inner, ahead + mix(reference.face_basis, outer)) / len(inner)
+    outflows = flux.numerical_flux(inner, jumps + mix(reference.face_basis, outer)) / len(inner)
     residual = mix(reference.transport.reshape(len(carried), -1).T, carried) - spread / cells.corners
-    for corners, part in zip(reference.face_corners, mix(reference.face_basis.T, crossing), strict=True):
+    for corners, part in zip(reference.face_corners, mix(reference.face_basis.T, outflows), strict=True):
         residual[corners] -= part.swapaxes(0, 1)
-    outflow = crossing.sum(axis=0).sum(axis=1) + spread
-    return np.concatenate([-outflow[None], mix(stencil.slope_response, residual)]), crossing.sum(axis=0)
+    outflow = outflows.sum(axis=0).sum(axis=1) + spread
+    return np.concatenate([-outflow[None], mix(stencil.slope_response, residual)]), outflows.sum(axis=0)

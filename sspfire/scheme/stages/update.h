@@ -39,8 +39,8 @@ INLINE vec moved_mean(const Work *w, int i, Cell *cell, int is_divergent, int ch
   const int v = variable(w);
   if (HAS_RANGES) cell->low[v] = pack(scratch(w, LOWS), i), cell->high[v] = pack(scratch(w, HIGHS), i);
   if (CHANGES_VOLUME && (is_divergent || IGNORES_DIVERGENCE)) { /* a flow that is fitted to the volumes cancels this */
-    cell->spread[v] = mul_add(swelling(w, i), cell->mean[v], cell->spread[v]);
-    if (is_divergent) cell->outflow[v] = mul_add(swelling(w, i), cell->mean[v], cell->outflow[v]);
+    cell->spread[v] = mul_add(volume_gain(w, i), cell->mean[v], cell->spread[v]);
+    if (is_divergent) cell->outflow[v] = mul_add(volume_gain(w, i), cell->mean[v], cell->outflow[v]);
   }
   if (IGNORES_DIVERGENCE) budget->gained[BY_SOURCES][v] += unless_padding(w, i, cell->spread[v]);
   cell->outflow[v] -= diffused(w, i, cell->low + v, cell->high + v, budget);

@@ -30,9 +30,9 @@ INLINE vec beyond(const Work *w, int i, int f) {
   return other;
 }
 
-INLINE vec from_differences(const Work *w, int i, int weights, const vec *ahead, int count) {
-  vec sum = diffusion_entry(w, i, weights) * ahead[0];
-  EACH(g, count - 1) sum = mul_add(diffusion_entry(w, i, weights + g + 1), ahead[g + 1], sum);
+INLINE vec from_differences(const Work *w, int i, int weights, const vec *jump, int count) {
+  vec sum = diffusion_entry(w, i, weights) * jump[0];
+  EACH(g, count - 1) sum = mul_add(diffusion_entry(w, i, weights + g + 1), jump[g + 1], sum);
   return sum;
 }
 
@@ -44,17 +44,17 @@ INLINE void prepare_diffusion(const Work *w) {
   FOR_EACH(w, sloped, i) {
     const double *soon = w->mesh.diffusion + (in_rings(w, i) + 24) * DIFFUSION + diffusion_start[number(w)];
     EACH(line, PACK == 1 ? (DIFFUSION_OF_ONE + 7) / 8 : 0) fetch(soon + 8 * line);
-    vec mean = pack(scratch(w, MEANS), i), low = mean, high = mean, ahead[FACES], corner_low, corner_high;
+    vec mean = pack(scratch(w, MEANS), i), low = mean, high = mean, jump[FACES], corner_low, corner_high;
     EACH(corner, CORNERS) {
       corner_range(w, i, corner, &corner_low, &corner_high);
       low = least(low, corner_low), high = most(high, corner_high);
     }
     EACH(f, FACES) {
       vec other = beyond(w, i, f);
-      ahead[f] = other - mean;
+      jump[f] = other - mean;
       low = if_fixed(w, i, f, least(low, other), low), high = if_fixed(w, i, f, most(high, other), high);
     }
-    EACH(f, FACES) set_pack(scratch(w, HALVES + f), i, from_differences(w, i, TO_HALVES + f * FACES, ahead, FACES));
+    EACH(f, FACES) set_pack(scratch(w, HALVES + f), i, from_differences(w, i, TO_HALVES + f * FACES, jump, FACES));
     set_pack(scratch(w, DOWNS), i, mean - low);
     set_pack(scratch(w, UPS), i, high - mean);
   }
@@ -109,9 +109,9 @@ INLINE vec diffused(const Work *w, int i, vec *low, vec *high, Budget *budget) {
 /* What DG1's offsets gain as they relax to the slope of the means. */
 INLINE void relax(const Work *w, int i, const vec offset[CORNERS], vec change[CORNERS]) {
   if (!diffuses(w)) return;
-  vec ahead[FACES], lacking[CORNERS], rate = in_substep(w, i, w->diffusivity[number(w)] * diffusion_entry(w, i, RELAXATION));
-  EACH(f, FACES) ahead[f] = beyond(w, i, f) - pack(scratch(w, MEANS), i);
-  EACH(v, CORNERS) lacking[v] = from_differences(w, i, TO_SLOPES + v * FACES, ahead, FACES) - offset[v];
+  vec jump[FACES], lacking[CORNERS], rate = in_substep(w, i, w->diffusivity[number(w)] * diffusion_entry(w, i, RELAXATION));
+  EACH(f, FACES) jump[f] = beyond(w, i, f) - pack(scratch(w, MEANS), i);
+  EACH(v, CORNERS) lacking[v] = from_differences(w, i, TO_SLOPES + v * FACES, jump, FACES) - offset[v];
   EACH(v, CORNERS) {
     vec relaxing = lacking[v];
 #ifdef SPARED

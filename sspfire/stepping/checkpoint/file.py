@@ -17,11 +17,11 @@ from ...engines.store import Store
 from ...files import replace_file, unfinished
 from ...mesh.functions import FunctionUnknown
 from ...mesh.stored import FieldReader, opened, rehearse, save_field
-from ...parallel import Team, anywhere, gather, together
+from ...parallel import Communicators, anywhere, gather, together
 from ...scheme.budget import Budget
 from ...unknown import Unknown
 from ..run import Run
-from ..snapshot import Clock, Counts, Extremes, Records, Snapshot, Tally
+from ..snapshot import Clock, Counts, Extremes, MemberRecords, RunStatistics, Snapshot
 from .dating import at_its_own_date
 from .settings import check_same_run, saved_rows, settings
 
@@ -142,36 +142,36 @@ def _described(snapshot: Snapshot) -> Json:
     return described | ({"further_variables": others} if others else {})
 
 
-def _tally(described: Json, is_format_3: bool) -> Tally:
+def _tally(described: Json, is_format_3: bool) -> RunStatistics:
     saved = described["tally"]
     counts = Counts(**{name: saved[name] for name in Counts._fields if name in saved})
     if not is_format_3 and counts.violations:  # earlier formats may count those steps as proved
         counts = counts._replace(unproved_steps=max(counts.unproved_steps, 1))
     first = {"mass_error": 0.0, "kept_low": saved["minimum"], "kept_high": saved["maximum"]} | saved  # which they lack
     rows = [first, *described.get("further_variables", ())]
-    return Tally(tuple(Extremes(*(row[name] for name in Extremes._fields)) for row in rows), counts)
+    return RunStatistics(tuple(Extremes(*(row[name] for name in Extremes._fields)) for row in rows), counts)
 
 
-def _rows(records: Records) -> Array:
+def _rows(records: MemberRecords) -> Array:
     """[row, member]: seven rows for each variable."""
     is_new = np.broadcast_to(records.is_new, records.first_mass.shape)
     rows = [*records.ranges, records.first_mass, records.first_magnitude, is_new, *records.budget[:_WHOLE_ROWS]]
     return np.concatenate(np.swapaxes(rows, 0, 1))
 
 
-def _records(rows: Array, measures: Array) -> Records:
+def _records(rows: Array, measures: Array) -> MemberRecords:
     """Read what `_rows` has written, for members with those measures now. The budget's parts are NaN, for unknown."""
     mass, present_magnitude = measures[2:]
     if len(rows) <= _ROWS_OF_A_VARIABLE and len(mass) > 1:
         # An earlier release saved a mixed weak form as one variable, so each part's mass counts from the restart.
         ranges = np.repeat(rows[:2, None], len(mass), axis=1)
-        return Records(
+        return MemberRecords(
             ranges, mass.copy(), present_magnitude.copy(), np.zeros((len(Budget), *mass.shape)), rows[4] != 0
         )
     low, high, first_mass, magnitude, is_new, *wholes = np.stack(np.split(rows, len(mass)), axis=1)
     budget = np.full((len(Budget), *mass.shape), np.nan)
     budget[:_WHOLE_ROWS] = wholes or [mass - first_mass, np.zeros(mass.shape)]  # format 1 has no budget, and no sources
-    return Records(np.array([low, high]), first_mass, magnitude, budget, is_new[0] != 0)
+    return MemberRecords(np.array([low, high]), first_mass, magnitude, budget, is_new[0] != 0)
 
 
 def _write_state(file: fd.CheckpointFile | h5py.File | None, run: Run, state: Array, prefix: str) -> None:
@@ -196,7 +196,7 @@ def _write_header(file: fd.CheckpointFile | h5py.File, header: Json, records: di
 
 
 @contextmanager
-def _writing(path: Path, team: Team, size: int) -> Iterator[Path]:
+def _writing(path: Path, team: Communicators, size: int) -> Iterator[Path]:
     """Give a file to write, which takes the place of `path` only once it is whole."""
     partial = unfinished(path, team.leader)
     is_first = team.world.rank == 0
@@ -227,7 +227,9 @@ def _writing(path: Path, team: Team, size: int) -> Iterator[Path]:
         ) from error
 
 
-def _opened(path: Path, team: Team, unknown: Unknown) -> AbstractContextManager[fd.CheckpointFile | h5py.File | None]:
+def _opened(
+    path: Path, team: Communicators, unknown: Unknown
+) -> AbstractContextManager[fd.CheckpointFile | h5py.File | None]:
     """The new file on the first group of ranks, and None on the others."""
     if team.across.rank:
         return nullcontext()
@@ -257,7 +259,9 @@ def _read_header(path: str | os.PathLike[str]) -> tuple[Json, dict[str, Array]]:
     )
 
 
-def _read_state(path: str | os.PathLike[str], mesh_name: str | None, team: Team, store: Store, prefix: str) -> Array:
+def _read_state(
+    path: str | os.PathLike[str], mesh_name: str | None, team: Communicators, store: Store, prefix: str
+) -> Array:
     """Each group reads its own members, on its own copy of the saved mesh."""
     if mesh_name is None:
         with h5py.File(path, "r", locking=False) as file:

@@ -30,7 +30,7 @@ def settings(run: Run, step: int) -> Json:
         "dt": run.clock.dt,
         "method": repr(run.setup.method),
         "substeps": run.setup.substeps,
-        "tableaux": [part.tolist() for part in run.setup.recipe.parts],
+        "tableaux": [part.tolist() for part in run.setup.tableaux.parts],
         "increments": run.setup.noise.identity(step) if run.setup.noise else "none",
         "equation": {"number of noise modes": run.setup.engine.modes, **described},
         # A script that changes its data during the run may restart from either state of them.

@@ -42,7 +42,7 @@ class Guard:
         self._engine = setup.engine
         self._policy = policy
         self._may_cut_often = not setup.noise or setup.method.calculus == "stratonovich"  # or cuts would make it so
-        self.trials = Trials(setup.engine, setup.recipe.program, bounds)
+        self.trials = Trials(setup.engine, setup.tableaux.program, bounds)
         self.substeps = Substeps(self.trials, setup.substeps) if setup.substeps else None
         self._spare = self.trials.spare_states(members.count)
         self.plain = PlainSteps(members, self.trials, self._spare)

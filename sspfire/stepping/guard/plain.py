@@ -30,7 +30,7 @@ class Stride(NamedTuple):
     passage: Passage | None  # the members' own or a copy, which takes in these steps unless only one was asked for
 
 
-class _Ready(NamedTuple):
+class _PreparedStep(NamedTuple):
     """What holds until the equation, the ranges or dt change."""
 
     key: object
@@ -47,7 +47,7 @@ class PlainSteps:
         self._trials = trials
         self._spare = spare
         self._aside: list[Array] = []  # a further state, so that a stride leaves the members as they are
-        self._ready: _Ready | None = None
+        self._ready: _PreparedStep | None = None
         self._pause, self._next_pause = 0, 1
 
     def is_worth_trying(self) -> bool:
@@ -95,7 +95,7 @@ class PlainSteps:
         self._aside = self._aside or [self._members.store.allocate(self._members.count)]
         self._spare[place], self._aside[0] = self._aside[0], self._spare[place]
 
-    def _prepared(self, dS: Array, parameters: Array, dt: float) -> _Ready:
+    def _prepared(self, dS: Array, parameters: Array, dt: float) -> _PreparedStep:
         members, engine = self._members, self._trials.engine
         key = engine.version, members.records.ranges.tobytes(), dt
         if not self._ready or self._ready.key != key:
@@ -104,5 +104,5 @@ class PlainSteps:
             trial.excess[:] = 0
             limits = np.full(trial.measures.shape, np.finfo(float).max)
             limits[:2] = _OUTWARD[:2] * trial.allowed + RANGE_ROUNDING / 2 * step.bounds.scale
-            self._ready = _Ready(key, step, trial, limits)
+            self._ready = _PreparedStep(key, step, trial, limits)
         return self._ready

@@ -11,7 +11,7 @@ from ....aliases import Array
 from ....parallel import gather
 from ....scheme.discretisation import Discretisation
 from ....scheme.limiters.limiter import differences
-from ...forcing.provider import Forcing, Stirred
+from ...forcing.provider import Forcing, SmearedField
 
 _USE_RANGE = ' Or use limiter="range" in DG0, which upwinds the drift alone.'
 _LONG_ENOUGH = 0.3  # the noise's CFL number, above which a longer step gains little
@@ -28,11 +28,11 @@ def smearing(forcing: Forcing, state: Array, parameters: Array, dt: float) -> st
         scheme.fill_ghosts(state, flow.ghost_values)
     volumes = flow.volumes.start[: scheme.cells.owned]
     cure = _USE_RANGE if scheme.flux and scheme.flux.is_linear else ""
-    fields = forcing.own.stirred_fields(scheme, state, parameters, dt)
+    fields = forcing.own.smeared_fields(scheme, state, parameters, dt)
     return next(filter(None, (_warning(scheme, volumes, each, dt, cure) for each in fields)), None)
 
 
-def _roughness(scheme: Discretisation, field: Stirred) -> tuple[Array, Array]:
+def _roughness(scheme: Discretisation, field: SmearedField) -> tuple[Array, Array]:
     """Return the difference of the means across each [face, owned cell], and the variance that upwinding loses there.
 
     The loss is that for each unit of volume that moves through the face.
@@ -49,7 +49,7 @@ def _roughness(scheme: Discretisation, field: Stirred) -> tuple[Array, Array]:
     return jumps_of_means[:, : cells.owned], losses[:, : cells.owned]
 
 
-def _warning(scheme: Discretisation, volumes: Array, field: Stirred, dt: float, other_cure: str) -> str | None:
+def _warning(scheme: Discretisation, volumes: Array, field: SmearedField, dt: float, other_cure: str) -> str | None:
     faces = scheme.faces
     drift = np.abs(field.drift)[faces.of_cell]
     noise = np.sqrt(field.variance + np.finfo(float).tiny)[faces.of_cell]

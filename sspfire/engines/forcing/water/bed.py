@@ -11,7 +11,7 @@ from ....fields.evaluator import Evaluator
 from ....fields.expressions import nodes_in, varies_in_space, varies_within_cells
 from ....fields.no_data import no_data_marks
 from ....fields.resolution.crests import Crests
-from ....fields.sampled import Sampled
+from ....fields.sampled import SampledField
 from ....mesh.functions import FunctionUnknown
 from ....parallel import anywhere
 from ....scheme.discretisation import LinearFields
@@ -37,10 +37,10 @@ class Bed:
         def place_of_face(face: int) -> str:
             return cells.place(*faces.cell_and_face(face))
 
-        self.heights = Sampled(evaluator, "The bed", bed, with_halo, cells.place)
+        self.heights = SampledField(evaluator, "The bed", bed, with_halo, cells.place)
         self._rises = None
         if varies_within_cells(bed) and evaluator.is_plain(bed):
-            self._rises = Sampled(evaluator, "The bed", bed, partial(Crests, evaluator), place_of_face)
+            self._rises = SampledField(evaluator, "The bed", bed, partial(Crests, evaluator), place_of_face)
         self._check_for_missing_data()
 
     def follow_edit(self) -> None:
@@ -49,7 +49,7 @@ class Bed:
             self._rises.take_edits()
         self._check_for_missing_data()
 
-    def crests(self, sample: Callable[[Sampled], Array]) -> LinearFields:
+    def crests(self, sample: Callable[[SampledField], Array]) -> LinearFields:
         """Return the fields of the ridges between cells, or nothing if there are none. Collective."""
         return self._on_top_of(sample(self.heights), sample(self._rises)) if self._rises else {}
 

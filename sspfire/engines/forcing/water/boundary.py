@@ -11,7 +11,7 @@ from ....fields.boundary import Tagged
 from ....fields.evaluator import Evaluator
 from ....fields.resolution.narrow import NarrowFaces
 from ....fields.resolution.subcell import may_be_narrow
-from ....fields.sampled import Sampled
+from ....fields.sampled import SampledField
 from ....mesh.tags import largest_first
 from ....parallel import anywhere, extent, gather
 from ....scheme.discretisation import LinearFields
@@ -32,7 +32,7 @@ class Boundary:
         self._comm = basin.cells.comm
         self._cell, self._local = faces.cell_and_face(faces.boundary)
         self.edge = np.full(len(self._cell), float(BoundaryKind.WALL))
-        self._levels: list[tuple[Array, Sampled]] = []
+        self._levels: list[tuple[Array, SampledField]] = []
         self.rivers: list[River] = []
         listed = [
             (BoundaryKind.FAR_WATER if value is None else BoundaryKind.LEVEL, key, tag, value)
@@ -49,7 +49,7 @@ class Boundary:
                 self.rivers.append(River(basin, chosen, self._sampled(name, value, chosen, _ONLY_IN)))
         self._is_open = self.edge != BoundaryKind.WALL
         self.is_crossed = bool(listed)
-        self.refined: list[Sampled] = []  # the inflow values that are averaged over each face
+        self.refined: list[SampledField] = []  # the inflow values that are averaged over each face
         self._latest_range: tuple[Array | None, LinearFields] = None, {}
         self._inflows = [self._inflow(each) for each in given.inflows]
         self.first = first[:, self._cell] * np.where(self.edge == BoundaryKind.FAR_WATER, 1.0, 0.0)
@@ -62,7 +62,7 @@ class Boundary:
         self.steady = {name: each.reshape(1, -1, 1) for name, each in steady.items()}
 
     @property
-    def heights(self) -> list[Sampled]:
+    def heights(self) -> list[SampledField]:
         return [each for _, each in self._levels]
 
     @property
@@ -71,11 +71,11 @@ class Boundary:
         return [any(each.has_time for _, each in given) for given in self._inflows]
 
     @property
-    def given(self) -> list[tuple[Array, Sampled]]:
+    def given(self) -> list[tuple[Array, SampledField]]:
         """All the user's data, each with its faces."""
         return [*self._levels, *((each.chosen, each.discharge) for each in self.rivers), *chain(*self._inflows)]
 
-    def outside(self, sample: Callable[[Sampled], Array], bed: Array, depths: Callable[[], Array]) -> Array:
+    def outside(self, sample: Callable[[SampledField], Array], bed: Array, depths: Callable[[], Array]) -> Array:
         """Return the levels and the discharges behind the boundary, as LinearFields hold them.
 
         `depths` gives the members' depths at the step's start, as [cell, member].
@@ -87,7 +87,7 @@ class Boundary:
             pieces.append((river.chosen, discharges * shares))
         return _assembled(np.zeros(len(self.edge)), pieces)
 
-    def outside_range(self, sample: Callable[[Sampled], Array], bed: Array) -> LinearFields:
+    def outside_range(self, sample: Callable[[SampledField], Array], bed: Array) -> LinearFields:
         """Return the least and the greatest level behind each cell's open faces, as LinearFields hold them.
 
         A river that flows counts as coming from any height.
@@ -104,7 +104,7 @@ class Boundary:
             self._latest_range = by_face, {"lowest_outside": low, "highest_outside": high}
         return self._latest_range[1]
 
-    def _outside_levels(self, sample: Callable[[Sampled], Array], bed: Array) -> list[tuple[Array, Array]]:
+    def _outside_levels(self, sample: Callable[[SampledField], Array], bed: Array) -> list[tuple[Array, Array]]:
         far = np.flatnonzero(self.edge == BoundaryKind.FAR_WATER)
         depth = self.first[0, far, None]
         far_levels = np.where(depth > 0, depth + bed[:, self._cell[far] * (bed.shape[1] > 1)], -FAR)
@@ -117,7 +117,7 @@ class Boundary:
         join.at(values.swapaxes(0, 1), self._cell, by_face.swapaxes(0, 1))
         return cells.halo.extend(values.swapaxes(1, 2)).swapaxes(1, 2) if cells.comm.size > 1 else values
 
-    def entering(self, sample: Callable[[Sampled], Array]) -> tuple[Array, ...]:
+    def entering(self, sample: Callable[[SampledField], Array]) -> tuple[Array, ...]:
         """The tracers' values, as LinearFields hold them."""
         given = ([(chosen, sample(value)) for chosen, value in each] for each in self._inflows)
         return tuple(map(_assembled, self.first[FIRST_TRACER:], given))
@@ -137,7 +137,7 @@ class Boundary:
             raise ValueError('No boundary is left for "on_boundary" in level or discharge. Leave it out.')
         return np.flatnonzero(is_its & is_free)
 
-    def _inflow(self, tagged: Tagged) -> list[tuple[Array, Sampled]]:
+    def _inflow(self, tagged: Tagged) -> list[tuple[Array, SampledField]]:
         groups = [(key, self._tagged(tag) & self._is_open, value) for key, tag, value in tagged]
         for key, faces, _ in groups:
             if not gather(self._comm, faces.sum()).any():
@@ -147,7 +147,7 @@ class Boundary:
         ordered = ((np.flatnonzero(faces), groups[k][2]) for k, faces in largest_first(self._comm, groups, "inflow"))
         return [(chosen, self._inflow_value(value, chosen)) for chosen, value in ordered]
 
-    def _inflow_value(self, value: Expr, chosen: Array) -> Sampled:
+    def _inflow_value(self, value: Expr, chosen: Array) -> SampledField:
         """Sample a tracer's value at the ends of each face, or take its mean there if it is narrower than a face."""
         if not may_be_narrow(self._evaluator, value):
             return self._sampled("An inflow value", value, chosen)
@@ -160,11 +160,13 @@ class Boundary:
             ends = narrow.end_values()
             return at_ends() if ends is None else ends[:, local, cell].mean(axis=0)
 
-        self.refined.append(Sampled(self._evaluator, "An inflow value", value, lambda _: means, self._place(chosen)))
+        self.refined.append(
+            SampledField(self._evaluator, "An inflow value", value, lambda _: means, self._place(chosen))
+        )
         return self.refined[-1]
 
-    def _sampled(self, name: str, value: Expr, chosen: Array, cure: str | None = None) -> Sampled:
-        return Sampled(self._evaluator, name, value, partial(self._end_sampler, chosen), self._place(chosen), cure)
+    def _sampled(self, name: str, value: Expr, chosen: Array, cure: str | None = None) -> SampledField:
+        return SampledField(self._evaluator, name, value, partial(self._end_sampler, chosen), self._place(chosen), cure)
 
     def _end_sampler(self, chosen: Array, expression: Expr) -> Callable[[], Array]:
         at_corners = self._evaluator.corner_sampler(expression)

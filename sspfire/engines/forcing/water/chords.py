@@ -9,7 +9,7 @@ import numpy as np
 
 from ....aliases import Array
 from ....fields.evaluator import Evaluator
-from ....fields.sampled import Sampled
+from ....fields.sampled import SampledField
 from ....parallel import exact_sum, gather
 
 _PROBES = 0.382, 0.786  # shares of a step that no period fits
@@ -24,7 +24,9 @@ _TOO_FAST = (
 class CurvedData:
     """The data that are not linear in time between the records of their Series."""
 
-    def __init__(self, evaluator: Evaluator, data: Sequence[Sampled], heights: Sequence[Sampled], dry: float) -> None:
+    def __init__(
+        self, evaluator: Evaluator, data: Sequence[SampledField], heights: Sequence[SampledField], dry: float
+    ) -> None:
         """`heights` are the bed, which has a halo, and then the levels. They are followed to within `dry`."""
         self._evaluator = evaluator
         self._data = data
@@ -44,12 +46,12 @@ class CurvedData:
                 times = finer
         return times[1:-1]
 
-    def _samples(self, datum: Sampled, start: float, end: float) -> list[Array]:
+    def _samples(self, datum: SampledField, start: float, end: float) -> list[Array]:
         """Return a datum at some times, for the members of all groups of ranks, so that those cut alike."""
         times = start, *(start + share * (end - start) for share in _PROBES), end
         return [datum.at(t, self._evaluator.varying.values) for t in times]
 
-    def _size(self, datum: Sampled, values: list[Array]) -> float:
+    def _size(self, datum: SampledField, values: list[Array]) -> float:
         """Return the greatest mean over the places, so that a kink which passes a few of them costs little."""
         sizes = np.abs(values).swapaxes(0, 1)
         if datum.is_uniform:
@@ -60,12 +62,12 @@ class CurvedData:
         )
         return float(exact_sum(comm, own).max() / gather(comm, len(own)).sum())
 
-    def _tolerance(self, datum: Sampled, start: float, end: float) -> float:
+    def _tolerance(self, datum: SampledField, start: float, end: float) -> float:
         """Return how far a datum may depart from a line. A height's size says nothing if its zero is far away."""
         tolerance = _TOLERANCE * self._size(datum, self._samples(datum, start, end))
         return min(tolerance, self._dry) if datum in self._heights else tolerance
 
-    def _cut(self, datum: Sampled, tolerance: float, gap: float, start: float, end: float) -> list[float]:
+    def _cut(self, datum: SampledField, tolerance: float, gap: float, start: float, end: float) -> list[float]:
         """Return the ends of the pieces into which one datum cuts an interval."""
         if not tolerance or end - start < 8 * _MOST_AT_ONCE * gap:
             return [end]

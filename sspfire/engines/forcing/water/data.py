@@ -12,7 +12,7 @@ from ....fields.boundary import BoundaryValues
 from ....fields.evaluator import Evaluator
 from ....fields.expressions import varies_within_cells
 from ....fields.resolution.narrow import cell_mean_sampler, warn_if_narrow
-from ....fields.sampled import Sampled
+from ....fields.sampled import SampledField
 from ....fields.series.records import between
 from ....fields.series.timeline import record_times
 from ....mesh.functions import GROUND, FunctionUnknown, Ground, part_names
@@ -23,10 +23,10 @@ from ....scheme.storage import Storage, dofs_of
 from ....systems.balance import inflow_of
 from ....systems.shallow_water import FIRST_TRACER, BoundaryKind, ShallowWaterSystem
 from ...engine import Fingerprint
-from ...observing import Gauge, Sites
+from ...observing import ObservationOperator, Sites
 from ...step import Batch
 from ..plan import Plan
-from ..provider import BalanceData, Stirred
+from ..provider import BalanceData, SmearedField
 from . import observing
 from .arguments import Basin, WaterArguments
 from .bed import Bed
@@ -63,7 +63,7 @@ class WaterData(BalanceData):
         self._terrain = Bed(basin, evaluator, given.bed)
         self._bed = self._terrain.heights
         self._crests: tuple[Array | None, LinearFields] = None, {}  # the latest bed, and the ridges on it
-        self._refined: list[Sampled] = []  # the data that are averaged, which earlier releases took at points
+        self._refined: list[SampledField] = []  # the data that are averaged, which earlier releases took at points
         self._in_cells = self._cell_data()
         self._friction: tuple[Array | None, Array] = None, np.empty(0)  # the latest n, and g n^2
         self._boundary = boundary = Boundary(basin, evaluator, given, FunctionUnknown(q).get()[self.storage.dofs[0]])
@@ -92,7 +92,7 @@ class WaterData(BalanceData):
             self.storage.exchange(batch.state)
             return np.concatenate(batch.state[:, 0, 0, : scheme.cells.count], axis=1)[:, :members]
 
-        def sample(datum: Sampled) -> Array:
+        def sample(datum: SampledField) -> Array:
             return datum.between(batch.t, batch.t + batch.span, batch.parameters)
 
         bed = sample(self._bed)
@@ -146,7 +146,7 @@ class WaterData(BalanceData):
     def coast(self) -> Array:
         return self._basin.faces.boundary[self._boundary.edge == BoundaryKind.WALL]
 
-    def gauge(self, points: Numbers, of: str) -> Gauge | None:
+    def gauge(self, points: Numbers, of: str) -> ObservationOperator | None:
         def present_bed() -> Array:
             parameters = self._evaluator.varying.values[:, self._request.first_member :][:, : self._request.members]
             return self._bed.at(self._evaluator.timeline.now, parameters)
@@ -166,7 +166,9 @@ class WaterData(BalanceData):
         ground = getattr(q := member(), GROUND)
         return {"level": observing.level_of(q, ground, np.nan), "velocity": observing.velocity_of(q, ground)}
 
-    def stirred_fields(self, scheme: Discretisation, state: Array, parameters: Array, dt: float) -> Iterator[Stirred]:
+    def smeared_fields(
+        self, scheme: Discretisation, state: Array, parameters: Array, dt: float
+    ) -> Iterator[SmearedField]:
         """Yield the level, which the waves smear too, and the tracers."""
         faces, t, column = scheme.faces, self._evaluator.timeline.now, parameters[:, None]
         q = self.storage.member(state, 0)[0, :, : scheme.cells.count]
@@ -176,9 +178,9 @@ class WaterData(BalanceData):
         by_current = dt * np.abs((velocities * faces.normals).sum(axis=0))
         by_waves = dt * faces.sizes * np.sqrt(self.system.g * np.maximum(q[0, faces.cells_beside].max(axis=0), 0))
         variance = dt * (self._noise.variance(t, column) + sum(each.sums(2, column) for each in scheme.eddies))
-        yield Stirred(level[None], by_current + by_waves, variance, is_wet, _ROUNDING * faces.largest(q[0]))
+        yield SmearedField(level[None], by_current + by_waves, variance, is_wet, _ROUNDING * faces.largest(q[0]))
         for tracer in q[FIRST_TRACER:]:
-            yield Stirred(tracer[None], by_current, variance, is_wet, _ROUNDING * faces.largest(tracer))
+            yield SmearedField(tracer[None], by_current, variance, is_wet, _ROUNDING * faces.largest(tracer))
 
     def fingerprint(self, scheme: Discretisation, column: Array, weights: list[Array]) -> Fingerprint:
         in_cells, on_faces, signed = weights
@@ -209,7 +211,7 @@ class WaterData(BalanceData):
             entering[:, v] = (low, high) if self._given.rain is None else (np.minimum(low, 0), np.maximum(high, 0))
         return entering
 
-    def _cell_data(self) -> dict[str, Sampled]:
+    def _cell_data(self) -> dict[str, SampledField]:
         """Return those that the equation has, by their names in the system, and Manning's n as "manning"."""
         given, evaluator = self._given, self._evaluator
         stress = [None, None] if given.stress is None else given.stress
@@ -218,16 +220,16 @@ class WaterData(BalanceData):
         if given.rain is not None and varies_within_cells(given.rain):
             # The mean over each cell gives the exact volume, even on a patch that is smaller than a cell.
             means = partial(cell_mean_sampler, evaluator)
-            data["rain"] = Sampled(evaluator, "rain", given.rain, means, evaluator.cells.place, _CURES["rain"])
+            data["rain"] = SampledField(evaluator, "rain", given.rain, means, evaluator.cells.place, _CURES["rain"])
             self._refined.append(data["rain"])
         elif given.rain is not None:
             data["rain"] = self._at_centres("rain", given.rain)
         return data
 
-    def _at_centres(self, name: str, value: Expr) -> Sampled:
+    def _at_centres(self, name: str, value: Expr) -> SampledField:
         evaluator = self._evaluator
         warn_if_narrow(evaluator, value, name)
-        return Sampled(evaluator, name, value, evaluator.centre_sampler, evaluator.cells.place, _CURES.get(name))
+        return SampledField(evaluator, name, value, evaluator.centre_sampler, evaluator.cells.place, _CURES.get(name))
 
     @cached_property
     def _cell_of_dof(self) -> Array:

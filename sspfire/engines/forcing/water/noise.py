@@ -10,7 +10,7 @@ from ....arrays import mix
 from ....fields.eddies.modes import EddyModes
 from ....fields.evaluator import Evaluator
 from ....fields.expressions import quadrature_degree, with_constants
-from ....fields.sampled import Sampled
+from ....fields.sampled import SampledField
 from ....scheme.discretisation import LinearFields
 from ....systems.balance import NO_MASS
 from ...step import Batch
@@ -30,10 +30,16 @@ class Noise:
         def place(k: int) -> str:
             return basin.cells.place(*faces.cell_and_face(k % faces.count))
 
-        self.modes = [Sampled(evaluator, f"noise[{p}]", mode, self._integrator, place) for p, mode in enumerate(modes)]
+        self.modes = [
+            SampledField(evaluator, f"noise[{p}]", mode, self._integrator, place) for p, mode in enumerate(modes)
+        ]
 
     def of_step(
-        self, sample: Callable[[Sampled], Array], eddies: list[EddyModes], batch: Batch, depths: Callable[[], Array]
+        self,
+        sample: Callable[[SampledField], Array],
+        eddies: list[EddyModes],
+        batch: Batch,
+        depths: Callable[[], Array],
     ) -> LinearFields:
         """Return the fields of the noise and of the eddies. `depths` gives the members' as [cell, member]."""
         faces, dS = self._basin.faces, batch.dS

@@ -10,12 +10,12 @@ from ....mesh import internals
 from ....mesh.functions import GROUND, Ground
 from ....mesh.points import corner_weights, locate
 from ....systems.shallow_water import FIRST_TRACER
-from ...observing import Gauge, Sites
+from ...observing import ObservationOperator, Sites
 from ...observing.cells import by_member
 from .arguments import Basin
 
 
-def gauge(basin: Basin, points: Numbers, of: str, bed: Callable[[], Array]) -> Gauge:
+def gauge(basin: Basin, points: Numbers, of: str, bed: Callable[[], Array]) -> ObservationOperator:
     """`bed` gives the present one at [cell or 1, member or 1]."""
     located = locate(basin.cells.mesh, points)
     cell, _ = corner_weights(basin.cells, located)
@@ -26,7 +26,7 @@ def gauge(basin: Basin, points: Numbers, of: str, bed: Callable[[], Array]) -> G
             return q[0] + np.broadcast_to(bed(), (basin.cells.count, members))[cell]
         return basin.system.velocity(q[0], q[1:FIRST_TRACER]).swapaxes(0, 1)
 
-    return Gauge(len(located.points), located.mine, read)
+    return ObservationOperator(len(located.points), located.mine, read)
 
 
 def with_velocities(basin: Basin, sites: Sites) -> Sites:

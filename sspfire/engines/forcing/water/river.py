@@ -3,7 +3,7 @@
 import numpy as np
 
 from ....aliases import Array
-from ....fields.sampled import Sampled
+from ....fields.sampled import SampledField
 from ....systems.balance import NO_MASS
 from .arguments import Basin
 
@@ -17,7 +17,7 @@ class River:
     higher. Both change as the river rises, so the shares are found again for every substep.
     """
 
-    def __init__(self, basin: Basin, chosen: Array, discharge: Sampled) -> None:
+    def __init__(self, basin: Basin, chosen: Array, discharge: SampledField) -> None:
         """`chosen` are some of the boundary faces, and `cells` the owned cells beside them."""
         self.chosen = chosen
         self.discharge = discharge

@@ -7,7 +7,7 @@ from ....arrays import mix
 from ....methods.stability import Stability, carries_fifth_order
 from ....parallel import anywhere
 from ...stencil import Stencil
-from ..limiter import Crossing, Limiter, differences
+from ..limiter import Limiter, TraceLimits, differences
 
 _UNEVEN = 0.0617  # the most by which a line's steps may differ, as a share of them. No usual grading lands on it.
 
@@ -26,9 +26,9 @@ class InRange(Limiter):
     def reconstruct(self, stencil: Stencil, means: Array) -> Array:
         return mix(stencil.to_faces, differences(stencil, means))
 
-    def at_faces(self, traces: Array, means: Array, crossing: Crossing) -> Array:
-        low, high = crossing.interval[..., None, None]
-        towards_other = (1 - crossing.upwinding) / 2 * ((means[::-1] - means) + (traces[::-1] - traces))
+    def at_faces(self, traces: Array, means: Array, limits: TraceLimits) -> Array:
+        low, high = limits.interval[..., None, None]
+        towards_other = (1 - limits.upwinding) / 2 * ((means[::-1] - means) + (traces[::-1] - traces))
         room = np.maximum(np.minimum(means - low, high - means), 0)
         return np.clip(traces + towards_other, -room, room)
 

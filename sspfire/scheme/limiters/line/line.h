@@ -13,7 +13,7 @@ INLINE vec line_offset(vec behind, vec ahead) { return line_phi(clamp(quotient(b
 INLINE void reconstruct(const Work *w) {}
 
 /* At a north or west face. */
-INLINE void upwind_crossing(const Work *w, int i, int f, const Face *face, vec *leaves_here, vec *leaves_there) {
+INLINE void upwind_outflows(const Work *w, int i, int f, const Face *face, vec *leaves_here, vec *leaves_there) {
   const double *means = scratch(w, MEANS);
   const vec c = speed(face);
   vec mean = pack(means, i), other = at(w, means, neighbour(w, i, f));
@@ -26,8 +26,8 @@ INLINE void upwind_crossing(const Work *w, int i, int f, const Face *face, vec *
 #else
 INLINE void reconstruct(const Work *w) {
   FOR_EACH(w, sloped, i) {
-    const Star star = star_of(w, i);
-    EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, line_offset(-star.ahead[(f + 2) % FACES], star.ahead[f]));
+    const Neighbours around = neighbours_of(w, i);
+    EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, line_offset(-around.jump[(f + 2) % FACES], around.jump[f]));
   }
 }
 #endif

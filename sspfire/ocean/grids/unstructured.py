@@ -10,13 +10,13 @@ from ..variables.coordinates import Coordinates, coordinates
 from ..variables.files import Files
 from ..variables.region import Region
 from ..variables.variable import Variable
-from .grid import COAST, SEA, UNKNOWN, Grid, Placed, Projector
+from .grid import COAST, SEA, UNKNOWN, Grid, GridVariable, Projector
 
 _MOST_SIDES = 8
 _USUAL_TABLES = "nv", "element", "ele", "faces", "tris", "triangles"
 
 
-class Network(Grid):
+class UnstructuredGrid(Grid):
     """A mesh of faces that list their nodes, as UGRID has it."""
 
     def __init__(self, files: Files, table: Variable, nodes: Coordinates, region: Region) -> None:
@@ -53,12 +53,12 @@ class Network(Grid):
     def polygons(self, project: Projector) -> tuple[Array, Array]:
         return project(self._places), self._corners
 
-    def place(self, variable: Variable) -> Placed | None:
+    def place(self, variable: Variable) -> GridVariable | None:
         at_nodes = self._node_axis in variable.axes
         if not at_nodes and self._face_axis not in variable.axes:
             return None
         chosen = {self._node_axis: self._nodes} if at_nodes else {self._face_axis: self._faces}
-        return Placed(at_nodes, *self._with_layers(variable, chosen))
+        return GridVariable(at_nodes, *self._with_layers(variable, chosen))
 
     def moved(self, values: Array, from_nodes: bool, to_nodes: bool) -> Array:
         if from_nodes == to_nodes:
@@ -119,7 +119,7 @@ def _centres_of(nodes: Array, faces: Array, crs: Crs | None) -> Array:
     return from_sphere(means) if crs is LONLAT else means
 
 
-def network_in(files: Files, region: Region) -> Network | None:
+def unstructured_grid_in(files: Files, region: Region) -> UnstructuredGrid | None:
     """Return the files' unstructured mesh, if they have one."""
     topology = _topology(files)
     declared = [
@@ -137,7 +137,7 @@ def network_in(files: Files, region: Region) -> Network | None:
     by_name = [each for each in files.values() if "node" in each.name.lower()]
     for each in (*files.named(*listed, "lon", "longitude", "x"), *by_name):
         if len(each.axes) == 1 and each.axes[0] not in table.axes and (nodes := coordinates(files, each, listed)):
-            return Network(files, table, nodes, region)
+            return UnstructuredGrid(files, table, nodes, region)
     raise ValueError(
         f"The nodes that {table.name} lists have no coordinates. Name them in the mesh's node_coordinates."
     )

@@ -8,20 +8,20 @@ import numpy as np
 from ...aliases import Array
 from ...mesh.geography import LONLAT
 from ..variables.files import Files
-from ..variables.names import Pair
+from ..variables.names import VectorComponents
 from ..variables.region import Region
 from ..variables.variable import Variable
-from .grid import SEA, Grid, Placed, Projector
+from .grid import SEA, Grid, GridVariable, Projector
 from .placeholders import continued
 from .staggering import Staggering
 
 
-class Lattice(Grid):
+class StructuredGrid(Grid):
     """Rows and columns of points, each the centre of a quadrilateral. Staggered variables are averaged to those."""
 
     is_structured = True
 
-    def __init__(self, files: Files, pair: Pair, region: Region) -> None:
+    def __init__(self, files: Files, pair: VectorComponents, region: Region) -> None:
         self._staggering = Staggering(files, pair)
         (_, columns_axis), x, y, self.crs = self._staggering.centres
         self._region = region
@@ -43,7 +43,7 @@ class Lattice(Grid):
             raise ValueError("The grid is under two points wide, so its cells have no size. Give a wider region.")
         self.kind = "a regular grid" if x.ndim == 1 else "a curvilinear grid"
 
-    def are_apart(self, pair: Pair) -> bool:
+    def are_apart(self, pair: VectorComponents) -> bool:
         u, v = map(self._staggering.position, pair[:2])
         return bool(u and v and any((a - b) % 1 for a, b in zip(u.offsets, v.offsets, strict=True)))
 
@@ -70,7 +70,7 @@ class Lattice(Grid):
             [k[:-1, :-1], k[:-1, 1:], k[1:, 1:], k[1:, :-1]], axis=-1
         ).reshape(-1, 4)
 
-    def place(self, variable: Variable) -> Placed | None:
+    def place(self, variable: Variable) -> GridVariable | None:
         if not (faces := self.faces_round_centres(variable)):
             return None
         layer_axis, read = faces
@@ -78,7 +78,7 @@ class Lattice(Grid):
         def centred(record: int | None, layers: Array) -> Array:
             return mean_of_faces(read(record, layers))
 
-        return Placed(False, layer_axis, centred)
+        return GridVariable(False, layer_axis, centred)
 
     def faces_round_centres(self, variable: Variable) -> tuple[str | None, Callable[[int | None, Array], Array]] | None:
         """Return a variable's layer axis, and what reads it as [side, layer, cell], or None if it lies elsewhere.
