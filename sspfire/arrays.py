@@ -14,9 +14,9 @@ ALIGNMENT = 8  # doubles in a cache line, and in the widest vector
 
 
 def mix(weights: Array, rows: Array | Sequence[Array]) -> Array:
-    """result[i] = the sum over k of weights[i, k] * rows[k]. A weight is a number, or has the shape of a row.
+    """Return result[i] = the sum over k of weights[i, k] * rows[k], with the same rounding for every entry.
 
-    BLAS and einsum may round an entry by its place in the array.
+    A weight is a number, or has the shape of a row. BLAS and einsum may round an entry by its place in the array.
     """
     result = np.zeros((len(weights), *rows[0].shape))
     for total, factors in zip(result, weights, strict=True):
@@ -27,13 +27,16 @@ def mix(weights: Array, rows: Array | Sequence[Array]) -> Array:
 
 
 def components(size: int, first: Array, second: Array) -> tuple[int, Array]:
-    """Their number, and each node's, given the two ends of each link."""
+    """Return the number of a graph's connected components, and each node's, given the two ends of each link."""
     graph = scipy.sparse.coo_matrix((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))
     return connected_components(graph, directed=False)
 
 
 def nearest(points: Array, targets: Array, count: int = 1) -> tuple[Array, Array]:
-    """[target, k] of the distances and of the indices. Both are [point, axis]."""
+    """Return the distances and the indices [target, k] of the points nearest to each target.
+
+    Both inputs are [point, axis].
+    """
     low = points.min(axis=0) - np.ptp(points, axis=0).max()  # KDTree crashes near zero once subnormals are off
     return KDTree(points - low).query(targets - low, list(range(1, count + 1)))
 

@@ -18,9 +18,9 @@ EVERYTHING = -math.inf, math.inf
 RANGE_ROUNDING = 16 * np.finfo(float).eps
 STAGE_ROUNDING = 4 * RANGE_ROUNDING
 CFL_ROUNDING = 1e-13  # a step at the very limit is safe, but rounding may put it on either side
-MANY_SUBSTEPS = 64  # from which on a step that fails is looked into
+MANY_SUBSTEPS = 64  # A step that fails in this many is looked into for a cause.
 MOST_PROVED_SUBSTEPS = 2**16
-INFINITE_SLOPE = 1e200  # a CFL number above this stands for one
+INFINITE_SLOPE = 1e200  # A CFL number above this stands for an infinite slope.
 
 
 class BoundsError(RuntimeError):
@@ -60,7 +60,7 @@ class Limits:
         return float(([dt, dS] @ self.shares).sum(axis=0).max(initial=0))
 
     def worst(self, dt: float, dS: float) -> tuple[float, str]:
-        """The largest sum of shares, and the term and the place that give most of it."""
+        """Return the largest sum of shares, and the term and the place that give most of it."""
         if not self.shares.size:
             return 0.0, ""
         parts = self.shares[:, 0] * dt + self.shares[:, 1] * dS
@@ -71,7 +71,7 @@ class Limits:
 
 @dataclass(frozen=True)
 class InvariantSet:
-    """What a stage that is short enough keeps of one variable."""
+    """The interval that a short enough stage keeps of one variable."""
 
     remark: str  # why it keeps no more
     interval: Interval = EVERYTHING  # for all members
@@ -89,7 +89,7 @@ class InvariantSet:
 
     @property
     def why_bounds_fail(self) -> str | None:
-        """What can take the variable beyond the user's bounds, however short the stages are."""
+        """The cause that can take the variable beyond the user's bounds however short the stages are, or None."""
         return self.remark if self.is_crossed else self.crosses_bounds
 
     @property
@@ -112,7 +112,7 @@ class StageCondition:
 
     @property
     def unforeseen(self) -> str | None:
-        """Why the proof covers the steps so far and no later ones, or None if it covers those too.
+        """The reason why the proof covers the steps so far and no later ones, or None if it covers those too.
 
         Engines only say which data can change. This is the one place that draws the conclusion.
         """
@@ -127,29 +127,33 @@ class StageCondition:
 
 
 def by_variable(bounds: Sequence[Interval], parts: Sequence[int]) -> list[Interval]:
-    """From one interval for all of q, or one for each part. `parts` has the part of each variable."""
+    """Return each variable's bounds, from one interval for all of q or one for each part.
+
+    `parts` has the part of each variable.
+    """
     if len(bounds) not in (1, parts[-1] + 1):
         raise ValueError(f"bounds has {len(bounds)} entries, but q has {parts[-1] + 1} parts. Give one for each part.")
     return [bounds[part % len(bounds)] for part in parts]
 
 
 def hull(*intervals: Interval) -> Interval:
+    """Return the least interval that holds all the given ones."""
     return float(min(each[0] for each in intervals)), float(max(each[1] for each in intervals))
 
 
 def joined_ranges(a: Numbers, b: Numbers) -> Array:
-    """As `hull`, for arrays [low or high, ...]. Single values stand for both ends."""
+    """Return the `hull` of two arrays [low or high, ...]. Single values stand for both ends."""
     return np.array([np.minimum(a[0], b[0]), np.maximum(a[-1], b[-1])])
 
 
 def passed_ends(interval: Interval, bounds: Interval) -> list[int]:
-    """The sides, 0 for the lower, on which an interval passes the bounds by more than rounding."""
+    """Return the sides, 0 for the lower, on which an interval passes the bounds by more than rounding."""
     slack = RANGE_ROUNDING * _size(*interval, *bounds)
     return [side for side, outward in enumerate((-1, 1)) if outward * interval[side] > outward * bounds[side] + slack]
 
 
 def described(interval: Interval, size: float = 0.0) -> str:
-    """`size` is that of the values in it, which says what counts as rounding."""
+    """Return an interval in words. `size` is that of the values in it, which says what counts as rounding."""
     low, high = printed_ends(interval, size)
     if np.isfinite(interval).all():
         return f"the interval [{low}, {high}]"
@@ -159,7 +163,10 @@ def described(interval: Interval, size: float = 0.0) -> str:
 
 
 def printed_ends(interval: Interval, size: float = 0.0) -> tuple[str, str]:
-    """Rounded outward, so that what is printed is still true, to about six digits of the width."""
+    """Return an interval's ends as text, to about six digits of its width.
+
+    They are rounded outward, so that what is printed is still true.
+    """
     size = _size(*interval, size)
     width = interval[1] - interval[0]
     slack = RANGE_ROUNDING * size

@@ -175,7 +175,7 @@ class _FromNormal(Increments):
 
 
 def _box_muller(words: Array, modes: int) -> Array:
-    """[member, mode], from Philox's words. Saved runs continue along these paths, so the tableaux must never change."""
+    """Return normal numbers [member, mode] from Philox's words. Saved runs rely on this formula, so it is fixed."""
     pairs = words.reshape(len(words), -1, 2)[:, : (modes + 1) // 2]
     uniform = ((pairs >> np.uint64(12)) + 0.5) * 2.0**-52
     radius, angle = np.sqrt(-2 * np.log(uniform[..., 0])), 2 * np.pi * uniform[..., 1]

@@ -37,7 +37,7 @@ ONE_RANK = _OneRank()
 
 
 def gather(comm: Comm, values: Numbers) -> Array:
-    """Every rank's array of one shape, stacked. Reducing the stack gives the same bits on every rank."""
+    """Return every rank's array of one shape, stacked. Reducing the stack gives the same bits on every rank."""
     mine = np.array(values, dtype=float, order="C")
     if comm.size == 1:
         return mine[None]
@@ -47,21 +47,22 @@ def gather(comm: Comm, values: Numbers) -> Array:
 
 
 def overall(ranks: Array) -> tuple[Array, Array]:
-    """The lowest and the highest, from what `gather` gives of arrays [low or high, ...]."""
+    """Return the lowest and the highest, from what `gather` gives of arrays [low or high, ...]."""
     return ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0)
 
 
 def extent(comm: Comm, values: Array, axis: int | tuple[int, ...] | None = None) -> tuple[Numbers, Numbers]:
-    """The least and the greatest along an axis, and over the ranks."""
+    """Return the least and the greatest along an axis, and over the ranks."""
     return overall(gather(comm, [values.min(axis, initial=np.inf), values.max(axis, initial=-np.inf)]))
 
 
 def anywhere(comm: Comm, flag: object) -> bool:
+    """Return whether a flag is true on any rank."""
     return bool(flag if comm.size == 1 else gather(comm, bool(flag)).any())
 
 
 def exact_sum(comm: Comm, terms: Array) -> Array:
-    """Over the first axis and the ranks, with bits that no order of the terms changes."""
+    """Return the sum over the first axis and the ranks, with bits that no order of the terms changes."""
     ranks = gather(comm, [max(terms.max(initial=0), -terms.min(initial=0)), len(terms)])
     spare_bits = int(ranks[:, 1].sum()).bit_length() + 1
     # Adding a shift and taking it off rounds to a grid on which sums are exact. The rest goes to a finer one.
@@ -92,7 +93,10 @@ def is_first_rank(comm: Comm) -> bool:
 
 
 class Communicators:
-    """`space` joins the ranks that share a mesh, `across` the groups of an Ensemble, and `world` them all."""
+    """The ranks of one run.
+
+    `space` joins those that share a mesh, `across` the groups of an Ensemble, and `world` them all.
+    """
 
     def __init__(self, space: Space, ensemble: Ensemble, members: int) -> None:
         self.space = self.world = space
@@ -121,7 +125,7 @@ class Communicators:
         return range(first, first + each + (group < extra))
 
     def joined(self, values: Array) -> Array:
-        """Every group's [..., member], for all members."""
+        """Return every group's values[..., member], joined for all members."""
         return np.concatenate(self.across.allgather(values), axis=-1)
 
     def group_of(self, member: int) -> int:
@@ -166,7 +170,7 @@ class RowExchange:
 
 @contextmanager
 def together(comm: Comm) -> Iterator[None]:
-    """If the block fails on any rank, raise on all of them."""
+    """Run a block, and raise on all ranks if it fails on any."""
     if comm.size == 1:
         yield
         return
@@ -188,7 +192,7 @@ def together(comm: Comm) -> Iterator[None]:
 
 
 def meet(comm: Comm) -> None:
-    """Before other collectives, in a call that an output may make: another rank may have failed in that output."""
+    """Raise if another rank has failed. A call that an output may make needs this before its other collectives."""
     with together(comm):
         pass
 
@@ -203,7 +207,10 @@ class _Agreement:
         self._their_depth = 0
 
     def settled(self, failure: BaseException | None) -> BaseException | None:
-        """At the end of a block. A rank that fails skips the blocks within, so the others leave those in silence."""
+        """Return the failure that all ranks are to raise at the end of a block, if any.
+
+        A rank that fails skips the blocks within, so the others leave those in silence.
+        """
         if not self.failure:
             ranks = np.empty((self.comm.size, 2), dtype=int)
             mine = np.array([failure is not None, self.depth])

@@ -17,7 +17,7 @@ class Unknown(ABC):
 
     @property
     def part_sizes(self) -> dict[str, int]:
-        """How many components each part has at a point, by its name."""
+        """The number of components that each part has at a point, by its name."""
         return {"y": 1}
 
     @abstractmethod
@@ -31,19 +31,19 @@ class Unknown(ABC):
         self.set(dofs)
 
     def is_edited(self) -> bool:
-        """Whether q differs, on this rank, from what any stepper last showed in it."""
+        """Return whether q differs, on this rank, from what any stepper last showed in it."""
         return False
 
     @abstractmethod
     def wrap(self, dofs: Array) -> Member:
-        """A new object of the user's kind."""
+        """Return the degrees of freedom as a new object of the user's kind."""
 
     @abstractmethod
     def unwrap(self, value: Member) -> Array: ...
 
     @abstractmethod
     def place(self, dof: int) -> str:
-        """Where a degree of freedom is, in words. Collective."""
+        """Return in words where a degree of freedom is. Collective."""
 
     def dated(self, member: Member, date: Callable[[], object]) -> Member:
         """Return the member, which keeps the function that gives its date if it is a Function."""
@@ -56,7 +56,9 @@ class Unknown(ABC):
         """See that the job can end, however its ranks drop their objects. Collective on all the ranks of a run."""
 
     def to_common(self, dofs: Array) -> Array:
-        """In an order that every group of an Ensemble shares, however it divided the mesh."""
+        """Return the degrees of freedom in an order that every group of an Ensemble shares, however it divided the
+        mesh.
+        """
         return dofs
 
     def from_common(self, common: Array) -> Array:

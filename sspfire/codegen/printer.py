@@ -22,14 +22,17 @@ _HIGHEST_PRODUCT = 16
 
 
 class ShapePrinter:
-    """Numbers that the user can change become entries of the array p, in the order of `parameters`."""
+    """Prints UFL as C. Numbers that the user can change become entries of the array p, in the order of `parameters`."""
 
     def __init__(self) -> None:
         self.parameters: list[Expr] = []
         self._outlines: dict[Expr, str] = {}
 
     def function(self, name: str, separations: Iterable[Separation]) -> str:
-        """Their shapes are numbered on from one to the next."""
+        """Return a C function that gives each phi and its derivatives.
+
+        The shapes are numbered on from one separation to the next.
+        """
         cases = ""
         self._lines: list[str] | None = None
         for j, (u, shape) in enumerate((each.u, shape) for each in separations for shape in each.guarded_shapes):
@@ -39,7 +42,10 @@ class ShapePrinter:
         return f"INLINE vec {name}(int j, int derivative, vec u, const vec *p) {{\n{cases}  return u;\n}}\n"
 
     def formulas(self, name: str, formulas: Sequence[Expr], q: Sequence[Expr], c: Sequence[Expr]) -> str:
-        """A function of arrays for those symbols, which fills `out`. What the formulas share is found once."""
+        """Return a C function that fills `out` with some formulas in the symbols q and c.
+
+        What they share is found once.
+        """
         self._names = {each: f"{array}[{k}]" for array, row in (("q", q), ("c", c)) for k, each in enumerate(row)}
         self._lines = lines = []
         for k, formula in enumerate(formulas):
@@ -72,7 +78,10 @@ class ShapePrinter:
         return pattern.format(*map(self._print, self._operands(node)))
 
     def _operands(self, node: Expr) -> Sequence[Expr]:
-        """UFL orders a sum or a product by its Constants' numbers, and then the same model would be compiled again."""
+        """Return a node's operands, in an order that depends on their structure alone.
+
+        UFL orders a sum or a product by its Constants' numbers, and then the same model would be compiled again.
+        """
         commutes = isinstance(node, classes.Sum | classes.Product)
         return sorted(node.ufl_operands, key=self._outline) if commutes else node.ufl_operands
 

@@ -22,13 +22,13 @@ FLOW_FIELDS = {"velocity": "SALTEuler or ShallowWater", "streamfunction": "SALTE
 class StepperOptions:
     """What a stepper asks of an engine."""
 
-    members: int  # on this rank; the engine may allocate nothing of that size yet
+    members: int  # on this rank. The engine must not allocate for them yet, since they may not fit in memory.
     constants: Sequence[Constant]
     parameters: Array  # [constant, member], for the members of all groups
     bounds: list[Interval]  # for all of q, or by part
     tableaux: Tableaux
     substeps: str | None
-    chooses_steps: bool  # with substeps, or for dt="safe"
+    chooses_steps: bool  # whether sspfire chooses the length of a stage, as with substeps or dt="safe"
     start: np.datetime64 | None = None  # the date of t = 0, if the user has given it
     first_member: int = 0  # the number of this rank's first
     is_stratonovich: bool = True  # whether the method is, so that cutting a step does not change its calculus
@@ -63,13 +63,13 @@ class Engine(ABC):
     modes: int
     description: str  # how stages run, and why
     concerns: dict[str, str]  # what the user is to be warned of, by its kind
-    work = 0  # values a member that a stage needs, beside the state
-    is_law = False  # a conservation law, whose steps give budgets and CFL numbers
+    work = 0  # the values that a stage needs for each member, beside the state
+    is_law = False  # whether it is a conservation law, whose steps give budgets and CFL numbers
     is_limited = True  # whether short enough stages keep what the equation keeps
     is_range_only = False  # whether they keep that without a local maximum principle
-    has_sources = False  # whose stiffness can overflow where nothing is bounded
+    has_sources = False  # whether it has sources, which can overflow where nothing is bounded
     has_time = False  # whether a law's data differ between the stages of a step
-    follows_time = False  # or only from step to step
+    follows_time = False  # whether they differ within a step or from step to step
     is_sampled = False  # whether its slopes come from samples, so that its stages find their exact shares too
     why_not_local: str | None = None  # why its steps cannot go cell by cell
     conventions: Mapping[str, Mapping[str, str]] = {}  # CF's attributes for a member's fields, by their long names
@@ -77,11 +77,12 @@ class Engine(ABC):
     breach = "left the range of its neighbours by {:.3g}"  # what a stage that fails its own check has done
 
     @abstractmethod
-    def begin(self, batch: Batch) -> Step: ...
+    def begin(self, batch: Batch) -> Step:
+        """Return a Step for some members."""
 
     @property
     def keeps(self) -> Sequence[Keeps]:
-        """What the equation itself keeps of each variable."""
+        """The admissible set that the equation itself keeps, for each variable."""
         return [Keeps.NOTHING] * len(self.store.variables)
 
     @property
@@ -96,7 +97,7 @@ class Engine(ABC):
 
     @property
     def flow_note(self) -> str | None:
-        """For the report: what was done to the user's flow."""
+        """A note for the report on what was done to the user's flow, or None."""
         return None
 
     @property
@@ -110,7 +111,7 @@ class Engine(ABC):
         return False
 
     def set_parameters(self, parameters: Array) -> None:  # noqa: B027 - for engines that keep them
-        """In place of the request's."""
+        """Replace the members' parameters."""
 
     def accept(self, batch: Batch) -> Array:
         """Check new members, and limit them in place. Returns their ranges."""
@@ -134,18 +135,25 @@ class Engine(ABC):
         return batch
 
     def condition(self, state: Array, ranges: Array) -> StageCondition:
+        """Return what a short stage is proved to keep of these members, and how short it must be."""
         return StageCondition((InvariantSet("nothing is known of this equation's stage beforehand"),) * len(self.keeps))
 
     def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
-        """The times, to within `gap`, at which a step must be cut for its data's sake, with its two ends."""
+        """Return the times at which a step must be cut because its data switch, with its two ends.
+
+        They are right to within `gap`.
+        """
         return None
 
     def events(self, start: float, end: float, dt: float) -> list[float]:
-        """Further such times, which are known exactly. Records that steps of `dt` resolve need no cut."""
+        """Return further times at which to cut a step, which are known exactly.
+
+        Records that steps of `dt` resolve need no cut.
+        """
         return []
 
     def smearing(self, state: Array, parameters: Array, dt: float) -> str | None:
-        """A warning, if steps of dt smear the first member more than the noise spreads it."""
+        """Return a warning if steps of dt smear the first member more than the noise spreads it."""
         return None
 
     def fading(self, state: Array, parameters: Array) -> str | None:
@@ -154,22 +162,26 @@ class Engine(ABC):
 
     @abstractmethod
     def fingerprint(self, marked: int | None = None) -> Fingerprint:
-        """The parameter that is `marked` takes another value than the rest, which shows its role."""
+        """Return what tells this equation from another.
+
+        The parameter that is `marked` takes a value of its own, which shows its role.
+        """
 
     @abstractmethod
     def gauge(self, points: Numbers) -> ObservationOperator:
-        """What reads q at those points."""
+        """Return the operator that reads q at those points."""
 
     def flow_gauge(self, points: Numbers, of: str) -> ObservationOperator:
-        """The same for one of `FLOW_FIELDS`."""
+        """Return the operator that reads one of the `FLOW_FIELDS` at those points."""
         raise ValueError(f"of={of!r} needs {FLOW_FIELDS[of]}. For another equation, give of= a function of a member.")
 
     @abstractmethod
-    def sites(self) -> Sites: ...
+    def sites(self) -> Sites:
+        """Return the cells or nodes that a local filter analyses one by one."""
 
     def mark_ground(self, member: Member, t: float, parameters: Array, water: Callable[[], Member]) -> None:  # noqa: B027
         """Note on a result of some members where it is dry. It is so wherever `water` is."""
 
     def derived_fields(self, member: Callable[[], Member]) -> dict[str, Function]:
-        """Further fields that are worth drawing, of the member that the call gives."""
+        """Return further fields that are worth drawing, of the member that the call gives."""
         return {}

@@ -106,7 +106,7 @@ class StagePassage:
     """
 
     def __init__(self, store: Store, passage: Passage, origin: Array, members: int, start: float, length: Numbers):
-        """`passage` must be empty."""
+        """Get ready to extend `passage`, which must be empty, over a substep from the state `origin`."""
         self._store, self._passage, self._members = store, passage, members
         self._start, self._length = start, np.broadcast_to(length, members)
         self._latest, self._share = origin, 0.0

@@ -39,22 +39,25 @@ class Batch:
     part: tuple[float, float] = 0.0, 1.0  # the share of that step before this one, and in it
     span: float = 0.0  # of the stages' times: a little below dt where they must keep clear of a switch in the data
     fraction: Numbers = 1.0  # of dt and dS that each member's stages take
-    checks_cfl: bool = False  # at every stage
-    cfl: Array | None = None  # that earlier substeps found, as a Step has them
+    checks_cfl: bool = False  # whether every stage's CFL number is checked
+    cfl: Array | None = None  # the CFL numbers that earlier substeps found, as a Step has them
     released: Numbers = 0.0  # [variable, member]: the mass that entering has added to the state
     data: "StepData | None" = None  # which entering has found, for a system whose data differ between the members
     indices: Array | None = None  # of its members among those that the data are for
-    thresholds: tuple[float, ...] = ()  # for which its substeps are to keep a Passage
+    thresholds: tuple[float, ...] = ()  # the thresholds for which its substeps are to keep a Passage
     is_rough: bool = False  # whether its state is as the user or a release has put it, which no step has smoothed yet
 
     def narrowed(self, state: Array, members: Array) -> "Batch":
-        """For some of its members, which `state` holds."""
+        """Return the batch of some of its members, which `state` holds."""
         columns = {"ranges": self.ranges, "parameters": self.parameters, "cfl": self.cfl, "indices": self.indices}
         columns = {name: None if each is None else each[..., members] for name, each in columns.items()}
         return replace(self, state=state, dS=self.dS[members], **columns)  # type: ignore[arg-type]
 
     def piece(self, start: float, share: float, ends: tuple[float, float]) -> "Batch":
-        """A share of the step from another, along the straight path of the noise."""
+        """Return the batch for a share of the step, which begins once the share `start` has passed.
+
+        The noise takes a straight path through the step.
+        """
         t = self.t + start * self.span
         return replace(self, dS=share * self.dS, t=t, dt=share * self.dt, span=share * self.span, ends=ends)
 
@@ -71,7 +74,10 @@ class StepBounds:
     """What the stages must keep, and what they find of it. Intervals are [low or high, variable, member]."""
 
     def __init__(self, ranges: Array, keeps: Sequence[Keeps], is_local: bool = False, slack: Numbers = np.inf) -> None:
-        """`slack` is 0 for a variable that obeys a maximum principle, and otherwise infinite."""
+        """Start from the members' ranges.
+
+        `slack` is 0 for a variable that obeys a maximum principle, and otherwise infinite.
+        """
         self.ranges = ranges.copy()  # the data so far, inflow included
         self.keeps = keeps
         self.is_local = is_local  # whether stages are to check their local maximum principle
@@ -84,12 +90,16 @@ class StepBounds:
         self._largest_change = slack
 
     def take_in(self, keeps: Sequence[Keeps], on_boundary: Array) -> None:
-        """The data of a stage."""
+        """Take in what a stage's flow keeps, and the range of the values on its boundary."""
         self.keeps = [*map(min, self.keeps, keeps)]
         self.ranges = joined_ranges(self.ranges, on_boundary)
 
     def take_in_changes(self, by_divergence: Array, by_sources: Array) -> None:
-        """The [least or greatest, sample, variable, member] that one plain step would add to uniform `samples`."""
+        """Take in how far the divergence and the sources can move the ranges.
+
+        Both arguments are [least or greatest, sample, variable, member], and hold what one plain step would add to
+        uniform `samples`.
+        """
         changes = by_divergence + by_sources
         relative = np.abs(changes).max(axis=(0, 1)) / np.maximum(self.scale, np.finfo(float).tiny)
         compounding = 2 * np.exp(np.minimum(relative, 100))
@@ -97,7 +107,10 @@ class StepBounds:
         self._largest_change = np.fmax(self._largest_change, compounding * np.abs(by_divergence).max(axis=(0, 1)))
 
     def take_in_invariants(self, narrowest: Mapping[int, Callable[[Array], Array]]) -> None:
-        """A stage must keep an interval that holds all that the earlier ones may have made."""
+        """Take in the intervals that the sources keep, from functions that give the narrowest for a range.
+
+        A stage must keep an interval that holds all that the earlier ones may have made.
+        """
         # Each by itself, since an infinite end hides the scale by which rounding at the other is judged.
         earlier, self.invariant = self.invariant, self.invariant.copy()
         for v, interval in narrowest.items():
@@ -111,7 +124,7 @@ class StepBounds:
 
     @property
     def samples(self) -> Array:
-        """[sample, variable, member]: values from the low to the high end of each range."""
+        """Three values from the low to the high end of each range, as [sample, variable, member]."""
         low, high = self.ranges
         return np.array([low, low + 0.382 * (high - low), high])
 
@@ -125,25 +138,32 @@ class StepBounds:
 
     @property
     def reachable(self) -> Array:
-        """Where the exact solution stays in this step. It tends to the range as the divergence vanishes."""
+        """The intervals in which the exact solution stays in this step.
+
+        They tend to the ranges as the divergence vanishes.
+        """
         return self.ranges if self.keeps_ranges else np.clip(self._widened(self._growth), *self.invariant)
 
     @property
     def allowed(self) -> Array:
-        """Wider than `reachable`, since the divergence acts again on traces that are limited to that."""
+        """The intervals that a step's result must keep.
+
+        They are wider than `reachable`, since the divergence acts again on traces that are limited to that.
+        """
         return self.unless_sourced(self._widened(2 * self._growth)) if self.is_local else self.proved
 
     @property
     def proved(self) -> Array:
-        """What the stages so far keep if they are short enough."""
+        """The intervals that the stages so far keep if they are short enough."""
         return self.unless_sourced(self._widened(np.inf))
 
     @property
     def checked(self) -> Array:
-        """Within which the sources are read, and exact shares are measured."""
+        """The intervals within which the sources are read, and against which their exact shares are measured."""
         return self.proved if self.is_local else np.full(self.ranges.shape, np.inf * OUTWARD)
 
     def unless_sourced(self, intervals: Array) -> Array:
+        """Return the intervals, with the invariant one in place of that of each variable that has a source."""
         return intervals if self.keeps_ranges else np.where(self.has_source, self.invariant, intervals)
 
     def _widened(self, growth: Numbers) -> Array:
@@ -158,7 +178,7 @@ class StepBounds:
 class Step:
     """Runs a method's stages on a batch. An engine in NumPy need only give `euler`."""
 
-    watcher: StagePassage | None = None  # which is shown the input of each stage
+    watcher: StagePassage | None = None  # If there is one, it is shown the input of each stage.
 
     def __init__(self, program: Program, batch: Batch, bounds: StepBounds) -> None:
         self.program = program
@@ -168,7 +188,10 @@ class Step:
         self.cfl = np.zeros((2, len(batch.dS))) if batch.cfl is None else batch.cfl.copy()
 
     def run(self, registers: list[Register], t: float, length: float, substep: int = 0) -> None:
-        """From q in the first register, which stays as it is. `length` is the time that passes in that `substep`."""
+        """Take one substep from q in the first register, which stays as it is.
+
+        `length` is the time that passes in it.
+        """
         for stage in self.program.instructions:
             if self.watcher and stage.euler:
                 weight = self.program.influences()[stage.number] * stage.euler.drift
@@ -180,7 +203,7 @@ class Step:
                 self.limit(registers[stage.target].state, t + stage.completes * length)
 
     def repeat(self, states: list[Array], dS: Array) -> Numbers:
-        """As `run`, for a whole step with other increments and in other states. Returns its budget."""
+        """Take a whole step again with other increments and in other states, and return its budget."""
         raise NotImplementedError
 
     def run_stage(self, stage: Instruction, registers: list[Register], t: float) -> Numbers:
@@ -192,7 +215,7 @@ class Step:
         return 0.0
 
     def euler(self, state: Array, dt: float, noise: float, t: float) -> Array:
-        """EM(state, dt, noise * dS), with the data at time t."""
+        """Return the Euler-Maruyama stage EM(state, dt, noise * dS), with the data at the time t."""
         raise NotImplementedError
 
     def limit(self, state: Array, t: float) -> None:
@@ -203,13 +226,13 @@ class Step:
         self.limit(state, self.batch.t)
 
     def explain(self, members: Array, t: float, pieces: Numbers = 1) -> None:
-        """Those members have failed this step, or would in so many pieces. Raise if the equation is the cause."""
+        """Raise an error if the equation is why some members fail this step, or would fail it in so many pieces."""
 
     def explain_overflow(self, members: Array) -> None:
         """Raise if those members have stopped being finite because the equation has no value where they start."""
 
     def first_cfl(self) -> Array:
-        """For each member, the greatest CFL number of the method's stages in the flow at the step's start."""
+        """Return for each member the greatest CFL number of the method's stages, in the flow at the step's start."""
         raise NotImplementedError
 
     def cell_by_cell(self, out: Register, passage: Passage) -> Array:

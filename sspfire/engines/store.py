@@ -25,7 +25,7 @@ class Store:
 
     variables: Sequence[str] = ("q",)
     part_of: Sequence[int] = (0,)  # each variable's part of a mixed space
-    dofs_of: Sequence[slice] = (slice(None),)  # and its degrees of freedom
+    dofs_of: Sequence[slice] = (slice(None),)  # each variable's degrees of freedom
     momenta: Sequence[int] = ()  # the variables that have neither a bound nor a budget, and need none
 
     def __init__(self, unknown: Unknown, weights: Array) -> None:
@@ -43,7 +43,7 @@ class Store:
         return self.weights
 
     def magnitudes(self, dofs: Array, t: float) -> list[float]:
-        """By variable, the mass of a member's absolute values on this rank."""
+        """Return for each variable the mass of a member's absolute values on this rank."""
         weights = self.weights_at(t)
         return [float(weights[each] @ np.abs(dofs[each])) for each in self.dofs_of]
 
@@ -51,20 +51,25 @@ class Store:
         return np.zeros((self.size, members))
 
     def take(self, state: Array, members: Array) -> Array:
+        """Return a new state with copies of some members."""
         return state[:, members]
 
     def first(self, state: Array, members: int) -> Array:
-        """A view."""
+        """Return a view of the state that holds its first members."""
         return state[:, :members]
 
     def put(self, state: Array, members: Array, values: Array) -> None:
+        """Replace some of a state's members by those in `values`."""
         state[:, members] = values
 
     def read(self, state: Array, member: int) -> Array:
         return state[:, member].copy()
 
     def write(self, state: Array, member: int, dofs: Array, bounds: Numbers = (EVERYTHING,)) -> Array:
-        """Returns its [low or high, variable] on this rank. Values that a limiter may move lie within `bounds`."""
+        """Set a member, and return its range on this rank as [low or high, variable].
+
+        Values that a limiter may move count as lying within `bounds`.
+        """
         state[:, member] = dofs
         return np.transpose(
             [(dofs[each].min(initial=np.inf), dofs[each].max(initial=-np.inf)) for each in self.dofs_of]
@@ -83,7 +88,7 @@ class Store:
         return ranks[0] if len(ranks) == 1 else np.array([*overall(ranks), *ranks[:, 2:].sum(axis=0)])
 
     def reached(self, state: Array, ranges: Array, measures: Array) -> Array:
-        """The members' ranges, widened to take in their present values."""
+        """Return the members' ranges, widened to take in their present values."""
         return np.array([np.fmin(ranges[0], measures[0]), np.fmax(ranges[1], measures[1])])
 
     def extend_passage(self, exposed: Exposed, old: Array, new: Array, times: Array) -> None:
@@ -107,16 +112,18 @@ class Store:
 
     @property
     def as_drawn(self) -> MemberView:
-        """In a space whose degrees of freedom are where pictures sample it."""
+        """A view of the members in a space whose degrees of freedom lie where pictures sample it."""
         return self.as_q
 
     @property
     def as_means(self) -> MemberView:
-        """One value for each cell of a conservation law, and otherwise for each degree of freedom."""
+        """A view of the members with one value for each cell of a conservation law, and otherwise for each degree of
+        freedom.
+        """
         return self.as_q
 
     def means_in(self, state: Array) -> Array:
-        """A view of those."""
+        """Return a view of the values in a state that `as_means` reads."""
         return state
 
     @property

@@ -54,7 +54,7 @@ class LawEquation(Equation):
 
 
 def scalar_problem(q: Function, riemann: str, limiter: LimiterName, compiled: bool, time: Constant | None) -> Problem:
-    """As yet without any terms. q may have several tracers."""
+    """Return the problem of a q that holds one or more scalars, as yet without any terms."""
     unknown, q = q, scalar_like(q)
     degree = _checked_degree(q)
     cell = q.function_space().mesh().ufl_cell().cellname
@@ -117,7 +117,7 @@ def with_terms(problem: Problem, source: Any, source_noise: Iterable[Any], diffu
 
 
 def _listed(q: Function, rate: Any) -> Any:
-    """A vector in UFL, such as -k * q, has an entry for each part."""
+    """Return a rate as a list by part if it is a UFL vector, such as -k * q."""
     return list(rate) if is_mixed(q) and len(getattr(rate, "ufl_shape", ())) == 1 else rate
 
 
@@ -167,7 +167,10 @@ def with_eddies(problem: Problem, eddies: list[EddyParameters]) -> Problem:
 
 
 def with_releases(problem: Problem, releases: Iterable[Release] | Release | None) -> Problem:
-    """They come with a source, which may be zero, since what a source keeps is what they keep."""
+    """Return the problem with its releases.
+
+    Each comes with a source, which may be zero, since the proof treats it as one.
+    """
     names = [each.name for each in problem.system.variables]
     amounts = [
         each._replace(part=part_index(names, each.part, "A Release's part"))
@@ -181,7 +184,7 @@ def with_releases(problem: Problem, releases: Iterable[Release] | Release | None
 
 
 def require_passive(problem: Problem) -> None:
-    """Of several tracers, only sources may hold any."""
+    """Refuse a problem with several tracers in which anything but a source depends on q."""
     data = [
         *problem.fluxes,
         problem.weight,

@@ -193,7 +193,10 @@ class Transport(ConservationLaw):
 
 
 class SystemEquation(Transport):
-    """As Transport, for a q whose components are a system's variables. Any inflow, source or diffusion acts on each."""
+    """The equation of a ConservationSystem that a flow carries.
+
+    It takes Transport's options, and q has a component for each variable. Any inflow, source or diffusion acts on each.
+    """
 
     def __init__(
         self, q: Function, system: ConservationSystem, velocity: Expr, noise: Any = (), **options: Any

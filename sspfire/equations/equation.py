@@ -20,5 +20,5 @@ class Equation(ABC):
 
 
 def engine_maker(equation: Equation) -> tuple[Comm, Callable[[StepperOptions], Engine]]:
-    """The ranks that it lives on, and what makes its engine."""
+    """Return the communicator that an equation lives on, and the function that makes its engine."""
     return equation._comm, equation._engine  # noqa: SLF001

@@ -168,7 +168,10 @@ class ShallowWater(Equation):
         return velocity_of(*self._with_ground(member))
 
     def _with_ground(self, given: Function | None) -> tuple[Function, Ground]:
-        """What a stepper has made knows its own bed, at its time and for its parameters."""
+        """Return a member with its ground.
+
+        One that a stepper has made knows its own bed, at its time and for its parameters.
+        """
         member = self.q if given is None else given
         FunctionUnknown(self.q).unwrap(member)
         if ground := getattr(member, GROUND, None):
@@ -193,7 +196,7 @@ class ShallowWater(Equation):
 
 
 def _at_centres(cells: Cells, scalar: Expr, name: str) -> Array:
-    """By the degrees of freedom of DG0, and with the bits that a stepper finds."""
+    """Return a scalar at the cells' centres, by the degrees of freedom of DG0, with the bits that a stepper finds."""
     values = AlignedMesh(cells).centre_sampler(scalar)()
     bad = np.flatnonzero(~np.isfinite(values))
     cure = "Give it finite values."

@@ -76,7 +76,7 @@ class WaterChecks:
         return self._without_q(checked_vector(self.stand_in, value, name), name)
 
     def term(self, value: Expr | None, name: str) -> Expr | None:
-        """None for one that is zero."""
+        """Return a checked scalar, or None if it is zero."""
         checked = self.scalar(0 if value is None else value, name)
         return None if isinstance(checked, classes.Zero) else checked
 
@@ -128,7 +128,7 @@ class WaterChecks:
         return with_filling(self.mesh, own, range(FIRST_TRACER, FIRST_TRACER + self._tracers), eddies)
 
     def releases(self, given: Iterable[Release] | None, time: Constant | None) -> list[ReleaseParameters]:
-        """With their variables as parts. The default part, 0, stands for a lone tracer."""
+        """Return the checked releases, with their variables as parts. The default part, 0, stands for a lone tracer."""
         amounts = []
         for each in checked_releases(given, time):
             part = part_index(part_names(self._q), each.part, "A Release's part") or len(PARTS) * (self._tracers == 1)

@@ -21,7 +21,7 @@ _NAMES = {"inflow": "An inflow value", "fixed": "A fixed value", "walls": "A wal
 
 
 def checked_values(q: Function, given: Expr, option: str) -> Tagged:
-    """`given` is one value for the whole boundary, or a dict of them."""
+    """Return the boundary values with their tags. `given` is one value for the whole boundary, or a dict of them."""
     if given is None:
         return []
     mesh = q.function_space().mesh()
@@ -37,7 +37,7 @@ def checked_values(q: Function, given: Expr, option: str) -> Tagged:
 
 
 def checked_walls(q: Function, walls: BoundaryKey | Iterable[BoundaryKey] | None, inflow: Tagged) -> Tagged:
-    """With None for each value."""
+    """Return the walls with their tags, and with None for each value."""
     keys = () if walls is None else tuple(walls) if isinstance(walls, list | tuple | set | np.ndarray) else (walls,)
     tagged = [(key, tag, None) for key, tag, _ in checked_values(q, {keys: 0}, "walls")]
     for key, tag, _ in tagged:
@@ -53,7 +53,7 @@ class BoundaryValues(TrackedData):
     """The user's values on the faces that `is_given`[face, cell]. `values` is [end, each of those in order]."""
 
     def __init__(self, evaluator: Evaluator, tagged: Tagged, option: str) -> None:
-        """A value of None is a wall."""
+        """Find the faces of each tagged value. A value of None marks a wall."""
         self._faces = evaluator.faces
         self._name = _NAMES[option]
         cells = evaluator.cells
@@ -112,12 +112,14 @@ class Inflow(BoundaryValues):
 
     @property
     def named(self) -> Array:
-        """[boundary face]: whether the user has told it from the coast, by giving it a value, or the rest walls."""
+        """Whether the user has told each boundary face from the coast, by giving it a value or by making the rest
+        walls.
+        """
         return self._is_by_name[self._entry.ravel()[self._faces.inner[self._faces.boundary]]]
 
     @property
     def whole_range(self) -> tuple[float, float]:
-        """Of the values that are in use, and the others."""
+        """The range of all its values, whether or not anything flows in there at present."""
         return extent(self._comm, self.values)
 
     def activate(self, enters: Array) -> None:

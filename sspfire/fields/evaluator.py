@@ -44,11 +44,16 @@ class Evaluator:
         self._kept: dict[tuple[bool, int], tuple[Function, Function, Array]] = {}
 
     def is_plain(self, expression: Expr) -> bool:
-        """Whether all its fields are polynomials in each cell, and nothing in it belongs to a face."""
+        """Return whether all of an expression's fields are polynomials in each cell, and nothing in it belongs to a
+        face.
+        """
         return self._twin.takes(expression)
 
     def corner_sampler(self, expression: Expr) -> Callable[[], Array]:
-        """Gives the expression's present values at [corner, owned cell], each cell giving its own."""
+        """Return a function that gives the expression's present values at [corner, owned cell].
+
+        Each cell gives its own.
+        """
         if has_corner_nodes(expression) or not self._twin.takes(expression):
             return partial(self.cells.corner_values, expression)
         return self._twin.sampler(expression, *self._corners)
@@ -57,7 +62,8 @@ class Evaluator:
         return self._twin.centre_sampler(expression)
 
     def face_integrator(self, field: Expr, degree: int, u: Constant = None) -> Callable[..., Array]:
-        """A callable that integrates field . n over each [face of cell, owned cell], with the field as it is then.
+        """Return a function that integrates field . n over each [face of cell, owned cell], with the field as it is
+        then.
 
         If the field holds the Constant `u`, the callable takes its values, in an array of that same shape.
         """
@@ -79,7 +85,7 @@ class Evaluator:
         return _integrator(form, loads, traces, result, rows)
 
     def cell_integrator(self, expression: Expr, degree: int, integrands: Integrands) -> Callable[..., Array]:
-        """A callable that gives the integrals of `integrands` at [integrand, owned cell].
+        """Return a function that gives the integrals of `integrands`, as [integrand, owned cell].
 
         It takes the values [corner, owned cell] of their last argument, if they use it.
         """
@@ -94,11 +100,11 @@ class Evaluator:
         return _integrator(form, loads, values, result, rows)
 
     def cell_integrals(self, expression: Expr, degree: int) -> Array:
-        """[owned cell]"""
+        """Return the integral of an expression over each owned cell."""
         return self.cell_integrator(expression, degree, lambda moved, hats, values: [moved])()[0]
 
     def _facet_integrator(self, field: Expr, degree: int, u: Constant | None) -> Callable[..., Array]:
-        """On the mesh itself, whose numbering then shows in the last bit."""
+        """Return a face integrator that works on the mesh itself, whose numbering then shows in the last bit."""
         mesh = self.cells.mesh
         result = fd.Cofunction(self.faces.space.dual())
         traces = fd.Function(self.faces.space)
@@ -120,7 +126,7 @@ class Evaluator:
         return corners, self._twin.corner_dofs(corners)
 
     def _by_cell(self, mesh: Mesh, count: int) -> tuple[Function, Function, Array]:
-        """A Function and a Cofunction with `count` values in each cell, and each owned cell's row in them."""
+        """Return a Function and a Cofunction with `count` values in each cell, and each owned cell's row in them."""
         if (key := (mesh is self.cells.mesh, count)) not in self._kept:
             space = fd.VectorFunctionSpace(mesh, "DG", 0, dim=count)
             rows = self.cells.from_cells(internals.cell_nodes(space)[:, 0])
@@ -128,7 +134,7 @@ class Evaluator:
         return self._kept[key]
 
     def _hats(self, mesh: Mesh) -> Expr:
-        """The basis function of each corner."""
+        """Return the basis function of each corner."""
         cells = self.cells
         if mesh is not cells.mesh:
             x = [(1 - X, X) for X in ufl.classes.CellCoordinate(mesh)]

@@ -24,7 +24,10 @@ class EditWatcher:
     edits = 0  # how many have been taken up
 
     def __init__(self, expression: Expr, time: Constant, ignore: Expr = None, by_value: bool = True) -> None:
-        """Without `by_value`, Functions are trusted to count their edits, which misses writes to a kept array."""
+        """Watch an expression's Constants and Functions.
+
+        Without `by_value`, Functions are trusted to count their edits, which misses writes to a kept array.
+        """
         terminals = [t for t in traverse_unique_terminals(expression) if isinstance(t, fd.Constant | fd.Function)]
         self.expression = expression
         untimed = [each for each in terminals if each is not time and not hasattr(each, RECORDS)]
@@ -38,14 +41,14 @@ class EditWatcher:
         self._seen = [internals.data(t).copy() if whole else internals.edit_count(t) for t, whole in self._watched]
 
     def have_changed(self) -> bool:
-        """On this rank, since `note`."""
+        """Return whether any of them has changed on this rank since `note`."""
         return bool(self._watched) and any(
             np.count_nonzero(internals.data(terminal) != seen) if whole else internals.edit_count(terminal) != seen
             for (terminal, whole), seen in zip(self._watched, self._seen, strict=True)
         )
 
     def take_edit(self) -> None:
-        """On all ranks. A write to a kept array has left the halos stale."""
+        """Count an edit, on all ranks, and refresh the halos that a write to a kept array has left stale."""
         self.edits += 1
         for terminal, whole in self._watched:
             if whole and not is_parameter(terminal):
@@ -65,7 +68,10 @@ class TrackedData:
         self._renew([True] * len(inputs))
 
     def refresh(self, time_moved: bool, look_for_edits: bool) -> tuple[bool, bool]:
-        """Returns whether anything changed, and whether the user changed it. The same on every rank."""
+        """Bring the numbers up to date.
+
+        Return whether they changed, and whether the user changed them, alike on every rank.
+        """
         edited = [look_for_edits and each.have_changed() for each in self._inputs]
         if look_for_edits and edited and self._comm.size > 1:
             edited = [bool(flags.any()) for flags in gather(self._comm, edited).T]
@@ -79,7 +85,7 @@ class TrackedData:
         return True, any(edited)
 
     def hold(self) -> None:
-        """From now on it keeps its numbers through a step, and only `catch_up` moves it in time."""
+        """Keep the numbers through each step from now on, so that only `catch_up` moves them in time."""
         self._is_held = True
         self.has_time = False
 
@@ -131,16 +137,16 @@ class MemberParameters:
                 )
 
     def probe(self, marked: int | None) -> Array:
-        """The values at which checkpoints sample an equation."""
+        """Return the values at which checkpoints sample an equation."""
         return np.where(np.arange(len(self.constants)) == marked, 0.3, 0.7)
 
     def given(self, columns: Array) -> dict[int, Array]:
-        """For `evaluate`, with the member as the last axis."""
+        """Return the Constants' values as `evaluate` takes them, with the member as the last axis."""
         return {id(constant): row for constant, row in zip(self.constants, columns, strict=True)}
 
     @contextmanager
     def set_to(self, column: Array) -> Iterator[None]:
-        """The user's Constants hold one member's values for the time being."""
+        """Put one member's values in the user's Constants, for the duration of a block."""
         before = [internals.data(constant).copy() for constant in self.constants]
         try:
             for constant, value in zip(self.constants, column, strict=True):
@@ -151,7 +157,7 @@ class MemberParameters:
                 internals.set_data(constant, value)
 
     def for_each(self, compute: Callable[[], Result]) -> list[Result]:
-        """Its results for each distinct set of values."""
+        """Return a function's results for each distinct set of the members' values."""
         results = []
         for column in np.unique(self.values, axis=1).T:
             with self.set_to(column):

@@ -17,13 +17,19 @@ _REMEMBERED = 4  # times
 
 
 class SampledField:
-    """Arrays are [place, member], and an axis along which the values cannot change has the length 1."""
+    """One expression at some places.
+
+    Its arrays are [place, member], and an axis along which the values cannot change has the length 1.
+    """
 
     def __init__(
         self, evaluator: Evaluator, name: str, expression: Expr, sampler: Sampler, place: Callable[[int], str],
         cure_for_negative: str | None = None,
     ) -> None:  # fmt: skip
-        """A scalar that is uniform needs no `sampler`. With a cure for them, negative values are refused."""
+        """Get ready to sample.
+
+        A uniform scalar needs no `sampler`. Negative values are refused if a cure for them is given.
+        """
         self.name = name
         self.expression = expression
         self._place = place
@@ -43,7 +49,7 @@ class SampledField:
         self._known: dict[object, Array] = {}
 
     def take_edits(self) -> bool:
-        """Whether the user has changed it. Collective."""
+        """Take up the user's changes to the expression, and return whether there were any. Collective."""
         if is_edited := any(self._comm.allgather(self._inputs.have_changed())):
             self._inputs.take_edit()
             self._inputs.note()
@@ -51,7 +57,10 @@ class SampledField:
         return is_edited
 
     def between(self, start: float, end: float, parameters: Array) -> Array:
-        """With a first axis for those two times, or for one if time changes nothing. That is then the same object."""
+        """Return the values at two times, along a first axis.
+
+        If time changes nothing, that axis has the length 1, and the array is always the same object.
+        """
         first = self._remembered(start, parameters)
         if not self.has_time:
             return first

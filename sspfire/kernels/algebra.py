@@ -35,10 +35,10 @@ def exposed_in_c(exposed: Sequence[Exposed], block: int = 0) -> Array:
 
 
 class FlowKernel:
-    """From a state to the right-hand sides, and from psi to the face fluxes."""
+    """The compiled loops that take a state to Poisson's right-hand sides, and a stream function to face fluxes."""
 
     def __init__(self, algebra: StateKernels, mass: Sparse, ends: Array) -> None:
-        """`ends` is [face, first or last]."""
+        """Pack the mass matrix, and the vertices at the two `ends` of each face, as [face, first or last]."""
         lengths = np.diff(mass.indptr)
         self._c = bind("flow.c", algebra.width, algebra.storage.lanes)
         is_used = np.arange(lengths.max(initial=1)) < lengths[:, None]
@@ -67,7 +67,7 @@ class FlowKernel:
 
 
 class EddyKernel:
-    """From the increments of one Eddies to each member's face fluxes."""
+    """The compiled loop that takes the increments of one Eddies to each member's face fluxes."""
 
     def __init__(self, algebra: StateKernels, modes: EddyModes, order: FaceOrder) -> None:
         self._modes = modes
@@ -97,7 +97,10 @@ class TridiagonalSolver:
     """Solves level u[j] + coupling (2 u[j] - u[j - 1] - u[j + 1]) = f[j] in every column of an array."""
 
     def __init__(self, level: Array, coupling: Array, rows: int, is_ring: bool, width: int) -> None:
-        """Beyond the ends u is 0, unless the rows form a ring. A ring of level 0 gets u = 0 in its last row."""
+        """Factorise the systems.
+
+        Beyond the ends u is 0, unless the rows form a ring. A ring of level 0 gets u = 0 in its last row.
+        """
         self._c = bind("sweeps.c", width, 1)
         self._rows = rows - is_ring
         self._coupling = coupling
@@ -117,7 +120,7 @@ class TridiagonalSolver:
             inverse[-1] = 1 / np.where(pivot == 0, np.inf, pivot)
 
     def solve(self, values: Array) -> None:
-        """In place, on [member, row, column]."""
+        """Replace the right-hand sides values[member, row, column] by the solutions."""
         addresses = [*map(address, (self._coupling, self._inverse_pivot, self._ratio, self._response))]
         for member in values:
             self._c.sweep(self._rows, member.shape[1], address(member), *addresses)

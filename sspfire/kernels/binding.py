@@ -19,7 +19,7 @@ class Struct(ctypes.Structure):
     """A C structure that may point to arrays."""
 
     def set(self, **values: int | Array) -> Self:
-        """Arrays are passed by address, and kept alive here."""
+        """Set some members, and return the structure. Arrays are passed by address, and are kept alive here."""
         for name, value in values.items():
             vars(self)[f"_{name}"] = value
             getattr(type(self), name).__set__(self, value if isinstance(value, int) else address(value))
@@ -28,7 +28,7 @@ class Struct(ctypes.Structure):
 
 @cache
 def struct(file: str, name: str) -> type[Struct]:
-    """A typedef whose members are numbers and pointers."""
+    """Return the ctypes class of a typedef in a C file. Its members must be numbers and pointers."""
     (body,) = re.findall(rf"typedef struct {{([^}}]*)}} {name};", _code(file))
     members = [(declaration, member) for declaration in body.split(";")[:-1] for member in declaration.split(",")]
     fields = [(re.findall(r"\w+", member)[-1], _type(declaration, member)) for declaration, member in members]
@@ -36,7 +36,7 @@ def struct(file: str, name: str) -> type[Struct]:
 
 
 def records(name: str, columns: Mapping[str, Numbers], file: str = "work.h") -> Array:
-    """An array of a structure, from the values of each member."""
+    """Return an array of a C structure, from the values of each of its members."""
     made = np.zeros(np.broadcast(*columns.values()).size, dtype=struct(file, name))
     for member, values in columns.items():
         made[member] = values
@@ -44,7 +44,10 @@ def records(name: str, columns: Mapping[str, Numbers], file: str = "work.h") -> 
 
 
 def bind(file: str, width: int, lanes: int, headers: Mapping[str, str] | None = None) -> ctypes.CDLL:
-    """Functions take numbers, addresses of arrays, and ctypes.byref of structures."""
+    """Compile a C file, and declare its functions' arguments.
+
+    They take numbers, addresses of arrays, and ctypes.byref of structures.
+    """
     compiled = library(file, width, lanes, headers)
     for name, arguments in re.findall(r"^void (\w+)\(([^)]*)\)", _code(file), re.MULTILINE):
         function = getattr(compiled, name)

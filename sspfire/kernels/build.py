@@ -23,7 +23,7 @@ _NATIVE: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
 
 
 def vector_width() -> int:
-    """Doubles in this processor's vectors."""
+    """Return the number of doubles in this processor's vectors."""
     macros = _toolchain()[1]
     return 8 if "__AVX512DQ__" in macros else 4 if "__AVX2__" in macros else 2
 
@@ -34,7 +34,10 @@ def compiler_command() -> list[str]:
 
 
 def library(file: str, width: int, lanes: int, headers: Mapping[str, str] | None = None) -> ctypes.CDLL:
-    """`headers` has the text of files that it includes, by name."""
+    """Return a C file compiled, from the cache if it is there.
+
+    `headers` has the text of files that it includes, by name.
+    """
     compiler, macros = _toolchain()
     command = [*compiler, *_FLAGS, f"-DWIDTH={width}", f"-DLANES={lanes}"]
     # The macros name the compiler's version and every instruction set that it will use.
@@ -75,7 +78,10 @@ def _build(command: list[str], file: str, headers: Mapping[str, str], path: Path
 
 
 def _load(path: Path) -> ctypes.CDLL | None:
-    """If it ends in its own digest. The loader would crash on one that a crash or a full disk has damaged."""
+    """Return a cached library, or None unless it ends in its own digest.
+
+    The loader would crash on one that a full disk has damaged.
+    """
     with suppress(OSError):
         content = path.read_bytes()
         if hashlib.sha256(content[:-32]).digest() == content[-32:]:
@@ -99,7 +105,7 @@ def _toolchain() -> tuple[list[str], str]:
 
 @cache
 def _probe(chosen: str, path: str) -> tuple[list[str], str]:
-    """The compiler's command, and the macros that it defines for this processor."""
+    """Return the compiler's command, and the macros that it defines for this processor."""
     for command in [shlex.split(chosen)] if chosen.strip() else [["cc"], ["gcc"], ["clang"]]:
         if shutil.which(command[0], path=path):
             for native in [[]] if any(word.startswith(("-march", "-mcpu")) for word in command) else _NATIVE:

@@ -28,11 +28,11 @@ from .tables.tiles import TileTables
 
 LOCAL_METHOD = tableaux_of(SSP22())
 _START, _HALFWAY, _END, _SUM, _LIMITED, _LIMITED_HALFWAY = _STATES = range(6)  # as in local.c
-_NEVER = 2.0  # as the length of a substep, for padding
+_NEVER = 2.0  # the length of a substep for padding, which is longer than the step
 
 
 class Reach(NamedTuple):
-    """For each pass of a stage, the finest level at which its inputs change."""
+    """The finest level at which the inputs of each pass of a stage change."""
 
     read: Array
     ranged: Array
@@ -41,13 +41,13 @@ class Reach(NamedTuple):
 
 
 def levels_for(shares: Array) -> Array:
-    """The least that bring each share to 1."""
+    """Return the least levels whose substeps bring each CFL number down to 1."""
     fraction, exponent = np.frexp(np.maximum(shares, 1))
     return (exponent - (fraction == 0.5)).astype(np.int8)
 
 
 def reach(stencil: Stencil, limiter: Limiter, reads_corners: bool, owned_levels: Array) -> Reach:
-    """Of a stage whose source changes at those levels."""
+    """Return the levels for the passes of a stage whose input changes at the `owned_levels`."""
     cells = stencil.cells
     read = cells.halo.extend(owned_levels.T).T
     read = np.concatenate([read, read[stencil.ghost_cell]])
@@ -61,7 +61,7 @@ def reach(stencil: Stencil, limiter: Limiter, reads_corners: bool, owned_levels:
 
 
 def greatest_of(levels: Array, table: Array, least: Array | None = None) -> Array:
-    """Over the first axis of table[k, row]."""
+    """Return for each row of table[k, row] the greatest of the levels that it lists, and of `least`."""
     result = np.zeros((table.shape[1], levels.shape[1]), levels.dtype) if least is None else least.copy()
     for rows in table:
         np.maximum(result, levels.take(rows, axis=0), out=result)

@@ -140,7 +140,10 @@ class Kernel:
         return code + self.printer.formulas("reaction_stiffness", stiffness, *symbols)
 
     def _face_fields(self, flux: SeparatedFlux) -> list[FaceField]:
-        """The first holds the members' own drifts, if they have any, and the last their eddies."""
+        """Group the flux's terms into the kernel's fields.
+
+        The first holds the members' own drifts, if they have any, and the last their eddies.
+        """
         groups: dict[tuple[int, bool], list[int]] = {}
         if self.scheme.has_own_drift or not flux.terms:
             groups[0, False] = []

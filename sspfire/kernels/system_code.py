@@ -159,7 +159,7 @@ class _BalanceCode:
         )
 
     def _add_survey(self, count: int) -> int:
-        """Returns the number of auxiliary values."""
+        """Trace the survey, and return the number of its auxiliary values."""
         means, others = self._row("around[{k}].mean", count), self._by_face("around[{k}].other[{f}]", count)
         ranges = self._row("low[{k}]", count), self._row("high[{k}]", count)
         found = self._system.survey(Neighbourhood(means, others, *ranges, self._in_rings))
@@ -190,7 +190,7 @@ class _BalanceCode:
         return [factor * each for each in offsets]
 
     def _add_fluxes(self, count: int) -> int:
-        """Returns the number of auxiliary values on each side."""
+        """Trace both fluxes, and return the number of auxiliary values on each side."""
         links = {Place.FACE: "listed_face", Place.BOUNDARY: "boundary_face"}
         data = self._data({place: f"w->mesh.{table}[listed(w, j)]" for place, table in links.items()})
         normal = self._row("face_shape(w, j, UNIT_NORMAL + {k})", self._dimension)

@@ -49,7 +49,7 @@ def has_curved_sides(mesh: Mesh) -> bool:
 
 
 def corner_space(mesh: Mesh, shape: tuple[int, ...] = ()) -> Space:
-    """DG1 with its degrees of freedom at the corners."""
+    """Return the DG1 space whose degrees of freedom lie at the corners."""
     return discontinuous_space(mesh, 1, shape, "equispaced")
 
 
@@ -62,14 +62,14 @@ def has_corner_nodes(function: Function) -> bool:
 
 
 def at_corners(mesh: Mesh, expression: Expr) -> Array:
-    """[owned cell, corner, ...] in Firedrake's order, each cell giving its own values."""
+    """Return an expression's values as [owned cell, corner, ...], in Firedrake's order. Each cell gives its own."""
     if not (has_corner_nodes(expression) and expression.function_space().mesh() is mesh):
         expression = fd.Function(corner_space(mesh, expression.ufl_shape)).interpolate(expression)
     return internals.data_with_halos(expression)[internals.cell_nodes(expression.function_space())]
 
 
 def vertex_numbers(mesh: Mesh) -> tuple[Array, int]:
-    """The global number at each [owned cell, corner] in Firedrake's order, and how many vertices this rank owns."""
+    """Return the global vertex numbers, [owned cell, corner] in Firedrake's order, and the count of owned vertices."""
     numbers = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     owned = len(internals.data(numbers))
     internals.set_data(numbers, first_index(mesh.comm, owned) + np.arange(owned))
@@ -77,23 +77,26 @@ def vertex_numbers(mesh: Mesh) -> tuple[Array, int]:
 
 
 def heights(points: Array) -> Array:
-    """[axis, ...] measured along a skew direction, to break ties by geometry."""
+    """Return points[axis, ...] measured along a skew direction, to break ties by geometry."""
     return mix(_SKEW[None, : len(points)], points)[0]
 
 
 class Cells:
-    """Arrays have the cell as their last axis. Owned cells come first, then the halo.
+    """This rank's cells and its halo. Arrays have the cell as their last axis, with the owned cells first.
 
     A cell has `corners` corners and `faces_per_cell` faces, as its `reference` lists them. The corners are numbered
-    from the lower left, anticlockwise or right-handed, so congruent cells look alike whatever Firedrake's numbering.
-    On a surface that is seen from outside, and `flat` holds the corners in each cell's own plane.
+    from the lower left, anticlockwise or right-handed, so congruent cells look alike whatever Firedrake's numbering. On
+    a surface that is seen from outside, and `flat` holds the corners in each cell's own plane.
     """
 
     has_weight = False  # of the user's
     mass_matrix: Array | None = None  # DG1's, over the volume, if there is a weight
 
     def __init__(self, mesh: Mesh, tiles: Tiles = ONE_TILE, places: Array | None = None) -> None:
-        """`places` is [axis, Firedrake's cell], to cut the tiles by in place of the centres."""
+        """Order and connect the cells.
+
+        Tiles are cut by their centres, or by places[axis, Firedrake's cell] if given.
+        """
         self.mesh = mesh
         self.comm = mesh.comm
         self.shape = mesh.ufl_cell().cellname
@@ -103,7 +106,7 @@ class Cells:
         self.is_surface = is_surface(mesh)
         self.is_curved = self.is_surface and (
             not self.reference.is_simplex or has_curved_sides(mesh)
-        )  # unlike its `flat`
+        )  # whether a cell differs from its `flat`
         self.owned = internals.owned_cells(mesh)
         self.tile_size = tiles.size
         points = at_corners(mesh, mesh.coordinates).reshape(self.owned, self.corners, mesh.geometric_dimension).T
@@ -131,19 +134,19 @@ class Cells:
         self._connect()
 
     def from_cells(self, values: Array) -> Array:
-        """Firedrake's [cell] as [owned cell]."""
+        """Return values[Firedrake's cell] as [owned cell]."""
         return values[self._order]
 
     def to_cells(self, values: Array) -> Array:
-        """[..., owned cell] as Firedrake's [..., cell]."""
+        """Return values[..., owned cell] as [..., Firedrake's cell]."""
         return values[..., np.argsort(self._order)]
 
     def from_corners(self, values: Array) -> Array:
-        """Firedrake's [cell, corner] as [corner, owned cell]."""
+        """Return values in Firedrake's [cell, corner] as [corner, owned cell]."""
         return np.ravel(values)[self._order * self.corners + self.corner_numbers]
 
     def from_faces(self, values: Array) -> Array:
-        """Firedrake's [cell, face] as [face, owned cell]."""
+        """Return values in Firedrake's [cell, face] as [face, owned cell]."""
         corner_sets = (1 << self.corner_numbers[self.reference.face_corners]).sum(axis=0)
         return np.ravel(values)[self._order * self.faces_per_cell + self.reference.firedrake_face[corner_sets]]
 
@@ -151,7 +154,7 @@ class Cells:
         return self.from_corners(at_corners(self.mesh, expression))
 
     def nodal_values(self, function: Function) -> Array:
-        """As `corner_values` of a scalar, but in DG0 one row with its very values, which may be infinite."""
+        """Return a scalar's `corner_values`, or in DG0 one row with its very values, which may be infinite."""
         element = function.ufl_element()
         if element.embedded_superdegree or element.family() == "Real":
             return self.corner_values(function)
@@ -192,7 +195,7 @@ class Cells:
 
     @cached_property
     def around(self) -> Array:
-        """[k, vertex]: the cells round each vertex, with the last repeated to fill the table."""
+        """The cells round each vertex, as [k, vertex], with the last repeated to fill the table."""
         flat = self.vertices.ravel()
         counts = np.bincount(flat)
         cells = np.argsort(flat, kind="stable") % max(self.count, 1)
@@ -200,7 +203,7 @@ class Cells:
 
     @cached_property
     def on_boundary(self) -> Array:
-        """[corner, owned cell]: whether that vertex lies on the domain's boundary."""
+        """Whether each [corner, owned cell] lies on the domain's boundary."""
         marked = np.zeros(len(self.vertex_numbers), dtype=bool)
         marked[self.vertices[self.reference.face_corners][:, self.neighbour < 0]] = True
         return marked[self.vertices[:, : self.owned]]
@@ -230,7 +233,7 @@ class Cells:
         return cycle[(first + sense * np.arange(self.corners)[:, None]) % self.corners]
 
     def _measure(self) -> None:
-        """`shares` is [corner, cell], the weights of the corners in a linear function's mean."""
+        """Find the volumes, and the `shares` [corner, cell] of the corners in a linear function's mean."""
         basis = self.reference.basis
         if self.dimension == 3:
             self.jacobian = _jacobians(self.reference.corner_gradients, self.flat)
@@ -248,7 +251,7 @@ class Cells:
         self.volume, self.mass_shares = self.area, self.shares  # the same pair for mass, which a weight changes
 
     def _connect(self) -> None:
-        """`neighbour` is [face, cell], or -1 at a boundary, and `opposite` is the neighbour's number for that face."""
+        """Find the `neighbour` at each [face, cell], or -1 at a boundary, and the neighbour's number for that face."""
         keys = _set_keys(self.vertices[self.reference.face_corners], len(self.vertex_numbers)).ravel()
         order = np.argsort(keys)
         same = np.diff(keys[order]) == 0
@@ -302,19 +305,19 @@ def _cross(a: Array, b: Array) -> Array:
 
 
 def pieces(cells: Cells) -> tuple[int, Array]:
-    """The number of connected pieces, and the piece of each of this rank's vertices."""
+    """Return the number of connected pieces, and the piece of each of this rank's vertices."""
     count, label = components(len(cells.vertex_numbers), cells.vertices[:-1].ravel(), cells.vertices[1:].ravel())
     return _joined(cells, count, label, cells.vertices[0])
 
 
 def basins(cells: Cells) -> tuple[int, Array]:
-    """The same for each cell, where only a face connects."""
+    """Return the number of pieces that faces connect, and the piece of each cell."""
     face, cell = np.nonzero(cells.neighbour >= 0)
     return _joined(cells, *components(cells.count, cell, cells.neighbour[face, cell]), np.arange(cells.count))
 
 
 def _joined(cells: Cells, count: int, label: Array, of_cell: Array) -> tuple[int, Array]:
-    """Over the ranks. `of_cell` gives each cell one of the labelled things."""
+    """Join the ranks' labels of connected pieces. `of_cell` gives each cell one of the labelled things."""
     if cells.comm.size == 1:
         return count, label
     counts = cells.comm.allgather(count)

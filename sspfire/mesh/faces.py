@@ -14,7 +14,10 @@ NEGLIGIBLE = 1e-9  # a flux this small, beside the largest, is rounding or a sol
 
 
 class Faces:
-    """A face's normal points out of its `inner` side. A side is a flat index into an array [face of cell, cell]."""
+    """The faces of this rank's cells.
+
+    A face's normal points out of its `inner` side, and a side is a flat index into an array [face of cell, cell].
+    """
 
     def __init__(self, cells: Cells) -> None:
         self.cells = cells
@@ -41,7 +44,7 @@ class Faces:
         self.walls = self.boundary[:0]  # where the user has said that nothing flows through
 
     def outward(self, values: Array) -> Array:
-        """A flux [..., face], as [..., face of cell, owned cell]."""
+        """Return a flux[..., face] as it leaves each cell, as [..., face of cell, owned cell]."""
         return self.sign * values.take(self.of_cell, axis=-1)
 
     def divergence(self, values: Array) -> Array:
@@ -51,17 +54,20 @@ class Faces:
         return float(gather(self.cells.comm, np.abs(values).max(initial=0)).max())
 
     def sides(self, values: Array) -> tuple[Array, Array]:
-        """Values [..., face of cell, owned cell] on each face's inner and outer side. A boundary has inner twice."""
+        """Return values[..., face of cell, owned cell] on each face's inner and outer side.
+
+        A boundary has the inner twice.
+        """
         return self._across(self.cells.halo.extend(values))
 
     def mean_flux(self, outward: Array) -> Array:
-        """One flux a face, from what the cells on its two sides found."""
+        """Return one flux for each face, from what the cells on its two sides have found."""
         inner, outer = self.sides(outward)
         outer[self.boundary] *= -1
         return (inner - outer) / 2
 
     def checked_flux(self, outward: Array, name: str) -> Array:
-        """As `mean_flux`, but refuse bad data, and give walls a flux of exactly zero."""
+        """Return the `mean_flux`, with exactly zero at walls, and refuse bad data."""
         flux = self.closed_at_walls(self.mean_flux(outward), name)
         if self.has_seams:
             inner, outer = self.sides(outward)
@@ -72,7 +78,7 @@ class Faces:
         return flux
 
     def closed_at_walls(self, flux: Array, name: str) -> Array:
-        """In place. A boundary face whose flux is negligible is a wall too."""
+        """Set a flux to zero at the walls, in place. A boundary face whose flux is negligible is a wall too."""
         largest = self.largest(flux)
         if not np.isfinite(largest):
             raise ValueError(f"{name} is NaN or infinite on some faces. Give it finite values everywhere.")
@@ -81,7 +87,7 @@ class Faces:
         return flux
 
     def complaint(self, faces: Array, message: str) -> str | None:
-        """`message` with the place of the first of `faces` for its {}, if there is one."""
+        """Return `message` with the place of the first of `faces` for its {}, or None if there is no such face."""
         return message.replace("{}", self.cells.place(*self.cell_and_face(faces[0]))) if len(faces) else None
 
     def cell_and_face(self, faces: Index) -> tuple[Index, Index]:
@@ -90,12 +96,15 @@ class Faces:
 
     @cached_property
     def cells_beside(self) -> Array:
-        """[inner or outer, face]. A boundary has the inner cell twice."""
+        """The two cells of each face, as [inner or outer, face]. A boundary has the inner cell twice."""
         return np.array(self._across(np.broadcast_to(np.arange(self.cells.count), self.cells.neighbour.shape)))
 
     @cached_property
     def normals(self) -> Array:
-        """[axis, face], as long as the face. On a surface it lies in the plane of the inner cell."""
+        """The normals [axis, face], each as long as its face is large.
+
+        On a surface each lies in the inner cell's plane.
+        """
         return self._across(self.cells.face_normals)[0]
 
     @cached_property
@@ -109,7 +118,7 @@ class Faces:
 
     @cached_property
     def space(self) -> Space:
-        """One value for each face of each cell."""
+        """The function space that has one value for each face of each cell."""
         mesh = self.cells.mesh
         return fd.FunctionSpace(mesh, fd.BrokenElement(fd.FiniteElement("HDiv Trace", mesh.ufl_cell(), 0)))
 
@@ -118,7 +127,7 @@ class Faces:
         return self.cells.from_faces(internals.cell_nodes(self.space))
 
     def tagged(self, tag: int) -> Array:
-        """[face of cell, owned cell]: whether the face has that boundary tag."""
+        """Return whether each [face of cell, owned cell] has that boundary tag."""
         return internals.data(fd.assemble(fd.TestFunction(self.space) * fd.ds(tag)))[self.dofs] > 0
 
     def _across(self, values: Array) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ _SHOWN: WeakKeyDictionary[object, Array] = WeakKeyDictionary()
 
 
 class Ground(NamedTuple):
-    """Beneath some shallow water."""
+    """The ground beneath some shallow water, as maps need to know it."""
 
     depth: Function  # of the water on it
     dry: float  # the greatest that counts as none
@@ -137,7 +137,7 @@ class FunctionUnknown(Unknown):
 
     @cached_property
     def shares(self) -> Array:
-        """Of each degree of freedom in a sum over ranks. Every rank holds those of a Real space."""
+        """The weight of each degree of freedom in a sum over ranks. Every rank holds those of a Real space."""
         shares = [1 / self.comm.size if is_real(part) else 1.0 for part in parts_of(self.space)]
         return np.repeat(shares, [where.stop - where.start for where in self.parts])
 

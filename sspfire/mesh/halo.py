@@ -10,12 +10,15 @@ from ..aliases import Array, Comm, Petsc
 
 
 def first_index(comm: Comm, owned: int) -> int:
-    """The global number of this rank's first row."""
+    """Return the global number of this rank's first row."""
     return sum(comm.allgather(owned)[: comm.rank])
 
 
 class Halo:
-    """Rows are numbered rank by rank. `wanted` lists the global numbers of this rank's copies."""
+    """This rank's copies of other ranks' rows.
+
+    Rows are numbered rank by rank, and `wanted` lists the copies' numbers.
+    """
 
     def __init__(self, comm: Comm, owned: int, wanted: Array) -> None:
         self.comm = comm
@@ -32,7 +35,7 @@ class Halo:
         self._forest = _forest(comm, len(self.sent), ranks, self.fetch(position))
 
     def fetch(self, sent_rows: Array) -> Array:
-        """This rank's copies, given its rows `sent`."""
+        """Return this rank's copies, given its own rows that are `sent`."""
         rows = np.ascontiguousarray(sent_rows, dtype=float)
         copies = np.empty((self.size, *rows.shape[1:]))
         self._forest.bcastBegin(_row_type(rows.shape[1:]), rows, copies, MPI.REPLACE)
@@ -48,7 +51,7 @@ class Halo:
 
 
 def nearby_cells(comm: Comm, vertices: Array, owned_vertices: int, depth: int) -> Array:
-    """The global numbers of other ranks' cells within `depth` shared vertices. `vertices` is [corner, cell]."""
+    """Return the global numbers of other ranks' cells within `depth` shared vertices. `vertices` is [corner, cell]."""
     corners, cells = vertices.shape
     if comm.size == 1:
         return np.empty(0, dtype=int)

@@ -14,7 +14,9 @@ _DRIFT, _NOISE = 0, 1
 
 
 class AdditiveRungeKutta(Method):
-    """A tableau (A, b) for the drift and another for the noise, on shared stages.
+    """An additive Runge-Kutta method, with one tableau (A, b) for the drift and another for the noise.
+
+    The two share their stages. The region of absolute monotonicity is that of Higueras (2006), doi:10.1137/040612968.
 
     Args:
         drift: the drift's pair (A, b).
@@ -41,35 +43,40 @@ class AdditiveRungeKutta(Method):
 
     @property
     def noise(self) -> tuple[Array, Array]:
-        """The noise's."""
+        """The noise's tableau (A, b)."""
         return self._parts[_NOISE][:-1, :-1].copy(), self._parts[_NOISE][-1, :-1].copy()
 
     @property
     def radius(self) -> tuple[float, float]:
-        """(r, s), on the edge of the region of monotonicity: the stages are EM(., dt / r, 0) and EM(., 0, dS / s)."""
+        """The SSP coefficients (r, s), on the edge of the region of absolute monotonicity.
+
+        The stages are EM(., dt / r, 0) and EM(., 0, dS / s).
+        """
         return self._tableaux.radii[_DRIFT], self._tableaux.radii[_NOISE]
 
     def is_monotone(self, drift_radius: float, noise_radius: float) -> bool:
-        """Whether the point lies in the region of absolute monotonicity.
+        """Return whether a point lies in the method's region of absolute monotonicity.
 
         Args:
             drift_radius: the point's first coordinate.
-            noise_radius: its second.
+            noise_radius: its second coordinate.
         """
         point = [finite_number("drift_radius", drift_radius), finite_number("noise_radius", noise_radius)]
         return min(point) >= 0 and is_monotone(self._parts, point)
 
 
 class GeneralisedAdditiveRungeKutta(AdditiveRungeKutta):
-    """Drift (f) and noise (g) have their own stages.
+    """A generalised additive Runge-Kutta method, in which the drift (f) and the noise (g) have their own stages.
+
+    The form is that of Sandu and Günther (2015), doi:10.1137/130943224.
 
     Args:
         A_ff: the weights of the drift stages in the drift stages.
-        A_fg: of the noise stages in the drift stages.
-        A_gf: of the drift stages in the noise stages.
-        A_gg: of the noise stages in the noise stages.
-        b_f: of the drift stages in the result.
-        b_g: of the noise stages in the result.
+        A_fg: the weights of the noise stages in the drift stages.
+        A_gf: the weights of the drift stages in the noise stages.
+        A_gg: the weights of the noise stages in the noise stages.
+        b_f: the weights of the drift stages in the result.
+        b_g: the weights of the noise stages in the result.
     """
 
     def __init__(
@@ -97,7 +104,7 @@ class GeneralisedAdditiveRungeKutta(AdditiveRungeKutta):
 
 
 def _explicit_order(A: Array) -> Array:
-    """The stages by their number of ancestors, so that each follows all that it needs."""
+    """Return the stages in the order of their number of ancestors, so that each follows all that it needs."""
     needs = {stage: np.flatnonzero(row).tolist() for stage, row in enumerate(A)}
     ancestors = A != 0
     try:
@@ -125,11 +132,14 @@ class _Splitting(GeneralisedAdditiveRungeKutta):
 
 
 class SequentialSplitting(_Splitting):
-    """Strang splitting: half the drift, the noise, half the drift. Its radius is (2m, n).
+    """Strang's splitting, which takes half the drift, then the noise, and then the other half of the drift.
+
+    It converges to the Stratonovich solution. Its SSP coefficients are 2m for the drift and n for the noise. Strang
+    (1968), doi:10.1137/0705041.
 
     Args:
         m: the steps of SSP22 in each half of the drift.
-        n: those in the noise.
+        n: the steps of SSP22 in the noise.
     """
 
     def _butcher_arrays(self, m: int, n: int) -> list[tuple[Array, Array]]:
@@ -139,11 +149,13 @@ class SequentialSplitting(_Splitting):
 
 
 class AdditiveSplitting(_Splitting):
-    """The average of drift then noise and noise then drift. Its radius is (m, n).
+    """The splitting that averages two orders: the drift and then the noise, and the noise and then the drift.
+
+    It converges to the Stratonovich solution. Its SSP coefficients are m for the drift and n for the noise.
 
     Args:
         m: the steps of SSP22 in the drift.
-        n: those in the noise.
+        n: the steps of SSP22 in the noise.
     """
 
     def _butcher_arrays(self, m: int, n: int) -> list[tuple[Array, Array]]:

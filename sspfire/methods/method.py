@@ -1,4 +1,4 @@
-"""What all methods share: checked tableaux, a way to compose them, and their recipes."""
+"""What all methods share: checked tableaux, and a way to compose them from Euler stages."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
@@ -31,7 +31,7 @@ class Tableaux:
 
     @cached_property
     def margins(self) -> Callable[[stability.Stability | None], stability.Margins]:
-        """For a limiter's `stability`."""
+        """A function that gives the Margins for a limiter's `stability`."""
         if not self.is_convex:
             return lambda _: stability.Margins()
         return cache(partial(stability.margins, self.parts, self.radii))
@@ -71,7 +71,7 @@ class Method:
 
     @property
     def rumelin(self) -> tuple[float, float, float]:
-        """(l0, l1, l2): the method solves dq = (l0 f + l1 Dg g) dt + l2 g dW in Ito's sense."""
+        """Rümelin's coefficients (l0, l1, l2): the method solves dq = (l0 f + l1 Dg g) dt + l2 g dW in Itô's sense."""
         drift, noise = self._parts[0], self._parts[-1]
         return float(drift[-1].sum()), float(noise[-1] @ noise.sum(axis=1)), float(noise[-1].sum())
 
@@ -87,7 +87,7 @@ def tableaux_of(method: Method) -> Tableaux:
 
 
 def checked_tableau(A: ArrayLike, b: ArrayLike, label: str = "") -> Array:
-    """The matrix [[A, 0], [b, 0]] of an explicit, consistent tableau."""
+    """Return the matrix [[A, 0], [b, 0]] of an explicit, consistent tableau."""
     A, b = finite_array(f"{label}A", A), finite_array(f"{label}b", b)
     if b.ndim != 1 or A.shape != (b.size, b.size):
         raise ValueError(
@@ -106,13 +106,17 @@ def checked_tableau(A: ArrayLike, b: ArrayLike, label: str = "") -> Array:
 
 
 class Composition:
-    """A value is an array [part, stage] of Butcher weights, so values can be averaged like the fields they mean."""
+    """Builds a tableau from Euler stages.
+
+    A value is an array [part, stage] of Butcher weights, so values can be averaged like the fields that they stand for.
+    """
 
     def __init__(self, stages: int, parts: int = 1) -> None:
         self.q = np.zeros((parts, stages))
         self._stages: list[Array] = []
 
     def euler(self, value: Array, size: float, times: int = 1, part: int = 0) -> Array:
+        """Return a value after some Euler stages of that size."""
         for _ in range(times):
             self._stages.append(value)
             value = value.copy()
@@ -120,7 +124,7 @@ class Composition:
         return value
 
     def heun(self, value: Array, size: float, steps: int, part: int = 0) -> Array:
-        """`steps` steps of SSP22 that together cover `size`."""
+        """Return a value after `steps` steps of SSP22, which together cover `size`."""
         for _ in range(steps):
             value = (value + self.euler(value, size / steps, 2, part)) / 2
         return value

@@ -11,7 +11,10 @@ _ROUNDING = 1e-15
 
 
 def shu_osher(parts: Sequence[Array], radii: Sequence[float]) -> Array:
-    """Row i: the weights that make stage i from q (column 0) and each part's EM stages (the other columns)."""
+    """Return the Shu-Osher weights.
+
+    Row i makes stage i from q, in column 0, and from each part's EM stages, in the other columns.
+    """
     scaled = [radius * part for radius, part in zip(radii, parts, strict=True)]
     return _solve(np.sum(scaled, axis=0), scaled)
 
@@ -22,7 +25,7 @@ def is_monotone(parts: Sequence[Array], radii: Sequence[float]) -> bool:
 
 
 def radii(parts: Sequence[Array]) -> tuple[float, ...]:
-    """The point of the region of absolute monotonicity that is farthest towards the parts' own radii."""
+    """Return the point of the region of absolute monotonicity that is farthest towards the parts' own radii."""
     if not _has_region(parts):
         return (0.0,) * len(parts)
     own = [_own_radius(part) for part in parts]
@@ -35,7 +38,7 @@ def _own_radius(part: Array) -> float:
 
 
 def _solve(lower: Array, right: Sequence[Array]) -> Array:
-    """(I + lower)^-1 [e, *right], by forward substitution, which keeps exact zeros exact."""
+    """Return (I + lower)^-1 [e, *right] by forward substitution, which keeps exact zeros exact."""
     rows = np.hstack([np.ones((len(lower), 1)), *right])
     for i in range(1, len(rows)):
         rows[i] -= lower[i, :i] @ rows[:i]
@@ -43,7 +46,10 @@ def _solve(lower: Array, right: Sequence[Array]) -> Array:
 
 
 def _has_region(parts: Sequence[Array]) -> bool:
-    """Kraaijevanger's test: no negative weight, and no stage reached in two moves that is not reached in one."""
+    """Return whether the region of monotonicity is more than a point, by Kraaijevanger's test.
+
+    No weight may be negative, and no stage may be reached in two moves that is not reached in one.
+    """
     if any((part < 0).any() for part in parts):
         return False
     total = np.sum(parts, axis=0)
@@ -51,6 +57,7 @@ def _has_region(parts: Sequence[Array]) -> bool:
 
 
 def _largest(holds: Callable[[float], bool], high: float) -> float:
+    """Return the largest number up to `high` for which a test holds, by bisection."""
     if holds(high):
         return high
     low = 0.0

@@ -19,7 +19,7 @@ Ingredient = tuple[int, int | None]
 
 @dataclass(frozen=True)
 class Euler:
-    """EM(., drift * dt, noise * dS), with data taken at t + time * dt."""
+    """The Euler-Maruyama stage EM(., drift * dt, noise * dS), with its data taken at t + time * dt."""
 
     drift: float
     noise: float
@@ -36,7 +36,8 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Instruction:
-    """target = x + sum of weight * (register - x) over `terms`, where x is `input` after `euler`.
+    """One line of a program: target = x + sum of weight * (register - x) over `terms`, where x is `input` after
+    `euler`.
 
     In that form the weights sum to one exactly, so rounding moves neither a constant nor the mass.
     """
@@ -52,7 +53,10 @@ class Instruction:
 
 @dataclass(frozen=True)
 class Program:
-    """Register 0 holds q and is never written. The last instruction gives the new q."""
+    """The instructions of one step.
+
+    Register 0 holds q and is never written, and the last instruction gives the new q.
+    """
 
     instructions: tuple[Instruction, ...]
     registers: int
@@ -68,11 +72,11 @@ class Program:
 
     @cached_property
     def overrun(self) -> float:
-        """How far the result of a stage lies beyond the step's end, as a share of the step."""
+        """The share of the step by which the result of any stage lies beyond the step's end."""
         return max(max(*each.elapsed, 1) for each in self.instructions) - 1
 
     def influences(self) -> list[float]:
-        """The share of what each instruction's stage adds that ends up in the new q."""
+        """Return the share of what each instruction's stage adds that ends up in the new q."""
         share = {self.result: 1.0}
         found = []
         for instruction in reversed(self.instructions):
@@ -85,7 +89,7 @@ class Program:
 
 
 def compile_program(parts: Sequence[Array], radii: Sequence[float]) -> Program:
-    """The Shu-Osher form if the radii are positive, and otherwise the Butcher form."""
+    """Return a tableau's program: in Shu-Osher form if the radii are positive, and otherwise in Butcher's form."""
     convex = min(radii) > 0
     recipes = _shu_osher_recipes(parts, radii) if convex else _butcher_recipes(parts)
     sizes = [1 / radius if convex else 1.0 for radius in radii]
@@ -117,7 +121,7 @@ def compile_program(parts: Sequence[Array], radii: Sequence[float]) -> Program:
 
 
 def _butcher_recipes(parts: Sequence[Array]) -> list[dict[Ingredient, float]]:
-    """k_i = q + sum of a_ij (EM(k_j) - k_j), so no stage ever runs backwards."""
+    """Return each stage's weights in the form k_i = q + sum of a_ij (EM(k_j) - k_j), where no stage runs backwards."""
     recipes = []
     for stage in range(len(parts[0])):
         recipe: dict[Ingredient, float] = {(0, None): 1.0}
@@ -130,7 +134,10 @@ def _butcher_recipes(parts: Sequence[Array]) -> list[dict[Ingredient, float]]:
 
 
 def _shu_osher_recipes(parts: Sequence[Array], radii: Sequence[float]) -> list[dict[Ingredient, float]]:
-    """The canonical form is dense for composed methods, so reuse an earlier stage value wherever that saves terms."""
+    """Return each stage's weights in Shu-Osher form.
+
+    The canonical form is dense for composed methods, so reuse an earlier stage value wherever that saves terms.
+    """
     rows = shu_osher(parts, radii)
     rows[rows < _NEGLIGIBLE] = 0
     columns: list[Ingredient] = [(0, None), *((k, part) for part in range(len(parts)) for k in range(len(rows)))]
@@ -150,6 +157,7 @@ def _shu_osher_recipes(parts: Sequence[Array], radii: Sequence[float]) -> list[d
 
 
 def _share_registers(code: list[Instruction]) -> Program:
+    """Return the program with each register used again once its value is no longer needed."""
     last_read = {name: each.number for each in code for name in (each.input, *(term.register for term in each.terms))}
     registers = {0: 0}
     elapsed = {0: 0.0}

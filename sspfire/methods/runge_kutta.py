@@ -9,7 +9,10 @@ from .monotonicity import shu_osher
 
 
 class RungeKutta(Method):
-    """Any explicit Butcher tableau. It runs in Shu-Osher form if its radius is positive.
+    """The explicit Runge-Kutta method of any Butcher tableau, applied to the drift and the noise together.
+
+    It runs in Shu-Osher form if its SSP coefficient, `radius`, is positive. For example, Heun's method is
+    `RungeKutta(A=[[0, 0], [1, 0]], b=[0.5, 0.5])`.
 
     Args:
         A: the stages' weights, a square matrix that is zero on and above its diagonal.
@@ -26,16 +29,22 @@ class RungeKutta(Method):
 
     @property
     def b(self) -> Array:
-        """The weights of that tableau."""
+        """The weights of its Butcher tableau."""
         return self._parts[0][-1, :-1].copy()
 
     @property
     def radius(self) -> float:
-        """The radius of monotonicity r: the method is an average of stages EM(., dt / r, dS / r)."""
+        """The SSP coefficient r, or radius of monotonicity.
+
+        The method is an average of stages EM(., dt / r, dS / r).
+        """
         return self._tableaux.radii[0]
 
     def shu_osher(self) -> tuple[Array, Array]:
-        """(v, alpha) with k_i = v[i] q + sum of alpha[i, j] EM(k_j, dt / r, dS / r). The last row is the result."""
+        """Return the Shu-Osher form (v, alpha), in which k_i = v[i] q + sum of alpha[i, j] EM(k_j, dt / r, dS / r).
+
+        The last row gives the result.
+        """
         if not self.radius:
             raise ValueError(f"{self!r} has radius 0, so it has no Shu-Osher form with non-negative weights.")
         rows = shu_osher(self._parts, self._tableaux.radii)
@@ -54,7 +63,11 @@ class _Named(RungeKutta):
 
 
 class EulerMaruyama(_Named):
-    """One stage, radius 1. It solves the Ito equation."""
+    """The Euler-Maruyama method.
+
+    It converges to the Itô solution, with weak order 1 and strong order ½. Its SSP coefficient is 1. Maruyama (1955),
+    doi:10.1007/BF02846028.
+    """
 
     def __init__(self) -> None:
         steps = Composition(1)
@@ -62,7 +75,11 @@ class EulerMaruyama(_Named):
 
 
 class SSP22(_Named):
-    """Heun's method: two stages, second order, radius 1."""
+    """Heun's method, which has two stages and is of second order without noise.
+
+    It converges to the Stratonovich solution. Its SSP coefficient is 1. Shu and Osher (1988),
+    doi:10.1016/0021-9991(88)90177-5.
+    """
 
     def __init__(self) -> None:
         steps = Composition(2)
@@ -70,7 +87,11 @@ class SSP22(_Named):
 
 
 class SSP33(_Named):
-    """Shu and Osher's method: three stages, third order, radius 1."""
+    """Shu and Osher's method, which has three stages and is of third order without noise.
+
+    It converges to the Stratonovich solution. Its SSP coefficient is 1. Shu and Osher (1988),
+    doi:10.1016/0021-9991(88)90177-5.
+    """
 
     def __init__(self) -> None:
         steps = Composition(3)
@@ -79,7 +100,11 @@ class SSP33(_Named):
 
 
 class SSP104(_Named):
-    """Ketcheson's method: ten stages, fourth order, radius 6."""
+    """Ketcheson's method, which has ten stages and is of fourth order without noise.
+
+    It converges to the Stratonovich solution. Its SSP coefficient is 6, so it goes 1.8 times as far for each stage as
+    SSP33 does. Ketcheson (2008), doi:10.1137/07070485X.
+    """
 
     def __init__(self) -> None:
         steps = Composition(10)
@@ -89,7 +114,11 @@ class SSP104(_Named):
 
 
 class SSP2m2(_Named):
-    """m steps of SSP22 along one increment: 2m stages, second order, radius m.
+    """The method that takes m steps of SSP22 along one increment.
+
+    It has 2m stages, and is of second order without noise.
+
+    It converges to the Stratonovich solution. Its SSP coefficient is m.
 
     Args:
         m: the number of those steps.
@@ -102,7 +131,10 @@ class SSP2m2(_Named):
 
 
 class SSPs2(_Named):
-    """The optimal second-order method of s stages, with radius s - 1.
+    """The optimal SSP method of second order with s stages.
+
+    It converges to the Stratonovich solution. Its SSP coefficient is s - 1. Spiteri and Ruuth (2002),
+    doi:10.1137/S0036142901389025.
 
     Args:
         s: the number of stages, at least 2.
@@ -115,7 +147,9 @@ class SSPs2(_Named):
 
 
 class RK2(RungeKutta):
-    """The two-stage methods of second order. gamma = 1/2 is SSP22, and gamma = 1 the midpoint rule.
+    """The family of two-stage methods of second order, which converge to the Stratonovich solution.
+
+    With gamma = 1/2 it is SSP22, and with gamma = 1 it is the midpoint rule, whose SSP coefficient is 0.
 
     Args:
         gamma: the second stage's weight, which is not 0.

@@ -32,17 +32,21 @@ Stability = Callable[[Array, float, float], bool]  # of transport, for a tableau
 
 
 def margins(parts: Sequence[Array], radii: Sequence[float], is_stable: Stability | None) -> Margins:
-    """Without `is_stable`, transport may go up to its limit."""
+    """Return a method's margins. Without `is_stable`, transport may go up to its limit."""
     each = [_margins(tableau, radius, is_stable) for tableau, radius in zip(parts, radii, strict=True)]
     return Margins(*np.min(each, axis=0).tolist())
 
 
 def damps_dg1(tableau: Array, radius: float, part: float) -> bool:
+    """Return whether the method damps the ripples of upwind DG1, at that part of its limit."""
     return _damps(tableau, part * (radius / 2 * _dg1_spectrum()))
 
 
 def carries_fifth_order(tableau: Array, radius: float, part: float) -> bool:
-    """Under noise alone, which a stage upwinds only by its Courant number."""
+    """Return whether the method is stable for fifth-order traces under noise alone.
+
+    A stage upwinds the noise only by its Courant number.
+    """
     k = np.linspace(0, np.pi, 65)
     centred, damping = (45 * np.sin(k) - 9 * np.sin(2 * k) + np.sin(3 * k)) / 30, (2 * np.sin(k / 2)) ** 6 / 60
     moved = radius * part / 2
@@ -73,7 +77,7 @@ def _largest(holds: Callable[[float], bool]) -> float:
 
 
 def _growth(tableau: Array, z: Array) -> Array:
-    """The factor by which a step multiplies y, if dy = z y dt and dt is 1."""
+    """Return the factor by which a step multiplies y, if dy = z y dt and dt is 1."""
     stages = np.ones((len(tableau), len(z)), dtype=complex)
     for stage, row in enumerate(tableau):
         stages[stage] += z * (row[:stage] @ stages[:stage])
@@ -81,7 +85,7 @@ def _growth(tableau: Array, z: Array) -> Array:
 
 
 def _dg1_spectrum() -> Array:
-    """The eigenvalues of upwind DG1 on a line of even cells, at a CFL number of 1."""
+    """Return the eigenvalues of upwind DG1 on a line of even cells, at a CFL number of 1."""
     shift = np.exp(-1j * np.linspace(0, np.pi, 33))
     trace, determinant = -4 - 2 * shift, 6 * (1 - shift)
     return (trace / 2 + np.outer([1, -1], np.sqrt(trace**2 / 4 - determinant))).ravel()

@@ -25,7 +25,10 @@ class Field(NamedTuple):
 
 
 class Ugrid:
-    """Methods are collective over the mesh, and only the first rank gets their results."""
+    """A mesh as UGRID describes it.
+
+    Methods are collective over the mesh, and only the first rank gets their results.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         if mesh.topological_dimension != 2:
@@ -41,7 +44,10 @@ class Ugrid:
         self._nodes, self._faces = nodes.T, faces.reshape(-1, cells.corners)
 
     def fields(self, functions: dict[str, Function]) -> dict[str, Field]:
-        """By names that NetCDF takes. A continuous Function goes to the nodes, and any other to the cells' centres."""
+        """Return the scalars of some Functions, by names that NetCDF takes.
+
+        A continuous Function goes to the nodes, and any other to the cells' centres.
+        """
         found: dict[str, Field] = {}
         for title, function in functions.items():
             if function.function_space().mesh() is not self._mesh:
@@ -57,7 +63,10 @@ class Ugrid:
     def define(
         self, dataset: Any, fields: dict[str, Field], start: np.datetime64 | None, known: Mapping[str, Any]
     ) -> None:
-        """`known` has further attributes for some of the fields, by long name."""
+        """Define the file's variables, and write the mesh.
+
+        `known` has further attributes for some fields, by long name.
+        """
         dataset.setncatts({"Conventions": "CF-1.9 UGRID-1.0", "source": "sspfire"})
         sizes = {"time": None, "node": self._nodes.shape[1], "face": len(self._faces), "corner": self._faces.shape[1]}
         for name, size in sizes.items():
@@ -107,7 +116,7 @@ class Ugrid:
             dataset[name][...] = values
 
     def _coordinates(self, points: Array) -> Iterator[tuple[str, Array, dict[str, str]]]:
-        """The two that UGRID is to use come first."""
+        """Yield each coordinate of some points, with its attributes. The two that UGRID is to use come first."""
         degrees = lonlat_of(self._mesh, self._corners, points)
         units = {"units": "m"} if crs_of(self._mesh) else {}
         own = [(axis, values, {"long_name": axis}) for axis, values in zip("xyz", points, strict=False)]

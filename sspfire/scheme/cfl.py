@@ -17,7 +17,7 @@ Shares = tuple[Array, Array]  # CFL numbers at [..., owned cell]: for a unit dt,
 
 
 def volumes_needed(scheme: Discretisation, flow: FlowData, speeds: Speeds) -> Array:
-    """[condition, owned cell]: transport's CFL number times the cell's volume, from the speeds on each face.
+    """Return transport's CFL number times the cell's volume, as [condition, owned cell], from the faces' speeds.
 
     It is sublinear in them, so those of the drift and the modes may be added.
     """
@@ -33,13 +33,16 @@ def volumes_needed(scheme: Discretisation, flow: FlowData, speeds: Speeds) -> Ar
 
 
 def with_margins(margins: Margins, transport: Array, diffusion: Array, decay: Array, either_way: Array) -> Array:
-    """[condition, owned cell], for a step that is accurate too. In `either_way` a source's growth counts as decay."""
+    """Return the CFL numbers [condition, owned cell] of a step that is to be accurate too.
+
+    In `either_way`, a source's growth counts as its decay does.
+    """
     rows = transport / margins.transport + diffusion + decay, diffusion / margins.diffusion, either_way / margins.source
     return np.vstack(rows)
 
 
 def stage_limits(cells: Cells, terms: dict[str, Shares]) -> Limits:
-    """Those conditions that can be the worst, each with its terms' shares and its place."""
+    """Return the conditions that can be the worst, each with its terms' shares and its place."""
     totals = np.broadcast_arrays(*(sum(shares[k] for shares in terms.values()) for k in (0, 1)))
     condition, cell = np.divmod(_undominated(totals[0].ravel(), totals[1].ravel()), max(cells.owned, 1))
     parts = [[np.broadcast_to(part, totals[0].shape)[condition, cell] for part in shares] for shares in terms.values()]
@@ -51,7 +54,7 @@ def stage_limits(cells: Cells, terms: dict[str, Shares]) -> Limits:
 
 
 def _undominated(a: Array, b: Array) -> Array:
-    """The indices of the pairs (a, b) that no other exceeds in both entries."""
+    """Return the indices of the pairs (a, b) that no other exceeds in both entries."""
     if not len(a):
         return np.empty(0, dtype=int)
     most_a, most_b = a.max(), b.max()

@@ -14,7 +14,10 @@ STEPS = np.array([[-1, 0], [0, 1], [1, 0], [0, -1]])  # [face, row or column]
 
 
 def is_grid(cells: Cells) -> bool:
-    """Whether neighbours agree on the directions, and no wall turns inward. The answer is the same on any ranks."""
+    """Return whether neighbours agree on the directions, and no wall turns inward.
+
+    The answer is the same on any ranks.
+    """
     if cells.shape != "quadrilateral" or cells.is_surface:
         return False
     neighbour = cells.neighbour[:, : cells.owned]
@@ -27,14 +30,17 @@ def is_grid(cells: Cells) -> bool:
 
 
 def is_upright(cells: Cells) -> bool:
-    """Whether the cells of a grid are rectangles along the axes."""
+    """Return whether the cells of a grid are rectangles along the axes."""
     edges = np.abs(np.roll(cells.points, -1, axis=1) - cells.points)
     along, across = edges[[0, 1] * 2, range(4)], edges[[1, 0] * 2, range(4)]
     return not anywhere(cells.comm, (across > 1e-9 * along).any())
 
 
 def grid_places(cells: Cells) -> Array:
-    """[piece or row or column, owned cell]. A piece is connected on this rank without crossing a periodic seam."""
+    """Return each cell's place in a grid, as [piece or row or column, owned cell].
+
+    A piece is connected on this rank without crossing a periodic seam.
+    """
     count = cells.owned
     links = []
     for face, mine, theirs in ((EAST, 1, 0), (NORTH, 3, 0)):

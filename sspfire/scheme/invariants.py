@@ -19,7 +19,10 @@ class Invariants:
     def __init__(
         self, source: Source | None, has_releases: bool, flux_keeps: Keeps, bounds: tuple[float, float], is_signed: bool
     ) -> None:
-        """Without a `source` it reacts. It is then held to its bounds or else to positivity, stage by stage."""
+        """Find which ends the source keeps.
+
+        A variable without a `source` reacts, and is held to its bounds or else to positivity, stage by stage.
+        """
         self._has_releases = has_releases
         self._source = source
         self.flux_keeps = flux_keeps
@@ -35,7 +38,7 @@ class Invariants:
             self._beyond[1] = np.inf
 
     def interval(self, ranges: Array) -> Array:
-        """[low or high, member]: the narrowest that is kept, and that holds each member's range."""
+        """Return the narrowest interval that is kept and that holds each member's range, as [low or high, member]."""
         slack = RANGE_ROUNDING * np.where(np.isinf(ranges), 0, np.abs(ranges)).max(axis=0)
         ends = []
         for side, outward in enumerate(_OUTWARD):
@@ -48,6 +51,7 @@ class Invariants:
         return np.array(ends)
 
     def culprit(self, side: int, end: float) -> str | None:
+        """Return what can take the variable beyond one end, or None if nothing can."""
         return self._tried[side][end]
 
     def _culprit(self, end: float, outward: int) -> str | None:
@@ -70,7 +74,10 @@ class Invariants:
 
 
 def _equilibria(source: Source) -> Array:
-    """Of a source f - r q: the outermost f / r on each side, measured outward. All ends beyond are kept."""
+    """Return the outermost equilibrium f / r of a source f - r q on each side, measured outward.
+
+    All ends beyond it are kept.
+    """
 
     def outermost() -> list[float]:
         f = source.at({0: 1}, 0.0)

@@ -1,4 +1,4 @@
-"""Who reads whom in a stage, and the weights that depend on the cells' shapes alone."""
+"""The cells that each cell reads in a stage, and the weights that depend on the cells' shapes alone."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -15,7 +15,9 @@ _IN_LINE = 1e-2  # neighbours that span less of a cell's area than this tell lit
 
 
 class Stencil:
-    """Slots are the cells and, after them, one ghost behind each face that has an inflow value.
+    """The neighbours of each slot.
+
+    The slots are the cells, and then one ghost behind each face that has an inflow value.
 
     At any other boundary face a cell is its own neighbour, so the outer trace is the inner one.
     """
@@ -33,14 +35,14 @@ class Stencil:
         self._remembered: dict[object, Array] = {}
 
     def remembered(self, find: Callable[["Stencil"], Array]) -> Array:
-        """A limiter's own weights."""
+        """Return a limiter's own weights, which are found once."""
         if find not in self._remembered:
             self._remembered[find] = find(self)
         return self._remembered[find]
 
     @cached_property
     def second_neighbour(self) -> Array:
-        """[face, slot]: across the neighbour's far face, where cells have such a face."""
+        """The slot across each neighbour's far face, as [face, slot], where cells have such a face."""
         count, faces = self.cells.count, self.cells.faces_per_cell
         beyond = self.neighbour[(self.opposite + faces // 2) % faces, self.neighbour[:, :count]]
         return np.hstack([np.where(self.is_boundary, self.neighbour[:, :count], beyond), self.neighbour[:, count:]])
@@ -50,17 +52,20 @@ class Stencil:
         return self.cells.matching_corners
 
     def around(self, slots: Array) -> Array:
-        """[corner, k, slot]: the cells round each corner. A ghost has only itself."""
+        """Return the cells round each corner of some slots, as [corner, k, slot]. A ghost has only itself."""
         table = self.cells.around[:, self.cells.vertices[:, np.minimum(slots, self.cells.count - 1)]].swapaxes(0, 1)
         return np.where(slots < self.cells.count, table, slots)
 
     def across(self, values: Array) -> Array:
-        """Values [..., face, cell], as the neighbour has them at that face. On the boundary they mean nothing."""
+        """Return values[..., face, cell] as the neighbour has them at that face. On the boundary they mean nothing."""
         flat = values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
         return flat.take(self.opposite * self.cells.count + self.cells.neighbour, axis=-1)
 
     def vectors_across(self, vectors: Array) -> Array:
-        """As `across`, for [axis, face, cell]. On a surface, the neighbour is turned about the face into this plane."""
+        """Return vectors[axis, face, cell] as the neighbour has them.
+
+        On a surface, it is turned about the face into this cell's plane.
+        """
         if not self.cells.is_surface:
             return self.across(vectors)
         x, y = unit(np.roll(self.cells.flat, -1, axis=1) - self.cells.flat)
@@ -69,7 +74,9 @@ class Stencil:
 
     @cached_property
     def to_faces(self) -> Array:
-        """[face, neighbour, cell]: trace - mean as a sum over neighbours of weight * (their mean - mean)."""
+        """The weights [face, neighbour, cell] that give a trace less the mean, from the neighbours' means less the
+        mean.
+        """
         return self._reconstruction(self.midpoints)
 
     @cached_property
@@ -78,7 +85,7 @@ class Stencil:
 
     @cached_property
     def slope_response(self) -> Array:
-        """[corner, test function, owned cell]: volume * (corner - mean), for a unit DG1 residual."""
+        """The change of volume * (corner - mean) for a unit DG1 residual, as [corner, test function, owned cell]."""
         cells = self.cells
         if cells.mass_matrix is not None:
             return np.linalg.inv(cells.mass_matrix[..., : cells.owned].T).T - 1
@@ -91,7 +98,7 @@ class Stencil:
 
     @cached_property
     def face_weights(self) -> Array:
-        """[face, owned cell]: weights that make a linear function's mean from its values at the faces' midpoints."""
+        """The weights [face, owned cell] that give a linear function's mean from its values at the faces' midpoints."""
         cells = self.cells
         weights = np.full((cells.faces_per_cell, cells.owned), 1 / cells.faces_per_cell)
         if cells.reference.is_simplex:
@@ -118,7 +125,7 @@ class Stencil:
 
     @cached_property
     def corner_points(self) -> Array:
-        """[axis, corner, cell], from the centroid."""
+        """The corners [axis, corner, cell], measured from the centroid."""
         points = self.cells.flat - self.cells.flat[:, :1]
         return points - (points * self.cells.shares).sum(axis=1, keepdims=True)
 
@@ -128,12 +135,15 @@ class Stencil:
 
     @property
     def steps(self) -> Array:
-        """[axis, face, cell], to the neighbour's centroid or 0. Going through the shared face crosses seams too."""
+        """The vector [axis, face, cell] to each neighbour's centroid, or 0 on the boundary.
+
+        It goes through the shared face, so it crosses seams too.
+        """
         return np.where(self.is_boundary, 0, self.midpoints - self.vectors_across(self.midpoints))
 
     @cached_property
     def _gradient(self) -> Array:
-        """[axis, neighbour, cell]: the least-squares gradient."""
+        """The weights [axis, neighbour, cell] of the least-squares gradient."""
         return least_squares(self.steps, self.cells)
 
     def _reconstruction(self, points: Array) -> Array:
@@ -141,7 +151,7 @@ class Stencil:
 
 
 def least_squares(steps: Array, cells: Cells) -> Array:
-    """[axis, k, cell]: the weights that fit a gradient to the differences along steps[axis, k, cell]."""
+    """Return the weights [axis, k, cell] that fit a gradient to the differences along steps[axis, k, cell]."""
     squares = (steps**2).sum(axis=1)
     trace = np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
     along_line = steps / trace  # the fit when all neighbours lie on one line

@@ -16,13 +16,15 @@ _JOINED, _APART = 1e-6, 1e-3  # a cell's jumps to its neighbours, as a share of 
 
 
 def corner_matrix(space: Space, cells: Cells) -> Array:
-    """[corner, node], both in Firedrake's order: a DG1 function's corner values from its degrees of freedom."""
+    """Return the matrix [corner, node] that gives a DG1 function's corner values, with both in Firedrake's order."""
     matrix = internals.basis_at(space, cells.reference.corners[np.argsort(cells.reference.firedrake_corner)])
     return np.where(np.abs(matrix - np.rint(matrix)) < 1e-14, np.rint(matrix), matrix)
 
 
 def dofs_of(space: Space, cells: Cells) -> Array:
-    """[node, variable, owned cell]: the degrees of freedom of a DG0 or DG1 space, which may be mixed or of vectors."""
+    """Return the degrees of freedom [node, variable, owned cell] of a DG0 or DG1 space, which may be mixed or of
+    vectors.
+    """
     rows: list[Array] = []
     for part in parts_of(space):
         nodes = internals.cell_nodes(part)
@@ -37,7 +39,8 @@ class Storage:
     def __init__(self, space: Space, cells: Cells, slots: int, lanes: int) -> None:
         self.cells = cells
         self.lanes = lanes
-        self.slots = (slots // ALIGNMENT + 1 | 1) * ALIGNMENT  # odd, or the components would share cache sets
+        # An odd multiple keeps the components out of each other's cache sets.
+        self.slots = (slots // ALIGNMENT + 1 | 1) * ALIGNMENT
         self.dofs = dofs_of(space, cells)
         self.part_of = [index for index, part in enumerate(parts_of(space)) for _ in range(part.block_size)]
         self.variables = len(self.part_of)
@@ -56,7 +59,7 @@ class Storage:
             self._shares = self.to_corners.T @ cells.mass_shares[:, : cells.owned]
 
     def weights(self, volumes: Array) -> Array:
-        """Of each degree of freedom in its variable's mass."""
+        """Return the weight of each degree of freedom in its variable's mass."""
         return np.repeat((self._shares * volumes[: self.cells.owned])[:, None], self.variables, 1).take(self.dof_places)
 
     def blocks(self, members: int) -> int:
@@ -66,18 +69,21 @@ class Storage:
         return aligned_zeros(self.blocks(members), *self.block_shape)
 
     def member(self, state: Array, member: int) -> Array:
-        """A view, [component, variable, slot]."""
+        """Return a view of one member, as [component, variable, slot]."""
         return state[member // self.lanes, ..., member % self.lanes].swapaxes(0, 1)
 
     def owned(self, state: Array, member: int) -> Array:
         return self.member(state, member)[..., : self.cells.owned]
 
     def write(self, state: Array, member: int, dofs: Array, bounds: Numbers = (EVERYTHING,)) -> Array:
-        """Returns the range, [low or high, variable]. A corner beyond `bounds` is left for the limiter to mend."""
+        """Set a member, and return its range as [low or high, variable].
+
+        A corner beyond `bounds` is left for the limiter to mend.
+        """
         values = self.owned(state, member)
         seen = nodes = dofs[self.dofs]
         if self.degree:
-            corners = mix(self.to_corners, nodes - nodes[0])  # exactly zero in a flat cell
+            corners = mix(self.to_corners, nodes - nodes[0])  # These are exactly zero in a flat cell.
             above_first = (self.cells.mass_shares[:, None, : self.cells.owned] * corners).sum(axis=0)
             values[0], values[1:] = nodes[0] + above_first, corners - above_first
             # Under a steep weight, a mean can lie beyond its cell's nodes.
@@ -90,7 +96,7 @@ class Storage:
         return np.array([np.fmin.reduce(seen, (0, 2), initial=np.inf), np.fmax.reduce(seen, (0, 2), initial=-np.inf)])
 
     def _continuous(self, corners: Array, means: Array) -> Array:
-        """The corner values of cells that join up with their neighbours, fading to the mean as the jumps grow.
+        """Return the corner values of cells that join up with their neighbours, fading to the mean as the jumps grow.
 
         Elsewhere they are NaN: nodes inside the cells may have sampled a jump, and the corners overshoot the data.
         """

@@ -7,7 +7,7 @@ from .guard.guard import MOST_SUBSTEPS
 from .setup import Setup
 from .snapshot import Clock
 
-_STIFF = 4.0  # times the proved limit. Beyond about this, explicit methods are unstable.
+_STIFF = 4.0  # Beyond about this times the proved limit, explicit methods are unstable.
 _COSTLY_SLIVER = 50  # times narrower than the rest of the mesh
 _FIRST_LOOK = 16  # the step at which smearing is first measured, and again at each doubling
 
@@ -25,7 +25,7 @@ class AccuracyWarnings(Warnings):
             self.warn(kind, message)
 
     def before_step(self, stage: StageCondition, dt: float) -> None:
-        """Not when the run is made, since any dt will do for reading safe_dt."""
+        """Warn of a sliver or a stiff term. This waits for the first step, since any dt will do for reading safe_dt."""
         self._warn_of_sliver()
         excess, term = stage.stiffness.worst(dt / (self._setup.tableaux.radii[0] or 1), 0)
         if self._setup.substeps or not _STIFF < excess < INFINITE_SLOPE:  # the guard sees to an infinite slope
@@ -47,7 +47,7 @@ class AccuracyWarnings(Warnings):
         return max(2 ** clock.step.bit_length(), _FIRST_LOOK) - clock.step
 
     def after_step(self, clock: Clock, state: Array, parameters: Array) -> None:
-        """`parameters` are those of the state's first member."""
+        """Warn of smearing or of fading eddies. `parameters` are those of the state's first member."""
         engine = self._setup.engine
         is_due = clock.step >= _FIRST_LOOK and clock.step.bit_count() == 1
         if is_due and "smearing" not in self.given and (concern := engine.smearing(state, parameters, clock.dt)):

@@ -25,12 +25,13 @@ class Guarantee(NamedTuple):
 
     stage: StageCondition
     safe_dt: float
-    is_short: bool  # the step, or else its substeps
-    is_divided: bool  # into substeps that follow the increments drawn, which then need no bound
+    is_short: bool  # whether the step, or else each substep, is short enough
+    # Whether steps are divided into substeps that follow the increments drawn, which then need no bound.
+    is_divided: bool
     holds: bool
 
     def joined(self, other: "Guarantee") -> "Guarantee":
-        """For the members of another group too."""
+        """Return the guarantee for the members of another group too."""
         pairs = zip(self.stage.kept, other.stage.kept, strict=True)
         stage = replace(self.stage, kept=tuple(replace(a, interval=hull(a.interval, b.interval)) for a, b in pairs))
         safe_dt = min(self.safe_dt, other.safe_dt)
@@ -38,6 +39,7 @@ class Guarantee(NamedTuple):
 
 
 def assess(stage: StageCondition, setup: Setup, dt: float) -> Guarantee:
+    """Return what is proved of steps of dt, from the stage's condition, the increments and the method."""
     safe_dt = longest_step(stage.limits, setup, dt) if _has_limit(stage, setup, dt) else 0.0
     is_divided = bool(setup.substeps) and stage.keeps and stage.limits.largest(1, 1) < INFINITE_SLOPE
     is_short = is_divided or dt <= safe_dt * (1 + CFL_ROUNDING)
@@ -48,6 +50,7 @@ def assess(stage: StageCondition, setup: Setup, dt: float) -> Guarantee:
 
 @np.errstate(over="ignore")
 def longest_step(limits: Limits, setup: Setup, guess: float) -> float:
+    """Return the longest dt for which the largest increments meet the limits, found by bisection."""
     drift, noise = limits.shares.sum(axis=0) / [[setup.tableaux.radii[0]], [setup.tableaux.radii[-1]]]
     join = np.add if len(setup.tableaux.radii) == 1 else np.maximum  # an additive method never takes both in one stage
 
@@ -79,6 +82,7 @@ class Condition(NamedTuple):
 
 
 def conditions(guarantee: Guarantee, setup: Setup, dt: float) -> tuple[Condition, Condition, Condition]:
+    """Return the three conditions in words, for the report."""
     stage = guarantee.stage
     radii = setup.tableaux.radii
     crossings = [each.crosses_bounds for each in stage.kept if each.crosses_bounds]
@@ -95,7 +99,10 @@ def conditions(guarantee: Guarantee, setup: Setup, dt: float) -> tuple[Condition
 
 
 def by_name(setup: Setup, texts: Iterable[str], chosen: Iterable[int] | None = None) -> str:
-    """From one for each variable, for the `chosen` or for all. A lone one needs no name."""
+    """Join one text for each variable, or for each of the `chosen`, with the variables' names.
+
+    A lone variable needs no name.
+    """
     names = setup.engine.store.variables
     named = [f"{name}: " * (len(names) > 1) + text for name, text in zip(names, texts, strict=True)]
     return "; ".join(named if chosen is None else (named[v] for v in chosen))
@@ -131,6 +138,7 @@ def _noise_amount(setup: Setup, dt: float) -> float:
 
 
 def safe_step(setup: Setup, guarantee: Guarantee, members: Members, advice: AccuracyWarnings) -> float:
+    """Return the step that dt="safe" stands for, or raise if there is none."""
     if not guarantee.safe_dt:
         failing = "; ".join(str(each) for each in conditions(guarantee, setup, 1.0) if not each.holds)
         failing = failing or "a slope in q is infinite"
@@ -150,7 +158,7 @@ def safe_step(setup: Setup, guarantee: Guarantee, members: Members, advice: Accu
 
 
 def _within(setup: Setup, members: Members, dt: float) -> float:
-    """The shortest safe step for the data at some times up to dt."""
+    """Return the shortest safe step for the data at some times up to dt."""
     steps = []
     for t in dt * _SCATTERED:
         setup.engine.refresh(t)

@@ -20,7 +20,7 @@ _TINY = np.finfo(float).tiny
 
 
 class Members:
-    """Indices count from this group's first member, unless they are called `number`."""
+    """The members of this group of ranks. Indices count from its first member, unless they are called `number`."""
 
     def __init__(self, engine: Engine, team: Communicators) -> None:
         self._engine = engine
@@ -70,11 +70,15 @@ class Members:
         self.show()
 
     def show(self) -> None:
+        """Put the first member in the user's q."""
         self.shown = self.store.read(self.state, 0)
         self.store.unknown.show(self.shown)
 
     def take_edit(self) -> Array | None:
-        """What the user has put in q, if that is not the first member already. No other stepper will see the edit."""
+        """Return what the user has put in q, or None if that is the first member already.
+
+        No other stepper will see the edit.
+        """
         comm = self.team.space
         if not anywhere(comm, self.store.unknown.is_edited()):
             return None
@@ -86,7 +90,7 @@ class Members:
 
     @np.errstate(invalid="ignore")
     def extremes(self, kept: list[Interval], measures: Array, budgets: Array) -> tuple[Extremes, ...]:
-        """Of these members' measures and budgets at each [step, ...], with the intervals that they have `kept`."""
+        """Return each variable's extremes over the members' measures and budgets at each [step, ...]."""
         table = np.empty((4, len(measures), *measures.shape[2:]))
         mass, through, sourced = measures[:, 2], budgets[:, Budget.BOUNDARY], budgets[:, Budget.SOURCES]
         magnitude = self.records.first_magnitude
@@ -112,7 +116,7 @@ class Members:
         return values.reshape(*self.store.unknown.shape, self.count)
 
     def fetch(self, number: int, reading: MemberView, state: Array | None = None) -> Array:
-        """Any member, on every group, from the present state or another."""
+        """Return any member on every group, from the present state or from another."""
         unknown, read = reading
         state = self.state if state is None else state
         if self.team.across.size == 1:

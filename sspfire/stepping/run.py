@@ -31,7 +31,7 @@ from .snapshot import Clock, Counts, Extremes, RunStatistics, Snapshot
 _NO_STEP = Counts()
 _STRIDE_WORK = 2**24  # values times stages, which take some 30 ms, so that a signal is soon heard
 _LONGEST_STRIDE = 256
-_LARGEST_IN_STRIDES = 2**20  # values. Beyond that, Python's share is nothing, and a further state is dear.
+_LARGEST_IN_STRIDES = 2**20  # values. Beyond that, Python's share is nothing, and a further state costs much memory.
 
 
 class _GroupSummary(NamedTuple):
@@ -52,7 +52,7 @@ class Run:
     window_start: Snapshot | None = None  # an edit by the user drops it, in that group
 
     def __init__(self, setup: Setup, dt: float | None, bounds: list[Interval], policy: str, parameters: Array) -> None:
-        """A `dt` of None stands for the safe one."""
+        """Set all members to the equation's q. A `dt` of None stands for the safe one."""
         self.setup = setup
         self.engine = setup.engine
         self.team = setup.team
@@ -82,7 +82,7 @@ class Run:
         self._advice.pass_on()
 
     def advance(self, dt: float, landing: float | None = None, dS: Array | None = None) -> None:
-        """One step of length `dt`, which is below the clock's if it is to end at `landing`.
+        """Take one step of length `dt`, which is below the clock's if it is to end at `landing`.
 
         A filter that means to run the step again gives this group's increments itself.
         """
@@ -99,14 +99,15 @@ class Run:
             self._advice.before_step(self._own_guarantee.stage, clock.dt)
         try:
             trial = None
-            with together(self.team.world), suppress(Interrupted):  # which is no failure that other groups must match
+            # An interruption is no failure that other groups must match.
+            with together(self.team.world), suppress(Interrupted):
                 trial = self._guard.step(dS, self._my_parameters, clock, dt, later.t, self._own_guarantee.stage)
             if anywhere(self.team.across, trial is None) or trial is None:
                 raise Interrupted
             trial.add_to(self.members.passage, clock.t, later.t)
             self._guard.commit(trial)
             self.clock = later
-        finally:  # stages use the user's q and time
+        finally:  # The stages have used the user's q and time.
             self.members.show()
             self.engine.set_time(self.clock.t)
         counts = Counts(
@@ -120,7 +121,7 @@ class Run:
         self._advice.after_step(self.clock, self.members.state, self._my_parameters[:, 0])
 
     def stride(self, most: int) -> int:
-        """Up to so many plain steps, with nothing shown or edited between them. Returns how many it took."""
+        """Take up to so many plain steps, with nothing shown or edited between them, and return how many were taken."""
         clock = self.clock
         count = min(most, self._longest_stride, self._advice.steps_to_next_look(clock))
         if count < 2 or not self._least(self._guard.plain.is_worth_trying()):
@@ -151,7 +152,7 @@ class Run:
         return count
 
     def snapshot(self, copy: bool = True) -> Snapshot:
-        """Without `copy`, its state holds until the members next change."""
+        """Return the run's present state. Without `copy`, that holds only until the members next change."""
         members = self.edited_members()
         state = members.store.take(members.state, np.arange(members.count)) if copy else members.state
         records = members.records.copy()
@@ -176,9 +177,10 @@ class Run:
         if self.was_resumed and self.clock.step and self.team.speaks:
             warn_user(f"The checkpoint holds no Exposure above {above:g}, so this one counts from {self.when}.")
         self.members.passage.begin(above, self.members.state, self.clock.t)
-        self.window_start = None  # which lacks it
+        self.window_start = None  # That snapshot lacks the new threshold.
 
     def go_to(self, snapshot: Snapshot) -> None:
+        """Put the run back into the state of a snapshot."""
         ranges = self.members.records.ranges
         self.members.restore(snapshot.state, snapshot.records, snapshot.clock.t)
         self.clock = snapshot.clock.with_dt(self.clock.dt)
@@ -200,7 +202,7 @@ class Run:
         self._share()
 
     def admissible(self) -> Array:
-        """[low or high, variable]: what the stages keep of all members together, within the user's bounds."""
+        """Return what the stages keep of all members together, within the user's bounds, as [low or high, variable]."""
         ends = np.transpose(self._bounds)
         if not (self.engine.is_law and self.engine.is_limited):
             return ends
@@ -212,7 +214,7 @@ class Run:
         return np.clip(step.bounds.proved[..., 0], *ends)
 
     def take_analysis(self, state: Array, parameters: Array | None = None) -> None:
-        """In place of the members, others that are `admissible`. The mass that each gains counts as from sources."""
+        """Replace the members by others that are `admissible`. The mass that each gains counts as from sources."""
         snapshot = self.snapshot(copy=False)
         ranges, budget = snapshot.records.ranges, snapshot.records.budget
         ranges[:] = self._shared(ranges)
@@ -236,7 +238,7 @@ class Run:
         self._share()
 
     def edited_members(self) -> Members:
-        """With what the user has put in q."""
+        """Return the members, with whatever the user has put in q."""
         meet(self.team.world)
         with together(self.team.world):
             self._take_edit()
@@ -250,7 +252,7 @@ class Run:
         self._share()
 
     def without_rounding(self, values: Array) -> Array:
-        """A copy of some of the members' values, in which any that rounding has put beyond a bound lie on it."""
+        """Return a copy of some values, in which any that rounding has put beyond a bound lie on it."""
         for kept, bounds, seen in zip(self.guarantee.stage.kept, self._bounds, self.tally.extremes, strict=True):
             for interval in (kept.interval, bounds):
                 nearest = np.clip(values, *interval)
@@ -259,17 +261,17 @@ class Run:
         return values
 
     def member(self, number: int) -> Member:
-        """A copy, on every group."""
+        """Return a copy of one member, on every group of ranks."""
         dofs = self.edited_members().fetch(number, self.engine.store.as_q)
         return self.for_maps(self.unknown.wrap(dofs), slice(number, number + 1))
 
     def for_maps(self, result: Member, of: slice = slice(None), water: Callable[[], Member] | None = None) -> Member:
-        """A result of some members with the present date, and with the ground that is dry in it, or else in `water`."""
+        """Return a result, marked with the present date and with the ground that is dry in it, or else in `water`."""
         self.engine.mark_ground(result, self.clock.t, self.parameters[:, of], water or (lambda: result))
         return self.unknown.dated(result, partial(date_after, self.engine.calendar.start, self.clock.t))
 
     def greatest(self, state: Array | None = None) -> Member:
-        """Over the members, as they are or in another state."""
+        """Return the greatest value over the members, as they are or in another state."""
         unknown, read = self.engine.store.as_means
         chosen = self.members.state if state is None else state
         return unknown.wrap(self.members.reduce(np.maximum, MemberView(unknown, lambda _, index: read(chosen, index))))
@@ -281,7 +283,7 @@ class Run:
 
     @cached_property
     def roles(self) -> list[dict[str, list[float]]]:
-        """For each of several parameters, the equation's samples when it alone takes another value."""
+        """The equation's samples for each of several parameters, when that one alone takes another value."""
         count = len(self.parameters)
         marked = (self.engine.fingerprint(index).samples for index in range(count * (count > 1)))
         return [{name: values.tolist() for name, values in samples.items()} for samples in marked]
@@ -295,7 +297,7 @@ class Run:
         return self.parameters[:, self.team.members.start : self.team.members.stop]
 
     def _shared(self, ranges: Array) -> Array:
-        """Each of this group's members with the range of all members."""
+        """Return the ranges with each of this group's members given the range of all members."""
         return np.repeat(np.array(overall(np.moveaxis(self.team.joined(ranges), 2, 0)))[..., None], ranges.shape[2], 2)
 
     def _draw(self, dt: float) -> Array:
@@ -306,7 +308,7 @@ class Run:
         return noise.draw(clock.step, clock.t, dt, clock.dt, self.team.members, self.engine.modes)
 
     def _draw_steps(self, count: int) -> Array:
-        """[step, member, mode]"""
+        """Return the increments of the next steps, as [step, member, mode]."""
         clock = self.clock
         if not (noise := self.setup.noise):
             return np.empty((count, self.members.count, 0))
@@ -314,11 +316,11 @@ class Run:
         return np.array([noise.draw(step, clock.time_of(step), clock.dt, clock.dt, *whose) for step in steps])
 
     def _least(self, number: int) -> int:
-        """Over the ranks."""
+        """Return the least number over the ranks."""
         return int(gather(self.team.world, number).min())
 
     def _follow_proof(self, trial: Trial) -> bool:
-        """Whether the step's stages met, with their own data, the conditions that were assessed before it.
+        """Return whether the step's stages met, with their own data, the conditions that were assessed before it.
 
         If they have found that the equation keeps less, and not just that a range has widened, it is assessed again.
         """
@@ -341,7 +343,10 @@ class Run:
         return is_proved
 
     def _note_kept(self, intervals: Array) -> list[Interval]:
-        """`_share` brings in the other groups'."""
+        """Add some intervals to those that this group has kept, and return their spans.
+
+        `_share` brings in the other groups'.
+        """
         spans = _spans(intervals)
         self._kept = [*map(hull, self._kept, spans)]
         return spans
@@ -414,6 +419,6 @@ def _refuse_to_be_taped() -> None:
 
 
 def _spans(intervals: Array) -> list[Interval]:
-    """By variable, from [low or high, variable, member]."""
+    """Return each variable's span over the members, from intervals[low or high, variable, member]."""
     lows, highs = np.minimum.reduce(intervals[0], axis=1), np.maximum.reduce(intervals[1], axis=1)
     return [*zip(lows.tolist(), highs.tolist(), strict=True)]

@@ -41,12 +41,12 @@ class Clock:
         return self.origin[0] + (step - self.origin[1]) * self.dt
 
     def ticked(self, landing: float | None) -> "Clock":
-        """After one more step, which ends at `landing` if that is given."""
+        """Return the clock after one more step, which ends at `landing` if that is given."""
         later = Clock(self.dt, self.step + 1, self.origin)
         return later if landing is None or landing == later.t else replace(later, origin=(landing, later.step))
 
     def steps_to(self, until: float) -> "Steps | None":
-        """None if that time has passed."""
+        """Return the steps that lead to a time, or None if that time has passed."""
         slack = _SAME_TIME + 4 * math.ulp(until) / self.dt
         whole_way = (until - self.origin[0]) / self.dt  # from the origin, so that a restart finds the same bits
         taken = self.step - self.origin[1]
@@ -75,7 +75,7 @@ class Extremes(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """Of the steps of single members."""
+    """The counts of what has happened in the steps of single members."""
 
     retries: int = 0
     violations: int = 0
@@ -85,13 +85,16 @@ class Counts(NamedTuple):
 
 
 class RunStatistics(NamedTuple):
-    """Over all steps and all members. Checkpoints store the fields of both parts by name."""
+    """The extremes and the counts over all steps and all members. Checkpoints store the fields of both by name."""
 
     extremes: tuple[Extremes, ...] = ()  # by variable
     counts: Counts = Counts()
 
     def joined(self, other: "RunStatistics", join_counts: Callable[[Any, Any], Any] = add) -> "RunStatistics":
-        """With other steps or members. Two passes through the same steps join their counts by max."""
+        """Return the statistics with those of other steps or members.
+
+        Two passes through the same steps join their counts by max.
+        """
         extremes = tuple(map(Extremes.joined, self.extremes, other.extremes)) or other.extremes
         return RunStatistics(extremes, Counts(*map(join_counts, self.counts, other.counts)))
 

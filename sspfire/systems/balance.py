@@ -164,7 +164,7 @@ class BalanceSystem(System):
 
     @property
     def all_data(self) -> list[Datum]:
-        """Its own data, and then for each tracer the value that flows in and the rate that releases add."""
+        """The system's own data, and then for each tracer the value that flows in and the rate that releases add."""
         inflows = [Datum(inflow_of(v), Place.BOUNDARY) for v in self.tracers]
         return [*self.data, *inflows, *(Datum(release_of(v), Place.CELL) for v in self.tracers)]
 

@@ -94,7 +94,10 @@ class ShallowWaterSystem(BalanceSystem):
     )
 
     def __init__(self, part_names: Sequence[str], g: float, dry: float, film: float) -> None:
-        """Ground counts as dry under water up to `dry` deep, and water up to `film` deep holds no momentum."""
+        """Name the variables after the parts of q.
+
+        Ground counts as dry under water up to `dry` deep, and water up to `film` deep holds no momentum.
+        """
         depth, discharge, *tracers = part_names
         self.variables = (
             Variable(depth, Keeps.POSITIVITY),
@@ -125,7 +128,7 @@ class ShallowWaterSystem(BalanceSystem):
         """Return the ranges, and how far the bed rises to a neighbour, and how far it rises or falls."""
 
         def lowest_level_in_sight() -> Values:
-            """A level that lies behind a crest counts as no lower than the crest."""
+            """Return the least level nearby. One that lies behind a crest counts as no lower than the crest."""
             seen = map(np.maximum, cell.neighbours[LEVEL], cell.data.at_faces("crests"))
             return [_least([cell.means[LEVEL], *seen])]
 
@@ -208,7 +211,7 @@ class ShallowWaterSystem(BalanceSystem):
         share = np.minimum(least_depth / (SHALLOW * np.maximum(depth, self.film) + STEEP * step * froude_squared), 1)
 
         def beside_weir() -> Values:
-            """The velocity jumps at a weir, so it has no slope beside a crest of half the depth."""
+            """Take the slope away beside a crest of half the depth, since the velocity jumps at a weir."""
             over_crest = np.clip(means[LEVEL] - data["highest_crest"], 0, depth)
             return [np.minimum(share, np.maximum(4 * over_crest * (1 / depth) - 2, 0))]
 
@@ -302,7 +305,7 @@ class ShallowWaterSystem(BalanceSystem):
         kept = np.clip(depth / self.film - 1, 0, 1) ** 2
 
         def after_friction() -> Values:
-            """Manning's friction is taken implicitly, so it slows the flow at any dt and never reverses it."""
+            """Apply Manning's friction implicitly, so that it slows the flow at any dt and never reverses it."""
             inverse_root = np.maximum(depth, self.film) ** (-1 / 3)
             drag = cell.dt * cell.data["friction"] * np.hypot(*discharge) * inverse_root**7
             return [kept * (2 / (1 + np.sqrt(1 + 4 * drag)))]

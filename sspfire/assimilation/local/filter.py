@@ -73,7 +73,7 @@ class LocalFilter(Filter):
         return entry | {"ess": size}
 
     def _field(self, before: Array, chosen: Array, taper: Localisation, log_likelihoods: Array) -> tuple[Array, Array]:
-        """One scalar field's analysis at the `chosen` sites, and their effective sample sizes."""
+        """Return one scalar field's analysis at the `chosen` sites, and their effective sample sizes."""
         after = before.copy()
         sizes = np.full(len(before), np.nan)
         tie = _TIE * gather(self._run.team.world, np.abs(before[:, 0]).max(initial=0)).max()

@@ -12,7 +12,10 @@ _STRETCH, _MOST_STRETCH = 6, 0.5  # from twin experiments
 
 
 def transported(values: Array, weights: Array, tie: float) -> Array:
-    """The member of rank i gets the mean of the weighted quantile function over [i, i + 1] / members."""
+    """Return the evenly weighted ensemble that is nearest to a weighted one.
+
+    The member of rank i gets the mean of the weighted quantile function over [i, i + 1] / members.
+    """
     sites, _, count = values.shape
     order = _ranking(values[:, 0], tie)
     cumulative = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
@@ -36,7 +39,10 @@ def transported(values: Array, weights: Array, tie: float) -> Array:
 
 
 def _ranking(values: Array, tie: float) -> Array:
-    """Values that differ by rounding alone keep the members' order."""
+    """Return the members in the order of their values at each site.
+
+    Values that differ by rounding alone keep the members' order.
+    """
     order = np.argsort(values, axis=1)
     count = values.shape[1]
     ranked = np.take_along_axis(values, order, axis=1)
@@ -45,7 +51,7 @@ def _ranking(values: Array, tie: float) -> Array:
 
 
 def widened(values: Array, forecast: Array, sizes: Array) -> Array:
-    """values[site, member], stretched about their mean as far as the forecast's range allows.
+    """Return values[site, member], stretched about their mean as far as the forecast's range allows.
 
     Few effective members give too little spread. The stretch fades as their number, `sizes`, grows.
     """
@@ -61,10 +67,12 @@ def widened(values: Array, forecast: Array, sizes: Array) -> Array:
 
 
 def with_mass_kept(comm: Comm, weights: Array, forecast: Array, analysed: Array) -> Array:
-    """Each moves by one fraction towards the greatest or least member at every site.
+    """Return the analysed members, each with the mass that it had in the forecast.
 
-    If the analysed ensemble has too little room, it goes on towards the forecast's, which always has enough.
-    Arrays are [site, component, member].
+    Each moves by one fraction towards the greatest or least member at every site.
+
+    If the analysed ensemble has too little room, it goes on towards the forecast's, which always has enough. Arrays are
+    [site, component, member].
     """
 
     def mass(change: Array) -> Array:

@@ -13,7 +13,7 @@ _TURN = 0.25  # the radians through which an oscillation, such as that of the Co
 
 
 class PredictedCfl(CflRule):
-    """The speeds are bounded before a stage, from the flow and the range of q. This suits a conservation system."""
+    """The rule for a conservation system, whose speeds are bounded before a stage from the flow and the range of q."""
 
     breach = "left the range of its neighbours by {:.3g}"
     is_measured = False
@@ -33,7 +33,7 @@ class PredictedCfl(CflRule):
             step.cfl[:] = np.where((first == 0) & (cfl > 1), cfl, first), np.fmax(greatest, cfl)
 
     def after_stages(self, step: FiniteVolumeStep) -> None:
-        """All is known beforehand."""
+        """Do nothing, since all was known beforehand."""
 
     def _greatest(self, step: FiniteVolumeStep, state: Array, dt: float, noise: float, t: float) -> Array:
         """Return each member's CFL number over all ranks, or raise if no reasonable count of substeps will do."""
@@ -58,9 +58,9 @@ class PredictedCfl(CflRule):
 
 
 class MeasuredCfl(CflRule):
-    """Each stage measures its own speeds, and a step whose stage was too long is taken again.
+    """The rule for a balance system, whose waves speed up within a step in a way that no bound foresees.
 
-    This suits a balance system, whose waves speed up within a step in a way that no bound foresees.
+    Each stage measures its own speeds, and a step whose stage was too long is taken again.
     """
 
     breach = "had a CFL number of {:.3g}, where the limit is 1,"
@@ -79,7 +79,7 @@ class MeasuredCfl(CflRule):
         return needed
 
     def before_stage(self, step: FiniteVolumeStep, state: Array, dt: float, noise: float, t: float) -> None:
-        """Nothing is known beforehand."""
+        """Do nothing, since nothing is known beforehand."""
 
     def after_stages(self, step: FiniteVolumeStep) -> None:
         measured = step.take_measured()
@@ -92,7 +92,10 @@ class MeasuredCfl(CflRule):
             note(step, member, by_stage[number, member], Measured(*(each[number] for each in measured)))
 
     def _ask_for_substeps(self, step: FiniteVolumeStep, member: int, cfl: float, found: Measured) -> None:
-        """Only a member's first stage that fails says how many substeps it needs, and a long one may overstate that."""
+        """Note that a member needs more substeps.
+
+        Only a member's first stage that fails says how many substeps it needs, and a long one may overstate that.
+        """
         if step.cfl[0, member]:
             return
         step.cfl[0, member] = excess = min(cfl / chosen_margin(step), INFINITE_SLOPE)
@@ -101,7 +104,7 @@ class MeasuredCfl(CflRule):
             raise _too_many(step, member, count * excess, found)
 
     def _note_breach(self, step: FiniteVolumeStep, member: int, cfl: float, found: Measured) -> None:
-        """Without substeps, a stage beyond the limit is a violation. The rank with the fastest face notes it."""
+        """Note a stage beyond the limit as a violation, on the rank that has the fastest face."""
         is_here, _ = fastest_place(step, found, member)
         if is_here and not step.bounds.breach[member]:
             cell = step.scheme.faces.cells_beside[:, int(found.face[member])].min()

@@ -1,4 +1,4 @@
-"""A conservation law's stage for any UFL: Firedrake assembles the face fluxes, and NumPy does the rest.
+"""Run the stages of a conservation system with any UFL. Firedrake assembles the face fluxes, and NumPy does the rest.
 
 It shares no arithmetic with the kernels, so each is the other's oracle in the tests.
 """
@@ -41,7 +41,7 @@ class FormsBackend:
 
 
 class _FormsStep(FiniteVolumeStep):
-    """A member's `values` are [component, variable, slot]."""
+    """A step that goes through the members in turn. A member's `values` are [component, variable, slot]."""
 
     def __init__(self, context: StepContext, batch: Batch) -> None:
         super().__init__(context, batch)
@@ -103,6 +103,7 @@ class _FormsStep(FiniteVolumeStep):
     def _member_cfl(
         self, state: Array, member: int, amounts: Array, noise: float, values: Array, tableaux: Tableaux
     ) -> Array:
+        """Return one member's CFL number in each owned cell, for values[low or high, variable] of q."""
         scheme = self.scheme
         low, high = values[0].min(), values[1].max()
         dt, *dS = amounts
@@ -133,17 +134,17 @@ class _FormsStep(FiniteVolumeStep):
         return with_margins(self.context.margins_of(tableaux), *shares).max(axis=0)
 
     def _volumes(self, elapsed: float) -> Array:
-        """[member, owned cell], once that share of the substep has passed."""
+        """Return the volumes [member, owned cell], once that share of the substep has passed."""
         shares = np.broadcast_to(self.begun + elapsed * self.extent, len(self.batch.dS))
         return np.array([self.data.flow.volumes.at(share)[: self.scheme.cells.owned] for share in shares])
 
     def _amounts(self, dt: float, noise: float) -> Array:
-        """[member, dt and then dS]"""
+        """Return each member's dt and then its increments, for one stage of its substep."""
         dS = self.batch.dS[:, : self.scheme.listed_modes]
         return np.column_stack([np.full(len(dS), dt), noise * dS]) * np.reshape(self.batch.fraction, (-1, 1))
 
     def _drift(self, member: int, dt: float, noise: float) -> Numbers:
-        """What carries q itself, beside the flux: the member's own drift, and its eddies."""
+        """Return the face fluxes that carry q itself, beside the flux: the member's own drift, and its eddies."""
         stirred = noise * np.broadcast_to(self.batch.fraction, len(self.batch.dS))[member] * self._eddies[member]
         return dt * self._own_drift[member] + stirred if dt else stirred
 
@@ -224,6 +225,7 @@ class _FormsStep(FiniteVolumeStep):
         return gained
 
     def _trace_limits(self, member: int, H: Callable[[Array, int], Array], dt: float) -> TraceLimits:
+        """Return what a limiter without a maximum principle needs to know of a member's stage."""
         scheme = self.scheme
         zero = np.zeros(scheme.faces.count)
         whole, drift = np.abs(H(zero, 1)), np.abs(self._H({0: dt}, self._drift(member, dt, 0), zero, 1))
@@ -232,7 +234,7 @@ class _FormsStep(FiniteVolumeStep):
         return TraceLimits(self.trace_interval[..., member], upwinding[scheme.faces.of_cell])
 
     def _finds_divergence(self, flux: CellFlux, values: Array) -> bool:
-        """At a stage's own values, which the flux's samples may have passed over."""
+        """Return whether the flux has a divergence at a stage's own values, which its samples had passed over."""
         spread = np.abs(flux.at_mean.sum(axis=1))
         worst = [0, 0]
         if np.isfinite(spread).all() and spread.size:
@@ -246,7 +248,10 @@ class _FormsStep(FiniteVolumeStep):
         return True
 
     def _check_room(self, member: int, v: int, means: Array, changes: list[Array]) -> None:
-        """A term's exact share is how much of the way to the interval's end it is about to move a mean."""
+        """Note any change whose exact share of the limit is above 1.
+
+        A term's exact share is how much of the way to the interval's end it is about to move a mean.
+        """
         mean = means[: self.scheme.cells.owned]
         nearby = np.abs(neighbour_ranges(self.scheme.stencil, means)[:, : len(mean)]).max(axis=0)
         rounding = STAGE_ROUNDING * np.maximum(nearby, self.bounds.scale[v, member])
@@ -257,6 +262,7 @@ class _FormsStep(FiniteVolumeStep):
         worst[member] = np.max(np.abs(changes).sum(axis=0), initial=worst[member], where=shares > 1)
 
     def _check_locally(self, member: int, v: int, carried: Array, ranges: Array) -> None:
+        """Note the worst breach of the local maximum principle."""
         excess = np.nan_to_num(np.maximum(ranges[0] - carried, carried - ranges[1]))
         excess[excess <= STAGE_ROUNDING * np.abs(ranges).max(axis=0)] = 0
         if excess.max() > max(self.bounds.stage_tolerance[v, member], self.bounds.breach[member]):

@@ -14,7 +14,10 @@ _MOST_SUBSTEPS = 1024  # that reactions alone may ask for
 
 
 class Kinetics:
-    """Of one member, in NumPy. `kept` is [low or high, variable]. Its parameters must be in the Constants."""
+    """The reactions of one member, in NumPy.
+
+    `kept` is [low or high, variable], and the member's parameters must be in the Constants.
+    """
 
     def __init__(self, scheme: Discretisation, state: Array, member: int, kept: Array, scale: Array) -> None:
         assert scheme.reactions
@@ -27,7 +30,7 @@ class Kinetics:
 
     @np.errstate(all="ignore")
     def shares(self, amounts: dict[int, float]) -> Array:
-        """[owned cell], for those dt and dS."""
+        """Return the reactions' share of a stage's limit in each owned cell, for those dt and dS."""
         stiffness, shares = reaction_shares(self._reactions, amounts, self._means, self._kept, self._scale)
         return np.fmax.reduce([stiffness, *shares], initial=0)
 
@@ -56,7 +59,7 @@ class Kinetics:
             )
 
     def refuse_leaving(self, amounts: dict[int, float], when: str) -> None:
-        """If a tracer would reach a bound within those dt and dS, and its rate there points outward."""
+        """Raise if a tracer would reach a bound within those dt and dS, and its rate there points outward."""
         found: list[tuple[float, str]] = [(0.0, "")]
         for v, side, mode in (
             (v, side, mode) for v in self._reactions.variables for side in (0, 1) for mode in amounts
@@ -79,7 +82,10 @@ class Kinetics:
             )
 
     def refuse_stiff(self, amounts: dict[int, float], reach: float, when: str) -> None:
-        """`amounts` are a whole step's, and one substep may have that `reach` as its share."""
+        """Raise if the reactions would need too many substeps.
+
+        `amounts` are a whole step's dt and dS, and `reach` is the share that one substep may have.
+        """
         shares = self.shares(amounts)
         mine = (float(shares.max()), self._scheme.cells.place(int(shares.argmax()))) if len(shares) else (0.0, "")
         share, place = max(self._scheme.cells.comm.allgather(mine))

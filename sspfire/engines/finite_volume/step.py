@@ -186,7 +186,7 @@ class FiniteVolumeStep(Step):
 
     @property
     def trace_interval(self) -> Array:
-        """What a limiter keeps where it has no neighbours' values to go by, as [low or high, variable, member]."""
+        """The intervals [low or high, variable, member] that a limiter keeps where it has no neighbours to go by."""
         if self.scheme.limiter.has_maximum_principle:
             return self.bounds.reachable
         return np.clip(self.bounds.unless_sourced(self.bounds.reachable), *self.context.finite_bounds)

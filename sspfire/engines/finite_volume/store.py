@@ -92,13 +92,13 @@ class FiniteVolumeStore(Store):
         return member // self._lanes, ..., member % self._lanes
 
     def reached(self, state: Array, ranges: Array, measures: Array) -> Array:
-        """DG1 reaches beyond its degrees of freedom, to the corners."""
+        """Return the members' ranges, widened to their present values. In DG1 those are the values at the corners."""
         if self.storage.degree:
             measures = np.array(overall(gather(self.unknown.comm, self.corner_ranges(state, ranges.shape[2]))))
         return np.array([np.fmin(ranges[0], measures[0]), np.fmax(ranges[1], measures[1])])
 
     def corner_ranges(self, state: Array, members: int) -> Array:
-        """[minimum or maximum, variable, member] on this rank."""
+        """Return the [minimum or maximum, variable, member] of the values at this rank's corners."""
         if self.algebra:
             corners = np.eye(len(self.storage.dofs))
             return self._compiled_measures(self.algebra, state, corners, self.storage.cells.volume)[:2, :, :members]
@@ -196,7 +196,7 @@ class FiniteVolumeStore(Store):
         return self._like_q(1, "equispaced")
 
     def _like_q(self, degree: int, variant: str | None) -> tuple[FunctionUnknown, Array]:
-        """A Function with q's parts in another element, and its degrees of freedom."""
+        """Return a Function with q's parts in another element, and its degrees of freedom."""
         parts = [lagrange_space(part, degree, variant) for part in parts_of(self.unknown.space)]
         space = joined(parts, self.unknown.space)
         return FunctionUnknown(fd.Function(space)), dofs_of(space, self.storage.cells)

@@ -44,7 +44,7 @@ class FlowSetting(NamedTuple):
 
 
 class StageFlow:
-    """What crosses the faces, and the volumes that it leaves. This one is the user's UFL, steady or in `time`."""
+    """The face fluxes of a stage, and the volumes that they leave. This one is the user's UFL, steady or in `time`."""
 
     has_own_drift = False
     changes_by_step = False  # whether `enter` gives it another flux
@@ -66,7 +66,7 @@ class StageFlow:
 
     @property
     def evolves(self) -> bool:
-        """Within a step."""
+        """Whether the flow changes within a step."""
         return self.flux.has_time or self.has_own_drift
 
     @property
@@ -75,7 +75,7 @@ class StageFlow:
         return self.problem.divergence in ("remove", "ignore")
 
     def volumes(self, t: float) -> Array:
-        """[cell]"""
+        """Return the volume of each cell at the time t."""
         return self.setting.faces.cells.volume
 
     def enter(self, start: float, end: float, dt: float) -> Volumes:
@@ -84,7 +84,7 @@ class StageFlow:
 
     @property
     def note(self) -> str | None:
-        """For the report: what was done to it."""
+        """A note for the report on what was done to the flow, or None."""
         choice = self.problem.divergence
         if choice == "ignore":
             return f"its divergence is ignored, and the budget counts that as a source. {self.flux.remark}"
@@ -105,24 +105,27 @@ class StageFlow:
         return f"{what} {self._cure}" if removed > _MUCH_REMOVED else None
 
     def own_drift(self, state: Array, members: int) -> Array:
-        """[member, face], in unit time, beside that in `flux`. The state's halo must be filled."""
+        """Return each member's own face fluxes in unit time, as [member, face].
+
+        They add to `flux`. The state's halo must be filled.
+        """
         return np.zeros((members, 1))
 
     def attach(self, kernel: Kernel) -> None:
         """Get ready for `write_own_drift`."""
 
     def write_own_drift(self, state: Array, members: int, out: Array) -> None:
-        """As `own_drift`, into the kernel's out[block, face, lane]."""
+        """Write what `own_drift` gives into the kernel's out[block, face, lane]."""
 
     def drift_speeds(self, state: Array, members: int, low: float, high: float) -> Speeds:
-        """H' on each face, over the members and over values in [low, high]."""
+        """Return the least and the greatest H' on each face, over the members and over values in [low, high]."""
         return self.flux.speeds(0, low, high)
 
     def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
         return {}
 
     def fingerprint(self) -> Fingerprint:
-        """With samples that are this rank's parts of sums."""
+        """Return the flow's settings, and this rank's parts of its sums."""
         return Fingerprint({"stream function": False}, {})
 
     def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:

@@ -66,24 +66,28 @@ class Problem:
 
     @property
     def expressions(self) -> list[Expr]:
-        """Those that stages read, and that may hold a parameter."""
+        """The expressions that stages read, and that may hold a parameter."""
         rates = self.sources | (self.reactions.rates if self.reactions else {})
         return [*self.fluxes, *chain(*rates.values()), *self.diffusions.values(), *self.own_expressions]
 
     @property
     def shared_data(self) -> list[tuple[str, Expr]]:
-        """Those that may not, with their names."""
+        """The expressions that must be alike for all members, each with its name."""
         on_boundary = [("A value on the boundary", value) for _, _, value in chain(*self.inflows, *self.fixed)]
         return [*on_boundary, *self.flow_data.items()]
 
     @property
     def timed_data(self) -> list[Expr]:
-        """All that is read at the time of each stage."""
+        """The expressions that are read at the time of each stage."""
         return [*self.expressions, *(value for _, value in self.shared_data)]
 
 
 class Plan:
-    """`flux` is None if it is to be assembled, and a source if it must be. `reason` is why stages run as forms."""
+    """A problem with its terms separated into a(x) phi(q), as far as they can be.
+
+    `flux` is None if it is to be assembled, and so is a source that must be. `reason` says why the stages are not
+    compiled.
+    """
 
     def __init__(self, problem: Problem, request: StepperOptions) -> None:
         self.problem = problem
@@ -109,7 +113,7 @@ class Plan:
             self.flux = None
 
     def flux_apart_from_time(self) -> Separation | None:
-        """The flux with the time in its gains alone, if that takes only a few more terms."""
+        """Return the flux with the time in its gains alone, or None if that would take many more terms."""
         if not self.flux or not any(involves(term.field, self.problem.time) for term in self.flux.terms):
             return None
         apart = Separation(

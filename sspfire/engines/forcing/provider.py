@@ -133,7 +133,7 @@ class SystemData(ABC):
 
     @property
     def note(self) -> str | None:
-        """What has been done to the user's flow, for the report."""
+        """A note for the report on what was done to the user's flow, or None."""
         return None
 
     def gauge(self, points: Numbers, of: str) -> ObservationOperator | None:

@@ -117,7 +117,10 @@ class TransportData(SystemData):
             self.flux.require_defined(ranges)
 
     def check_members(self, state: Array, ranges: Array) -> None:
-        """Where a nonlinear flux points inward depends on q, so look at the values that the boundary has now."""
+        """Refuse new members that would flow in where the boundary gives no value.
+
+        Where a nonlinear flux points inward depends on q, so look at the values that the boundary has now.
+        """
         flux, faces = self.flux, self._faces
         if flux.is_linear or not self._is_crossed:
             return
@@ -148,9 +151,10 @@ class TransportData(SystemData):
     def smeared_fields(
         self, scheme: Discretisation, state: Array, parameters: Array, dt: float
     ) -> Iterator[SmearedField]:
-        """A nonlinear flux has another speed on each side of a face.
+        """Yield each variable of the first member, with the volumes that a step moves.
 
-        The drift counts with the faster and the noise with the slower, since a shock loses variance by right.
+        A nonlinear flux has another speed on each side of a face. The drift counts with the faster and the noise with
+        the slower, since a shock rightly loses variance.
         """
         if not self.system.is_scalar:
             return
@@ -193,7 +197,7 @@ class TransportData(SystemData):
         return Fingerprint(settings, {name: np.asarray(each) for name, each in sums.items()} | of_flow.samples)
 
     def corrected_samples(self, scheme: Discretisation) -> list[str]:
-        """Checkpoint formats 1 and 2, which had only one variable, sampled these before they were corrected."""
+        """Return the samples that checkpoint formats 1 and 2, which had only one variable, took wrongly."""
         if self.storage.variables > 1:
             return []
         source = scheme.sources.get(0)

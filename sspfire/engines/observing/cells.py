@@ -20,6 +20,7 @@ from . import ObservationOperator, Sites
 
 
 def gauge(storage: Storage, shape: tuple[int, ...], points: Numbers, tide: Tide | None) -> ObservationOperator:
+    """Return the operator that reads q at some points. Under a tide it also tells which of them are dry."""
     located = locate(storage.cells.mesh, points)
     cell, weights = corner_weights(storage.cells, located)
 
@@ -52,7 +53,9 @@ class FlowGauges:
 
     @cached_property
     def _corner_velocities(self) -> Array:
-        """[v, axis, corner, owned cell], for a stream function that is 1 at the corner v."""
+        """The velocity [v, axis, corner, owned cell] of a stream function that is 1 at the corner v and 0 at the
+        others.
+        """
         cells = self._cells
         psi = fd.Function(corner_space(cells.mesh))
         rows = []
@@ -63,7 +66,7 @@ class FlowGauges:
 
 
 def sites(storage: Storage, volumes: Callable[[float], Array], means: Unknown, dofs: Array) -> Sites:
-    """Each variable's cells, one variable after another."""
+    """Return each variable's cells as sites, one variable after another."""
     cells = storage.cells
 
     def read(state: Array, members: int) -> Array:
@@ -81,6 +84,6 @@ def sites(storage: Storage, volumes: Callable[[float], Array], means: Unknown, d
 
 
 def by_member(state: Array, members: int) -> Array:
-    """[variable, cell, component, member]"""
+    """Return a state's values as [variable, cell, component, member]."""
     turned = state.transpose(1, 3, 2, 0, 4)
     return turned.reshape(*turned.shape[:3], len(state) * state.shape[-1])[..., :members]

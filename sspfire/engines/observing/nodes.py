@@ -31,7 +31,7 @@ def gauge(unknown: FunctionUnknown, points: Numbers) -> ObservationOperator:
 
 
 def _reader(space: Space, located: Located) -> Callable[[Array], Array]:
-    """From [degree of freedom, member] to [point, component, member]."""
+    """Return the function that takes values[degree of freedom, member] to [point, component, member]."""
     function = fd.Function(space)
     count = len(located.mine)
     size = int(np.prod(space.value_shape))
@@ -60,7 +60,10 @@ def _reader(space: Space, located: Located) -> Callable[[Array], Array]:
 
 
 def sites(unknown: FunctionUnknown, drawn: MemberView) -> Sites:
-    """The nodes of `drawn`. A part in other elements takes the projection of a change at those."""
+    """Return the nodes of `drawn` as sites.
+
+    A part in other elements takes the projection of a change at those nodes.
+    """
     nodal = drawn.unknown
     mesh = unknown.mesh
     assert isinstance(nodal, FunctionUnknown)
@@ -97,7 +100,7 @@ def sites(unknown: FunctionUnknown, drawn: MemberView) -> Sites:
 
 
 def _cells_of(nodal: FunctionUnknown) -> tuple[Cells, Array] | None:
-    """If a conservation law could have this mesh."""
+    """Return the Cells and each site's cell, or None if no conservation law could have this mesh."""
     try:
         check_mesh(nodal.mesh)
         cells = Cells(nodal.mesh)
@@ -114,7 +117,7 @@ def _cells_of(nodal: FunctionUnknown) -> tuple[Cells, Array] | None:
 
 
 def _node_places(space: Space) -> Array:
-    """[owned node, axis]"""
+    """Return the coordinates of the nodes, as [owned node, axis]."""
     function = fd.Function(space)
     axes = space.mesh().geometric_dimension
     if is_real(space):

@@ -25,12 +25,15 @@ _BYTES = 96  # for one member's increment of one mode, while it is drawn
 
 
 class EddyModes(TrackedData):
-    """The stream function is amplitude[vertex] * bumps[vertex, mode] @ increments. It holds for a whole step."""
+    """The modes of one Eddies.
+
+    The stream function is amplitude[vertex] * bumps[vertex, mode] @ increments, and holds for a whole step.
+    """
 
     def __init__(
         self, evaluator: Evaluator, stirring: EddyParameters, tide: Tide | None, first: int, members: int
     ) -> None:
-        """`first` is the number of its first mode among the equation's, and `members` are this rank's."""
+        """Lay out the modes. `first` is the number of the first among the equation's, and `members` are this rank's."""
         self.stirring = stirring
         diffusivity, length, is_filled = stirring
         self._cells = cells = evaluator.cells
@@ -68,7 +71,7 @@ class EddyModes(TrackedData):
             self.amplitude = self._roots * self._depth
 
     def increments(self, dS: Array, parameters: Array) -> Array:
-        """[member, mode]: its own of the equation's, scaled for each member's diffusivity."""
+        """Return its own increments [member, mode] among the equation's, scaled for each member's diffusivity."""
         return dS[:, self._columns] * np.sqrt(self.gains(parameters))[:, None]
 
     def gains(self, parameters: Array) -> Array:
@@ -82,16 +85,18 @@ class EddyModes(TrackedData):
         return self.gains(parameters).max() * self._diffusivity.tensor[0, 0, : self._cells.owned]
 
     def streams(self, dS: Array, parameters: Array) -> Array:
-        """[vertex, member]"""
+        """Return the stream function of a step, as [vertex, member]."""
         return self.amplitude[:, None] * (self.bumps @ self.increments(dS, parameters).T)
 
     def fluxes(self, dS: Array, parameters: Array) -> Array:
-        """[member, face], in NumPy. kernels/c/eddies.c is the twin."""
+        """Return the face fluxes of a step, as [member, face]. kernels/c/eddies.c is the compiled twin."""
         first, last = self.streams(dS, parameters)[self.vertices.ends]
         return (last - first).T
 
     def sums(self, power: int, parameters: Array) -> Array:
-        """[face]: over the modes, of that power of the flux's size, for the strongest of some members."""
+        """Return for each face the sum over the modes of that power of the flux's size, for the strongest of some
+        members.
+        """
         sizes = abs(self._differences(diags(self.amplitude) @ self.bumps)).power(power)
         return self.gains(parameters).max() ** (power / 2) * (sizes @ np.ones(self.count))
 
@@ -119,7 +124,10 @@ class EddyModes(TrackedData):
         return self._safe_depth(volumes / self._cells.volume) * is_wet
 
     def _safe_depth(self, depths: Array) -> Array:
-        """[vertex], from [cell]. It grows slowly from the shallows, or a steep bed would make a fast current."""
+        """Return the depth at each vertex by which the stream function is scaled.
+
+        It grows slowly from the shallows, or a steep bed would make a fast current.
+        """
         least = depths[self.vertices.around].min(axis=0)
         shallowest = extent(self._cells.comm, least)[0]
         heights = self._length * (1 + np.log(least / shallowest))

@@ -48,7 +48,7 @@ class PlacedRelease:
         return max(start, self.start), min(end, self.end)
 
     def mass(self, start: float, end: float, parameters: Array) -> Array:
-        """[member], of a rate between those times."""
+        """Return the mass that a rate releases between those times, for each member."""
         start, end = self.within(start, end)
         total = np.zeros(parameters.shape[1])
         for a, b in pairwise([start, *record_times(self.tracks, start, end), end]) if start < end else ():
@@ -72,7 +72,9 @@ class PlacedRelease:
 
 
 class Releases(TrackedData):
-    """A step adds dt * sum of rates[k, member] * tables[k][owned cell], each to its one of `variables`.
+    """An equation's releases.
+
+    A step adds dt * sum of rates[k, member] * tables[k][owned cell], each to its one of `variables`.
 
     A variable's first table is alike for all members, and each rate that differs between them has a further one.
     """
@@ -124,14 +126,14 @@ class Releases(TrackedData):
                 self.tables[self.variables.index(v)] = self.table(parts)
 
     def rates(self, parameters: Array) -> Array:
-        """[table, member]"""
+        """Return the factor on each table in the step that was entered, as [table, member]."""
         start, end, dt = self._step
         members = parameters.shape[1]
         rows = [each.mass(start, end, parameters) / dt if each else np.ones(members) for each in self._own]
         return np.reshape(rows, (len(rows), members))
 
     def masses_due(self, start: float, end: float, parameters: Array) -> list[tuple[PlacedRelease, Array]]:
-        """At the start of a step between those times, each with its mass for each member."""
+        """Return the releases that are due at the start of a step, each with its members' masses."""
         due = (each for each in self.all if not each.amount.is_rate and _EARLY * start <= each.start < _EARLY * end)
         return [(each, each.value(each.start, parameters)) for each in due]
 

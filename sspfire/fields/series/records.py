@@ -14,17 +14,17 @@ from ...mesh import internals
 from ...mesh.functions import FunctionUnknown
 from ...parallel import ONE_RANK, anywhere, gather, is_first_rank, refuse, together
 
-_HELD = 3  # a retry may step back over a record
+_HELD = 3  # Three records are held, since a retry may step back over one.
 _SAME = 1e-6  # of the largest value
 
 
 def between(first: Any, second: Any, share: float) -> Any:
-    """In this form, what is equal at both ends stays so to the bit."""
+    """Interpolate linearly. In this form, what is equal at both ends stays so to the bit."""
     return first + share * (second - first)
 
 
 class Records:
-    """`terminal` is the Function or Constant that stands for them in UFL."""
+    """The records of one Series. `terminal` is the Function or Constant that stands for them in UFL."""
 
     def __init__(self, times: Any, records: Any, period: Any) -> None:
         self.times = _checked_times(times)
@@ -80,7 +80,7 @@ class Records:
             )
 
     def at(self, index: int, share: float) -> Array:
-        """That share of the way from one record to the next."""
+        """Return the values at that share of the way from one record to the next."""
         first = self.values(index % self.count)
         return between(first, self.values((index + 1) % self.count), share) if share else first
 
@@ -90,7 +90,7 @@ class Records:
             self._shown = index, share
 
     def _read(self, index: int) -> Array:
-        """A copy, since a reader may fill one Function again and again."""
+        """Return a checked copy of a record, since a reader may fill one Function again and again."""
         with together(self._comm):
             record = self._unread.pop() if self._unread and not index else self._record(index)
         self._require_like_first(record, index)
@@ -115,7 +115,10 @@ class Records:
             )
 
     def _count_in_period(self) -> int:
-        """A last record that comes a whole period after the first is the first again."""
+        """Return the number of distinct records.
+
+        A last record that comes a whole period after the first is the first again.
+        """
         count = len(self.times)
         if self.period is None:
             if count < 2:

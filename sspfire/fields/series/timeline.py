@@ -39,14 +39,17 @@ class RecordTimes:
         return math.copysign(math.inf, cycle)
 
     def number_at(self, t: float) -> int:
-        """Of the last record up to that time."""
+        """Return the number of the last record up to that time."""
         period = self.records.period or 0
         cycle = math.floor((t - self._times[0]) / period) if period else 0
         number = cycle * self.records.count + int(np.searchsorted(self._times, t - cycle * period, "right")) - 1
         return number + (self.time(number + 1) <= t) - (self.time(number) > t)  # for the period's rounding
 
     def locate(self, t: float) -> tuple[int, float]:
-        """A record, and the share of the way to the next. Beyond the ends, the nearest."""
+        """Return the record before a time, and the share of the way to the next.
+
+        Beyond the ends, the nearest record is taken.
+        """
         number = self.number_at(t := min(max(t, self.first), self.last))
         return number, (t - self.time(number)) / (self.time(number + 1) - self.time(number))
 
@@ -79,7 +82,7 @@ class Timeline(Calendar):
     now = 0.0
 
     def __init__(self, time: Constant, data: Iterable[Expr], start: np.datetime64 | None, rates: Iterable[Expr] = ()):
-        """The Series in the releases' `rates` need cover only their own release."""
+        """Find the Series in the `data`. Those in the releases' `rates` need cover only their own release."""
         shown = [getattr(each, RECORDS) for each in series_in(*data)]
         dated = [each for each in (*shown, *(getattr(each, RECORDS) for each in series_in(*rates))) if each.has_dates]
         firsts = [each.times[0] for each in dated if not each.period] or [each.times[0] for each in dated]
@@ -111,7 +114,7 @@ class Timeline(Calendar):
             self.set(now)
 
     def read_ahead(self, t: float) -> None:
-        """So that a bad record is refused before the step that needs it."""
+        """Read the records up to a time, so that a bad one is refused before the step that needs it."""
         for track in self.tracks:
             number, share = track.locate(t)
             track.records.values((number + bool(share)) % track.records.count)
@@ -128,19 +131,19 @@ class Timeline(Calendar):
 
 
 def interval(tracks: Sequence[RecordTimes], t: float) -> tuple[float, float]:
-    """The times of the nearest records of any track, up to t and after it."""
+    """Return the times of the nearest records of any track, up to t and after it."""
     numbers = [track.number_at(t) for track in tracks]
     before = max((track.time(k) for track, k in zip(tracks, numbers, strict=True)), default=-math.inf)
     return before, min((track.time(k + 1) for track, k in zip(tracks, numbers, strict=True)), default=math.inf)
 
 
 def record_times(tracks: Iterable[RecordTimes], start: float, end: float) -> list[float]:
-    """Those strictly between."""
+    """Return the record times that lie strictly between `start` and `end`."""
     return sorted({track.time(number) for track in tracks for number in track.numbers_within(start, end)})
 
 
 def crowded_times(tracks: Iterable[RecordTimes], start: float, end: float, dt: float) -> list[float]:
-    """Of the records so near to another that a step of dt must be cut there, or its stages would miss some."""
+    """Return the times of the records that lie so near another that the stages of a step of dt would miss some."""
     return [
         track.time(k)
         for track in tracks
@@ -150,13 +153,13 @@ def crowded_times(tracks: Iterable[RecordTimes], start: float, end: float, dt: f
 
 
 class PerRecord:
-    """Calling it gives the present value of `find()`, which must be linear in the expression.
+    """A function that gives the present value of `find()`, which must be linear in an expression.
 
     If that is linear in its Series, so is the value in time, and only the records need `find`.
     """
 
     def __init__(self, timeline: Timeline, inputs: EditWatcher, find: Callable[[], Array]) -> None:
-        """`inputs` are the expression's."""
+        """Wrap `find`. The `inputs` are those of its expression."""
         self._timeline = timeline
         self._inputs = inputs
         self._find = find
@@ -165,11 +168,11 @@ class PerRecord:
         self._at_record = lru_cache(3)(self._find_at)
 
     def __call__(self, key: object = None) -> Array:
-        """`key` stands for anything else on which `find` depends."""
+        """Return the present value. `key` stands for anything else on which `find` depends."""
         return self.found(key)[0]
 
     def found(self, key: object = None) -> list[Array]:
-        """The present value, and those that it was made from."""
+        """Return the present value, and then the values at the records that it was made from."""
         if not self.is_linear:
             return [self._find()]
         t = self._timeline.now

@@ -26,7 +26,7 @@ class ModalTerm(TrackedData):
     is_quadratic: bool  # or less, so that its slopes are known from their ends, and a divergence from three values
 
     def __init__(self, evaluator: Evaluator, names: Sequence[str], expression: Expr) -> None:
-        """`expression` holds the parameters on which the term depends."""
+        """Name the modes. `expression` holds the parameters on which the term depends."""
         self.cells = evaluator.cells
         self.varying = evaluator.varying
         self._varies = self.varying.is_in(expression)
@@ -57,7 +57,10 @@ class WeightedSum:
             internals.set_data(weight, weights.get(mode, 0.0))
 
     def slope_span(self, at: Callable[..., Array], low: float, high: float, negligible: Callable[..., float]) -> Span:
-        """From samples of at(u, derivative). A jump has infinite slopes, unless it is `negligible` among the values."""
+        """Return the least and the greatest slope, from samples of at(u, derivative).
+
+        A jump has infinite slopes, unless it is `negligible` among the values.
+        """
         samples = np.linspace(low, high, 1 if self.is_linear else _SAMPLES)
         slopes = np.array([at(u, 1) for u in samples])
         is_broken = np.zeros(slopes.shape[1:], dtype=bool)

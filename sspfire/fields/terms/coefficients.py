@@ -43,7 +43,7 @@ class Diffusivity(TrackedData):
         self._track(self._cells.comm, [EditWatcher(self._gain, evaluator.time), inputs])
 
     def gains(self, parameters: Array) -> Array:
-        """[member]"""
+        """Return each member's gain."""
         return self._sign * evaluate(self._gain, self._varying.given(parameters)) * np.ones(parameters.shape[1])
 
     def _update(self, stale: list[bool]) -> None:

@@ -20,7 +20,7 @@ class Flux(ModalTerm, ABC):
     """What the drift and each noise mode carry through each face."""
 
     terms: Sequence[Any] = ()  # each with its face `values`, if it is a sum of such
-    may_gain_divergence = False  # as time passes
+    may_gain_divergence = False  # whether it may gain one as time passes
     removed: tuple[float, ...] = 0.0, 0.0  # the share that was taken away as divergence, of the drift and of the noise
     rescaled = 0.0  # the share by which the drift through open boundaries was changed to balance
     has_edges = False  # whether it is defined for some u only
@@ -34,34 +34,42 @@ class Flux(ModalTerm, ABC):
 
     @abstractmethod
     def at(self, weights: Weights, u: Numbers, derivative: int = 0, faces: Index = slice(None)) -> Array:
-        """The weighted sum of the modes' H(u), or of its derivatives. u is a number, or one for each of `faces`."""
+        """Return the weighted sum of the modes' H(u), or of its derivatives.
+
+        u is a number, or one for each of `faces`.
+        """
 
     def _speeds(self, mode: int, low: float, high: float) -> Span:
         return self.joint_speeds({mode: 1}, low, high)
 
     @abstractmethod
     def joint_speeds(self, weights: Weights, low: float, high: float) -> Span:
-        """As `speeds`, of a weighted sum of the modes, with the Constants as they are."""
+        """Return the least and the greatest H' of a weighted sum of the modes, with the Constants as they are."""
 
     @abstractmethod
     def crossings(self) -> tuple[Array, Array]:
-        """For each boundary face: whether any flux crosses it, and whether any may come in."""
+        """Return for each boundary face whether any flux crosses it, and whether any may come in."""
 
     @abstractmethod
     def divergence_rates(self, mode: int, u: Array, parameters: Array) -> Array:
-        """[least or greatest, sample, member] over all cells, of the rate at which a divergence changes a uniform u."""
+        """Return the rate at which a divergence changes a uniform u, as [least or greatest over the cells, sample,
+        member].
+        """
 
     @abstractmethod
     def _is_defined(self, mode: int, u: float) -> bool:
-        """Whether the flux, as the user wrote it, is finite."""
+        """Return whether the flux, as the user wrote it, is finite."""
 
     def speeds(self, mode: int, low: float, high: float) -> Span:
-        """The least and the greatest H' on each face, for u in [low, high] and for all members."""
+        """Return the least and the greatest H' on each face, for u in [low, high] and for all members."""
         speeds = self.for_each_member(lambda: self._speeds(mode, low, high))
         return reduce(np.minimum, (each[0] for each in speeds)), reduce(np.maximum, (each[1] for each in speeds))
 
     def require_defined(self, ranges: Array) -> None:
-        """Stages continue a root beyond its domain, to survive rounding. Refuse data that lie well beyond it."""
+        """Refuse data that lie well beyond the flux's domain.
+
+        The stages continue a root beyond it, but only to survive rounding.
+        """
         if not self.has_edges:
             return
         low, high = ranges[0].min(), ranges[1].max()
@@ -86,16 +94,18 @@ class Flux(ModalTerm, ABC):
         return False
 
     def _rates(self, flux: Array) -> Array:
-        """[owned cell]: what a flux through each face adds to the mean."""
+        """Return what a flux through each face adds to the mean of each owned cell."""
         return -self.faces.divergence(flux) / self.cells.volume[: self.cells.owned]
 
     def _extremes(self, rates: Array) -> Array:
-        """[least or greatest, ...] of [..., owned cell], over all ranks, and taking in zero."""
+        """Return the least and the greatest of rates[..., owned cell] and of zero, over all ranks."""
         mine = [rates.min(axis=-1, initial=0), rates.max(axis=-1, initial=0)]
         return np.array(overall(gather(self.cells.comm, mine)))
 
     def _classify(self, divergent: Sequence[tuple[int, float, bool]]) -> None:
-        """From (mode, relative divergence, whether it vanishes at u = 0) for each part that has a divergence."""
+        """Find what the flux keeps, from (mode, relative divergence, whether it vanishes at u = 0) for each divergent
+        part.
+        """
         self.keeps, self.remark = Keeps.RANGE, ""
         self.divergent_modes = sorted({part[0] for part in divergent})
         if divergent:

@@ -21,7 +21,7 @@ from .source import SeparatedSource
 
 
 class ReactionNetwork(NamedTuple):
-    """What the user has declared."""
+    """The reactions as the user has declared them."""
 
     tracers: list[Expr]  # a stand-in for each variable
     rates: dict[int, list[Expr]]  # by variable and mode, for those that react
@@ -66,7 +66,7 @@ class Reactions:
 
     @property
     def coefficients(self) -> list[Array]:
-        """Each is [node, owned cell], and is replaced when it changes."""
+        """The field of each term, as [node, owned cell]. Each is replaced when it changes."""
         return [each.coefficients for each in self._source.terms]
 
     @property
@@ -74,18 +74,21 @@ class Reactions:
         return [each.gain for each in self._source.terms]
 
     def factors(self, amounts: Mapping[int, Array | float]) -> list[Array | float]:
-        """What multiplies each coefficient, from the dt and dS of those modes that are wanted."""
+        """Return what multiplies each coefficient, from the dt and dS of those modes that are wanted."""
         pairs = zip(self._source.terms, self.modes, strict=True)
         return [each.gain * (1.0 if mode is None else amounts.get(mode, 0.0)) for each, mode in pairs]
 
     def at(self, formulas: Sequence[Expr], amounts: Mapping[int, float], values: Array) -> Array:
-        """[formula, node, owned cell], for values[variable, node or 1, owned cell] and the Constants as they are."""
+        """Return some formulas as [formula, node, owned cell], for values[variable, node or 1, owned cell]."""
         given = {id(tracer): each for tracer, each in zip(self.tracers, values, strict=True)}
         given |= {id(s): c * f for s, c, f in zip(self.symbols, self.coefficients, self.factors(amounts), strict=True)}
         return np.array([np.broadcast_to(evaluate(each, given), self._source.shape) for each in formulas])
 
     def _with_symbols(self, node: Expr, is_inside: bool = False) -> Expr:
-        """A field that cannot be taken out as a factor, as in q / (K(x) + q), counts by its mean in each cell."""
+        """Return a rate with a symbol for each field that is no factor of it, as K is in q / (K(x) + q).
+
+        Such a field counts by its mean in each cell.
+        """
         parts = node.ufl_operands
         if can_evaluate(node):
             return node
@@ -118,7 +121,7 @@ class Reactions:
 
 
 def _outer_parts(node: Expr, has_tracer: list[bool]) -> set[int]:
-    """Those out of which a field can still be taken as a factor."""
+    """Return the indices of a node's operands out of which a field can still be taken as a factor."""
     if isinstance(node, classes.Division):
         return {0} if has_tracer[1] else {0, 1}
     is_linear = isinstance(node, classes.Sum | classes.Product) or (
@@ -128,7 +131,10 @@ def _outer_parts(node: Expr, has_tracer: list[bool]) -> set[int]:
 
 
 def _greatest(values: list[Expr]) -> Expr:
-    """By halves, since a long chain would overflow the stack of whatever walks through it."""
+    """Return the greatest of some expressions.
+
+    It is built by halves, since a long chain would overflow the stack of whatever walks through it.
+    """
     if len(values) < 3:
         return reduce(ufl.max_value, values, ufl.as_ufl(0))
     return ufl.max_value(_greatest(values[::2]), _greatest(values[1::2]))

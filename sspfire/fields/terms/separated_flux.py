@@ -22,7 +22,7 @@ WATCHED_BY_VALUE = 4  # comparing the data of more noise modes at every step wou
 
 @dataclass
 class FaceTerm:
-    """gain * (the flux of a field through each face) * phi(u)."""
+    """One term of a flux: a gain, times the flux of a field through each face, times phi(u)."""
 
     mode: int
     shape: int
@@ -40,12 +40,12 @@ def field_terms(evaluator: Evaluator, separation: Separation, names: Sequence[st
 
 
 def stream_terms(evaluator: Evaluator, separation: Separation, names: Sequence[str]) -> list[FaceTerm]:
-    """From the separation of q, and then of q times each stream function."""
+    """Return the terms of a separation of q, and then of q times each stream function."""
     return [FaceTerm(*t[:3], StreamFlux(evaluator, t.field[0], names[t.mode])) for t in separation.terms[1:]]
 
 
 def _integrated(term: FaceTerm) -> Array:
-    """Its flux through each face, and then its relative divergence."""
+    """Return a term's flux through each face, and then its relative divergence."""
     return np.append(*term.integrate(term.sense))
 
 

@@ -42,14 +42,14 @@ class Source(ModalTerm, ABC):
 
     @abstractmethod
     def at(self, weights: Weights, u: Array | float, derivative: int = 0) -> Array:
-        """[node, owned cell]: the weighted sum of the modes' rates, or of their slopes."""
+        """Return the weighted sum of the modes' rates, or of their slopes, as [node, owned cell]."""
 
     @abstractmethod
     def joint_slopes(self, weights: Weights, low: float, high: float) -> Span:
-        """At [node, owned cell], of a weighted sum of the modes, with the Constants as they are."""
+        """Return the least and the greatest slope of a weighted sum of the modes, each as [node, owned cell]."""
 
     def slopes(self, mode: int, low: float, high: float) -> Span:
-        """The least and the greatest in each owned cell, for u in [low, high] and for all members."""
+        """Return a mode's least and greatest slope in each owned cell, for u in [low, high] and for all members."""
         found = np.array(self.for_each_member(lambda: self.joint_slopes({mode: 1}, low, high)))
         return found[:, 0].min(axis=(0, 1)), found[:, 1].max(axis=(0, 1))
 
@@ -61,7 +61,7 @@ class Source(ModalTerm, ABC):
                     raise ValueError(f"{name} is NaN or infinite at q = {u:.6g}. Give it finite values everywhere.")
 
     def extremes(self, mode: int, u: Array, parameters: Array, where: Array) -> Array:
-        """[least or greatest, sample, member] of the rate at u[sample, member] in the cells `where`, and of zero."""
+        """Return the least and the greatest of zero and the rate at u[sample, member], over the cells `where`."""
         result = np.empty((2, *u.shape))
         for member, column in enumerate(parameters.T):
             with self.varying.set_to(column):
@@ -89,7 +89,7 @@ class Source(ModalTerm, ABC):
 
 @dataclass
 class CellTerm:
-    """gain * coefficients * phi(u)."""
+    """One term of a source: a gain, times a coefficient in each cell, times phi(u)."""
 
     term: Term
     integrate: Callable[[], Array]
@@ -154,7 +154,10 @@ class AssembledSource(Source):
     """Any UFL source, which Firedrake assembles anew for every u."""
 
     def __init__(self, evaluator: Evaluator, rates: Sequence[Expr], weight: Expr, nodes: int, guide: Separation | None):
-        """A `guide` only shows where the source is narrow, so that both engines take the same rule there."""
+        """Prepare the forms.
+
+        A `guide` only shows where the source is narrow, so that both engines take the same rule there.
+        """
         super().__init__(evaluator, rates, weight, nodes)
         self._sum = total = WeightedSum(evaluator.q, rates)
         self._integrators = [self._integrator(part, total.u) for part in total.guarded[:2]]

@@ -15,10 +15,10 @@ Parts = dict[str, Array]  # arrays [..., cell], by their names in C
 class FaceOrder(NamedTuple):
     """Where a kernel keeps the fluxes through the faces. A face may have several places."""
 
-    face: Array  # at each place
-    sign: Array  # of its flux there, and 0 in padding
+    face: Array  # the face at each place
+    sign: Array  # the sign of its flux there, and 0 in padding
     of_cell: Array  # [face of cell, owned cell]: a place
-    outward: Array  # and the sign that makes its flux leave the cell
+    outward: Array  # the sign that makes the flux at that place leave the cell
 
 
 class Links:
@@ -29,7 +29,7 @@ class Links:
         self._scattered: list[Array] = [np.zeros(pack, dtype=np.int32)]
 
     def __call__(self, table: Array) -> Array:
-        """[..., cell] as [pack, ...]."""
+        """Return the links [pack, ...] for a table [..., cell]."""
         shape = *table.shape[:-1], table.shape[-1] // self._pack, self._pack
         packs = np.moveaxis(table.astype(np.int32, copy=False).reshape(shape), -2, 0)
         links = np.multiply(packs[..., 0], self._lanes, order="C")
@@ -47,8 +47,8 @@ class Links:
 class Tables:
     """What each way through a mesh tells a kernel of it."""
 
-    slot: Array  # of each cell in the tables that cover the rings too
-    owned: Array  # of each cell in the tables by owned cell; padding is beyond the last
+    slot: Array  # the slot of each cell in the tables that cover the rings too
+    owned: Array  # the number of each cell in the tables by owned cell. Padding lies beyond the last.
     faces: FaceOrder
     arrays: dict[str, Numbers]  # the members of work.h's Mesh
     defines: dict[str, float] = {}
@@ -74,19 +74,19 @@ class Tables:
 
 
 def by_pack(rows: Array, pack: int) -> Array:
-    """[row, cell] as [pack, row, cell in it], with zeros for padding."""
+    """Return rows[row, cell] as [pack, row, cell in it], with zeros for padding."""
     filled = padded(rows, pack)
     return np.ascontiguousarray(filled.reshape(len(rows), filled.shape[1] // pack, pack).swapaxes(0, 1), dtype=float)
 
 
 def shared_rows(packs: Array) -> tuple[Array, Array]:
-    """The kinds of [pack, row, cell in it], which are few on a regular mesh, and each pack's kind."""
+    """Return the distinct packs among some [pack, row, cell in it], and which each pack is. A regular mesh has few."""
     example, kind = distinct(packs.reshape(len(packs), packs.shape[1] * packs.shape[2]).T.view(np.uint64))
     return packs[example], kind.astype(np.int32)
 
 
 def distinct(rows: Array) -> tuple[Array, Array]:
-    """The first of each kind of column, in their order, and each column's kind. Columns are compared by a hash."""
+    """Return the index of the first of each kind of column, and each column's kind. Columns are compared by a hash."""
     keys = np.zeros(rows.shape[1], dtype=np.uint64)
     for row in rows:
         keys += row
@@ -98,7 +98,7 @@ def distinct(rows: Array) -> tuple[Array, Array]:
 
 
 def _shapes(parts: Parts, slots: int, slot: Array, pack: int) -> tuple[dict[str, int], Array, Array]:
-    """Where each part starts in a row of geometry, the row of each pack, and the rows."""
+    """Return where each part starts in a row of geometry, the row of each pack, and the rows."""
     offsets = {}
     rows = list[Array]()
     for name, part in parts.items():

@@ -21,7 +21,10 @@ class _TileFaces(NamedTuple):
 
 
 class ListedFaces:
-    """`neighbours` has for each tile the places of its own cells' neighbours, as [face of cell, own cell]."""
+    """The faces of each tile.
+
+    It is made from the places of each tile's own cells' neighbours, as [face of cell, own cell].
+    """
 
     def __init__(self, scheme: Discretisation, pack: int, neighbours: Sequence[Array]) -> None:
         self._scheme = scheme
@@ -77,7 +80,10 @@ class ListedFaces:
         }
 
     def _tile(self, first: int, neighbours: Array) -> _TileFaces:
-        """Faces are in the order of their inner sides, so that on a regular mesh those of a pack lie side by side."""
+        """List the faces of the tile that starts at the cell `first`.
+
+        Faces are in the order of their inner sides, so that on a regular mesh those of a pack lie side by side.
+        """
         faces, count = self._scheme.faces, neighbours.shape[1]
         own = slice(first, first + count)
         distinct, example, kind = np.unique(faces.of_cell[:, own], return_index=True, return_inverse=True)

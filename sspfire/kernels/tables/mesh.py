@@ -14,10 +14,16 @@ from .tiles import TileTables
 
 
 class PackedRows:
-    """Arrays [..., cell] side by side, as [pack, row, cell in it]. Each is packed again once it has been replaced."""
+    """Some arrays [..., cell] side by side, as [pack, row, cell in it].
+
+    Each is packed again once it has been replaced.
+    """
 
     def __init__(self, parts: Sequence[Array], cells: Array, pack: int) -> None:
-        """`cells` picks the cell of each place. Those beyond an array's end, such as ghosts, get zeros."""
+        """Pack the parts.
+
+        `cells` picks the cell of each place. Those beyond an array's end, such as ghosts, get zeros.
+        """
         self.starts = np.cumsum([0, *(int(np.prod(part.shape[:-1])) for part in parts)]).tolist()
         self.array = np.zeros((-(-len(cells) // pack), self.starts[-1], pack))
         self._cells = cells
@@ -40,7 +46,10 @@ class PackedMesh:
         self, scheme: Discretisation, data: StageData, width: int, faces: FaceOrder | None, tile_size: int,
         scratch_rows: tuple[int, int],
     ) -> None:  # fmt: skip
-        """`scratch_rows` has the number of stages that need scratch of their own, and the rows that each needs."""
+        """Make the tables and the scratch.
+
+        `scratch_rows` has the number of stages that need scratch of their own, and the rows that each needs.
+        """
         self._scheme = scheme
         self._factors_for: Array | None = None  # the volumes from which the Courant factors were found
         pack = width // scheme.storage.lanes

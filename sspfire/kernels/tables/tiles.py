@@ -85,7 +85,7 @@ class TileTables(Tables):
         self._complete(scheme, pack, packs, geometry, **scratch)
 
     def _growths(self, has_slopes: bool, has_ranges: bool) -> list[Callable[[Array], Array] | None]:
-        """How the updated cells grow into those that need slopes, those that need ranges, and all that are read."""
+        """Return how the updated cells grow into three rings: for slopes, for ranges, and for all that is read."""
 
         def faces(slots: Array) -> Array:
             return self._stencil.neighbour[:, slots].ravel()
@@ -96,6 +96,7 @@ class TileTables(Tables):
         return [faces if has_slopes else None, faces if has_ranges else None, corners if self.uses_corners else faces]
 
     def _tile(self, first: int, end: int, growths: list[Callable[[Array], Array] | None]) -> tuple[Array, ...]:
+        """Return one tile's counts, its slots, and its tables of neighbours, vertices and second neighbours."""
         position = self._position
         slots = padded(np.arange(first, end), self._pack, first)
         is_real = np.arange(len(slots)) < end - first
@@ -121,7 +122,10 @@ class TileTables(Tables):
         return np.array(counts), slots, tables[0], *self._shared_vertices(tables[1], counts[1]), tables[2]
 
     def _shared_vertices(self, around: Array, sloped: int) -> tuple[Array, Array]:
-        """[corner, k, slot] as [k, vertex], without repeating a pack of vertices, and which each [pack, corner] has."""
+        """Return the cells round each vertex as [k, vertex], and the vertex of each [pack, corner].
+
+        No pack of vertices is repeated.
+        """
         corners, valence, slots = around.shape
         vertex = np.zeros(slots // self._pack * corners, dtype=np.int32)
         if not around[..., :sloped].size:

@@ -14,9 +14,9 @@ class NumericalFlux(WithHeader):
     is_upwind = False  # then H is linear, and is the whole flux
 
     def between(self, system: ConservationSystem, face: Face, left: Array, right: Array) -> Array:
-        """[variable, face]"""
+        """Return the flux [variable, face] between the traces on the two sides of each face."""
         raise NotImplementedError
 
     def outflow_rate(self, least: Array, greatest: Array) -> Array:
-        """Its greatest slope in the inner trace, given the waves' outward speeds."""
+        """Return the flux's greatest slope in the inner trace, given the waves' outward speeds."""
         return np.maximum(greatest, 0)

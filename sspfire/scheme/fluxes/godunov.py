@@ -1,4 +1,4 @@
-"""riemann="godunov"."""
+"""Godunov's numerical flux, which riemann="godunov" chooses."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""riemann="llf"."""
+"""The local Lax-Friedrichs flux, which riemann="llf" chooses."""
 
 import numpy as np
 

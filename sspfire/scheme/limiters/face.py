@@ -1,4 +1,7 @@
-"""Each face's midpoint, within the means of its two cells. On the boundary, within the face neighbours'."""
+"""The limiter that keeps each face's trace between the means of its two cells.
+
+On the boundary it keeps the trace within the means of the face neighbours.
+"""
 
 import numpy as np
 

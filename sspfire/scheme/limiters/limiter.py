@@ -25,12 +25,13 @@ class Limiter(WithHeader):
     degree = 0
     cells: tuple[str, ...] = ("interval", "triangle", "quadrilateral")
     is_limited = True
-    has_maximum_principle = True  # a local one. Without it, only a linear flux can be limited, and only to an interval.
+    # Whether it has a local one. Without that, only a linear flux can be limited, and only to an interval.
+    has_maximum_principle = True
     overshoot = 0.0  # how far its traces can pass the range, as a share of it
-    counts_inflow = False  # in the CFL number, unless the flux is linear and free of divergence
-    reads_corners = False  # the cells round each vertex, beside the face neighbours
-    reads_second_ring = False  # the face neighbours' face neighbours
-    reads_lines = False  # those of them that lie straight ahead, by `second_neighbour`
+    counts_inflow = False  # whether inflow counts in the CFL number, unless the flux is linear and free of divergence
+    reads_corners = False  # whether it reads the cells round each vertex, beside the face neighbours
+    reads_second_ring = False  # whether it reads the face neighbours' face neighbours
+    reads_lines = False  # whether it reads those of them that lie straight ahead, by `second_neighbour`
 
     @property
     def acts_on_stages(self) -> bool:
@@ -38,34 +39,41 @@ class Limiter(WithHeader):
 
     @property
     def stability(self) -> Stability | None:
-        """What keeps chosen steps short of the proved limit. Planes in DG0 are stable up to it."""
+        """The test of stability that keeps chosen steps short of the proved limit. Planes in DG0 need none."""
         return damps_dg1 if self.degree else None
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:
+        """Return the macros that its C needs."""
         return {}
 
     def c_geometry(self, stencil: Stencil) -> dict[str, Array]:
-        """Arrays [..., cell]. In C, each name says where its array starts in a cell's row of `geometry`."""
+        """Return the arrays [..., cell] that its C reads.
+
+        Each name says where that array starts in a cell's row of `geometry`.
+        """
         return {} if self.degree else {"TO_FACES": stencil.to_faces}
 
     def reconstruct(self, stencil: Stencil, means: Array) -> Array:
-        """In DG0, [face, cell]: the reconstruction at each face's midpoint, less the mean."""
+        """Return DG0's reconstruction at each face's midpoint, less the mean, as [face, cell]."""
         raise NotImplementedError
 
     def at_faces(self, traces: Array, means: Array, limits: TraceLimits) -> Array:
-        """Without a maximum principle, those offsets once limited. Arrays are [own or other, variable, face, cell]."""
+        """Return the limited offsets of a limiter without a maximum principle.
+
+        Arrays are [own or other, variable, face, cell].
+        """
         raise NotImplementedError
 
     def limited(self, stencil: Stencil, means: Array, offsets: Array, reachable: Array) -> Array:
-        """In DG1, the [corner, owned cell] offsets of a stage value, once limited."""
+        """Return the limited offsets [corner, owned cell] of a stage value in DG1."""
         raise NotImplementedError
 
     def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:
-        """[low or high, owned cell]: where its maximum principle puts each mean after a stage."""
+        """Return where its maximum principle puts each mean after a stage, as [low or high, owned cell]."""
         return neighbour_ranges(stencil, means)[:, : stencil.cells.owned]
 
     def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
-        """counts[condition, face] and room[condition, owned cell], for CFL = counts @ rates / (room * volume)."""
+        """Return counts[condition, face] and room[condition, owned cell]: CFL = counts @ rates / (room * volume)."""
         counts = np.eye(stencil.cells.faces_per_cell)
         weights = stencil.face_weights
         if stencil.cells.shape == "quadrilateral":  # weight can be moved from one pair of opposite faces to the other
@@ -74,28 +82,28 @@ class Limiter(WithHeader):
 
 
 def differences(stencil: Stencil, means: Array) -> Array:
-    """[face, cell]: the neighbour's mean, less the cell's."""
+    """Return each neighbour's mean less the cell's, as [face, cell]."""
     return means[stencil.neighbour[:, : stencil.cells.count]] - means[: stencil.cells.count]
 
 
 def neighbour_ranges(stencil: Stencil, means: Array) -> Array:
-    """[low or high, slot] of a mean and its face neighbours'."""
+    """Return the range of each mean and its face neighbours', as [low or high, slot]."""
     neighbours = means[stencil.neighbour]
     return joined_ranges(means[None], np.array([neighbours.min(axis=0), neighbours.max(axis=0)]))
 
 
 def corner_ranges(stencil: Stencil, means: Array, count: int) -> Array:
-    """[low or high, corner, cell] of the means round each corner of the first `count` cells."""
+    """Return the range of the means round each corner of the first `count` cells, as [low or high, corner, cell]."""
     around = means[stencil.cells.around]
     return np.array([around.min(axis=0), around.max(axis=0)])[:, stencil.cells.vertices[:, :count]]
 
 
 def widened(ranges: Array, further: Array) -> Array:
-    """[low or high, cell], widened to take in [low or high, k, cell]."""
+    """Return ranges[low or high, cell], widened to take in further[low or high, k, cell]."""
     return joined_ranges(ranges, np.array([further[0].min(axis=0), further[1].max(axis=0)]))
 
 
 def largest_factor(offsets: Array, room: Array) -> Array:
-    """The largest factor in [0, 1] that keeps all of a cell's offsets within room[0] to room[1]."""
+    """Return the largest factor in [0, 1] that keeps all of a cell's offsets within room[0] to room[1]."""
     ratios = np.divide(np.where(offsets > 0, room[1], room[0]), offsets, out=np.ones_like(offsets), where=offsets != 0)
     return np.clip(ratios.min(axis=0), 0, 1)

@@ -1,4 +1,4 @@
-"""Each face's midpoint, within the means of its two cells and their face neighbours."""
+"""The limiter that keeps each face's trace within the means of its two cells and of their face neighbours."""
 
 import numpy as np
 
@@ -30,13 +30,16 @@ class Neighbourhood(Limiter):
 
 
 def trace_ranges(stencil: Stencil, means: Array) -> Array:
-    """[low or high, face, cell]"""
+    """Return the range that the limiter allows each trace, as [low or high, face, cell]."""
     near, count = neighbour_ranges(stencil, means), stencil.cells.count
     return joined_ranges(near[:, None, :count], near[:, stencil.neighbour[:, :count]])
 
 
 def _regularity(stencil: Stencil) -> dict[str, float]:
-    """Whether the offsets at opposite faces are opposite and come from those two neighbours alone, and do so evenly."""
+    """Return the macros that say whether the cells are rectangles, and whether those are evenly spaced.
+
+    In a rectangle, the offsets at opposite faces are opposite, and come from those two neighbours alone.
+    """
     comm = stencil.cells.comm
     weights = stencil.to_faces[..., : stencil.cells.owned]
     is_askew = weights[0, 1::2].any() or weights[1, ::2].any() or (np.abs(weights[:2] + weights[2:]) > 1e-14).any()

@@ -1,4 +1,4 @@
-"""No limiter, and so no bounds."""
+"""The reconstructions without a limiter, which keep no bounds."""
 
 from ...aliases import Array
 from ...arrays import mix

@@ -1,4 +1,7 @@
-"""Kuzmin's limiter for DG0: each vertex, within the means of the cells round it."""
+"""Kuzmin's limiter for DG0, which keeps the value at each vertex within the means of the cells round it.
+
+Kuzmin (2010), doi:10.1016/j.cam.2009.05.028.
+"""
 
 from ...aliases import Array
 from ...arrays import mix

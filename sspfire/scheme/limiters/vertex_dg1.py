@@ -1,4 +1,7 @@
-"""Kuzmin's limiter for DG1: each vertex, within the means of the cells round it."""
+"""Kuzmin's limiter for DG1, which keeps the value at each vertex within the means of the cells round it.
+
+Kuzmin (2010), doi:10.1016/j.cam.2009.05.028.
+"""
 
 import numpy as np
 
@@ -44,5 +47,6 @@ class VertexDG1(Limiter):
 
 
 def _freed(stencil: Stencil, ranges: Array, reachable: Array) -> Array:
+    """Return the corners' ranges, with the `reachable` interval in place of those on the boundary."""
     # A vertex on the boundary has cells on one side only, and their range would flatten every slope towards it.
     return np.where(stencil.cells.on_boundary, reachable[:, None, None], ranges)

@@ -36,7 +36,7 @@ class CellFlux:
 
     @cached_property
     def speeds(self) -> Array:
-        """H'(mean)"""
+        """The slope H'(mean) of the outward flux at each face."""
         return self._outward(lambda q: np.array([self._face.H(u, 1) for u in q]), self._mean)
 
     def change(self, offset: Array) -> Array:
@@ -45,7 +45,7 @@ class CellFlux:
         return self._outward(self._flux, self._mean + offset[:, None]) - self.at_mean
 
     def numerical_flux(self, inner: Array, outer: Array) -> Array:
-        """The numerical flux between the traces at each [point, variable, face, cell]."""
+        """Return the numerical flux between the traces at each [point, variable, face, cell]."""
         if self._speed is not None:
             return self._speed * np.where(self._speed > 0, inner, outer)
         traces = self._faces.sides(self._mean + np.stack([inner, outer], axis=1))[0]
@@ -62,7 +62,7 @@ class CellFlux:
 def transport(
     stencil: Stencil, limiter: Limiter, flux: CellFlux, spread: Array, values: Array, at_faces: TraceLimits | None
 ) -> tuple[Array, Array]:
-    """The change of values[component, variable, slot] in owned cells, times their volumes, and what `flux` lets out.
+    """Return the change of values[component, variable, slot] in owned cells times their volumes, and the outflows.
 
     `spread` is the sum of the flux of the mean round each cell.
     """

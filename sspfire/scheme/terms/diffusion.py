@@ -16,14 +16,17 @@ from ..limiters.limiter import corner_ranges
 from ..stencil import Stencil, least_squares
 from .reach import reach_along_faces
 
-_CLIP = 2.0  # times a face's conductance, unless a linear field needs more
-_WIDEST = 8.0  # times what that needs
+_CLIP = 2.0  # The clip is this times a face's conductance, unless a linear field needs more
+_WIDEST = 8.0  # and it is at most this times what such a field needs
 _SQUARE = 1e-11  # a face whose correction is smaller than this share of its flux has none
 _FULLY_ASKEW = 0.01  # below this share the clip narrows, so that a nearly square mesh keeps its safe step
 
 
 class Diffusion:
-    """`tables` holds arrays [..., cell] for a unit gain, by their names in C. Each is replaced when it changes."""
+    """The diffusion of one or more variables.
+
+    `tables` holds arrays [..., cell] for a unit gain, by their names in C. Each is replaced when it changes.
+    """
 
     is_too_skew = False  # whether the clip is too narrow for some face
 
@@ -36,7 +39,10 @@ class Diffusion:
         has_tensor: bool,
         has_fixed: bool,
     ) -> None:
-        """The last two are said of all variables, so that each has the same tables."""
+        """Make the tables.
+
+        `has_tensor` and `has_fixed` are said of all variables together, so that each has the same tables.
+        """
         self._has_tensor = has_tensor
         self.stencil = stencil
         self.diffusivity = diffusivity
@@ -68,7 +74,10 @@ class Diffusion:
             self.tables |= {"IS_FIXED": self.fixed.is_given, "FIXED_VALUE": values}
 
     def set_depths(self, volumes: Array, is_wet: Array) -> None:
-        """For a depth that changes, which the diffusivity does not hold. Nothing diffuses through a dry cell."""
+        """Weigh the fluxes with a depth that changes, which the diffusivity does not hold.
+
+        Nothing diffuses through a dry cell.
+        """
         cells = self.stencil.cells
         self._depths = volumes / cells.volume
         shallowness = np.where(is_wet, 1 / self._depths, np.inf)
@@ -76,7 +85,7 @@ class Diffusion:
         self._find_rates()
 
     def inflows(self, means: Array, is_known: Array | None = None) -> tuple[Array, Array]:
-        """What enters through each [face, owned cell], and the [low or high, owned cell] that this cannot pass.
+        """Return what enters through each [face, owned cell], and the range [low or high, owned cell] that this keeps.
 
         Near a cell whose mean is not known, the flux has no correction.
         """
@@ -103,7 +112,7 @@ class Diffusion:
         return flux[:, :owned], np.array([low, high])[:, :owned]
 
     def relaxation(self, values: Array) -> Array:
-        """The rate of change of DG1's offsets at [corner, owned cell], from values[component, slot]."""
+        """Return the rate of change of DG1's offsets at [corner, owned cell], from values[component, slot]."""
         cells = self.stencil.cells
         wanted = mix(self.tables["TO_SLOPES"], self._others(values[0]) - values[0, : cells.count])
         lacking = wanted[:, : cells.owned] - values[1:, : cells.owned]
@@ -116,6 +125,7 @@ class Diffusion:
         return np.where(self.fixed.is_given, self.tables["FIXED_VALUE"], others) if self.has_fixed else others
 
     def _conduct(self, tensor: Array) -> None:
+        """Make the tables that depend on the diffusivity."""
         stencil = self.stencil
         cells = stencil.cells
         normals = self._normals
@@ -155,7 +165,7 @@ class Diffusion:
         self._find_rates()
 
     def _find_rates(self) -> None:
-        """`rates` is the share of a stage's limit that diffusion takes in unit time, at the cells' resting volumes."""
+        """Find `rates`, the share of a stage's limit that diffusion takes in unit time, at resting volumes."""
         cells = self.stencil.cells
         rates = (self.load * self.tables.get("DEPTH", 1)).sum(axis=0) / cells.volume
         self.rates = rates[: cells.owned]
@@ -163,7 +173,10 @@ class Diffusion:
             self.tables["RELAXATION"] = rates if self._depths is None else rates / self._depths
 
     def _shared_skew(self, skew: Array) -> Array:
-        """[face, cell], from the same. A lone sliver spoils little, so it must not shorten the step."""
+        """Return the skew[face, cell] as far as neighbours share it.
+
+        A lone sliver spoils little, so it must not shorten the step.
+        """
         cells = self.stencil.cells
         neighbour = cells.neighbour
         own = cells.halo.extend(skew.max(axis=0)[: cells.owned])
@@ -171,7 +184,10 @@ class Diffusion:
         return np.minimum(skew, np.maximum(shared, np.where(neighbour < 0, 0, shared[neighbour])))
 
     def _gradient(self, own: Array, theirs: Array) -> Array:
-        """[axis, neighbour, cell]. It is exact for a steady state that is linear on each side of a jump."""
+        """Return the gradient's weights [axis, neighbour, cell].
+
+        It is exact for a steady state that is linear on each side of a jump.
+        """
         steps = self._steps
         resistance = np.maximum(_dot(theirs, self._normals), 0)
         # Beyond the face the normal gradient is another, by the ratio of the diffusivities.
@@ -184,7 +200,10 @@ class Diffusion:
 
 
 def _spared(tensor: Array, corners: Array, cells: Cells) -> Array:
-    """[corner, corner, cell]: the part of DG1's offsets that does not relax, as it slopes where little diffuses."""
+    """Return the matrix [corner, corner, cell] that picks the part of DG1's offsets which does not relax.
+
+    That part slopes in a direction in which little diffuses.
+    """
     greatest = (tensor[0, 0] + tensor[-1, -1]) / 2
     if len(tensor) == 2:
         greatest = greatest + np.hypot((tensor[0, 0] - tensor[1, 1]) / 2, tensor[0, 1])

@@ -19,7 +19,7 @@ _FAR = 1e3  # faces' lengths
 
 
 def reach_along_faces(stencil: Stencil, is_fixed: Array) -> Array:
-    """[face, cell]: the lesser of both ways, or infinity if neither counts. `is_fixed` is [face, cell]."""
+    """Return the lesser reach of the two ways along each [face, cell], or infinity if neither counts."""
     edges = np.roll(stencil.corner_points, -1, axis=1) - stencil.corner_points
     # A fixed value lies on its face. At any other boundary a steady field is flat along the normal, however far.
     beyond = np.where(is_fixed, stencil.midpoints, _FAR * np.array([edges[1], -edges[0]])) * stencil.is_boundary
@@ -46,7 +46,10 @@ def _reach(edges: Array, points: Array) -> Array:
 
 
 def _centroids_around(cells: Cells, corners: Array, part: slice) -> Array:
-    """[axis, k, cell], from the cell's own, as `corners` are. Going through the shared vertex crosses seams too."""
+    """Return the centroids [axis, k, cell] round each cell's vertices, measured from its own.
+
+    They are reached through the shared vertex, which crosses seams too.
+    """
     rows = []
     for corner, vertex in enumerate(cells.vertices[:, part]):
         for other in cells.around[:, vertex]:
@@ -57,7 +60,7 @@ def _centroids_around(cells: Cells, corners: Array, part: slice) -> Array:
 
 
 def _furthest(along: Array, across: Array) -> Array:
-    """[cell]: where the convex hull of the points [k, cell] leaves the line across = 0."""
+    """Return for each cell where the convex hull of its points [k, cell] leaves the line across = 0."""
     is_above = across > 0
     end = np.where(is_above, along, -np.inf).argmax(axis=0)[None]
     for sweep in range(_SWEEPS):  # the best partner of one end of a chord, and then of the other

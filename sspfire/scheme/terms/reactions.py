@@ -11,7 +11,10 @@ from .sources import by_component
 
 
 def reacted(stencil: Stencil, reactions: Reactions, weights: Weights, values: Array, kept: Array) -> Array:
-    """[variable, component, owned cell], from values[component, variable, cell] within kept[end, variable]."""
+    """Return the reactions' change [variable, component, owned cell] of values[component, variable, cell].
+
+    They are read within kept[low or high, variable].
+    """
 
     def at(u: Array) -> Array:
         return reactions.at(reactions.changes, weights, np.clip(u.swapaxes(0, 1), *kept[..., None, None]))
@@ -25,7 +28,7 @@ def reacted(stencil: Stencil, reactions: Reactions, weights: Weights, values: Ar
 def reaction_shares(
     reactions: Reactions, weights: Weights, means: Array, kept: Array, scale: Array
 ) -> tuple[Array, Array]:
-    """At means[variable, owned cell]: their stiffness, and how much of the way to its interval's end each goes."""
+    """Return the reactions' stiffness at means[variable, owned cell], and how far each goes towards its bound."""
     low, high = kept[..., None, None]
     inside = np.clip(means[:, None], low, high)
     *changes, stiffness = reactions.at([*reactions.changes, reactions.stiffness], weights, inside)

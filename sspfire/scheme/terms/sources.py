@@ -10,7 +10,7 @@ from ..stencil import Stencil
 
 
 def sourced(stencil: Stencil, source: Source, weights: Weights, values: Array, kept: Array) -> Array:
-    """[component, owned cell], from those values of one variable.
+    """Return the source's change [component, owned cell] of one variable's values.
 
     The source is read within the interval that it keeps, or growth would amplify a rounding error beyond its end.
     """
@@ -21,7 +21,7 @@ def sourced(stencil: Stencil, source: Source, weights: Weights, values: Array, k
 
 
 def by_component(stencil: Stencil, at_mean: Array, at_corners: Array) -> Array:
-    """In DG1, from the change at each [corner, owned cell] for q's mean, and for its value there."""
+    """Return DG1's change of the mean and the offsets, from the source at each corner, at q's mean and its value."""
     shares = stencil.cells.mass_shares[:, : stencil.cells.owned]
     # Its variation with q acts at the corners, which keeps the mean in bounds. That with x is projected.
     with_q = at_corners - at_mean

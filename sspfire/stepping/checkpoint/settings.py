@@ -18,6 +18,7 @@ _SAME = 1e-9  # of the largest sample
 
 
 def settings(run: Run, step: int) -> Json:
+    """Return all that a checkpoint records in order to recognise its run."""
     described, samples = run.setup.engine.fingerprint()
     if len(run.parameters):
         described["number of parameters"] = len(run.parameters)
@@ -39,7 +40,7 @@ def settings(run: Run, step: int) -> Json:
 
 
 def check_same_run(saved: Json, run: Run, step: int, changed: Iterable[str], path: str) -> bool:
-    """Returns whether it differs, in what `changed` allows."""
+    """Refuse a checkpoint of another run. Return whether it differs in anything that `changed` allows."""
     allowed = {changed} if isinstance(changed, str) else set(changed)
     if not allowed <= set(_MAY_CHANGE):
         raise ValueError(f"changed may name {', '.join(map(repr, _MAY_CHANGE))}, but it names {sorted(allowed)}.")
@@ -81,7 +82,10 @@ def _without_automatic_names(described: Json) -> Json:
 
 
 def _agree(saved: list[float], here: list[float]) -> bool:
-    """A sample may have gained entries since it was saved, if it has given up the earlier ones."""
+    """Return whether two samples agree.
+
+    A sample may have gained entries since it was saved, if it has given up the earlier ones.
+    """
     return _close(saved, here[: len(saved)] if saved and np.isnan(here[: len(saved)]).all() else here)
 
 
@@ -95,7 +99,10 @@ def _close(saved: Json, here: Json) -> bool:
 
 
 def saved_rows(run: Run, header: Json) -> Array:
-    """[constant]: by its role in the equation. Where that does not tell, by its values, and last by its place."""
+    """Return each Constant's row among the saved parameters.
+
+    It is found by its role in the equation, then by its values, and last by its place.
+    """
     given = run.parameters
     priors = (each["prior"] for each in header.get("analyses", ()) if "prior" in each)
     saved = np.array(next(priors, header["parameters"]))
@@ -114,7 +121,7 @@ def saved_rows(run: Run, header: Json) -> Array:
 
 
 def _contrasts(samples: list[list[float]]) -> Array:
-    """[constant, sample]: how each one's mark shows, on a scale of 1."""
+    """Return how each Constant's mark shows in the samples, as [constant, sample] on a scale of 1."""
     values = np.nan_to_num(np.array(samples), posinf=0, neginf=0)
     contrasts = values - values.mean(axis=0)
     largest = np.abs(contrasts).max(initial=0)

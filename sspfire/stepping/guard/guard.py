@@ -35,20 +35,27 @@ _CHECK_DATA = "Shorten dt, and check the equation's data."
 
 
 class Guard:
-    """`policy` is an on_violation, or "notice": record, but stop at values that are not finite."""
+    """Takes steps, and redoes or reports those that leave their bounds.
+
+    `policy` is an on_violation, or "notice", which records a violation but stops at values that are not finite.
+    """
 
     def __init__(self, members: Members, setup: Setup, bounds: list[Interval], policy: str) -> None:
         self._members = members
         self._engine = setup.engine
         self._policy = policy
-        self._may_cut_often = not setup.noise or setup.method.calculus == "stratonovich"  # or cuts would make it so
+        # Splitting a step would turn an Ito method into a Stratonovich one.
+        self._may_cut_often = not setup.noise or setup.method.calculus == "stratonovich"
         self.trials = Trials(setup.engine, setup.tableaux.program, bounds)
         self.substeps = Substeps(self.trials, setup.substeps) if setup.substeps else None
         self._spare = self.trials.spare_states(members.count)
         self.plain = PlainSteps(members, self.trials, self._spare)
 
     def step(self, dS: Array, parameters: Array, clock: Clock, dt: float, end: float, stage: StageCondition) -> Trial:
-        """The members after the step, which is cut where its data switch. They stay as they are until `commit`."""
+        """Return the members after one step, which is cut where its data switch.
+
+        They stay as they are until `commit`.
+        """
         may_be_plain = dt == clock.dt and self._engine.repeats_steps and self.plain.is_worth_trying()
         if may_be_plain and (stride := self.stride(dS[None], parameters, clock, stage)):
             return stride.last
@@ -93,6 +100,7 @@ class Guard:
         return self.plain.stride(dS, parameters, clock)
 
     def commit(self, trial: Trial) -> None:
+        """Make a trial's result the members' state."""
         members = self._members
         self._spare[self.trials.program.result - 1] = members.state
         members.state = trial.state
@@ -100,7 +108,10 @@ class Guard:
         members.records = members.records._replace(ranges=trial.ranges, budget=members.records.budget + trial.budget)
 
     def _cuts(self, batch: Batch, full_dt: float, gap: float) -> Array | None:
-        """The times within the step. There may be none, and yet a switch at one of its ends."""
+        """Return the times within the step at which to cut it.
+
+        The array is empty if the data switch at one of its ends alone.
+        """
         start, end = batch.ends
         pulses = self._engine.cuts(start, batch.dt, full_dt, gap)
         events = self._engine.events(start, end, full_dt * self._may_cut_often)
@@ -110,6 +121,7 @@ class Guard:
         return cuts[np.diff(cuts, prepend=start) > 4 * gap]
 
     def _entered(self, batch: Batch, stage: StageCondition) -> Trial:
+        """Take a step or a piece of one, with whatever is released at its start."""
         entered = self._engine.enter(batch)
         if entered.state is batch.state:
             return self._guarded(entered, stage)
@@ -120,14 +132,16 @@ class Guard:
         return trial
 
     def _check_release(self, batch: Batch) -> None:
-        """No substep can undo it."""
+        """Raise if a release has put a member beyond its bounds, which no substep can undo."""
         step = self._engine.begin(batch)
         if (trial := self.trials.judge(step, Register(batch.state))).excess.any():
             raise self._error(trial, trial.excess.argmax(), batch, _TOO_MUCH)
 
     @np.errstate(all="ignore")
     def _guarded(self, batch: Batch, stage: StageCondition) -> Trial:
-        self.trials.spare_passage.is_lent = False  # since the last step, or piece of one, has been added to its passage
+        """Take a step, and deal with the members that leave their bounds as the policy says."""
+        # The last step, or piece of one, has been added to the members' passage.
+        self.trials.spare_passage.is_lent = False
         if self.substeps:
             trial = self.substeps.step(batch, self._spare, stage)
         else:
@@ -160,7 +174,7 @@ class Guard:
                 group = np.setdiff1d(group, self._in_pieces(trial, group, batch, pieces, stage))
 
     def _in_pieces(self, trial: Trial, going: Array, whole: Batch, pieces: int, stage: StageCondition) -> Array:
-        """Returns the members that came through, which are then in the trial."""
+        """Redo some members' step in so many pieces. Return those that came through, which are then in the trial."""
         trials = self.trials
         batch = trials.part_of(whole, going)
         batch = replace(batch, dS=batch.dS / pieces, dt=whole.dt / pieces, span=whole.span / pieces)
@@ -224,7 +238,10 @@ class Guard:
         return not anywhere(self._members.team.space, failed.breach.any())
 
     def _error(self, trial: Trial, position: Index, batch: Batch, cure: str, of: Index = slice(None)) -> BoundsError:
-        """`position` is the member's place in the trial, which is `of` some of this group's members."""
+        """Return the error for a member that has left its bounds.
+
+        `position` is its place in the trial, which is `of` some of this group's members.
+        """
         store = self.trials.store
         dofs = store.read(trial.state, position)
         low, high = np.empty((2, len(dofs)))

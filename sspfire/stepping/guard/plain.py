@@ -40,7 +40,7 @@ class _PreparedStep(NamedTuple):
 
 
 class PlainSteps:
-    """`spare` is the guard's list, in which the result lies where the guard's own would."""
+    """Takes plain steps. It uses the guard's `spare` states, and leaves the result where the guard's own would lie."""
 
     def __init__(self, members: Members, trials: Trials, spare: list[Array]) -> None:
         self._members = members
@@ -51,7 +51,10 @@ class PlainSteps:
         self._pause, self._next_pause = 0, 1
 
     def is_worth_trying(self) -> bool:
-        """A step that fails is taken twice, so after one that does, a few go straight to the guard."""
+        """Return whether to try the next step as a plain one.
+
+        A step that fails is taken twice, so after one that does, a few go straight to the guard.
+        """
         self._pause -= 1
         return self._pause < 0 and self._trials.engine.repeats_steps
 
@@ -59,7 +62,7 @@ class PlainSteps:
         self._pause, self._next_pause = self._next_pause, min(2 * self._next_pause, _LONGEST_PAUSE)
 
     def stride(self, dS: Array, parameters: Array, clock: Clock) -> Stride | None:
-        """As far as the steps of dS[step, member, mode] are plain. The members' values stay as they are."""
+        """Take the steps of dS[step, member, mode] as far as they are plain. The members' values stay as they are."""
         members, spare, place = self._members, self._spare, self._trials.program.result - 1
         _, step, trial, limits = self._prepared(dS[0], parameters, clock.dt)
         measures, gains = np.empty((len(dS), *limits.shape)), np.zeros((len(dS), *trial.budget.shape))

@@ -14,7 +14,7 @@ _MOST_GROWTH = 4  # of a count that failed, on the word of stages that came afte
 
 
 class Substeps:
-    """substeps="auto", with one count for each member, or "local", with one for each cell."""
+    """Divides steps. With substeps="auto" each member has one count, and with "local" each cell has its own."""
 
     def __init__(self, trials: Trials, choice: str) -> None:
         self._trials = trials
@@ -25,6 +25,7 @@ class Substeps:
         return self._engine.why_not_local or ("the speeds change with q" if stage.evolves_in_step else None)
 
     def step(self, batch: Batch, spare: list[Array], stage: StageCondition) -> Trial:
+        """Take a step in as many substeps as each member needs, and take it again if the flow has sped up."""
         batch = replace(batch, checks_cfl=stage.evolves_in_step)
         step = self._engine.begin(batch)
         counts = np.ones(len(batch.dS), dtype=int)
@@ -51,7 +52,7 @@ class Substeps:
         return trial
 
     def is_surely_short(self, dt: float, dS: Array, stage: StageCondition) -> bool:
-        """Whether one substep will do, without a look at the cells."""
+        """Return whether one substep will do, without a look at the cells."""
         if stage.evolves or stage.follows_state or not stage.keeps:
             return False
         largest = float(np.abs(dS).max(initial=0))
@@ -69,7 +70,11 @@ class Substeps:
             self._trials.absorb(trial, members, found, np.arange(len(members)))
 
     def _evenly(self, trial: Trial, batch: Batch, members: Array, counts: Array) -> None:
-        """Those that need most come first, so that like shares a vector with like, and the last vectors end first."""
+        """Take some members' step in equal substeps.
+
+        Those that need most come first, so that members with like counts share a vector, and the last vectors end
+        first.
+        """
         members = members[np.argsort(-counts[members], kind="stable")]
         # Members with other counts have their stages at other times.
         breaks = np.flatnonzero(np.diff(counts[members])) + 1 if self._engine.has_time else 1
@@ -77,6 +82,7 @@ class Substeps:
             self._together(trial, self._trials.part_of(batch, group), group, counts[group])
 
     def _together(self, trial: Trial, batch: Batch, members: Array, counts: Array) -> None:
+        """Take a step for members whose counts of substeps descend, and drop each from the batch when it has ended."""
         trials = self._trials
         states = [batch.state, *trials.spare_states(len(members))]
         last = trials.program.result

@@ -56,7 +56,10 @@ class Trial:
         return replace(batch, state=self.state, ranges=self.ranges, cfl=self.cfl)
 
     def followed_by(self, later: "Trial", positions: Array) -> "Trial":
-        """Two substeps in a row, the `later` for the members at `positions` in this one."""
+        """Return the trial of two substeps in a row.
+
+        The `later` one is that of the members at `positions` in this one.
+        """
         has_failed = self.excess[positions] > 0
         cfl = self.cfl[:, positions]
         return replace(
@@ -136,7 +139,10 @@ class Trials:
         watcher.finish(result)
 
     def judge(self, step: Step, result: Register) -> Trial:
-        """Its mass is right only for a result at the end of the step that the engine has entered."""
+        """Measure how far a step's result leaves its bounds.
+
+        The mass is right only at the end of the step that the engine has entered.
+        """
         bounds = step.bounds
         comm = self.store.unknown.comm
         count = len(step.batch.dS)
@@ -173,7 +179,7 @@ class Trials:
         return Trial(state, batch.state, *[*zeros, *_undivided(count)])
 
     def absorb(self, trial: Trial, members: Array, other: Trial, positions: Array) -> None:
-        """Those `members` of a trial become the ones at `positions` in another."""
+        """Replace some `members` of a trial by the ones at `positions` in another."""
         if other.state is not trial.state:
             self.store.put(trial.state, members, self.store.take(other.state, positions))
         for field in fields(Trial)[2:]:
@@ -191,7 +197,7 @@ def _largest_finite(low: Numbers, high: Numbers) -> Array:
 
 
 def _outside(low: Array, high: Array, bounds: Interval) -> Array:
-    """How far a span passes the bounds, or 0 if rounding explains it."""
+    """Return how far a span passes the bounds, or 0 if rounding explains it."""
     excess = np.maximum(bounds[0] - low, high - bounds[1])
     scale = np.maximum(np.abs([low, high]).max(axis=0), _largest_finite(*bounds))
     return np.where(excess > RANGE_ROUNDING * scale, excess, 0)

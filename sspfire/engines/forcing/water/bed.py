@@ -66,7 +66,10 @@ class Bed:
         return {"crest": by_face, "crests": rows.reshape(ends, members, -1).swapaxes(1, 2), "highest_crest": highest}
 
     def _check_for_missing_data(self) -> None:
-        """A hole is refused. A tower only gets a warning, since some users raise their buildings to 9999."""
+        """Look for a raster's marks for no data in the bed.
+
+        A hole is refused. A tower only gets a warning, since some users raise their buildings to 9999.
+        """
         if not varies_in_space(self.heights.expression):
             return
         cells, evaluator = self._basin.cells, self._evaluator
@@ -89,7 +92,10 @@ class Bed:
         self._warn_of_cliffs(heights)
 
     def _warn_of_cliffs(self, heights: Array) -> None:
-        """Resampling a raster mixes its marks with real heights, which leaves only a cliff to go by."""
+        """Warn of a step in the bed that is too great to be terrain.
+
+        Resampling a raster mixes its marks with real heights, which leaves only a cliff to go by.
+        """
         cells = self._basin.cells
         drops = (heights[self._basin.stencil.neighbour[:, : cells.owned]] - heights[: cells.owned]).max(axis=0)
         cliffs = np.flatnonzero(drops > np.maximum(_CLIFF, _CLIFF_SLOPE * np.sqrt(cells.area[: cells.owned])))

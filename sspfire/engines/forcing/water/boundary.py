@@ -23,10 +23,10 @@ _ONLY_IN = "A discharge is what enters. To let water out, give that boundary a l
 
 
 class Boundary:
-    """Arrays are by boundary face. Where no value is given, the water outside stays as the cell's was at first."""
+    """The water behind each boundary face. Where no value is given, it stays as the cell's was at first."""
 
     def __init__(self, basin: Basin, evaluator: Evaluator, given: WaterArguments, first: Array) -> None:
-        """`first` is q at [variable, owned cell]."""
+        """Sort the boundary's faces by kind. `first` is the initial q, as [variable, owned cell]."""
         self._evaluator = evaluator
         self._faces = faces = basin.faces
         self._comm = basin.cells.comm
@@ -67,12 +67,12 @@ class Boundary:
 
     @property
     def timed_tracers(self) -> list[bool]:
-        """For each tracer, whether its values on the boundary depend on time."""
+        """Whether each tracer's values on the boundary depend on time."""
         return [any(each.has_time for _, each in given) for given in self._inflows]
 
     @property
     def given(self) -> list[tuple[Array, SampledField]]:
-        """All the user's data, each with its faces."""
+        """The data that the user has given on the boundary, each with its faces."""
         return [*self._levels, *((each.chosen, each.discharge) for each in self.rivers), *chain(*self._inflows)]
 
     def outside(self, sample: Callable[[SampledField], Array], bed: Array, depths: Callable[[], Array]) -> Array:
@@ -118,12 +118,12 @@ class Boundary:
         return cells.halo.extend(values.swapaxes(1, 2)).swapaxes(1, 2) if cells.comm.size > 1 else values
 
     def entering(self, sample: Callable[[SampledField], Array]) -> tuple[Array, ...]:
-        """The tracers' values, as LinearFields hold them."""
+        """Return each tracer's values behind the boundary, as LinearFields hold them."""
         given = ([(chosen, sample(value)) for chosen, value in each] for each in self._inflows)
         return tuple(map(_assembled, self.first[FIRST_TRACER:], given))
 
     def span(self, entering: Array) -> tuple[Array, Array]:
-        """The least and the greatest of one of those, by member."""
+        """Return for each member the least and the greatest of one tracer's values behind the open faces."""
         return extent(self._comm, entering[:, self._is_open], (0, 1))
 
     def _tagged(self, tag: int | None) -> Array:

@@ -27,7 +27,7 @@ class CurvedData:
     def __init__(
         self, evaluator: Evaluator, data: Sequence[SampledField], heights: Sequence[SampledField], dry: float
     ) -> None:
-        """`heights` are the bed, which has a halo, and then the levels. They are followed to within `dry`."""
+        """Follow some `data`. The `heights` are the bed and then the levels, which are followed to within `dry`."""
         self._evaluator = evaluator
         self._data = data
         self._heights = heights

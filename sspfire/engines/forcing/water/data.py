@@ -134,7 +134,7 @@ class WaterData(BalanceData):
         return any([has_new_bed, *(each.take_edits() for each in self._others)])
 
     def cuts(self, switches: Array | None, t: float, dt: float, gap: float, may_cut_often: bool) -> Array | None:
-        """A step is also cut at every record, and wherever else the data are not straight."""
+        """Return the times at which to cut a step: where the data switch, at every record, and wherever they bend."""
         tracks = self._evaluator.timeline.tracks
         records = record_times(tracks, t + 4 * gap, t + dt - 4 * gap) if may_cut_often else []
         times = np.sort([*([t, t + dt] if switches is None else switches), *records])

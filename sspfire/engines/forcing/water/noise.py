@@ -21,7 +21,7 @@ class Noise:
     """The displacements of the user's noise modes, and of any Eddies, in one step."""
 
     def __init__(self, basin: Basin, evaluator: Evaluator, modes: list[Expr], shut: Array) -> None:
-        """Nothing passes the faces that are `shut`."""
+        """Get ready to sample the modes. Nothing passes the faces that are `shut`."""
         self._basin = basin
         self._evaluator = evaluator
         self._shut = shut
@@ -50,7 +50,7 @@ class Noise:
             fields["noise_area"] = across.copy()
             fields["noise_area"][:, self._shut] = 0
         if eddies:
-            volumes, least = self._stirred(eddies, dS, batch.parameters, depths())
+            volumes, least = self._eddy_volumes(eddies, dS, batch.parameters, depths())
             by_eddies = volumes / np.maximum(depths()[faces.cells_beside].mean(axis=0), least)
             across, along = across + by_eddies, along + self._along(by_eddies)
             fields |= {"eddy_volume": volumes[None], "eddy_depth": least[None]}
@@ -70,14 +70,19 @@ class Noise:
         return sum((mode.at(t, parameters)[:count, 0] ** 2 for mode in self.modes), np.zeros(count))
 
     def _integrator(self, mode: Expr) -> Callable[[], Array]:
-        """Of its components along each face's normal, and then of those to the left of that."""
+        """Return the integrators of a mode's normal and tangential components. The tangent points to the left."""
         faces = self._basin.faces
         field, degree = with_constants(mode), quadrature_degree(mode)
         across, along = (self._evaluator.face_integrator(f, degree) for f in (field, -ufl.perp(field)))
         return lambda: np.concatenate([faces.mean_flux(across()), faces.mean_flux(along())])
 
-    def _stirred(self, eddies: list[EddyModes], dS: Array, parameters: Array, depths: Array) -> tuple[Array, Array]:
-        """The stream function is scaled by the least depth nearby, so that still water stays still."""
+    def _eddy_volumes(
+        self, eddies: list[EddyModes], dS: Array, parameters: Array, depths: Array
+    ) -> tuple[Array, Array]:
+        """Return the volume that the eddies move through each face, and the least depth over which that is spread.
+
+        The stream function is scaled by the least depth nearby, so that still water stays still.
+        """
         vertices = eddies[0].vertices
         wet = np.maximum(
             self._basin.stencil.least_nearby(depths)[vertices.around].min(axis=0) - self._basin.system.empty, 0
@@ -86,7 +91,7 @@ class Noise:
         return last - first, np.maximum(wet[vertices.ends].max(axis=0) / 2, NO_MASS)
 
     def _along(self, across: Array) -> Array:
-        """[face, member], from the vector in each cell that has those components across its faces."""
+        """Return the tangential component [face, member] of the vectors whose normal components are `across`."""
         basin = self._basin
         faces, owned = basin.faces, basin.cells.owned
         arms = basin.stencil.midpoints[:, :, None, :owned] / basin.cells.area[:owned]

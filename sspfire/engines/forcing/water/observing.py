@@ -16,7 +16,10 @@ from .arguments import Basin
 
 
 def gauge(basin: Basin, points: Numbers, of: str, bed: Callable[[], Array]) -> ObservationOperator:
-    """`bed` gives the present one at [cell or 1, member or 1]."""
+    """Return the operator that reads the level or the velocity.
+
+    `bed` gives the present bed, as [cell or 1, member or 1].
+    """
     located = locate(basin.cells.mesh, points)
     cell, _ = corner_weights(basin.cells, located)
 
@@ -30,7 +33,10 @@ def gauge(basin: Basin, points: Numbers, of: str, bed: Callable[[], Array]) -> O
 
 
 def with_velocities(basin: Basin, sites: Sites) -> Sites:
-    """Filters analyse u in place of h u. Water that they make thin then gets no great speed, and dry ground none."""
+    """Return the sites with u in place of h u.
+
+    Water that a filter makes thin then gets no great speed, and dry ground none.
+    """
     owned = basin.cells.owned
     depths, momenta = slice(owned), slice(owned, FIRST_TRACER * owned)
 
@@ -50,7 +56,7 @@ def with_velocities(basin: Basin, sites: Sites) -> Sites:
 
 
 def conventions(depth: str, g: float) -> dict[str, dict[str, str]]:
-    """By which other programs, and read_flow, know the fields. Only the Earth's gravity tells the units."""
+    """Return the CF attributes by which other programs know the fields. Only the Earth's gravity tells their units."""
     names = {depth: "sea_floor_depth_below_sea_surface", "level": "water_surface_height_above_reference_datum"}
     names |= {f"velocity, {axis}-component": f"barotropic_sea_water_{axis}_velocity" for axis in "xy"}
     units = {title: "m s-1" if title.startswith("velocity, ") else "m" for title in names if 9.7 < g < 9.9}
@@ -58,7 +64,7 @@ def conventions(depth: str, g: float) -> dict[str, dict[str, str]]:
 
 
 def level_of(member: Function, ground: Ground, on_land: float | None = None) -> Function:
-    """The default for dry ground is its own height, with any film on it."""
+    """Return the height of the surface. Dry ground gets `on_land`, or else its own height with any film on it."""
     depths = internals.data(member.subfunctions[0])
     levels = depths + ground.bed()
     return _field(

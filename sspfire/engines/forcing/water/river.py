@@ -18,7 +18,7 @@ class River:
     """
 
     def __init__(self, basin: Basin, chosen: Array, discharge: SampledField) -> None:
-        """`chosen` are some of the boundary faces, and `cells` the owned cells beside them."""
+        """Get ready to share the discharge among the `chosen` boundary faces."""
         self.chosen = chosen
         self.discharge = discharge
         self._g = basin.system.g
@@ -34,7 +34,7 @@ class River:
         return bed[:, self.cells if bed.shape[1] > 1 else np.zeros_like(self.cells)]
 
     def has_uneven_bed(self, bed: Array) -> bool:
-        """Whether the shares depend on the water at all, under a step's bed. Collective."""
+        """Return whether the shares depend on the water at all, under a step's bed. Collective."""
         return bool(np.ptp(self._of_all_ranks(self.beds(bed).swapaxes(0, 1)), axis=0).any())
 
     def shares(self, discharge: Array, beds: Array, depths: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Unlimited traces, upwinded for the drift alone, and moved only as far as the range needs."""
+"""The limiter "range": high-order traces, upwinded for the drift alone, and moved only as far as the range needs."""
 
 import numpy as np
 
@@ -37,7 +37,10 @@ class InRange(Limiter):
 
 
 class InRangeOnLines(InRange):
-    """The same where cells form lines. An even line of five gives fifth order, and one of three gives third."""
+    """The limiter "range" where cells form lines.
+
+    An even line of five cells gives fifth order, and one of three gives third.
+    """
 
     cells = ("interval", "quadrilateral")
     reads_second_ring = reads_lines = True
@@ -59,25 +62,25 @@ class InRangeOnLines(InRange):
 
 
 def _reversed(values: Array) -> Array:
-    """[face, ...] at the opposite face."""
+    """Return values[face, ...] as they are at each face's opposite one."""
     return np.roll(values, len(values) // 2, axis=0)
 
 
 def _is_even(stencil: Stencil) -> Array:
-    """[face, cell]: whether the cell lies midway between its neighbours at this face and the opposite one."""
+    """Return for each [face, cell] whether the cell lies midway between that neighbour and the opposite one."""
     ahead = stencil.steps.swapaxes(0, 1)
     bend, span = (((ahead + sign * _reversed(ahead)) ** 2).sum(axis=1) for sign in (1, -1))
     return ~stencil.is_boundary & ~_reversed(stencil.is_boundary) & (bend < (_UNEVEN / 2) ** 2 * span)
 
 
 def _is_whole(stencil: Stencil) -> Array:
-    """The same for the line of five."""
+    """Return for each [face, cell] whether the five cells along that line are evenly spaced."""
     is_even = _is_even(stencil)
     goes_on = is_even & stencil.across(is_even)
     return goes_on & _reversed(goes_on)
 
 
 def _narrow_weights(stencil: Stencil) -> Array:
-    """As the stencil's `to_faces`."""
+    """Return the weights of third order on an even line of three, and elsewhere the stencil's `to_faces`."""
     own = np.eye(stencil.cells.faces_per_cell)
     return np.where(_is_even(stencil)[:, None], (own / 3 - _reversed(own) / 6)[..., None], stencil.to_faces)
