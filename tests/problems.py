@@ -20,7 +20,7 @@ PAIRS = pytest.mark.parametrize(
     + [pytest.param(*pair, marks=pytest.mark.release) for pair in [(True, 1), (False, 0)]],
 )
 
-# The mean of q^2 and of xq after 15 steps on 32 x 32 cells, from an independent NumPy implementation.
+# The mean of q^2 and of xq after 15 steps on 32 x 32 cells, as `./run tests/paper_reference.py` prints them.
 PAPER_VALUES = {
     "1a": (0.2236582726861, 0.0932975389058),
     "1c": (0.0573159886347, 0.0413895938314),

@@ -1,6 +1,7 @@
 """The paper's examples."""
 
 import numpy as np
+import paper_reference
 import pytest
 from problems import PAPER_VALUES, assert_bounded, example, final_values, paper_moments
 
@@ -11,6 +12,11 @@ from sspfire import RK2, SSP22, Normal, ThreePoint, TwoPoint
 @pytest.mark.parametrize("name", PAPER_VALUES)
 def test_values_of_an_independent_implementation(name, compiled):
     assert paper_moments(name, compiled=compiled) == pytest.approx(PAPER_VALUES[name], abs=2e-13)
+
+
+@pytest.mark.parametrize("name", PAPER_VALUES)
+def test_the_script_of_that_implementation_gives_those_values(name):
+    assert paper_reference.moments(name) == pytest.approx(PAPER_VALUES[name], abs=2e-13)
 
 
 @pytest.mark.parametrize("parameters", [{"pc_type": "cholesky"}, {"pc_type": "gamg", "ksp_rtol": 1e-14}], ids=str)
