@@ -97,6 +97,8 @@ class Members:
         change = mass - self.records.first_mass
         size = np.maximum(measures[:, 3], _TINY)  # not the mass itself, which may be rounding where q has both signs
         largest = np.maximum(np.maximum(size, magnitude), np.maximum(np.abs(through), np.abs(sourced)))
+        # Rounding in a steady river grows with all that flows through it, although the net inflow stays small.
+        largest = np.fmax(largest, budgets[:, Budget.INFLOW])
         table[0], table[1] = -measures[:, 0], measures[:, 1]
         table[2] = np.abs(change) / np.where(magnitude > 0, magnitude, size)
         table[3] = np.abs(change - (through + sourced)) / largest
