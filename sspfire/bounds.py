@@ -106,7 +106,7 @@ class StageCondition:
     accurate_limits: Limits = field(default_factory=Limits)  # with the margins of steps that sspfire chooses
     stiffness: Limits = field(default_factory=Limits)  # those of the sources and the diffusion alone
     evolves: bool = False  # the equation's data change by themselves, so the limits hold for the present only
-    evolves_in_step: bool = False  # and they do so from stage to stage
+    evolves_in_step: bool = False  # whether the data also change from stage to stage
     follows_state: bool = False  # the limits are those of the members' present values, and each stage checks itself
     proved_afterwards: str | None = None  # why, even with steady data, a stage is only proved once it has run
 

@@ -22,7 +22,7 @@ class ByAxis(tuple[Any, ...]):
 
 
 def warn_user(message: str) -> None:
-    """At the line of the user's own code that has led here."""
+    """Issue a warning that points at the line of the user's own code that has led here."""
     package = os.path.dirname(__file__) + os.sep
     frames = traceback.walk_stack(inspect.currentframe())
     ours = takewhile(lambda each: each[0].f_code.co_filename.startswith(package), frames)
@@ -75,7 +75,7 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
 
 
 def part_index(names: Sequence[str], part: Any, what: str = "part") -> int:
-    """From its name or its index."""
+    """Return the index of the part that the user has named or numbered."""
     is_index = isinstance(part, numbers.Integral) and not isinstance(part, bool) and part in range(len(names))
     if not is_index and not (isinstance(part, str) and part in names):
         raise ValueError(f"{what} must be one of {', '.join(map(repr, names))} or its index, not {part!r}.")

@@ -17,17 +17,23 @@ _CURE = "-fno-tree-vectorize"
 
 
 def protective_flags(compiler: Sequence[str]) -> list[str]:
-    """Those that this command needs for right results. One that only poses as gcc, and refuses them, needs none."""
+    """Return the flags that a compiler needs for right results.
+
+    One that only poses as gcc, and refuses them, needs none.
+    """
     probe = subprocess.run([*compiler, _CURE, "-dM", "-E", "-x", "c", os.devnull], capture_output=True)
     major = re.search(rb"#define __GNUC__ (\d+)", probe.stdout)
     return [_CURE] if major and int(major[1]) >= _FIRST_FAULTY_GCC else []
 
 
 def protect_firedrake() -> None:
-    """At import, since a script makes its fields before its equation. It starts neither Firedrake nor MPI."""
+    """Give Firedrake's compiler the protective flags, without starting Firedrake or MPI.
+
+    This runs at import, since a script makes its fields before its equation.
+    """
     try:
         flags = protective_flags(_petsc_compiler())
-    except (ImportError, OSError):  # then Firedrake compiles nothing either
+    except (ImportError, OSError):  # Without a compiler, Firedrake compiles nothing either.
         return
     if flags and "pyop2" in sys.modules:
         _reconfigure_firedrake(flags)
@@ -36,7 +42,7 @@ def protect_firedrake() -> None:
 
 
 def _petsc_compiler() -> list[str]:
-    """Which Firedrake uses too. petsctools would tell, but importing it starts MPI."""
+    """Return PETSc's C compiler, which Firedrake uses too. Asking petsctools would start MPI."""
     import petsc4py
 
     config = petsc4py.get_config()

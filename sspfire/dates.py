@@ -33,7 +33,7 @@ def _unwrapped(value: Any) -> Any:
 
 
 def as_date(name: str, value: Any) -> np.datetime64:
-    """In UTC, to the microsecond."""
+    """Convert the user's date to UTC, to the microsecond."""
     value = _unwrapped(value)
     try:
         moment = datetime.fromisoformat(value.strip()) if isinstance(value, str) else value
@@ -68,7 +68,7 @@ def seconds_between(first: np.datetime64, later: Any) -> Any:
 
 
 def written(time: float | np.datetime64) -> str:
-    """For messages."""
+    """Return a time or a date as text for a message."""
     if not isinstance(time, np.datetime64):
         return f"t = {time:g}"
     text = str((time + np.timedelta64(500, "ms")).astype("datetime64[s]"))
@@ -107,6 +107,6 @@ class Calendar:
         return date_after(self.start, t)
 
     def named(self, t: float) -> str:
-        """A time as messages give it."""
+        """Return a time as messages give it."""
         when = self.date(t)
         return written(t) + ("" if when is None else f" ({written(when)})")

@@ -15,7 +15,10 @@ def replace_file(finished: Path, path: Path) -> None:
 
 
 def unfinished(path: Path, writer: int = 0) -> Path:
-    """Beside the file itself, if `path` is a link to one. Writers that know nothing of each other get one each."""
+    """Return the path at which to write a file before it replaces `path`.
+
+    If `path` is a link, that is beside the file itself. Writers that know nothing of each other get one each.
+    """
     path = Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     return path.with_name(path.name + ".partial" + str(writer or ""))

@@ -24,7 +24,7 @@ class Interrupted(Exception):
 
 
 def memory_limits() -> dict[str, int]:
-    """Bytes, by what shares them: the machine, each control group that this process is in, and the process itself."""
+    """Return the limits on memory in bytes, for the machine, each control group of this process, and the process."""
     host = socket.gethostname()
     limits = {host: os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")}
     for file in _limit_files():
@@ -36,7 +36,7 @@ def memory_limits() -> dict[str, int]:
 
 
 def _limit_files() -> Iterator[Path]:
-    """Slurm limits a job some levels above its tasks."""
+    """Yield the files with the limits of this process's control groups and their parents, where Slurm sets them."""
     try:
         groups, mounts = (Path("/proc/self", name).read_text() for name in ("cgroup", "mountinfo"))
     except OSError:
@@ -54,7 +54,7 @@ def machine_memory() -> int:
 
 
 def check_memory(comm: Comm, needed: int, members: int) -> None:
-    """`needed` is this rank's bytes."""
+    """Refuse a run that cannot fit in memory. `needed` is this rank's share, in bytes."""
     limits = memory_limits()
     ranks = comm.allgather((set(limits), needed))
     uses = [(sum(size for shared, size in ranks if name in shared), limit) for name, limit in limits.items()]

@@ -18,9 +18,9 @@ from .philox import philox
 
 _DRAWING = threading.Lock()  # steppers in several threads may share their increments
 _WORDS = 4  # Philox gives four words a counter: a member's next four modes
-_FEW_GROUPS = 128  # of modes. For more, it is quicker to work out all counters together.
-_BLOCK, _FEW_NORMALS = 32, 256  # so many steps are drawn together, if each has no more normals than that
-_BRIDGE_LEVELS = 20  # of bisection within a piece of a path, which is straight below that
+_FEW_GROUPS = 128  # With more groups of modes than this, it is quicker to work out all counters together.
+_BLOCK, _FEW_NORMALS = 32, 256  # _BLOCK steps are drawn together, if each has at most _FEW_NORMALS normals.
+_BRIDGE_LEVELS = 20  # how often a piece of a path is bisected. The path is straight at finer scales.
 _ON_GRID = 2e-9  # dt need be a multiple of path_dt to half of this only
 
 
@@ -42,7 +42,7 @@ class Increments(ABC):
     """A source of the increments dS."""
 
     def draw(self, step: int, dt: float, members: int = 1, modes: int = 1) -> Array:
-        """The increments dS[member, mode] that a stepper uses.
+        """Return the increments dS[member, mode] that a stepper uses.
 
         Args:
             step: the step's number, from 0.
@@ -58,11 +58,11 @@ class Increments(ABC):
 
     @abstractmethod
     def _draw(self, step: int, t: float, dt: float, full_dt: float, members: range, modes: int) -> Array:
-        """The step starts at `t`. `dt` is below `full_dt` in a step that was shortened to land on a time."""
+        """Return dS[member, mode] for the step that starts at t. A shortened step has `dt` below `full_dt`."""
 
     @abstractmethod
     def _bound(self, dt: float) -> float:
-        """No increment of a step up to `dt` long is larger than this."""
+        """Return the largest increment that a step up to `dt` long can have."""
 
     @abstractmethod
     def _check(self, dt: float, members: int, modes: int, steps: int) -> None:
@@ -73,7 +73,7 @@ class Increments(ABC):
         return None
 
     def _identity(self, steps: int) -> str:
-        """Equal for increments whose first `steps` steps are equal. Checkpoints store it."""
+        """Return a text for checkpoints, which is equal for increments whose first `steps` steps are equal."""
         return repr(self)
 
     def _sampler(self) -> Sampler:
@@ -105,7 +105,7 @@ class _FromNormal(Increments):
 
     @abstractmethod
     def _shape(self, normal: Array, dt: float) -> Array:
-        """dS / sqrt(dt) as a function of a standard normal."""
+        """Return dS / sqrt(dt) as a function of a standard normal."""
 
     def _check(self, dt: float, members: int, modes: int, steps: int) -> None:
         if self.path_dt and not math.isclose(round(dt / self.path_dt) * self.path_dt, dt, rel_tol=_ON_GRID / 2):
@@ -134,7 +134,7 @@ class _FromNormal(Increments):
         return math.sqrt(dt) * self._shape(normals, full_dt)
 
     def _along_path(self, start: float, end: float, members: range, modes: int) -> Array:
-        """The path's change between two places, counted in pieces, scaled to a standard normal."""
+        """Return the path's change between two places, counted in pieces, scaled to a standard normal."""
         start, end = (round(x) if math.isclose(x, round(x), rel_tol=_ON_GRID) else x for x in (start, end))
         total = np.zeros((len(members), modes))
         for piece in range(int(start), int(end)):
@@ -143,7 +143,7 @@ class _FromNormal(Increments):
         return total / math.sqrt(end - start) if end > start else total
 
     def _within_piece(self, place: float, members: range, modes: int) -> Array | float:
-        """The path since the start of its piece. Lévy's bisection makes that a function of the place alone."""
+        """Return the path since the start of its piece. Lévy's bisection makes that a function of the place alone."""
         piece, share = int(place), place % 1
         if not share:
             return 0.0
@@ -158,7 +158,7 @@ class _FromNormal(Increments):
         return before + share * (after - before)
 
     def _words(self, step: int, members: range, groups: int, node: int) -> Array:
-        """[member, group, word]"""
+        """Return Philox's random words, as [member, group, word]."""
         if groups > _FEW_GROUPS:
             numbers = np.arange(members.start + 1, members.stop + 1, dtype=np.uint64)  # NumPy counts on before it draws
             return philox(self.seed, [numbers[:, None], np.arange(groups, dtype=np.uint64), step, node])
@@ -197,7 +197,7 @@ class _Discrete(_FromNormal):
 
 
 class TwoPoint(_Discrete):
-    """dS = ±sqrt(dt), with equal probability. Weak order 1.
+    """Increments of ±sqrt(dt), with equal probability. They give weak order 1.
 
     All increments keep their arguments as attributes, to be read only.
 
@@ -214,7 +214,7 @@ class TwoPoint(_Discrete):
 
 
 class ThreePoint(_Discrete):
-    """dS = ±sqrt(3 dt) with probability 1/6 each, and otherwise 0. Weak order 1.
+    """Increments of ±sqrt(3 dt) with probability 1/6 each, and otherwise 0. They give weak order 1.
 
     Args:
         seed: a whole number that picks the paths.
@@ -231,7 +231,9 @@ class ThreePoint(_Discrete):
 
 
 class ClippedNormal(_FromNormal):
-    """A normal increment clipped at sqrt(2 k |ln(dt / time_scale)|) deviations. Mean-square order 1/2.
+    """Normal increments that are clipped at sqrt(2 k |ln(dt / time_scale)|) standard deviations.
+
+    They give mean-square order 1/2: see Milstein, Repin and Tretyakov (2002), doi:10.1137/S0036142901395588.
 
     Args:
         seed: a whole number that picks the paths.
@@ -271,7 +273,7 @@ class ClippedNormal(_FromNormal):
 
 
 class Normal(_FromNormal):
-    """Brownian increments. They are unbounded, so only the run-time guard keeps the bounds.
+    """Brownian increments, which are unbounded. Use substeps="auto" to prove the bounds for them.
 
     Args:
         seed: a whole number that picks the paths.
@@ -286,7 +288,7 @@ class Normal(_FromNormal):
 
 
 class Recorded(Increments):
-    """Given increments. Each step takes one entry as it is, even a step that is shortened to land on a time.
+    """Increments that the user gives. Each step takes one entry as it is, even if the step is shortened.
 
     Args:
         dS: an array [step, member, mode].

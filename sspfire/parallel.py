@@ -202,8 +202,8 @@ class _Agreement:
 
     def __init__(self, comm: Comm) -> None:
         self.comm = comm.Dup()  # so that an agreement never meets another collective
-        self.depth = 0  # of the blocks that this rank is in
-        self.failure: BaseException | None = None  # that the others have met in a block further out
+        self.depth = 0  # how many nested blocks this rank is in
+        self.failure: BaseException | None = None  # an error that the other ranks have met in a block further out
         self._their_depth = 0
 
     def settled(self, failure: BaseException | None) -> BaseException | None:

@@ -13,7 +13,7 @@ _HALF = 2**32 - 1
 
 
 def philox(key: int, counter: Sequence[Array | int]) -> Array:
-    """[..., word], from a counter's four words, which are broadcast."""
+    """Return Philox's random words [..., word] for a counter's four words, which are broadcast."""
     words: list[Array] = [np.atleast_1d(np.asarray(word, dtype=np.uint64)) for word in counter]
     a, b, c, d = words
     for turn in range(_ROUNDS):
@@ -26,7 +26,7 @@ def philox(key: int, counter: Sequence[Array | int]) -> Array:
 
 
 def _high_word(words: Array, factor: int) -> Array:
-    """Of their product."""
+    """Return the upper 64 bits of each word's product with a factor."""
     low, high = words & _HALF, words >> 32
     middle = high * (factor & _HALF) + (low * (factor & _HALF) >> 32)
     return high * (factor >> 32) + (middle >> 32) + (low * (factor >> 32) + (middle & _HALF) >> 32)

@@ -53,7 +53,7 @@ class Unknown(ABC):
         """Free what outputs have dropped. Collective."""
 
     def prepare_exit(self, world: Comm) -> None:  # noqa: B027 - only PETSc needs it
-        """See that the job can end, however its ranks drop their objects. Collective on all the ranks of a run."""
+        """Make sure that the job can end, however its ranks drop their objects. This is collective on all ranks."""
 
     def to_common(self, dofs: Array) -> Array:
         """Return the degrees of freedom in an order that every group of an Ensemble shares, however it divided the

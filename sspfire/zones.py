@@ -15,7 +15,7 @@ _OFFSET = re.compile(r"(?P<name>[A-Z]{1,5})? ?(?P<sign>[+-]?)(?P<hours>\d\d?)(:?
 
 
 def zone_of(text: str) -> tzinfo | None:
-    """An offset, a name in the IANA database, or an abbreviation that means one thing. Otherwise None."""
+    """Return the zone of an offset, an IANA name or an unambiguous abbreviation, and otherwise None."""
     text = text.strip().replace("\u2212", "-")
     if text.upper() in _HOURS:
         return timezone(timedelta(hours=_HOURS[text.upper()]))

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -94,7 +95,13 @@ def parsed(docstring: str) -> tuple[list[str], dict[str, str]]:
     """Its paragraphs, and its arguments or attributes by name."""
     prose, *listed = re.split(r"^(?:Args|Attributes):\n", inspect.cleandoc(docstring), flags=re.MULTILINE)
     entries = re.findall(r"^ {4}(\w+): (.*(?:\n {8}.*)*)", "".join(listed), re.MULTILINE)
-    return [*map(as_markdown, prose.strip().split("\n\n"))], {name: as_markdown(text) for name, text in entries}
+    return [*map(as_block, prose.strip().split("\n\n"))], {name: as_markdown(text) for name, text in entries}
+
+
+def as_block(paragraph: str) -> str:
+    """Return a paragraph in Markdown, or an example as a block of code."""
+    heading, _, code = paragraph.partition("\n")
+    return f"```py\n{textwrap.dedent(code)}\n```" if heading == "Example:" else as_markdown(paragraph)
 
 
 def as_markdown(text: str) -> str:

@@ -28,26 +28,26 @@ class Comparison:
         self.sigma = np.concatenate([part.sigma for part in self._parts])  # NaN with another likelihood
 
     def predicted(self) -> Array:
-        """[value, member], for the members as they are now."""
+        """Return what the present members predict for each observed value, as [value, member]."""
         return np.concatenate([part.predicted() for part in self._parts])
 
     def log_likelihoods(self, predicted: Array) -> Array:
-        """[value, member]"""
+        """Return the log-likelihood of each value under each member's prediction, as [value, member]."""
         return np.concatenate([part.log_likelihoods(piece) for part, piece in self._by_part(predicted)])
 
     def dry(self) -> Array:
-        """[value]: whether its gauge stands in a cell that is dry now."""
+        """Return for each value whether its gauge stands in a cell that is dry now."""
         return np.concatenate([part.dry() for part in self._parts])
 
     def without(self, is_left_out: Array) -> "Comparison":
         return Comparison(self._run, [part.without(piece) for part, piece in self._by_part(is_left_out)])
 
     def points(self) -> list[list[float] | None]:
-        """Of each value, if it has one."""
+        """Return the point of each value, or None for a value that has none."""
         return [point for part in self._parts for point in part.points()]
 
     def places(self, axes: int) -> Array:
-        """[value, axis]"""
+        """Return the coordinates at which the values were observed, as [value, axis]."""
         return np.concatenate([part.places(axes) for part in self._parts])
 
     def _by_part(self, values: Array) -> Iterator[tuple["_Part", Array]]:
@@ -152,7 +152,10 @@ class _Part:
         return self._run.team.joined(first)
 
     def _by_own(self, function: LogLikelihood, predicted: Array) -> Array:
-        """The function sees whole arrays with the member first, so that those of its own broadcast against them."""
+        """Return the log-likelihoods that the user's own function gives.
+
+        The function sees whole arrays with the member first, so that those of its own broadcast against them.
+        """
         shape = (predicted.shape[1], *self._is_seen.shape)
         whole, values = np.full(shape, predicted[0, 0]), np.full(shape, self.values[0])
         whole[:, self._is_seen], values[:, self._is_seen] = predicted.T, self.values

@@ -61,7 +61,7 @@ class Diagnostics:
 
     @property
     def dry(self) -> Array:
-        """At each time, how many values were skipped because their gauges were dry."""
+        """The number of values that were skipped at each time because their gauges were dry."""
         return np.array([each.get("dry", 0) for each in self._run.analyses], dtype=int)
 
     @property
@@ -72,7 +72,7 @@ class Diagnostics:
 
     @property
     def parameters(self) -> dict[Constant, Array]:
-        """For each of the stepper's parameters, its [time, member] after each analysis."""
+        """The values [time, member] of each of the stepper's parameters after each analysis."""
         return dict(zip(self._run.setup.constants, self._history, strict=True))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -131,7 +131,7 @@ class Diagnostics:
 
     @property
     def _history(self) -> Array:
-        """[parameter, time, member], with NaN for a time at which none were noted."""
+        """The parameters after each analysis, as [parameter, time, member], or NaN where none were noted."""
         unknown = np.full(self._run.parameters.shape, np.nan)
         rows = [each.get("parameters", unknown) for each in self._run.analyses]
         return np.reshape(rows, (len(rows), *unknown.shape)).swapaxes(0, 1)
@@ -144,7 +144,10 @@ class Diagnostics:
 
 
 def scores(predicted: Array, values: Array, sigma: Array, random: np.random.Generator) -> Json:
-    """`predicted` is [value, member], and `sigma` is NaN where the errors are not Gaussian."""
+    """Return a forecast's error, spread, CRPS and rank histogram.
+
+    `predicted` is [value, member], and `sigma` is NaN where the errors are not Gaussian.
+    """
     count = predicted.shape[1]
     if not len(values):
         return {"rmse": math.nan, "spread": math.nan, "crps": math.nan, "ranks": [0] * (count + 1)}
@@ -162,12 +165,12 @@ def scores(predicted: Array, values: Array, sigma: Array, random: np.random.Gene
 
 
 def deviations_away(predicted: Array, values: Array, sigma: Array) -> float:
-    """The root mean square of the Gaussian values' misfits."""
+    """Return the root mean square of the Gaussian values' misfits."""
     is_gaussian = ~np.isnan(sigma)
     return math.hypot(*misfits(predicted, values, sigma)[is_gaussian]) / math.sqrt(max(is_gaussian.sum(), 1))
 
 
 @np.errstate(over="ignore")
 def misfits(predicted: Array, values: Array, sigma: Array) -> Array:
-    """[value]: of the members' mean, over what their spread and sigma explain."""
+    """Return each value's misfit from the members' mean, in units of their spread and sigma combined."""
     return (predicted.mean(axis=1) - values) / np.hypot(predicted.std(axis=1), sigma)

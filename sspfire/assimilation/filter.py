@@ -82,7 +82,7 @@ class Filter(ABC):
             monitors.finish()
 
     def _check(self, comparison: Comparison) -> None:  # noqa: B027 - for a filter that cannot take every observation
-        """Before the first step."""
+        """Refuse, before the first step, any observations that this filter cannot use."""
 
     def _step(self, dt: float, landing: float | None) -> None:
         self._run.advance(dt, landing)
@@ -108,7 +108,7 @@ class Filter(ABC):
             monitors.after_step()
 
     def _screened(self, given: Comparison) -> tuple[Comparison, Array, Json]:
-        """What is left without dry gauges and rejected readings, its forecast, and a note of those."""
+        """Drop dry gauges and rejected readings. Returns the rest, its forecast, and a note of what was dropped."""
         predicted, is_dry = given.predicted(), given.dry()
         note: Json = {"dry": int(is_dry.sum())} if is_dry.any() else {}
         is_left_out = is_dry

@@ -6,8 +6,9 @@ from ..aliases import Array, Numbers
 from ..parallel import exact_sum
 from ..stepping.run import Run
 
-_LEAST_FREE = 0.2  # of a parameter's spread, or one that a member's mass gives away would get no jitter
-_ROUNDING = 1e-9  # of a mass
+# The least share of a parameter's spread that is jittered, even if a member's mass gives the parameter away.
+_LEAST_FREE = 0.2
+_ROUNDING = 1e-9  # as a fraction of a mass
 
 
 class Jitter:
@@ -36,7 +37,7 @@ class Jitter:
 
 
 def masses(run: Run, state: Array, t: float) -> Array:
-    """[variable, member], with bits that no ranks change."""
+    """Return the masses [variable, member], summed exactly so that they do not depend on the ranks."""
     store = run.members.store
     terms = np.column_stack([store.weights_at(t) * store.read(state, index) for index in range(run.members.count)])
     return run.team.joined(np.array([exact_sum(run.team.space, terms[each]) for each in store.dofs_of]))

@@ -34,7 +34,7 @@ class Learning:
             self.rows += [row] * (row not in self.rows)
 
     def notes(self) -> Json:
-        """For an analysis's entry, before it changes them."""
+        """Return what an analysis records of the parameters before it changes them."""
         if not self.rows:
             return {}
         self._first = self._run.parameters
@@ -42,13 +42,13 @@ class Learning:
         return notes if self._index_of_prior() is not None else notes | {"prior": self._prior.tolist()}
 
     def values(self, parameters: Array | None = None) -> Array:
-        """[learnt, member]"""
+        """Return the learnt parameters as [learnt, member]. Those that keep their sign are given as logarithms."""
         given = (self._run.parameters if parameters is None else parameters)[self.rows]
         sign, is_logarithm = self._scales
         return np.log(np.maximum(sign * given, np.finfo(float).tiny), out=given.copy(), where=is_logarithm)
 
     def parameters(self, values: Array, others: Array | None = None) -> Array:
-        """All of the run's, or `others`, with those values for the learnt ones."""
+        """Return all parameters, with `values` for the learnt ones. The rest are the run's, or else `others`."""
         sign, is_logarithm = self._scales
         parameters = (self._run.parameters if others is None else others).copy()
         sizes = np.where(is_logarithm, np.exp(np.clip(values, -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)), sign * values)
@@ -57,7 +57,7 @@ class Learning:
 
     @property
     def _prior(self) -> Array:
-        """From the analyses, so that a restart decides alike."""
+        """The parameters before the first analysis. They are read from the record, so that a restart agrees."""
         index = self._index_of_prior()
         return self._first if index is None else np.array(self._run.analyses[index]["prior"])
 

@@ -17,12 +17,15 @@ LogLikelihood = Callable[[Array, Array], ArrayLike]
 class Observation:
     """Values that were measured at one time, with independent errors. It keeps its arguments as attributes.
 
+    Example:
+        seen = sspfire.Observation(t=3600, points=[(1200, 800)], values=[0.4], sigma=0.05)
+
     Args:
         t: the time, or its date.
         points: coordinates [point, axis], or for an SDE indices into y. With a function as `of`, they only tell
             a filter with a radius where the values belong, and may otherwise be None.
         values: one for each point, or [point, component] for a vector. NaN is a missing value.
-        sigma: the standard deviation of the errors: a number, or one for each point or value.
+        sigma: the errors' standard deviation, in the values' units: a number, or one for each point or value.
         of: None for q, the name or the index of a part of it, "velocity" or "streamfunction" for SALTEuler,
             "level" or "velocity" for ShallowWater, or a function from a member to an array like `values`.
         log_likelihood: a function of (predicted, values), in place of the Gaussian. It gets two arrays of one shape,

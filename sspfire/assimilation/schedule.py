@@ -18,9 +18,9 @@ from ..stepping.run import Run
 from .observation import Observation
 
 Warn = Callable[[str, str], None]
-_SAME_TIME = 1e-9  # of a step
+_SAME_TIME = 1e-9  # as a fraction of a step
 _SAME_VALUE = 1e-6  # a script that makes its data again on other ranks gets other rounding
-_SAME_PLACE = 1e-10  # which is under a millimetre in a map's coordinates
+_SAME_PLACE = 1e-10  # In a map's coordinates this is under a millimetre.
 _AXES = 3
 
 
@@ -51,7 +51,7 @@ def schedule(run: Run, observations: Iterable[Observation], warn: Warn) -> list[
 
 
 def slack(run: Run, t: float) -> float:
-    """Times nearer than this are one."""
+    """Return the difference below which two times near t count as equal."""
     return _SAME_TIME * run.clock.dt + 4 * math.ulp(t)
 
 
@@ -80,10 +80,10 @@ def _to_come(run: Run, observation: Observation, warn: Warn) -> Observation | No
 
 
 def noted(analyses: tuple[Json, ...], entry: Json, observations: list[Observation], slack: float) -> tuple[Json, ...]:
-    """With one more entry, for these observations. Checkpoints store them."""
+    """Return the record of analyses with one more entry, for these observations. Checkpoints store that record."""
     rows = [_readings(each) for each in observations]
     entry = entry | {"digests": [*map(_digest, rows)], "readings": np.vstack(rows).tolist()}
-    first = len(analyses)  # of those that still hold their readings, which are the latest
+    first = len(analyses)  # the first of the latest analyses, which still hold their readings
     while first and "readings" in analyses[first - 1]:
         first -= 1
     now = entry["t"] - slack
@@ -94,7 +94,7 @@ def noted(analyses: tuple[Json, ...], entry: Json, observations: list[Observatio
 
 
 def unused(observation: Observation, analyses: list[Json]) -> Observation | None:
-    """What is left of it after the analyses of its time, if anything."""
+    """Return the part of an observation that no analysis has used yet, or None."""
     rows = _readings(observation)
     if analyses and (not len(rows) or any(_is_whole_in(each, observation, rows) for each in analyses)):
         return None
@@ -116,7 +116,7 @@ def are_alike(first: Observation, second: Observation) -> bool:
 
 
 def _readings(observation: Observation) -> Array:
-    """A row for each value that was seen: what it is of, its component, its place, and the value."""
+    """Return a row for each value that was seen: what it is of, its component, its place, and the value."""
     values = observation.values
     of = observation.of
     kind = zlib.crc32(str(getattr(of, "__name__", type(of).__name__) if callable(of) else of).encode())
@@ -132,7 +132,7 @@ def _readings(observation: Observation) -> Array:
 
 
 def _digest(rows: Array) -> list[float]:
-    """A row that no order of the readings changes."""
+    """Return a summary of some readings that does not depend on their order."""
     order = np.lexsort(rows.T[::-1])
     return (np.abs(rows[order]).T @ (2 + np.sin(np.arange(len(rows))))).tolist()
 
@@ -150,7 +150,7 @@ def _is_whole_in(analysis: Json, observation: Observation, rows: Array) -> bool:
 
 
 def _matched(rows: Array, used: Array) -> Array:
-    """[row]. Each used reading stands for one row at most, since a table may repeat one."""
+    """Return for each row whether it has been used. A used reading matches one row at most, since rows may repeat."""
     is_used, is_taken = np.zeros(len(rows), dtype=bool), np.zeros(len(used), dtype=bool)
     if len(used):
         size = np.abs(used[:, 2:-1]).max() or 1.0  # the shift keeps off zero, where KDTree can crash
@@ -162,7 +162,7 @@ def _matched(rows: Array, used: Array) -> Array:
 
 
 def _agree(first: Array, second: Array) -> Array:
-    """[row]"""
+    """Return for each row whether two sets of readings are equal up to rounding."""
     place = np.abs(first[:, 2:-1]).max(initial=0)
     allowed = [1e-12, 1e-12, 0, 0, 0, _SAME_VALUE] * np.abs(first) + _SAME_PLACE * place * np.array([0, 0, 1, 1, 1, 0])
     return (np.abs(first - second) <= allowed).all(axis=1)

@@ -20,9 +20,9 @@ from .weights import effective_size, largest_power, log_mean, relative, systemat
 
 _MOST_STAGES = 60
 _ACCEPTED = 0.3  # the share of moves that their size is adapted to
-_FEW_VALUES = 5  # of a parameter, counted as the effective sample size is
+_FEW_VALUES = 5  # So few values of a parameter, counted as the effective sample size is, have collapsed.
 _FIRST_SIZE, _LEAST_SIZE = 0.3, 1e-6
-_BLIND_JITTER = 0.3  # of a parameter's spread, where no move judges it
+_BLIND_JITTER = 0.3  # as a fraction of a parameter's spread, where no move judges it
 
 
 @dataclass
@@ -38,7 +38,13 @@ class _Paths:
 
 
 class TemperedFilter(Filter):
-    """The exact particle filter. Every member stays a solution of the equation, at many runs of each window.
+    """A particle filter with tempering and Metropolis moves, which converges to the exact posterior.
+
+    Every member stays a solution of the equation, at the cost of many runs between two observations. The method is that
+    of Kantas, Beskos and Jasra (2014), doi:10.1137/130930364.
+
+    Example:
+        sspfire.TemperedFilter(stepper, seed=0, moves=3).run(observations)
 
     Args:
         stepper: a StochasticStepper, which holds the prior and then the posterior.
@@ -144,7 +150,10 @@ class TemperedFilter(Filter):
         entry["runs"] += 1
 
     def _move(self, forecast: Forecast, paths: _Paths, power: float, size: float, random: np.random.Generator) -> float:
-        """The proposal keeps the normals' law, so only the likelihoods decide. Returns the share accepted."""
+        """Make one Metropolis move of the members' noise, and return the share that is accepted.
+
+        The proposal keeps the normals' law, so only the likelihoods decide.
+        """
         if forecast.is_signalled():
             raise Interrupted
         proposal = math.sqrt(1 - size**2) * paths.normals + size * random.standard_normal(paths.normals.shape)
@@ -228,5 +237,5 @@ class TemperedFilter(Filter):
 
 
 def accepted(proposed: Array, present: Array, random: np.random.Generator) -> Array:
-    """Metropolis's rule, on logarithms."""
+    """Return which proposals Metropolis's rule accepts, given their log-likelihoods and the present ones."""
     return proposed - present > -random.exponential(size=len(present))

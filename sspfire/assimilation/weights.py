@@ -9,7 +9,7 @@ _BISECTIONS = 16
 
 
 def relative(log_weights: Array) -> Array:
-    """Weights whose largest is 1. If no member is possible, all are alike."""
+    """Return weights scaled so that the largest is 1. If no member is possible, all weights are equal."""
     best = log_weights.max(axis=-1, keepdims=True)
     with np.errstate(invalid="ignore"):
         return np.exp(np.where(np.isinf(best), 0, log_weights - best))
@@ -24,7 +24,7 @@ def log_mean(log_weights: Array) -> float:
 
 
 def largest_power(log_likelihood: Array, share: float, most: float) -> float:
-    """Up to `most`, the power of the likelihood that leaves that share of the possible members effective."""
+    """Return the power of the likelihood, up to `most`, that leaves a share of the possible members effective."""
     possible = log_likelihood[np.isfinite(log_likelihood)]
     possible = possible - possible.max()
 
@@ -38,7 +38,7 @@ def largest_power(log_likelihood: Array, share: float, most: float) -> float:
 
 
 def flattened(log_weights: Array, share: float) -> Array:
-    """Relative weights [site, member], each site's to the `largest_power` up to 1, found by bisection."""
+    """Return relative weights [site, member], each site's raised to its `largest_power` up to 1."""
     weights = relative(log_weights)
     is_possible = np.isfinite(log_weights)
     wanted = share * is_possible.sum(axis=1)
@@ -55,7 +55,10 @@ def flattened(log_weights: Array, share: float) -> Array:
 
 
 def systematic_parents(weights: Array, offset: float) -> Array:
-    """A parent for each member, given a uniform `offset`. Survivors keep their places, so that few must travel."""
+    """Return each member's parent by systematic resampling, given a uniform random `offset`.
+
+    Survivors keep their places, so that few must travel.
+    """
     count = len(weights)
     cumulative = np.cumsum(weights)
     copies = np.diff(np.minimum(np.floor(cumulative / cumulative[-1] * count + offset), count), prepend=0).astype(int)

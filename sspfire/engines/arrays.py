@@ -53,7 +53,7 @@ class ArrayEngine(Engine):
     description = "NumPy, all members at once"
 
     def __init__(self, y0: Array, functions: dict[str, Coefficient], request: StepperOptions) -> None:
-        """`functions` has the drift and then the noise modes, by name."""
+        """Set up an SDE. `functions` holds the drift and then the noise modes, by name."""
         self.store = Store(_ArrayUnknown(y0), np.ones(y0.size))
         self._functions = functions
         self.program = request.tableaux.program
@@ -93,7 +93,7 @@ class ArrayEngine(Engine):
         return ObservationOperator(len(rows), np.arange(len(rows)), lambda state, members: state[rows])
 
     def sites(self) -> Sites:
-        """Each component, with its indices as its place."""
+        """Return one site for each component, with its indices as its place."""
         store = self.store
         shape = store.unknown.shape or (1,)
         places, zeros = 1.0 * np.indices(shape).reshape(len(shape), -1).T, np.zeros(store.size, dtype=int)

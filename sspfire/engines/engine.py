@@ -46,7 +46,7 @@ class Sliver(NamedTuple):
 
     place: str
     width: float
-    ratio: float  # of the width that all but a twentieth of the cells have, to this one's
+    ratio: float  # the width that 95% of the cells exceed, divided by this cell's
 
     def __str__(self) -> str:
         return (

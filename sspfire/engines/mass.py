@@ -43,7 +43,7 @@ class MassSolver:
             self._solver = fd.LinearVariationalSolver(problem, solver_parameters=chosen)
 
     def solve(self) -> Array:
-        """NaN if the form is, for the guard to report."""
+        """Solve for a stage's change. If the form is NaN, so is the result, which the guard then reports."""
         unknown = self._unknown
         if self._is_plain:
             self._assemble()

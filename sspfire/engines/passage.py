@@ -10,7 +10,7 @@ from ..arrays import aligned_zeros
 from ..scheme.passage import Exposed
 from .store import Store
 
-NEVER = -1.0  # as an arrival, so that a checkpoint holds finite numbers alone
+NEVER = -1.0  # the arrival time of what has not arrived, so that a checkpoint holds finite numbers alone
 _SAME_SHARE = 1e-9
 _KINDS = "peak", "arrival", "dose"
 
@@ -78,7 +78,7 @@ class SparePassage:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._kept, self._members = Passage(store), 0
-        self.is_lent = False  # which its owner resets once nothing needs the passage any longer
+        self.is_lent = False  # Its owner resets this once nothing needs the passage any longer.
 
     def empty(self, members: int, thresholds: tuple[float, ...]) -> Passage:
         """Return an empty passage, in new memory if the kept one is lent already."""

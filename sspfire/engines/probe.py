@@ -13,7 +13,7 @@ FACTORISED = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type
 
 
 def probe_field(space: Space) -> Function:
-    """Smooth, positive, and periodic on the mesh's bounding box."""
+    """Return a field for fingerprints that is smooth, positive, and periodic on the mesh's bounding box."""
     mesh = parts_of(space)[0].mesh()
     probe = fd.Function(space)
     keys = MeshKeys(mesh, lowest_layer=True)
@@ -31,7 +31,10 @@ def probe_field(space: Space) -> Function:
 
 
 def invariant_sums(unknown: FunctionUnknown, terms: Array) -> Array:
-    """Sums that are the same on any ranks. NaN is not compared, and stands for sums in stored files that are not."""
+    """Return sums of the terms that do not depend on the ranks.
+
+    A NaN is never compared. It stands where older files stored a sum that did depend on them.
+    """
     shares = unknown.shares
     sums = gather(unknown.comm, [np.abs(terms) @ shares if unknown.is_nodal else np.nan, terms @ shares]).sum(axis=0)
     return sums if all(map(has_point_nodes, parts_of(unknown.space))) else np.r_[np.nan, np.nan, sums]

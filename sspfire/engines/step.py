@@ -37,13 +37,13 @@ class Batch:
     dt: float = 0.0
     ends: tuple[float, float] = 0.0, 0.0  # the exact times of the step that the engine enters
     part: tuple[float, float] = 0.0, 1.0  # the share of that step before this one, and in it
-    span: float = 0.0  # of the stages' times: a little below dt where they must keep clear of a switch in the data
-    fraction: Numbers = 1.0  # of dt and dS that each member's stages take
+    span: float = 0.0  # what the stages' times cover: a little below dt if they must keep clear of a switch in the data
+    fraction: Numbers = 1.0  # the share of dt and dS that each member's stages take
     checks_cfl: bool = False  # whether every stage's CFL number is checked
     cfl: Array | None = None  # the CFL numbers that earlier substeps found, as a Step has them
     released: Numbers = 0.0  # [variable, member]: the mass that entering has added to the state
-    data: "StepData | None" = None  # which entering has found, for a system whose data differ between the members
-    indices: Array | None = None  # of its members among those that the data are for
+    data: "StepData | None" = None  # what `Engine.enter` has found, if the data differ between the members
+    indices: Array | None = None  # its members' positions in those data
     thresholds: tuple[float, ...] = ()  # the thresholds for which its substeps are to keep a Passage
     is_rough: bool = False  # whether its state is as the user or a release has put it, which no step has smoothed yet
 
@@ -124,7 +124,7 @@ class StepBounds:
 
     @property
     def samples(self) -> Array:
-        """Three values from the low to the high end of each range, as [sample, variable, member]."""
+        """The ends of each range and one value between them, as [sample, variable, member]."""
         low, high = self.ranges
         return np.array([low, low + 0.382 * (high - low), high])
 

@@ -63,7 +63,7 @@ class WeakEngine(Engine):
         self.varying = MemberParameters(request.constants, request.parameters, problem.time)
         expressions = [integral.integrand() for integral in problem.stage.integrals()] if problem.stage else []
         expressions += [ufl.as_ufl(internals.boundary_value(bc)) for bc in problem.bcs]
-        if not problem.solvers and not problem.limiter:  # which may hold any Constant
+        if not problem.solvers and not problem.limiter:  # A solver or a limiter may hold any Constant.
             self.varying.require_in(expressions)
         self.calendar = self._timeline = Timeline(problem.time, [*expressions, *problem.solved], request.start)
         self.concerns = {}
@@ -106,7 +106,7 @@ class WeakEngine(Engine):
         return crowded_times(self._timeline.tracks, start, end, dt)
 
     def change(self, values: Array, dt: float, dS: Array, t: float) -> Array:
-        """What one member's stage adds."""
+        """Return what one member's stage adds."""
         if self.problem.bcs:
             self.set_time(t + dt)
             self.constrain(self.unknown.fill(self._change.lift, values))
@@ -200,7 +200,7 @@ class _WeakStore(Store):
     unknown: FunctionUnknown
 
     def __init__(self, unknown: FunctionUnknown, weights: Array) -> None:
-        """Each part of a mixed space is a variable, with its own range and mass."""
+        """Make each part of a mixed space a variable, with its own range and mass."""
         super().__init__(unknown, weights)
         if len(unknown.parts) > 1:
             self.variables = part_names(unknown.q)
@@ -209,7 +209,7 @@ class _WeakStore(Store):
 
     @cached_property
     def as_drawn(self) -> MemberView:
-        """Statistics must be taken of point values, and not of moments or derivatives."""
+        """A view of the members as point values, since statistics of moments or derivatives mean nothing."""
         if self.unknown.is_nodal:
             return self.as_q
         parts = [part if is_nodal(part) else equispaced_space(part) for part in parts_of(self.unknown.space)]

@@ -36,12 +36,17 @@ _SHOCKS = 'limiter="{}" has no local maximum principle, which shocks need, and {
 
 
 class ConservationLaw(LawEquation):
-    """d(h q) + div flux dt + sum of div noise[p] dW_p = div(h diffusion grad q) dt + h source dt + h source_noise dW.
+    """A scalar conservation law under noise, whose bounds are proved.
+
+    d(h q) + div flux dt + sum of div noise[p] dW_p = div(h diffusion grad q) dt + h source dt + h source_noise dW.
 
     Every equation has `calculus`, and one on a mesh has `q`. Its Constants and Functions may be changed between steps.
 
+    Example:
+        burgers = sspfire.ConservationLaw(q, as_vector([q**2 / 2, 0]), noise=[as_vector([q, q]) / 32])
+
     Args:
-        q: a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
+        q: a Function in DG0 or DG1 that holds the initial data, and then member 0.
         flux: a UFL vector in q, x, Constants and Functions.
         noise: one such vector for each mode. Eddies may be among them, or stand alone.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
@@ -53,7 +58,7 @@ class ConservationLaw(LawEquation):
         compiled: False runs the stages through Firedrake's assembly.
         source: a rate of change of q: a number, or UFL in q, x, Constants and Functions.
         source_noise: one such rate for each further mode, numbered after those of `noise`.
-        diffusion: a diffusivity: a number, or a scalar or symmetric tensor in UFL that does not depend on q.
+        diffusion: a diffusivity in length^2 / time: a number, or a scalar or symmetric tensor in UFL, without q.
         fixed: for diffusion, a dict of values by boundary tag or name. Nothing diffuses through other boundaries.
         weight: a positive depth, density or porosity h, which may change through a Series. Mass is the integral of h q.
         walls: a boundary tag or name, a list of them, or "on_boundary": nothing flows through there.
@@ -115,15 +120,20 @@ class ConservationLaw(LawEquation):
 
 
 class Transport(ConservationLaw):
-    """The ConservationLaw whose flux is h velocity q, and whose noise is h noise[p] q.
+    """The transport of tracers by a flow and its noise.
+
+    It is the ConservationLaw whose flux is h velocity q, and whose noise is h noise[p] q.
 
     q may hold several tracers, in a mixed space. Then `source`, each mode of `source_noise`, `diffusion`, `inflow` and
     `fixed` are one value for all of them, or a list with one for each, and a source may hold any of split(q).
 
+    Example:
+        dye = sspfire.Transport(q, velocity=as_vector([0.3, 0]), noise=sspfire.Eddies(diffusivity=10, length=500))
+
     Args:
-        q: a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
-        velocity: a UFL vector, such as stream_velocity(psi) with psi in CG1. Or a Flow, which also gives the
-            defaults for weight, walls, inflow and divergence.
+        q: a Function in DG0 or DG1 that holds the initial data, and then member 0.
+        velocity: a UFL vector in length / time, such as stream_velocity(psi) with psi in CG1. Or a Flow, which also
+            gives the defaults for weight, walls, inflow and divergence.
         noise: one such vector for each mode. Eddies may be among them, or stand alone.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
         limiter: "neighbourhood", "face", "vertex", "koren", "differentiable", "range" or None. The default is
@@ -134,7 +144,7 @@ class Transport(ConservationLaw):
         compiled: False runs the stages through Firedrake's assembly.
         source: a rate of change of q: a number, or UFL in q, x, Constants and Functions.
         source_noise: one such rate for each further mode, numbered after those of `noise`.
-        diffusion: a diffusivity: a number, or a scalar or symmetric tensor in UFL that does not depend on q.
+        diffusion: a diffusivity in length^2 / time: a number, or a scalar or symmetric tensor in UFL, without q.
         fixed: for diffusion, a dict of values by boundary tag or name. Nothing diffuses through other boundaries.
         weight: a positive depth, density or porosity h, which may change through a Series. Mass is the integral of h q.
         walls: a boundary tag or name, a list of them, or "on_boundary": nothing flows through there.

@@ -39,9 +39,13 @@ class SALTEuler(LawEquation):
 
     q is carried by curl psi and by curl noise[p], where -laplace(psi) + psi / L^2 = q - background.
     In a mixed space, the first part is the vorticity, and the others are tracers as in Transport.
+    The noise is that of Holm (2015), doi:10.1098/rspa.2014.0963.
+
+    Example:
+        flow = sspfire.SALTEuler(q, noise=sspfire.smooth_modes(mesh, 20, length=0.1, diffusivity=1e-4))
 
     Args:
-        q: the vorticity, a Function in DG0 or DG1 that holds the initial data, and then shows the first member.
+        q: the vorticity, a Function in DG0 or DG1 that holds the initial data, and then member 0.
         noise: a stream function for each mode, constant along each wall. Eddies may be among them, or stand alone.
         solver_parameters: PETSc's options for the stream function's solver.
         circulation: the anticlockwise circulation round islands, by boundary tag or name. It is zero round the others.
@@ -55,7 +59,7 @@ class SALTEuler(LawEquation):
         compiled: False runs the stages through Firedrake's assembly.
         source: a rate of change of q: a number, or UFL in q, x, Constants and Functions.
         source_noise: one such rate for each further mode, numbered after those of `noise`.
-        diffusion: a diffusivity: a number, or a scalar or symmetric tensor in UFL that does not depend on q.
+        diffusion: a diffusivity in length^2 / time: a number, or a scalar or symmetric tensor in UFL, without q.
         fixed: for diffusion, a dict of values by boundary tag or name. Nothing diffuses through other boundaries.
         background: the part of q that induces no flow, such as beta * y.
         deformation_radius: L, a positive number. The default is infinite.
@@ -110,7 +114,7 @@ class SALTEuler(LawEquation):
         warn_of_vanished_terms(mesh, noise=listed, source=source, source_noise=source_noise, diffusion=diffusion)
 
     def streamfunction(self, vorticity: Function | None = None) -> Function:
-        """psi, in CG1.
+        """Return the stream function psi, in CG1.
 
         Args:
             vorticity: a member, or None for q.
@@ -119,7 +123,7 @@ class SALTEuler(LawEquation):
         return self._flow.as_function(FunctionUnknown(self._problem.q).unwrap(self._vorticity(vorticity)))
 
     def velocity(self, vorticity: Function | None = None) -> Function:
-        """stream_velocity(psi), which vector DG1 holds exactly on triangles and parallelograms.
+        """Return the velocity, in vector DG1, which holds it exactly on triangles and parallelograms.
 
         Args:
             vorticity: a member, or None for q.
@@ -127,7 +131,7 @@ class SALTEuler(LawEquation):
         return diagnostics.velocity(self.streamfunction(vorticity))
 
     def energy(self, vorticity: Function | None = None) -> float:
-        """Half the integral of the squared speed, and of (psi / L)^2.
+        """Return the energy, which is half the integral of the squared speed and of (psi / L)^2.
 
         Args:
             vorticity: a member, or None for q.
@@ -136,7 +140,7 @@ class SALTEuler(LawEquation):
         return float(fd.assemble(density * fd.dx(degree=3)))
 
     def enstrophy(self, vorticity: Function | None = None) -> float:
-        """Half the integral of the squared vorticity.
+        """Return the enstrophy, which is half the integral of the squared vorticity.
 
         Args:
             vorticity: a member, or None for q.

@@ -12,7 +12,10 @@ from .equation import Equation
 
 
 class SDE(Equation):
-    """dy = drift(y) dt + sum of g(y) dW_g, over the functions g in `noise`.
+    """A stochastic differential equation: dy = drift(y) dt + sum of g(y) dW_g, over the functions g in `noise`.
+
+    Example:
+        price = sspfire.SDE(y0=1.0, drift=lambda y: 0.05 * y, noise=[lambda y: 0.2 * y])
 
     Args:
         y0: the initial value, a number or an array.

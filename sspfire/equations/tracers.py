@@ -17,7 +17,7 @@ MOST_TRACERS = 64
 
 
 def scalar_like(q: Function) -> Function:
-    """q itself, or for a mixed space a Function that stands for any one part."""
+    """Return q itself, or for a mixed space a scalar Function that stands for any one part."""
     if not is_mixed(q):
         return q
     parts = parts_of(q.function_space())
@@ -40,13 +40,16 @@ def holds(expression: Expr, q: Function) -> bool:
 
 
 def with_parts(expression: Expr, q: Function, parts: list[Expr]) -> Expr:
-    """In place of q's, whether they were written as split(q) or as q.sub(k)."""
+    """Substitute `parts` for the parts of q, whether those were written as split(q) or as q.sub(k)."""
     whole = ufl.as_vector([part[index] if index else part for part in parts for index in np.ndindex(part.ufl_shape)])
     return ufl.replace(expression, {q: whole, **dict(zip(q.subfunctions, parts, strict=True))})
 
 
 def by_part(q: Function, count: int, given: Any, name: str, check: Callable[[Any], Any]) -> list[Any]:
-    """Checked, from one value for all parts or a list with one for each. A dict by boundary may hold such lists."""
+    """Return a checked option for each part, given one value for all parts or a list with one for each.
+
+    A dict by boundary may hold such lists.
+    """
     is_listed = [
         isinstance(each, list | tuple | np.ndarray) for each in (given.values() if isinstance(given, dict) else [given])
     ]
@@ -65,7 +68,7 @@ def by_part(q: Function, count: int, given: Any, name: str, check: Callable[[Any
 def split_sources(
     q: Function, scalar: Function, rates: list[list[Expr]]
 ) -> tuple[dict[int, list[Expr]], ReactionNetwork | None]:
-    """From rates[variable][mode]: the sources that stand alone, written in `scalar`, and the rest."""
+    """Split rates[variable][mode] into independent sources, written in `scalar`, and coupled reactions."""
     tracers = [symbol(scalar) for _ in rates]
     if is_mixed(q):
         rates = [

@@ -35,7 +35,9 @@ from .water_arguments import PARTS, WaterChecks, check_flat
 
 
 def still_water(mesh: Mesh, bed: Expr, level: Expr = 0, *, tracers: Sequence[str] = ()) -> Function:
-    """A q for ShallowWater, at rest. Its parts are named depth, discharge, and as the tracers, which are zero.
+    """Return a q for ShallowWater, at rest. Its parts are named "depth", "discharge", and after the tracers.
+
+    The tracers start at zero.
 
     Args:
         mesh: flat, of triangles or quadrilaterals.
@@ -64,19 +66,25 @@ class ShallowWater(Equation):
     """The shallow-water equations over any bed, with wetting and drying. The depth is never negative.
 
     The water moves by dX = u dt + sum of noise[p] dW_p. Every number may be UFL, and hold a Series or a parameter.
+    The default g assumes metres and seconds. The scheme is the hydrostatic reconstruction of Audusse et al. (2004),
+    doi:10.1137/S1064827503431090.
+
+    Example:
+        q = sspfire.still_water(mesh, bed, level=0.0)
+        river = sspfire.ShallowWater(q, bed, manning=0.03, discharge={"upstream": 20.0}, level={"sea": 0.0})
 
     Args:
         q: a Function in DG0 x vector DG0, as still_water makes it: the depth h, and the discharge h u. Further DG0
             parts are the concentrations of tracers.
-        bed: the ground's height. A ridge that is narrower than a cell still holds back the water.
+        bed: the ground's height, in m. A ridge that is narrower than a cell still holds back the water.
         noise: a UFL vector for each mode. Eddies may be among them, or stand alone.
-        g: the acceleration of gravity.
-        coriolis: the Coriolis parameter f.
-        manning: Manning's n, for friction at the bed.
-        stress: the wind's stress over the water's density, as a vector.
-        rain: the depth that falls in unit time. Its volume is exact, on however small a patch. It holds no tracer.
+        g: the acceleration of gravity, in m/s^2.
+        coriolis: the Coriolis parameter f, in 1/s.
+        manning: Manning's n in s/m^(1/3), for friction at the bed.
+        stress: the wind's stress over the water's density, as a vector in m^2/s^2.
+        rain: the rate of rainfall, in m/s. Its volume is exact, on however small a patch. It holds no tracer.
         level: a dict of the water's level by boundary tag or name. A level of None lets waves out.
-        discharge: a dict of the volume that enters in unit time, by boundary. Boundaries in neither dict are walls.
+        discharge: a dict of the inflow in m^3/s, by boundary. Boundaries in neither dict are walls.
         dry: the depth up to which ground counts as dry, and water holds no momentum. The default suits the mesh and
             q, and is at most 0.001 for the first purpose and 1e-5 for the second.
         limiter: "neighbourhood", the only one that it has.
@@ -84,9 +92,9 @@ class ShallowWater(Equation):
         calculus: "stratonovich" or "ito", so that a method of the other kind is refused.
         compiled: False runs the stages in NumPy.
         source: the tracers' rates of change, which may hold any of split(q): one for all, or a list with one for each.
-        diffusion: their diffusivities, likewise.
-        inflow: their values in the water that enters, likewise, or a dict of those by boundary. The default is each
-            one's first value beside that boundary.
+        diffusion: their diffusivities in m^2/s, given as `source` is.
+        inflow: their values in the water that enters, given as `source` is, or a dict of those by boundary.
+            The default is each one's first value beside that boundary.
         releases: a list of Release, each into a tracer.
     """
 
@@ -116,7 +124,7 @@ class ShallowWater(Equation):
         check = WaterChecks(q)
         super().__init__(calculus, check.mesh.comm)
         self.q = q
-        setattr(q, GROUND, None)  # in place of that which another equation's stepper may have left
+        setattr(q, GROUND, None)  # This replaces any ground that another equation's stepper has left.
         modes, eddies = split_noise(noise)
         one_of("For ShallowWater, limiter", Neighbourhood.name if limiter is ... else limiter, [Neighbourhood.name])
         levels, discharges = check.open_boundaries(level, discharge)
@@ -152,7 +160,7 @@ class ShallowWater(Equation):
         warn_of_vanished_terms(check.mesh, noise=modes, stress=stress, rain=rain, source=source, diffusion=diffusion)
 
     def level(self, member: Function | None = None) -> Function:
-        """The height of the water's surface, in DG0. On dry ground it is the bed's, which maps leave blank.
+        """Return the height of the water's surface, in DG0. On dry ground it is the bed's, which maps leave blank.
 
         Args:
             member: a member or the mean, or None for q.
@@ -160,7 +168,7 @@ class ShallowWater(Equation):
         return level_of(*self._with_ground(member))
 
     def velocity(self, member: Function | None = None) -> Function:
-        """The mean over the depth, in vector DG0. It is zero where the water is too thin to hold momentum.
+        """Return the mean over the depth, in vector DG0. It is zero where the water is too thin to hold momentum.
 
         Args:
             member: a member or the mean, or None for q.

@@ -24,10 +24,13 @@ Solver: TypeAlias = fd.NonlinearVariationalSolver | Callable[[], object]
 
 
 class WeakForm(Equation):
-    """inner(dq, v) * dx = drift dt + sum of noise[p] dW_p, on any space.
+    """An equation in weak form, on any space: inner(dq, v) * dx = drift dt + sum of noise[p] dW_p.
+
+    Example:
+        growth = sspfire.WeakForm(q, drift=q * (1 - q) * v * dx, noise=[0.1 * q * v * dx])
 
     Args:
-        q: a Function that holds the initial data, and then shows the first member.
+        q: a Function that holds the initial data, and then member 0.
         drift: a form in q and in a TestFunction v.
         noise: one such form for each mode.
         limiter: an object with apply(function), or a function of one, that is applied to every stage value.
@@ -94,7 +97,7 @@ class WeakForm(Equation):
         calculus: str | None = None,
         solvers: Iterable[Solver] = (),
     ) -> Self:
-        """An equation given by the form of a whole stage's change, so that drift and noise can be upwinded together.
+        """Make an equation from the form of a whole stage's change, to upwind drift and noise together.
 
         Args:
             q: as for WeakForm.
@@ -131,7 +134,7 @@ def _checked_solvers(solvers: list[Solver]) -> list[Callable[[], object]]:
 
 
 def _checked_form(q: Function, form: Form, name: str) -> Form | None:
-    """The form, or None if it is zero."""
+    """Return the form, or None if it is zero."""
     if form is None or (isinstance(form, int | float) and form == 0) or (isinstance(form, ufl.Form) and form.empty()):
         return None
     arguments: list[fd.Argument] = form.arguments() if isinstance(form, ufl.Form) else []

@@ -1,1 +1,1 @@
-"""From the user's UFL to numbers on faces and cells."""
+"""Turns the user's UFL into numbers on faces and cells."""

@@ -55,7 +55,7 @@ class AlignedMesh:
         return fd.Mesh(coordinates)
 
     def takes(self, expression: Expr) -> bool:
-        """Whether every field and geometric quantity in it has a twin."""
+        """Return whether every field and geometric quantity in an expression has a twin on the aligned mesh."""
         for node in unique_pre_traversal(expression):
             if isinstance(node, classes.GeometricQuantity) and not isinstance(node, _SAME_IN_ANY_ORDER):
                 return False
@@ -67,7 +67,7 @@ class AlignedMesh:
         return True
 
     def moved(self, expression: Expr) -> tuple[Expr, list[Callable[[], None]]]:
-        """The expression on the twin, and the calls that bring its fields up to date."""
+        """Return the expression on the twin, and the calls that bring its fields up to date."""
         used: Counter[Element] = Counter()
         loads: list[Callable[[], None]] = []
 
@@ -98,7 +98,7 @@ class AlignedMesh:
         return rewritten(forgiving_roots(expression), move), loads
 
     def centre_sampler(self, scalar: Expr) -> Callable[[], Array]:
-        """Gives its present values at [owned cell], where interpolation into DG0 takes them."""
+        """Return a function that gives a scalar's present value at the centre of each owned cell."""
         scalar = scalar_form(scalar)  # Firedrake fails on a Constant that only another component of a vector holds
         mesh = self.mesh if self.takes(scalar) else self._cells.mesh
         centres = fd.Function(discontinuous_space(mesh, 0))
@@ -107,7 +107,10 @@ class AlignedMesh:
         )
 
     def sampler(self, expression: Expr, result: Function, dofs: Array) -> Callable[[], Array]:
-        """Interpolates it as it is then into a Function on the twin or on the mesh itself, and gives those values."""
+        """Return a function that interpolates an expression into `result`, and gives the values at `dofs`.
+
+        The result may be on the twin or on the mesh itself.
+        """
         moved, loads = self.moved(expression) if result.function_space().mesh() is self.mesh else (expression, [])
         interpolate = internals.repeated_interpolation(moved, result)
 
@@ -121,13 +124,14 @@ class AlignedMesh:
     def _can_copy(self, field: Expr) -> bool:
         space = field.function_space()
         mapping = scalar_element(space).mapping()
-        if self._cells.is_surface and mapping == "contravariant Piola":  # which reads the user's cell orientations
+        # That mapping reads the user's cell orientations.
+        if self._cells.is_surface and mapping == "contravariant Piola":
             return False
         is_plain = internals.has_reference_basis(space) and mapping in _PULLBACKS
         return is_plain and space.mesh() is self._cells.mesh and not internals.is_restricted(space)
 
     def corner_dofs(self, corners: Function) -> Array:
-        """[corner, owned cell], for a Function in a corner space of the twin."""
+        """Return the degrees of freedom [corner, owned cell] of a Function in a corner space of the twin."""
         nodes = self._cells.from_cells(internals.cell_nodes(corners.function_space()))
         return nodes[:, self._cells.reference.firedrake_corner].T
 
@@ -164,7 +168,7 @@ class _Copier:
 
 
 def _change_of_basis(space: Space, corners: Array, images: Array) -> Array:
-    """[new node, old node], when the reference cell's `corners` take the places of `images`."""
+    """Return the matrix [new node, old node] for when the reference cell's `corners` move to `images`."""
     affine = np.rint(np.linalg.lstsq(np.c_[corners, np.ones(len(corners))], images)[0])
     weights = np.random.default_rng(0).dirichlet(np.ones(len(corners)), 4 * internals.cell_nodes(space).shape[1])
     points = weights @ corners

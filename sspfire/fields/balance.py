@@ -16,25 +16,28 @@ from ..parallel import anywhere
 
 _SHIFT = 1e-10  # makes the Laplacian of a closed domain invertible; repeating the correction undoes it
 _CORRECTIONS = 4
-_FITTED = 1e-13  # of the largest flux
+_FITTED = 1e-13  # as a fraction of the largest flux
 _UNIFORM = 1e-12  # a weight that varies by less is a constant with rounding
 _MOST_GATHERED = 2_000_000  # cells
 _LOPSIDED = 0.5  # the largest share of what crosses the boundary that may be an excess of inflow or of outflow
 
 
 class DivergenceRemoval:
-    """It keeps its factors for as long as the same faces may change, and as readily."""
+    """Projects face fluxes on to those with a given divergence, by a Poisson solve over the cells.
+
+    It keeps its factorisation for as long as the faces' weights stay the same.
+    """
 
     def __init__(self, faces: Faces) -> None:
         self._faces = faces
         self._ease = np.empty(0)
 
     def nearest(self, flux: Array, outflow: Array | None = None) -> Array:
-        """The nearest fluxes that cross no wall, and sum round each owned cell to `outflow`, or to zero."""
+        """Return the nearest fluxes that cross no wall, and sum round each owned cell to `outflow`, or to zero."""
         return self._corrected(flux, (self._faces.outer >= 0) | (flux != 0), 0 if outflow is None else outflow)
 
     def fitted(self, flux: Array, outflow: Array | int, ease: Array, is_closed: Array) -> Array | None:
-        """As `nearest`, with that `ease` for each face, or None if there are no such fluxes.
+        """Return what `nearest` would with the weight `ease` on each face, or None if no such fluxes exist.
 
         `is_closed` marks the owned cells that no face with any ease joins to the outside.
         """
@@ -44,7 +47,9 @@ class DivergenceRemoval:
         return flux if excess <= _FITTED * max(size, self._faces.largest(flux)) else None
 
     def removed(self, flux: Array, name: str, sense: int) -> Array:
-        """Without divergence. Open boundaries are first scaled until they balance, so no flow there turns round.
+        """Return the fluxes without their divergence.
+
+        Open boundaries are first scaled until they balance, so that no flow there turns round.
 
         What enters stays as it is, since it sets a river's load. `sense` is the sign with which the flux will be used,
         or 0 if that is not known, and then both ways are scaled alike.
@@ -69,14 +74,17 @@ class DivergenceRemoval:
 
     @cached_property
     def _depths(self) -> Array | float:
-        """Of each face's shallower cell, over the greatest. Or a small change of flux would halt the shallows."""
+        """The depth of each face's shallower cell, relative to the greatest.
+
+        Without this weight, a small change of flux would halt the flow in the shallows.
+        """
         cells = self._faces.cells
         depths = np.tile((cells.volume / cells.area)[: cells.owned], (cells.faces_per_cell, 1))
         depths = np.minimum(*self._faces.sides(depths)) / self._faces.largest(depths)
         return depths if self._faces.largest(1 - depths) > _UNIFORM and cells.has_weight else 1.0
 
     def _corrected(self, flux: Array, ease: Array, outflow: Array | int) -> Array:
-        """`ease` is how readily each face's flux changes."""
+        """Return the fluxes corrected to that outflow. `ease` is how readily each face's flux changes."""
         self._prepare(ease, True)
         return self._iterated(flux, outflow, self._faces.largest(flux))[0]
 
@@ -88,7 +96,7 @@ class DivergenceRemoval:
             self._solver.factorise(1.0 * ease[self._faces.of_cell], _SHIFT * is_closed)
 
     def _iterated(self, flux: Array, outflow: Array | int, size: float) -> tuple[Array, float]:
-        """With the largest excess that is left."""
+        """Correct the fluxes repeatedly. Returns them, and the largest error in an outflow that is left."""
         faces = self._faces
         inner, outer = faces.cells_beside
         for left in reversed(range(_CORRECTIONS + 1)):
@@ -103,7 +111,7 @@ class DivergenceRemoval:
 
     @cached_property
     def _piece(self) -> Array:
-        """Of each boundary face."""
+        """The connected piece of the mesh to which each boundary face belongs."""
         cells = self._faces.cells
         return pieces(cells)[1][cells.vertices[0, self._faces.cell_and_face(self._faces.boundary)[0]]]
 
@@ -131,7 +139,7 @@ class _CellSolver:
             self._lay_out(whole[order][:, order].sorted_indices(), MPI.COMM_SELF)
 
     def factorise(self, ease: Array, shift: Array | float) -> None:
-        """`ease` is [face, owned cell]. The ordering is kept from call to call."""
+        """Factorise the Laplacian with the weights ease[face, owned cell]. The ordering is kept between calls."""
         diagonal = sum(ease) + shift * np.where(ease.any(axis=0), ease.max(axis=0), 1)
         values = np.concatenate([-ease[self._links], diagonal])
         if parts := self._comm.gather(values) if self._is_gathered and self._comm.size > 1 else [values]:

@@ -144,6 +144,6 @@ class Inflow(BoundaryValues):
         tags = [tag for tag in tags if anywhere(faces.cells.comm, faces.tagged(tag)[local, cell].any())]
         example = "{" + ", ".join(f"{tag}: value" for tag in tags) + "}" if tags else "value"
         cure = f"Pass inflow={example}, or make the flow run along that boundary."
-        whose = whose.replace("{}", "{ }")  # which stands for the place
+        whose = whose.replace("{}", "{ }")  # A pair of braces stands for the place.
         message = f"{name} flows in through the boundary at {{}}, where no inflow value{whose} is given. {cure}"
         refuse(faces.cells.comm, faces.complaint(missing, message))

@@ -24,7 +24,9 @@ _ATTRIBUTE = "sspfire_normal"
 
 
 def stream_velocity(psi: Expr) -> Expr:
-    """The flow along a stream function's contours, as UFL: curl(psi), or on a surface grad(psi) x the outward normal.
+    """Return the flow along a stream function's contours, as UFL.
+
+    That is curl(psi) in the plane, and grad(psi) x the outward normal on a surface.
 
     Args:
         psi: a continuous scalar Function, or a UFL expression in x. A Function in CG1 is the quickest.
@@ -52,7 +54,7 @@ class Curl:
 
     @classmethod
     def find(cls, faces: Faces, field: Expr) -> Self | None:
-        """`field` is a vector of scalar forms."""
+        """Recognise a vector of scalar forms as a multiple of a Function's curl, or return None."""
         fields = (each for each in traverse_unique_terminals(field) if isinstance(each, fd.Function))
         scalars = [each for each in fields if not each.ufl_shape]
         if faces.cells.dimension != 2 or len(scalars) != 1:
@@ -73,7 +75,7 @@ class Curl:
 
 
 def _multiple(node: Expr, of: Expr) -> float | None:
-    """k, if the node is a literal k times `of`."""
+    """Return k if the node is a literal number k times `of`, and otherwise None."""
     if node == of:
         return 1.0
     if isinstance(node, classes.Product):
@@ -89,11 +91,11 @@ class _KnownNormals:
 
     of_planes: Function
     expression: Expr
-    coordinates: Array  # for which it holds
+    coordinates: Array  # the coordinates for which the normals hold
 
 
 def outward_normal(mesh: Mesh) -> Expr:
-    """The same expression at every call."""
+    """Return a surface's outward unit normal in UFL. It is the same expression at every call."""
     kept = getattr(mesh, _ATTRIBUTE, None)
     if kept is None or anywhere(mesh.comm, not np.array_equal(kept.coordinates, internals.data(mesh.coordinates))):
         check_mesh(mesh)
@@ -102,7 +104,7 @@ def outward_normal(mesh: Mesh) -> Expr:
 
 
 def note_normals(cells: Cells) -> None:
-    """Expressions that were made before the mesh last moved are brought up to date too."""
+    """Store a surface's normals on its mesh, which also updates expressions that were made before it moved."""
     mesh = cells.mesh
     if not hasattr(mesh, _ATTRIBUTE):
         normal = of_planes = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0), name="normal")

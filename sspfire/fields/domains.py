@@ -18,7 +18,7 @@ def guarded_derivatives(derivatives: Sequence[Expr], variable: Expr) -> list[Exp
 
 
 def _within_domains(expression: Expr, variable: Expr, is_slope: bool) -> Expr:
-    """Each operator that `variable` reaches is continued beyond its domain by its value at the edge.
+    """Continue each operator that `variable` reaches beyond its domain, by its value at the domain's edge.
 
     Differentiate first: at the edge itself, the result's own derivative would be that of the constant.
     """
@@ -39,7 +39,7 @@ def _within_domains(expression: Expr, variable: Expr, is_slope: bool) -> Expr:
 
 
 def forgiving_roots(expression: Expr) -> Expr:
-    """A root of a rounding error below zero, such as that of 1 - y on the wall y = 1, is a root of zero."""
+    """Make the root of a rounding error below zero, such as that of 1 - y on the wall y = 1, a root of zero."""
 
     def forgiven(node: Expr) -> Expr:
         if not _has_edge(node) or not isinstance(node, classes.Sqrt | classes.Power):

@@ -46,7 +46,7 @@ OPERATORS: dict[type, Callable[..., Numbers]] = {
 
 
 def as_expression(value: Expr, name: str) -> Expr:
-    if isinstance(value, np.timedelta64):  # which UFL would take for its count of nanoseconds
+    if isinstance(value, np.timedelta64):  # UFL would take it for its count of nanoseconds.
         raise TypeError(f"{name} must be a number or a UFL expression, not the duration {value!r}. Give it in seconds.")
     try:
         is_listed = isinstance(value, tuple | list | np.ndarray)
@@ -61,7 +61,7 @@ def _nested_lists(value: Expr) -> Expr:
 
 
 def rewritten(expression: Expr, change: Callable[[Expr], Expr]) -> Expr:
-    """`change` applied to every node, from the leaves up. Nodes that do not change stay the same objects."""
+    """Apply `change` to every node, from the leaves up. Nodes that do not change stay the same objects."""
     done: dict[int, Expr] = {}
 
     def visit(node: Expr) -> Expr:
@@ -77,13 +77,13 @@ def rewritten(expression: Expr, change: Callable[[Expr], Expr]) -> Expr:
 
 
 def _unwrapped(node: Expr) -> Expr:
-    """A Series as its terminal, so that whatever is quick for a Function is quick for it."""
+    """Replace a Series by its terminal, so that whatever is quick for a Function is quick for a Series."""
     is_series = isinstance(node, classes.Variable) and hasattr(node.ufl_operands[0], RECORDS)
     return node.ufl_operands[0] if is_series else node
 
 
 def _with_integer_exponent(node: Expr) -> Expr:
-    """UFL guesses the degree of b**4.0, and knows that of b**4."""
+    """Rewrite b**4.0 as b**4, since UFL only guesses the degree of the first."""
     if isinstance(node, classes.Power):
         base, exponent = node.ufl_operands
         if isinstance(exponent, classes.FloatValue) and float(exponent).is_integer():
@@ -92,22 +92,25 @@ def _with_integer_exponent(node: Expr) -> Expr:
 
 
 def stand_in(q: Function) -> Expr:
-    """A symbol for one value of q. It is UFL's Constant, because UFL takes Firedrake's for a literal in places."""
+    """Return a symbol for one value of q.
+
+    It is UFL's Constant, because UFL takes Firedrake's for a literal in places.
+    """
     return ufl.Constant(q.function_space().mesh())
 
 
 def symbol(q: Function) -> Expr:
-    """As `stand_in`, for one of several. UFL orders operands by their numbers' digits, so all have as many."""
+    """Return a symbol for one of several values. UFL orders operands by their numbers' digits, so all have as many."""
     return ufl.Constant(q.function_space().mesh(), count=next(_SYMBOL_NUMBERS))
 
 
 def at_value(expression: Expr, q: Function, value: float) -> Expr:
-    """With q replaced. A sum stands in, because UFL would take a bare Constant for a literal."""
+    """Substitute a number for q. It enters as a sum, because UFL would take a bare Constant for a literal."""
     return ufl.replace(expression, {q: fd.Constant(value) + fd.Constant(0.0)})
 
 
 def scalar_form(expression: Expr) -> Expr:
-    """A scalar expression with no index sums, no tensor algebra, and derivatives on terminals only."""
+    """Rewrite a scalar expression without index sums or tensor algebra, and with derivatives on terminals only."""
     return expand_indices(remove_complex_nodes(strip_variables(expand_derivatives(expression))))
 
 
@@ -120,13 +123,13 @@ def involves(expression: Expr, terminal: Expr) -> bool:
 
 
 def series_in(*expressions: Expr) -> list[Expr]:
-    """The terminals that stand for a Series, each once."""
+    """Return the terminals that stand for a Series, each once."""
     terminals = (each for expression in expressions for each in traverse_unique_terminals(expression))
     return list({id(each): each for each in terminals if hasattr(each, RECORDS)}.values())
 
 
 def degree_in_series(expression: Expr) -> float:
-    """As a polynomial in all of them together, or infinity if it is none."""
+    """Return an expression's degree as a polynomial in all its Series, or infinity if it is no polynomial."""
     degrees: dict[Expr, float] = {}
     for node in unique_post_traversal(expression):
         parts = [degrees[part] for part in node.ufl_operands]
@@ -142,18 +145,18 @@ def degree_in_series(expression: Expr) -> float:
 
 
 def may_jump(expression: Expr, terminal: Expr) -> bool:
-    """Whether a condition or an angle in it depends on `terminal`."""
+    """Return whether a condition or an angle in an expression depends on `terminal`."""
     return any(involves(node, terminal) for node in nodes_in(expression, classes.Condition, classes.Atan2))
 
 
 def jumps(values: Array, slopes: Array, spacing: float) -> Array:
-    """Whether [sample, ...] of a function change between samples by more than its slopes can explain."""
+    """Return whether a function's values[sample, ...] change between samples by more than its slopes can explain."""
     explained = 2 * spacing * np.abs(slopes).max(axis=0) + 1e-12 * np.abs(values).max(axis=0)
     return np.abs(np.diff(values, axis=0)).max(axis=0) > explained
 
 
 def is_parameter(terminal: Expr) -> bool:
-    """A number that the user can change."""
+    """Return whether a terminal is a number that the user can change."""
     is_real = isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real"
     return is_real or isinstance(terminal, fd.Constant)
 
@@ -164,7 +167,7 @@ def varies_in_space(expression: Expr) -> bool:
 
 
 def varies_within_cells(expression: Expr) -> bool:
-    """Whether an expression holds the coordinates, or a field that is not constant in each cell."""
+    """Return whether an expression holds the coordinates, or a field that is not constant in each cell."""
     fields = (part for each in nodes_in(expression, fd.Function) for part in each.subfunctions)
     has_slopes = any(np.max(part.ufl_element().degree()) > 0 for part in fields)
     return has_slopes or bool(nodes_in(expression, classes.SpatialCoordinate))
@@ -176,7 +179,10 @@ def can_evaluate(expression: Expr) -> bool:
 
 
 def evaluate(expression: Expr, given: Mapping[int, Numbers] | None = None) -> Numbers:
-    """The value of a `scalar_form` that `can_evaluate`. Arrays stand in for the Constants whose id is in `given`."""
+    """Return the value of a `scalar_form` that `can_evaluate`.
+
+    Arrays stand in for the Constants whose id is in `given`.
+    """
     if given and id(expression) in given:
         return given[id(expression)]
     if is_parameter(expression):
@@ -200,19 +206,19 @@ def quadrature_degree(expression: Expr) -> int:
 
 
 def cell_degree(expression: Expr, basis_degree: int) -> int:
-    """For its integral over cells, times a polynomial and a quadrilateral's Jacobian."""
+    """Return the quadrature degree for an expression times a basis function and a quadrilateral's Jacobian."""
     return min(quadrature_degree(expression), _HIGHEST_IN_CELLS) + basis_degree + 1
 
 
 def with_constants(expression: Expr) -> Expr:
-    """Literal numbers as Constants, so that a hundred modes of one formula need one compilation."""
+    """Replace literal numbers by Constants, so that a hundred modes of one formula need one compilation."""
     exponents = {node.ufl_operands[1] for node in nodes_in(expression, classes.Power)}
     literals = [node for node in nodes_in(expression, classes.FloatValue) if node not in exponents]
     return ufl.replace(expression, {literal: fd.Constant(float(literal)) for literal in literals})
 
 
 def whole_exponent(node: Expr) -> int | None:
-    """n, if the node is a power with a literal whole n >= 0."""
+    """Return n if the node is a power with a literal whole exponent n >= 0, and otherwise None."""
     if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.RealValue):
         exponent = float(node.ufl_operands[1])
         return int(exponent) if exponent >= 0 and exponent.is_integer() else None

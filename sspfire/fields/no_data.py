@@ -8,7 +8,8 @@ from ..parallel import extent
 _MARKS = np.array([999, 999.9, 999.99, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999, 9999999, 2**31 - 1, 2**31])
 _ABSURD = 1e15  # Beyond this lie 1e20, netCDF's 9.97e36, and the largest numbers of single and double precision.
 _SINGLE_PRECISION = 1e-7
-_APART = 0.25  # of a mark's size. A real height, such as that of a sea bed at -999 m, has others nearer than this.
+# As a fraction of a mark's size. A real height, such as that of a sea bed at -999 m, has others nearer than this.
+_APART = 0.25
 
 
 def no_data_marks(comm: Comm, values: Array) -> Array:

@@ -28,7 +28,7 @@ class NotSeparable(Exception):
 
 
 class Term(NamedTuple):
-    """gain * field(x) * phi(q)"""
+    """One term of a flux: gain * field(x) * phi(q)."""
 
     mode: int  # 0 is the drift
     shape: int  # which phi
@@ -37,7 +37,9 @@ class Term(NamedTuple):
 
 
 class Separation:
-    """`shapes[j]` lists phi_j and its first two derivatives, as expressions in the Constant `u`.
+    """The fluxes as sums of terms gain(t) phi(q) field(x), whose fields can be integrated once for all.
+
+    `shapes[j]` lists phi_j and its first two derivatives, as expressions in the Constant `u`.
 
     Stages evaluate `guarded_shapes`, which are the same but finite just outside their domains.
     """
@@ -46,7 +48,9 @@ class Separation:
         self, q: Function, fluxes: Sequence[Expr], varying: Sequence[Constant] = (), time: Constant = None,
         carries_q: bool = False,
     ) -> None:  # fmt: skip
-        """Constants that are `varying` by member go into phi. A given `time` goes into gains, wherever it can.
+        """Separate the fluxes. Constants that are `varying` by member go into phi.
+
+        A given `time` goes into the gains, wherever it can.
 
         With `carries_q`, the first phi is q itself, for fluxes that come from elsewhere.
         """
@@ -72,7 +76,7 @@ class Separation:
         return np.broadcast_to(phi, values.shape)
 
     def slope_range(self, shape: int, low: float, high: float) -> Array:
-        """The least and the greatest slope of one phi in [low, high]."""
+        """Return the least and the greatest slope of one phi in [low, high]."""
         u = np.linspace(low, high, 2 if self.degree <= 2 else _SLOPE_SAMPLES)
         slopes = self.phi(shape, u, 1)
         if may_jump(self.shapes[shape][0], self.u) and jumps(self.phi(shape, u), slopes, u[1] - u[0]):
@@ -80,7 +84,7 @@ class Separation:
         return np.array([slopes.min(), slopes.max()])
 
     def slope_span(self, terms: Coefficients, size: tuple[int, ...], low: float, high: float) -> tuple[Array, Array]:
-        """The same for a sum over (shape, coefficients), where each array of coefficients has that `size`."""
+        """Return the least and the greatest slope of a sum over (shape, coefficients), for `size` coefficients."""
         least, greatest = np.zeros((2, *size))
         for shape, coefficients in terms:
             extremes = [times(coefficients, slope) for slope in self.slope_range(shape, low, high)]
@@ -136,7 +140,7 @@ class Separation:
         raise NotSeparable(f"a {type(node).__name__} {what}")
 
     def _apart_from_time(self, node: Expr) -> list[Product] | None:
-        """A travelling wave as a few standing ones, whose integrals need not be taken again at each stage."""
+        """Rewrite a travelling wave as a few standing ones, which need not be integrated at each stage."""
         if not involves(node, self._time) or not expressions.varies_in_space(node):
             return None
         parts = node.ufl_operands
@@ -167,7 +171,7 @@ class Separation:
         return self._keys.index(key)
 
     def _degree(self, node: Expr) -> float:
-        """In q, or infinity if the expression is no polynomial."""
+        """Return an expression's degree in q, or infinity if it is no polynomial."""
         if not involves(node, self.u) or node is self.u:
             return int(node is self.u)
         degrees = [self._degree(part) for part in node.ufl_operands]
@@ -196,7 +200,7 @@ def _position(factor: Expr, factors: list[Expr]) -> Index:
 
 
 def by_shape(terms: Iterable[tuple[int, Array]]) -> list[tuple[int, Array]]:
-    """With the coefficients of each shape added up."""
+    """Add up the coefficients of the terms that share a shape."""
     totals: dict[int, Array] = {}
     for shape, coefficients in terms:
         totals[shape] = totals.get(shape, 0) + coefficients
@@ -204,7 +208,7 @@ def by_shape(terms: Iterable[tuple[int, Array]]) -> list[tuple[int, Array]]:
 
 
 def times(values: Array, phi: Numbers) -> Array:
-    """Where a term is absent, its phi need not be finite."""
+    """Multiply a term's values by its phi, which need not be finite where the term is absent."""
     if np.isfinite(phi).all():
         return values * phi
     with np.errstate(invalid="ignore"):

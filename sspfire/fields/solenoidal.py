@@ -19,7 +19,7 @@ _CELL_DEGREE = 4
 
 
 def relative_divergence(faces: Faces, flux: Array) -> float:
-    """The largest sum round a cell over the largest flux, or 0 if rounding explains it."""
+    """Return the largest sum round a cell over the largest flux, or 0 if rounding explains it."""
     largest = faces.largest(flux)
     divergence = faces.largest(faces.divergence(flux)) / largest if largest else 0.0
     # A flux is often a difference of a stream function that is larger by the number of cells across.
@@ -31,7 +31,7 @@ class FieldFlux:
     """Calling it gives the flux of a vector field through each face, and its `relative_divergence`."""
 
     def __init__(self, evaluator: Evaluator, field: Expr, name: str, treatment: str) -> None:
-        """`treatment` is the user's choice for a divergence."""
+        """Prepare a field's integrals over faces. `treatment` is the user's choice for a divergence."""
         self._evaluator = evaluator
         self._field = with_constants(field)
         self._integrator = cache(partial(evaluator.face_integrator, self._field))  # by degree
@@ -46,7 +46,7 @@ class FieldFlux:
         self.rescaled = 0.0  # the share by which the flow through the open boundaries was changed to balance
 
     def __call__(self, sense: int = 0) -> tuple[Array, float]:
-        """`sense` is as for Balance.removed."""
+        """Return the face fluxes and their relative divergence. `sense` is as for DivergenceRemoval.removed."""
         faces = self._evaluator.faces
         self.removed = self.rescaled = 0.0
         if self._curl:
@@ -85,14 +85,17 @@ class FieldFlux:
         return flux, relative_divergence(faces, flux)
 
     def as_given(self, highest_degree: int) -> Array:
-        """Whatever its divergence."""
+        """Return the face fluxes without treating their divergence."""
         flux = self._evaluator.faces.checked_flux(self._integrator(min(self._degree, highest_degree))(), self._name)
         if self._tangent and self._evaluator.faces.largest(flux):
             self._tangent.require_tangent()
         return flux
 
     def _on_surface(self, tangent: TangentField, flux: Array, divergence: float) -> tuple[Array, float]:
-        """Neither the creases between cells nor the quadrature's error must pass for divergence."""
+        """Return a surface's fluxes and their divergence.
+
+        Neither the creases between cells nor the quadrature's error must pass for divergence.
+        """
         may_be_rough = self._degree >= SMOOTH_DEGREE
         if (divergence > tangent.explained and not may_be_rough) or not tangent.is_free_of_divergence():
             return flux, divergence
@@ -109,7 +112,7 @@ class FieldFlux:
 
 
 class StreamFlux:
-    """As FieldFlux for the curl of a stream function, whose flux through a face is its difference along the face."""
+    """The face fluxes of a stream function's curl, which are its differences along the faces."""
 
     removed = rescaled = 0.0
     treatment = "keep"

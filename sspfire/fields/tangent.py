@@ -53,7 +53,10 @@ class TangentField:
         return self._faces.largest(self._bends) ** (2 if may_jump else 1)
 
     def is_free_of_divergence(self) -> bool:
-        """At the vertices, which lie on the true surface. Its normal is known on a sphere, and elsewhere to a bend."""
+        """Return whether the field has no divergence at the vertices, which lie on the true surface.
+
+        The normal is known exactly on a sphere, and elsewhere up to the angle between cells.
+        """
         cells = self._cells
         x = ufl.variable(ufl.SpatialCoordinate(self._cells.mesh))
         with np.errstate(all="ignore"):
@@ -81,14 +84,14 @@ class TangentField:
         return False
 
     def _at_corners(self, tensor: Expr) -> Array:
-        """[..., corner, owned cell]"""
+        """Return a tensor's values at [..., corner, owned cell]."""
         values = at_corners(self._cells.mesh, tensor)
         rows = [self._cells.from_corners(values[:, :, *index]) for index in np.ndindex(tensor.ufl_shape)]
         return np.reshape(rows, (*tensor.ufl_shape, *rows[0].shape))
 
     @cached_property
     def _bends(self) -> Array:
-        """[owned cell]: about the largest angle to a neighbour's plane."""
+        """The largest angle between each owned cell's plane and a neighbour's, roughly."""
         normals = self._cells.frames[2]
         neighbour = self._cells.neighbour[:, : self._cells.owned]
         changes = np.linalg.norm(normals[:, neighbour] - normals[:, None, : self._cells.owned], axis=0)

@@ -10,7 +10,7 @@ OPEN_WATER, OUTER_WALL = -2, -1
 
 
 def coasts(cells: Cells, piece: Array) -> tuple[int, Array, set[int]]:
-    """The number of islands, each vertex's island (or OPEN_WATER or OUTER_WALL), and the pieces that have walls.
+    """Return the number of islands, each vertex's island (or OPEN_WATER or OUTER_WALL), and the pieces with walls.
 
     A piece's outer wall is its widest. Of a channel's two walls it is the lower, or the left, whatever their shapes.
     """

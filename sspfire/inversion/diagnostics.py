@@ -19,7 +19,7 @@ def energy_density(psi: Function, screening: float) -> Expr:
 
 
 def flow_fields(flow: StreamFunction, unknown: Unknown, dofs: Array) -> dict[str, Function]:
-    """`unknown` is a scalar like the first part of a member."""
+    """Return a member's stream function, velocity, energy and enstrophy. `unknown` is like its first part."""
     psi = flow.as_function(dofs := dofs[: unknown.shape[0]])
     space = fd.FunctionSpace(psi.function_space().mesh(), "DG", 0)
     densities = {"energy": energy_density(psi, flow.screening), "enstrophy": unknown.wrap(dofs) ** 2 / 2}

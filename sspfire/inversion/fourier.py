@@ -17,7 +17,7 @@ class UniformGrid:
 
     shape: tuple[int, int]  # rows, columns
     wraps: tuple[bool, bool]  # whether the rows, and the columns, follow each other periodically
-    index: Array  # of each of this rank's vertices, row by row, or -1 on a wall
+    index: Array  # the number of each of this rank's vertices, row by row, or -1 on a wall
 
     @property
     def islands(self) -> int:
@@ -49,7 +49,7 @@ class Transforms:
     """Solves with one stencil on a lattice."""
 
     def __init__(self, stencil: Array, row_sum: float, shape: tuple[int, int], wraps: tuple[bool, bool]) -> None:
-        """`stencil` is 3 by 3. On a torus, a `row_sum` of 0 leaves a constant free, and means are dropped."""
+        """Diagonalise a 3 by 3 stencil. On a torus, a `row_sum` of 0 leaves a constant free, and means are dropped."""
         self._stencil = stencil
         self._shape, self._wraps = shape, wraps
         self._drops_mean = all(wraps) and not row_sum
@@ -66,7 +66,7 @@ class Transforms:
         self._inverse = 1 / symbol
 
     def use_sweeps(self, width: int) -> None:
-        """Once the rows are transformed each column is tridiagonal, which C solves faster than a transform."""
+        """Solve the columns in C once the rows are transformed. They are tridiagonal, so that beats a transform."""
         west, middle, east = self._stencil[0]
         if abs(east - west) <= 1e-12 * abs(self._stencil).max():  # a slanting stencil would make it complex
             coupling = -middle - (east + west) * np.cos(2 * np.pi * self._along)
@@ -74,7 +74,7 @@ class Transforms:
             self._sweeps = TridiagonalSolver(level, coupling, self._shape[0], self._wraps[0], width)
 
     def solve(self, right: Array, result: Array) -> None:
-        """Both are [member, vertex]."""
+        """Solve for `result`. It and the right side are [member, vertex]."""
         right, result = right.reshape(-1, *self._shape), result.reshape(-1, *self._shape)
         waves = np.fft.rfft(right) if self._wraps[1] else scipy.fft.dst(right, 1)
         if self._sweeps:
@@ -100,7 +100,7 @@ class Transforms:
 
 
 def _between_walls(count: int) -> Array:
-    """The frequencies of the sines."""
+    """Return the frequencies of the sines."""
     return np.arange(1, count + 1) / (2 * count + 2)
 
 
@@ -108,7 +108,10 @@ class FourierSolver:
     """The context of a Python PC. In parallel, each rank transforms whole grids, for its share of the members."""
 
     def __init__(self, matrix: Petsc, lattice: UniformGrid, owned_index: Array, row_sum: float) -> None:
-        """`owned_index` places this rank's rows in a whole vector, which has the island first, and ascends."""
+        """Prepare to solve with a grid's matrix by transforms.
+
+        `owned_index` places this rank's rows in a whole vector, which has the island first, and ascends.
+        """
         self._comm = matrix.comm.tompi4py()
         self._islands = lattice.islands
         self._indices = self._comm.allgather(owned_index)
@@ -147,7 +150,7 @@ class FourierSolver:
         self._solve(x.getDenseArray(readonly=True).T, y.getDenseArray().T)
 
     def _solve(self, right: Array, result: Array) -> None:
-        """Both are [member, this rank's row]."""
+        """Solve for `result`. It and the right side are [member, this rank's row]."""
         if (comm := self._comm).size == 1:
             return self._solve_whole(right, result)
         shares = np.diff(len(right) * np.arange(comm.size + 1) // comm.size)

@@ -11,7 +11,7 @@ from ..scheme.storage import Storage
 
 
 def mass_matrix(storage: Storage) -> Sparse:
-    """[vertex, component and slot]: the integral of each hat function times what a state holds."""
+    """Return the matrix [vertex, component and slot] that integrates a state against each hat function."""
     cells = storage.cells
     entries = (cells.shares * cells.area)[None]
     if storage.degree:
@@ -23,7 +23,7 @@ def mass_matrix(storage: Storage) -> Sparse:
 
 
 def stiffness_matrix(cells: Cells, number: Array, owned_rows: int, screening: float) -> Petsc:
-    """Of -laplace + screening. `number` is the global row at each [corner, owned cell]."""
+    """Return the matrix of -laplace + screening. `number` is the global row at each [corner, owned cell]."""
     entries = element_stiffness(cells.reference, cells.flat[..., : cells.owned])
     if screening:
         entries += screening * element_mass(cells.reference, cells.jacobian)[..., : cells.owned]
@@ -39,12 +39,12 @@ def stiffness_matrix(cells: Cells, number: Array, owned_rows: int, screening: fl
 
 
 def element_mass(reference: Reference, jacobian: Array) -> Array:
-    """[corner, corner, cell]"""
+    """Return the cells' mass matrices, as [corner, corner, cell]."""
     return np.einsum("pw,pv,pc->wvc", reference.basis, reference.basis, reference.weight * reference.basis @ jacobian)
 
 
 def element_stiffness(reference: Reference, corners: Array) -> Array:
-    """[corner, corner, cell], from [axis, corner, cell]."""
+    """Return the cells' stiffness matrices [corner, corner, cell], from corners[axis, corner, cell]."""
     points = corners - corners[:, :1]
     entries = np.zeros((points.shape[1], *points.shape[1:]))
     for gradients in reference.gradients:

@@ -28,7 +28,12 @@ _SPARE = 12  # further eigenpairs, to see where the last set of equal ones ends.
 
 
 def smooth_modes(mesh: Mesh, count: int, *, length: float, diffusivity: float) -> list[Function]:
-    """Stream functions in CG1 for transport noise, the smoothest first. They are zero on every boundary.
+    """Return stream functions in CG1 for transport noise, the smoothest first.
+
+    They are eigenfunctions of the Laplacian, and are zero on every boundary.
+
+    Example:
+        modes = sspfire.smooth_modes(mesh, 20, length=0.1, diffusivity=1e-4)
 
     Args:
         mesh: any two-dimensional mesh, flat or a surface.
@@ -65,7 +70,7 @@ def smooth_modes(mesh: Mesh, count: int, *, length: float, diffusivity: float) -
 
 
 def _modes(reference: Reference, count: int, length: float, diffusivity: float, *whole: Array) -> Array:
-    """[mode, vertex], from arrays [..., cell] for the whole mesh."""
+    """Return the modes as [mode, vertex], from arrays [..., cell] for the whole mesh."""
     vertices, points = whole[:2]
     low, size = points.min(axis=(1, 2)), np.ptp(points, axis=(1, 2)).max()
     points = (points - low[:, None, None]) / size
@@ -108,14 +113,14 @@ def _check_cost(vertices: int, count: int) -> None:
 
 
 def _assembled(entries: Array, rows: Array, size: int) -> Sparse:
-    """From entries [corner, corner, cell]. Rows of -1 are left out."""
+    """Assemble a sparse matrix from entries[corner, corner, cell]. Rows of -1 are left out."""
     first, second = (np.broadcast_to(index, entries.shape) for index in (rows[:, None], rows))
     kept = (first >= 0) & (second >= 0)
     return scipy.sparse.csc_matrix((entries[kept], (first[kept], second[kept])), (size, size))
 
 
 def cost(size: int, count: int) -> tuple[float, float]:
-    """Roughly, the bytes and the seconds that so many eigenpairs of so many rows take."""
+    """Estimate the bytes and the seconds that `count` eigenpairs of a matrix with `size` rows take."""
     wanted = count + _SPARE
     if _is_dense(size, wanted):
         return 32.0 * size**2, 2.5e-10 * size**3
@@ -127,7 +132,10 @@ def _is_dense(size: int, wanted: int) -> bool:
 
 
 def lowest_eigenpairs(stiffness: Sparse, mass: Sparse, skipped: int, count: int, places: Array) -> tuple[Array, Array]:
-    """Eigenvalues, and [row, pair] with unit mass, after the `skipped` lowest. `places` is [row, axis], in [0, 1]."""
+    """Return the eigenvalues after the `skipped` lowest, and their vectors [row, pair] with unit mass.
+
+    `places` is [row, axis], in [0, 1].
+    """
     wanted = skipped + count + _SPARE
     while True:
         if is_dense := _is_dense(len(places), wanted):
@@ -158,7 +166,10 @@ def _lanczos(stiffness: Sparse, mass: Sparse, wanted: int) -> tuple[Array, Array
 
 
 def _below(stiffness: Sparse, mass: Sparse, value: float) -> int:
-    """How many eigenvalues there are, by Sylvester's law of inertia. Lanczos can miss copies of a repeated one."""
+    """Count the eigenvalues below a value, by Sylvester's law of inertia.
+
+    Lanczos can miss copies of a repeated one.
+    """
     return int((_factors(stiffness - value * mass).U.diagonal() < 0).sum())
 
 
@@ -167,7 +178,10 @@ def _factors(matrix: Sparse) -> linalg.SuperLU:
 
 
 def _waves(places: Array, wavenumber: float, count: int) -> Array:
-    """[row, wave], in directions that share no symmetry of a mesh. Restarts rely on these very ones."""
+    """Return sums of plane waves [row, wave], in directions that share no symmetry of a mesh.
+
+    Restarts rely on these very waves.
+    """
     numbers = _scattered(5 * 3 * count).reshape(count, 3, 5).T
     vectors = numbers[: places.shape[1]] - 0.5
     vectors *= wavenumber * (0.75 + numbers[3] / 2) / np.linalg.norm(vectors, axis=0)
@@ -175,5 +189,5 @@ def _waves(places: Array, wavenumber: float, count: int) -> Array:
 
 
 def _scattered(count: int) -> Array:
-    """Numbers in [0, 1) without a pattern."""
+    """Return a fixed sequence of pseudo-random numbers in [0, 1)."""
     return (np.random.Philox(key=0).random_raw(count) >> np.uint64(11)) * 2.0**-53

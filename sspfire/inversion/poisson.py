@@ -14,14 +14,14 @@ from .fourier import FourierSolver
 
 _MULTIGRID = {"pc_type": "gamg"}
 _KRYLOV = {"ksp_type": "cg", "ksp_rtol": 1e-11}
-_FACTOR_BYTES = 64  # for each n log2(n), with nested dissection in 2D
+_FACTOR_BYTES = 64  # A factor takes this times n log2(n), with nested dissection in 2D.
 
 
 class PoissonSolver:
     """A KSP, with the Fourier solver or a factorisation unless the user chooses another."""
 
     def __init__(self, matrix: Petsc, fourier: FourierSolver | None, pinned: Array, parameters: Options, prefix: str):
-        """`pinned` lists this rank's rows that fix the constant in a piece without walls."""
+        """Choose a solver. `pinned` lists this rank's rows that fix the constant in a piece without walls."""
         self._comm = matrix.comm.tompi4py()
         self._matrix = matrix
         given = petsctools.OptionsManager(parameters, prefix).parameters
@@ -57,7 +57,7 @@ class PoissonSolver:
             self._check_exact()
 
     def solve(self, right: Array, result: Array) -> None:
-        """Both are [member, this rank's row]. A member that is not finite is left for the guard to report."""
+        """Solve for result[member, this rank's row]. A member that is not finite is left for the guard to report."""
         size = right.shape[1], self._matrix.getSize()[0]
         if self._is_single_pass:
             shape = size, (None, len(right))

@@ -39,7 +39,7 @@ class Inversion:
 
 
 def stream_function_alone(space: Space, inversion: Inversion) -> "StreamFunction":
-    """For diagnostics, outside any run."""
+    """Return an inversion for diagnostics, outside any run."""
     cells = Cells(space.mesh())
     return StreamFunction(Faces(cells), Storage(space, cells, cells.count, lanes=1), inversion, space, None)
 
@@ -105,7 +105,7 @@ class StreamFunction(TrackedData):
                 self._fourier.transforms.use_sweeps(algebra.width)
 
     def write_face_fluxes(self, state: Array, members: int, out: Array) -> None:
-        """Into out[block, face, lane]. The state's halo must be filled."""
+        """Write the members' face fluxes into out[block, face, lane]. The state's halo must be filled."""
         blocks, lanes = len(state), self._storage.lanes
         if self.solver.is_fourier and self._comm.size == 1:  # as many at once as stay in the cache from first to last
             blocks = max(_IN_CACHE // (self._rows * lanes), 1)
@@ -116,12 +116,12 @@ class StreamFunction(TrackedData):
             self._kernel.differences(self._solve(state[part], right), out[part])
 
     def face_fluxes(self, state: Array, members: int) -> Array:
-        """[member, face], in NumPy. The state's halo must be filled."""
+        """Return the fluxes [member, face], found in NumPy. The state's halo must be filled."""
         psi = self._psi(state, members)
         return psi[:, self._ends[:, 1]] - psi[:, self._ends[:, 0]]
 
     def at_corners(self, state: Array, members: int, cells: Index) -> Array:
-        """psi at [member, corner, cell] for some owned cells, with mean zero on pieces without walls."""
+        """Return psi[member, corner, cell] in some owned cells. Its mean is zero on pieces without walls."""
         self._storage.exchange(state)
         psi = self._psi(state, members)
         vertices = self._cells.vertices[:, cells]
@@ -133,7 +133,7 @@ class StreamFunction(TrackedData):
         return values
 
     def as_function(self, dofs: Array) -> Function:
-        """From those of the vorticity."""
+        """Return the stream function in CG1, given the vorticity's degrees of freedom."""
         state = self._state_with(dofs)
         function = fd.Function(fd.FunctionSpace(self._cells.mesh, "CG", 1), name="streamfunction")
         nodes = np.zeros(len(internals.data_with_halos(function)))
@@ -143,7 +143,10 @@ class StreamFunction(TrackedData):
         return function
 
     def _update(self, stale: list[bool]) -> None:
-        """The background is interpolated as q is, so that a q equal to it has no flow at all."""
+        """Take up a change in the background vorticity.
+
+        The background is interpolated as q is, so that a q equal to it has no flow at all.
+        """
         if stale:
             dofs = internals.data(fd.Function(self._space).interpolate(self._expression))
             if anywhere(self._comm, not np.isfinite(dofs).all()):
@@ -157,14 +160,14 @@ class StreamFunction(TrackedData):
         return state
 
     def _along_shores(self, state: Array, members: int) -> Array:
-        """[member, island]: the integral of q against each island's basis function."""
+        """Return the integral of q against each island's basis function, as [member, island]."""
         shore = self._shore
         values = state.reshape(len(state), -1, state.shape[-1])[:, shore.col].swapaxes(1, 2)
         values = values.reshape(len(state) * state.shape[-1], -1)[:members] * shore.data
         return gather(self._comm, [np.bincount(shore.row, member, shore.shape[0]) for member in values]).sum(axis=0)
 
     def _psi(self, state: Array, members: int) -> Array:
-        """[member, column], with a last column of zeros for the outer walls."""
+        """Return psi[member, column], with a last column of zeros for the outer walls."""
         right = self._right_sides(members)
         for member, row in enumerate(right):
             row[:] = self._right @ self._storage.member(state, member)[:, 0].ravel()
@@ -191,7 +194,7 @@ class StreamFunction(TrackedData):
         return self._halo.extend(psi)
 
     def _number(self, water: Array, kind: Array, lowest: Array) -> Array:
-        """The global unknown at each [corner, owned cell], or -1. Also lays out this rank's columns of psi."""
+        """Return the global unknown at each [corner, owned cell], or -1. Also lays out this rank's columns of psi."""
         cells = self._cells
         first = first_index(self._comm, self._rows)
         number = np.maximum(kind, -1)

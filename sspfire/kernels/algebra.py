@@ -113,7 +113,8 @@ class TridiagonalSolver:
         self._ratio = coupling * inverse
         self._response = np.empty(0)
         if is_ring:
-            shortfall = np.tile(level, (self._rows, 1))  # of the other rows from 1, if the last is held there
+            # How far the other rows fall short of 1, if the last is held there.
+            shortfall = np.tile(level, (self._rows, 1))
             self.solve(shortfall[None])
             pivot = level + coupling * (shortfall[0] + shortfall[-1])
             self._response = 1 - shortfall

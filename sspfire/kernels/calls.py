@@ -68,11 +68,11 @@ class LinearData:
 class KernelCalls:
     """work.h's Step for a number of members, which serves one step at a time. Its rows are padded to whole blocks."""
 
-    data: StageData  # that was loaded last
+    data: StageData  # the data that were loaded last
     loaded_for: Callable[[], object]  # gives the step whose data it holds
 
     def __init__(self, kernel: Kernel, members: int, source_margin: float, larger: "KernelCalls | None") -> None:
-        """It shares the memory of its face fields with a `larger` one."""
+        """Prepare the calls for so many members. They share the memory of their face fields with `larger`."""
         self._kernel = kernel
         self._members = members
         scheme, storage = kernel.scheme, kernel.scheme.storage
@@ -91,7 +91,8 @@ class KernelCalls:
         self._slots = np.zeros((storage.variables, width), dtype=np.int64)
         self._budget = np.zeros((len(Budget), storage.variables, width, kernel.algebra.pack))
         self._measured = np.zeros((kernel.program.length, blocks, 3, kernel.algebra.pack, storage.lanes))
-        self.fields = [field.packed for field in kernel.fields]  # or [block, face, lane] for one that is not shared
+        # A field that the members do not share is [block, face, lane].
+        self.fields = [field.packed for field in kernel.fields]
         for k in (k for k, field in enumerate(kernel.fields) if not field.is_shared):
             self.fields[k] = larger.fields[k][:blocks] if larger else aligned_zeros(blocks, kernel.faces, storage.lanes)
         addresses = np.array([*map(address, self.fields)], dtype=np.uintp)

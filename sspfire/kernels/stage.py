@@ -72,7 +72,7 @@ class FaceField:
     shape: int
     is_noise: bool
     terms: list[int]  # among the flux's terms, which the rows of the system's face data follow
-    modes: list[int]  # of those
+    modes: list[int]  # the mode of each of its terms
     packed: Array  # [face / width, term, face % width]
     seen: list[Array | None]  # the arrays that are packed at present
 

@@ -42,7 +42,7 @@ class SystemCode(NamedTuple):
     defines: dict[str, float] = {}  # noqa: RUF012 - a NamedTuple's default
     tables: dict[str, Array] = {}  # noqa: RUF012
     constants: list[float] = []  # noqa: RUF012
-    scratch_rows: int = 0  # if it needs more than one for each variable
+    scratch_rows: int = 0  # the rows of scratch, if it needs more than one for each variable
 
 
 def system_code(scheme: Discretisation) -> SystemCode:

@@ -89,7 +89,7 @@ class Cells:
     a surface that is seen from outside, and `flat` holds the corners in each cell's own plane.
     """
 
-    has_weight = False  # of the user's
+    has_weight = False  # whether the user has given a weight
     mass_matrix: Array | None = None  # DG1's, over the volume, if there is a weight
 
     def __init__(self, mesh: Mesh, tiles: Tiles = ONE_TILE, places: Array | None = None) -> None:
@@ -182,7 +182,7 @@ class Cells:
         """The neighbour's number for each [corner of the face, face, cell], or on the boundary the cell's own."""
         listed = self.reference.face_corners
         size = len(listed)
-        theirs = listed[:, self.opposite]  # which run round the face the other way
+        theirs = listed[:, self.opposite]  # The neighbour's corners run round the face the other way.
         first = np.full(self.neighbour.shape, size - 1)  # where they have our first corner
         if size > 2:
             first = (self.vertices[theirs, self.neighbour] == self.vertices[listed[0]]).argmax(axis=0)

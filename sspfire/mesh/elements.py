@@ -33,7 +33,7 @@ def element_name(space: Space) -> str:
 
 
 def has_point_nodes(space: Space) -> bool:
-    """Whether it is a Lagrange element, whose degrees of freedom are values at distinct points of a cell."""
+    """Return whether a space's degrees of freedom are values at distinct points of a cell, as Lagrange's are."""
     element = scalar_element(space)
     factors = element.factor_elements if isinstance(element, fd.TensorProductElement) else [element]
     if not all(type(factor) is fd.FiniteElement and factor.family() in _LAGRANGE for factor in factors):
@@ -47,7 +47,7 @@ def is_nodal(space: Space) -> bool:
 
 
 def lagrange_space(space: Space, degree: int, variant: str | None = None) -> Space:
-    """A discontinuous space of the same shape."""
+    """Return a discontinuous space of the same shape."""
     return discontinuous_space(space.mesh(), degree, space.value_shape, variant)
 
 
@@ -57,7 +57,7 @@ def discontinuous_space(mesh: Mesh, degree: int, shape: tuple[int, ...] = (), va
 
 
 def equispaced_space(space: Space) -> Space:
-    """One whose degrees of freedom are where pictures sample a Function."""
+    """Return the space whose degrees of freedom are the points at which pictures sample a Function."""
     return lagrange_space(space, max(highest_degree(space), 1), "equispaced")
 
 
@@ -66,7 +66,7 @@ def highest_degree(space: Space) -> int:
 
 
 def joined(spaces: list[Space], like: Space) -> Space:
-    """The parts as one space, which is mixed if `like` is."""
+    """Return the parts as one space, which is mixed if `like` is."""
     return fd.MixedFunctionSpace(spaces) if internals.is_mixed(like) else spaces[0]
 
 
@@ -83,7 +83,7 @@ class Samples:
         return function if self.space is self._space else fd.Function(self.space).interpolate(function)
 
     def recover(self, samples: Function, function: Function) -> None:
-        """By least squares, which is exact whatever the element's mapping and the cells' shapes."""
+        """Recover a Function from its samples by least squares, which is exact for any element and any cells."""
         if self.space is self._space:
             internals.set_data(function, internals.data(samples))
             return

@@ -18,7 +18,7 @@ from .elements import is_nodal, is_real, parts_of
 from .transfer import CommonOrder, MeshKeys, node_points
 
 DATE = "_sspfire_date"  # the attribute of a Function that a run has made
-GROUND = "_sspfire_ground"  # and of one that stands on ground which may be dry
+GROUND = "_sspfire_ground"  # the attribute that marks a Function as standing on ground that may be dry
 _MOST_GARBAGE = 2**24
 # By the memory behind a Function, which several steppers, equations and Functions may share.
 _SHOWN: WeakKeyDictionary[object, Array] = WeakKeyDictionary()
@@ -27,7 +27,7 @@ _SHOWN: WeakKeyDictionary[object, Array] = WeakKeyDictionary()
 class Ground(NamedTuple):
     """The ground beneath some shallow water, as maps need to know it."""
 
-    depth: Function  # of the water on it
+    depth: Function  # the depth of the water on this ground
     dry: float  # the greatest that counts as none
     film: float  # the greatest that holds no momentum
     bed: Callable[[], Array]  # its height, by the depth's degrees of freedom
@@ -52,7 +52,7 @@ def part_names(function: Function) -> list[str]:
 class FunctionUnknown(Unknown):
     """A q that is a Function."""
 
-    _wrapped_bytes = 0  # by all unknowns, since garbage was last collected
+    _wrapped_bytes = 0  # what all unknowns have wrapped since garbage was last collected
 
     def __init__(self, q: Function) -> None:
         self.q = q

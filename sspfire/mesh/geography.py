@@ -38,7 +38,7 @@ def crs_of(mesh: Mesh) -> Crs | None:
 
 
 def transformed(source: Crs, target: Crs, x: Any, y: Any) -> Array:
-    """Longitude comes first, whatever order a system states."""
+    """Transform coordinates between two systems. Longitude comes first, whatever order a system states."""
     x, y = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
     if source == target:
         return np.array([x, y])
@@ -63,7 +63,10 @@ def from_sphere(points: Array) -> Array:
 
 
 def lonlat_of(mesh: Mesh, corners: Array, points: Array) -> Array | None:
-    """Of some points, if that is known. `corners` is [axis, corner, cell] of the whole mesh."""
+    """Return some points' longitudes and latitudes, or None if the mesh has no place on the Earth.
+
+    `corners` is [axis, corner, cell] of the whole mesh.
+    """
     if len(points) == 2:
         return transformed(crs_of(mesh), LONLAT, *points) if crs_of(mesh) else None
     sphere = find_sphere(ONE_RANK, corners)

@@ -18,7 +18,10 @@ from ..aliases import Array, Comm, Element, Expr, Form, Function, Mesh, Numbers,
 
 @cache
 def pin_petsc_world() -> None:
-    """On all ranks. At exit, PETSc would wait for ever for a rank that alone has freed all its objects."""
+    """Keep a PETSc object alive on every rank.
+
+    At exit, PETSc would otherwise wait for ever for a rank that alone has freed all its objects.
+    """
     PETSc.Vec().create(fd.COMM_WORLD).incRef()
     PETSc.garbage_cleanup(fd.COMM_WORLD)
 
@@ -28,7 +31,7 @@ def owned_cells(mesh: Mesh) -> int:
 
 
 def cell_nodes(space: Space) -> Array:
-    """[owned cell, node], in the reference element's order. An extruded mesh's cells go column by column."""
+    """Return the nodes [owned cell, node], in the reference element's order. Extruded cells go column by column."""
     node_map = space.cell_node_map()
     nodes = np.asarray(node_map.values)
     if not (mesh := space.mesh()).extruded:
@@ -41,7 +44,7 @@ def cell_nodes(space: Space) -> Array:
 
 
 def columns_and_layers(mesh: Mesh) -> tuple[Array, Array]:
-    """Of each owned cell. A mesh that is not extruded has one layer."""
+    """Return the column and the layer of each owned cell. A mesh that is not extruded has one layer."""
     heights = np.ones(owned_cells(mesh), dtype=int)
     if mesh.extruded:
         heights *= np.diff(mesh.cell_set.layers_array)[: len(heights), 0] - 1
@@ -54,12 +57,12 @@ def is_mixed(space: Space) -> bool:
 
 
 def is_macro(space: Space) -> bool:
-    """Whether the element splits its cell."""
+    """Return whether the element splits its cell."""
     return bool(space.finat_element.complex.is_macrocell())
 
 
 def has_reference_basis(space: Space) -> bool:
-    """Whether the basis is polynomials that `basis_at` can tabulate, the same for every cell."""
+    """Return whether the basis is polynomials that `basis_at` can tabulate, the same for every cell."""
     element = _scalar_basis(space)
     kinds = finat.fiat_elements.FiatElement, finat.cube.FlattenedDimensions, finat.DiscontinuousElement
     while isinstance(element, finat.DiscontinuousElement):
@@ -73,14 +76,17 @@ def is_restricted(space: Space) -> bool:
 
 
 def quadrature_rule(points: Array, weights: Array) -> object:
-    """For dx(scheme=...), from points of the reference cell."""
+    """Return a rule for dx(scheme=...), from points of the reference cell."""
     rule = finat.quadrature.QuadratureRule(finat.point_set.PointSet(points), weights)
     rule.ufl_signature = repr(rule)
     return rule
 
 
 def default_rule(mesh: Mesh, degree: int) -> tuple[Array, Array]:
-    """Points [axis, point] and weights of dx(degree=...), on the unit square or line. A triangle is a shrunk square."""
+    """Return the points [axis, point] and the weights of dx(degree=...), on the unit square or line.
+
+    A triangle counts as a square whose upper side is a point.
+    """
     rule = finat.quadrature.make_quadrature(finat.element_factory.as_fiat_cell(mesh.ufl_cell()), degree)
     points = np.array(rule.point_set.points).T
     weights = np.ravel(gem.interpreter.evaluate([rule.weight_expression])[0].arr)
@@ -90,7 +96,7 @@ def default_rule(mesh: Mesh, degree: int) -> tuple[Array, Array]:
 
 
 def memory(function: Function) -> object:
-    """The object that holds a Function's values."""
+    """Return the object that holds a Function's values."""
     return function.dat
 
 
@@ -111,7 +117,7 @@ def edit_count(function: Function) -> int:
 
 
 def basis_at(space: Space, points: Array) -> Array:
-    """[point, ..., basis function] on the reference cell."""
+    """Return the basis on the reference cell, as [point, ..., basis function]."""
     tables = []
     axis = 0
     for factor in _factors(space):
@@ -122,13 +128,13 @@ def basis_at(space: Space, points: Array) -> Array:
 
 
 def reference_nodes(space: Space) -> Array:
-    """[node, axis] of a Lagrange element."""
+    """Return the coordinates [node, axis] of a Lagrange element's nodes."""
     nodes = [[next(iter(node.get_point_dict())) for node in factor.dual_basis()] for factor in _factors(space)]
     return np.array([sum(parts, ()) for parts in itertools.product(*nodes)])
 
 
 def _factors(space: Space) -> list[Element]:
-    """FIAT elements whose product is the basis. FIAT itself takes two factors at most, and a hexahedron has three."""
+    """Return the FIAT elements whose product is the basis. FIAT takes two factors, and a hexahedron has three."""
     element = _scalar_basis(space)
     factors = getattr(getattr(element, "product", element), "factors", ())
     return [each.fiat_equivalent for each in (factors if len(factors) > 2 else [element])]
@@ -139,7 +145,7 @@ def _scalar_basis(space: Space) -> Element:
 
 
 def nearest_cells(mesh: Mesh, points: Array, ignored: Array) -> tuple[Array, Array, Array]:
-    """For each point a cell or -1, its reference coordinates, and how far outside. `ignored` is [point, k]."""
+    """Return each point's cell or -1, its reference coordinates, and its distance. `ignored` is [point, k]."""
     padded = np.vstack([points, np.zeros((1, points.shape[1]))])  # the search is compiled on the first call with points
     skipped = np.vstack([ignored, np.full((1, ignored.shape[1]), -1)]).astype(PETSc.IntType)
     cells, reference, distances = mesh.locate_cells_ref_coords_and_dists(padded, cells_ignore=skipped)
@@ -147,7 +153,7 @@ def nearest_cells(mesh: Mesh, points: Array, ignored: Array) -> tuple[Array, Arr
 
 
 def facet_tags(mesh: Mesh) -> tuple[list[int], list[int]]:
-    """The tags that some boundary facet has, and those that some interior facet has, on any rank."""
+    """Return the tags that some boundary facet has, and those that some interior facet has, on any rank."""
     plex = mesh.topology_dm
     mine = []
 
@@ -164,7 +170,10 @@ def facet_tags(mesh: Mesh) -> tuple[list[int], list[int]]:
 
 
 def mesh_from_cells(comm: Comm, cells: Array, points: Array, edges: Array, tags: Array) -> Mesh:
-    """From the first rank's cells[cell, corner], whose corners go round, and its tagged boundary edges[edge, end]."""
+    """Make a mesh from the first rank's cells[cell, corner] and its tagged boundary edges[edge, end].
+
+    The corners go round each cell.
+    """
     plex = fd.mesh.plex_from_cell_list(2, cells, points, comm)
     plex.createLabel("Face Sets")
     for ends, tag in zip(edges + len(cells), tags.tolist(), strict=True):
@@ -205,7 +214,7 @@ def suggest_orientations(mesh: Mesh, is_flipped: Array) -> None:
 
 
 def saved_form(function: Function) -> Function:
-    """What CheckpointFile gives back for a Function that it has saved, which is not the same for all elements."""
+    """Return what CheckpointFile would give back for a Function. For some elements that is a projection."""
     from firedrake import embedding
 
     space = function.function_space()
@@ -220,7 +229,10 @@ def saved_form(function: Function) -> Function:
 
 @contextmanager
 def indices_written_once(file: fd.CheckpointFile) -> Iterator[None]:
-    """Firedrake writes a Function's whole list of indices again with each one, and HDF5 frees none of the old lists."""
+    """Put off writing a checkpoint's lists of indices until the end.
+
+    Firedrake writes the whole list again with each Function, and HDF5 frees none of the old lists.
+    """
     lists: dict[tuple[str, str], Array] = {}
     read, write = file.get_attr, file.set_attr
 
@@ -246,7 +258,7 @@ def label_names(mesh: Mesh) -> list[str]:
 
 
 def repeated_assembly(form: Form, result: Function) -> Callable[[], Function]:
-    """A callable that assembles `form` into `result`, without analysing the form again each time."""
+    """Return a callable that assembles `form` into `result`, without analysing the form again each time."""
     from firedrake.assemble import get_assembler
 
     assembler = get_assembler(form)
@@ -254,7 +266,7 @@ def repeated_assembly(form: Form, result: Function) -> Callable[[], Function]:
 
 
 def repeated_interpolation(expression: Expr, result: Function) -> Callable[[], Function]:
-    """As `repeated_assembly`, for interpolation."""
+    """Return a callable that interpolates an expression into `result`, without analysing it each time."""
     from firedrake.interpolation import get_interpolator
 
     return get_interpolator(fd.interpolate(expression, result.function_space()))._get_callable(tensor=result)
@@ -266,13 +278,16 @@ def solve(ksp: Petsc, right: Function, result: Function) -> None:
 
 
 def boundary_value(bc: fd.DirichletBC) -> Expr:
-    """As the user wrote it."""
+    """Return a DirichletBC's value as the user wrote it."""
     value = bc._original_arg
     return fd.as_vector(value) if isinstance(value, tuple | list) else value
 
 
 def solver_inputs(solver: object) -> list[Expr]:
-    """The integrands and boundary values of a variational solver, or of its `solve`. Anything else shows none."""
+    """Return the integrands and boundary values of a variational solver, or of its `solve`.
+
+    Anything else shows none.
+    """
     solver = getattr(solver, "__self__", solver)
     if not isinstance(solver, fd.NonlinearVariationalSolver):
         return []
@@ -284,7 +299,7 @@ def solver_inputs(solver: object) -> list[Expr]:
 
 
 def vtk_writer(series: Path, comm: Comm) -> fd.VTKFile:
-    """A VTKFile that leaves the existing `series` as it is, and whose frames have names that need no escaping."""
+    """Return a VTKFile that leaves the existing `series` as it is, and whose frames' names need no escaping."""
     writer = fd.VTKFile(str(series), comm=comm, mode="a")
     writer.vtu_basename = str(series.with_suffix("") / "step")
     return writer

@@ -15,8 +15,8 @@ from . import internals
 from .cells import Cells, at_corners, corner_space, has_curved_sides, heights
 from .geography import LONLAT, crs_of, transformed, written_lonlat
 
-_OUTSIDE = 1e-4  # of a cell's width: what rounded coordinates of a point on the boundary can explain
-_OFF_SURFACE = 0.3  # of a cell's width, since a sphere bulges beyond its flat cells
+_OUTSIDE = 1e-4  # as a fraction of a cell's width: what rounded coordinates of a point on the boundary can explain
+_OFF_SURFACE = 0.3  # as a fraction of a cell's width, since a sphere bulges beyond its flat cells
 _TIED = 1e-9
 _MOST_CELLS = 64  # round a vertex
 _NEWTON_STEPS = 3
@@ -58,7 +58,7 @@ class Outside(ValueError):
         )
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return ValueError, self.args  # for other ranks
+        return ValueError, self.args  # Other ranks receive a plain ValueError.
 
 
 def written_point(point: Numbers, digits: int = 10) -> str:
@@ -66,7 +66,7 @@ def written_point(point: Numbers, digits: int = 10) -> str:
 
 
 def checked_points(points: Numbers, axes: int) -> Array:
-    """[point, axis]"""
+    """Return the user's points as [point, axis], or refuse them."""
     array = finite_points("points", points)
     if array.ndim < 2 and (axes == 1 or array.size in (0, axes)):
         array = array.reshape(-1, axes)
@@ -132,7 +132,10 @@ def _warn_of_degrees(mesh: Mesh, points: Array) -> None:
 
 
 def _candidates(mesh: Mesh, points: Array) -> tuple[Array, Array, Array]:
-    """The point, owned cell and reference coordinates of every close pair. Firedrake finds one cell at a time."""
+    """Return the point, owned cell and reference coordinates of every close pair.
+
+    Firedrake finds one cell at a time.
+    """
     reach = 0.3 if mesh.geometric_dimension > mesh.topological_dimension else 3 * _OUTSIDE
     looking, seen = np.arange(len(points)), np.full((len(points), 1), -1)
     found = []
@@ -159,7 +162,7 @@ def _within_cell(mesh: Mesh, reference: Array) -> Array:
 
 
 def _choose(points: Array, rows: Array) -> Array:
-    """For each point, the row of the highest among its nearest cells."""
+    """Return for each point the row of the highest among its nearest cells."""
     point = rows[:, 0].astype(int)
     misses, widths, height = rows[:, 1:4].T
     least = np.full(len(points), np.inf)
@@ -169,7 +172,7 @@ def _choose(points: Array, rows: Array) -> Array:
 
 
 def corner_weights(cells: Cells, located: Located) -> tuple[Array, Array]:
-    """The owned cell of each of this rank's points, and the weights [corner, point]."""
+    """Return the owned cell of each of this rank's points, and the weights [corner, point]."""
     cell = np.argsort(cells.from_cells(np.arange(cells.owned)))[located.cells]
     space = corner_space(cells.mesh)
     if not len(cell):
@@ -193,7 +196,10 @@ def _basis(xi: Array, corners: int) -> Array:
 
 
 def _newton_step(corners: Array, xi: Array, target: Array) -> Array:
-    """By least squares, for surfaces. The map is linear along each axis, so differences give its tangents."""
+    """Take a Newton step towards the reference coordinates of some targets.
+
+    Least squares serve for surfaces too. The map is linear along each axis, so differences give its tangents.
+    """
 
     def mapped(xi: Array) -> Array:
         return sum(corners.swapaxes(0, 1) * _basis(xi, corners.shape[1])[:, None], np.zeros(target.shape))
@@ -208,7 +214,10 @@ def _newton_step(corners: Array, xi: Array, target: Array) -> Array:
 
 
 def periods(mesh: Mesh) -> Array:
-    """[period, axis]: the shortest that are independent. A vertex on a seam has another place in each of its cells."""
+    """Return a mesh's shortest independent periods, as [period, axis].
+
+    They show at a seam, where a vertex has another place in each of its cells.
+    """
     axes = mesh.geometric_dimension
     if mesh.coordinates.ufl_element() in fd.H1:
         return np.empty((0, axes))

@@ -21,7 +21,7 @@ from .elements import element_name, has_point_nodes, is_nodal
 from .functions import FunctionUnknown
 from .transfer import CommonOrder
 
-_WHOLE = 1e-9  # of the largest value
+_WHOLE = 1e-9  # as a fraction of the largest value
 _REHEARSED: WeakSet[FunctionUnknown] = WeakSet()
 _LONGEST = 200  # bytes. Open MPI overflows a buffer at about 240.
 _MISREAD = re.compile(r":|\$\{|^~")  # ROMIO's prefix for a file system, and what PETSc replaces
@@ -35,7 +35,7 @@ def opened(path: Path, mode: str, comm: Comm) -> Iterator[fd.CheckpointFile]:
 
 
 def save_field(file: fd.CheckpointFile, unknown: FunctionUnknown, dofs: Array, name: str, number: int) -> None:
-    """Firedrake's own copy of an element other than Lagrange may be a projection, so samples go beside it."""
+    """Save a field. Firedrake may project an element other than Lagrange, so its samples are saved beside it."""
     function = unknown.wrap(dofs)
     if not unknown.is_nodal:
         file.save_function(unknown.common.samples(function), idx=number, name=f"{name}_samples")
@@ -91,7 +91,7 @@ def rehearse(unknown: FunctionUnknown, path: Path) -> None:
 
 
 def _undo_projection(function: Function) -> None:
-    """Format 1 holds Firedrake's projection alone. Find the Function that it was made from."""
+    """Recover a Function from its projection, which is all that format 1 holds."""
     loaded = function.copy(deepcopy=True)
     space = function.function_space()
     size = fd.norm(loaded)
@@ -109,7 +109,7 @@ def _undo_projection(function: Function) -> None:
 
 @contextmanager
 def plain_path(path: Path, comm: Comm) -> Iterator[str]:
-    """The same file by a name that they take as it is written: if need be, through a link of each rank's own."""
+    """Yield a name for the file that PETSc and HDF5 take literally. If need be, each rank makes a link."""
     if _is_plain(path):
         yield str(path)
         return

@@ -28,7 +28,7 @@ def boundary_names(mesh: Mesh) -> dict[str, int]:
 
 
 def boundary_tag(mesh: Mesh, key: BoundaryKey, option: str) -> int:
-    """The tag that `key` names, once it is known to lie on the boundary. `option` is where the user wrote it."""
+    """Return the tag that `key` names, once it is known to lie on the boundary. `option` is where the user wrote it."""
     names = boundary_names(mesh)
     outside, inside = internals.facet_tags(mesh)
     tag = names.get(key) if isinstance(key, str) else key
@@ -47,7 +47,7 @@ def boundary_tag(mesh: Mesh, key: BoundaryKey, option: str) -> int:
 
 
 def largest_first(comm: Comm, groups: Sequence[Group], option: str) -> Iterator[tuple[int, Array]]:
-    """Each (key, faces on this rank, value) as (index, faces), in an order that lets the smaller group win."""
+    """Yield (index, faces) for each group (key, faces on this rank, value), so that smaller groups come last."""
     sizes = gather(comm, [faces.sum() for _, faces, _ in groups]).sum(axis=0)
     for i, j in combinations(range(len(groups)), 2):
         (key, faces, value), (other_key, other_faces, other_value) = groups[i], groups[j]

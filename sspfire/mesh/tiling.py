@@ -14,7 +14,7 @@ class Tiles(NamedTuple):
     """How many cells a tile has, and how they are arranged."""
 
     size: int
-    in_rows: bool  # or else in small clusters, which keep neighbours nearer in memory
+    in_rows: bool  # whether cells are ordered in rows, or else in clusters that keep neighbours nearer in memory
 
 
 ONE_TILE = Tiles(2**40, True)

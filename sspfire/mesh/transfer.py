@@ -16,7 +16,7 @@ _RESOLUTION = 2**28  # positions closer than this share of the domain count as o
 
 
 def node_points(space: Space) -> Array:
-    """[owned cell, node, axis]: where each node is, or the cell's centre for nodes that are no point values."""
+    """Return the nodes' coordinates [owned cell, node, axis]. Nodes that are no point values get the cell's centre."""
     mesh = space.mesh()
     nodes = internals.cell_nodes(space)
     if not has_point_nodes(space):
@@ -32,7 +32,7 @@ class MeshKeys:
     """A number for each owned cell that depends on its position alone."""
 
     def __init__(self, mesh: Mesh, lowest_layer: bool = False) -> None:
-        """A checkpoint's header describes an extruded mesh by its `lowest_layer`."""
+        """Give each cell a key from its corners. A checkpoint describes an extruded mesh by its `lowest_layer`."""
         self._comm = mesh.comm
         points = _corner_points(mesh)
         if lowest_layer:
@@ -49,7 +49,7 @@ class MeshKeys:
         return keys
 
     def describe(self) -> str:
-        """Equal for equal meshes. Checkpoints store it."""
+        """Return a description for checkpoints, which is equal for equal meshes."""
         counts, sums = zip(*self._comm.allgather((len(self.cells), int(self.cells.sum(dtype=np.uint64)))), strict=True)
         size = (self.high - self.low).max()
         box = np.where(np.abs([self.low, self.high]) < 1e-9 * size, 0, [self.low, self.high])
@@ -70,7 +70,7 @@ class CommonOrder:
         self._parts = [_Part(part, keys) for part in parts]
 
     def samples(self, function: Function) -> Function:
-        """A Function of point values, which packs into the same rows."""
+        """Return a Function of point values, which packs into the same rows."""
         samples = fd.Function(joined([part.samples.space for part in self._parts], self._space))
         for part, source, target in zip(self._parts, function.subfunctions, samples.subfunctions, strict=True):
             internals.set_data(target, internals.data(part.samples.of(source)))
@@ -129,7 +129,7 @@ def _corner_points(mesh: Mesh) -> Array:
 
 
 def _mix(keys: Array) -> Array:
-    """The SplitMix64 finaliser."""
+    """Scramble some keys with the finaliser of SplitMix64."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
     return keys ^ (keys >> np.uint64(31))

@@ -1,4 +1,4 @@
-"""Methods whose stages take the drift alone or the noise alone."""
+"""The additive methods, each of whose stages takes the drift alone or the noise alone."""
 
 from graphlib import CycleError, TopologicalSorter
 

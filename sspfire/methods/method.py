@@ -71,7 +71,10 @@ class Method:
 
     @property
     def rumelin(self) -> tuple[float, float, float]:
-        """Rümelin's coefficients (l0, l1, l2): the method solves dq = (l0 f + l1 Dg g) dt + l2 g dW in Itô's sense."""
+        """Rümelin's coefficients (l0, l1, l2).
+
+        The method solves dq = (l0 f + l1 Dg g) dt + l2 g dW in Itô's sense: see Rümelin (1982), doi:10.1137/0719041.
+        """
         drift, noise = self._parts[0], self._parts[-1]
         return float(drift[-1].sum()), float(noise[-1] @ noise.sum(axis=1)), float(noise[-1].sum())
 

@@ -16,8 +16,9 @@ from ..aliases import Array
 _PARTS = 64  # margins are multiples of 1 / this, so that no processor's rounding shows in them
 _LEAST = 16  # parts. One Euler stage is unstable in DG1 at any step.
 _LEFT_OF_A_RIPPLE = 0.8  # after a step
-_SLOW_GROWTH = 0.012  # of a wave, for each cell that it crosses. SSP22 at its limit has 0.010, which does not show.
-_DECAY_ERROR = 0.01  # in a step, as a share of what decays
+# A wave's growth for each cell that it crosses. SSP22 at its limit has 0.010, which does not show.
+_SLOW_GROWTH = 0.012
+_DECAY_ERROR = 0.01  # the error in a step, as a share of what decays
 
 
 class Margins(NamedTuple):
@@ -28,7 +29,8 @@ class Margins(NamedTuple):
     source: float = 1.0
 
 
-Stability = Callable[[Array, float, float], bool]  # of transport, for a tableau, its radius and a part of the limit
+# Whether transport is stable, given a tableau, its radius and a part of the limit.
+Stability = Callable[[Array, float, float], bool]
 
 
 def margins(parts: Sequence[Array], radii: Sequence[float], is_stable: Stability | None) -> Margins:

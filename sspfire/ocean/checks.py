@@ -9,10 +9,11 @@ from .notes import Notes
 from .water import FlowVariables
 
 _ABSURD = {False: 15, True: 150}  # m/s, of a current and of a wind
-_NO_AREA = 1e-12  # of the mean cell's
-_TANGLED = 0.01  # of the inner edges. Where fewer have their two cells on one side, the mesh is still of use.
-_FEWEST_EDGES = 20  # of coast, to tell which way the current runs
-_ACROSS = 0.7  # of the current's energy. Along a staircase of cells up to half of it crosses the edges.
+_NO_AREA = 1e-12  # as a fraction of the mean cell's
+# As a fraction of the inner edges. Where fewer have their two cells on one side, the mesh is still of use.
+_TANGLED = 0.01
+_FEWEST_EDGES = 20  # the fewest edges of coast that can tell which way the current runs
+_ACROSS = 0.7  # as a fraction of the current's energy. Along a staircase of cells up to half of it crosses the edges.
 
 
 def require_plausible(water: FlowVariables, record: int, values: Array, is_used: Array) -> None:

@@ -6,12 +6,15 @@ from ..aliases import Array
 from ..arrays import components
 
 _ALONG, _ACROSS = 0.01, 0.1  # shares of the speed that cross the coast at most, and the open sea at least
-_MOSTLY = 0.1  # of the edges may lie between those, if the model lets nothing cross its coast
-_STRONG = 0.1  # of the greatest transport a metre
+_MOSTLY = 0.1  # If the model lets nothing cross its coast, at most this share of the edges lies between those two.
+_STRONG = 0.1  # as a fraction of the greatest transport through a metre of coast
 
 
 def is_open(nodes: Array, edges: Array, piece: Array, currents: Array, depths: Array) -> Array:
-    """For boundary edges[edge, end], each with its piece of water, currents[record, axis, edge] and depth."""
+    """Guess which boundary edges[edge, end] are open sea.
+
+    Each comes with its piece of water, its currents[record, axis, edge] and its depth.
+    """
     along = nodes[:, edges[:, 1]] - nodes[:, edges[:, 0]]
     across = np.abs(currents[:, 0] * along[1] - currents[:, 1] * along[0]).sum(axis=0) / np.hypot(*along)
     speeds = np.hypot(currents[:, 0], currents[:, 1]).sum(axis=0)
@@ -26,7 +29,7 @@ def is_open(nodes: Array, edges: Array, piece: Array, currents: Array, depths: A
 
 
 def _is_outermost(nodes: Array, edges: Array, piece: Array) -> Array:
-    """The other loops go round islands."""
+    """Return whether each edge is on the outer loop of its piece of water. The other loops go round islands."""
     loop = components(nodes.shape[1], *edges.T)[1][edges[:, 0]]
     order = np.argsort(nodes[0, edges].min(axis=1), kind="stable")
     return np.isin(loop, loop[order[np.unique(piece[order], return_index=True)[1]]])

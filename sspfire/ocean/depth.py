@@ -22,7 +22,7 @@ class Depth:
     """Reads the depth at the nodes or at the centres. `clock` is the variable whose records it follows, if any."""
 
     def __init__(self, files: Files, grid: Grid, bed: Variable, surface: Variable | None, is_whole: bool) -> None:
-        """`bed` holds the bed's depth or its height, or if `is_whole` the water's own depth."""
+        """Prepare to read the water's depth. `bed` holds the bed's depth or height, or if `is_whole` the water's."""
         self._files = files
         self._grid = grid
         self._bed, self._surface, self._is_whole = bed, surface, is_whole

@@ -42,7 +42,7 @@ class Flow:
         return self._summary if is_first_rank(self.mesh.comm) else ""
 
     def xy(self, lon: ArrayLike, lat: ArrayLike) -> tuple[Any, ...]:
-        """The mesh's coordinates (x, y) of a point, or an array for each. Whatever takes points takes either.
+        """Return the mesh's coordinates (x, y) of a point, or an array for each. Whatever takes points takes either.
 
         Args:
             lon: degrees east.
@@ -55,7 +55,7 @@ class Flow:
         return _plain(transformed(LONLAT, self._known_crs(), lon, lat))
 
     def lonlat(self, x: ArrayLike, y: ArrayLike, z: ArrayLike | None = None) -> tuple[Any, ...]:
-        """The longitude and the latitude of a point, or arrays of them.
+        """Return the longitude and the latitude of a point, or arrays of them.
 
         Args:
             x: the mesh's first coordinate.
@@ -69,7 +69,7 @@ class Flow:
         return _plain(transformed(self._known_crs(), LONLAT, x, y))
 
     def tracer(self, *names: str, degree: int = 0) -> Function:
-        """A Function of zeros on the mesh.
+        """Return a Function of zeros on the mesh.
 
         Args:
             names: its name, or several for the parts of a mixed space.

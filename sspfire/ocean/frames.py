@@ -1,4 +1,4 @@
-"""From the file's coordinates and components to those of the mesh."""
+"""Maps the file's coordinates and components to those of the mesh."""
 
 import numpy as np
 import pyproj
@@ -18,7 +18,7 @@ _GEOD = pyproj.Geod(ellps="WGS84")
 
 
 def default_crs(grid: Grid) -> Crs | None:
-    """The file's own projection, or else Lambert's equal-area one about the region's middle."""
+    """Return the file's own projection, or else Lambert's equal-area one about the region's middle."""
     if grid.crs is None:
         return None
     if grid.crs is not LONLAT and grid.crs.is_projected and grid.crs.axis_info[0].unit_conversion_factor == 1:
@@ -53,7 +53,7 @@ class Frame:
         return transformed(self._source, self.crs, *points) if self.crs else points
 
     def turning(self, water: FlowVariables) -> Array:
-        """[mesh's axis, component, point]: how fast a point moves over the mesh, for each component of the file."""
+        """Return the matrices [mesh's axis, component, point] that take the file's velocity to the mesh's."""
         grid, at_nodes = self._grid, water.velocity.at_nodes
         angles = self._angles(water)
         turned = np.array([[np.cos(angles), -np.sin(angles)], [np.sin(angles), np.cos(angles)]])

@@ -1,4 +1,4 @@
-"""From a grid's points to any others, by a plane through the nearest wet one and its neighbours.
+"""Interpolates from a grid's points to any others, by a plane through the nearest wet one and its neighbours.
 
 A target that those do not surround takes the value at the nearest place on their rim, so nothing is extrapolated.
 """
@@ -15,11 +15,11 @@ _WILDEST = 3  # the sum of the weights' sizes, beyond which a plane is carried t
 _FLAT = 1e-3
 _NEAREST_FACES = 8  # among which that which holds a point is sought
 _RING = 8  # points
-_ON_THE_RIM = 1e-3  # of a side's length
+_ON_THE_RIM = 1e-3  # as a fraction of a side's length
 
 
 def interpolation(nodes: Array, faces: Array, is_wet: Array, places: Array, at_nodes: bool, targets: Array) -> Sparse:
-    """[target, point], for values at places[point, axis]. A target that is far from the water has an empty row."""
+    """Return the matrix [target, point] for values at places[point, axis]. Targets far from water have empty rows."""
     face, sides = sides_of(faces)
     lengths = np.linalg.norm(nodes[:, sides[:, 0]] - nodes[:, sides[:, 1]], axis=0)
     is_kept = is_wet[face] & np.isfinite(lengths)
@@ -49,7 +49,10 @@ def _are_ringed(points: Array, targets: Array) -> Array:
 
 
 def _plane_weights(steps: Array, is_real: Array, is_ringed: Array) -> Array:
-    """[target, k], from steps[target, k, axis]. Nearer points count more, so that each keeps its value."""
+    """Return the weights [target, k] of a least-squares plane through the points at steps[target, k, axis].
+
+    Nearer points count more, so that each keeps its value.
+    """
     distances = np.linalg.norm(steps, axis=2)
     size = distances.max(axis=1, keepdims=True, initial=1e-300)
     roots = is_real / (distances / size + 1e-4)

@@ -9,7 +9,7 @@ from ..aliases import Array
 from .grids.structured import StructuredGrid
 from .water import FlowVariables
 
-_ENOUGH_RECORDS = 64  # in which nothing has dried or flooded, after which a long file is taken to have a fixed coast
+_ENOUGH_RECORDS = 64  # If nothing has dried or flooded in so many records, a long file is taken to have a fixed coast.
 _LONG = 2000  # records
 _LARGE = 10**8  # values
 _GOLDEN = 0.6180339887
@@ -19,7 +19,7 @@ def wet_faces(water: FlowVariables) -> Array:
     """Return for each face of the grid whether it is water at any time."""
     grid, notes = water.grid, water.files.notes
     if not isinstance(grid, StructuredGrid):
-        if water.depth:  # which then says when a face is dry
+        if water.depth:  # The depth then says when a face is dry.
             return np.ones(len(grid.is_inside()), dtype=bool)
         return grid.moved(1.0 * _Scan(water, may_be_still=True).has_value[None], water.velocity.at_nodes, False)[0] > 0
     if water.pair.is_wind:

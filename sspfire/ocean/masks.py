@@ -20,7 +20,7 @@ class Mask:
     def __init__(
         self, grid: StructuredGrid, variable: Variable, water_values: list[float] | None, marks_land: bool
     ) -> None:
-        """Its water has one of the `water_values`, or without those it is positive, unless it `marks_land`."""
+        """Read a mask. Water has one of the `water_values`, or else is positive, unless the mask `marks_land`."""
         self.variable = variable
         self.is_declared = bool(water_values or variable.standard_name.endswith("_binary_mask"))
         faces = grid.faces_round_centres(variable)

@@ -32,7 +32,7 @@ from .variables.region import Region
 from .water import FlowOptions, FlowVariables, Quantity
 
 _FOR_EVER = 1e13  # seconds: the period of a single record
-_AROUND = 0.25  # of a given mesh's width, which is read beyond it
+_AROUND = 0.25  # as a fraction of a given mesh's width, which is read beyond it
 
 
 def read_flow(
@@ -49,7 +49,12 @@ def read_flow(
     walls: Walls | None = None,
     comm: Comm | None = None,
 ) -> Flow:
-    """The current or the wind in another model's output, on a mesh of its wet cells. Records are read when needed.
+    """Read the current or the wind in another model's output, on a mesh of its wet cells.
+
+    Records are read when they are needed. The Flow is in metres and seconds, whatever the file's units.
+
+    Example:
+        sea = sspfire.read_flow("currents.nc", layer="surface", region=(3.0, 6.0, 58.0, 61.0))
 
     Args:
         source: a NetCDF path or URL, a pattern or a list of them, or an xarray.Dataset.
@@ -170,7 +175,7 @@ def _checked_mesh(mesh: Mesh, refine: int, walls: Callable[..., Any] | None) -> 
 
 
 def _around(mesh: Mesh, crs: Crs) -> list[float] | None:
-    """A region that holds the mesh, and the file's points beside it."""
+    """Return a region that holds the mesh, and the file's points beside it."""
     low, high = extent(mesh.comm, internals.data(mesh.coordinates), 0)
     reach = max(_AROUND * (high - low).max(), 1e5)
     lon, lat = transformed(crs, LONLAT, *np.meshgrid(*np.linspace(low - reach, high + reach, 21).T))
@@ -201,6 +206,6 @@ def _summary(water: FlowVariables, made: Tessellation | None, crs: Crs | None) -
             f"{np.sum(made.tags == SEA)} on the sea"
         )
     if crs:
-        with warnings.catch_warnings(action="ignore"):  # that a short form loses something
+        with warnings.catch_warnings(action="ignore"):  # pyproj warns that a short form loses something.
             lines.append(f"its projection is {crs.to_proj4() if crs.name in ('unknown', 'undefined') else crs.name}")
     return [*lines, *(f"assumed: {each}" for each in notes.assumed)]

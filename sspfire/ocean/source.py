@@ -20,7 +20,7 @@ from .interpolation import interpolation, is_within
 from .land import wet_faces
 from .water import FlowVariables, Quantity
 
-_BYTES = 4000  # for a cell of a mesh, with a stepper's tables
+_BYTES = 4000  # the memory for one cell of a mesh, with a stepper's tables
 Walls = Callable[[Array, Array], Any]
 
 
@@ -85,13 +85,13 @@ class FlowSource:
         return made
 
     def onto_own_mesh(self, made: Tessellation, quantity: Quantity, is_smooth: bool) -> tuple[bool, Sparse]:
-        """Whether the quantity goes to the points or to the cells, and the matrix that takes it there."""
+        """Return whether the quantity goes to the points or to the cells, and the matrix that takes it there."""
         if quantity.at_nodes or (is_smooth and made.from_faces is not None):
             return True, made.from_nodes if quantity.at_nodes else made.from_faces
         return False, means(np.arange(len(made.cells)), made.parents, (len(made.cells), len(self._is_wet)))
 
     def onto_points(self, targets: Array, quantity: Quantity) -> Sparse:
-        """`targets` is [target, axis]."""
+        """Return the matrix that interpolates a quantity to targets[target, axis]."""
         nodes, faces = self.water.grid.polygons(self._frame.project)
         places = self._frame.project(self.water.grid.points(quantity.at_nodes))
         matrix = interpolation(nodes, faces, self._is_wet, places.T, quantity.at_nodes, targets)
@@ -119,7 +119,7 @@ class FlowSource:
             self._notes.doubt(f"{beyond} {whole} lie beyond the file's grid, whose edge gives their values", cure)
 
     def velocity(self, record: int) -> Array:
-        """[point, mesh's axis]"""
+        """Return one record's velocity, as [point, mesh's axis]."""
         water = self.water
         values = water.velocity.read(record)
         require_plausible(water, record, values, self._is_used)
@@ -135,7 +135,7 @@ class FlowSource:
         return np.einsum("acp,cp->pa", self._turning, np.nan_to_num(values))
 
     def depth(self, record: int) -> Array:
-        """[point, 1]. Where the file has no surface, the bed is dry."""
+        """Return one record's depth, as [point, 1]. Where the file has no surface, the bed is dry."""
         assert self.water.depth
         values = self.water.depth.read(record)
         if np.isnan(values).all():
@@ -146,12 +146,12 @@ class FlowSource:
 
     @cached_property
     def _lakes(self) -> tuple[Array, Array]:
-        """Which of the depth's points lie in one, and the first depth, which those keep."""
+        """Which of the depth's points lie in a lake, and the first depth, which those keep."""
         assert self.water.depth
         return self._at(self._is_lake, self.water.depth), self.water.depth.read(0)
 
     def _at(self, is_chosen: Array, quantity: Quantity) -> Array:
-        """From faces, to the quantity's points that they touch."""
+        """Return which of a quantity's points touch a chosen face."""
         return self.water.grid.moved(1.0 * is_chosen[None], False, quantity.at_nodes)[0] > 0
 
     def _is_open(self, nodes: Array, edges: Array, face: Array, piece: Array) -> Array:

@@ -35,7 +35,10 @@ class FlowOptions(NamedTuple):
 
 
 class Quantity(NamedTuple):
-    """`read(record)` gives [component, point] in metres and seconds, with NaN where the file has nothing."""
+    """A velocity or a depth that can be read record by record.
+
+    `read(record)` gives [component, point] in metres and seconds, with NaN where the file has nothing.
+    """
 
     at_nodes: bool
     times: Array | None  # dates or seconds
@@ -93,7 +96,7 @@ class FlowVariables:
 
     @property
     def has_bed(self) -> Array:
-        """For each of the depth's points, whether the bed is given there."""
+        """Whether the bed is given at each of the depth's points."""
         assert self._depth
         return np.isfinite(self._depth.bed_and_surface(self._depth.at_nodes)[0][0]) | self._depth.bed_moves
 

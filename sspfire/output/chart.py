@@ -127,7 +127,7 @@ class _Page:
         self.shape = float(np.clip(self.stretch * height / width, 0.2, 3))
 
     def __call__(self, points: Array) -> Array:
-        """[axis, corner, shape]. No shape is torn at the date line."""
+        """Return the page's coordinates of points[axis, corner, shape]. No shape is torn at the date line."""
         if not self._has_degrees:
             return points
         degrees = lonlat_of(self._mesh, self._corners, points.reshape(len(points), -1))
@@ -155,7 +155,7 @@ class _Page:
 
 
 def _shade_land(axes: Axes, page: _Page, coast: Array, sea: Array) -> None:
-    """What is nearer to the open sea than to the coast is no land, but lies beyond the mesh."""
+    """Shade the land. What is nearer to the open sea than to the coast is not land, but lies beyond the mesh."""
     if sea.size:
         scale = np.array([1, page.stretch])
         pixels = np.stack(np.meshgrid(*np.linspace(page.limits[:, 0], page.limits[:, 1], _PIXELS).T), axis=-1).reshape(
@@ -172,7 +172,7 @@ def _degrees(value: float, ways: str) -> str:
 
 
 def _gathered(mesh: Mesh, function: Function) -> list[Array]:
-    """On the first rank: [axis, corner, cell], the values there, which cells are dry, and the ends of coast and sea."""
+    """Gather on the first rank the corners [axis, corner, cell], their values, the dry cells, the coast and the sea."""
     cells = Cells(mesh)
     points = cells.points[..., : cells.owned]
     is_boundary = cells.neighbour[:, : cells.owned] < 0
@@ -189,7 +189,7 @@ def _gathered(mesh: Mesh, function: Function) -> list[Array]:
 
 
 def _fill(axes: Axes, corners: Array, values: Array, log: bool) -> ScalarMappable:
-    """Zero and infinity, which stands for never, have the colour of clean water."""
+    """Colour the cells. Zero has the colour of clean water, and so has infinity, which stands for never."""
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0, 0)
     colours, norm = _FROM_NOTHING, Normalize(0, high or 1)

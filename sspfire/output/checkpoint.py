@@ -8,7 +8,10 @@ from .writer import Scheduled
 
 
 class Checkpoint(Scheduled):
-    """Keeps the latest state in one file, for `stepper.restore`. It also saves at a run's end, and on a signal.
+    """An output that keeps the latest state in one file, for `stepper.restore`.
+
+    Example:
+        stepper.run(until=3600, outputs=[sspfire.Checkpoint("run.h5", every=100)])
 
     Args:
         path: the file, such as "run.h5".

@@ -19,12 +19,15 @@ _COUNT = slice(4, 8)
 
 
 class GrowingFile:
-    """Each frame is the time and then some arrays of doubles, in the order in which their variables were defined."""
+    """A classic NetCDF file to which frames are appended, and which stays readable if the run is killed.
+
+    Each frame is the time and then some arrays of doubles, in the order in which their variables were defined.
+    """
 
     def __init__(
         self, path: Path, define: Callable[[netCDF4.Dataset], None], first: Sequence[Array], keep_until: float | None
     ) -> None:
-        """It starts afresh, or keeps the frames up to a time. `first` shows the size of a frame."""
+        """Start a file afresh, or keep its frames up to a time. `first` shows the size of a frame."""
         self._path = path
         self._size = sum(8 * np.size(each) for each in first)
         self._header = header = _header(define, self._size)
@@ -111,7 +114,7 @@ def _hold_the_same(old: netCDF4.Dataset, new: netCDF4.Dataset) -> bool:
 
 
 def _header(define: Callable[[netCDF4.Dataset], None], frame_size: int) -> bytes:
-    """All before the frames. The library lays it out in memory, with one frame that shows where they start."""
+    """Return the bytes before the frames. The library lays them out in memory, with a frame that marks their end."""
     dataset = netCDF4.Dataset("header", "w", format="NETCDF3_64BIT_OFFSET", memory=1)
     define(dataset)
     mark = np.float64(-1.2345678987654321e300)

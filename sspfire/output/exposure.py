@@ -17,13 +17,18 @@ from ..stepping.stepper import StochasticStepper, run_of
 
 
 class Exposure(Output):
-    """Remembers each member's peak in each cell, its first time above a threshold, and its integral over time.
+    """An output that keeps each member's peak, its first time above a threshold, and its dose, in each cell.
 
     From the first run that is given it, it follows every substep, release and analysis of that stepper, through filters
     and restarts.
 
+    Example:
+        reached = sspfire.Exposure(above=1e-4)
+        stepper.run(until=3600, outputs=[reached])
+        sspfire.plot_map(reached.probability(), "risk.png")
+
     Args:
-        above: the threshold.
+        above: the threshold, in the units of q.
         part: for a mixed space, the name or the index of the part.
     """
 
@@ -39,18 +44,18 @@ class Exposure(Output):
         run.follow_exposure(self._above)
 
     def _hooks(self) -> Hooks:
-        """The run itself follows the steps, so it need not pause between them for this output."""
+        """Return hooks that do not pause the run between steps, since the run itself follows the substeps."""
         return Hooks(self, self, every=sys.maxsize)
 
     def probability(self) -> Function:
-        """The share of the members that have ever been above the threshold."""
+        """Return the share of the members that have ever been above the threshold."""
         run, exposed = self._so_far()
         unknown, read = run.members.store.as_means
         shares = run.members.mean(MemberView(unknown, lambda _, index: 1.0 * (read(exposed.peak, index) > self._above)))
         return self._named(run, exposed, unknown.wrap(shares), "chance of {} above " + f"{self._above:g}")
 
     def peak(self, p: float = 0.5) -> Function:
-        """A quantile over the members of the greatest value so far.
+        """Return a quantile over the members of the greatest value so far.
 
         Args:
             p: the share of the members that lie below it.
@@ -60,7 +65,7 @@ class Exposure(Output):
         return self._named(run, exposed, peaks, f"peak of {{}}, p = {p:g}")
 
     def arrival(self, p: float = 0.5) -> Function:
-        """The time by which a share of the members has been above the threshold, or infinity for never.
+        """Return the time by which a share of the members has been above the threshold, or infinity for never.
 
         Args:
             p: that share.
@@ -71,7 +76,7 @@ class Exposure(Output):
         return self._named(run, exposed, times, f"arrival of {{}} above {self._above:g}, p = {p:g}")
 
     def dose(self, p: float = 0.5) -> Function:
-        """A quantile over the members of the integral over time.
+        """Return a quantile over the members of the integral over time.
 
         Args:
             p: the share of the members that lie below it.

@@ -17,11 +17,11 @@ _COLUMNS = ("step", "t", "minimum", "maximum", "mass_drift", "retries")
 
 
 class History(Output):
-    """Records the ensemble's range at every step.
+    """An output that records the ensemble's range at every step.
 
     The columns are `step`, `t`, `minimum`, `maximum`, `mass_drift` and `retries`. Each is an array, read as
-    `history.minimum` or `history["minimum"]`. Its first axis is the step, and any others are those of what
-    its function returns.
+    `history.minimum` or `history["minimum"]`. Its first axis is the step, and any others are those of what its function
+    returns.
 
     Args:
         quantities: further columns by name, each a function of the stepper that gives a number or an array.

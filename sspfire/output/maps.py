@@ -9,20 +9,20 @@ from ..arrays import nearest
 from ..mesh.surface.shape import area_vectors, find_sphere, unit
 from ..parallel import ONE_RANK
 
-_ROWS = 300  # of pixels in a map
+_ROWS = 300  # the rows of pixels in a map
 _CANDIDATES = 12  # triangles for a pixel
-_REGIONAL = 0.2  # of the sphere
+_REGIONAL = 0.2  # as a fraction of the sphere
 _OBLIQUE = np.array([0.35, -0.6, 0.72])
 
 
 def triangles_of(cells: int, corners: int) -> Array:
-    """[triangle, corner], into an array [cell, corner] once it is flattened."""
+    """Return the indices [triangle, corner] that split cells into triangles, in a flattened array [cell, corner]."""
     numbers = np.arange(cells * corners).reshape(cells, corners)
     return np.vstack([numbers[:, [0, k, k + 1]] for k in range(1, corners - 1)])
 
 
 class Drawing:
-    """Of fields on the cells points[cell, corner, axis], in two or three dimensions."""
+    """Draws fields on the cells points[cell, corner, axis], in two or three dimensions."""
 
     def __init__(self, points: Array) -> None:
         self._triangles = triangles_of(*points.shape[:2])
@@ -60,7 +60,7 @@ class Drawing:
 
 
 def _pixels(corners: Array) -> tuple[Array, Array, Array]:
-    """Which pixels of Hammer's equal-area map lie on a triangle[corner, axis], on which, and with what weights."""
+    """Return the pixels of Hammer's map that lie on a triangle[corner, axis], with their triangles and weights."""
     across, up = np.meshgrid(*((np.arange(n) + 0.5) / n * 2 - 1 for n in (2 * _ROWS, _ROWS)))
     is_covered = across**2 + up**2 < 1
     x, y = across[is_covered], up[is_covered]

@@ -16,7 +16,10 @@ from .writer import Frames
 
 
 class NetCDF(Frames):
-    """Writes what ParaView does to one file, with dates, longitudes and latitudes where they are known.
+    """An output that writes ParaView's fields to one file, with dates, longitudes and latitudes if they are known.
+
+    Example:
+        stepper.run(until=3600, outputs=[sspfire.NetCDF("oil.nc", every=10)])
 
     Args:
         path: the file, such as "oil.nc".

@@ -11,7 +11,7 @@ from ..stepping.checkpoint.file import is_checkpoint
 from ..stepping.run import Run
 
 _WRITERS: WeakKeyDictionary[Run, dict[str, str]] = WeakKeyDictionary()  # the kind of output that has each real path
-_WRITTEN: set[str] = set()  # by this process, which may then read a file and later write it anew
+_WRITTEN: set[str] = set()  # the files that this process has written. It may read one and later write it anew.
 
 
 def claim(run: Run, path: Path, kind: str) -> None:

@@ -23,11 +23,14 @@ _ENTRY = re.compile(r'^<DataSet timestep="([^"]+)" file="[^"]+" />\n', re.MULTIL
 
 
 class ParaView(Frames):
-    """Writes a series of frames, each with the first member under q's name and the ensemble's statistics.
+    """An output that writes frames for ParaView, each with member 0 under q's name and the ensemble's statistics.
 
     For a q named q, those are `q_mean`, `q_std`, `q_min` and `q_max`, and a further member is `q_member_k`. For the
     first and those, SALTEuler adds `streamfunction`, `velocity`, and the densities `energy` and `enstrophy`, and
     ShallowWater adds `level` and `velocity`. A vector or tensor over three wide goes by components, as `q_0`, `q_1`.
+
+    Example:
+        stepper.run(until=3600, outputs=[sspfire.ParaView("results/dye.pvd", every=10)])
 
     Args:
         path: the series, ending in .pvd. The frames go in a folder beside it.
@@ -82,7 +85,7 @@ class ParaView(Frames):
 
 
 def _writable(name: str, field: Function) -> Iterator[tuple[str, Function]]:
-    """VTK takes vectors and matrices up to three wide, stored in full. Larger ones go component by component."""
+    """Yield a field in forms that VTK takes. A vector or matrix more than three wide goes component by component."""
     space = field.function_space()
     shape = field.ufl_shape
     is_small = len(shape) <= 2 and max(shape, default=0) <= 3
@@ -101,6 +104,6 @@ def _writable(name: str, field: Function) -> Iterator[tuple[str, Function]]:
 
 
 def _as_xml(text: str) -> str:
-    """As the value of an attribute, in ASCII. Firedrake writes names as they are."""
+    """Escape text as the value of an XML attribute, in ASCII. Firedrake writes names as they are."""
     printable = "".join(character if character >= " " else " " for character in text)
     return escape(printable, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()

@@ -49,7 +49,7 @@ def plot_members(
         titles: one for each panel.
         part: of a mixed space, the name or the index of the one to draw. The default is each scalar one.
     """
-    from ..mesh.functions import part_names  # which needs Firedrake
+    from ..mesh.functions import part_names  # imported late, since it needs Firedrake
 
     if isinstance(members, StochasticStepper):
         world = run_of(members).team.world
@@ -105,7 +105,7 @@ def plot_region(method: AdditiveRungeKutta, path: str | os.PathLike[str] | None 
 
 
 def _gathered(field: Function) -> tuple[Array, Array]:
-    """The corners [cell, corner, axis] of all cells and the field's values there, on the first rank."""
+    """Return the corners [cell, corner, axis] of all cells and the field's values there, on the first rank."""
     from ..mesh.cells import at_corners, is_surface
     from ..mesh.reference import reference
 
@@ -120,7 +120,7 @@ def _gathered(field: Function) -> tuple[Array, Array]:
 
 
 def _course(history: History, variable: int) -> Array:
-    """[t or minimum or maximum, step]"""
+    """Return a variable's history, as [t or minimum or maximum, step]."""
     ends = (each[:, variable] if each.ndim > 1 else each for each in (history.minimum, history.maximum))
     return np.array([history.t, *ends])
 
@@ -134,7 +134,7 @@ def _draw(
     high: float,
     in_one_row: int,
 ) -> tuple[float, float]:
-    """Returns the size that it needs, in inches."""
+    """Draw the panels of one variable, and return the size that they need, in inches."""
     slack = 2 * RANGE_ROUNDING * max(abs(low), abs(high), np.finfo(float).tiny)
     scale = ScalarMappable(Normalize(low - slack, high + slack), _GREYS)
     columns = math.ceil(math.sqrt(len(shapes))) if len(shapes) > in_one_row else len(shapes)
@@ -166,7 +166,7 @@ def _draw(
 
 
 def _drawings(meshes: list[Array]) -> list[Drawing | None]:
-    """None for a line. A map takes a while to lay out, so panels on one mesh share it."""
+    """Return a Drawing for each mesh, or None for a line. Panels on one mesh share one, since it is slow to make."""
     drawings: list[Drawing | None] = []
     for index, points in enumerate(meshes):
         is_same = index and np.array_equal(points, meshes[index - 1])
@@ -175,7 +175,7 @@ def _drawings(meshes: list[Array]) -> list[Drawing | None]:
 
 
 def _draw_field(axes: Axes, drawing: Drawing | None, points: Array, values: Array, bounds: Normalize) -> None:
-    """A cell that leaves the bounds anywhere is coloured whole."""
+    """Draw one field. A cell that leaves the bounds anywhere is coloured whole."""
     over, under = values.max(axis=1) > bounds.vmax, values.min(axis=1) < bounds.vmin
     if drawing is None:
         colours = np.select([over, under], ["red", "blue"], "black")

@@ -42,7 +42,7 @@ class Scheduled(Output):
         return Hooks(self._start, self, finish=self._write_once, every=self._every if is_ours else 1)
 
     def _start(self, stepper: StochasticStepper) -> None:
-        """Before each run."""
+        """Claim the output's path before each run."""
         claim(run_of(stepper), self._path, self._kind)
         self._written_step = None
 
@@ -112,7 +112,7 @@ class FieldList:
             run.team.checked_member(number)
 
     def conventions(self, run: Run) -> dict[str, Mapping[str, str]]:
-        """CF's attributes for the scalars of the first member and the chosen ones, by long name."""
+        """Return CF's attributes for the scalars of member 0 and of the chosen members, by long name."""
         known = [(*title.partition(", "), each) for title, each in run.engine.conventions.items()]
         assert isinstance(run.unknown, FunctionUnknown)
         tracers = part_names(run.unknown.q)[1:]  # one of which may have taken the name of a derived field

@@ -97,7 +97,7 @@ class FlowData(NamedTuple):
     face_fluxes: Sequence[Array] = ()  # for each term of the flux
     ghost_values: Array = np.empty((0, 0, 0))  # [variable, component, ghost], or NaN for a ghost that copies its cell
     counts_inflow: bool = False  # whether a face's CFL number takes its greatest speed either way, and not only outward
-    counts_convergence: bool = False  # which takes more from a cell's own mean, if the divergence is ignored
+    counts_convergence: bool = False  # If the divergence is ignored, convergence takes more from a cell's own mean.
 
 
 class StageData(NamedTuple):

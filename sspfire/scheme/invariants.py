@@ -9,7 +9,7 @@ from ..bounds import RANGE_ROUNDING, Keeps
 from ..fields.terms.source import Source
 from ..parallel import gather
 
-_ROUNDING = 1e-14  # of slope * value, which is the size of the terms that cancel at an end
+_ROUNDING = 1e-14  # as a fraction of slope * value, which is the size of the terms that cancel at an end
 _OUTWARD = (-1, 1)
 
 

@@ -42,7 +42,7 @@ class ObservationOperators:
         return gauge
 
     def read(self, gauge: ObservationOperator) -> Array:
-        """[point, ..., member], the same on every rank."""
+        """Return all members' values at a gauge's points, as [point, ..., member] on every rank."""
         with together(self._members.team.world):
             mine = gauge.read(self._members.state, self._members.count)
         values = np.empty((gauge.count, *mine.shape[1:]))
@@ -70,7 +70,7 @@ class ObservationOperators:
         return whole._replace(read=read)
 
     def dry(self, gauge: ObservationOperator, t: float) -> Array:
-        """[point], the same on every rank."""
+        """Return on every rank whether each of a gauge's points is dry at the time t."""
         is_dry = np.zeros(gauge.count, dtype=bool)
         if gauge.is_dry:
             is_dry[np.concatenate(self._members.team.space.allgather(gauge.mine[gauge.is_dry(t)]))] = True
@@ -81,7 +81,7 @@ class Transposition:
     """Brings all members of a site to one rank, and back."""
 
     def __init__(self, team: Communicators, unknown: Unknown, dofs: Array) -> None:
-        """Each site is one of the `dofs` of `unknown`, whose degrees of freedom must be point values."""
+        """Plan the exchange. Each site is one of the `dofs` of `unknown`, which must be point values."""
         self._team = team
         self._across = team.across
         if team.across.size == 1:
@@ -94,11 +94,11 @@ class Transposition:
         self._order = np.argsort(self._delivery.forth(numbers), kind="stable")
 
     def share_of(self, values: Array) -> Array:
-        """From [site, ...], for the sites that `forth` gives this rank."""
+        """Return the rows of values[site, ...] for the sites that `forth` gives this rank."""
         return values if self._across.size == 1 else self._shares(values)[self._across.rank]
 
     def forth(self, values: Array) -> Array:
-        """From [site, ..., this group's member]."""
+        """Turn values[site, ..., this group's member] into all members at this rank's share of the sites."""
         if self._across.size > 1:
             values = np.concatenate(self._across.alltoall(self._shares(values)), axis=-1)
         # Sums and BLAS round by the order in memory, which the engine chooses by this rank's cells and members.
@@ -111,7 +111,7 @@ class Transposition:
         return self._home(self._across.alltoall([values[..., each.start : each.stop] for each in groups]))
 
     def back_to_all(self, values: Array) -> Array:
-        """The inverse of `share_of`."""
+        """Undo `share_of`, so that every group has all of its sites again."""
         return values if self._across.size == 1 else self._home(self._across.allgather(values))
 
     def _shares(self, values: Array) -> list[Array]:
@@ -150,7 +150,7 @@ def point_values(members: Members) -> MemberView:
 
 
 def copied(snapshot: Snapshot, parents: Array, store: Store, team: Communicators) -> Snapshot:
-    """Member k becomes parents[k], with its records and parameters."""
+    """Return a snapshot in which member k is a copy of parents[k], with its records and parameters."""
     mine = parents[team.members.start : team.members.stop]
 
     def of_parents(given: Array) -> Array:
@@ -171,7 +171,7 @@ def copied(snapshot: Snapshot, parents: Array, store: Store, team: Communicators
 
 
 def _visitors(state: Array, parents: Array, store: Store, team: Communicators) -> dict[int, list[Array]]:
-    """The saved fields of the parents that this group needs from others, by number."""
+    """Return the saved fields of the parents that this group needs from others, by number."""
     readings = store.as_saved.values()
     groups = range(team.across.size)
     wanted = [{int(parents[k]) for k in team.members_of(group)} - set(team.members_of(group)) for group in groups]

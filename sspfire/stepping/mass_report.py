@@ -6,7 +6,7 @@ from ..aliases import Array
 from ..scheme.budget import Budget
 from .run import Run
 
-_ROUNDING = 1e-13  # of the largest term in a budget
+_ROUNDING = 1e-13  # as a fraction of the largest term in a budget
 Row = tuple[str, str]  # a heading and its text, which may have several lines
 
 

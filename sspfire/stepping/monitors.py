@@ -1,4 +1,4 @@
-"""What attends a loop over steps: the outputs, a progress bar, and whoever sends a signal to stop it."""
+"""Calls the outputs, shows a progress bar, and stops the loop over steps at a signal."""
 
 import sys
 from abc import ABC, abstractmethod
@@ -14,11 +14,11 @@ from ..host import Interrupted, deferred_signals
 from ..parallel import gather, together
 from .run import Run
 
-Hook = Callable[[Any], object]  # of the stepper
+Hook = Callable[[Any], object]  # a function of the stepper
 
 
 class Hooks(NamedTuple):
-    """When one output is called."""
+    """The calls that one output gets during a run."""
 
     start: Hook | None
     after_step: Hook
@@ -29,11 +29,11 @@ class Hooks(NamedTuple):
 
 
 class Output(ABC):
-    """One of sspfire's own, which may be told of more than the steps."""
+    """An output of sspfire's own, which can also be told when a run starts, ends or is interrupted."""
 
     @abstractmethod
     def __call__(self, stepper: Any) -> None:
-        """Called after every step."""
+        """Take note of the stepper after a step."""
 
     def _hooks(self) -> Hooks:
         return Hooks(self, self)
@@ -43,7 +43,10 @@ class Monitors:
     """Calls the outputs on all ranks together, and stops the loop at a signal."""
 
     def __init__(self, stepper: object, run: Run, outputs: Hook | Iterable[Hook], is_first_step: bool) -> None:
-        """A user's function has seen the step that a later run starts from, so it is not called there again."""
+        """Collect the outputs' hooks.
+
+        A user's function has seen the step that a later run starts from, so it is not called there again.
+        """
         self._stepper = stepper
         self._run = run
         self._signals: list[int] = []
@@ -86,7 +89,7 @@ class Monitors:
         self._tell([each.finish for each in self._hooks])
 
     def signal(self) -> int:
-        """One that any rank has received, or 0."""
+        """Return a signal that any rank has received, or 0."""
         return int(gather(self._run.team.world, max(self._signals, default=0)).max())
 
     def stop_if_signalled(self) -> None:

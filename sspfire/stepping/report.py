@@ -15,8 +15,8 @@ from .run import Run
 from .setup import CALCULUS
 from .snapshot import Extremes
 
-_FREQUENT = 0.05  # of all members' steps
-_NEXT_LINE = "\n" + 10 * " "  # of a row
+_FREQUENT = 0.05  # as a fraction of all members' steps
+_NEXT_LINE = "\n" + 10 * " "  # continues a row on a new line
 POLICIES = {
     "substep": "a step that leaves its bounds is redone in substeps",
     "raise": "a violation stops the run",
@@ -77,7 +77,7 @@ def make_report(run: Run, policy: str) -> Report:
 def _report(run: Run, policy: str, variables: list[int]) -> Report:
     setup = run.setup
     counts = run.tally.counts
-    steps = run.team.count * run.clock.step  # of single members
+    steps = run.team.count * run.clock.step  # the steps of all members together
     noise = f"{setup.noise.name}, {CALCULUS[setup.method.calculus]}" if setup.noise else "no noise"
     heading = (
         f"{run.team.count} member{'s' * (run.team.count > 1)} at {run.when}, after {run.clock.step} steps of "
@@ -119,7 +119,7 @@ def _has_budget(run: Run, variables: list[int]) -> bool:
 
 
 def _alike(run: Run, variables: list[int]) -> list[int]:
-    """Those whose masses add up. A tracer's does not add to that of the water in which it moves."""
+    """Return the variables whose masses add up. A tracer's does not add to that of the water in which it moves."""
     return variables[:1] if run.engine.store.momenta else variables
 
 
@@ -152,7 +152,7 @@ def _intervals(run: Run) -> list[Interval]:
 
 
 def _doubt(run: Run) -> str | None:
-    """The verdict, unless it is "guaranteed"."""
+    """Return why the run is not guaranteed, or None if it is."""
     stage = run.guarantee.stage
     if not run.guarantee.holds:
         return "not guaranteed"
@@ -165,7 +165,7 @@ def _doubt(run: Run) -> str | None:
 
 
 def _claims(run: Run) -> Iterator[str]:
-    """By variable, for a run that is guaranteed."""
+    """Yield what is claimed of each variable, for a run that is guaranteed."""
     stage = run.guarantee.stage
     for kept, seen, interval in zip(stage.kept, run.tally.extremes, _intervals(run), strict=True):
         size = max(-seen.minimum, seen.maximum)
@@ -177,7 +177,7 @@ def _claims(run: Run) -> Iterator[str]:
 
 
 def _division(run: Run, mean: float) -> str:
-    """The scheme that really ran."""
+    """Describe the substeps that really ran."""
     method = repr(run.setup.method)
     steps = run.team.count * run.clock.step
     local = run.tally.counts.local_steps

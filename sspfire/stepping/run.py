@@ -69,7 +69,8 @@ class Run:
         work = values * len(setup.tableaux.program.instructions)
         may_stride = values <= _LARGEST_IN_STRIDES and self.team.space.size == 1
         self._longest_stride = min(_STRIDE_WORK // work, _LONGEST_STRIDE) * may_stride
-        self._kept = [(math.inf, -math.inf)] * len(self._bounds)  # by this group, since the tally was last set
+        # The intervals that this group has kept since the tally was last set.
+        self._kept = [(math.inf, -math.inf)] * len(self._bounds)
         with together(self.team.world):
             self._set(np.arange(self.members.count), self.members.shown)
             self._assess()

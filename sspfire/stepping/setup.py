@@ -45,14 +45,14 @@ CALCULUS = {"stratonovich": "Stratonovich", "ito": "Itô", None: "neither Itô n
 
 
 def checked_dt(dt: object) -> float | None:
-    """None for the safe one."""
+    """Return the user's dt as a number, or None for "safe"."""
     if isinstance(dt, str) and dt != "safe":
         raise ValueError(f'dt must be a positive number or "safe", not {dt!r}.')
     return None if isinstance(dt, str) else duration("dt", dt)
 
 
 def checked_bounds(bounds: object) -> list[tuple[float, float]]:
-    """One pair for all of q, or one for each of its parts."""
+    """Return the user's bounds as one pair for all of q, or as one pair for each of its parts."""
     if isinstance(bounds, tuple | list) and any(isinstance(entry, tuple | list | np.ndarray) for entry in bounds):
         return [_checked_pair(entry) for entry in bounds]
     is_all_none = isinstance(bounds, list) and bounds and all(each is None for each in bounds)
@@ -74,7 +74,7 @@ def _checked_pair(bounds: object) -> tuple[float, float]:
 
 
 def checked_parameters(parameters: Mapping[Constant, Numbers] | None, members: int) -> Array:
-    """[constant, member]"""
+    """Return the user's parameters as [constant, member]."""
     if parameters is not None and not isinstance(parameters, Mapping):
         raise TypeError(f"parameters must be a dict, such as {{rate: [0.1, 0.2]}}, not {parameters!r}.")
     rows = [finite_array("A value of parameters", values) for values in (parameters or {}).values()]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..aliases import Array, Json
 
-_SAME_TIME = 1e-9  # of a step
+_SAME_TIME = 1e-9  # as a fraction of a step
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Counts(NamedTuple):
     retries: int = 0
     violations: int = 0
     further_substeps: float = 0.0  # beyond one for each, as means over the cells
-    local_steps: int = 0  # that went cell by cell
+    local_steps: int = 0  # the steps that went cell by cell
     unproved_steps: int = 0
 
 

@@ -33,12 +33,18 @@ _FITTING = {
 class StochasticStepper:
     """Advances an ensemble of solutions, all starting from the equation's q at t = 0.
 
-    q shows the first member, or in an Ensemble each group's, and an edit of q between steps replaces that member.
-    Steppers may share one q, which then shows the one that stepped last. An edit goes to the next stepper that is made
+    q holds member 0, or in an Ensemble each group's first, and an edit of q between steps replaces that member.
+    Steppers may share one q, which then holds the one that stepped last. An edit goes to the next stepper that is made
     or used, and to no other. To hand one's result to another, call `second.set_member(0, q)`.
 
     Members and statistics are Functions, or arrays for an SDE. For other elements than Lagrange, quantiles and
     probabilities are in a DG space. Under MPI every call is collective, except `values`, `report` and the attributes.
+
+    Example:
+        stepper = sspfire.StochasticStepper(
+            equation, sspfire.SSP104(), dt=600, increments=sspfire.Normal(seed=0), members=16, substeps="auto"
+        )
+        stepper.run(until=86_400)  # seconds, like dt
 
     Args:
         equation: a ConservationLaw, Transport, SALTEuler, ShallowWater, WeakForm or SDE.
@@ -118,7 +124,7 @@ class StochasticStepper:
 
     @property
     def t(self) -> float:
-        """The time."""
+        """The present time, in the units of dt."""
         return self._run.clock.t
 
     @property
@@ -128,7 +134,7 @@ class StochasticStepper:
 
     @property
     def date(self) -> np.datetime64 | None:
-        """The present date, likewise."""
+        """The present date in UTC, or None if it is not known."""
         return self._run.engine.calendar.date(self.t)
 
     @property
@@ -148,7 +154,7 @@ class StochasticStepper:
 
     @property
     def parameters(self) -> dict[Constant, Array]:
-        """For each Constant that varies, a copy of all members' values."""
+        """A copy of all members' values, for each Constant that varies."""
         return dict(zip(self._run.setup.constants, self._run.parameters.copy(), strict=True))
 
     def advance(self) -> None:
@@ -183,7 +189,7 @@ class StochasticStepper:
             monitors.finish()
 
     def member(self, k: int) -> Member:
-        """A copy of one member.
+        """Return a copy of one member.
 
         Args:
             k: its number, from 0.
@@ -200,30 +206,30 @@ class StochasticStepper:
         self._run.set_member(self._run.team.checked_member(k), f)
 
     def values(self) -> Array:
-        """A new array of this rank's degrees of freedom by this rank's members."""
+        """Return a new array of this rank's degrees of freedom by this rank's members."""
         return self._run.members.values()
 
     def mean(self) -> Member:
-        """The mean over all members."""
+        """Return the mean over all members."""
         return self._run.for_maps(self._run.unknown.wrap(self._run.edited_members().mean(self._as_q)))
 
     def variance(self) -> Member:
-        """The mean square departure from the mean, at each degree of freedom."""
+        """Return the mean square departure from the mean, at each degree of freedom."""
         members = self._run.edited_members()
         variance = self._run.unknown.wrap(members.variance(self._as_q, members.mean(self._as_q)))
         return self._run.for_maps(variance, water=self._run.greatest)
 
     def quantile(self, p: float) -> Member:
-        """The value below which a share of the members lies, at each degree of freedom, as numpy.quantile gives it.
+        """Return a quantile over the members at each degree of freedom, as numpy.quantile gives it.
 
         Args:
-            p: that share, from 0 to 1.
+            p: the share of the members that lie below the result, from 0 to 1.
         """
         members = self._run.edited_members()
         return self._run.for_maps(quantile(members, point_values(members), members.state, p))
 
     def probability(self, above: float | None = None, below: float | None = None) -> Member:
-        """The share of members that pass a threshold, or lie between two, at each degree of freedom.
+        """Return the share of members that pass a threshold, or lie between two, at each degree of freedom.
 
         Args:
             above: count those that are greater than this.
@@ -232,10 +238,12 @@ class StochasticStepper:
         return self._run.for_maps(probability(self._run.edited_members(), above, below), water=self._run.greatest)
 
     def at(self, points: ArrayLike) -> Array:
-        """All members' values, as [point, member] on every rank. The components of a vector come between the two.
+        """Return all members' values at some points, as [point, member] on every rank.
 
-        A point on an edge is read in the same cell on any ranks. One may lie outside by 1e-4 of a cell's width, and
-        off a surface by 0.3 of it. Any other is refused, on a periodic mesh too, with a place to move it to.
+        The components of a vector come between those two axes.
+
+        A point on an edge is read in the same cell on any ranks. One may lie outside by 1e-4 of a cell's width, and off
+        a surface by 0.3 of it. Any other is refused, on a periodic mesh too, with a place to move it to.
 
         Args:
             points: coordinates [point, axis], the same on every rank, or for an SDE indices into y.
@@ -250,19 +258,19 @@ class StochasticStepper:
             path: the file that a Checkpoint wrote.
             changed: the settings that are meant to differ, of "dt", "method", "increments" and "equation".
         """
-        from .checkpoint.file import load  # which needs Firedrake
+        from .checkpoint.file import load  # imported late, since it needs Firedrake
 
         self._run.resume(load(self._run, path, changed))
 
     def report(self) -> Report:
-        """The range, the mass and the guarantee so far."""
+        """Return the range, the mass and the guarantee so far."""
         if self._run.team.world.size == 1:  # with more ranks this could hang a script that reports from one of them
             self._run.take_changes()
         return make_report(self._run, self._policy)
 
 
 def run_of(stepper: StochasticStepper) -> Run:
-    """For outputs, which look at it, and filters, which change it."""
+    """Return a stepper's Run, for outputs, which look at it, and for filters, which change it."""
     return stepper._run  # noqa: SLF001
 
 

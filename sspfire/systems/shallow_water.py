@@ -41,7 +41,7 @@ SHALLOW = (
 )  # Where a depth nearby is less than this share of a cell's, its velocity and tracers lose their slopes.
 STEEP = 32.0  # The velocity does so too below this, times the greatest step in the bed and the Froude number squared.
 PASSABLE = 2.0  # Fast water is held back if its depth is more than this times the depth over the sills ahead,
-REFILLED = 32.0  # or more than this times the depth that arrives from behind.
+REFILLED = 32.0  # It is also held back if its depth is more than this times the depth that arrives from behind.
 BANK = 32.0  # A cell is the bank of a neighbour whose water is more than this times as deep as its own.
 BED_SLACK = 0.1  # The bed that a cell's traces imply may pass the highest real bed nearby by this share of the depth.
 

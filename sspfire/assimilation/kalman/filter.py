@@ -1,4 +1,4 @@
-"""In each cell, the Kalman update by the gauges near it, and then the nearest members that are within bounds."""
+"""The local ensemble Kalman filter, whose updated members are moved back within their bounds."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -22,7 +22,12 @@ _BATCH = 2**17  # numbers in the sites' matrices that are worked on together
 
 
 class KalmanFilter(Filter):
-    """The local ensemble transform Kalman filter (LETKF), whose members stay in their bounds. Start with this one.
+    """The local ensemble transform Kalman filter (LETKF), whose members stay in their bounds.
+
+    Start with this filter. The method is that of Hunt, Kostelich and Szunyogh (2007), doi:10.1016/j.physd.2006.11.008.
+
+    Example:
+        sspfire.KalmanFilter(stepper, radius=5000).run(observations)  # in the units of the mesh
 
     Args:
         stepper: a StochasticStepper, which holds the prior and then the posterior.
@@ -85,7 +90,7 @@ class KalmanFilter(Filter):
     def _updated(
         self, before: Array, readings: Readings, factors: Sparse | None, by_prior: Regression, by_learnt: Regression
     ) -> tuple[Array, int]:
-        """The sites' values, and how many had to be moved back within their bounds."""
+        """Return the sites' values, and how many had to be moved back within their bounds."""
         after = before.copy()
         low, high = self._view.intervals()
         moved_back = 0
@@ -104,7 +109,10 @@ class KalmanFilter(Filter):
 
 
 def _transforms(values: Array, readings: Readings, factors: Sparse | None) -> Iterator[tuple[Array, Transform]]:
-    """Batches of sites with as many gauges. Those with none, or whose members all agree, are left as they are."""
+    """Yield batches of sites that see equally many gauges, each with its ensemble transform.
+
+    Sites that see no gauge, or whose members all agree, are left out.
+    """
     members = values.shape[2]
     differs = (values != values[..., :1]).any(axis=(1, 2))
     if factors is None:

@@ -15,7 +15,10 @@ _LONGEST_STEP = 0.9  # deviations, where the readings explain little. A plume's 
 
 
 def analysed(values: Array, readings: Readings, signal: Array) -> Array:
-    """values[parameter, member]. `signal` is the forecast's mean over sigma, for each reading."""
+    """Return the parameters values[parameter, member] after an analysis.
+
+    `signal` is the forecast's mean divided by sigma, for each reading.
+    """
     deviations, innovations = readings
     if not signal.any():  # as under a prior that is symmetric about zero. The furthest member then shows the pattern.
         signal = deviations[:, np.square(deviations).sum(axis=0).argmax()]
@@ -29,7 +32,7 @@ def analysed(values: Array, readings: Readings, signal: Array) -> Array:
 
 
 def _beyond_chance(values: Array, readings: Readings, doubt: float) -> Array:
-    """The update, shrunk as James and Stein shrink an estimate. With many members it is the plain one."""
+    """Return the update, shrunk as James and Stein shrink an estimate. With many members it is the plain one."""
     mean, before = mean_and_deviations(values[:, None])
     transform = Transform(readings)
     shift, after = transform(before)

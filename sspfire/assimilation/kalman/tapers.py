@@ -14,7 +14,10 @@ if TYPE_CHECKING:
 
 
 class Tapers:
-    """It remembers the last analysis's gauges, since most stay where they are."""
+    """The factors by which distance weakens each gauge at each site.
+
+    The last analysis's gauges are remembered, since most stay where they are.
+    """
 
     def __init__(self, view: SiteView, radius: float) -> None:
         self._view = view
@@ -22,7 +25,7 @@ class Tapers:
         self._known: dict[bytes, tuple[Array, Array]] = {}  # by point: the sites within reach, and their factors
         self._water: WaterPaths | None = None
         if found := view.sites.cells():
-            from . import water  # which needs Firedrake
+            from . import water  # imported late, since it needs Firedrake
 
             cells, of_site = found
             if water.has_detours(cells):
@@ -30,7 +33,7 @@ class Tapers:
                 self._nodes = view.share_of(self._water.nodes[of_site])
 
     def at(self, points: Array) -> Sparse:
-        """[site, value], with each row in the values' order."""
+        """Return the factors for gauges at some points, as [site, value], with each row in the values' order."""
         keys = [point.tobytes() for point in points]
         if new := {key: point for key, point in zip(keys, points, strict=True) if key not in self._known}:
             self._known |= dict(zip(new, self._find(np.array([*new.values()])), strict=True))

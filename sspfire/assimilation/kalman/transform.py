@@ -11,7 +11,7 @@ from ...aliases import Array
 
 _SHARPEST = 1e-6  # a reading's sigma, over the spread there. Beyond that, rounding would hide the other readings.
 _FARTHEST = 1e50  # sigmas from the forecast
-_ROUNDING = 1e-15  # of the largest eigenvalue, for each row
+_ROUNDING = 1e-15  # as a fraction of the largest eigenvalue, for each row
 
 
 class Readings(NamedTuple):
@@ -22,7 +22,7 @@ class Readings(NamedTuple):
 
     @classmethod
     def of(cls, predicted: Array, values: Array, sigma: Array) -> tuple["Readings", Array]:
-        """And the forecast's mean, in those units too."""
+        """Scale a forecast and its readings by their errors. Also returns the forecast's mean in those units."""
         mean, deviations = mean_and_deviations(predicted)
         misfit = values - mean[:, 0]
         least = _SHARPEST * np.abs(deviations).max(axis=1), np.abs(misfit) / _FARTHEST, np.abs(mean[:, 0]) / _FARTHEST
@@ -30,13 +30,16 @@ class Readings(NamedTuple):
         return cls(deviations * scale[:, None], misfit * scale * deviations.any(axis=1)), mean[:, 0] * scale
 
     def tapered(self, chosen: Array, factors: Array) -> "Readings":
-        """For each site, the values `chosen`, with their precisions times `factors`. Both are [site, k]."""
+        """Return each site's `chosen` readings, with their precisions multiplied by `factors`. Both are [site, k]."""
         roots = np.sqrt(factors)
         return Readings(self.deviations[chosen] * roots[..., None], self.innovations[chosen] * roots)
 
 
 class Transform:
-    """With S the readings' deviations, it moves a mean by the gain, and multiplies deviations by (1 + S'S)^(-1/2).
+    """The symmetric square-root ensemble transform of Hunt, Kostelich and Szunyogh (2007).
+
+    It moves a mean by the Kalman gain, and multiplies deviations by (1 + S'S)^(-1/2), where S holds the readings'
+    deviations.
 
     It works among the values or among the members, whichever are fewer.
     """
@@ -53,20 +56,23 @@ class Transform:
         self._shrink = (is_seen if is_by_values else scales) / (roots * (1 + roots))
 
     def __call__(self, deviations: Array) -> tuple[Array, Array]:
-        """The change of the means, and the new deviations."""
+        """Return the change of the means, and the new deviations."""
         along = deviations @ self._directions.mT
         return along @ self._pull[..., None], deviations - (along * self._shrink[..., None, :]) @ self._directions
 
 
 def mean_and_deviations(values: Array) -> tuple[Array, Array]:
-    """Over the last axis. Equal members have no deviation, to the bit."""
+    """Return the mean over the last axis, and the deviations from it, which are exactly 0 for equal members."""
     offsets = values - values[..., :1]
     mean = offsets.mean(axis=-1, keepdims=True)
     return values[..., :1] + mean, offsets - mean
 
 
 def relaxed(analysed: Array, forecast: Array, relax: float) -> Array:
-    """The deviations, with their spread moved that share of the way back to the forecast's. Slopes follow the means."""
+    """Move the deviations' spread the share `relax` of the way back to the forecast's. Slopes follow the means.
+
+    Slopes follow the means.
+    """
     size = np.abs(forecast[:, :1]).max(axis=2, keepdims=True) + np.finfo(float).tiny  # a plume's tail would underflow
     before, after = (np.sqrt(np.square(each[:, :1] / size).sum(axis=2, keepdims=True)) for each in (forecast, analysed))
     return analysed * (1 + relax * (np.divide(before, after, out=np.ones_like(after), where=after > 0) - 1))
@@ -86,7 +92,7 @@ class Regression:
 
 
 def within(values: Array, low: Array, high: Array) -> Array:
-    """The nearest values[site, member] in [low, high] with the same mean, or with the nearest mean that they can have.
+    """Return the nearest values[site, member] in [low, high] that keep each site's mean as nearly as possible.
 
     That is clip(values + shift) for one shift. Each round shifts the free members, and pins those beyond the end that
     is passed by more, which is Bitran and Hax's method.

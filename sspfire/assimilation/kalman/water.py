@@ -26,7 +26,7 @@ class WaterPaths:
         order = np.lexsort(centres.T)
         place = np.append(np.argsort(order), -1)
         self._centres, self._neighbours = centres[order], place[neighbours[order]]
-        self.nodes = place[cells.numbers[: cells.owned]]  # of each owned cell
+        self.nodes = place[cells.numbers[: cells.owned]]  # the node of each owned cell
         self._index = np.full(len(centres) + 1, -1)  # of the cells that are being searched
 
     def nodes_at(self, points: Array) -> Array:
@@ -41,7 +41,10 @@ class WaterPaths:
         return nodes
 
     def detours(self, start: int, ends: Array, reach: float) -> Array:
-        """From one node to others. It is 0 in open water, and infinite if the way is well beyond `reach`."""
+        """Return how much longer the way through water is than the straight line, from one node to others.
+
+        It is 0 in open water, and infinite if the way is well beyond `reach`.
+        """
         near = self._within(start, reach)
         self._index[near] = np.arange(len(near))
         links, ends_among = self._index[self._neighbours[near]], self._index[ends]
@@ -57,7 +60,10 @@ class WaterPaths:
         return np.maximum(ways / _ZIGZAG - self._distances(start, ends), 0)
 
     def _within(self, start: int, reach: float) -> Array:
-        """The start, the nodes that it leads to without leaving a circle, and two more rings for the cells' width."""
+        """Return the nodes that can be reached from `start` without leaving a circle.
+
+        Two more rings of nodes allow for the cells' width.
+        """
         rings = [np.array([start])]
         self._index[[start, -1]] = 0
         front, spare = rings[0], 0
@@ -78,7 +84,7 @@ class WaterPaths:
 
 
 def has_detours(cells: Cells) -> bool:
-    """Whether it has a boundary, and is not just a convex shape."""
+    """Return whether a mesh has a boundary that is not convex, so that some paths must go round land."""
     face, cell = np.nonzero(cells.neighbour[:, : cells.owned] < 0)
     if cells.dimension == 1 or not gather(cells.comm, len(cell)).any():
         return False

@@ -16,11 +16,17 @@ from .transport import transported, widened
 from .view import SiteView
 
 _BATCH = 2**15  # values that are worked on together, and stay in the cache
-_TIE = 1e-12  # of a field's largest value
+_TIE = 1e-12  # as a fraction of a field's largest value
 
 
 class LocalFilter(Filter):
-    """The cheap particle filter, for many observations. Each new value lies among the members' old ones in its cell.
+    """A local particle filter, which is cheap and suits many observations.
+
+    Each new value lies among the members' old ones in its cell. The method is the ensemble transform of Reich (2013),
+    doi:10.1137/130907367, cell by cell.
+
+    Example:
+        sspfire.LocalFilter(stepper, radius=5000).run(observations)  # in the units of the mesh
 
     Args:
         stepper: a StochasticStepper on a mesh, which holds the prior and then the posterior.

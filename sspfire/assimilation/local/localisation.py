@@ -30,13 +30,16 @@ class Localisation:
         self._tree = KDTree(self._scaled(self._images))
 
     def at(self, places: Array) -> Sparse:
-        """[place, value], with each row in the values' order, so that its sums round alike on any ranks."""
+        """Return the taper of each value at each place, as [place, value].
+
+        Each row is in the values' order, so that its sums round alike on any ranks.
+        """
         rows, columns, distances = self.pairs(places)
         starts = np.searchsorted(rows, np.arange(len(places) + 1))
         return scipy.sparse.csr_matrix((taper(distances / self._radius), columns, starts), (len(places), self._count))
 
     def pairs(self, places: Array) -> tuple[Array, Array, Array]:
-        """Each place and value that are within reach, in that order, and their distance."""
+        """Return the places and the values that are within reach of each other, sorted, and their distances."""
         places = self._on_sphere(places)
         reach = REACH * self._radius
         near = KDTree(self._scaled(places))
@@ -60,5 +63,8 @@ class Localisation:
         return offsets * (self._sphere[1] / np.sqrt(sum(offsets.T**2)))[:, None]
 
     def _scaled(self, points: Array) -> Array:
-        """Off zero, where KDTree crashes once subnormal numbers are switched off. Far points stay out of reach."""
+        """Scale points to a box away from zero, where KDTree crashes once subnormal numbers are switched off.
+
+        Far points stay out of reach.
+        """
         return np.clip((points - self._low) / self._size, -2, 3) + 3

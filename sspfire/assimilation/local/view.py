@@ -31,7 +31,7 @@ class SiteView:
         return self._transposition.forth(self.sites.read(self._run.members.state, self._run.members.count))
 
     def intervals(self) -> Array:
-        """[low or high, site]: what the members must stay within."""
+        """The intervals that the members must stay within, as [low or high, site]."""
         intervals = self._run.admissible()
         return intervals[:, self._parts % intervals.shape[1]]
 
@@ -47,7 +47,7 @@ class SiteView:
         run.take_analysis(state, parameters)
 
     def mean_size(self, sizes: Array, warn: Warn) -> float:
-        """Of the effective sample sizes at the sites that observations reach."""
+        """Return the mean effective sample size over the sites that observations reach."""
         total, sites = exact_sum(self._run.team.world, np.column_stack([sizes, np.ones(len(sizes))]))
         if not sites:
             cure = "Give a radius of several cells, in the units of the mesh."

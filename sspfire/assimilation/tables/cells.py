@@ -1,4 +1,4 @@
-"""From a file's bytes to the columns that matter, and from their text to numbers with either decimal mark."""
+"""Decodes a table's bytes into columns of text, and that text into numbers with either decimal mark."""
 
 import codecs
 import csv
@@ -18,7 +18,7 @@ from .headings import Header, plain_role
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", "."}
 MISSING |= {"mm", "---", "n.a."}
 MOST_BYTES = 50_000_000
-_NUMBER = re.compile(r"(?<![a-zA-Z^\d-])-?\d")  # and not the power in a unit
+_NUMBER = re.compile(r"(?<![a-zA-Z^\d-])-?\d")  # a number, but not the power in a unit
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 _DATED = re.compile(r"[-+.,\d]+$|\d+/\d+/\d|(?!.*since).*\d{4}")  # a time, and not its unit
 _SPACES = " \u00a0\u2009\u202f'\u2019"
@@ -38,11 +38,11 @@ class Column(NamedTuple):
 
     @property
     def given(self) -> list[str]:
-        """Its distinct texts, but for marks of a missing value."""
+        """The column's distinct texts, without the marks of a missing value."""
         return [text for text in dict.fromkeys(self.texts) if text.casefold() not in MISSING]
 
     def error(self, text: str, cause: str) -> ValueError:
-        """For the first line that holds `text`."""
+        """Return an error that names the first line that holds `text`."""
         return ValueError(f"line {self.lines[self.texts.index(text)]}: the {self.name} {text[:60]!r} {cause}")
 
 
@@ -75,14 +75,14 @@ def read_table(lines: list[str], found: Header) -> Table:
 
 
 def _is_units(cells: dict[str, str]) -> bool:
-    """Whether a row above the data holds units or a note. A unit may hold a number, as CFU/100 mL does."""
+    """Return whether a row above the data holds units or a note. A unit may hold a number, as CFU/100 mL does."""
     has_time = any(_DATED.match(cells.get(name, "")) for name in ("time", "date", "time0"))
     is_placed = "x" in cells and not re.search("[a-df-zA-DF-Z°]", cells["x"])
     return not any(map(_NUMBER.search, cells.values())) or not (has_time or is_placed)
 
 
 def _is_label(cells: list[str], wanted: dict[str, int]) -> bool:
-    """Whether a row without numbers is a note, or the header again."""
+    """Return whether a row without numbers is a note, or the header again."""
     return not any(cells[1:]) or [plain_role(cell) for cell in cells] == list(wanted)
 
 
@@ -119,13 +119,16 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, l
 
 
 def readings(text: str) -> dict[str, float]:
-    """By decimal mark. Empty if it is no number."""
+    """Return the number that a text means under each decimal mark. The result is empty if it is no number."""
     text = text.replace("\u2212", "-")
     return {mark: float(text.translate(_TO_PLAIN[mark])) for mark, form in _FORMS.items() if form.fullmatch(text)}
 
 
 def numbers_in(columns: list[Column]) -> dict[str, Array]:
-    """By name, with NaN where a value is missing. One that both marks can read, as 1,234, follows the others."""
+    """Return each column's numbers by its name, with NaN where a value is missing.
+
+    A number that both decimal marks can read, such as 1,234, follows the other numbers.
+    """
     known = [{text: readings(text) for text in dict.fromkeys(column.texts)} for column in columns]
     marks = [{mark for both in texts.values() if len(both) == 1 for mark in both} for texts in known]
     in_table = set().union(*marks)

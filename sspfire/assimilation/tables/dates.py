@@ -20,13 +20,14 @@ _YEAR = re.compile(r"(?<![\d:+])(1[6-9]|2[01])\d\d")
 # As 20260403, perhaps with hours, minutes and seconds.
 COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))(\d\d)?(\d\d)?(\d\d)?")
 _DOTTED_CLOCK = re.compile(r"(?<=\d{2} )(\d\d?)\.([0-5]\d)(?:\.([0-5]\d))?(?![\d.])")
-_PART_OF_AN_HOUR = re.compile(r"\d\d[ T]\d\d?(:\d\d)?[.,]\d")  # or of a minute, which Python takes for a second's
+# A fraction of an hour or of a minute, which Python would take for one of a second.
+_PART_OF_AN_HOUR = re.compile(r"\d\d[ T]\d\d?(:\d\d)?[.,]\d")
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00(\.0+)?)?(?![\d:.]))")
 _NAME_AND_OFFSET = re.compile(r"(:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?((?![AP]M)[A-Z]{1,5} ?[+-][\d:]+)$", re.IGNORECASE)
 
 
 def moments_in(column: Column) -> dict[str, datetime]:
-    """By their text."""
+    """Return the date and time that each distinct text of a column stands for."""
     day_first = _day_comes_first(column.given)
     moments = {}
     for text in column.given:
@@ -38,7 +39,10 @@ def moments_in(column: Column) -> dict[str, datetime]:
 
 
 def seconds_after(start: Start, column: Column, zones: Column | None) -> Array:
-    """A date without a zone takes that of its row in `zones`, or of its heading, or of `start`."""
+    """Return a column's dates as seconds after `start`.
+
+    A date without a zone takes that of its row in `zones`, or else of its heading, or else of `start`.
+    """
     moments = moments_in(column)
     origin = _checked_start(start)
     rows = list(zip(column.texts, _zones(column, zones), strict=True))
@@ -64,7 +68,7 @@ def seconds_after(start: Start, column: Column, zones: Column | None) -> Array:
 
 
 def _zones(column: Column, zones: Column | None) -> list[tzinfo | None]:
-    """By row. A column that is headed "zone" alone may well number regions."""
+    """Return the time zone of each row. A column that is headed just "zone" may number regions instead."""
     found = {text: zone_of(text) for text in (zones.given if zones else ())}
     is_vague = zones and zones.heading.split("(")[0].strip().casefold() == "zone"
     names_one = any(zone and text[0] not in "0123456789" and len(text) > 1 for text, zone in found.items())
@@ -87,14 +91,14 @@ def _checked_start(start: Start) -> datetime:
 
 
 def _day_comes_first(texts: list[str]) -> bool | None:
-    """If the dates with a day beyond the twelfth agree on it."""
+    """Return whether days come before months, or None unless the dates with a day above 12 agree on it."""
     pairs = [(int(match[1]), int(match[3])) for text in texts if (match := _NUMERIC.search(text))]
     orders = {first > 12 for first, second in pairs if max(first, second) > 12}
     return orders.pop() if len(orders) == 1 else None
 
 
 def _moment(text: str, day_first: bool | None) -> datetime:
-    """What Python and dateutil would misread or refuse is first written as they read it."""
+    """Parse one date. A form that Python or dateutil would misread or refuse is rewritten first."""
     if compact := COMPACT.fullmatch(text):
         text = f"{compact[1]} {':'.join(part or '00' for part in compact.groups()[1:])}"
     text = _DOTTED_CLOCK.sub(lambda clock: ":".join(filter(None, clock.groups())), text[:100])
@@ -139,11 +143,11 @@ def _zone(name: str | None, offset: int | None) -> tzinfo | None:
 
 
 def zone_in_heading(heading: str) -> tzinfo | None:
-    """As in "time (UTC+1)"."""
+    """Return the time zone that a heading such as "time (UTC+1)" names, or None."""
     bracketed = (text for text in re.findall(r"[(\[]([^)\]]*)", heading) if not text.strip()[:1].isdigit())
     return next(filter(None, map(zone_of, bracketed)), None)
 
 
 def following_summer_time(zone: tzinfo) -> tzinfo:
-    """pytz's zones keep the offset of the date that they were made for."""
+    """Return a zone that follows summer time. Those of pytz keep the offset of one date."""
     return ZoneInfo(name) if hasattr(zone, "localize") and (name := getattr(zone, "zone", None)) else zone

@@ -32,7 +32,10 @@ Columns = Mapping[str, str | Sequence[str]]
 
 
 class Header(NamedTuple):
-    """`roles` has "" for a column that is not used, and "time0", "time1", ... for the parts of a time."""
+    """A table's row of headings, and the role of each column.
+
+    `roles` has "" for a column that is not used, and "time0", "time1", ... for the parts of a time.
+    """
 
     line: int  # from 0
     delimiter: str
@@ -42,13 +45,13 @@ class Header(NamedTuple):
 
 
 def plain_role(heading: str) -> str:
-    """Without a unit in brackets."""
+    """Return the role that a heading names outright, ignoring a unit in brackets, or else ""."""
     name = re.sub(r"[(\[].*|[\s_'\u200b]", "", unicodedata.normalize("NFKC", heading[:200])).casefold()
     return _PLAIN.get(name, "zone" if re.fullmatch(_ZONE, name) else "")
 
 
 def find_header(lines: list[str], columns: Columns, has_place: bool, has_crs: bool) -> Header:
-    """`has_place` if the table need not give one."""
+    """Find the row of headings among a table's lines. With `has_place`, the table need not give positions."""
     if not columns:
         for number, delimiter, cells in _candidates(lines):
             roles = _plain_roles(cells)
@@ -81,7 +84,10 @@ def _candidates(lines: list[str]) -> Iterator[tuple[int, str, list[str]]]:
 
 
 def _is_no_row(line: str) -> bool:
-    """A title may name the columns in a sentence, above a table with other delimiters."""
+    """Return whether a line is blank, or has several delimiters.
+
+    A title may name the columns in a sentence, above a table with other delimiters.
+    """
     return not line.strip() or any(line.count(mark) > 1 for mark in ",;\t|")
 
 
@@ -97,7 +103,10 @@ def _key(heading: str) -> str:
 
 
 def position(cells: list[str], heading: str) -> int | None:
-    """Of the user's heading: as it is written, or else without its case, its unit or its end."""
+    """Return the column that has the user's heading, or None.
+
+    An exact match comes first, and then one that ignores case, units or the heading's end.
+    """
     heading = str(heading).strip("# ")
     ways: list[Callable[[str], bool]] = [
         lambda cell: cell == heading,

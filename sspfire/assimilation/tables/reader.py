@@ -41,7 +41,10 @@ def read_observations(
     missing: Iterable[float | str] = (),
     where: Mapping[str, object] | None = None,
 ) -> list[Observation]:
-    """One Observation for each time in a table, in the order of time.
+    """Read a table of measurements, and return one Observation for each time, in the order of time.
+
+    Example:
+        observations = sspfire.read_observations("gauges.csv", sigma=0.05, start="2026-03-01")
 
     Args:
         path: a text file of at most 50 MB, or a pandas DataFrame, with a row for each value.
@@ -97,7 +100,10 @@ def _in_utc(start: Start) -> str:
 def _rows(
     table: Table, sigma: float | None, start: Start | None, is_by_buoys: bool, notes: list[str]
 ) -> tuple[Array, bool]:
-    """[row, time or value or sigma or axis], and whether the times are dates, as seconds after 1970."""
+    """Return the table as [row, time or value or sigma or axis], and whether its times are dates.
+
+    Dates are given as seconds after 1970.
+    """
     columns = {name: column for name, column in table.items() if name != "sigma" or sigma is None}
     if sigma is None and "sigma" not in columns:
         raise ValueError("there is no column sigma. Add one, or pass sigma=.")
@@ -121,7 +127,7 @@ def _rows(
 
 def _observations(rows: Array, has_dates: bool, crs: Any) -> list[Observation]:
     if crs is not None:
-        from ...mesh.geography import LONLAT, checked_projection, transformed  # which need Firedrake
+        from ...mesh.geography import LONLAT, checked_projection, transformed  # imported late, since it needs Firedrake
 
         if rows.shape[1] != 5 or (np.abs(rows[:, 3:]) > [360, 90]).any():
             raise ValueError(
@@ -143,7 +149,7 @@ def _require_complete(columns: dict[str, Column], numbers: dict[str, Array]) -> 
 
 
 def _time_column(table: Table, start: Start | None, notes: list[str]) -> tuple[Column, Array | None]:
-    """The column, and its seconds after `start` if it holds dates."""
+    """Return the column of times, and its seconds after `start` if it holds dates."""
     time, date = table.get("time"), table.get("date")
     if time and date:
         column, has_dates = _of_both(time, date, start, notes)
@@ -162,7 +168,10 @@ def _time_column(table: Table, start: Start | None, notes: list[str]) -> tuple[C
 
 
 def _of_both(time: Column, date: Column, start: Start | None, notes: list[str]) -> tuple[Column, bool]:
-    """A time of day is joined to its date. A number is the model's t, if it goes with the dates."""
+    """Return the times of a table that has columns for both time and date, and whether they are dates.
+
+    A time of day is joined to its date. A number is the model's t, if it goes with the dates.
+    """
     texts = time.given
     if any(_CLOCK.match(text) for text in texts):
         return _joined(date, time, time.texts), True
@@ -170,7 +179,7 @@ def _of_both(time: Column, date: Column, start: Start | None, notes: list[str]) 
         return time, bool(texts)
     try:
         moments = moments_in(date)
-    except ValueError:  # then that is one more column
+    except ValueError:  # The date is then just one more column.
         return time, False
     seconds = {text: each.replace(tzinfo=UTC).timestamp() for text, each in moments.items()}
     dates = np.array([seconds.get(text, np.nan) for text in date.texts])
@@ -196,7 +205,7 @@ def _of_both(time: Column, date: Column, start: Start | None, notes: list[str]) 
 
 
 def _goes_with(t: Array, dates: Array, precision: float) -> bool:
-    """Whether t rises with the dates, and evenly as far as their `precision` shows."""
+    """Return whether t rises with the dates, and evenly as far as their `precision` shows."""
     pairs = np.array([t, dates])[:, ~np.isnan(t + dates)]
     t, dates = pairs[:, np.lexsort(pairs)]
     if len(t) < 2 or dates[0] == dates[-1]:

@@ -46,7 +46,7 @@ def selected(table: Table, where: Mapping[str, object]) -> Table:
 
 
 def with_places(table: Table, at: Any, notes: list[str]) -> Table:
-    """With x and y, which may yet be longitudes and latitudes."""
+    """Return the table with columns x and y, which may still be longitudes and latitudes."""
     station = table.pop("station", None)
     degrees = [table.pop(name, None) for name in ("lon", "lat")]
     if at is None:
@@ -79,7 +79,7 @@ def _point(point: Any) -> list[float]:
 
 
 def with_dates(table: Table, zone: Any, notes: list[str]) -> Table:
-    """With one column "time", whose dates can be read, and their zones."""
+    """Return the table with its dates joined in one readable column "time", and with their zones."""
     parts = [table.pop(name) for name in sorted(table) if re.fullmatch(r"time\d?|date", name)]
     rows = list(zip(*(each.texts for each in parts), strict=True))
     is_whole = [all(text.casefold() not in MISSING for text in row) for row in rows]
@@ -111,7 +111,10 @@ def _joined(parts: tuple[str, ...]) -> str:
 
 
 def _with_whole_years(time: Column, notes: list[str]) -> Column:
-    """A logger writes its rows in order, so the right reading of 07/04/21 is the one that makes them closest."""
+    """Return a column of dates with two-digit years written in full.
+
+    A logger writes its rows in order, so the right reading of 07/04/21 is the one that makes them closest.
+    """
     found = [_SHORT_YEAR.fullmatch(text) for text in time.texts if text]
     if not found or not all(found):
         return time
@@ -182,7 +185,7 @@ def checked_zone(zone: Any) -> tzinfo:
 
 
 def _offsets(names: list[str], zone: tzinfo | None) -> dict[str, str]:
-    """What abbreviations that several zones share mean in this one."""
+    """Return the offsets that ambiguous abbreviations, such as CST, have in the user's zone."""
     if zone and zone.utcoffset(None) is not None:
         return {names[0]: _written(zone.utcoffset(None))} if len(names) == 1 else {}
     moments = [datetime(year, month, 15, tzinfo=zone) for year in (2000, 2025) for month in (1, 7)] if zone else []
@@ -195,7 +198,7 @@ def _written(offset: timedelta | None) -> str:
 
 
 def without_marks(column: Column, marks: Iterable[object]) -> Column:
-    """The user's marks of a missing value, as numbers or as text."""
+    """Return a column without the user's marks of a missing value, which may be numbers or text."""
     numbers = {value for mark in marks for value in readings(str(mark)).values()}
     texts = {str(mark).casefold() for mark in marks}
     gone = {text for text in column.given if text.casefold() in texts or numbers & {*readings(text).values()}}
@@ -203,7 +206,10 @@ def without_marks(column: Column, marks: Iterable[object]) -> Column:
 
 
 def without_fill_values(column: Column, values: Array, is_by_buoys: bool, notes: list[str]) -> Array:
-    """A number such as -999 is one, unless the other values come near it. The buoys of NDBC write nines."""
+    """Replace the usual fill values by NaN.
+
+    A number such as -999 is a fill value unless the other values come near it. NDBC's buoys write nines.
+    """
     for mark in (*_USUAL_MARKS, *_NINES):
         others = np.abs(values[~np.isin(values, [*_USUAL_MARKS, mark]) & np.isfinite(values)]).max(initial=0)
         if not len(found := np.flatnonzero(values == mark)):

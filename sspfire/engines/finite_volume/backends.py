@@ -21,9 +21,10 @@ from .forms import FormsBackend
 from .step import FiniteVolumeStep, StepContext
 
 _TILE_VALUES = 4096  # With its rings and scratch arrays, a tile of a scalar then takes about 300 kB,
-_BALANCE_TILE_VALUES = 2048  # and one of shallow water takes under 1 MB.
+_BALANCE_TILE_VALUES = 2048  # A tile of shallow water then takes under 1 MB.
 _ROWS = Tiles(_TILE_VALUES, in_rows=True)
-_COST_IN_ROWS, _COST_OF_GATHERING = 1.3, 2  # of a member in vectors over cells, beside one in vectors over members
+# The cost of a member in vectors over cells, relative to one in vectors over members.
+_COST_IN_ROWS, _COST_OF_GATHERING = 1.3, 2
 
 
 class Backend(Protocol):

@@ -7,8 +7,8 @@ from ...bounds import CFL_ROUNDING, INFINITE_SLOPE, MANY_SUBSTEPS, MOST_PROVED_S
 from ...parallel import gather
 from .step import CflRule, FiniteVolumeStep, Measured
 
-PROVED = 0.99  # of a measured limit. The rest keeps rounding from taking more than a cell holds.
-_CHOSEN = 0.9  # of it at most, so that the flow may speed up within a step, which then need not be taken again
+PROVED = 0.99  # as a fraction of a measured limit. The rest keeps rounding from taking more than a cell holds.
+_CHOSEN = 0.9  # Substeps use at most this share of the limit, so that the flow may speed up within a step.
 _TURN = 0.25  # the radians through which an oscillation, such as that of the Coriolis force, may turn in a stage
 
 

@@ -166,13 +166,13 @@ class _FormsStep(FiniteVolumeStep):
         seen_by_cells = partial(CellFlux, scheme.faces, self._system, scheme.numerical_flux, face, values[0, :, :owned])
         flux = seen_by_cells()
         if not self._flux.is_quadratic and self.data.flow.keeps == Keeps.RANGE and self._finds_divergence(flux, values):
-            flux = seen_by_cells()  # which may now cross the boundary
+            flux = seen_by_cells()  # The flux may now cross the boundary.
         # In a divergence-free flow this sum is rounding alone, and leaving it out keeps a constant to the bit.
         spread = np.zeros(updated.shape[1:]) if self.data.flow.keeps == Keeps.RANGE else flux.at_mean.sum(axis=1)
         trace_limits = None if scheme.limiter.has_maximum_principle else self._trace_limits(member, H, dt)
         change, leaving = transport(scheme.stencil, scheme.limiter, flux, spread, values, trace_limits)
         updated += change / after
-        volume_gain = values[0, :, :owned] * (after - before)  # which a flow that is fitted to the volumes cancels
+        volume_gain = values[0, :, :owned] * (after - before)  # A flow that is fitted to the volumes cancels this.
         if scheme.changes_volume and self.data.flow.keeps != Keeps.RANGE:
             updated[0] -= volume_gain / after
             spread = spread + volume_gain

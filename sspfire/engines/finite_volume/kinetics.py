@@ -10,7 +10,7 @@ from ...scheme.discretisation import Discretisation
 from ...scheme.terms.reactions import reaction_shares
 from ...systems.balance import BalanceSystem
 
-_MOST_SUBSTEPS = 1024  # that reactions alone may ask for
+_MOST_SUBSTEPS = 1024  # the most substeps that reactions alone may ask for
 
 
 class Kinetics:

@@ -26,7 +26,7 @@ class Measured(NamedTuple):
     """What some stages of a balance system have found on this rank, each as [stage, member]."""
 
     cfl: Array  # the greatest of any face
-    face: Array  # which has that
+    face: Array  # the face that has that CFL number
     share: Array  # the greatest share of the limit that the tracers' diffusion and sources take in any cell
 
 
@@ -62,7 +62,8 @@ class StepContext:
         self.is_local = tableaux.is_convex and scheme.limiter.is_limited  # whether a stage has a principle to check
         self.limits_stages = scheme.limiter.acts_on_stages
         self.slack = np.array([[0.0 if each.keeps == Keeps.RANGE else np.inf] for each in scheme.system.variables])
-        self.finite_bounds = np.clip(np.transpose(forcing.bounds), -1e300, 1e300)[..., None]  # so that 0 times it is 0
+        # The bounds are made finite, so that 0 times a bound is 0.
+        self.finite_bounds = np.clip(np.transpose(forcing.bounds), -1e300, 1e300)[..., None]
         terms = [*filter(None, [scheme.flux]), *scheme.sources.values()]
         self.is_linear = all(each.is_linear for each in terms)
         # Slopes that are known from samples prove nothing, so each stage then finds its terms' exact shares too.

@@ -32,7 +32,7 @@ from ..observing import ObservationOperator
 from ..observing.cells import FlowGauges
 from .plan import Plan
 
-_MUCH_REMOVED = 0.2  # of the velocity
+_MUCH_REMOVED = 0.2  # as a fraction of the velocity
 
 
 class FlowSetting(NamedTuple):
@@ -51,7 +51,7 @@ class StageFlow:
     tide: Tide | None = None
     description = ""  # for the report
     why_not_local: str | None = None
-    gauge: Callable[[Numbers, str], ObservationOperator] | None = None  # of its fields, by name
+    gauge: Callable[[Numbers, str], ObservationOperator] | None = None  # reads the flow's fields, by name
     _change = "removing the divergence"
     _cure = (
         "If the depth explains the divergence, give it as weight, and if it changes with a tide, as a sspfire.Series. "

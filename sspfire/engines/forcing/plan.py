@@ -36,21 +36,23 @@ class Problem:
     compiled: bool
     time: Constant | None
     system_data: Callable[..., Any]  # makes the SystemData, from a Plan, an Evaluator and the lanes of a vector
-    own_expressions: list[Expr] = field(default_factory=list)  # which that reads beside those below
+    own_expressions: list[Expr] = field(default_factory=list)  # what the system's own data read, beside those below
     names: list[str] = field(default_factory=list)  # for messages
     fluxes: list[Expr] = field(default_factory=list)
     flow: Callable[..., Any] | None = None  # makes a StageFlow of another kind than the one that `fluxes` give
-    flow_data: dict[str, Expr] = field(default_factory=dict)  # that it reads, by name, alike for all members
+    # The data that the flow reads, by name, alike for all members.
+    flow_data: dict[str, Expr] = field(default_factory=dict)
     inflows: list[Tagged] = field(default_factory=list)  # by variable, if there are any
     walls: Tagged = field(default_factory=list)
     divergence: str | None = None  # the user's choice, if the equation offers one
     weight: Expr = 1
-    sources: dict[int, list[Expr]] = field(default_factory=dict)  # by variable, each in that alone
+    # The sources that depend on their own variable alone, by variable.
+    sources: dict[int, list[Expr]] = field(default_factory=dict)
     reactions: ReactionNetwork | None = None
     signed: tuple[int, ...] = ()  # the variables that may react into either sign, as a vorticity does
-    source_modes: int = 0  # of both, which follow the fluxes'
+    source_modes: int = 0  # the noise modes of sources and reactions, which follow those of the fluxes
     diffusions: dict[int, Expr] = field(default_factory=dict)  # by variable
-    fixed: list[Tagged] = field(default_factory=list)  # as `inflows`
+    fixed: list[Tagged] = field(default_factory=list)  # the boundary values for diffusion, by variable
     film: float | None = None  # the depth that a dry cell keeps under a tide, if cells may dry
     is_recorded: bool = False  # whether the flow is read from a file, so that a step may take that of its middle
     eddies: list[EddyParameters] = field(default_factory=list)  # their modes come last

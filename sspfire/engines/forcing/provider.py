@@ -66,9 +66,10 @@ class SystemData(ABC):
     listed_modes: int
     flux: Flux | None = None
     face_data: Array = np.empty((0, 0))
-    weight: Expr = ufl.as_ufl(1)  # with which mass is counted, unless it follows a tide
+    weight: Expr = ufl.as_ufl(1)  # the weight with which mass is counted, unless that follows a tide
     tide: Tide | None = None
-    parts: Sequence[TrackedData] = ()  # which the provider keeps up to date with each stage's time and the user's edits
+    # The data that the provider keeps up to date with each stage's time and the user's edits.
+    parts: Sequence[TrackedData] = ()
     has_own_drift = False
     changes_by_step = False  # whether each step has other data
     what_enters = "a value on the boundary"  # for messages

@@ -25,12 +25,13 @@ class Sites(NamedTuple):
     places: Array  # [site, axis]
     weights: Callable[[float], Array]  # mass = weights(t) @ values
     fields: Array  # the scalar field that each belongs to, or -1 if it has no place
-    parts: Array  # and whose bounds it has: its variable, or its part of a weak form's space
-    unknown: Unknown  # which has a degree of freedom for each
+    parts: Array  # each site's variable, or its part of a weak form's space, which gives its bounds
+    unknown: Unknown  # a scalar that has a degree of freedom for each site
     dofs: Array
     read: Callable[[Array, int], Array]  # [site, component, member], from a state and its number of members
     write: Callable[[Array, Array], None]  # into a state, from those
     periods: Array  # [period, axis]
     sphere: tuple[Array, float, float] | None = None  # the centre, the radius and the misfit, if the mesh lies on one
-    cells: Callable[[], "tuple[Cells, Array] | None"] = lambda: None  # and each site's owned cell, if the mesh has such
+    # Gives the cells and each site's owned cell, if the sites are cells.
+    cells: Callable[[], "tuple[Cells, Array] | None"] = lambda: None
     with_mass: Sequence[int] | None = ()  # the fields whose mass `weights` give, if not all; None if one has another

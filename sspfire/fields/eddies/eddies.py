@@ -23,8 +23,11 @@ class Eddies:
 
     It keeps the range and the mass, and fades within one length of a boundary.
 
+    Example:
+        eddies = sspfire.Eddies(diffusivity=10, length=6000)  # m^2/s and m
+
     Args:
-        diffusivity: a number, or scalar UFL that does not depend on q.
+        diffusivity: in length^2 / time: a number, or scalar UFL that does not depend on q.
         length: the size of the eddies, in the units of the mesh. Two cells or more are well resolved.
         fill: whether diffusion makes up for the eddies where they fade, so that a spill can reach a beach.
     """

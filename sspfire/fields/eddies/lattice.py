@@ -14,11 +14,11 @@ from ...parallel import extent
 
 _RADIUS = 3  # lengths
 _SPACING = {2: 1.2, 3: 1.4}  # lengths, by the number of axes. A surface cuts through a lattice in space.
-_FURTHEST = 2**62  # in the numbering of the lattice
+_FURTHEST = 2**62  # the greatest number of a point in the lattice
 
 
 def bumps(comm: Comm, places: Array, periods: Array, length: float) -> Sparse:
-    """[place, mode], for places[axis, place]. As stream functions, they have a diffusivity of 1."""
+    """Return the lattice's stream functions [place, mode] at places[axis, place]. Together their diffusivity is 1."""
     axes = len(places)
     radius = _RADIUS * length
     basis, repeats = _basis(axes, periods, length)
@@ -50,7 +50,7 @@ def bumps(comm: Comm, places: Array, periods: Array, length: float) -> Sparse:
 
 
 def _basis(axes: int, periods: Array, length: float) -> tuple[Array, Array]:
-    """[axis, direction], and after how many steps each direction repeats, or 0."""
+    """Return the lattice's basis [axis, direction], and each direction's period in steps, or 0 if it has none."""
     spacing = _SPACING[axes] * length
     sizes = np.linalg.norm(periods, axis=1)
     if (sizes < 2 * _RADIUS * length * (1 - 1e-6)).any():

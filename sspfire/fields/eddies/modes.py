@@ -21,7 +21,7 @@ from .lattice import bumps
 from .vertices import Vertices
 
 _UNRESOLVED, _MUCH_LOST = 0.25, 0.8  # shares of the diffusivity that the best cell resolves, and the mesh
-_BYTES = 96  # for one member's increment of one mode, while it is drawn
+_BYTES = 96  # the memory for one member's increment of one mode, while it is drawn
 
 
 class EddyModes(TrackedData):

@@ -10,7 +10,10 @@ from ...parallel import anywhere
 
 
 class Vertices:
-    """`ends` is [first or last, face], `corners` [corner, owned cell], and `places` [axis, vertex]."""
+    """The vertices of this rank's owned cells.
+
+    `ends` is [first or last, face], `corners` [corner, owned cell], and `places` [axis, vertex].
+    """
 
     def __init__(self, faces: Faces) -> None:
         self._cells = cells = faces.cells
@@ -36,7 +39,7 @@ class Vertices:
         self._graph = scipy.sparse.csr_matrix((lengths, (rows, columns)), shape=(self.count + 1,) * 2)
 
     def envelope(self, values: Array) -> Array:
-        """The greatest below some positive values that differs along no edge by more than its length."""
+        """Return the greatest field below some positive values whose slope along every edge is at most 1."""
         comm = self._cells.comm
         while anywhere(comm, is_steep := self._is_steep(values)):
             if is_steep:

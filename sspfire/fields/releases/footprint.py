@@ -13,11 +13,11 @@ from ...mesh.points import Outside, corner_weights, locate, periods, written_poi
 from ...parallel import exact_sum, gather
 
 _REACH = 6  # deviations
-_LEAST_INSIDE = 1e-8  # of a Gaussian. Rounding would show in the shares of less.
+_LEAST_INSIDE = 1e-8  # as a fraction of a Gaussian. Rounding would show in the shares of less.
 
 
 class Footprint(NamedTuple):
-    """The shares add up to 1 over all ranks."""
+    """The share of a release that each cell takes. The shares add up to 1 over all ranks."""
 
     cells: Array  # owned ones
     shares: Array
@@ -44,7 +44,7 @@ def footprint(cells: Cells, point: Array, radius: float, name: str) -> Footprint
 
 
 def _gaussian(cells: Cells, centre: Array, radius: float) -> Array:
-    """[owned cell]: its exact integral, so a radius may be far below or far above the cells' size."""
+    """Return a Gaussian's exact integral over each owned cell, so that its radius may have any size."""
     corners = (cells.points[:, :, : cells.owned] - centre[:, None, None]) / radius
     gaps = np.maximum(np.maximum(corners.min(axis=1), -corners.max(axis=1)), 0)
     near = np.flatnonzero(sum(gaps**2) < _REACH**2)

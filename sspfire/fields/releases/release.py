@@ -27,7 +27,10 @@ class ReleaseParameters(NamedTuple):
 
 
 class Release:
-    """An exact amount, whatever the mesh and the step. Give either `mass` or `rate`.
+    """A release of an exact amount, whatever the mesh and the step. Give either `mass` or `rate`.
+
+    Example:
+        leak = sspfire.Release(point=(1200, 800), rate=2.5, end=3600)  # m, kg/s and s
 
     Args:
         point: its coordinates on the mesh. For degrees, use the flow's `xy`.

@@ -12,10 +12,10 @@ from ..evaluator import Evaluator
 from ..expressions import scalar_form
 from .subcell import Elements, may_be_narrow
 
-_BISECTIONS = 12  # of a path, which finds a ridge down to about 1/8000 of a cell wide
-_TOLERANCE = 1e-3  # of the bed's variation in a cell
-_MOST_SEGMENTS = 16  # of one path that are bisected at once
-_ROUNDING = 1e-12  # of a height
+_BISECTIONS = 12  # how often a path is bisected, which finds a ridge down to about 1/8000 of a cell wide
+_TOLERANCE = 1e-3  # as a fraction of the bed's variation in a cell
+_MOST_SEGMENTS = 16  # the most segments of one path that are bisected at once
+_ROUNDING = 1e-12  # as a fraction of a height
 
 
 class Crests:

@@ -13,7 +13,10 @@ _DOMAINS = {classes.Sqrt: (0, None), classes.Ln: (0, None), classes.Asin: (-1, 1
 
 
 class Enclosure:
-    """Of a `scalar_form` whose nodes with an id in `given` lie in those intervals. All arrays broadcast together."""
+    """An interval that holds every value of a `scalar_form`, by interval arithmetic.
+
+    `given` holds the intervals of its inputs, by their id. All arrays broadcast together.
+    """
 
     def __init__(self, expression: Expr, given: Mapping[int, Interval]) -> None:
         self._known = dict(given)
@@ -43,7 +46,7 @@ class Enclosure:
 
 
 def _at_corners(function: Callable[..., Numbers], first: Interval, second: Interval | None = None) -> Interval:
-    """Of a function that is monotone in each argument."""
+    """Return the range of a function that is monotone in each argument."""
     values = [function(a, b) for a in first for b in second] if second else [function(a) for a in first]
     low, high = np.minimum(values[0], values[-1]), np.maximum(values[0], values[-1])
     for value in values[1:-1]:
@@ -69,7 +72,10 @@ def _whole_power(x: Interval, exponent: int) -> Interval:
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
-    """An exponent that is a Constant may be whole, and then takes a negative base."""
+    """Return the range of a power.
+
+    An exponent that is a Constant may be whole, and then takes a negative base.
+    """
     nearest_zero = np.clip(0, *base)
     ends, inner = (_at_corners(np.power, x, exponent) for x in (base, (nearest_zero, nearest_zero)))
     return np.fmin(ends[0], inner[0]), np.fmax(ends[1], inner[1])
@@ -90,7 +96,7 @@ def _sine(x: Interval) -> Interval:
 
 
 def _equal(a: Interval, b: Interval) -> Interval:
-    """Equality at single points weighs nothing in an integral."""
+    """Return the range of an equality's truth. Equality at single points weighs nothing in an integral."""
     return ((a[0] == b[1]) & (a[1] == b[0]),) * 2
 
 
@@ -121,7 +127,7 @@ _RULES: dict[type, Callable[..., Interval]] = {
 
 
 def hidden_variation(enclosure: Enclosure, samples: Array) -> Array:
-    """[box]: the width of the enclosure where samples[point, box] cannot be trusted to show it, and otherwise 0."""
+    """Return for each box the enclosure's width if samples[point, box] may have missed it, and otherwise 0."""
     with np.errstate(invalid="ignore"):
         width = np.nan_to_num(enclosure.high - enclosure.low, nan=0, posinf=1e200)
         # Intervals overstate a smooth function's variation by a modest factor.

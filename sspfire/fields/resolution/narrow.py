@@ -13,9 +13,9 @@ from ..evaluator import Evaluator
 from ..expressions import cell_degree, evaluate, nodes_in, scalar_form, with_constants
 from .subcell import Elements, Points, may_be_narrow
 
-_MISSED_IN_A_CELL = 1e-3  # of its own integral. A fixed rule that does better than this stays.
-_MISSED_ON_A_FACE = 0.1  # of the largest mean. Values at the vertices that do better than this stay.
-_NEGLIGIBLE = 1e-5  # of the largest integral
+_MISSED_IN_A_CELL = 1e-3  # as a fraction of its own integral. A fixed rule that does better than this stays.
+_MISSED_ON_A_FACE = 0.1  # as a fraction of the largest mean. Values at the vertices that do better than this stay.
+_NEGLIGIBLE = 1e-5  # as a fraction of the largest integral
 
 
 class NarrowCells:
@@ -25,7 +25,10 @@ class NarrowCells:
     """
 
     def __init__(self, evaluator: Evaluator, guides: Sequence[Expr], forms: Sequence[Expr], weight: Expr, degree: int):
-        """`guides` and `forms` are `scalar_form`s, and `degree` is that of Firedrake's rule."""
+        """Prepare to integrate some `forms`, where the `guides` have features that are narrower than a cell.
+
+        Both are `scalar_form`s, and `degree` is that of Firedrake's rule.
+        """
         self._guides = guides
         self._weight = scalar_form(weight)
         self._elements = Elements(evaluator, [*guides, *forms, self._weight])
@@ -52,7 +55,9 @@ class NarrowCells:
         self._given = elements.given(self._points)
 
     def means(self, form: Expr, nodes: int, variable: tuple[Expr, Array] | None = None) -> Array:
-        """[node, cell of `cells`], against the weight and each corner's basis function if there are several nodes.
+        """Return a form's weighted means in the narrow cells, as [node, cell of `cells`].
+
+        With several nodes, each is also weighted by its corner's basis function.
 
         `variable` is a symbol in the form, with its values at [node, owned cell].
         """
@@ -71,7 +76,7 @@ class NarrowFaces:
     """A value on some boundary faces, which may vary too quickly to be taken at their ends."""
 
     def __init__(self, evaluator: Evaluator, value: Expr, is_chosen: Array) -> None:
-        """`is_chosen` is [face, owned cell]."""
+        """Prepare to integrate a value over the faces that is_chosen[face, owned cell] marks."""
         self._cells = evaluator.cells
         self._form = scalar_form(value)
         self._where = np.nonzero(is_chosen)
@@ -79,7 +84,10 @@ class NarrowFaces:
         self._elements = Elements(evaluator, [self._form], (self._cells.reference.face_corners[:, face], cell))
 
     def end_values(self) -> Array | None:
-        """[end, face, owned cell]: means against each end's basis function, unless the values at the ends will do."""
+        """Return the means against each end's basis function, as [end, face, owned cell].
+
+        The result is None if the values at the ends will do.
+        """
         elements = self._elements
         form = self._form
         elements.load()
@@ -121,7 +129,7 @@ def cell_mean_sampler(evaluator: Evaluator, scalar: Expr) -> Callable[[], Array]
 
 
 def warn_if_narrow(evaluator: Evaluator, expression: Expr, name: str) -> None:
-    """If it has a feature between the vertices of which those nearby show nothing."""
+    """Warn if an expression has a feature between vertices that the vertices nearby do not show."""
     if not may_be_narrow(evaluator, expression):
         return
     cells = evaluator.cells
@@ -154,7 +162,7 @@ def warn_if_flow_is_narrow(evaluator: Evaluator, flux: Expr, name: str, is_inflo
 
 
 def _nearby(cells: Cells, values: Array) -> Array:
-    """[cell]: the greatest of values[corner, owned cell] in the cells round its vertices."""
+    """Return for each cell the greatest of values[corner, owned cell] in the cells round its vertices."""
     return cells.halo.extend(values.max(axis=0))[cells.around].max(axis=0)[cells.vertices].max(axis=0)
 
 
@@ -164,7 +172,7 @@ def _values(elements: Elements, forms: Sequence[Expr], points: Points) -> Array:
 
 
 def _misfits(elements: Elements, form: Expr, fine: Points, fixed: Points) -> tuple[Array, Array]:
-    """[element]: the error of the fixed rule, and the integral of the magnitude."""
+    """Return for each element the error of the fixed rule, and the integral of the form's magnitude."""
     (values,), (samples,) = (_values(elements, [form], points) for points in (fine, fixed))
     error = fixed.integrals(samples, elements.count) - fine.integrals(values, elements.count)
     return np.abs(error), fine.integrals(np.abs(values), elements.count)

@@ -29,7 +29,7 @@ class StepCutter:
     def __init__(
         self, data: Sequence[Expr], varying: MemberParameters, rule: Rule, concerns: dict[str, str], *unknowns: Expr
     ):
-        """`unknowns` are numbers that only a stage knows."""
+        """Find the signals in time within some data. `unknowns` are numbers that only a stage knows."""
         self._time = time = varying.time
         self._varying = varying
         self._rule = rule
@@ -44,10 +44,14 @@ class StepCutter:
         self._inputs = EditWatcher(ufl.as_vector([0, *self._signals]), time)
         self._surveyed: tuple[int, float, bytes] | None = None
         self._switches: list[tuple[Expr, Array]] = []  # each signal with one member's parameters
-        self._pulses: list[tuple[Expr, Array, float]] = []  # and with the largest integral over a step
+        # Each signal, its parameters, and its largest integral over a step.
+        self._pulses: list[tuple[Expr, Array, float]] = []
 
     def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
-        """The times from t to t + dt between which the data are smooth, each to within `gap`, if that matters."""
+        """Return the times from t to t + dt between which the data are smooth, or None if no cut is needed.
+
+        Each time is right to within `gap`.
+        """
         if not self._signals:
             return None
         self._survey(int(t / (_BLOCK * full_dt)), full_dt)
@@ -65,7 +69,7 @@ class StepCutter:
         return cuts if len(switches) or len(cuts) > 2 else None
 
     def _survey(self, block: int, dt: float) -> None:
-        """Which signals need a closer look in a block of steps. Most need none."""
+        """Find the signals that need a closer look in a block of steps. Most need none."""
         key = block, dt, self._varying.values.tobytes()
         if key == self._surveyed and not self._inputs.have_changed():
             return
@@ -100,7 +104,10 @@ class StepCutter:
         return starts[np.diff(starts, prepend=-np.inf) > 2 * width] + width
 
     def _refined(self, signal: Expr, column: Array, cuts: Array, gap: float, scale: float = 0) -> tuple[Array, Array]:
-        """Halve pieces until the method integrates each well. Also gives each one's integral, and its magnitude's."""
+        """Halve the pieces between cuts until the method integrates a signal well over each.
+
+        Returns the cuts, and each piece's integrals of the signal and of its magnitude.
+        """
         nodes, weights = (1 + _GAUSS[0]) / 2, _GAUSS[1] / 2
         while True:
             lengths = np.diff(cuts)
@@ -116,7 +123,7 @@ class StepCutter:
             cuts = np.sort(np.concatenate([cuts, (cuts[:-1] + lengths / 2)[is_rough]]))
 
     def _at(self, signal: Expr, column: Array, cuts: Array, nodes: Array, gap: float) -> Array:
-        """[node, piece]. What is not finite is left to the stages, which name it."""
+        """Return a signal's values at [node, piece]. Values that are not finite are left for the stages to report."""
         times = cuts[:-1] + gap + np.outer(nodes, np.diff(cuts) - 2 * gap)
         values = evaluate(signal, self._varying.given(column) | {id(self._time): times})
         return np.nan_to_num(np.broadcast_to(values, times.shape), posinf=0, neginf=0).clip(-1e200, 1e200)
@@ -127,7 +134,7 @@ class StepCutter:
 
 
 def _timed(expression: Expr, time: Constant) -> Iterator[Expr]:
-    """The scalars in it that depend on the time alone, and are no mere sums or multiples of others."""
+    """Return an expression's scalars that depend on the time alone, and are not just sums or multiples of others."""
     for node in unique_pre_traversal(expression):
         if not isinstance(node, _SHAPING) or not involves(node, time) or _is_multiple(node, time):
             continue

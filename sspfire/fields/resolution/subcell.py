@@ -18,15 +18,15 @@ from ..expressions import OPERATORS, SMOOTH_DEGREE, can_evaluate, evaluate, node
 from .enclosure import Enclosure, hidden_variation
 
 Forms = Sequence[Expr]
-_TOLERANCE = 1e-5  # of a box's integral, over the largest of a cell
-_BOXES = 2**15  # that are halved at once
-_FEWEST, _MOST = 64, 2048  # and in one cell
+_TOLERANCE = 1e-5  # as a fraction of a box's integral, over the largest of a cell
+_BOXES = 2**15  # the most boxes that are halved at once
+_FEWEST, _MOST = 64, 2048  # the limits on the number of boxes in one cell
 _LEVELS = 40
 _INSIDE = 1e-9  # boxes are looked at this far within their edges, since a jump along an edge is none within
 
 
 def may_be_narrow(evaluator: Evaluator, expression: Expr) -> bool:
-    """Whether it applies more than a polynomial to the coordinates, and can be looked at within cells."""
+    """Return whether an expression is more than a polynomial in x, and can be evaluated within cells."""
     has_x = bool(nodes_in(expression, classes.SpatialCoordinate))
     return has_x and quadrature_degree(expression) >= SMOOTH_DEGREE and evaluator.is_plain(expression)
 
@@ -51,7 +51,7 @@ class Elements:
     """Some cells or faces, with the fields in some `scalar_form`s at their corners."""
 
     def __init__(self, evaluator: Evaluator, forms: Sequence[Expr], corners: Index = slice(None)) -> None:
-        """`corners` picks [corner, element] from [corner, owned cell]. The default is the cells themselves."""
+        """Take the cells themselves as elements, or the `corners` [corner, element] of [corner, owned cell]."""
         self._evaluator = evaluator
         self._corners = corners
         cells = evaluator.cells
@@ -73,11 +73,11 @@ class Elements:
         self._values: list[Array] = [sample() for sample in self._samplers]
 
     def given(self, points: Points) -> dict[int, Array]:
-        """For `evaluate`."""
+        """Return the fields' values at some points, in the form that `evaluate` takes."""
         return self._by_id([_interpolated(each, points.element, points.hats) for each in self._values])
 
     def at_corners(self, form: Expr, elements: Index = slice(None)) -> Array:
-        """[corner, element]"""
+        """Return a form's values at [corner, element]."""
         values = evaluate(form, self._by_id([each[:, elements] for each in self._values]))
         return np.broadcast_to(values, self._jacobians[:, elements].shape)
 
@@ -92,7 +92,10 @@ class Elements:
         return self._enclosures([form], corners)[0]
 
     def doubtful(self, guides: Sequence[Expr]) -> Array:
-        """The elements in which any guide jumps, or varies by much and not nearly linearly. It is quick to find."""
+        """Return the elements in which a quick test finds that a guide jumps, or is far from linear.
+
+        It is quick to find.
+        """
         is_doubtful = np.zeros(self.count, dtype=bool)
         sizes = self._jacobians[0] + self._jacobians[-1]
         for guide, enclosure in zip(guides, self._enclosures(guides, self._values), strict=True):
@@ -111,12 +114,12 @@ class Elements:
         return np.flatnonzero(is_doubtful)
 
     def rule(self, elements: Array, reference: Array, weights: Array) -> Points:
-        """One rule on each, from points [axis, point] of the unit square or line."""
+        """Map a rule from the unit square or line, with the points reference[axis, point], on to some elements."""
         element = np.tile(elements, len(weights))
         return self._points(element, np.repeat(reference, len(elements), axis=1), np.repeat(weights, len(elements)))
 
     def refined(self, guides: Sequence[Expr], element: Array) -> Points:
-        """A rule that resolves all `guides` in some elements."""
+        """Return a rule that resolves all `guides` in some elements."""
         start = np.zeros((self._dimension, len(element)))
         size = 1.0
         scales = np.zeros(len(guides))
@@ -138,7 +141,10 @@ class Elements:
         return Points(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
 
     def _estimates(self, guides: Forms, element: Array, start: Array, size: float) -> tuple[Points, Array, Array]:
-        """A rule on some boxes. For each [guide, box], the integral of the magnitude and the doubt in the integral."""
+        """Return a rule on some boxes, and for each [guide, box] the magnitude's integral and an error bound.
+
+        For each [guide, box], the integral of the magnitude and the doubt in the integral.
+        """
         fine, coarse = (self._gauss(order, element, start, size) for order in (3, 2))
         shape = 3**self._dimension, len(element)
         given = [self.given(each) for each in (fine, coarse)]
@@ -155,14 +161,14 @@ class Elements:
         return fine, sizes, errors
 
     def _gauss(self, order: int, element: Array, start: Array, size: float) -> Points:
-        """With the boxes as the faster axis."""
+        """Return a Gauss rule on some boxes. The boxes are the faster axis of its points."""
         nodes, weights = np.polynomial.legendre.leggauss(order)
         reference = start[:, None] + size * _grid((1 + nodes) / 2, self._dimension)[..., None]
         weights = np.repeat(_grid(weights * size / 2, self._dimension).prod(axis=0), len(element))
         return self._points(np.tile(element, order**self._dimension), reference.reshape(self._dimension, -1), weights)
 
     def _enclosures(self, guides: Sequence[Expr], corners: list[Array]) -> list[Enclosure]:
-        """From each field's values at [corner, box]."""
+        """Return the guides' enclosures in some boxes, from each field's values at [corner, box]."""
         ends = [(each.min(axis=0), each.max(axis=0)) for each in corners]
         given = self._by_id([(low + _INSIDE * (high - low), high - _INSIDE * (high - low)) for low, high in ends])
         return [Enclosure(guide, given) for guide in guides]
@@ -175,7 +181,7 @@ class Elements:
         return Points(element, hats, weights * _interpolated(self._jacobians, element, hats))
 
     def _hats(self, reference: Array) -> Array:
-        """[corner, point]. A triangle is a square whose upper side has shrunk to a point."""
+        """Return the basis functions at [corner, point]. A triangle is a square whose upper side is a point."""
         x, y = reference[0], reference[-1]
         if self._dimension == 1:
             return np.array([1 - x, x])
@@ -190,7 +196,7 @@ class Elements:
 
 
 def fields_in(form: Expr) -> Iterator[Expr]:
-    """The outermost parts of a `scalar_form` that `evaluate` cannot take."""
+    """Return the outermost parts of a `scalar_form` that `evaluate` cannot take."""
     waiting = [form]
     seen = set()
     while waiting:
@@ -203,7 +209,7 @@ def fields_in(form: Expr) -> Iterator[Expr]:
 
 
 def _interpolated(values: Array, element: Array, hats: Array) -> Array:
-    """From values[corner, element]. A field that is constant stays so to the bit, and so sets off no condition."""
+    """Interpolate values[corner, element]. A constant field stays exactly so, and so sets off no condition."""
     first, *others = (row.take(element) for row in values)
     return first + sum(hat * (row - first) for hat, row in zip(hats[1:], others, strict=True))
 

@@ -15,7 +15,7 @@ from ...mesh.functions import FunctionUnknown
 from ...parallel import ONE_RANK, anywhere, gather, is_first_rank, refuse, together
 
 _HELD = 3  # Three records are held, since a retry may step back over one.
-_SAME = 1e-6  # of the largest value
+_SAME = 1e-6  # as a fraction of the largest value
 
 
 def between(first: Any, second: Any, share: float) -> Any:

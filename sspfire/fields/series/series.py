@@ -17,6 +17,9 @@ from .timeline import RecordTimes
 class Series(Variable):
     """A coefficient for any UFL in an equation, linear in time between its records.
 
+    Example:
+        tide = sspfire.Series(times=[0, 21_600, 43_200], records=[0.0, 1.2, 0.0], period=43_200)  # seconds
+
     Args:
         times: the records' times in order, as numbers or as dates.
         records: numbers, or Functions of one space: a list, or a function of the index that is called when needed.
@@ -35,11 +38,11 @@ class Series(Variable):
 
     @property
     def times(self) -> Array:
-        """Floats, or numpy.datetime64 in UTC."""
+        """The times of the records, as floats or as numpy.datetime64 in UTC."""
         return self._records.times
 
     def at(self, time: Time) -> Function | float | Array:
-        """Its value then, as a new Function or as a number.
+        """Return the value at a time, as a new Function or as a number.
 
         Args:
             time: a number or a date, as its times are.

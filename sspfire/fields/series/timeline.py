@@ -15,8 +15,8 @@ from ..expressions import degree_in_series, involves, series_in
 from ..inputs import EditWatcher
 from .records import Records, between
 
-_ROUNDING = 1e-9  # of the time between records
-_MOST_REPEATS = 2**17  # of periodic records in one step, which then takes minutes
+_ROUNDING = 1e-9  # as a fraction of the time between records
+_MOST_REPEATS = 2**17  # the most periodic records in one step, which then takes minutes
 _CROWDED = 4  # steps. Records that are further apart are resolved by the stages.
 
 
@@ -43,7 +43,7 @@ class RecordTimes:
         period = self.records.period or 0
         cycle = math.floor((t - self._times[0]) / period) if period else 0
         number = cycle * self.records.count + int(np.searchsorted(self._times, t - cycle * period, "right")) - 1
-        return number + (self.time(number + 1) <= t) - (self.time(number) > t)  # for the period's rounding
+        return number + (self.time(number + 1) <= t) - (self.time(number) > t)  # This corrects the period's rounding.
 
     def locate(self, t: float) -> tuple[int, float]:
         """Return the record before a time, and the share of the way to the next.

@@ -23,7 +23,8 @@ class ModalTerm(TrackedData):
     """A flux or a source: a drift and noise modes, each a function of the value u that q takes."""
 
     is_linear: bool
-    is_quadratic: bool  # or less, so that its slopes are known from their ends, and a divergence from three values
+    # Whether its degree is 2 at most, so that its slopes are known from their ends, and a divergence from three values.
+    is_quadratic: bool
 
     def __init__(self, evaluator: Evaluator, names: Sequence[str], expression: Expr) -> None:
         """Name the modes. `expression` holds the parameters on which the term depends."""

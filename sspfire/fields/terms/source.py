@@ -27,7 +27,7 @@ from . import ModalTerm, Span, WeightedSum, Weights
 class Source(ModalTerm, ABC):
     """What the drift and each of the source's noise modes add at each node of each cell."""
 
-    terms: Sequence["CellTerm"] = ()  # if it is a sum of such
+    terms: Sequence["CellTerm"] = ()  # its terms, if it is a sum of products
     _narrow: NarrowCells | None = None
 
     def __init__(self, evaluator: Evaluator, rates: Sequence[Expr], weight: Expr, nodes: int) -> None:

@@ -31,14 +31,17 @@ class _Between(NamedTuple):
 
 
 class TidalFlux(SeparatedFlux):
-    """Its first term carries q itself, and alone fills and drains the cells. Gains are taken into the fields."""
+    """The flux of a tracer in water whose depth changes.
+
+    Its first term carries q itself, and alone fills and drains the cells. Gains are taken into the fields.
+    """
 
     _fitting: Fitting | None = None
 
     def __init__(
         self, evaluator: Evaluator, names: Sequence[str], separation: Separation, tide: Tide, is_named: Array | None
     ) -> None:
-        """The fluxes are fitted if `is_named` is given, which is as for Fitting."""
+        """Prepare the terms. If `is_named` is given, as for Fitting, their fluxes are fitted to the depth."""
         self._tide = tide
         self._is_named = is_named
         fields = {(0, 0): ufl.zero(len(evaluator.cells.points))}
@@ -94,7 +97,7 @@ class TidalFlux(SeparatedFlux):
             self.remark += ", and not zero where q is" * (not self.keeps)
 
     def _means(self, start: float, end: float) -> list[Array]:
-        """By term, within one interval."""
+        """Return each term's mean fluxes between two times that lie within one interval of the records."""
         before, after = self._tide.interval(start)
         ends, interval = self._between(before, after)
         share = ((start - before) + (end - before)) / (2 * (after - before))
@@ -132,7 +135,7 @@ class TidalFlux(SeparatedFlux):
         )
 
     def _note_change(self, given: list[tuple[Array, Array]], fitted: list[tuple[Array, Array]]) -> None:
-        """Of the interval's mean, since a volume that is linear in time says nothing of the ends."""
+        """Note how much fitting has changed an interval's mean flux. The volumes say nothing of its ends."""
         weights = (self.faces.cells_beside < self.cells.owned).sum(axis=0)  # each face counts twice over all ranks
         squares = np.zeros((2, 2))
         for term, (a, b), (c, d) in zip(self.terms, given, fitted, strict=True):

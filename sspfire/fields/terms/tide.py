@@ -17,8 +17,8 @@ from ..series.records import between
 from ..series.timeline import interval, record_times
 
 _HIGHEST_DEGREE = 4
-_MOST_MISFIT = 0.05  # of a closed basin's volume
-_THICK_FILM = 0.2  # of the greatest depth
+_MOST_MISFIT = 0.05  # as a fraction of a closed basin's volume
+_THICK_FILM = 0.2  # as a fraction of the greatest depth
 _THROUGH_LAND = 1e-3  # times the ease that its film would give a cell that stays dry
 _OPEN_IT = 'Name its open boundary, as in inflow={tag: 0}, or use divergence="keep" for rain and evaporation.'
 
@@ -29,7 +29,7 @@ class Tide:
     misfit = 0.0  # the greatest share so far by which a closed basin's volume has been changed
 
     def __init__(self, evaluator: Evaluator, depth: Expr, film: float | None, fields: Sequence[Expr]) -> None:
-        """The records of the flow's `fields` count as its own. Without a `film`, no cell may dry."""
+        """Follow a depth in time, with the records of the flow's `fields` too. Without a `film`, no cell may dry."""
         self.cells = cells = evaluator.cells
         self.timeline = evaluator.timeline
         self._tracks = self.timeline.tracks_in(depth, *fields)
@@ -48,16 +48,16 @@ class Tide:
             )
 
     def interval(self, t: float) -> tuple[float, float]:
-        """The records before and after a time, or the nearest two."""
+        """Return the records before and after a time, or the nearest two."""
         return interval(self._tracks, min(self.timeline.clamped(t), math.nextafter(self.timeline.last, -math.inf)))
 
     def times_within(self, start: float, end: float) -> list[float]:
-        """The two ends, and the records between."""
+        """Return `start`, the record times between it and `end`, and `end`."""
         start, end = map(self.timeline.clamped, (start, end))
         return [start, *record_times(self._tracks, start, end), end]
 
     def close(self, basins: list[Array]) -> None:
-        """Those cells can only keep the volume that they have in the first record."""
+        """Mark some basins as closed, so that they keep the volume that they have in the first record."""
         above = self._given(self.interval(0.0)[0]) - self.film
         self._closed = [(cells, self._total(above, cells)) for cells in basins]
         self.at_record.cache_clear()
@@ -117,7 +117,10 @@ class Fitting:
     """Changes face fluxes as little as will make each cell's net outflow match the change of its volume."""
 
     def __init__(self, evaluator: Evaluator, tide: Tide, is_named: Array, first_fluxes: Sequence[Array]) -> None:
-        """A basin is open where `first_fluxes` cross its boundary, or else at the boundary faces that are named."""
+        """Find which basins are open.
+
+        A basin is open where `first_fluxes` cross its boundary, or else at the boundary faces that are named.
+        """
         self._faces = faces = evaluator.faces
         self._tide = tide
         self._balance = DivergenceRemoval(faces)
@@ -129,12 +132,12 @@ class Fitting:
         tide.close([np.flatnonzero(basin == number) for number in np.flatnonzero(is_closed)])
 
     def without_land(self, flux: Array, t: float) -> Array:
-        """No current runs into or out of a cell that is dry at that time."""
+        """Return the fluxes without any current into or out of a cell that is dry at the time t."""
         is_wet = self._tide.at(t) > self._tide.film
         return flux if is_wet.all() else flux * np.logical_and(*is_wet[self._faces.cells_beside])
 
     def interval(self, start: float, end: float, fluxes: Sequence[Array]) -> Interval:
-        """`fluxes` are all that are given at its two ends."""
+        """Return what fitting needs between two records. `fluxes` are all that are given at those two."""
         faces = self._faces
         cells = faces.cells
         before, after = map(self._tide.at_record, (start, end))
@@ -146,7 +149,10 @@ class Fitting:
         return Interval(start, (after - before)[: cells.owned] / (end - start), ease)
 
     def fitted(self, flux: Array, interval: Interval, fills: bool, name: str) -> Array:
-        """Only one of a flow's terms `fills` the cells. The others are given no net outflow."""
+        """Return the nearest fluxes that agree with the change of depth.
+
+        Only one of a flow's terms `fills` the cells. The others are given no net outflow.
+        """
         fitted = self._balance.fitted(flux, -interval.swelling if fills else 0, interval.ease, self._is_closed)
         if fitted is None:
             raise ValueError(
@@ -160,7 +166,7 @@ class Fitting:
         return np.where(self._has_any(is_crossed)[self._basin], is_crossed, otherwise)
 
     def _has_any(self, is_chosen: Array) -> Array:
-        """[basin], of the boundary faces."""
+        """Return for each basin whether any of its boundary faces is chosen."""
         return (
             gather(self._faces.cells.comm, np.bincount(self._basin[is_chosen], minlength=self._count)).sum(axis=0) > 0
         )

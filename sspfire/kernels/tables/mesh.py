@@ -64,7 +64,8 @@ class PackedMesh:
         self._volumes = [by_owned_cell([scheme.cells.volume]) for _ in range(1 + scheme.changes_volume)]
         self._diffusion = PackedRows(data.diffusion_tables, tables.slot, pack)
         terms = data.source_coefficients, data.reaction_coefficients, data.release_tables, data.diffusion_tables
-        self.has_data = any(terms) or scheme.changes_volume or scheme.centres_noise  # which `update` must follow
+        # Whether there are data that `update` must follow.
+        self.has_data = any(terms) or scheme.changes_volume or scheme.centres_noise
         distinct = [*dict.fromkeys(scheme.diffusions.values())]  # whose tables have the same names
         size = self._diffusion.starts[-1] // max(len(distinct), 1)
         self.diffusion_starts = np.full(scheme.storage.variables, -1)  # of each variable's numbers in a row

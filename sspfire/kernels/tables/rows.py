@@ -14,7 +14,7 @@ from ..binding import records
 from .common import FaceOrder, Links, Tables
 
 _STRIP = 128  # columns, so that the rows in use stay in the first cache
-_REACH = 3  # of a stage, in cells
+_REACH = 3  # how many cells away a stage reads
 _RING = _REACH + 2  # rows in scratch: from the one before that which is updated to the one that is read
 _EMPTY = -1
 
@@ -84,7 +84,7 @@ class RowTables(Tables):
         return grown
 
     def _face_order(self, faces: Faces, inner: Array, crossed: "_Spans") -> FaceOrder:
-        """Each row has its north faces and then its west faces, with fluxes in those directions."""
+        """Number the faces row by row: first north and then west faces, with fluxes in those directions."""
         row, column = np.nonzero(inner)
         cell = self._picture[inner]
         size = 2 * crossed.length.sum() * self._pack
@@ -114,7 +114,7 @@ class _Spans:
 
 
 def _strips(places: Array, pack: int) -> Array:
-    """The owned cells' picture: one strip above another, each with room for its neighbours."""
+    """Return the owned cells' picture: one strip above another, each with room for its neighbours."""
     piece, row, column = places
     margin = -(-_REACH // pack) * pack
     strip = np.unique(piece * (column.max(initial=0) + 1) + column // _STRIP, return_inverse=True)[1]

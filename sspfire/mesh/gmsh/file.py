@@ -13,7 +13,7 @@ from unittest.mock import patch
 
 import meshio
 import numpy as np
-from meshio.gmsh import _gmsh22, _gmsh41  # for what meshio.read loses: node numbers, and all of an entity's groups
+from meshio.gmsh import _gmsh22, _gmsh41  # meshio.read loses node numbers, and some of an entity's groups.
 
 from ...aliases import Array
 from .nodes import plain_nodes_22, plain_nodes_41, renumbered_22

@@ -14,12 +14,15 @@ _FACETS = {
     "tetra": [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]],
     "hexahedron": [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
 }
-_SAME_PLACE = 1e-6  # of the shortest edge
+_SAME_PLACE = 1e-6  # as a fraction of the shortest edge
 _CURE = "In Gmsh, join its parts with Coherence or BooleanFragments"
 
 
 def joined_nodes(points: Array, cells: Elements, tagged: Array, notes: list[str]) -> Array:
-    """The node that takes each node's place. Two faces in one place become one, unless either is among `tagged`."""
+    """Return the node that takes each node's place.
+
+    Two faces in one place become one, unless either is among `tagged`.
+    """
     free = _free_facets(cells.nodes, cells.kind)
     nodes = np.union1d(free, tagged)
     nodes = nodes[np.isfinite(points[nodes]).all(axis=1)]
@@ -56,7 +59,10 @@ def _free_facets(cells: Array, kind: str) -> Array:
 
 
 def _off_zero(points: Array) -> Array:
-    """SciPy's KDTree crashes on coordinates of zero, once a Firedrake kernel has switched subnormal numbers off."""
+    """Shift points away from the origin.
+
+    SciPy's KDTree crashes on coordinates of zero, once a Firedrake kernel has switched subnormal numbers off.
+    """
     return points + 2 * np.abs(points[np.isfinite(points)]).max()
 
 

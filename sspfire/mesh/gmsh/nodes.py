@@ -6,7 +6,10 @@ import numpy as np
 
 
 def plain_nodes_22(body: bytes, is_text: bool) -> bytes:
-    """$ParametricNodes as $Nodes. Each has its entity's dimension and tag, and on curves and faces parameters."""
+    """Rewrite a $ParametricNodes section as $Nodes.
+
+    Each node has its entity's dimension and tag, and on curves and faces its parameters.
+    """
     count, _, rest = body.partition(b"\n")
     if is_text:
         return b"\n".join([count, *(b" ".join(line.split()[:4]) for line in rest.splitlines()), b""])
@@ -20,7 +23,10 @@ def plain_nodes_22(body: bytes, is_text: bool) -> bytes:
 
 
 def renumbered_22(sections: dict[str, bytes]) -> dict[str, bytes]:
-    """The sections of a text file that must change, since meshio makes a table as long as the greatest node number."""
+    """Return the sections of a text file with their nodes renumbered.
+
+    Otherwise meshio would make a table as long as the greatest node number.
+    """
     count, *nodes = (line.split(maxsplit=1) for line in sections["Nodes"].splitlines())
     new = {int(number): b"%d" % (index + 1) for index, (number, _) in enumerate(nodes)}
     if max(new, default=0) <= 100 * len(nodes) + 10**6:
@@ -41,7 +47,7 @@ def renumbered_22(sections: dict[str, bytes]) -> dict[str, bytes]:
 
 
 def plain_nodes_41(body: bytes, is_text: bool, size: int) -> bytes:
-    """A parametric block's points have as many more coordinates as its entity has dimensions."""
+    """Rewrite a $Nodes section without parameters, of which a point has as many as its entity has dimensions."""
     if is_text:
         lines = body.splitlines()
         position = 1

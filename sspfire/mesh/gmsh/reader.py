@@ -43,7 +43,7 @@ class _Summary:
 
 
 def read_mesh(path: str | os.PathLike[str], *, comm: Comm = None, name: str | None = None, crs: Any = None) -> Mesh:
-    """The mesh in a Gmsh file of format 2.2 or 4.1. Its `boundary_tags` maps physical names to tags.
+    """Read a Gmsh file of format 2.2 or 4.1. The mesh's `boundary_tags` maps physical names to tags.
 
     Args:
         path: the file.
@@ -75,7 +75,7 @@ def read_mesh(path: str | os.PathLike[str], *, comm: Comm = None, name: str | No
 
 
 def _orient(mesh: Mesh) -> None:
-    """So that Firedrake's CellNormal points outward."""
+    """Orient a surface's cells, so that Firedrake's CellNormal points outward."""
     cycle = reference(mesh.ufl_cell().cellname).firedrake_corner
     points, vertices = at_corners(mesh, mesh.coordinates)[:, cycle].T, vertex_numbers(mesh)[0][:, cycle].T
     internals.suggest_orientations(mesh, senses(mesh.comm, points, vertices) < 0)
@@ -138,7 +138,10 @@ def _cells(blocks: list[Elements], points: Array, notes: list[str]) -> Elements:
 
 
 def _listed_once(cells: Elements) -> tuple[Elements, dict[int, list[int]]]:
-    """A file lists a cell once for each of its groups. PETSc takes one tag, so each set of groups gets a new one."""
+    """Merge the copies of a cell, which a file lists once for each of its groups.
+
+    PETSc takes one tag, so each set of groups gets a new one.
+    """
     _, first, which, counts = np.unique(np.sort(cells.nodes), True, True, True, axis=0)
     groups: dict[int, set[int]] = {}
     for row in np.flatnonzero(counts[which] > 1).tolist():
@@ -154,14 +157,14 @@ def _listed_once(cells: Elements) -> tuple[Elements, dict[int, list[int]]]:
 
 
 def _halved(quads: Elements, points: Array) -> Elements:
-    """Along the shorter diagonal."""
+    """Split quadrilaterals into triangles along their shorter diagonals."""
     first, second = (np.linalg.norm(points[quads.nodes[:, k]] - points[quads.nodes[:, k + 2]], axis=1) for k in (0, 1))
     nodes = np.where((second < first)[:, None], np.roll(quads.nodes, 1, axis=1), quads.nodes)
     return Elements("triangle", 2, nodes[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3), np.repeat(quads.tags, 2))
 
 
 def _on_cells(block: Elements, cells: Elements) -> Elements:
-    """The facets that have a tag and lie on a cell."""
+    """Return the facets that have a tag and lie on a cell."""
     near = cells.nodes[np.isin(cells.nodes, block.nodes).sum(axis=1) >= block.nodes.shape[1]]
     known = {part for cell in np.sort(near).tolist() for part in itertools.combinations(cell, block.nodes.shape[1])}
     keep = np.array([tuple(facet) in known for facet in np.sort(block.nodes).tolist()]) & (block.tags > 0)
@@ -169,7 +172,7 @@ def _on_cells(block: Elements, cells: Elements) -> Elements:
 
 
 def _dimension(points: Array, top: int, notes: list[str]) -> int:
-    """The number of coordinates to keep."""
+    """Return the number of coordinates to keep."""
     small = 1e-12 * np.ptp(points, axis=0).max()
     is_flat = np.ptp(points[:, top:], axis=0).max(initial=0) <= small
     if top == 1 and not is_flat:
@@ -189,7 +192,7 @@ def _check_surface(points: Array, vertices: Array, notes: list[str]) -> None:
 
 
 def _check_periodic_width(cells: Array, periodic: Array, top: int) -> None:
-    """PETSc would join the wrong faces without a word."""
+    """Refuse a periodic mesh that is too few cells wide, since PETSc would silently join the wrong faces."""
     same = np.arange(cells.max() + 1)
     for _ in range(top + 1):  # a corner is repeated once in each direction
         same[periodic[:, 0]] = same[periodic[:, 1]]

@@ -13,7 +13,10 @@ _SHEET = 0.7  # the least length of a sheet's mean normal; a hemisphere's is 0.5
 
 
 def senses(comm: Comm, points: Array, vertices: Array) -> Array:
-    """For each cell, 1 if its corners run anticlockwise seen from outside, else -1. `vertices` is [corner, cell]."""
+    """Return 1 for each cell whose corners run anticlockwise seen from outside, else -1.
+
+    `vertices` is [corner, cell].
+    """
     corners, count = vertices.shape
     start, end = vertices.ravel().astype(np.int64), np.roll(vertices, -1, axis=0).ravel().astype(np.int64)
     keys = np.minimum(start, end) << 32 | np.maximum(start, end)
@@ -32,7 +35,7 @@ def senses(comm: Comm, points: Array, vertices: Array) -> Array:
 
 
 def _agreement(comm: Comm, count: int, owner: Array, keys: Array, ascends: Array, places: Array) -> tuple[Array, ...]:
-    """Each owner's piece, whether to flip it so that neighbours run through an edge in turn, and the unshared edges."""
+    """Return each owner's piece, whether to flip it so that it agrees with its neighbours, and the unshared edges."""
     order = np.argsort(keys)
     same = np.diff(keys[order]) == 0
     refuse(comm, _complaint(BRANCHED, places[:, order[2:][same[1:] & same[:-1]]]))
@@ -48,7 +51,7 @@ def _agreement(comm: Comm, count: int, owner: Array, keys: Array, ascends: Array
 
 
 def _outward(comm: Comm, points: Array, normals: Array, piece: Array, pieces: int) -> Array:
-    """For each cell, -1 if its whole piece is to be turned over."""
+    """Return -1 for each cell whose whole piece is to be turned over, and 1 for the others."""
 
     def totals(rows: Array) -> Array:
         return gather(comm, [np.bincount(piece, row, pieces) for row in np.atleast_2d(rows)]).sum(axis=0)

@@ -7,23 +7,26 @@ import numpy as np
 from ...aliases import Array, Comm
 from ...parallel import extent, gather
 
-_ON_IT = 1e-6  # of the radius, so that coordinates in single precision pass
+_ON_IT = 1e-6  # as a fraction of the radius, so that coordinates in single precision pass
 
 
 def area_vectors(points: Array) -> Array:
-    """[axis, cell], on the side from which the corners run anticlockwise."""
+    """Return the cells' area vectors [axis, cell], on the side from which the corners run anticlockwise."""
     return np.cross(points[:, 2] - points[:, 0], points[:, -1] - points[:, 1], axis=0) / 2
 
 
 def cell_frames(points: Array) -> Array:
-    """[direction, axis, cell]: two unit vectors in the plane, and its normal. They are zero for a cell without area."""
+    """Return two unit vectors in each cell's plane, and its normal, as [direction, axis, cell].
+
+    They are zero for a cell without area.
+    """
     normal = unit(area_vectors(points))
     second = unit(np.cross(normal, points[:, 1] - points[:, 0], axis=0))
     return np.array([np.cross(second, normal, axis=0), second, normal])
 
 
 def in_planes(points: Array, frames: Array) -> Array:
-    """[direction, corner, cell], from the first corner."""
+    """Return the corners' coordinates [direction, corner, cell] in their cell's plane, from its first corner."""
     return (frames[:2, :, None] * (points - points[:, :1])).sum(axis=1)
 
 
@@ -36,11 +39,11 @@ class Sphere(NamedTuple):
 
     centre: Array
     radius: float
-    misfit: float  # of the vertices, as a share of the radius
+    misfit: float  # the vertices' distance from it, as a share of the radius
 
 
 def find_sphere(comm: Comm, points: Array) -> Sphere | None:
-    """One about the origin if that fits, and otherwise the best fit. `points` is [axis, ...]."""
+    """Return the sphere on which points[axis, ...] lie, or None. One about the origin is preferred."""
     points = points.reshape(3, -1)
     low, high = extent(comm, points, 1)
     middle, size = (low + high) / 2, float(np.linalg.norm(high - low))

@@ -28,7 +28,7 @@ class GridVariable(NamedTuple):
 
 
 class Grid(ABC):
-    """Its faces are polygons. Points are [axis, point], in the file's coordinates."""
+    """A file's horizontal grid. Its faces are polygons, and points are [axis, point] in the file's coordinates."""
 
     crs: Crs | None
     kind: str  # for the summary
@@ -40,22 +40,22 @@ class Grid(ABC):
 
     @abstractmethod
     def is_inside(self) -> Array:
-        """[face]: whether it lies in the region."""
+        """Return for each face whether it lies in the region."""
 
     @abstractmethod
     def polygons(self, project: Projector) -> tuple[Array, Array]:
-        """The nodes in the mesh's coordinates, and faces[face, corner], which are padded with -1."""
+        """Return the nodes in the mesh's coordinates, and faces[face, corner], which are padded with -1."""
 
     @abstractmethod
     def place(self, variable: Variable) -> GridVariable | None:
-        """None if it does not lie on this grid."""
+        """Return how a variable lies on this grid, or None if it does not."""
 
     @abstractmethod
     def outer_tags(self, edges: Array) -> Array:
-        """For edges[edge, end] at the rim of the file's own mesh."""
+        """Return the boundary tags of edges[edge, end] at the rim of the file's own mesh."""
 
     def is_centred(self, variable: Variable) -> bool:
-        """Whether it needs no averaging to lie on this grid."""
+        """Return whether a variable lies on this grid without any averaging."""
         return bool(self.place(variable))
 
     def are_apart(self, pair: VectorComponents) -> bool:
@@ -67,15 +67,15 @@ class Grid(ABC):
         return np.ones(len(self.is_inside()), dtype=bool)
 
     def outline(self) -> Array:
-        """Some points that span the region."""
+        """Return some points that span the region."""
         return self.points(False)[:, self.is_inside()]
 
     def moved(self, values: Array, from_nodes: bool, to_nodes: bool) -> Array:
-        """[layer, point], between nodes and centres."""
+        """Average values[layer, point] from nodes to centres, or the other way."""
         return values
 
     def along_x(self, at_nodes: bool) -> tuple[Array, Array]:
-        """For each point, two that show the direction of the grid's first axis."""
+        """Return for each point two others that show the direction of the grid's first axis."""
         points = self.points(at_nodes)
         step = [[1e-4 if self.crs is LONLAT or (self.crs and self.crs.is_geographic) else 10], [0]]
         return points - step, points + step

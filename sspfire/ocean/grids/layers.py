@@ -13,7 +13,7 @@ from ..variables.variable import Variable
 from .formulas import FORMULAS, formula_of, terms_of
 from .grid import Grid, GridVariable, is_ensemble
 
-WHOLE = 0.9  # of the greatest depth, which levels must reach to cover the water column
+WHOLE = 0.9  # as a fraction of the greatest depth, which levels must reach to cover the water column
 _THINNEST = 1e-3  # metres of water, so that a dry column still has shares
 _PRESSURE = r"h?pa|m?bars?|millibars?|d(eci)?bars?"
 Thickness = Callable[[int], Array]  # gives [layer, point] in a record, in any unit
@@ -134,7 +134,8 @@ class Layers:
     def _is_sigma_by_name(self, levels: Variable) -> bool:
         if formula_of(levels) or not re.search(r"sig|\bs (rho|coord)", levels.description):
             return False
-        if is_sigma := bool(np.nanmax(np.abs(self._values(levels))) <= 1):  # and not a density, which is also a sigma
+        # A density is also called sigma, but is greater.
+        if is_sigma := bool(np.nanmax(np.abs(self._values(levels))) <= 1):
             self._files.notes.assume(f"{levels.name} holds shares of the depth, by its name")
         return is_sigma
 

@@ -6,7 +6,8 @@ from ...aliases import Array
 from ...mesh.geography import from_sphere, on_unit_sphere
 
 _PLACEHOLDERS = 0, -1, -999, -9999
-_RINGS = 3  # of missing points that are filled round the given ones. A cell's corners need its eight neighbours.
+# The rings of missing points that are filled round the given ones. A cell's corners need its eight neighbours.
+_RINGS = 3
 
 
 def without_placeholders(x: Array, y: Array) -> tuple[Array, Array]:

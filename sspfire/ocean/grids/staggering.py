@@ -20,7 +20,7 @@ _SGRID_AXIS = re.compile(r"(\w+)\s*:\s*(\w+)(?:\s*\(\s*padding\s*:\s*(\w+)\s*\))
 class Points(NamedTuple):
     """Rows and columns of points. `x` and `y` are each one axis, or both [row, column]."""
 
-    axes: tuple[str, str]  # of the rows, and of the columns, along which the first component goes
+    axes: tuple[str, str]  # the dimensions of the rows and of the columns. The first component runs along the columns.
     x: Array
     y: Array
     crs: Crs | None
@@ -160,7 +160,10 @@ class Staggering:
         return Position((axes[0], axes[1]), (offsets[0], offsets[1]))
 
     def _offset_of_equal_size(self, variable: Variable, axis: str, component: Variable) -> float:
-        """`component` is the one that crosses the faces along this axis."""
+        """Return a variable's offset in cells, along an axis that has as many faces as centres.
+
+        `component` is the one that crosses the faces along this axis.
+        """
         if axis in self._stated_offsets:
             return self._stated_offsets[axis]
         attributes = variable.dataset.variables[axis].attrs if axis in variable.dataset.variables else {}

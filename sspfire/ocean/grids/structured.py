@@ -26,7 +26,7 @@ class StructuredGrid(Grid):
         (_, columns_axis), x, y, self.crs = self._staggering.centres
         self._region = region
         self._whole = x, y
-        indices = files.get(columns_axis)  # which show if a curvilinear grid has been turned back to front
+        indices = files.get(columns_axis)  # These show whether a curvilinear grid has been turned back to front.
         self._counts_down = bool(indices and len(indices.sizes) == 1 and (np.diff(indices.array.values) < 0).all())
         if x.ndim == 1 and (self.crs is None or self.crs is LONLAT or not region):
             columns, rows = region.sides(self.crs, x, y)
@@ -148,6 +148,6 @@ def _span(is_wanted: Array) -> Array:
 
 
 def _round_the_seam(is_wanted: Array, longitudes: Array) -> Array:
-    """The columns of a grid that goes round the Earth, from the first after the gap. One may be there twice."""
+    """Return the columns of a grid that goes round the Earth, from the first after the gap. One may be there twice."""
     wanted = np.flatnonzero(is_wanted & (np.abs(longitudes - longitudes[0]) < 360 - 1e-3))
     return np.roll(wanted, -int(np.argmax(np.diff(wanted, prepend=wanted[0]))) * (np.diff(wanted) > 1).any())

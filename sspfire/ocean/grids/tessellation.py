@@ -10,14 +10,14 @@ from ...aliases import Array, Sparse
 
 
 def sides_of(faces: Array) -> tuple[Array, Array]:
-    """The face of each side, and its [side, end]. Faces are padded with -1."""
+    """Return the face of each side, and its [side, end]. Faces are padded with -1."""
     face, corner = np.nonzero(faces >= 0)
     following = (corner + 1) % (faces >= 0).sum(axis=1)[face]
     return face, np.column_stack([faces[face, corner], faces[face, following]])
 
 
 def twins_of(sides: Array) -> Array:
-    """The other side that has the same ends, or -1."""
+    """Return the other side that has the same ends, or -1."""
     keys = np.sort(sides, axis=1) @ [sides.max() + 1, 1]
     order = np.argsort(keys, kind="stable")
     same = np.flatnonzero(np.diff(keys[order]) == 0)
@@ -27,7 +27,7 @@ def twins_of(sides: Array) -> Array:
 
 
 def means(rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
-    """The matrix that gives each row the mean of its columns."""
+    """Return the matrix that gives each row the mean of its columns."""
     return scipy.sparse.csr_matrix((1 / np.bincount(rows)[rows], (rows, columns)), shape=shape)
 
 
@@ -45,7 +45,7 @@ class Tessellation:
 
     @classmethod
     def of(cls, nodes: Array, faces: Array, wet: Array, edges: Array, tags: Array) -> Self:
-        """Unless all are convex quadrilaterals, each polygon is cut into triangles round its middle."""
+        """Make cells of the wet faces. Unless all are convex quadrilaterals, each is cut into triangles."""
         faces = faces[wet]
         used = np.unique(faces[faces >= 0])
         from_nodes = means(np.arange(len(used)), used, (len(used), nodes.shape[1]))
@@ -61,7 +61,7 @@ class Tessellation:
         return cls(from_nodes @ np.nan_to_num(nodes.T), cells, parents, np.searchsorted(used, edges), tags, from_nodes)
 
     def refined(self, faces: int) -> Self:
-        """Values at the centres of a lattice's `faces` are then bilinear between those."""
+        """Split each cell in four. Values at the centres of a lattice's `faces` are then bilinear between those."""
         count, corners = len(self.points), self.cells.shape[1]
         cell, sides = sides_of(self.cells)
         keys, first, side = np.unique(np.sort(sides, axis=1) @ [count, 1], return_index=True, return_inverse=True)

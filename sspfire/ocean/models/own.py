@@ -10,7 +10,7 @@ def wrote(layout: Layout) -> bool:
 
 
 def complete(layout: Layout) -> None:
-    """A run without a date has an origin of time all the same, since CF needs one, and is marked."""
+    """Declare the times of sspfire's own files. A run without a date has an origin only because CF needs one."""
     for time in layout.variables("time"):
         if time.attrs.get("has_date") == "false" and time.dtype.kind == "f":
             time.attrs = time.attrs | {"units": "seconds"}

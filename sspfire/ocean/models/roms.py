@@ -17,7 +17,7 @@ def complete(layout: Layout) -> None:
     layout.declare_vector("ubar_eastward", "vbar_northward", "barotropic_eastward_sea_water_velocity")
     layout.declare_vector("u_sur", "v_sur", "sea_water_surface_x_velocity")
     layout.declare_vector("Uwind", "Vwind", "x_wind")
-    layout.overrule("lon_rho lon_u lon_v", units="degrees_east")  # which pyroms calls meters
+    layout.overrule("lon_rho lon_u lon_v", units="degrees_east")  # pyroms gives these in "meters".
     layout.overrule("lat_rho lat_u lat_v", units="degrees_north")
     layout.declare("h", **BED)
     layout.declare("zeta", **SURFACE)

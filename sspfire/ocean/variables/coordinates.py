@@ -16,7 +16,7 @@ from .variable import Variable
 
 _SUFFIX = r"(_?(rho|u|v|t|c|m|psi))?"
 _SAMPLES = 9  # along each axis, at which a projection is compared with the file's own degrees
-_DISAGREES = 0.5  # of a cell's width
+_DISAGREES = 0.5  # as a fraction of a cell's width
 
 
 class _Kind(NamedTuple):
@@ -45,7 +45,7 @@ class Coordinates(NamedTuple):
     crs: Crs | None
     scale: float = 1.0
     assumed: str | None = None  # what was guessed of them
-    doubted: str | None = None  # and what is amiss with them
+    doubted: str | None = None  # what is amiss with them, if anything
 
     @property
     def axes(self) -> list[str]:

@@ -25,7 +25,7 @@ _MEAN = r"barotropic|depth.?(averag|mean)|vertically|^(ubar|ua|(mesh2d )?ucxa|u-
 class Role(NamedTuple):
     """How a scalar field is known: by a standard name, or else by a usual name, unless its words tell against that."""
 
-    option: str  # of read_flow, by which the user can name it
+    option: str  # the option of read_flow by which the user can name it
     meaning: str
     standard_name: str
     names: tuple[str, ...]

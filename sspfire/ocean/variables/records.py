@@ -14,7 +14,7 @@ from .times import Times, clock_of, times_in
 
 _GAP = 1.9  # times the intervals on either side, so that one missing record counts
 _MOST_UNEVEN = 6  # times the median interval. A forecast's records may thin out that much.
-_SAME_PLACE = 2e-7  # of a coordinate's size, since files of one grid may differ in their precision
+_SAME_PLACE = 2e-7  # as a fraction of a coordinate's size, since files of one grid may differ in their precision
 _PLACING = r"lon|lat|projection_[xy]|^[xy]$|_[xy]$"
 
 

@@ -21,7 +21,7 @@ class Region:
         return self._edges is not None
 
     def sides(self, crs: Crs | None, x: Array, y: Array) -> tuple[Array, Array]:
-        """Whether each x lies between west and east, and each y between south and north."""
+        """Return whether each x lies between west and east, and each y between south and north."""
         if self._edges is None:
             return np.isfinite(x), np.isfinite(y)
         west, east, south, north = self._edges

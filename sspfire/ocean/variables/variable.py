@@ -58,7 +58,7 @@ class Variable:
 
     @cached_property
     def axes(self) -> list[str]:
-        """All its dimensions but that of time."""
+        """The names of all its dimensions but that of time."""
         return [each for each in self._variable.dims if each != self.time_axis]
 
     @cached_property

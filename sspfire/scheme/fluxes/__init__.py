@@ -11,7 +11,7 @@ class NumericalFlux(WithHeader):
     """What crosses a face between two traces. Its header gives add_numerical_flux and outflow_rate."""
 
     name: str
-    is_upwind = False  # then H is linear, and is the whole flux
+    is_upwind = False  # whether H is linear, and is the whole flux
 
     def between(self, system: ConservationSystem, face: Face, left: Array, right: Array) -> Array:
         """Return the flux [variable, face] between the traces on the two sides of each face."""

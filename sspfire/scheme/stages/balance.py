@@ -46,7 +46,7 @@ class StageResult(NamedTuple):
 
     q: Array  # [variable, owned cell]
     cfl: Array  # [face]
-    share: float  # of the CFL limit, that the tracers' diffusion and sources take
+    share: float  # the share of the CFL limit that the tracers' diffusion and sources take
     budget: Array  # [row of a Budget, variable]
 
 

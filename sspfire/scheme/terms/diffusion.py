@@ -17,7 +17,7 @@ from ..stencil import Stencil, least_squares
 from .reach import reach_along_faces
 
 _CLIP = 2.0  # The clip is this times a face's conductance, unless a linear field needs more
-_WIDEST = 8.0  # and it is at most this times what such a field needs
+_WIDEST = 8.0  # The clip is at most this times as wide as such a field needs.
 _SQUARE = 1e-11  # a face whose correction is smaller than this share of its flux has none
 _FULLY_ASKEW = 0.01  # below this share the clip narrows, so that a nearly square mesh keeps its safe step
 

@@ -13,8 +13,10 @@ from ..stencil import Stencil
 
 _BATCH = 1024  # cells
 _SWEEPS = 4
-_STEPS = 16  # to a doubling. Results are rounded down to these, so that the order of the cells does not show in them.
-_TOO_SHORT = 0.1  # of the face. The cell then lies at the rim of its neighbours, where no clip is wide enough.
+# The steps in a doubling. Results are rounded down to these, so that the order of the cells does not show in them.
+_STEPS = 16
+# As a fraction of the face. The cell then lies at the rim of its neighbours, where no clip is wide enough.
+_TOO_SHORT = 0.1
 _FAR = 1e3  # faces' lengths
 
 

@@ -29,8 +29,9 @@ FORMAT_VERSION = 3
 _GROUP = "sspfire"
 _WINDOW = "window_"
 _ROWS_OF_A_VARIABLE = 7  # in the records
-_WHOLE_ROWS = 2  # of a Budget, which the records hold. The others are parts of those, and earlier releases lack them.
-_BY_PARAMETER = {"parameters", "prior", "is_learnt"}  # of an analysis
+# The rows of a Budget that the records hold. The others are parts of those, and earlier releases lack them.
+_WHOLE_ROWS = 2
+_BY_PARAMETER = {"parameters", "prior", "is_learnt"}  # the entries of an analysis that are lists by parameter
 
 
 def check_writable(run: Run, path: Path) -> None:
@@ -77,7 +78,7 @@ def save(run: Run, path: Path) -> None:
 
 
 def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snapshot:
-    """For a run, which must be the saved one but for what has `changed`."""
+    """Read a checkpoint for a run, which must be the saved one apart from what has `changed`."""
     team = run.team
     with together(team.world):
         saved = _read_header(path) if team.world.rank == 0 else None
@@ -126,7 +127,7 @@ def is_checkpoint(path: Path) -> bool:
 
 
 def _in_order(analysis: Json, rows: Array | None) -> Json:
-    """With its lists by parameter in the order of this run's, or without them if it has others."""
+    """Return an analysis with its lists by parameter in this run's order, or without them if the parameters differ."""
     rest = {name: value for name, value in analysis.items() if name not in _BY_PARAMETER}
     if rows is None:
         return rest
@@ -147,13 +148,14 @@ def _tally(described: Json, is_format_3: bool) -> RunStatistics:
     counts = Counts(**{name: saved[name] for name in Counts._fields if name in saved})
     if not is_format_3 and counts.violations:  # earlier formats may count those steps as proved
         counts = counts._replace(unproved_steps=max(counts.unproved_steps, 1))
-    first = {"mass_error": 0.0, "kept_low": saved["minimum"], "kept_high": saved["maximum"]} | saved  # which they lack
+    # Earlier formats lack these three.
+    first = {"mass_error": 0.0, "kept_low": saved["minimum"], "kept_high": saved["maximum"]} | saved
     rows = [first, *described.get("further_variables", ())]
     return RunStatistics(tuple(Extremes(*(row[name] for name in Extremes._fields)) for row in rows), counts)
 
 
 def _rows(records: MemberRecords) -> Array:
-    """[row, member]: seven rows for each variable."""
+    """Return the members' records as [row, member], with seven rows for each variable."""
     is_new = np.broadcast_to(records.is_new, records.first_mass.shape)
     rows = [*records.ranges, records.first_mass, records.first_magnitude, is_new, *records.budget[:_WHOLE_ROWS]]
     return np.concatenate(np.swapaxes(rows, 0, 1))
@@ -230,7 +232,7 @@ def _writing(path: Path, team: Communicators, size: int) -> Iterator[Path]:
 def _opened(
     path: Path, team: Communicators, unknown: Unknown
 ) -> AbstractContextManager[fd.CheckpointFile | h5py.File | None]:
-    """The new file on the first group of ranks, and None on the others."""
+    """Yield the new file on the first group of ranks, and None on the others."""
     if team.across.rank:
         return nullcontext()
     on_mesh = isinstance(unknown, FunctionUnknown)
@@ -262,7 +264,7 @@ def _read_header(path: str | os.PathLike[str]) -> tuple[Json, dict[str, Array]]:
 def _read_state(
     path: str | os.PathLike[str], mesh_name: str | None, team: Communicators, store: Store, prefix: str
 ) -> Array:
-    """Each group reads its own members, on its own copy of the saved mesh."""
+    """Read this group's members. Each group does so on its own copy of the saved mesh."""
     if mesh_name is None:
         with h5py.File(path, "r", locking=False) as file:
             return file[f"{_GROUP}/{prefix}member"][:, team.members.start : team.members.stop]

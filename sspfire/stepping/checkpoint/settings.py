@@ -14,7 +14,7 @@ from ...mesh.functions import FunctionUnknown
 from ..run import Run
 
 _MAY_CHANGE = ("dt", "method", "increments", "equation")
-_SAME = 1e-9  # of the largest sample
+_SAME = 1e-9  # as a fraction of the largest sample
 
 
 def settings(run: Run, step: int) -> Json:
@@ -51,7 +51,8 @@ def check_same_run(saved: Json, run: Run, step: int, changed: Iterable[str], pat
         differences["method"] = f"method: {saved['method']} in the checkpoint, {here['method']} here"
     elif (theirs := saved.get("substeps")) != here["substeps"]:
         differences["method"] = f"method: substeps={theirs!r} in the checkpoint, {here['substeps']!r} here"
-    if math.isclose(saved["dt"], here["dt"], rel_tol=1e-12):  # as dt="safe" is for SALTEuler on other ranks
+    # For SALTEuler, dt="safe" differs so much between numbers of ranks.
+    if math.isclose(saved["dt"], here["dt"], rel_tol=1e-12):
         differences.pop("dt", None)
     if difference := _equation_difference(saved, here, compare_samples=not {"mesh", "space"} & set(differences)):
         differences["equation"] = f"equation: {difference}"

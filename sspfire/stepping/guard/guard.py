@@ -24,7 +24,7 @@ from .trial import Trial, Trials
 
 MOST_SUBSTEPS = 4096
 _PIECES_FOR_A_KNOWN_CAUSE = 16
-_GAP = 1e-13  # of a step: how far stages keep clear of a switch in the data
+_GAP = 1e-13  # as a fraction of a step: how far stages keep clear of a switch in the data
 _EVEN_IN = "It did so even in {} substeps. Shorten dt greatly, or check that the equation really keeps these bounds."
 _KNOWN_CAUSE = (
     "It did so even in {} substeps, and more cannot help, since {}. Change the equation or the bounds, or use "

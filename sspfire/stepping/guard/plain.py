@@ -17,7 +17,8 @@ from ..members import Members
 from ..snapshot import Clock
 from .trial import Trial, Trials
 
-_OUTWARD = np.reshape([-1.0, 1.0, 1.0, 1.0], (4, 1, 1))  # of the minimum, the maximum and the two masses
+# The outward signs of the minimum, the maximum and the two masses.
+_OUTWARD = np.reshape([-1.0, 1.0, 1.0, 1.0], (4, 1, 1))
 _LONGEST_PAUSE = 64  # steps
 
 
@@ -35,8 +36,8 @@ class _PreparedStep(NamedTuple):
 
     key: object
     step: Step
-    trial: Trial  # of members that are within their bounds
-    limits: Array  # of the measures, outward
+    trial: Trial  # the trial of members that are within their bounds
+    limits: Array  # the limits of the measures, with outward signs
 
 
 class PlainSteps:

@@ -10,7 +10,7 @@ from ...engines.step import Batch, Register, Step
 from ...host import heed_signals
 from .trial import Trial, Trials
 
-_MOST_GROWTH = 4  # of a count that failed, on the word of stages that came after the failure
+_MOST_GROWTH = 4  # A count that has failed grows by at most this factor, since stages after a failure are unreliable.
 
 
 class Substeps:

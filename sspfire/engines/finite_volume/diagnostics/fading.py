@@ -8,8 +8,9 @@ from ....parallel import gather
 from ....systems.balance import BalanceSystem
 from ...forcing.provider import Forcing
 
-_NOTEWORTHY = 0.02  # of a tracer's mixing, weighted by its mass
-_ENOUGH = 0.25  # of the lost diffusivity. Diffusion that is at least this brings a spill to the beach too.
+_NOTEWORTHY = 0.02  # as a fraction of a tracer's mixing, weighted by its mass
+# As a fraction of the lost diffusivity. Diffusion that is at least this brings a spill to the beach too.
+_ENOUGH = 0.25
 
 
 class Fading:

@@ -7,7 +7,8 @@ from ....parallel import gather
 from ...engine import Sliver
 
 _NOTEWORTHY = 10  # times narrower than the mesh's narrow cells
-_NARROW_SHARE = 0.05  # of the cells. A mesh that is refined on purpose has at least this share of narrow cells.
+# As a fraction of the cells. A mesh that is refined on purpose has at least this share of narrow cells.
+_NARROW_SHARE = 0.05
 _BINS_IN_AN_OCTAVE, _BINS = 16, 1024
 
 

@@ -15,7 +15,7 @@ from ...forcing.provider import Forcing, SmearedField
 
 _USE_RANGE = ' Or use limiter="range" in DG0, which upwinds the drift alone.'
 _LONG_ENOUGH = 0.3  # the noise's CFL number, above which a longer step gains little
-_NOTABLE = 0.5  # of the noise's own spreading, and of all that upwinding smears
+_NOTABLE = 0.5  # as a fraction of the noise's own spreading, and of all that upwinding smears
 
 
 def smearing(forcing: Forcing, state: Array, parameters: Array, dt: float) -> str | None:

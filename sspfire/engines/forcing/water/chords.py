@@ -13,7 +13,7 @@ from ....fields.sampled import SampledField
 from ....parallel import exact_sum, gather
 
 _PROBES = 0.382, 0.786  # shares of a step that no period fits
-_TOLERANCE = 2e-4  # of a datum's size, by which it may depart from linear interpolation
+_TOLERANCE = 2e-4  # as a fraction of a datum's size, by which it may depart from linear interpolation
 _MOST_PIECES = 1024
 _MOST_AT_ONCE = 16
 _TOO_FAST = (

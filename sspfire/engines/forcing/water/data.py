@@ -35,7 +35,8 @@ from .chords import CurvedData
 from .noise import Noise
 from .river import River
 
-_ROUNDING = 1e-9  # of the greatest depth. A surface that is flatter than this has nothing to lose by smearing.
+# As a fraction of the greatest depth. A surface that is flatter than this has nothing to lose by smearing.
+_ROUNDING = 1e-9
 _CURES = {
     "manning": "Give Manning's n as zero or more.",
     "rain": "Rain only adds water: a loss could take more than a cell holds. Use max_value(rain - loss, 0).",
