@@ -76,8 +76,7 @@ class SeparatedFlux(Flux):
 
     def _update(self, stale: list[bool]) -> None:
         if stale[0]:
-            self._defined = np.inf, -np.inf
-            self._at_zero = np.array(self.for_each_member(self._shapes_at_zero))
+            self._take_up_shapes()
         news = zip(stale[1:], stale[1 + len(self.terms) :], strict=False)
         for term, integral, (new_field, new_gain) in zip(self.terms, self._integrals, news, strict=True):
             sense = term.sense
@@ -97,6 +96,11 @@ class SeparatedFlux(Flux):
         self.removed = max((f.removed for f in drift), default=0.0), max((f.removed for f in noise), default=0.0)
         self.rescaled = max((each.rescaled for each in drift), default=0.0)
         self._classify_terms()
+
+    def _take_up_shapes(self) -> None:
+        """Find again what follows from the functions of q, after a change in their Constants."""
+        self._defined = np.inf, -np.inf
+        self._at_zero = np.array(self.for_each_member(self._shapes_at_zero))
 
     def _classify_terms(self) -> None:
         divergent = [term for term in self.terms if term.divergence]

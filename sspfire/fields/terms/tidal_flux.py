@@ -89,7 +89,7 @@ class TidalFlux(SeparatedFlux):
             self._is_new = False
             self.enter(*self._step)
         if stale[0]:
-            self._defined = np.inf, -np.inf
+            self._take_up_shapes()
             self.noise_version += 1
         self._classify_terms()
         if self.remark:
