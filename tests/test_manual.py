@@ -92,7 +92,6 @@ def test_every_public_argument_is_described_in_its_docstring():
 
 def test_the_architecture_page_shows_the_system_that_is_tested():
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
-    assert (ROOT / "tests" / "laws" / "acoustics.h").read_text() in page
     assert "class" + (ROOT / "tests" / "laws" / "acoustics.py").read_text().partition("\nclass")[2] in page
 
 

@@ -179,4 +179,5 @@ def test_rounding_takes_no_value_outside_the_forecasts_range():
     moved = transported(depths, rng.random((2000, 8)) ** 4, 1e-12)[:, 0]
     analysed = widened(moved, depths[:, 0], np.full(2000, 2.0))
     assert (analysed >= depths.min(axis=2)).all() and (analysed <= depths.max(axis=2)).all()
-    assert analysed.std(axis=1).mean() > 1.05 * moved.std(axis=1).mean()
+    growth = analysed.std(axis=1) - moved.std(axis=1)
+    assert growth.min() > -1e-15 and growth.max() > 0.01  # Sites with room are widened, and none is narrowed.

@@ -120,7 +120,7 @@ def test_a_full_disk_leaves_whole_frames(tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
-    with xr.open_dataset(tmp_path / "q.nc") as data:
+    with xr.open_dataset(tmp_path / "q.nc", decode_times=False) as data:
         assert_allclose(data.time, [0, 0.01, 0.02])
         assert_allclose(data.q.sum("face"), data.q[0].sum().item())
 
