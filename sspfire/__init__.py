@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .assimilation.tables.reader import read_observations
     from .assimilation.tempered import TemperedFilter
     from .equations.conservation import ConservationLaw, Transport
+    from .equations.hyperbolic import HyperbolicSystem
     from .equations.salt import SALTEuler
     from .equations.water import ShallowWater, still_water
     from .equations.weak_form import WeakForm
@@ -44,6 +45,7 @@ _LAZY = {
     "read_observations": "assimilation.tables.reader",
     "ConservationLaw": "equations.conservation",
     "Transport": "equations.conservation",
+    "HyperbolicSystem": "equations.hyperbolic",
     "SALTEuler": "equations.salt",
     "ShallowWater": "equations.water",
     "still_water": "equations.water",
@@ -68,7 +70,8 @@ __all__ = [
     "EulerMaruyama", "SSP22", "SSP33", "SSP104", "RK2", "SSP2m2", "SSPs2", "RungeKutta",
     "AdditiveRungeKutta", "GeneralisedAdditiveRungeKutta", "SequentialSplitting", "AdditiveSplitting",
     "TwoPoint", "ThreePoint", "ClippedNormal", "Normal", "Recorded",
-    "ConservationLaw", "Transport", "SALTEuler", "WeakForm", "SDE", "stream_velocity", "smooth_modes",
+    "ConservationLaw", "Transport", "HyperbolicSystem", "SALTEuler", "WeakForm", "SDE",
+    "stream_velocity", "smooth_modes",
     "ShallowWater", "still_water", "Series", "Eddies", "Release", "read_flow",
     "StochasticStepper", "BoundsError",
     "Observation", "read_observations", "KalmanFilter", "TemperedFilter", "LocalFilter",

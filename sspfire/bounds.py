@@ -109,6 +109,7 @@ class StageCondition:
     evolves_in_step: bool = False  # whether the data also change from stage to stage
     follows_state: bool = False  # the limits are those of the members' present values, and each stage checks itself
     proved_afterwards: str | None = None  # why, even with steady data, a stage is only proved once it has run
+    constraints: tuple[str, ...] = ()  # the names of the functions of all variables that it keeps positive
 
     @property
     def unforeseen(self) -> str | None:
@@ -123,7 +124,7 @@ class StageCondition:
     @property
     def keeps(self) -> bool:
         bounded = [each.is_bounded for each in self.kept if not each.is_free]
-        return bool(bounded) and all(bounded)
+        return bool(bounded or self.constraints) and all(bounded)
 
 
 def by_variable(bounds: Sequence[Interval], parts: Sequence[int]) -> list[Interval]:

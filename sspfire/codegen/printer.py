@@ -24,8 +24,8 @@ _HIGHEST_PRODUCT = 16
 class ShapePrinter:
     """Prints UFL as C. Numbers that the user can change become entries of the array p, in the order of `parameters`."""
 
-    def __init__(self) -> None:
-        self.parameters: list[Expr] = []
+    def __init__(self, first_parameters: Sequence[Expr] = ()) -> None:
+        self.parameters = list(first_parameters)
         self._outlines: dict[Expr, str] = {}
 
     def function(self, name: str, separations: Iterable[Separation]) -> str:

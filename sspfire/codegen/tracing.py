@@ -8,10 +8,20 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.special
 
 Value = Any  # an array, a number or a Symbol
 
 # Each NumPy function that can be traced, with its C. The names on the right are those of loops/simd.h.
+_CONDITIONS: dict[np.ufunc, str] = {
+    np.less: "{} < {}",
+    np.less_equal: "{} <= {}",
+    np.equal: "{} == {}",
+    np.not_equal: "{} != {}",
+    np.bitwise_and: "{} & {}",
+    np.bitwise_or: "{} | {}",
+    np.invert: "~{}",
+}
 _OPERATIONS: dict[np.ufunc, str] = {
     np.add: "{} + {}",
     np.subtract: "{} - {}",
@@ -25,14 +35,16 @@ _OPERATIONS: dict[np.ufunc, str] = {
     np.exp: "exponential({})",
     np.log: "each(log, {})",
     np.power: "each2(pow, {}, {})",
-    np.less: "{} < {}",
-    np.less_equal: "{} <= {}",
-    np.equal: "{} == {}",
-    np.bitwise_and: "{} & {}",
-    np.bitwise_or: "{} | {}",
+    np.arctan2: "each2(atan2, {}, {})",
+    **{
+        function: f"each({function.__name__.replace('arc', 'a')}, {{}})"
+        for function in (np.sin, np.cos, np.tan, np.sinh, np.cosh, np.tanh, np.arcsin, np.arccos, np.arctan)
+    },
+    scipy.special.erf: "each(erf, {})",
+    **_CONDITIONS,
 }
 ADD, SUBTRACT, MULTIPLY, LESS, OR = (_OPERATIONS[f] for f in (np.add, np.subtract, np.multiply, np.less, np.bitwise_or))
-CONDITIONS = {_OPERATIONS[f] for f in (np.less, np.less_equal, np.equal, np.bitwise_and, np.bitwise_or)}
+CONDITIONS = set(_CONDITIONS.values())
 WHERE, BRANCH, RESULT, FLAG = "where", "branch", "result", "flag"
 _NEUTRAL: dict[np.ufunc, int] = {np.add: 0, np.subtract: 0, np.multiply: 1}
 _HIGHEST_PRODUCT = 16  # the greatest whole exponent that is multiplied out

@@ -71,6 +71,8 @@ class Engine(ABC):
     has_time = False  # whether a law's data differ between the stages of a step
     follows_time = False  # whether they differ within a step or from step to step
     is_sampled = False  # whether its slopes come from samples, so that its stages find their exact shares too
+    measures_cfl = False  # whether its stages find their CFL number as they go
+    cell_faces = 0  # the faces of all cells, with those between two cells counted twice
     why_not_local: str | None = None  # why its steps cannot go cell by cell
     conventions: Mapping[str, Mapping[str, str]] = {}  # CF's attributes for a member's fields, by their long names
     sliver: Sliver | None = None  # a cell that is far narrower than the rest
@@ -112,6 +114,9 @@ class Engine(ABC):
 
     def set_parameters(self, parameters: Array) -> None:  # noqa: B027 - for engines that keep them
         """Replace the members' parameters."""
+
+    def check_data(self, dofs: Array, parameters: Array) -> None:  # noqa: B027 - for engines with constraints
+        """Refuse data that are not admissible for members with those parameters, before they replace any member."""
 
     def accept(self, batch: Batch) -> Array:
         """Check new members, and limit them in place. Returns their ranges."""
@@ -160,6 +165,10 @@ class Engine(ABC):
         """Return a warning if the first member's tracers lie near a coast at which Eddies fade."""
         return None
 
+    def doubt(self, state: Array, parameters: Array) -> str | None:
+        """Return a warning if some members have reached states in which the equation has no meaning."""
+        return None
+
     @abstractmethod
     def fingerprint(self, marked: int | None = None) -> Fingerprint:
         """Return what tells this equation from another.
@@ -174,6 +183,10 @@ class Engine(ABC):
     def flow_gauge(self, points: Numbers, of: str) -> ObservationOperator:
         """Return the operator that reads one of the `FLOW_FIELDS` at those points."""
         raise ValueError(f"of={of!r} needs {FLOW_FIELDS[of]}. For another equation, give of= a function of a member.")
+
+    def constraint_gauge(self, points: Numbers, constraint: int) -> ObservationOperator:
+        """Return the operator that reads one of the store's constraints at those points."""
+        raise NotImplementedError
 
     @abstractmethod
     def sites(self) -> Sites:

@@ -17,7 +17,7 @@ import numpy as np
 from ..aliases import Array, Numbers
 from ..bounds import RANGE_ROUNDING, STAGE_ROUNDING, Keeps, joined_ranges
 from ..methods.program import Instruction, Program
-from .passage import Passage, StagePassage
+from .passage import Passage, StagePassage, Threshold
 
 if TYPE_CHECKING:
     from ..scheme.discretisation import StepData
@@ -44,7 +44,7 @@ class Batch:
     released: Numbers = 0.0  # [variable, member]: the mass that entering has added to the state
     data: "StepData | None" = None  # what `Engine.enter` has found, if the data differ between the members
     indices: Array | None = None  # its members' positions in those data
-    thresholds: tuple[float, ...] = ()  # the thresholds for which its substeps are to keep a Passage
+    thresholds: tuple[Threshold, ...] = ()  # those for which its substeps are to keep a Passage
     is_rough: bool = False  # whether its state is as the user or a release has put it, which no step has smoothed yet
 
     def narrowed(self, state: Array, members: Array) -> "Batch":
@@ -186,6 +186,7 @@ class Step:
         self.bounds = bounds
         # Over the stages that have been checked: the first CFL number above 1, and the greatest.
         self.cfl = np.zeros((2, len(batch.dS))) if batch.cfl is None else batch.cfl.copy()
+        self.limited = np.zeros(len(batch.dS))  # how many fluxes its stages have limited on this rank
 
     def run(self, registers: list[Register], t: float, length: float, substep: int = 0) -> None:
         """Take one substep from q in the first register, which stays as it is.

@@ -27,6 +27,8 @@ class Store:
     part_of: Sequence[int] = (0,)  # each variable's part of a mixed space
     dofs_of: Sequence[slice] = (slice(None),)  # each variable's degrees of freedom
     momenta: Sequence[int] = ()  # the variables that have neither a bound nor a budget, and need none
+    constraints: Sequence[str] = ()  # the names of the functions of all variables that must stay positive
+    repeated_parts: Sequence[str] = ()  # those of them that are just the variable of the same name
 
     def __init__(self, unknown: Unknown, weights: Array) -> None:
         self.unknown = unknown
@@ -133,6 +135,36 @@ class Store:
 
     def write_saved(self, state: Array, member: int, parts: Sequence[Array]) -> None:
         self.write(state, member, parts[0])
+
+    # The constraints, each of which is given by its index. `parameters` are [constant, member].
+
+    def least_constraints(self, state: Array, parameters: Array) -> Array:
+        """Return the least value of each [constraint, member], over the degrees of freedom of all ranks."""
+        return np.empty((0, parameters.shape[1]))
+
+    def constraint_at(self, constraint: int, values: Array, parameters: Array) -> Array:
+        """Return a constraint of values[variable, ..., member]."""
+        raise NotImplementedError
+
+    def constraint_as_state(self, constraint: int, state: Array, parameters: Array) -> Array:
+        """Return a new state, whose `first_means` are a constraint of the members' means."""
+        raise NotImplementedError
+
+    def constraint_view(self, constraint: int, parameters: Array) -> MemberView:
+        """Return a view of a constraint, at the points where `as_drawn` has its values."""
+        raise NotImplementedError
+
+    @property
+    def first_means(self) -> MemberView:
+        """A view of the first variable alone, with one value for each cell."""
+        raise NotImplementedError
+
+    def pull_back(self, state: Array, anchor: Array, parameters: Array, as_a_whole: bool = False) -> int:
+        """Move a state towards an admissible `anchor` as far as the constraints need, cell by cell or member by member.
+
+        Returns how many cells of this rank's members were moved.
+        """
+        return 0
 
 
 def _measures(values: Array, weights: Array) -> Array:

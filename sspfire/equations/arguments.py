@@ -38,8 +38,8 @@ from .tracers import by_part, holds, is_mixed, scalar_like, split_sources, with_
 
 LimiterName = str | EllipsisType | None
 NOT_SCALAR = (
-    "q is a vector or mixed Function, but a conservation law needs a scalar. Use a WeakForm, or for several tracers "
-    "give Transport a q in a mixed space."
+    "q is a vector or mixed Function, but a conservation law needs a scalar. Use HyperbolicSystem or a WeakForm, or "
+    "for several tracers give Transport a q in a mixed space."
 )
 _NUMERICAL_FLUXES = {each.name: each for each in (LaxFriedrichs(), Godunov())}
 
@@ -209,11 +209,13 @@ def checked_weight(q: Function, weight: Expr, time: Constant | None) -> Expr:
     return scalar
 
 
-def check_terminals(q: Function, expression: Expr, name: str) -> None:
+def check_terminals(q: Function, expression: Expr, name: str, unknown: Function | None = None) -> None:
+    """Refuse an expression that is not pointwise on q's mesh, or that holds a derivative of q or of the `unknown`."""
     if any(domain is not q.function_space().mesh() for domain in extract_domains(expression)):
         raise ValueError(f"{name} lives on another mesh than q. Write it on q's mesh, or interpolate it there.")
     if nodes_in(expression, classes.Argument):
         raise ValueError(f"{name} holds a test or trial function. Write it in terms of q, or use a WeakForm.")
+    q = q if unknown is None else unknown
     # UFL drops the gradient of a DG0 function at once, so only DG1 can show one.
     lowered = (expand_derivatives(node) for node in nodes_in(expression, classes.Derivative) if involves(node, q))
     if any(involves(part, q) for node in lowered for part in nodes_in(node, classes.Grad)):

@@ -32,7 +32,9 @@ from .arguments import (
 )
 from .vanished import warn_of_vanished_terms
 
-_SHOCKS = 'limiter="{}" has no local maximum principle, which shocks need, and {}. Use the default limiter, or "koren".'
+_SHOCKS = (
+    'limiter="{}" has no local maximum principle, which shocks need, and {}. Use the default limiter, "koren" or "mp5".'
+)
 
 
 class ConservationLaw(LawEquation):
@@ -95,7 +97,7 @@ class ConservationLaw(LawEquation):
         vectors = [checked_vector(q, value, name) for value, name in zip([flux, *modes], names, strict=True)]
         h = self._depth_of(checked_weight(q, weight, time))
         fluxes = [self._flux_of(vector, h, q) for vector in vectors]
-        if not (problem.limiter.has_maximum_principle or WeightedSum(q, fluxes).is_linear):
+        if not (problem.limiter.captures_shocks or WeightedSum(q, fluxes).is_linear):
             raise ValueError(_SHOCKS.format(problem.limiter.name, "this flux is not linear in q"))
         problem = with_boundary(replace(problem, names=names, fluxes=fluxes, weight=h), inflow, walls)
         problem = with_eddies(with_terms(problem, source, source_noise, diffusion, fixed), eddies)
@@ -219,7 +221,7 @@ class SystemEquation(Transport):
         scalar = fd.Function(fd.FunctionSpace(parts[0].mesh(), scalar_element(parts[0])))
         self._system = system
         super().__init__(scalar, velocity, noise, **options)
-        if not (system.is_scalar or self._problem.limiter.has_maximum_principle):
+        if not (system.is_scalar or self._problem.limiter.captures_shocks):
             raise ValueError(_SHOCKS.format(self._problem.limiter.name, "this system has waves of its own"))
         self.q = q
         self._problem = replace(self._problem, unknown=q)

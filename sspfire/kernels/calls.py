@@ -84,13 +84,14 @@ class KernelCalls:
         rows = dict.fromkeys(_BY_VARIABLE, storage.variables) | dict.fromkeys(_BY_MEMBER, 1)
         rows |= {"amount": len(kernel.fields), "parameter": len(kernel.printer.parameters)}
         rows |= {"source_amount": len(kernel.source_modes), "release_rate": kernel.release_terms}
+        rows["increment"] = len(kernel.flux_modes)
         rows["reaction_amount"] = len(scheme.reactions.modes) if scheme.reactions else 0
         self._rows = {name: np.zeros((count, width)) for name, count in rows.items()}
         self._rows["tolerance"][:] = np.inf
         self._fraction = self._rows["fraction"][0]
         self._slots = np.zeros((storage.variables, width), dtype=np.int64)
         self._budget = np.zeros((len(Budget), storage.variables, width, kernel.algebra.pack))
-        self._measured = np.zeros((kernel.program.length, blocks, 3, kernel.algebra.pack, storage.lanes))
+        self._measured = np.zeros((kernel.program.length, blocks, 4, kernel.algebra.pack, storage.lanes))
         # A field that the members do not share is [block, face, lane].
         self.fields = [field.packed for field in kernel.fields]
         for k in (k for k, field in enumerate(kernel.fields) if not field.is_shared):
@@ -108,6 +109,8 @@ class KernelCalls:
         self._increments[1:, : self._members] = dS[:, : len(self._increments) - 1].T
         self._fraction[: self._members] = fraction
         np.multiply(self._increments.take(self._shared_modes, 0), self._fraction, out=self._rows["amount"])
+        if kernel.flux_modes:
+            np.multiply(self._increments.take(kernel.flux_modes, 0), self._fraction, out=self._rows["increment"])
         self._is_summed = False
         for k, eddies in enumerate(kernel.eddies):
             eddies.write(data.eddy_amplitudes[k], dS, parameters, self.fields[-1], is_added=k > 0)
@@ -170,7 +173,7 @@ class KernelCalls:
         self._kernel.c.limit(*self._structs, address(state))
 
     def measure_cfl(self, state: Array, dt: float, noise: float) -> None:
-        """Measure a stage of a balance system without taking it. The result counts as the first instruction's."""
+        """Measure a stage without taking it. The result counts as the first instruction's."""
         self._kernel.c.measure_cfl(*self._structs, address(state), dt, noise)
 
     def predict_cfl(
@@ -216,13 +219,14 @@ class KernelCalls:
         return budget
 
     def take_measured(self) -> Array:
-        """Return the [CFL number, its face or the share; stage; member] measured since this was last called."""
-        cfl, face, share = by_cell_of_pack = self._measured.transpose(2, 3, 0, 1, 4)
+        """Return the [member of a Measured, stage, member] measured since this was last called."""
+        cfl, face, share, limited = by_cell_of_pack = self._measured.transpose(2, 3, 0, 1, 4)
         found = by_cell_of_pack[:, 0].copy()
         if len(cfl) > 1:
-            found[:] = cfl.max(axis=0), np.take_along_axis(face, cfl.argmax(axis=0)[None], 0)[0], share.max(axis=0)
+            fastest = np.take_along_axis(face, cfl.argmax(axis=0)[None], 0)[0]
+            found[:] = cfl.max(axis=0), fastest, share.max(axis=0), limited.sum(axis=0)
         self._measured.fill(0)
-        return found.reshape(3, len(self._measured), -1)[..., : self._members]
+        return found.reshape(4, len(self._measured), -1)[..., : self._members]
 
     def _load_sources(self, data: StageData) -> None:
         """Set each term's gain, times the member's fraction of the step, and for a noise mode its increment."""

@@ -17,6 +17,7 @@ from ..methods.program import Program
 from ..parallel import together
 from ..scheme.discretisation import Discretisation, StageData
 from ..systems.balance import BalanceSystem
+from ..systems.hyperbolic import Hyperbolic
 from ..systems.scalar import BISECTIONS, SAMPLES
 from .algebra import EddyKernel, StateKernels
 from .binding import bind, records, struct
@@ -94,6 +95,7 @@ class Kernel:
         self.source_modes = [each.term.mode for source in self.sources.values() for each in source.terms]
         self.program = CompiledProgram(program)
         self._system = system_code(scheme)
+        self.flux_modes = self._system.flux_modes  # the noise modes whose increments the system's own flux reads
         listed = None if by_rows else listed_order(scheme.faces, algebra.width)
         rows = max(scheme.storage.variables, self._system.scratch_rows)
         self.mesh = PackedMesh(scheme, data, algebra.width, listed, scheme.cells.tile_size, (1, rows))
@@ -110,7 +112,7 @@ class Kernel:
         joins = by_rows and not has_pauses and len(self.fields) > shapes
         joined = aligned_zeros((shapes + scheme.centres_noise) * self.faces * joins)
         self.mesh.struct.set(joined=joined, constant=np.array(self._system.constants))
-        self.printer = ShapePrinter()
+        self.printer = ShapePrinter(self._system.numbers)
         self._code = self.printer.function("phi", [self.flux] if self.flux else [])
         self._code += self.printer.function("source_phi", (each.separation for each in self.sources.values()))
         self._code += self._reaction_code()
@@ -164,6 +166,7 @@ class Kernel:
         scheme, sources, reactions = self.scheme, self.sources.values(), self.scheme.reactions
         degree = self.flux.degree if self.flux else 1
         return {
+            "DIMENSION": scheme.cells.dimension,
             "FACES": scheme.cells.faces_per_cell,
             "CORNERS": scheme.cells.corners,
             "FACE_CORNERS": len(scheme.cells.reference.face_corners),
@@ -172,6 +175,9 @@ class Kernel:
             "ALL_VARIABLES": scheme.storage.variables,
             "COMPONENTS": scheme.storage.components,
             "IS_BALANCE": isinstance(scheme.system, BalanceSystem),
+            "IS_HYPERBOLIC": isinstance(scheme.system, Hyperbolic),
+            "MEASURES_CFL": scheme.system.measures_cfl,
+            "NOISE_FLUXES": len(self.flux_modes),
             "FIELDS": len(self.fields),
             "SHAPES": len(self.flux.shapes) if self.flux else 0,
             "FACE_DATA": len(self.face_data),
@@ -193,7 +199,7 @@ class Kernel:
             "SOURCE_IS_QUADRATIC": all(each.is_quadratic for each in sources),
             "JOINS_FIELDS": False,
             "IS_LOCAL": False,
-            "LIMITS_STAGES": scheme.limiter.acts_on_stages,
+            "LIMITS_STAGES": scheme.limits_stages,
             "SAMPLES": SAMPLES,
             "BISECTIONS": BISECTIONS,
             "STAGE_ROUNDING": float(STAGE_ROUNDING),

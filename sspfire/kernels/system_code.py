@@ -5,19 +5,20 @@ costs nothing.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Array
+from ..aliases import Array, Expr
 from ..codegen.c_function import CFunctions
 from ..codegen.tracing import Trace, Value
 from ..parallel import ONE_RANK
 from ..scheme import fluxes
 from ..scheme.discretisation import Discretisation
+from ..scheme.stages import hyperbolic
 from ..systems.balance import (
     NO_MASS,
     BalanceSystem,
@@ -30,6 +31,7 @@ from ..systems.balance import (
     Slopes,
     Values,
 )
+from ..systems.hyperbolic import FaceData, Hyperbolic
 from ..systems.system import ConservationSystem, Face
 
 _IN_CELL, _AT_FACE = "const Work *w, int i", "const Work *w, int j"
@@ -43,6 +45,8 @@ class SystemCode(NamedTuple):
     tables: dict[str, Array] = {}  # noqa: RUF012
     constants: list[float] = []  # noqa: RUF012
     scratch_rows: int = 0  # the rows of scratch, if it needs more than one for each variable
+    numbers: Sequence[Expr] = ()  # what it reads from the first of each member's parameters
+    flux_modes: Sequence[int] = ()  # the noise modes whose increments it reads
 
 
 def system_code(scheme: Discretisation) -> SystemCode:
@@ -51,6 +55,8 @@ def system_code(scheme: Discretisation) -> SystemCode:
         return SystemCode(Path(fluxes.__file__).with_name("scalar.h").read_text())
     if isinstance(system, ConservationSystem):
         return _conservation_code(system, len(scheme.face_data))
+    if isinstance(system, Hyperbolic):
+        return _hyperbolic_code(system, carries=bool(scheme.eddies or (scheme.flux and scheme.flux.terms)))
     assert isinstance(system, BalanceSystem)
     return _BalanceCode(system, scheme.cells.dimension, scheme.cells.faces_per_cell).code()
 
@@ -71,6 +77,35 @@ def _conservation_code(system: ConservationSystem, face_data: int) -> SystemCode
     of_flow = trace.record("of_flow.least"), trace.record("of_flow.greatest")
     functions.add("wave_speeds", "const Face *face, Span of_flow", system.wave_speeds(data, of_flow))
     return SystemCode('#include "face_flux.h"\n' + functions.code)
+
+
+def _hyperbolic_code(system: Hyperbolic, carries: bool) -> SystemCode:
+    """Return the functions that hyperbolic.h and convex.h call. `carries` says whether there is transport noise."""
+    trace, functions, formulas = Trace(), CFunctions(), system.formulas
+
+    def row(array: str, count: int) -> list[Value]:
+        return [trace.record(f"{array}[{k}]") for k in range(count)]
+
+    _, *flux_modes = system.declared.fluxes
+    q, normal = row("q", len(system.variables)), row("face->normal", system.dimension)
+    amounts = [trace.record("w->dt"), *row("w->increment", len(flux_modes))]
+    data = FaceData(amounts, row("w->parameter", len(formulas.numbers)), row("face->field", len(formulas.fields)))
+    at_state, at_face = "const Work *w, const vec *q", "const Work *w, const Facet *face, const vec *q"
+    functions.add("constraints", at_state, system.constraints(q, data.numbers))
+    functions.add("rounding_scales", at_state, system.rounding_scales(q, data.numbers))
+    functions.add("mirrored", f"{at_state}, const vec *n", system.mirrored(q, row("n", system.dimension)))
+    functions.add("system_flux", at_face, system.flux(q, normal, data))
+    functions.add("moments", at_face, moments := system.moments(q, data))
+    speeds = system.wave_speeds(q, row("moment", len(moments)), normal, trace.record("face->size"), data)
+    functions.add("wave_speeds", f"{at_face}, const vec *moment", speeds)
+    defines = hyperbolic.CONSTANTS | {
+        "CONSTRAINTS": len(system.constraint_names),
+        "MOMENTS": len(moments),
+        "FACE_FIELDS": len(formulas.fields),
+        "CARRIES": carries,
+    }
+    rows = max(len(q) + 1, len(moments))
+    return SystemCode(functions.code, defines, scratch_rows=rows, numbers=formulas.numbers, flux_modes=flux_modes)
 
 
 class _TracedData:

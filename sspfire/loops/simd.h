@@ -86,6 +86,13 @@ INLINE int any_less(vec x, vec y) {
 }
 #endif
 
+/* Whether a condition holds in every lane. */
+#if defined(X86) && WIDTH == 4
+INLINE int everywhere(bits condition) { return _mm256_movemask_pd((vec)condition) == 15; }
+#else
+INLINE int everywhere(bits condition) { return !any_less(choose(condition, all(1), all(0)), all(1)); }
+#endif
+
 /* a / b to two roundings, or NaN in place of an infinity. The divider is no wider with AVX-512, so it would set the pace. */
 #if defined(X86) && WIDTH == 8
 INLINE vec quotient(vec a, vec b) {

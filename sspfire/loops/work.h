@@ -53,6 +53,7 @@ typedef struct {
   const double *diffusion;   /* by tile: rows of DIFFUSION numbers, in which each variable's start at its `diffusion_start` */
   /* By owned cell, and zero in padding. The volume is that at the step's start, and the inverse that at rest. */
   const double *source, *reaction, *release, *volume, *inverse_volume, *volume_change;
+  const double *face_field;     /* [field in a hyperbolic system's flux][face] */
   const double *courant_factor; /* by face: its Courant number for a unit flux */
 } Mesh;
 
@@ -70,6 +71,7 @@ typedef struct {
   const Datum *datum;          /* those of a balance system */
   const double *fraction;      /* [member]: the share of dt that its substep takes */
   const double *amount;        /* [field][member]: dS where a field is one noise mode, and otherwise 1 */
+  const double *increment;     /* [noise mode that is a hyperbolic system's flux][member]: dS in its substep */
   const double *parameter;     /* [Constant in phi][member] */
   const double *source_amount; /* [term][member]: its gain, times dS for noise */
   const double *reaction_amount; /* the same */
@@ -117,7 +119,9 @@ typedef struct {
   Bounds bounds[ALL_VARIABLES];
   vec weight[FIELDS], parameter[PARAMETERS + 1], source_weight[SOURCE_TERMS + 1], release_weight[RELEASE_TERMS + 1];
   vec reaction_weight[REACTION_TERMS + 1], diffusivity[ALL_VARIABLES], begun, extent;
-  /* The rest is for a balance system. */
+  /* The rest is for stages that measure their CFL number. */
+  vec increment[NOISE_FLUXES + 1];
+  bits is_unused;         /* the lanes that hold no member */
   int instruction, moves; /* Without a dt or noise, a stage only averages. */
   vec dt, noise, elapsed; /* the stage's length, its share of the step's increments, and its time as a share of the step */
 } Work;

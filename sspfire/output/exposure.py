@@ -6,7 +6,7 @@ import numpy as np
 
 from ..aliases import Function
 from ..checks import finite_number, part_index
-from ..engines.passage import with_present
+from ..engines.passage import Threshold
 from ..engines.store import MemberView
 from ..mesh.functions import FunctionUnknown, part_names
 from ..scheme.passage import Exposed
@@ -29,7 +29,7 @@ class Exposure(Output):
 
     Args:
         above: the threshold, in the units of q.
-        part: for a mixed space, the name or the index of the part.
+        part: for a mixed space, the name or the index of the part. For a HyperbolicSystem it may name a constraint.
     """
 
     def __init__(self, above: float, *, part: str | int | None = None) -> None:
@@ -39,9 +39,9 @@ class Exposure(Output):
 
     def __call__(self, stepper: StochasticStepper) -> None:
         run = run_of(stepper)
-        self._index = self._checked_part(run)
+        self._choose_part(run)
         self._run = run
-        run.follow_exposure(self._above)
+        run.follow_exposure(self._threshold)
 
     def _hooks(self) -> Hooks:
         """Return hooks that do not pause the run between steps, since the run itself follows the substeps."""
@@ -50,7 +50,7 @@ class Exposure(Output):
     def probability(self) -> Function:
         """Return the share of the members that have ever been above the threshold."""
         run, exposed = self._so_far()
-        unknown, read = run.members.store.as_means
+        unknown, read = self._view
         shares = run.members.mean(MemberView(unknown, lambda _, index: 1.0 * (read(exposed.peak, index) > self._above)))
         return self._named(run, exposed, unknown.wrap(shares), "chance of {} above " + f"{self._above:g}")
 
@@ -61,7 +61,7 @@ class Exposure(Output):
             p: the share of the members that lie below it.
         """
         run, exposed = self._so_far()
-        peaks = quantile(run.members, run.members.store.as_means, exposed.peak, p)
+        peaks = quantile(run.members, self._view, exposed.peak, p)
         return self._named(run, exposed, peaks, f"peak of {{}}, p = {p:g}")
 
     def arrival(self, p: float = 0.5) -> Function:
@@ -72,7 +72,7 @@ class Exposure(Output):
         """
         run, exposed = self._so_far()
         arrivals = np.where(exposed.peak > self._above, exposed.arrival, np.inf)
-        times = quantile(run.members, run.members.store.as_means, arrivals, p, "inverted_cdf")
+        times = quantile(run.members, self._view, arrivals, p, "inverted_cdf")
         return self._named(run, exposed, times, f"arrival of {{}} above {self._above:g}, p = {p:g}")
 
     def dose(self, p: float = 0.5) -> Function:
@@ -82,7 +82,7 @@ class Exposure(Output):
             p: the share of the members that lie below it.
         """
         run, exposed = self._so_far()
-        doses = quantile(run.members, run.members.store.as_means, exposed.dose, p)
+        doses = quantile(run.members, self._view, exposed.dose, p)
         return self._named(run, exposed, doses, f"dose of {{}}, p = {p:g}")
 
     def _so_far(self) -> tuple[Run, Exposed]:
@@ -90,19 +90,24 @@ class Exposure(Output):
         if not (run := self._run):
             raise ValueError("This Exposure has seen no run. Give it to one, as in stepper.run(until, outputs=[it]).")
         members = run.members
-        return run, with_present(members.store, members.passage.exposed[self._above], members.state, run.clock.t)
+        return run, members.passage.with_present(self._threshold, members.state, run.own_parameters, run.clock.t)
 
     def _named(self, run: Run, exposed: Exposed, function: Function, name: str) -> Function:
-        assert isinstance(run.unknown, FunctionUnknown)
         part = function.subfunctions[self._index]
         part = part.copy(deepcopy=True) if len(function.subfunctions) > 1 else function
-        part.rename(name.format(part_names(run.unknown.q)[self._index]))
+        part.rename(name.format(self._name))
         return run.for_maps(part, water=lambda: run.greatest(exposed.peak))
 
-    def _checked_part(self, run: Run) -> int:
+    def _choose_part(self, run: Run) -> None:
+        """Find what is watched, and the view and the part of it that hold the results."""
         if not isinstance(run.unknown, FunctionUnknown) or not run.unknown.is_nodal:
             raise TypeError(
                 "Exposure needs a q on a mesh, in Lagrange elements. For others, use History or a function."
             )
-        names = part_names(run.unknown.q)
-        return 0 if self._part is None and len(names) == 1 else part_index(names, self._part)
+        store, names = run.members.store, part_names(run.unknown.q)
+        chosen = 0 if self._part is None and len(names) == 1 else part_index([*names, *store.constraints], self._part)
+        self._name = [*names, *store.constraints][chosen]
+        if chosen < len(names):
+            self._threshold, self._view, self._index = Threshold(self._above), store.as_means, chosen
+        else:
+            self._threshold, self._view, self._index = Threshold(self._above, chosen - len(names)), store.first_means, 0

@@ -47,11 +47,15 @@ def plot_members(
         history: a History, or a dict of them by label, to add the minimum and maximum over time.
         bounds: (low, high). The default is the members' first range, or that of the Functions.
         titles: one for each panel.
-        part: of a mixed space, the name or the index of the one to draw. The default is each scalar one.
+        part: of a mixed space, the name or the index of the one to draw. The default is each scalar one. For a
+            stepper of a HyperbolicSystem it may name a constraint.
     """
     from ..mesh.functions import part_names  # imported late, since it needs Firedrake
 
-    if isinstance(members, StochasticStepper):
+    if isinstance(members, StochasticStepper) and (of_constraint := _constraint(members, part)):
+        titles = titles or [f"member {k}" for k in range(_MOST_PANELS)]
+        fields, world, spans, part = of_constraint, run_of(members).team.world, {}, None
+    elif isinstance(members, StochasticStepper):
         world = run_of(members).team.world
         fields = [members.member(k) for k in range(min(members.members, _MOST_PANELS))]
         ranges = run_of(members).team.joined(run_of(members).members.records.ranges)
@@ -82,6 +86,16 @@ def plot_members(
                 page.suptitle(names[k], parse_math=False)
         figure.set_size_inches(width, height * len(rows))
         return saved(figure, path)
+
+
+def _constraint(stepper: StochasticStepper, part: str | int | None) -> list[Function]:
+    """Return the first members' values of the constraint that `part` names, or nothing if it names none."""
+    run = run_of(stepper)
+    store = run.edited_members().store
+    if part not in store.constraints or part in store.unknown.part_sizes:
+        return []
+    view = store.constraint_view(store.constraints.index(part), run.own_parameters)
+    return [view.unknown.wrap(run.members.fetch(k, view)) for k in range(min(stepper.members, _MOST_PANELS))]
 
 
 def plot_region(method: AdditiveRungeKutta, path: str | os.PathLike[str] | None = None) -> Figure:

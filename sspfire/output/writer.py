@@ -13,6 +13,7 @@ import numpy as np
 
 from ..aliases import Function
 from ..checks import whole_number
+from ..engines.store import MemberView
 from ..mesh.functions import FunctionUnknown, part_names
 from ..stepping.monitors import Hooks, Output
 from ..stepping.run import Run
@@ -125,20 +126,17 @@ class FieldList:
 
     def collect(self, run: Run) -> dict[str, Function]:
         assert isinstance(run.unknown, FunctionUnknown)
-        members = run.edited_members()
-        drawn = members.store.as_drawn
-        arrays = {"": members.fetch(0, drawn)}
-        if run.team.count > 1:
-            mean = members.mean(drawn)
-            arrays |= {"_mean": mean, "_std": np.sqrt(members.variance(drawn, mean))}
-            arrays |= {"_min": members.reduce(np.minimum, drawn), "_max": members.reduce(np.maximum, drawn)}
-        arrays |= {suffix: members.fetch(number, drawn) for suffix, number in self._chosen.items()}
-        names = part_names(run.unknown.q)
-        parts = {suffix: drawn.unknown.wrap(dofs).subfunctions for suffix, dofs in arrays.items()}
+        store = run.edited_members().store
         fields: dict[str, Function] = {}
-        for suffix, own in parts.items():  # the first member comes first, so each tracer keeps its own name
-            for name, part in zip(names, own, strict=True):
+        for suffix, whole in self._statistics(
+            run, store.as_drawn
+        ).items():  # Member 0 comes first, and keeps its names.
+            for name, part in zip(part_names(run.unknown.q), whole.subfunctions, strict=True):
                 fields[_free(name, suffix, fields)] = part
+        for k, name in enumerate(store.constraints):
+            if name not in store.repeated_parts:
+                for suffix, field in self._statistics(run, store.constraint_view(k, run.own_parameters)).items():
+                    fields[_free(name, suffix, fields, "constraint")] = field
         for suffix, number in ({"": 0} | self._chosen).items():
             derived = run.engine.derived_fields(partial(run.member, number))
             for name, field in derived.items():
@@ -149,6 +147,17 @@ class FieldList:
                     raise ValueError(f"Two fields for {self._output} have the name {name!r}. Rename one of them.")
                 fields[name] = part
         return fields
+
+    def _statistics(self, run: Run, view: MemberView) -> dict[str, Function]:
+        """Return member 0, the ensemble's statistics and the chosen members, by the suffixes of their names."""
+        members = run.members
+        arrays = {"": members.fetch(0, view)}
+        if run.team.count > 1:
+            mean = members.mean(view)
+            arrays |= {"_mean": mean, "_std": np.sqrt(members.variance(view, mean))}
+            arrays |= {"_min": members.reduce(np.minimum, view), "_max": members.reduce(np.maximum, view)}
+        arrays |= {suffix: members.fetch(number, view) for suffix, number in self._chosen.items()}
+        return {suffix: view.unknown.wrap(dofs) for suffix, dofs in arrays.items()}
 
 
 def _free(name: str, suffix: str, taken: Container[str], kind: str = "ensemble") -> str:

@@ -58,6 +58,11 @@ class Discretisation:
         """The number of listed modes that move q. Those of the sources follow them."""
         return self.flux.modes if self.flux else self.listed_modes
 
+    @property
+    def limits_stages(self) -> bool:
+        """Whether each stage value's offsets are limited. Constraints need that even without a slope limiter."""
+        return self.limiter.acts_on_stages or bool(self.storage.degree and self.system.constraint_names)
+
     def courant_factors(self, volumes: Array) -> Array:
         """Return each face's Courant number for a unit flux, in its lesser cell. On the boundary it is huge."""
         factors = 1 / np.minimum(*volumes[self.faces.cells_beside])
@@ -95,6 +100,7 @@ class FlowData(NamedTuple):
     is_open: bool  # whether mass can come or go, in that way or another
     keeps: Keeps = Keeps.RANGE  # what the flow keeps, whatever the system and the sources do
     face_fluxes: Sequence[Array] = ()  # for each term of the flux
+    face_fields: Array = np.empty((0, 0))  # [field, face]: those in a hyperbolic system's flux
     ghost_values: Array = np.empty((0, 0, 0))  # [variable, component, ghost], or NaN for a ghost that copies its cell
     counts_inflow: bool = False  # whether a face's CFL number takes its greatest speed either way, and not only outward
     counts_convergence: bool = False  # If the divergence is ignored, convergence takes more from a cell's own mean.
@@ -117,7 +123,7 @@ class StageData(NamedTuple):
 
 
 class StepData(NamedTuple):
-    """The numbers that hold for a whole step and differ between its members, which only a balance system has."""
+    """The numbers that hold for a whole step and differ between its members, for a system that measures its CFL."""
 
     fields: LinearFields
     entering: Array  # [low or high, variable, member]: the values that can enter through the boundary or a source

@@ -75,6 +75,11 @@ class Storage:
     def owned(self, state: Array, member: int) -> Array:
         return self.member(state, member)[..., : self.cells.owned]
 
+    def nodes(self, state: Array, member: int) -> Array:
+        """Return one member's values at [variable, node, owned cell]."""
+        values = self.owned(state, member)
+        return (values[0] + mix(self.to_nodes, values[1:]) if self.degree else values).swapaxes(0, 1)
+
     def write(self, state: Array, member: int, dofs: Array, bounds: Numbers = (EVERYTHING,)) -> Array:
         """Set a member, and return its range as [low or high, variable].
 

@@ -10,6 +10,7 @@ from .snapshot import Clock
 _STIFF = 4.0  # Beyond about this times the proved limit, explicit methods are unstable.
 _COSTLY_SLIVER = 50  # times narrower than the rest of the mesh
 _FIRST_LOOK = 16  # the step at which smearing is first measured, and again at each doubling
+_BETWEEN_DOUBTS = 32  # the most steps between two tests of whether a system is still hyperbolic
 
 
 class AccuracyWarnings(Warnings):
@@ -47,11 +48,14 @@ class AccuracyWarnings(Warnings):
         return max(2 ** clock.step.bit_length(), _FIRST_LOOK) - clock.step
 
     def after_step(self, clock: Clock, state: Array, parameters: Array) -> None:
-        """Warn of smearing or of fading eddies. `parameters` are those of the state's first member."""
-        engine = self._setup.engine
+        """Warn of smearing or of fading eddies in the state's first member, and of states that have no meaning."""
+        engine, team, first = self._setup.engine, self._setup.team, parameters[:, 0]
         is_due = clock.step >= _FIRST_LOOK and clock.step.bit_count() == 1
-        if is_due and "smearing" not in self.given and (concern := engine.smearing(state, parameters, clock.dt)):
+        if is_due and "smearing" not in self.given and (concern := engine.smearing(state, first, clock.dt)):
             self.warn("smearing", concern)
-        if "fading" not in self.given and (concern := engine.fading(state, parameters)):
+        if "fading" not in self.given and (concern := engine.fading(state, first)):
             self.warn("fading", concern)
+        if engine.measures_cfl and (clock.step.bit_count() == 1 or clock.step % _BETWEEN_DOUBTS == 0):
+            for doubt in filter(None, team.across.allgather(engine.doubt(state, parameters))):
+                self.warn("doubt", doubt)
         self.pass_on()

@@ -51,15 +51,21 @@ class ObservationOperators:
         return self._members.team.joined(values)
 
     def is_of_flow(self, of: object) -> bool:
-        return of in FLOW_FIELDS and of not in self._engine.store.unknown.part_sizes
+        """Return whether `of` names a field that is derived from q, and not one of its parts."""
+        store = self._engine.store
+        return (of in FLOW_FIELDS or of in store.constraints) and of not in store.unknown.part_sizes
 
     def _made(self, points: Array, of: str | int | None) -> ObservationOperator:
+        constraints = self._engine.store.constraints
+        if self.is_of_flow(of) and of in constraints:
+            return self._engine.constraint_gauge(points, constraints.index(of))
         if self.is_of_flow(of):
             return self._engine.flow_gauge(points, str(of))
         if of is None:
             return self._engine.gauge(points)
         sizes = self._engine.store.unknown.part_sizes
-        part = part_index(list(sizes), of, 'of, unless it is "level", "velocity", "streamfunction" or a function,')
+        derived = ", ".join(f'"{each}"' for each in constraints or ("level", "velocity", "streamfunction"))
+        part = part_index(list(sizes), of, f"of, unless it is {derived} or a function,")
         whole, ends = self._engine.gauge(points), np.cumsum([0, *sizes.values()])
 
         def read(state: Array, members: int) -> Array:

@@ -1,7 +1,7 @@
 """The three conditions that together prove a step bounded, and the longest step for which they hold."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -87,7 +87,10 @@ def conditions(guarantee: Guarantee, setup: Setup, dt: float) -> tuple[Condition
     radii = setup.tableaux.radii
     crossings = [each.crosses_bounds for each in stage.kept if each.crosses_bounds]
     is_monotone = stage.keeps and (guarantee.is_short or not _has_limit(stage, setup, dt)) and not crossings
-    how = "; ".join([*crossings, by_name(setup, map(_what_it_keeps, stage.kept), setup.engine.store.massive)])
+    if stage.constraints and stage.keeps:
+        how = f"it keeps {listed(stage.constraints)} positive"
+    else:
+        how = "; ".join([*crossings, by_name(setup, map(_what_it_keeps, stage.kept), setup.engine.store.massive)])
     how += _how_long(guarantee, setup, dt) if stage.keeps else ""
     largest = setup.largest_increment(dt)
     is_bounded = math.isfinite(largest)
@@ -106,6 +109,11 @@ def by_name(setup: Setup, texts: Iterable[str], chosen: Iterable[int] | None = N
     names = setup.engine.store.variables
     named = [f"{name}: " * (len(names) > 1) + text for name, text in zip(names, texts, strict=True)]
     return "; ".join(named if chosen is None else (named[v] for v in chosen))
+
+
+def listed(names: Sequence[str]) -> str:
+    """Return some names as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _what_it_keeps(kept: InvariantSet) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from ..aliases import Json
 from ..bounds import EVERYTHING, Interval, described, hull, printed_ends
 from ..scheme.budget import Budget
-from .guarantee import by_name, conditions
+from .guarantee import by_name, conditions, listed
 from .mass_report import range_and_mass_rows
 from .run import Run
 from .setup import CALCULUS
@@ -44,6 +44,10 @@ class Report:
         substeps: the mean number in a step, over members and cells.
         text: the printed lines.
         parts: such a report for each part of a mixed space.
+        positive: for a HyperbolicSystem, the least value of each constraint by its name, over all steps, members and
+            degrees of freedom.
+        limited: for a HyperbolicSystem, the share of the fluxes that were limited for the constraints' sake, over all
+            stages, members and faces.
     """
 
     minimum: float
@@ -60,6 +64,8 @@ class Report:
     text: str = field(repr=False)
     _speaks: bool = field(repr=False, compare=False)
     parts: tuple["Report", ...] = field(default=(), repr=False, compare=False)
+    positive: dict[str, float] = field(default_factory=dict, repr=False, hash=False)
+    limited: float = field(default=0.0, repr=False)
 
     def __str__(self) -> str:
         return self.text if self._speaks else ""
@@ -84,22 +90,22 @@ def _report(run: Run, policy: str, variables: list[int]) -> Report:
         f"dt = {run.clock.dt:g} ({setup.method!r}, {noise})"
     )
     substeps = 1 + counts.further_substeps / max(steps, 1)
-    doubt, claims = _doubt(run), _claims(run)
-    first, second, third = map(str, listed := conditions(run.guarantee, setup, run.clock.dt))
-    if run.guarantee.is_divided and not listed[1].holds:
-        second = f"{listed[1].name}: not needed, since the substeps follow those that were drawn"
-    unforeseen = run.guarantee.stage.unforeseen
-    verdict = doubt or by_name(
-        setup, claims, variables
-    ) + f"{'; all' * (len(variables) > 1)} for the steps so far, since {unforeseen}" * bool(unforeseen)
+    doubt = _doubt(run)
+    first, second, third = map(str, three := conditions(run.guarantee, setup, run.clock.dt))
+    if run.guarantee.is_divided and not three[1].holds:
+        second = f"{three[1].name}: not needed, since the substeps follow those that were drawn"
+    positive = dict(zip(run.engine.store.constraints, run.tally.least, strict=True))
+    stages = substeps * steps * sum(bool(each.euler) for each in setup.tableaux.program.instructions)
+    limited = counts.limited_fluxes and counts.limited_fluxes / (stages * run.engine.cell_faces)
     rows = [
         ("stages", run.engine.description),
         ("steps", setup.substeps and _division(run, substeps)),
         ("mesh", str(run.engine.sliver or "")),
         *range_and_mass_rows(run, variables),
+        ("least", positive and _least(positive, limited)),
         ("flow", run.engine.flow_note),
         ("data", run.analyses and _data(run.analyses)),
-        ("bounds", "\n".join([verdict, f"1. {first}", f"2. {second}", f"3. {third}"])),
+        ("bounds", "\n".join([doubt or _verdict(run, variables), f"1. {first}", f"2. {second}", f"3. {third}"])),
         ("guard", _guard(run, policy)),
     ]
     text = "\n".join([heading, *(f"  {name:7} {row}".replace("\n", _NEXT_LINE) for name, row in rows if row)])
@@ -107,11 +113,28 @@ def _report(run: Run, policy: str, variables: list[int]) -> Report:
     gained = (run.budget[:, _alike(run, variables)] / run.team.count).sum(axis=1).tolist()
     masses = gained[Budget.BOUNDARY], gained[Budget.SOURCES], worst.mass_error
     through, sourced, error = masses if _has_budget(run, variables) else (None, None, None)
-    guaranteed = not doubt and not any(run.guarantee.stage.kept[v].is_free for v in variables)
+    is_bounded = bool(positive) or not any(run.guarantee.stage.kept[v].is_free for v in variables)
+    guaranteed = is_bounded and not doubt
     return Report(
         worst.minimum, worst.maximum, worst.mass_drift, guaranteed, run.guarantee.safe_dt, counts.retries,
-        counts.violations, through, sourced, error, substeps, text, run.team.speaks,
+        counts.violations, through, sourced, error, substeps, text, run.team.speaks, (), positive, limited,
     )  # fmt: skip
+
+
+def _verdict(run: Run, variables: list[int]) -> str:
+    """Return what is claimed of a run that is guaranteed."""
+    stage = run.guarantee.stage
+    if stage.constraints:
+        claims, so_far = f"positivity of {listed(stage.constraints)} is guaranteed", ""
+    else:
+        claims, so_far = by_name(run.setup, _claims(run), variables), "; all" if len(variables) > 1 else ""
+    return f"{claims}{so_far} for the steps so far, since {stage.unforeseen}" if stage.unforeseen else claims
+
+
+def _least(positive: dict[str, float], limited: float) -> str:
+    values = ", ".join(f"{name} {value:.6g}" for name, value in positive.items())
+    how_often = f"{100 * limited:.2g}% of the fluxes were" if limited else "no flux was"
+    return f"{values}, over all steps and members\n{how_often} limited for the sake of these constraints"
 
 
 def _has_budget(run: Run, variables: list[int]) -> bool:
@@ -157,7 +180,12 @@ def _doubt(run: Run) -> str | None:
     if not run.guarantee.holds:
         return "not guaranteed"
     pairs = zip(_intervals(run), stage.kept, strict=True)
-    if run.tally.counts.unproved_steps or any(each == EVERYTHING and not kept.is_free for each, kept in pairs):
+    was_inadmissible = min(run.tally.least, default=1) <= 0
+    if (
+        was_inadmissible
+        or run.tally.counts.unproved_steps
+        or any(each == EVERYTHING and not kept.is_free for each, kept in pairs)
+    ):
         return "not guaranteed (earlier steps were not proved)"
     if stage.unforeseen and not run.clock.step:
         return f"not guaranteed yet: {stage.unforeseen}, so each step is proved as it is taken"

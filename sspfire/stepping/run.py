@@ -14,7 +14,7 @@ from ..aliases import Array, Json, Member
 from ..bounds import EVERYTHING, STAGE_ROUNDING, Interval, StageCondition, hull, passed_ends
 from ..checks import warn_user
 from ..dates import date_after
-from ..engines.passage import Passage
+from ..engines.passage import Passage, Threshold
 from ..engines.store import MemberView
 from ..host import Interrupted
 from ..parallel import anywhere, gather, meet, overall, together
@@ -102,10 +102,10 @@ class Run:
             trial = None
             # An interruption is no failure that other groups must match.
             with together(self.team.world), suppress(Interrupted):
-                trial = self._guard.step(dS, self._my_parameters, clock, dt, later.t, self._own_guarantee.stage)
+                trial = self._guard.step(dS, self.own_parameters, clock, dt, later.t, self._own_guarantee.stage)
             if anywhere(self.team.across, trial is None) or trial is None:
                 raise Interrupted
-            trial.add_to(self.members.passage, clock.t, later.t)
+            trial.add_to(self.members.passage, self.own_parameters, clock.t, later.t)
             self._guard.commit(trial)
             self.clock = later
         finally:  # The stages have used the user's q and time.
@@ -117,9 +117,10 @@ class Run:
             further_substeps=float(trial.substeps.sum()) - len(dS),
             local_steps=int(np.count_nonzero(trial.is_local)),
             unproved_steps=int(not self._follow_proof(trial)),
+            limited_fluxes=float(trial.limited.sum()),
         )
         self._share(counts)
-        self._advice.after_step(self.clock, self.members.state, self._my_parameters[:, 0])
+        self._advice.after_step(self.clock, self.members.state, self.own_parameters)
 
     def stride(self, most: int) -> int:
         """Take up to so many plain steps, with nothing shown or edited between them, and return how many were taken."""
@@ -131,7 +132,7 @@ class Run:
             self._prepare()
             self._advice.before_step(self._own_guarantee.stage, clock.dt)
         dS = self._draw_steps(count)
-        take = partial(self._guard.stride, parameters=self._my_parameters, clock=clock, stage=self._own_guarantee.stage)
+        take = partial(self._guard.stride, parameters=self.own_parameters, clock=clock, stage=self._own_guarantee.stage)
         stride = take(dS) if self.engine.repeats_steps else None
         if not (count := self._least(len(stride.gains) if stride else 0)):
             return 0
@@ -142,14 +143,14 @@ class Run:
         if stride.passage:
             self.members.passage = stride.passage
         else:
-            stride.last.add_to(self.members.passage, clock.t, clock.time_of(clock.step + 1))
+            stride.last.add_to(self.members.passage, self.own_parameters, clock.t, clock.time_of(clock.step + 1))
         self._guard.commit(stride.last)
         self.clock, self.window_start = replace(clock, step=clock.step + count), None
         self.members.show()
         self.engine.set_time(self.clock.t)
         counts = Counts(unproved_steps=count * (not self._follow_proof(stride.last)))
         self._share(counts, self.members.extremes(self._kept, stride.measures, budgets[1:]))
-        self._advice.after_step(self.clock, self.members.state, self._my_parameters[:, 0])
+        self._advice.after_step(self.clock, self.members.state, self.own_parameters)
         return count
 
     def snapshot(self, copy: bool = True) -> Snapshot:
@@ -168,16 +169,17 @@ class Run:
         self.was_resumed = True
         self._is_assessed = False
         self.go_to(snapshot)
-        for above in thresholds:
-            self.follow_exposure(above)
+        for each in thresholds:
+            self.follow_exposure(each)
 
-    def follow_exposure(self, above: float) -> None:
+    def follow_exposure(self, threshold: Threshold) -> None:
         """Keep the members' peak, arrival and dose for a threshold from now on, unless that is being done already."""
-        if above in self.members.passage.thresholds:
+        if threshold in self.members.passage.thresholds:
             return
         if self.was_resumed and self.clock.step and self.team.speaks:
+            above = threshold.above
             warn_user(f"The checkpoint holds no Exposure above {above:g}, so this one counts from {self.when}.")
-        self.members.passage.begin(above, self.members.state, self.clock.t)
+        self.members.passage.begin(threshold, self.members.state, self.own_parameters, self.clock.t)
         self.window_start = None  # That snapshot lacks the new threshold.
 
     def go_to(self, snapshot: Snapshot) -> None:
@@ -210,7 +212,7 @@ class Run:
         ranges = self._shared(self.members.records.ranges)
         with together(self.team.world):
             step = self.engine.begin(
-                self.members.at_rest(self.members.state, ranges, self._my_parameters, self.clock.t)
+                self.members.at_rest(self.members.state, ranges, self.own_parameters, self.clock.t)
             )
         return np.clip(step.bounds.proved[..., 0], *ends)
 
@@ -220,7 +222,7 @@ class Run:
         ranges, budget = snapshot.records.ranges, snapshot.records.budget
         ranges[:] = self._shared(ranges)
         with together(self.team.world):
-            batch = self.members.at_rest(state, ranges, self._my_parameters, self.clock.t)
+            batch = self.members.at_rest(state, ranges, self.own_parameters, self.clock.t)
             self.engine.begin(batch).admit(state)
         gained = self.members.store.measure(state, self.members.count, self.clock.t)[2] - self.members.measures[2]
         budget[[Budget.SOURCES, Budget.ANALYSED]] += gained
@@ -294,7 +296,8 @@ class Run:
         return self._guard.substeps.why_not_local(self._own_guarantee.stage) if self._guard.substeps else None
 
     @property
-    def _my_parameters(self) -> Array:
+    def own_parameters(self) -> Array:
+        """The parameters [constant, member] of this group's members."""
         return self.parameters[:, self.team.members.start : self.team.members.stop]
 
     def _shared(self, ranges: Array) -> Array:
@@ -315,6 +318,13 @@ class Run:
             return np.empty((count, self.members.count, 0))
         steps, whose = range(clock.step, clock.step + count), (self.team.members, self.engine.modes)
         return np.array([noise.draw(step, clock.time_of(step), clock.dt, clock.dt, *whose) for step in steps])
+
+    def _least_constraints(self) -> tuple[float, ...]:
+        """Return the least present value of each constraint in this group's members. NaN counts as minus infinity."""
+        if not self.engine.store.constraints:
+            return ()
+        least = self.engine.store.least_constraints(self.members.state, self.own_parameters).min(axis=1)
+        return tuple(np.where(np.isnan(least), -np.inf, least).tolist())
 
     def _least(self, number: int) -> int:
         """Return the least number over the ranks."""
@@ -356,7 +366,7 @@ class Run:
         if self.unknown.has_mesh:
             _refuse_to_be_taped()
         self._take_changes()
-        self.members.accept_new(self._my_parameters, self.clock.t)
+        self.members.accept_new(self.own_parameters, self.clock.t)
 
     def _take_changes(self) -> None:
         self._take_edit()
@@ -371,6 +381,7 @@ class Run:
 
     def _set(self, indices: Array, dofs: Array) -> None:
         self._guard.trials.check_data(dofs)
+        self.engine.check_data(dofs, self.own_parameters[:, indices])
         self.members.set(indices, dofs, self._bounds, self.clock.t)
         self._note_kept(self.members.records.ranges[..., indices])
         self._is_assessed = False
@@ -389,7 +400,7 @@ class Run:
         self.for_maps(getattr(self.unknown, "q", None), slice(first := self.team.members.start, first + 1))
         mine = self._own_guarantee
         present = self.members.extremes(self._kept, self.members.measures[None], self.members.records.budget[None])
-        found = RunStatistics(passed or present, steps)
+        found = RunStatistics(passed or present, steps, self._least_constraints())
         records = self.members.records
         self.budget = records.budget.sum(axis=2)
         self.masses = np.array([records.first_mass, self.members.measures[2]]).sum(axis=2)

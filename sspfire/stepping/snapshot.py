@@ -82,6 +82,7 @@ class Counts(NamedTuple):
     further_substeps: float = 0.0  # beyond one for each, as means over the cells
     local_steps: int = 0  # the steps that went cell by cell
     unproved_steps: int = 0
+    limited_fluxes: float = 0.0  # over the stages and the faces of all cells
 
 
 class RunStatistics(NamedTuple):
@@ -89,6 +90,7 @@ class RunStatistics(NamedTuple):
 
     extremes: tuple[Extremes, ...] = ()  # by variable
     counts: Counts = Counts()
+    least: tuple[float, ...] = ()  # the least value of each constraint
 
     def joined(self, other: "RunStatistics", join_counts: Callable[[Any, Any], Any] = add) -> "RunStatistics":
         """Return the statistics with those of other steps or members.
@@ -96,7 +98,8 @@ class RunStatistics(NamedTuple):
         Two passes through the same steps join their counts by max.
         """
         extremes = tuple(map(Extremes.joined, self.extremes, other.extremes)) or other.extremes
-        return RunStatistics(extremes, Counts(*map(join_counts, self.counts, other.counts)))
+        least = tuple(map(min, self.least, other.least)) or other.least
+        return RunStatistics(extremes, Counts(*map(join_counts, self.counts, other.counts)), least)
 
 
 class MemberRecords(NamedTuple):

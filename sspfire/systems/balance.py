@@ -151,6 +151,7 @@ class BalanceSystem(System):
     gives them sources, diffusion and releases. Each stage measures its own CFL number.
     """
 
+    measures_cfl = True
     first_tracer: int
     parameters: tuple[str, ...] = ()  # the attributes that are numbers, and that the kernel is to read at run time
     data: tuple[Datum, ...] = ()

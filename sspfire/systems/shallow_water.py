@@ -70,6 +70,11 @@ class ShallowWaterSystem(BalanceSystem):
     parameters = "g", "film"
     density = "depth"
     if_negative = "Use sspfire.still_water, or max_value(level - bed, 0)."
+    if_waves_are_fast = "Shorten dt, and check the bed, the data and the mesh there."
+    if_terms_are_stiff = (
+        "the rotation, or the tracers' diffusion or sources. Shorten dt. If a source takes a tracer below zero or "
+        "beyond its bounds, make it vanish there."
+    )
     data = (
         Datum("bed", Place.CELL),
         Datum("crest", Place.FACE, -FAR),  # the height of a ridge between the two cells' centres

@@ -30,6 +30,11 @@ class System:
 
     variables: tuple[Variable, ...]
     is_scalar = False  # whether the user's flux carries each variable by itself, which has a tuned path in C
+    # Whether its waves can speed up within a step. Each stage then takes each face's flux once, and measures its CFL.
+    measures_cfl = False
+    if_waves_are_fast = ""  # the advice for a step that needs too many substeps because of the flow
+    if_terms_are_stiff = ""  # the cause and the advice, if it needs them because of its other terms
+    constraint_names: Sequence[str] = ()  # the functions of all variables that it keeps positive
 
     @property
     def names(self) -> list[str]:

@@ -78,7 +78,7 @@ class KalmanFilter(Filter):
         before, prior = view.read(), self._learning.values()
         learnt = analysed(prior, readings, signal) if len(prior) else prior
         after, moved_back = self._updated(before, readings, factors, Regression(prior), Regression(learnt))
-        view.write(before, after, self._learning.parameters(learnt))
+        moved_back += view.write(before, after, self._learning.parameters(learnt))
         log_likelihoods = forecast.log_likelihoods - forecast.log_likelihoods.max(axis=1, keepdims=True)
         if factors is None:
             entry["ess"] = float(effective_size(relative(log_likelihoods.sum(axis=0))))

@@ -69,7 +69,8 @@ class LocalFilter(Filter):
         after, sizes = before.copy(), np.full(len(before), np.nan)  # the effective ones, where observations reach
         for chosen in view.by_field:
             after[chosen], sizes[chosen] = self._field(before[chosen], chosen, localisation, log_likelihoods)
-        view.write(before, after)
+        if pulled := int(gather(self._run.team.world, view.write(before, after)).sum()):
+            entry["moved_back"] = pulled
         if (size := view.mean_size(sizes[~np.isnan(sizes)], self._warn)) < min(2, 1 + count / 8):
             self._warn(
                 "collapse",

@@ -35,16 +35,26 @@ class SiteView:
         intervals = self._run.admissible()
         return intervals[:, self._parts % intervals.shape[1]]
 
-    def write(self, before: Array, after: Array, parameters: Array | None = None) -> None:
-        """Put an analysis in the run. `after` may be changed."""
-        run = self._run
+    def write(self, before: Array, after: Array, parameters: Array | None = None) -> int:
+        """Put an analysis in the run, which may change `after`.
+
+        Returns how many cells of this rank's members were pulled back towards their forecast by the constraints.
+        """
+        run, store = self._run, self._run.members.store
+        forecast, state = run.members.state, run.snapshot().state
+        own_parameters = (run.parameters if parameters is None else parameters)[:, run.team.members]
+        self.sites.write(state, self._transposition.back(after))
+        pulled = store.pull_back(state, forecast, own_parameters)
         if self.keeps_mass:
+            if store.constraints:
+                after = self._transposition.forth(self.sites.read(state, run.members.count))
             masses = self.share_of(self.sites.weights(run.clock.t))
             for chosen in [self.by_field[k] for k in self.sites.with_mass or ()] or self.by_field:
                 after[chosen] = with_mass_kept(run.team.world, masses[chosen], before[chosen], after[chosen])
-        state = run.snapshot().state
-        self.sites.write(state, self._transposition.back(after))
+            self.sites.write(state, self._transposition.back(after))
+            store.pull_back(state, forecast, own_parameters, as_a_whole=True)  # Both states have the same masses.
         run.take_analysis(state, parameters)
+        return pulled
 
     def mean_size(self, sizes: Array, warn: Warn) -> float:
         """Return the mean effective sample size over the sites that observations reach."""

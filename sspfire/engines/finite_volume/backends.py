@@ -13,14 +13,16 @@ from ...mesh.tiling import Tiles
 from ...parallel import together
 from ...scheme.grid import grid_places, is_grid, is_upright
 from ...systems.balance import BalanceSystem
+from ...systems.hyperbolic import Hyperbolic
 from ..forcing.plan import Plan, Problem
 from ..step import Batch
 from .by_numpy import NumPyBackend
 from .compiled import CompiledBackend, Layout
 from .forms import FormsBackend
+from .hyperbolic.by_numpy import HyperbolicBackend
 from .step import FiniteVolumeStep, StepContext
 
-_TILE_VALUES = 4096  # With its rings and scratch arrays, a tile of a scalar then takes about 300 kB,
+_TILE_VALUES = 4096  # With its rings and scratch arrays, a tile of a scalar then takes about 300 kB.
 _BALANCE_TILE_VALUES = 2048  # A tile of shallow water then takes under 1 MB.
 _ROWS = Tiles(_TILE_VALUES, in_rows=True)
 # The cost of a member in vectors over cells, relative to one in vectors over members.
@@ -37,11 +39,17 @@ class Backend(Protocol):
     def begin(self, batch: Batch) -> FiniteVolumeStep: ...
 
 
+_IN_NUMPY: dict[type, Callable[[StepContext, str | None], Backend]] = {
+    BalanceSystem: NumPyBackend,
+    Hyperbolic: HyperbolicBackend,
+}
+
+
 def choose_backend(plan: Plan) -> tuple[Layout, Callable[[StepContext, Layout], Backend]]:
     """Return the layout of the states, and what makes the backend once the data are known."""
     problem = plan.problem
     if plan.reason:
-        kind = NumPyBackend if isinstance(problem.system, BalanceSystem) else FormsBackend
+        kind = next((each for base, each in _IN_NUMPY.items() if isinstance(problem.system, base)), FormsBackend)
         return Layout(Cells(problem.mesh), lanes=1, width=1), lambda context, _: kind(context, plan.reason)
     with together(problem.mesh.comm):
         width = vector_width()
@@ -52,7 +60,7 @@ def choose_backend(plan: Plan) -> tuple[Layout, Callable[[StepContext, Layout], 
 def _compiled_layout(problem: Problem, members: int, width: int) -> Layout:
     """Return the fastest layout. Whether stages go row by row does not depend on the members or the ranks."""
     mesh = problem.mesh
-    if isinstance(problem.system, BalanceSystem):
+    if problem.system.measures_cfl:
         lanes = width if _fills_vectors(members, width, _COST_OF_GATHERING) else 1
         return Layout(Cells(mesh, Tiles(_BALANCE_TILE_VALUES // lanes, in_rows=lanes == 1)), lanes, width)
     cells = None

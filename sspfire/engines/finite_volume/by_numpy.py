@@ -31,7 +31,7 @@ class _NumPyStep(FiniteVolumeStep):
     def __init__(self, context: StepContext, batch: Batch, stage: BalanceStage) -> None:
         super().__init__(context, batch)
         self._stage = stage
-        self._measured = np.zeros((3, len(self.program.instructions), len(batch.dS)))
+        self._measured = np.zeros((len(Measured._fields), len(self.program.instructions), len(batch.dS)))
 
     def update(self, stage: Instruction, registers: list[Register]) -> Numbers:
         storage, euler = self.scheme.storage, stage.euler
@@ -75,5 +75,5 @@ class _NumPyStep(FiniteVolumeStep):
                 self.scheme.storage.member(state, member)[0, :, : self.scheme.cells.count], given
             )
         cfl = np.append(np.nan_to_num(result.cfl), 0)
-        self._measured[:, number, member] = cfl.max(), cfl.argmax(), result.share
+        self._measured[:, number, member] = cfl.max(), cfl.argmax(), result.share, 0
         return result.q, result.budget

@@ -58,7 +58,7 @@ class PredictedCfl(CflRule):
 
 
 class MeasuredCfl(CflRule):
-    """The rule for a balance system, whose waves speed up within a step in a way that no bound foresees.
+    """The rule for a system whose waves speed up within a step in a way that no bound foresees.
 
     Each stage measures its own speeds, and a step whose stage was too long is taken again.
     """
@@ -74,6 +74,8 @@ class MeasuredCfl(CflRule):
             cfl, found = measure_at_start(step, drift, noise)
             turns = drift * batch.dt * batch.data.frequency[batch.indices] / _TURN
             needed = np.fmax(needed, np.fmax(cfl / chosen_margin(step), turns))
+            if len(many := np.flatnonzero(needed >= MANY_SUBSTEPS)):
+                step.explain(many, batch.t, needed[many])
             if needed.max() > MOST_PROVED_SUBSTEPS:
                 raise _too_many(step, int(needed.argmax()), needed.max(), found)
         return needed
@@ -84,6 +86,7 @@ class MeasuredCfl(CflRule):
     def after_stages(self, step: FiniteVolumeStep) -> None:
         measured = step.take_measured()
         by_stage = _over_ranks(step, measured)
+        step.limited += measured.limited.sum(axis=0)
         if step.batch.checks_cfl:
             np.fmax(step.cfl[1], np.fmax.reduce(by_stage) / chosen_margin(step), out=step.cfl[1])
         limit = PROVED if step.batch.checks_cfl else 1
@@ -114,7 +117,7 @@ class MeasuredCfl(CflRule):
 
 def chosen_margin(step: FiniteVolumeStep) -> float:
     """Return the part of a measured limit that substeps use. A ripple from cell to cell dies as diffusion's does."""
-    return min(step.context.margins.diffusion, _CHOSEN)
+    return min(step.context.margins.transport, step.context.margins.diffusion, _CHOSEN)
 
 
 def measure_at_start(step: FiniteVolumeStep, drift: float, noise: float) -> tuple[Array, Measured]:
@@ -151,12 +154,9 @@ def _too_many(step: FiniteVolumeStep, member: int, needed: float, found: Measure
     assert batch.indices is not None
     by_waves = gather(step.scheme.cells.comm, found.cfl[member]).max() / _fraction(step, member)
     place = ", ".join(f"{x:.6g}" for x in fastest_place(step, found, member)[1])
-    cause = f"for the flow at ({place}). Shorten dt, and check the bed, the data and the mesh there."
+    cause = f"for the flow at ({place}). {step.scheme.system.if_waves_are_fast}"
     if by_waves < needed / 4:
-        cause = (
-            "for the rotation, or the tracers' diffusion or sources. Shorten dt. If a source takes a tracer below "
-            "zero or beyond its bounds, make it vanish there."
-        )
+        cause = f"for {step.scheme.system.if_terms_are_stiff}"
     number = forcing.request.first_member + batch.indices[member]
     count = f"{needed:.3g}" if needed < INFINITE_SLOPE else "endless"
     return TooManySubsteps(

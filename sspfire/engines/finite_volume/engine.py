@@ -9,9 +9,9 @@ import numpy as np
 from ...aliases import Array, Function, Numbers
 from ...bounds import Keeps, StageCondition, joined_ranges
 from ...kernels.algebra import StateKernels
-from ...systems.balance import BalanceSystem
 from ..engine import Engine, Fingerprint
 from ..forcing.build import build_forcing
+from ..forcing.hyperbolic.data import HyperbolicData
 from ..forcing.plan import Plan
 from ..observing import ObservationOperator, Sites
 from ..observing import cells as observing
@@ -22,6 +22,7 @@ from .diagnostics.fading import Fading
 from .diagnostics.slivers import find_sliver
 from .diagnostics.smearing import smearing
 from .fingerprint import fingerprint
+from .hyperbolic.store import ConstrainedStore
 from .proof import condition
 from .step import FiniteVolumeStep, StepContext
 from .store import FiniteVolumeStore
@@ -37,10 +38,13 @@ class FiniteVolumeEngine(Engine):
         layout, make_backend = choose_backend(plan)
         self.forcing = forcing = build_forcing(plan, layout.cells, layout.lanes)
         self.scheme = scheme = forcing.scheme
-        self._measures_cfl = isinstance(scheme.system, BalanceSystem)
+        self.measures_cfl = scheme.system.measures_cfl
         algebra = None if plan.reason else StateKernels(scheme.storage, layout.width)
-        self.store = FiniteVolumeStore(scheme, plan.problem.unknown, forcing.own.tide, algebra)
-        self._context = StepContext(forcing, self.store, MeasuredCfl() if self._measures_cfl else PredictedCfl())
+        if isinstance(forcing.own, HyperbolicData):
+            self.store = ConstrainedStore(scheme, plan.problem.unknown, algebra, forcing.own.coefficients.numbers)
+        else:
+            self.store = FiniteVolumeStore(scheme, plan.problem.unknown, forcing.own.tide, algebra)
+        self._context = StepContext(forcing, self.store, MeasuredCfl() if self.measures_cfl else PredictedCfl())
         self._backend = backend = make_backend(self._context, layout)
         self._known_noise: dict[object, Array] = {}
 
@@ -53,8 +57,9 @@ class FiniteVolumeEngine(Engine):
         self.work = backend.work
         self.sliver = find_sliver(scheme.faces)
         self.breach = self._context.cfl.breach
-        self.is_limited = scheme.limiter.is_limited
-        self.is_range_only = not scheme.limiter.has_maximum_principle
+        self.is_limited = scheme.limiter.is_limited or self.measures_cfl
+        self.is_range_only = not (scheme.limiter.has_maximum_principle or self.measures_cfl)
+        self.cell_faces = scheme.cells.faces_per_cell * sum(scheme.cells.comm.allgather(scheme.cells.owned))
         self.is_sampled = self._context.is_sampled
         self.has_sources = forcing.has_sources
         self.has_time = forcing.has_time
@@ -78,7 +83,9 @@ class FiniteVolumeEngine(Engine):
 
     @property
     def serves_substeps(self) -> bool:
-        return self._measures_cfl or (min(self.keeps) == Keeps.RANGE and not self.has_time)
+        if self.store.constraints and self.has_sources:  # Only the state before a substep shows why that has failed.
+            return False
+        return self.measures_cfl or (min(self.keeps) == Keeps.RANGE and not self.has_time)
 
     @property
     def repeats_steps(self) -> bool:
@@ -107,6 +114,9 @@ class FiniteVolumeEngine(Engine):
         self.begin(replace(batch, dt=0.0)).limit(state, batch.t)
         ranges = self.store.reached(state, batch.ranges, self.store.measure(state, members, batch.ends[0]))
         return replace(batch, state=state, ranges=ranges, released=released)
+
+    def check_data(self, dofs: Array, parameters: Array) -> None:
+        self.forcing.own.check_data(dofs, parameters)
 
     def accept(self, batch: Batch) -> Array:
         self.forcing.hold_over(batch.t, batch.t, 0.0)
@@ -151,6 +161,9 @@ class FiniteVolumeEngine(Engine):
     def fading(self, state: Array, parameters: Array) -> str | None:
         return self._fading.concern(state, parameters) if self.scheme.eddies else None
 
+    def doubt(self, state: Array, parameters: Array) -> str | None:
+        return self.forcing.own.doubt(state, parameters)
+
     @cached_property
     def _fading(self) -> Fading:
         return Fading(self.forcing)
@@ -165,6 +178,15 @@ class FiniteVolumeEngine(Engine):
 
     def flow_gauge(self, points: Numbers, of: str) -> ObservationOperator:
         return self.forcing.own.gauge(points, of) or super().flow_gauge(points, of)
+
+    def constraint_gauge(self, points: Numbers, constraint: int) -> ObservationOperator:
+        of_q = observing.gauge(self.scheme.storage, (self.scheme.storage.variables,), points, None)
+
+        def read(state: Array, members: int) -> Array:
+            values = of_q.read(state, members).swapaxes(0, 1)
+            return self.store.constraint_at(constraint, values, self.forcing.own_parameters)
+
+        return of_q._replace(read=read)
 
     def sites(self) -> Sites:
         return self.forcing.own.sites(observing.sites(self.scheme.storage, self.store.volumes_at, *self.store.means))

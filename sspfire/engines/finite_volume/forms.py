@@ -20,7 +20,7 @@ from ...scheme.limiters.limiter import TraceLimits, neighbour_ranges
 from ...scheme.stages.transport import CellFlux, transport
 from ...scheme.terms.reactions import reacted
 from ...scheme.terms.sources import sourced
-from ...systems.system import Face
+from ...systems.system import ConservationSystem, Face
 from ..forcing.transport import TransportData
 from ..step import Batch, Register
 from .step import FiniteVolumeStep, StepContext
@@ -47,7 +47,8 @@ class _FormsStep(FiniteVolumeStep):
         super().__init__(context, batch)
         scheme = self.scheme
         assert isinstance(self.forcing.own, TransportData)
-        self._flow, self._flux, self._system = self.forcing.own.flow, self.forcing.own.flux, self.forcing.own.system
+        assert isinstance(scheme.system, ConservationSystem)
+        self._flow, self._flux, self._system = self.forcing.own.flow, self.forcing.own.flux, scheme.system
         self._own_drift = np.zeros((len(batch.dS), 1))
         nothing = np.zeros((len(batch.dS), 1))
         self._eddies = sum((each.fluxes(batch.dS, batch.parameters) for each in scheme.eddies), nothing)

@@ -9,8 +9,8 @@ from ...aliases import Array
 from ...bounds import Interval, InvariantSet, Limits, StageCondition, hull
 from ...parallel import gather
 from ...scheme.cfl import Shares, stage_limits, volumes_needed, with_margins
-from ...systems.system import Speeds
-from ..forcing.provider import BalanceData, Forcing
+from ...systems.system import ConservationSystem, Speeds
+from ..forcing.provider import Forcing, MeasuredData
 from ..forcing.transport import TransportData
 from ..step import Batch
 from .cfl import chosen_margin, fastest_place, measure_at_start
@@ -23,14 +23,14 @@ def with_measured_limits(
 ) -> StageCondition:
     """Return the condition with the limits that a stage measures in the members' present state."""
     forcing, scheme, members = context.forcing, context.scheme, ranges.shape[2]
-    assert isinstance(forcing.own, BalanceData)
+    assert isinstance(forcing.own, MeasuredData)
     parameters, modes = forcing.own_parameters, scheme.listed_modes + sum(each.count for each in scheme.eddies)
     batch = Batch(state, ranges, parameters, forcing.time, np.zeros((members, modes)), dt=1.0)
     step = begin(replace(batch, data=forcing.own.for_members(scheme, batch), indices=np.arange(members)))
     step.place(0)
     cfl, found = measure_at_start(step, drift=1.0, noise=0.0)
     _, place = fastest_place(step, found, int(cfl.argmax()))
-    swept = forcing.own.greatest_noise(parameters) + sum(each.sums(1, parameters) for each in scheme.eddies)
+    swept = forcing.own.greatest_noise(state, parameters) + sum(each.sums(1, parameters) for each in scheme.eddies)
     by_noise = (swept * scheme.stencil.inverse_subcell_volumes(scheme.faces)).max(initial=0)
     shares = np.array([[[cfl.max()], [gather(scheme.cells.comm, by_noise).max()]]])
     limits, accurate = (Limits(("waves",), shares / margin, place[:, None]) for margin in (1, chosen_margin(step)))
@@ -77,7 +77,7 @@ def with_predicted_limits(
 def _by_transport(forcing: Forcing, state: Array, members: int, span: Interval, known: dict[object, Array]) -> Shares:
     """Return the CFL numbers of the drift and of the noise, for values of q in the span."""
     scheme, own, flow = forcing.scheme, forcing.own, forcing.latest.flow
-    assert isinstance(own, TransportData)
+    assert isinstance(own, TransportData) and isinstance(scheme.system, ConservationSystem)
     overshoot = scheme.limiter.overshoot * (span[1] - span[0])
     low, high = span[0] - overshoot, span[1] + overshoot
     volumes = flow.volumes.least[: scheme.cells.owned]
@@ -95,7 +95,7 @@ def _by_transport(forcing: Forcing, state: Array, members: int, span: Interval, 
     if key not in known:
         known.clear()
         known[key] = sum(map(with_worse_sign, range(1, own.flux.modes + 1)), np.zeros(1)) / volumes
-    speeds = own.system.wave_speeds([*scheme.face_data], own.flow.drift_speeds(state, members, low, high))
+    speeds = scheme.system.wave_speeds([*scheme.face_data], own.flow.drift_speeds(state, members, low, high))
     by_noise = known[key]
     for eddies in scheme.eddies:  # Each face is taken to have the worst of all signs.
         fastest = eddies.sums(1, forcing.varying.values)

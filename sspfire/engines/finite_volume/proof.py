@@ -35,6 +35,7 @@ def condition(
     The CFL numbers of the noise modes are kept in `known_noise` between calls.
     """
     forcing = context.forcing
+    forcing.own.check_state(state, forcing.own_parameters)
     ranges = forcing.opened(ranges)
     entering = forcing.own.foreseen_ranges(forcing.own_parameters)
     spans = [hull((low.min(), high.max()), entering[v]) for v, (low, high) in enumerate(ranges.swapaxes(0, 1))]
@@ -42,7 +43,9 @@ def condition(
         replace(_kept(forcing, v, span), has_bounds=forcing.bounds[v] != EVERYTHING, changing=_changing(forcing, v))
         for v, span in enumerate(spans)
     )
-    stage = StageCondition(kept, proved_afterwards=_why_afterwards(context))
+    stage = StageCondition(
+        kept, proved_afterwards=_why_afterwards(context), constraints=tuple(context.store.constraints)
+    )
     if context.cfl.is_measured:
         return with_measured_limits(context, begin, stage, state, ranges)
     return with_predicted_limits(context, stage, state, ranges, spans, known_noise)
@@ -64,7 +67,8 @@ def _changing(forcing: Forcing, v: int) -> Changing:
 
 def _why_afterwards(context: StepContext) -> str | None:
     if context.scheme.reactions:
-        return "reactions are proved from each stage's own change"
+        terms = "sources" if context.store.constraints else "reactions"
+        return f"{terms} are proved from each stage's own change"
     return "the slopes in q are known from samples" if context.is_sampled else None
 
 
@@ -74,6 +78,8 @@ def _kept(forcing: Forcing, v: int, span: Interval) -> InvariantSet:
     (low, high), bounds = span, forcing.bounds[v]
     if not variable.keeps:
         why = "it needs no bound" if variable.is_momentum else "the law has no bound for it"
+        if forcing.scheme.system.constraint_names and bounds != EVERYTHING:
+            why = "bounds= is only guarded; to have a bound proved, write it as a constraint in `positive`"
         return InvariantSet(why, is_free=bounds == EVERYTHING)
     remark = ""
     if flux and data.flow.keeps != Keeps.RANGE:

@@ -14,8 +14,10 @@ from ...methods.stability import Margins
 from ...parallel import gather, overall
 from ...scheme.discretisation import LinearFields
 from ...systems.balance import BalanceSystem
+from ...systems.hyperbolic import Hyperbolic
 from ..forcing.provider import Forcing
 from ..step import OUTWARD, Batch, Register, Step, StepBounds
+from .hyperbolic.leaving import refuse_leaving
 from .kinetics import Kinetics
 from .store import FiniteVolumeStore
 
@@ -23,11 +25,12 @@ _HOPELESS = 4  # a measured CFL number after which no later stage can change the
 
 
 class Measured(NamedTuple):
-    """What some stages of a balance system have found on this rank, each as [stage, member]."""
+    """What some stages have found on this rank, each as [stage, member]."""
 
-    cfl: Array  # the greatest of any face
+    cfl: Array  # the greatest that the waves have anywhere
     face: Array  # the face that has that CFL number
-    share: Array  # the greatest share of the limit that the tracers' diffusion and sources take in any cell
+    share: Array  # the greatest share of the limit that diffusion and sources take in any cell
+    limited: Array  # how many of the owned cells' faces had their flux limited
 
 
 class CflRule(ABC):
@@ -60,7 +63,7 @@ class StepContext:
         self.tableaux = tableaux = forcing.request.tableaux
         self.margins = self.margins_of(tableaux)  # the part of each term's limit that substeps use
         self.is_local = tableaux.is_convex and scheme.limiter.is_limited  # whether a stage has a principle to check
-        self.limits_stages = scheme.limiter.acts_on_stages
+        self.limits_stages = scheme.limits_stages
         self.slack = np.array([[0.0 if each.keeps == Keeps.RANGE else np.inf] for each in scheme.system.variables])
         # The bounds are made finite, so that 0 times a bound is 0.
         self.finite_bounds = np.clip(np.transpose(forcing.bounds), -1e300, 1e300)[..., None]
@@ -250,11 +253,15 @@ class FiniteVolumeStep(Step):
         substeps = np.broadcast_to(batch.fraction, len(batch.dS))[members] / pieces
         lengths = np.clip(4 * substeps, 1 / MANY_SUBSTEPS / batch.part[1], 1 / batch.part[1])
         reach = min(self.context.tableaux.radii) * self.context.margins.source
-        for member, length in zip(members.tolist(), lengths, strict=True):
+        for member, substep, length in zip(members.tolist(), substeps, lengths, strict=True):
             whole = np.array([batch.dt, *batch.dS[member, scheme.flux_modes : scheme.listed_modes]])
             with self.forcing.varying.set_to(batch.parameters[:, member]):
                 kinetics = self.kinetics(batch.state if state is None else state, member)
                 kinetics.refuse_undefined(when(t))
+                if isinstance(scheme.system, Hyperbolic):
+                    q = scheme.storage.owned(batch.state if state is None else state, member)[0]
+                    numbers = self.forcing.by_member(scheme.system.formulas.numbers, batch.parameters[:, [member]])
+                    refuse_leaving(scheme, q, numbers[:, 0], dict(enumerate(substep * whole)), when(t))
                 if not self.context.cfl.is_measured:  # A measured CFL number has the reactions' exact share in it.
                     kinetics.refuse_leaving(dict(enumerate(length * whole)), when(t))
                     kinetics.refuse_stiff(dict(enumerate(whole / batch.part[1])), reach or 1, when(t))

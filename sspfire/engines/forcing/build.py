@@ -60,7 +60,7 @@ def _discretise(plan: Plan, evaluator: Evaluator, own: SystemData) -> Discretisa
         has_own_drift=own.has_own_drift,
         changes_volume=problem.has_tide,
         ignores_divergence=problem.divergence == "ignore",
-        centres_noise=has_noise and not problem.limiter.has_maximum_principle,
+        centres_noise=has_noise and problem.limiter.centres_noise,
     )
 
 

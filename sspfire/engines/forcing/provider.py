@@ -132,6 +132,16 @@ class SystemData(ABC):
     def check_members(self, state: Array, ranges: Array) -> None:  # noqa: B027 - only a flow needs inflow values
         """Refuse new members that would flow in where the boundary gives no value."""
 
+    def check_data(self, dofs: Array, parameters: Array) -> None:  # noqa: B027 - only constraints need it
+        """Refuse new degrees of freedom that are not admissible for members with those parameters."""
+
+    def check_state(self, state: Array, parameters: Array) -> None:  # noqa: B027 - only constraints need it
+        """Refuse members that are not admissible, or for which the system's assumptions do not hold."""
+
+    def doubt(self, state: Array, parameters: Array) -> str | None:
+        """Return a warning if the members have reached states for which the system's assumptions do not hold."""
+        return None
+
     @property
     def note(self) -> str | None:
         """A note for the report on what was done to the user's flow, or None."""
@@ -152,14 +162,14 @@ class SystemData(ABC):
         """Note on a result where it is dry."""
 
 
-class BalanceData(SystemData):
-    """The data of a balance system, which are fields that are linear in time through a step."""
+class MeasuredData(SystemData):
+    """The data of a system whose stages measure their CFL number."""
 
     @abstractmethod
     def for_members(self, scheme: Discretisation, batch: Batch) -> StepData: ...
 
     @abstractmethod
-    def greatest_noise(self, parameters: Array) -> Array:
+    def greatest_noise(self, state: Array, parameters: Array) -> Array:
         """Return the volume that unit increments of the listed modes sweep through each face, with the worst signs."""
 
 

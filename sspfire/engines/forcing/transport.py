@@ -35,12 +35,10 @@ PROBES = (0.3, 0.7)  # the values of q at which a fingerprint samples an equatio
 class TransportData(SystemData):
     """The flow and the boundary of ConservationLaw, Transport and SALTEuler."""
 
-    system: ConservationSystem
     flux: Flux
 
     def __init__(self, plan: Plan, evaluator: Evaluator, lanes: int) -> None:
         self._problem = problem = plan.problem
-        assert isinstance(problem.system, ConservationSystem)
         self.system = system = problem.system
         self._cells, self._faces = cells, faces = evaluator.cells, evaluator.faces
         self._concerns = evaluator.concerns
@@ -61,7 +59,7 @@ class TransportData(SystemData):
         self.has_own_drift, self.changes_by_step = flow.has_own_drift, flow.changes_by_step
         self.description, self.why_not_local = flow.description, flow.why_not_local
         self.numerical_flux = Upwind() if self.flux.is_linear and system.is_scalar else problem.numerical_flux
-        if not system.is_scalar:
+        if isinstance(system, ConservationSystem) and not system.is_scalar:
             self.face_data = system.face_data(faces.normals)
         self._is_crossed = not system.is_scalar and anywhere(cells.comm, len(faces.boundary))
         self.listed_modes = self.flux.modes + problem.source_modes
@@ -71,12 +69,11 @@ class TransportData(SystemData):
         flux, problem = self.flux, self._problem
         ignores_divergence = problem.divergence == "ignore"
         if flux in changed:
-            crossed, self._enters = flux.crossings()
+            crossed, self._enters = self._crossings()
             if flux.removed[0] and (concern := self.flow.concern):
                 self._concerns["removed"] = concern
             self._is_crossed = self._is_crossed or anywhere(self._cells.comm, crossed.any())
-            if flux.is_linear and self._is_crossed:
-                self._require_inflow(self._enters, "The velocity or the noise")
+            self._check_crossings()
         if stale := [each for each in dict.fromkeys(self.inflows) if flux in changed or each in changed]:
             for inflow in stale:
                 inflow.activate(self._enters)
@@ -206,6 +203,14 @@ class TransportData(SystemData):
         if self._problem.divergence == "remove" and (self._cells.has_weight or self._is_crossed or self.flux.has_time):
             names += ["The drift", *self._problem.names[1:]]
         return [*names, *(source.names if source and source.is_refined else ())]
+
+    def _crossings(self) -> tuple[Array, Array]:
+        """Return for each boundary face whether anything crosses it, and whether anything may come in."""
+        return self.flux.crossings()
+
+    def _check_crossings(self) -> None:
+        if self.flux.is_linear and self._is_crossed:
+            self._require_inflow(self._enters, "The velocity or the noise")
 
     def _require_inflow(self, enters: Array, name: str) -> None:
         distinct = dict.fromkeys(self.inflows)

@@ -13,7 +13,9 @@ INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, 
   for (int k = 0; k < SOURCE_TERMS; k++) w.source_weight[k] = OF_BLOCK(source_amount, k) * (source_is_noise[k] ? noise : dt);
   for (int k = 0; k < RELEASE_TERMS; k++) w.release_weight[k] = OF_BLOCK(release_rate, k) * dt;
   if (CHANGES_VOLUME || IS_BALANCE) w.begun = OF_BLOCK(begun, 0), w.extent = OF_BLOCK(extent, 0);
-  if (IS_BALANCE) w.dt = dt * OF_BLOCK(fraction, 0), w.noise = noise * w.extent, w.moves = dt != 0 || noise != 0;
+  if (MEASURES_CFL) w.dt = dt * OF_BLOCK(fraction, 0), w.is_unused = OF_BLOCK(fraction, 0) == 0;
+  for (int k = 0; k < NOISE_FLUXES; k++) w.increment[k] = OF_BLOCK(increment, k) * noise;
+  if (IS_BALANCE) w.noise = noise * w.extent, w.moves = dt != 0 || noise != 0;
   for (int k = 0; k < REACTION_TERMS; k++)
     w.reaction_weight[k] = OF_BLOCK(reaction_amount, k) * (reaction_mode[k] < 0 ? 1 : reaction_mode[k] ? noise : dt);
   EACH(v, ALL_VARIABLES) w.diffusivity[v] = OF_BLOCK(diffusivity, v) * dt;

@@ -2,6 +2,8 @@
 #include "block.h"
 #if IS_BALANCE
 #include "balance.h"
+#elif IS_HYPERBOLIC
+#include "hyperbolic.h"
 #elif COMPONENTS == 1
 #include "fv2.h"
 #else
@@ -57,7 +59,8 @@ INLINE void run_stages(const Mesh *mesh, Step *step, const Program *program, int
     const Terms terms = {next->terms, program->term_weight + k, program->term_elapsed + k, program->term_state + k};
     Work w = start_block(mesh, step, block, next->drift * dt, next->noise);
     w.before = next->before, w.after = next->after, w.averaged = next->averaged;
-    if (IS_BALANCE) w.instruction = next->number, w.elapsed = clamp(w.begun + next->time * w.extent, all(0), all(1));
+    w.instruction = next->number;
+    if (IS_BALANCE) w.elapsed = clamp(w.begun + next->time * w.extent, all(0), all(1));
     run_stage(&w, next, program->registers[next->target], program->registers[next->input], &terms, context);
   }
 }

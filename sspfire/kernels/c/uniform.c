@@ -5,7 +5,7 @@ static __attribute__((noinline)) void euler_block(Work w, double *out, const dou
   FOR_GROUPS(&w) for (int64_t t = 0; t < w.mesh.tiles; t++) {
     go_to(&w, t);
     const Budget gained = stage_tile(&w, out, in, terms);
-    if (!IS_BALANCE || out) add_to_budget(&w, gained, influence);
+    if (!MEASURES_CFL || out) add_to_budget(&w, gained, influence);
   }
 }
 
@@ -18,6 +18,9 @@ static __attribute__((noinline)) void limit_block(Work w, double *state) {
       copy_means(&w, state);
       limit_tile(&w, state);
     }
+#if IS_HYPERBOLIC
+    make_corners_admissible(&w, state);
+#endif
   }
 }
 
@@ -58,12 +61,13 @@ void run(const Mesh *mesh, Step *step, const Program *program, int64_t first, in
   restore_subnormals(mode);
 }
 
-/* Measure the CFL number that a stage of a balance system would have at the start of the substep, and change nothing. */
-void measure_cfl(const Mesh *mesh, Step *step, const double *state, double dt, double noise) {
+/* Measure the CFL number that a stage would have at the start of the substep, and change no cell. */
+void measure_cfl(const Mesh *mesh, Step *step, double *state, double dt, double noise) {
   unsigned mode = flush_subnormals();
-  for (int64_t block = 0; IS_BALANCE && block < step->blocks; block++) {
+  for (int64_t block = 0; MEASURES_CFL && block < step->blocks; block++) {
     Work w = start_block(mesh, step, block, dt, noise);
     w.elapsed = w.begun;
+    fill_ghosts(&w, state);
     euler_block(w, 0, state, &(Terms){0}, 0);
   }
   restore_subnormals(mode);

@@ -1,4 +1,4 @@
-"""The tables by which balance.h goes through each tile's faces, and the geometry that it reads."""
+"""The tables by which listed_faces.h goes through each tile's faces, and the geometry that it reads."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from ...aliases import Array
 from ...arrays import padded
 from ...scheme.discretisation import Discretisation
+from ...systems.hyperbolic import Hyperbolic
 from .common import Links, Parts, by_pack
 
 
@@ -29,6 +30,7 @@ class ListedFaces:
     def __init__(self, scheme: Discretisation, pack: int, neighbours: Sequence[Array]) -> None:
         self._scheme = scheme
         self._pack = pack
+        self.points = len(scheme.cells.reference.face_corners) if scheme.storage.degree else 1  # on each face
         firsts = np.cumsum([0, *(each.shape[1] for each in neighbours)])
         self._tiles = [self._tile(first, each) for first, each in zip(firsts, neighbours, strict=False)]
         self.packs = np.array([len(each.face) for each in self._tiles]) // pack
@@ -43,16 +45,23 @@ class ListedFaces:
     def links(self, links: Links, array_size: int) -> dict[str, Array]:
         """Return the members of the Mesh structure that are links, for scratch arrays of that many places."""
         faces, face = self._scheme.faces, self._face
-        sides = np.array([faces.inner[face], np.where(faces.outer[face] < 0, faces.inner[face], faces.outer[face])])
         cells = np.hstack([each.cells for each in self._tiles])
         of_cell = np.hstack([each.of_cell for each in self._tiles]) + (faces.sign < 0) * array_size
         return {
             "side": links(padded(of_cell, self._pack)),
-            "traces": links(sides // max(faces.cells.count, 1) * array_size + cells),
+            "traces": links(self._offset_arrays() * array_size + cells[:, None]),
             "beside": links(cells),
             "listed_face": links(face),
             "boundary_face": links(np.searchsorted(faces.boundary, face)),
         }
+
+    def _offset_arrays(self) -> Array:
+        """Return which of its cell's offsets each [side, point, listed face] reads: a face's, or in DG1 a corner's."""
+        stencil = self._scheme.stencil
+        cell, local = self._scheme.faces.cell_and_face(self._face)
+        if self._scheme.storage.degree:
+            return np.array([stencil.cells.reference.face_corners[:, local], stencil.matching_corners[:, local, cell]])
+        return np.array([local, stencil.opposite[local, cell]])[:, None]
 
     def face_geometry(self) -> tuple[dict[str, int], Array]:
         """Return where each part starts in a face's row, and the rows."""
@@ -64,6 +73,14 @@ class ListedFaces:
             "NUMBER": face[None],
             "IS_REAL": np.concatenate([np.diff(each.face, prepend=-1) != 0 for each in self._tiles])[None],
         }
+        if isinstance(self._scheme.system, Hyperbolic):
+            cell, local = faces.cell_and_face(face)
+            parts["NORMAL"] = faces.normals[:, face]
+            parts["IS_WALL"] = np.isin(face, faces.walls)[None]
+            parts["HAS_GHOST"] = self._scheme.stencil.neighbour[None, local, cell] >= faces.cells.count
+            # How many of the tile's own cells have the face. Padding repeats a face, but has none.
+            counts = [np.bincount(each.of_cell.ravel(), minlength=len(each.face)) for each in self._tiles]
+            parts["OWN_SIDES"] = np.concatenate(counts)[None]
         starts = np.cumsum([0, *map(len, parts.values())]).tolist()
         rows = by_pack(np.vstack([*parts.values()]), self._pack)
         return dict(zip([*parts, "FACE_GEOMETRY"], starts, strict=True)), rows

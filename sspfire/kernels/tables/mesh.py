@@ -52,6 +52,7 @@ class PackedMesh:
         """
         self._scheme = scheme
         self._factors_for: Array | None = None  # the volumes from which the Courant factors were found
+        self._face_fields: Array | None = None  # those that are packed at present
         pack = width // scheme.storage.lanes
         self.tables = tables = TileTables(scheme, pack, faces, tile_size) if faces else RowTables(scheme, pack)
 
@@ -65,7 +66,7 @@ class PackedMesh:
         self._diffusion = PackedRows(data.diffusion_tables, tables.slot, pack)
         terms = data.source_coefficients, data.reaction_coefficients, data.release_tables, data.diffusion_tables
         # Whether there are data that `update` must follow.
-        self.has_data = any(terms) or scheme.changes_volume or scheme.centres_noise
+        self.has_data = any(terms) or scheme.changes_volume or scheme.centres_noise or len(data.flow.face_fields) > 0
         distinct = [*dict.fromkeys(scheme.diffusions.values())]  # whose tables have the same names
         size = self._diffusion.starts[-1] // max(len(distinct), 1)
         self.diffusion_starts = np.full(scheme.storage.variables, -1)  # of each variable's numbers in a row
@@ -101,6 +102,9 @@ class PackedMesh:
         for rows, values in zip(self._volumes, volumes, strict=False):
             assert values is not None
             rows.update([values])
+        if len(fields := data.flow.face_fields) and fields is not self._face_fields:
+            self._face_fields = fields
+            self.struct.set(face_field=fields.take(self.tables.faces.face, axis=1))
         if self._scheme.centres_noise and self._factors_for is not volumes.start:
             self._factors_for = volumes.start
             self.struct.set(courant_factor=self._scheme.courant_factors(volumes.start)[self.tables.faces.face])

@@ -8,7 +8,6 @@ from ...aliases import Array
 from ...arrays import padded
 from ...mesh.faces import Faces
 from ...scheme.discretisation import Discretisation
-from ...systems.balance import BalanceSystem
 from ..binding import records
 from .common import FaceOrder, Links, Tables, distinct
 from .listed_faces import ListedFaces
@@ -41,7 +40,7 @@ class TileTables(Tables):
         first_row = np.cumsum(counts[:, -1]) - counts[:, -1]
         first_pack = np.arange(len(tiles)) * (tile_size // pack)
         listed = None
-        if isinstance(scheme.system, BalanceSystem):
+        if scheme.system.measures_cfl:
             sizes = (min(tile_size, cells.owned - first) for first in starts or [0])
             listed = ListedFaces(scheme, pack, [tile[2][:, :size] for tile, size in zip(tiles, sizes, strict=True)])
         # A power of two lets most meshes share a kernel, and the rest keeps arrays out of each other's cache sets.
@@ -75,13 +74,15 @@ class TileTables(Tables):
         # A cell brings at most one new vertex for each corner, and a vertex has a low and a high.
         scratch = {"VERTEX_RANGES": 2 * cells.corners}
         scratch |= {"HALVES": cells.faces_per_cell, "DOWNS": 1, "UPS": 1} if corrects else {}
-        geometry = listed.cell_geometry() if listed else {"SIGN": faces.outward}
+        geometry = listed.cell_geometry() if listed else {}
+        if scheme.flux:
+            geometry["SIGN"] = faces.outward
         if scheme.storage.degree:
             geometry["SLOPE_RESPONSE"] = stencil.slope_response
         if listed:
             starts_in_row, self.arrays["face_geometry"] = listed.face_geometry()
             self.defines = {**starts_in_row}
-            scratch |= {"FLUXES": 2, "AUXILIARY": 1}
+            scratch |= {"FLUXES": 2 * listed.points, "AUXILIARY": 1}
         self._complete(scheme, pack, packs, geometry, **scratch)
 
     def _growths(self, has_slopes: bool, has_ranges: bool) -> list[Callable[[Array], Array] | None]:

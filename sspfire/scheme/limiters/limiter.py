@@ -25,8 +25,9 @@ class Limiter(WithHeader):
     degree = 0
     cells: tuple[str, ...] = ("interval", "triangle", "quadrilateral")
     is_limited = True
-    # Whether it has a local one. Without that, only a linear flux can be limited, and only to an interval.
-    has_maximum_principle = True
+    has_maximum_principle = True  # whether it has a local one. Without that, it limits traces only to an interval.
+    captures_shocks = True  # whether it can serve a flux that is not linear
+    centres_noise = False  # whether it takes the upwind trace only as far as the drift, or stability, needs it
     overshoot = 0.0  # how far its traces can pass the range, as a share of it
     counts_inflow = False  # whether inflow counts in the CFL number, unless the flux is linear and free of divergence
     reads_corners = False  # whether it reads the cells round each vertex, beside the face neighbours

@@ -7,6 +7,7 @@
    unlimited plane at first, and then the traces. Its FLUXES hold the inner side of each face, and then the outer. */
 #include "data.h"
 #include "diffusion.h"
+#include "listed_faces.h"
 #include "plane.h"
 #include "reactions.h"
 
@@ -14,25 +15,14 @@ enum { DENSITY = 0, TRACERS = VARIABLES - FIRST_TRACER, ROWS = RECONSTRUCTED + T
 enum { INFLOW_DATA = OWN_DATA - FIRST_TRACER, RELEASE_DATA = INFLOW_DATA + TRACERS }; /* Add the tracer's variable. */
 #define FOR_TRACERS(w, v) FOR_VARIABLES(w, v) if (v >= FIRST_TRACER)
 
-/* What the stage finds of its own length: the greatest CFL number of a face, that face, and the greatest share of the
-   limit that the tracers' diffusion and sources take. */
-typedef struct {
-  vec cfl, face, share;
-} Measured;
-
 INLINE int row_of(int reconstructed) { return reconstructed < FIRST_TRACER ? reconstructed : reconstructed + TRACERS; }
-INLINE link slot_of(const Work *w, int i) { return w->mesh.slot[in_rings(w, i)]; }
 INLINE link owned_slot(const Work *w, int i) { return owned(w, i) * WIDTH; }
-INLINE int64_t listed(const Work *w, int j) { return (int64_t)w->tile.first_face + j; }
 INLINE int64_t start_of_variable(const Work *w, int v) { return (w->block * VARIABLES + v) * w->mesh.slot_packs; }
 
-INLINE vec in_cell(const Work *w, int row, int array, int i) { return pack(scratch_of(w, row, array), i); }
 INLINE vec in_neighbour(const Work *w, int row, int array, int i, int f) { return at(w, scratch_of(w, row, array), neighbour(w, i, f)); }
-INLINE vec cell_shape(const Work *w, int i, int k) { return shared_pack(geometry(w, i), k); }
-INLINE vec face_shape(const Work *w, int j, int k) { return shared_pack(w->mesh.face_geometry, listed(w, j) * FACE_GEOMETRY + k); }
 INLINE vec trace_at(const Work *w, int row, int j, int side) { return at(w, scratch_of(w, row, OFFSETS), w->mesh.traces[2 * listed(w, j) + side]); }
-INLINE vec mean_beside(const Work *w, int row, int j, int side) { return at(w, scratch_of(w, row, MEANS), w->mesh.beside[2 * listed(w, j) + side]); }
-INLINE vec leaving(const Work *w, int row, int i, int f) { return at(w, scratch_of(w, row, FLUXES), w->mesh.side[owned(w, i) * FACES + f]); }
+INLINE vec mean_beside(const Work *w, int row, int j, int side) { return beside(w, row, MEANS, j, side); }
+INLINE vec leaving(const Work *w, int row, int i, int f) { return at_own_side(w, row, FLUXES, i, f); }
 
 /* The plane at a face, less the mean. That at the last face comes from the others, so rounding cannot raise them all. */
 INLINE vec plane_offset(const Work *w, int row, int i, int f) {
@@ -251,8 +241,7 @@ INLINE void average_cell(const Work *w, int i, const Terms *terms, vec *q) {
 
 /* One stage of the present tile. Without `out`, it is only measured. Returns the mass that the tile has gained. */
 INLINE Budget stage_tile(const Work *w, double *out, const double *in, const Terms *terms) {
-  double *kept = w->step->measured + (w->instruction * w->step->blocks + w->block) * 3 * WIDTH;
-  Measured measured = {pack(kept, 0), pack(kept, 1), pack(kept, 2)};
+  Measured measured = measured_so_far(w);
   Budget budget = {0};
   const int moves = w->moves && !is_idle(w, in);
   if (moves) {
@@ -272,7 +261,7 @@ INLINE Budget stage_tile(const Work *w, double *out, const double *in, const Ter
     average_cell(w, i, terms, q);
     EACH(v, VARIABLES) set_pack(out, start_of_variable(w, v) + owned(w, i), q[v]);
   }
-  set_pack(kept, 0, measured.cfl), set_pack(kept, 1, measured.face), set_pack(kept, 2, measured.share);
+  keep_measured(w, measured);
   return budget;
 }
 

@@ -3,14 +3,7 @@
    A cell holds its mean and, for each corner k, the offset from it. Inside a cell the flux is the lowest-order
    Raviart-Thomas field with the faces' fluxes, so the volume term needs no geometry. */
 #include "update.h"
-
-typedef vec Corners[VARIABLES][CORNERS];
-
-INLINE vec weighted(const double *weights, const vec *values, int count) {
-  vec sum = weights[0] * values[0];
-  EACH(k, count - 1) sum = mul_add(all(weights[k + 1]), values[k + 1], sum);
-  return sum;
-}
+#include "corners.h"
 
 /* The volume term: the integral of the flux, less that of the mean, against each basis function's gradient. */
 INLINE void volume_term(const Face face[FACES], const vec *mean, Corners offset, Corners residual) {
@@ -48,34 +41,6 @@ INLINE void face_outflows(const Work *w, int i, int f, const Face *face, const v
   }
   EACH(g, FACE_CORNERS) add_numerical_flux(outflow_at[g], face, mean, left[g], right[g]);
   EACH(g, FACE_CORNERS) EACH(v, VARIABLES) outflow_at[g][v] /= FACE_CORNERS;
-}
-
-/* What sources add at each corner, for the variables' means and for their values there. */
-typedef struct {
-  vec at_mean[CORNERS][VARIABLES], at_corner[CORNERS][VARIABLES];
-} Sourced;
-
-INLINE void find_sources(const Work *w, int i, const vec *mean, Corners offset, const double *in, Sourced *sourced) {
-  EACH(k, CORNERS) {
-    vec value[VARIABLES];
-    EACH(v, VARIABLES) value[v] = mean[v] + offset[v][k];
-    sources_at(w, i, k, mean, in, 0, sourced->at_mean[k]);
-    sources_at(w, i, k, value, in, 1, sourced->at_corner[k]);
-  }
-}
-
-/* Returns the mean's change. How the source varies with q acts on the corners, and how with x on the residual. */
-INLINE vec add_source(const Work *w, int i, const Sourced *sourced, vec residual[CORNERS], vec change[CORNERS]) {
-  vec with_q[CORNERS], mean_with_q = all(0), mean_with_x = all(0);
-  EACH(k, CORNERS) {
-    vec share = shared_pack(geometry(w, i), MASS_SHARES + k), at_mean = sourced->at_mean[k][variable(w)];
-    with_q[k] = sourced->at_corner[k][variable(w)] - at_mean;
-    mean_with_q = mul_add(share, with_q[k], mean_with_q);
-    mean_with_x = mul_add(share, at_mean, mean_with_x);
-    residual[k] = mul_add(share * volume_at(w, i, w->after), at_mean, residual[k]);
-  }
-  EACH(k, CORNERS) change[k] += in_substep(w, i, with_q[k] - mean_with_q);
-  return mean_with_x + mean_with_q;
 }
 
 /* The offsets thin out as the mean does: by the change of volume, and not by a divergence that is ignored. */

@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 
 from ...aliases import Array, Json
+from ...engines.passage import Threshold
 from ...engines.store import Store
 from ...files import replace_file, unfinished
 from ...mesh.functions import FunctionUnknown
@@ -109,6 +110,9 @@ def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snap
         tally = _tally(described, is_format_3="roles" in header)
         if len(tally.extremes) < len(run.engine.store.variables):
             tally = tally._replace(extremes=tally.extremes * len(run.engine.store.variables))
+        if header["settings"]["equation"].get("constraints", []) != [*run.engine.store.constraints]:
+            tally = tally._replace(least=())  # The equation has changed, so they count from the restart.
+            companions = {name: each for name, each in companions.items() if Threshold.named(name).constraint is None}
         return Snapshot(clock, tally, state, known, parameters, analyses, None, companions)
 
     # Another run cannot repeat the steps that this one has taken.
@@ -139,6 +143,7 @@ def _described(snapshot: Snapshot) -> Json:
     first, *others = (each._asdict() for each in snapshot.tally.extremes)
     described = {"t": clock.t, "step": clock.step, "origin": clock.origin, "parameters": snapshot.parameters.tolist()}
     described["tally"] = first | snapshot.tally.counts._asdict()
+    described |= {"least_constraints": snapshot.tally.least} if snapshot.tally.least else {}
     described |= {"companions": list(snapshot.companions)} if snapshot.companions else {}
     return described | ({"further_variables": others} if others else {})
 
@@ -151,7 +156,8 @@ def _tally(described: Json, is_format_3: bool) -> RunStatistics:
     # Earlier formats lack these three.
     first = {"mass_error": 0.0, "kept_low": saved["minimum"], "kept_high": saved["maximum"]} | saved
     rows = [first, *described.get("further_variables", ())]
-    return RunStatistics(tuple(Extremes(*(row[name] for name in Extremes._fields)) for row in rows), counts)
+    extremes = tuple(Extremes(*(row[name] for name in Extremes._fields)) for row in rows)
+    return RunStatistics(extremes, counts, tuple(described.get("least_constraints", ())))
 
 
 def _rows(records: MemberRecords) -> Array:

@@ -75,7 +75,7 @@ class Guard:
             piece = batch.piece(before, after - before, ends)
             clear = min(gap, piece.span / 4)
             trial = self._entered(replace(piece, t=piece.t + clear, span=piece.span - 2 * clear), stage)
-            trial.add_to(passage, *ends)
+            trial.add_to(passage, parameters, *ends)
             if so_far:
                 trial.is_retried |= so_far.is_retried
                 trial.substeps += so_far.substeps
@@ -163,7 +163,7 @@ class Guard:
     def _retry(self, trial: Trial, failed: Array, batch: Batch, stage: StageCondition) -> None:
         """Redo the failed members in 2, 4, 8, ... times as many equal substeps, along the same increment."""
         unbounded = failed[np.isinf(trial.allowed[..., failed]).all(axis=(0, 1)) & np.isinf(trial.excess[failed])]
-        if len(unbounded) and not self._engine.has_sources:
+        if len(unbounded) and not (self._engine.has_sources or self._engine.measures_cfl):
             raise self._error(trial, unbounded[0], batch, _CHECK_DATA)
         trial.is_retried[failed] = True
         counts = np.ceil(trial.substeps).astype(int)
@@ -214,7 +214,7 @@ class Guard:
         """
         if passage.exposed:
             piece = Passage.empty(self.trials.store, len(places), batch.thresholds)
-            last.add_to(piece, batch.t, batch.t + batch.dt)
+            last.add_to(piece, batch.parameters, batch.t, batch.t + batch.dt)
             in_piece = np.full(count, -1)
             in_piece[places] = np.arange(len(places))
             passage.append(piece, in_piece)

@@ -85,7 +85,7 @@ class PlainSteps:
             origin, state = state, spare[place]
             if len(dS) > 1:
                 start, end = (clock.time_of(clock.step + k) for k in (count, count + 1))
-                passage.extend(origin, state, members.count, start, end - start)
+                passage.extend(origin, state, parameters, start, end - start)
             count += 1
         else:
             self._next_pause = 1

@@ -31,6 +31,7 @@ class Trial:
     cfl: Array  # as a Step has it
     budget: Array  # as a Register has it, over all ranks
     excess: Array  # how far each left its bounds: 0 if it did not, inf if it is not finite
+    limited: Array  # how many fluxes were limited, over all stages and ranks
     substeps: Array  # the mean over cells
     is_local: Array  # whether they went cell by cell
     is_retried: Array
@@ -41,14 +42,14 @@ class Trial:
         """Note that one Passage holds all members' substeps, at those places."""
         self.passage[:], self.place[:] = passage, places
 
-    def add_to(self, passage: Passage, start: float, end: float) -> None:
+    def add_to(self, passage: Passage, parameters: Array, start: float, end: float) -> None:
         """Extend the same members' passage with this step, which ran between those times."""
         if not passage.exposed:
             return
         for source in dict.fromkeys(self.passage.tolist()):
             takes_part = self.passage == source
             if source is None:
-                passage.extend(self.origin, self.state, len(takes_part), start, (end - start) * takes_part)
+                passage.extend(self.origin, self.state, parameters, start, (end - start) * takes_part)
             else:
                 passage.append(source, np.where(takes_part, self.place, -1))
 
@@ -70,6 +71,7 @@ class Trial:
             breach_dof=np.where(has_failed, self.breach_dof[positions], later.breach_dof),
             cfl=np.where(cfl[0] > 0, np.maximum(cfl, later.cfl), later.cfl),
             budget=self.budget[..., positions] + later.budget,
+            limited=self.limited[positions] + later.limited,
         )
 
 
@@ -128,12 +130,12 @@ class Trials:
             step.run(registers, batch.t + number * span, span, number)
             return
         origin, result = registers[0].state, registers[self.program.result].state
-        members, lengths = len(batch.dS), batch.dt * batch.fraction
+        parameters, lengths = batch.parameters, batch.dt * batch.fraction
         if not (batch.is_rough and number == 0):
             step.run(registers, batch.t + number * span, span, number)
-            passage.extend(origin, result, members, batch.t + number * lengths, lengths)
+            passage.extend(origin, result, parameters, batch.t + number * lengths, lengths)
             return
-        step.watcher = watcher = StagePassage(self.store, passage, origin, members, batch.t, lengths)
+        step.watcher = watcher = StagePassage(self.store, passage, origin, parameters, batch.t, lengths)
         step.run(registers, batch.t, span)
         step.watcher = None
         watcher.finish(result)
@@ -167,14 +169,15 @@ class Trials:
             ranges = np.where(is_range, ranges, self.store.reached(result.state, ranges, measures))
         is_open = isinstance(result.budget, np.ndarray)
         budget = gather(comm, result.budget).sum(axis=0) if is_open else np.zeros((len(Budget), *ranges.shape[1:]))
-        found = bounds.proved.copy(), bounds.breach.copy(), bounds.breach_dof.copy(), step.cfl, budget, excess
+        limited = gather(comm, step.limited).sum(axis=0) if self.store.constraints else step.limited
+        found = bounds.proved.copy(), bounds.breach.copy(), bounds.breach_dof.copy(), step.cfl, budget, excess, limited
         return Trial(result.state, step.batch.state, ranges, measures, allowed, *found, *_undivided(count))
 
     def blank(self, state: Array, batch: Batch) -> Trial:
         """Return a trial of the batch's members, with its result in `state`, for `absorb` to fill."""
         count, variables = len(batch.dS), len(self.bounds)
         pair = 2, variables
-        shapes = pair, (4, variables), pair, pair, (), (), (2,), (len(Budget), variables), ()
+        shapes = pair, (4, variables), pair, pair, (), (), (2,), (len(Budget), variables), (), ()
         zeros = [np.zeros((*shape, count)) for shape in shapes]
         return Trial(state, batch.state, *[*zeros, *_undivided(count)])
 

@@ -26,7 +26,7 @@ from ...engine import Fingerprint
 from ...observing import ObservationOperator, Sites
 from ...step import Batch
 from ..plan import Plan
-from ..provider import BalanceData, SmearedField
+from ..provider import MeasuredData, SmearedField
 from . import observing
 from .arguments import Basin, WaterArguments
 from .bed import Bed
@@ -43,7 +43,7 @@ _CURES = {
 }
 
 
-class WaterData(BalanceData):
+class WaterData(MeasuredData):
     """The bed, the fields in the cells, the noise and the boundary of ShallowWater."""
 
     system: ShallowWaterSystem
@@ -126,7 +126,7 @@ class WaterData(BalanceData):
     def boundary_has_time(self, v: int) -> bool:
         return v >= FIRST_TRACER and self._boundary.timed_tracers[v - FIRST_TRACER]
 
-    def greatest_noise(self, parameters: Array) -> Array:
+    def greatest_noise(self, state: Array, parameters: Array) -> Array:
         return self._noise.greatest(self._evaluator.timeline.now, parameters)
 
     def take_edits(self) -> bool:

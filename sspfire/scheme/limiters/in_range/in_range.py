@@ -17,7 +17,8 @@ class InRange(Limiter):
 
     name = "range"
     cells: tuple[str, ...] = ("triangle",)
-    has_maximum_principle = False
+    has_maximum_principle = captures_shocks = False
+    centres_noise = True
 
     @property
     def stability(self) -> Stability:

@@ -27,7 +27,7 @@ INLINE void upwind_outflows(const Work *w, int i, int f, const Face *face, vec *
 INLINE void reconstruct(const Work *w) {
   FOR_EACH(w, sloped, i) {
     const Neighbours around = neighbours_of(w, i);
-    EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, line_offset(-around.jump[(f + 2) % FACES], around.jump[f]));
+    EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, line_offset(-around.jump[(f + FACES / 2) % FACES], around.jump[f]));
   }
 }
 #endif

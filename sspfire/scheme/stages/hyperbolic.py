@@ -1,0 +1,145 @@
+"""The fluxes of a hyperbolic system in one member's stage, in NumPy. hyperbolic.h is the compiled twin."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...aliases import Array
+from ...arrays import mix
+from ...systems.hyperbolic import FaceData, Hyperbolic
+from ..discretisation import Discretisation
+from . import convex
+from .convex import AdmissibleSet, scaled
+
+LEAST_SWEPT = 1e-280  # a floor under the swept volume, which is a divisor
+LEAST_DOUBLED = 2.0**-10  # Doubling raises a face's CFL number to this at least, since its speeds may have been zero.
+MOST_DOUBLINGS = 40
+# The most that a stage reports for its sources, or for an inadmissible result, so that substeps grow step by step.
+GREATEST_SHARE = 4.0
+CONSTANTS = convex.CONSTANTS | {
+    "LEAST_SWEPT": LEAST_SWEPT,
+    "LEAST_DOUBLED": LEAST_DOUBLED,
+    "MOST_DOUBLINGS": MOST_DOUBLINGS,
+    "GREATEST_SHARE": GREATEST_SHARE,
+}
+
+
+class Transported(NamedTuple):
+    """What the fluxes do to the owned cells in one stage."""
+
+    change: Array  # [component, variable, cell]
+    cfl: Array  # [cell]
+    unbalanced: Array  # [variable, cell]: the change of a uniform state, which the proof counts as a source
+    entering: Array  # [variable, face on the boundary]
+    limited: int  # how many of the cells' faces had their flux limited
+
+
+class FaceFluxes:
+    """H(q) through each face, and the numerical fluxes that follow from it. States are [variable, face]."""
+
+    def __init__(self, scheme: Discretisation, data: FaceData, carried: Array) -> None:
+        """Take a stage's data. `carried` is the volume that the transport noise moves through each face."""
+        assert isinstance(scheme.system, Hyperbolic)
+        self._scheme, self._system, self._faces = scheme, scheme.system, scheme.faces
+        self._data, self._carried = data, carried
+        self._set = AdmissibleSet(scheme.system, data.numbers)
+        self._is_wall = np.isin(np.arange(scheme.faces.count), scheme.faces.walls)
+
+    def moved(self, q: Array) -> Array:
+        rows = self._system.flux([*q], [*self._faces.normals], self._data)
+        return np.array([row + self._carried * each for row, each in zip(rows, q, strict=True)])
+
+    @np.errstate(all="ignore")
+    def transport(self, values: Array) -> Transported:
+        """Return what the fluxes do to values[component, variable, slot], whose halo and ghosts must be filled."""
+        faces, cells = self._faces, self._scheme.cells
+        means, traces = self._sides(values)
+        leftward, rightward = self._speeds(means)
+        swept, bar, first_order = self._first_order(means[0], means[1], np.maximum(leftward, rightward))
+        at_points = np.array([self._hll(means, each, leftward, rightward) for each in traces.swapaxes(0, 1)])
+        high_order = at_points.mean(axis=0)
+        extra = high_order - first_order
+        factor = self._set.limiting_factor(bar, [extra / swept, -extra / swept])
+        flux = np.where(factor < 1, first_order + scaled(factor, extra), high_order)
+
+        own, volumes = values[..., : cells.owned], cells.volume[: cells.owned]
+        change = [-faces.outward(flux).sum(axis=1)]
+        if len(values) > 1:
+            change += [*self._offsets_change(own, at_points + (flux - high_order))]
+        return Transported(
+            change=np.array(change) / volumes,
+            cfl=swept[faces.of_cell].sum(axis=0) / volumes,
+            unbalanced=-self._leaving(own[0]).sum(axis=1) / volumes,
+            entering=-flux[:, faces.boundary],
+            limited=int(np.count_nonzero(factor[faces.of_cell] < 1)),
+        )
+
+    def _sides(self, values: Array) -> tuple[Array, Array]:
+        """Return the means [side, variable, face], and the traces [side, point, variable, face]."""
+        faces, stencil, reference = self._faces, self._scheme.stencil, self._scheme.cells.reference
+        cell, local = faces.cell_and_face(np.arange(faces.count))
+        slots = cell, stencil.neighbour[local, cell]
+        if len(values) > 1:
+            offsets, basis = values[1:], reference.face_basis
+            places = reference.face_corners[:, local], stencil.matching_corners[:, local, cell]
+        else:
+            offsets, basis = np.zeros((stencil.cells.faces_per_cell, *values.shape[1:])), np.ones((1, 1))
+            for v, row in enumerate(values[0]):
+                offsets[:, v, : stencil.cells.count] = self._scheme.limiter.reconstruct(stencil, row[: stencil.slots])
+            places = local[None], stencil.opposite[local, cell][None]
+        means = np.array([values[0][:, each] for each in slots])
+        at_ends = [offsets[place, :, slot].swapaxes(1, 2) for place, slot in zip(places, slots, strict=True)]
+        traces = means[:, None] + [mix(basis, each) for each in at_ends]
+        traces[1] = np.where(slots[1] == cell, means[0], traces[1])
+        for inner, outer in [means, *traces.swapaxes(0, 1)]:
+            outer[:] = np.where(self._is_wall, self._system.mirrored([*inner], [*faces.unit_normals]), outer)
+        return means, traces
+
+    def _speeds(self, means: Array) -> tuple[Array, Array]:
+        """Return the volumes that the waves sweep on each side of a face."""
+        system, faces, zero = self._system, self._faces, np.zeros(self._faces.count)
+        found = []
+        for q in means:
+            moments = system.moments([*q], self._data)
+            found.append(
+                [zero + s for s in system.wave_speeds([*q], moments, [*faces.normals], faces.sizes, self._data)]
+            )
+        inner, outer = np.array(found)
+        outer = np.where(self._is_wall, -inner[::-1], outer)
+        slowest, fastest = np.minimum(inner[0], outer[0]), np.maximum(inner[1], outer[1])
+        return np.fmax(-(slowest + self._carried), LEAST_SWEPT), np.fmax(fastest + self._carried, LEAST_SWEPT)
+
+    def _first_order(self, left: Array, right: Array, swept: Array) -> tuple[Array, Array, Array]:
+        """Return the swept volume, doubled until the bar state is admissible, that state, and Rusanov's flux."""
+        from_left, from_right = self.moved(left), self.moved(right)
+        is_lost = ~(self._set.holds(left) & self._set.holds(right))
+        least = LEAST_DOUBLED / self._scheme.stencil.inverse_subcell_volumes(self._faces)
+        for remaining in reversed(range(MOST_DOUBLINGS + 1)):
+            bar = (left + right) / 2 - (from_right - from_left) / (2 * swept)
+            if (is_settled := self._set.holds(bar) | is_lost).all() or not remaining:
+                break
+            swept = np.where(is_settled, swept, np.maximum(2 * swept, least))
+        return swept, bar, (from_left + from_right - swept * (right - left)) / 2
+
+    def _hll(self, means: Array, traces: Array, leftward: Array, rightward: Array) -> Array:
+        left, right = (np.where(self._set.holds(trace), trace, mean) for trace, mean in zip(traces, means, strict=True))
+        from_left, weight = self.moved(left), leftward / (leftward + rightward)
+        return from_left + weight * (self.moved(right) - from_left - rightward * (right - left))
+
+    def _leaving(self, q: Array) -> Array:
+        """Return H of each owned cell's own q[variable, cell], as it leaves through [variable, face of cell, cell]."""
+        faces = self._faces
+        sides = faces.sides(np.repeat(q[:, None], len(faces.sign), axis=1))
+        inner, outer = (self.moved(each)[:, faces.of_cell] for each in sides)
+        return np.where(faces.sign > 0, inner, -outer)
+
+    def _offsets_change(self, values: Array, at_points: Array) -> Array:
+        """Return the change of DG1's offsets times the volume, from the fluxes at_points[point, variable, face]."""
+        faces, reference = self._faces, self._scheme.cells.reference
+        inside = [self._leaving(values[0] + each) for each in mix(reference.basis, values[1:])]
+        residual = np.einsum("pfk,pvfc->kvc", reference.transport, inside)
+        outward = faces.outward(at_points)
+        outward = np.where(faces.sign > 0, outward, outward[::-1]) / len(outward)  # The outer cell runs the other way.
+        for corners, part in zip(reference.face_corners, mix(reference.face_basis.T, outward), strict=True):
+            residual[corners] -= part.swapaxes(0, 1)
+        return mix(self._scheme.stencil.slope_response, residual)
