@@ -21,6 +21,7 @@ SCHEMES += [(True, 0, limiter, None) for limiter in ("neighbourhood", "koren", "
 SCHEMES += [(quadrilateral, 0, "range", None) for quadrilateral in (True, False)]
 SCHEMES += [(False, 1, "vertex", None), (True, 1, "vertex", None), (False, 1, "vertex", "llf")]
 SCHEMES += [(True, 0, "neighbourhood", "godunov"), (False, 0, "vertex", "llf"), (True, 0, "koren", "llf")]
+SCHEMES += [(True, 0, "mp5", "llf")]
 # (scale of the data, their offset, length in metres, time in seconds)
 UNITS = [(1, 0, 1, 1), (1e-12, 0, 1, 1), (1e12, 0, 1, 1), (1, 1e6, 1, 1), (1, 0, 7e5, 86400)]
 

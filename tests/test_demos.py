@@ -22,6 +22,7 @@ SMALL = {
     "forecast": "--members 2 --hours 1 --refine 0",
     "islands": "--members 2 --until 0.03",
     "jets": "--cells 12 --until 0.1",
+    "kelvin_helmholtz": "--cells 24 --members 2 --until 0.1",
     "outfall": "--members 2 --until 1800",
     "planet": "--level 2 --members 2 --until 3600",
     "spill": "--members 3 --until 9000",
@@ -29,7 +30,14 @@ SMALL = {
     "twin": "--cells 8 --members 6 --until 0.5",
     "vortices": "--members 2 --until 0.1",
 }
-RANGES = {"flood": (0, 4), "bloom": (-4.5, 4.5), "vortices": (-8, 8), "jets": (0, 120), "planet": (-1.5e-4, 2.1e-4)}
+RANGES = {
+    "kelvin_helmholtz": (-1.2, 7),
+    "flood": (0, 4),
+    "bloom": (-4.5, 4.5),
+    "vortices": (-8, 8),
+    "jets": (0, 120),
+    "planet": (-1.5e-4, 2.1e-4),
+}
 
 
 @pytest.fixture
@@ -54,7 +62,13 @@ def check(name, names, folder):
 
 
 def test_no_demo_is_left_out():
-    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {*SMALL, "shared", "made_up_bay"}
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {
+        *SMALL,
+        "shared",
+        "made_up_bay",
+        "gas",
+        "shock_tube",
+    }
 
 
 @pytest.mark.slow
@@ -62,7 +76,10 @@ def test_no_demo_is_left_out():
 def test_on_one_rank(name, run_demo, folder, capfd):
     check(name, names := run_demo(name), folder)
     assert names["stepper"].report().guaranteed == (name not in ("burgers", "convergence", "jets"))
-    assert f"bounded increments: {'not needed' if name in ('bloom', 'forecast') else 'yes'}" in capfd.readouterr().out
+    assert (
+        f"bounded increments: {'not needed' if name in ('bloom', 'forecast', 'kelvin_helmholtz') else 'yes'}"
+        in capfd.readouterr().out
+    )
 
 
 @pytest.mark.slow

@@ -52,7 +52,7 @@ class ConservationLaw(LawEquation):
         flux: a UFL vector in q, x, Constants and Functions.
         noise: one such vector for each mode. Eddies may be among them, or stand alone.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
-        limiter: "neighbourhood", "face", "vertex", "koren", "differentiable", "range" or None. The default is
+        limiter: "neighbourhood", "face", "vertex", "koren", "differentiable", "range", "mp5" or None. The default is
             "neighbourhood" in DG0 and "vertex" in DG1.
         inflow: the value that flows in: a number or UFL, or a dict of them by boundary tag or name.
         time: a Constant that is set to each stage's time.
@@ -138,7 +138,7 @@ class Transport(ConservationLaw):
             gives the defaults for weight, walls, inflow and divergence.
         noise: one such vector for each mode. Eddies may be among them, or stand alone.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
-        limiter: "neighbourhood", "face", "vertex", "koren", "differentiable", "range" or None. The default is
+        limiter: "neighbourhood", "face", "vertex", "koren", "differentiable", "range", "mp5" or None. The default is
             "neighbourhood" in DG0 and "vertex" in DG1.
         inflow: the value that flows in: a number or UFL, or a dict of them by boundary tag or name.
         time: a Constant that is set to each stage's time.

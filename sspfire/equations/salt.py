@@ -51,7 +51,7 @@ class SALTEuler(LawEquation):
         circulation: the anticlockwise circulation round islands, by boundary tag or name. It is zero round the others.
         options_prefix: that solver's prefix on the command line.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
-        limiter: "neighbourhood", "face", "vertex", "koren", "differentiable", "range" or None. The default is
+        limiter: "neighbourhood", "face", "vertex", "koren", "differentiable", "range", "mp5" or None. The default is
             "neighbourhood" in DG0 and "vertex" in DG1.
         inflow: None, since every boundary is a wall.
         time: a Constant that is set to each stage's time.

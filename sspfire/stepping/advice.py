@@ -10,7 +10,8 @@ from .snapshot import Clock
 _STIFF = 4.0  # Beyond about this times the proved limit, explicit methods are unstable.
 _COSTLY_SLIVER = 50  # times narrower than the rest of the mesh
 _FIRST_LOOK = 16  # the step at which smearing is first measured, and again at each doubling
-_BETWEEN_DOUBTS = 32  # the most steps between two tests of whether a system is still hyperbolic
+_FIRST_DOUBTS = 1, 4, 16  # the steps after which a system is tested for whether it is still hyperbolic
+_BETWEEN_DOUBTS = 32  # the steps between later tests
 
 
 class AccuracyWarnings(Warnings):
@@ -55,7 +56,7 @@ class AccuracyWarnings(Warnings):
             self.warn("smearing", concern)
         if "fading" not in self.given and (concern := engine.fading(state, first)):
             self.warn("fading", concern)
-        if engine.measures_cfl and (clock.step.bit_count() == 1 or clock.step % _BETWEEN_DOUBTS == 0):
+        if engine.measures_cfl and (clock.step in _FIRST_DOUBTS or clock.step % _BETWEEN_DOUBTS == 0):
             for doubt in filter(None, team.across.allgather(engine.doubt(state, parameters))):
                 self.warn("doubt", doubt)
         self.pass_on()

@@ -58,7 +58,10 @@ class Hyperbolic(System):
     """
 
     measures_cfl = True
-    if_waves_are_fast = "Shorten dt, and check the flux, the data and the mesh there."
+    if_waves_are_fast = (
+        "Shorten dt, and check the flux, the data and the mesh there. If a velocity such as m / rho has run away near "
+        "a vacuum, bound it in `positive`, as with 100 * rho - sqrt(dot(m, m))."
+    )
     if_terms_are_stiff = (
         "the sources or the diffusion. Shorten dt. If one of them drives a constraint in `positive` to zero, make it "
         "vanish there."

@@ -32,6 +32,7 @@ def bumpy(mesh):
         (True, 0, "neighbourhood", lambda q: q, "llf"),
         (True, 0, "koren", lambda q: q, "llf"),
         (True, 0, "differentiable", lambda q: q, "llf"),
+        (True, 0, "mp5", lambda q: q**2 / 2, "godunov"),
         (True, 1, "vertex", lambda q: q, "llf"),
     ],
 )

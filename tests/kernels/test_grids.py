@@ -79,7 +79,10 @@ def test_every_kind_of_grid(name, limiter):
 
 @pytest.mark.parametrize(
     ("limiter", "is_linear"),
-    [("face", True), ("differentiable", True), (None, True), ("neighbourhood", False), ("differentiable", False)],
+    [
+        *((name, True) for name in ("face", "differentiable", "mp5", None)),
+        *((name, False) for name in ("neighbourhood", "differentiable", "mp5")),
+    ],
 )
 def test_every_limiter_and_flux(limiter, is_linear):
     mesh = box()

@@ -132,7 +132,11 @@ class FiniteVolumeStep(Step):
         if batch.data and batch.data.for_substep and batch.indices is not None:
             times = np.array([self.begun, self.begun + self.extent]).reshape(2, -1) + np.zeros(len(batch.dS))
             self.fields = batch.data.for_substep(batch.data.fields, registers[0].state, batch.indices, times)
+        had_held = self.cfl[0] == 0
         self.run_stages(registers, t, length)
+        if self.context.cfl.is_measured and batch.checks_cfl:
+            is_suspect = had_held & (self.cfl[0] > 0) & (batch.fraction <= 1 / MANY_SUBSTEPS)
+            self.explain(np.flatnonzero(is_suspect), t, state=registers[0].state)
 
     def is_hopeless(self) -> bool:
         """Return whether all members' stages were so long that no later one could change their counts of substeps."""

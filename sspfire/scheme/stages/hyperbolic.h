@@ -12,6 +12,7 @@
 #include "listed_faces.h"
 #include "sources.h"
 
+#define PASS static __attribute__((noinline)) /* The compiler allots registers better to one long loop at a time. */
 enum { IS_DG1 = COMPONENTS > 1, POINTS = IS_DG1 ? FACE_CORNERS : 1, SWEPT = VARIABLES };
 
 /* A face, as one of its cells sees it. The normal is as long as the face is large. */
@@ -64,7 +65,7 @@ INLINE void store_moments(const Work *w, int i) {
   EACH(k, MOMENTS) set_pack(scratch_of(w, k, AUXILIARY), i, found[k]);
 }
 
-INLINE void load_tile(const Work *w, const double *in) {
+PASS void load_tile(const Work *restrict w, const double *in) {
   FOR_VARIABLES(w, v) {
     copy_means(w, in);
 #if COMPONENTS > 1
@@ -154,20 +155,61 @@ INLINE void find_first_order(const Work *w, int j, const Facet *face, const Side
   EACH(v, VARIABLES) low->flux[v] = mul_add(-low->swept, middle[v] - sides[0].mean[v], left[v] + half_jump[v]);
 }
 
-/* The HLL flux at one point, with speeds that are counted away from the face. An inadmissible trace gives way to its mean. */
-INLINE void find_high_order(const Work *w, const Facet *face, const Side *sides, int g, vec leftward, vec rightward, vec *flux) {
+/* The slowest and the fastest wave of a state, or those of a face's two means. */
+typedef struct { vec slowest, fastest; } Fan;
+
+/* Only copies come to this slow path, as in convex.h. */
+static __attribute__((noinline, cold)) Fan fan_of(const Work *w, Facet face, const vec *q) {
+  vec of_speeds[MOMENTS + 1], speeds[2];
+  moments(w, &face, q, of_speeds);
+  wave_speeds(w, &face, q, of_speeds, speeds);
+  return (Fan){speeds[0] + face.carried, speeds[1] + face.carried};
+}
+
+/* Whether one fan lies within another, but for a small share of the means' spread. */
+INLINE bits is_within(Fan inner, Fan outer, Fan of_means) {
+  const vec room = SPEEDING_UP * (of_means.fastest - of_means.slowest);
+  return (inner.slowest >= outer.slowest - room) & (inner.fastest <= outer.fastest + room);
+}
+
+/* The HLL flux at one point, with speeds that are counted away from the face.
+
+   An inadmissible trace gives way to its mean. So does a thin one whose waves are faster than the means', as when a
+   depth falls towards a dry cell and the momentum does not, unless the other trace agrees. The proof does not need that. */
+INLINE void find_high_order(const Work *w, const Facet *face, const Side *sides, const FirstOrder *low, int g, vec leftward, vec rightward, vec *flux) {
   State trace[2], moved[2];
+  bits is_thick[2];
   EACH(side, 2) {
+    Constraints values;
     EACH(v, VARIABLES) trace[side][v] = sides[side].trace[g][v];
-    const bits is_kept = is_admissible(w, trace[side]) | w->is_unused;
+    constraints(w, trace[side], values);
+    is_thick[side] = ~(bits){0};
+    EACH(k, CONSTRAINTS) is_thick[side] &= values[k] > THIN * low->at_bar[k];
     moved_through(w, face, trace[side], moved[side]);
-    if (RARELY(!everywhere(is_kept))) {
+  }
+  if (RARELY(!everywhere((is_thick[0] & is_thick[1]) | w->is_unused))) {
+    State copy[2];
+    EACH(side, 2) EACH(v, VARIABLES) copy[side][v] = trace[side][v];
+    const Fan of_means = {-leftward, rightward}, fan[2] = {fan_of(w, *face, copy[0]), fan_of(w, *face, copy[1])};
+    const bits agree = is_within(fan[0], fan[1], of_means) & is_within(fan[1], fan[0], of_means);
+    EACH(side, 2) {
+      const bits is_kept = is_thick[side] | (is_admissible(w, copy[side]) & (agree | is_within(fan[side], of_means, of_means)));
       EACH(v, VARIABLES) trace[side][v] = choose(is_kept, trace[side][v], sides[side].mean[v]);
       moved_through(w, face, trace[side], moved[side]);
     }
   }
   const vec weight = quotient(leftward, leftward + rightward);
   EACH(v, VARIABLES) flux[v] = mul_add(weight, mul_add(-rightward, trace[1][v] - trace[0][v], moved[1][v] - moved[0][v]), moved[0][v]);
+}
+
+/* A DG1 cell can hold a whole jump, and at a sonic point it would keep one that should open into a fan. So a face
+   where the flow expands is viscous, as far as one side alone bridges the two means. In smooth flow both do. */
+INLINE vec opening_flux(const Side *sides, int v) {
+  const vec expansion = most((sides[1].slowest + sides[1].fastest - sides[0].slowest - sides[0].fastest) / 2, all(0));
+  vec offset[2] = {0};
+  EACH(side, 2) EACH(g, POINTS) offset[side] += (sides[side].trace[g][v] - sides[side].mean[v]) / POINTS;
+  const vec jump = sides[1].mean[v] - sides[0].mean[v], lopsided = magnitude(offset[0] + offset[1]);
+  return -expansion * most(-lopsided, least(jump, lopsided));
 }
 
 /* Store what leaves each side's cell. In DG1 that is tested against the basis function of each of the face's corners. */
@@ -197,15 +239,24 @@ INLINE void find_face_flux(const Work *w, int j, int only_measures, Measured *me
   if (only_measures) return;
 
   State at_points[POINTS], high, change[2], flux;
-  EACH(g, POINTS) find_high_order(w, &face, sides, g, leftward, rightward, at_points[g]);
+  EACH(g, POINTS) find_high_order(w, &face, sides, &low, g, leftward, rightward, at_points[g]);
   EACH(v, VARIABLES) {
+    if (IS_DG1) EACH(g, POINTS) at_points[g][v] += opening_flux(sides, v);
     high[v] = at_points[0][v];
     EACH(g, POINTS - 1) high[v] += at_points[g + 1][v];
     flux[v] = high[v] = high[v] / POINTS;
     change[0][v] = (high[v] - low.flux[v]) * low.inverse_swept, change[1][v] = -change[0][v];
   }
-  const vec factor = limiting_factor(w, low.bar, low.at_bar, 2, change);
+  vec factor = limiting_factor(w, low.bar, low.at_bar, 2, change);
   if (RARELY(any_less(factor, all(1)))) {
+    const Fan of_means = {-leftward, rightward};
+    bits are_calm = ~(bits){0}; /* A limited state is thin, and so is tested as a thin trace is. */
+    EACH(side, 2) {
+      State limited;
+      EACH(v, VARIABLES) limited[v] = mul_add(factor, change[side][v], low.bar[v]);
+      are_calm &= is_within(fan_of(w, face, limited), of_means, of_means);
+    }
+    factor = choose(are_calm | (factor == 1), factor, all(0));
     EACH(v, VARIABLES) flux[v] = if_less(factor, all(1), if_positive(factor, mul_add(factor, high[v] - low.flux[v], low.flux[v]), low.flux[v]), high[v]);
     measured->limited += if_less(factor, all(1), face_shape(w, j, OWN_SIDES), all(0));
   }
@@ -340,13 +391,21 @@ INLINE void update_cell(const Work *w, int i, double *out, const double *in, con
   note_cfl(w, i, cfl, measured);
 }
 
+PASS void find_face_fluxes(const Work *restrict w, int only_measures, Measured *restrict measured, Budget *restrict budget) {
+  for (int j = 0; j < w->tile.faces; j++) find_face_flux(w, j, only_measures, measured, budget);
+}
+
+PASS void update_cells(const Work *restrict w, double *out, const double *in, const Terms *terms, Measured *restrict measured, Budget *restrict budget) {
+  FOR_EACH(w, inner, i) update_cell(w, i, out, in, terms, measured, budget);
+}
+
 /* One stage of the present tile. Without `out`, it is only measured. Returns the mass that the tile has gained. */
 INLINE Budget stage_tile(const Work *w, double *out, const double *in, const Terms *terms) {
   Measured measured = measured_so_far(w);
   Budget budget = {0};
   load_tile(w, in);
-  for (int j = 0; j < w->tile.faces; j++) find_face_flux(w, j, !out, &measured, &budget);
-  FOR_EACH(w, inner, i) update_cell(w, i, out, in, terms, &measured, &budget);
+  find_face_fluxes(w, !out, &measured, &budget);
+  update_cells(w, out, in, terms, &measured, &budget);
   keep_measured(w, measured);
   return budget;
 }

@@ -16,11 +16,15 @@ LEAST_DOUBLED = 2.0**-10  # Doubling raises a face's CFL number to this at least
 MOST_DOUBLINGS = 40
 # The most that a stage reports for its sources, or for an inadmissible result, so that substeps grow step by step.
 GREATEST_SHARE = 4.0
+THIN = 0.5  # A trace is thin if one of its constraints is below this share of the bar state's.
+SPEEDING_UP = 0.05  # A thin trace's waves may pass those of the two means by this share of their spread.
 CONSTANTS = convex.CONSTANTS | {
     "LEAST_SWEPT": LEAST_SWEPT,
     "LEAST_DOUBLED": LEAST_DOUBLED,
     "MOST_DOUBLINGS": MOST_DOUBLINGS,
     "GREATEST_SHARE": GREATEST_SHARE,
+    "THIN": THIN,
+    "SPEEDING_UP": SPEEDING_UP,
 }
 
 
@@ -54,12 +58,19 @@ class FaceFluxes:
         """Return what the fluxes do to values[component, variable, slot], whose halo and ghosts must be filled."""
         faces, cells = self._faces, self._scheme.cells
         means, traces = self._sides(values)
-        leftward, rightward = self._speeds(means)
+        fans = self._fans_of_means(means)
+        leftward = np.fmax(-(fans[:, 0].min(axis=0) + self._carried), LEAST_SWEPT)
+        rightward = np.fmax(fans[:, 1].max(axis=0) + self._carried, LEAST_SWEPT)
         swept, bar, first_order = self._first_order(means[0], means[1], np.maximum(leftward, rightward))
-        at_points = np.array([self._hll(means, each, leftward, rightward) for each in traces.swapaxes(0, 1)])
+        at_points = np.array([self._hll(means, each, bar, leftward, rightward) for each in traces.swapaxes(0, 1)])
+        if len(values) > 1:
+            at_points += _opening_flux(means, traces, fans)
         high_order = at_points.mean(axis=0)
         extra = high_order - first_order
         factor = self._set.limiting_factor(bar, [extra / swept, -extra / swept])
+        of_means, limited = np.array([-leftward, rightward]), factor * extra / swept
+        are_calm = [_is_within(self._fan(each), of_means, of_means) for each in (bar + limited, bar - limited)]
+        factor[(factor < 1) & ~np.all(are_calm, axis=0)] = 0
         flux = np.where(factor < 1, first_order + scaled(factor, extra), high_order)
 
         own, volumes = values[..., : cells.owned], cells.volume[: cells.owned]
@@ -95,19 +106,10 @@ class FaceFluxes:
             outer[:] = np.where(self._is_wall, self._system.mirrored([*inner], [*faces.unit_normals]), outer)
         return means, traces
 
-    def _speeds(self, means: Array) -> tuple[Array, Array]:
-        """Return the volumes that the waves sweep on each side of a face."""
-        system, faces, zero = self._system, self._faces, np.zeros(self._faces.count)
-        found = []
-        for q in means:
-            moments = system.moments([*q], self._data)
-            found.append(
-                [zero + s for s in system.wave_speeds([*q], moments, [*faces.normals], faces.sizes, self._data)]
-            )
-        inner, outer = np.array(found)
-        outer = np.where(self._is_wall, -inner[::-1], outer)
-        slowest, fastest = np.minimum(inner[0], outer[0]), np.maximum(inner[1], outer[1])
-        return np.fmax(-(slowest + self._carried), LEAST_SWEPT), np.fmax(fastest + self._carried, LEAST_SWEPT)
+    def _fans_of_means(self, means: Array) -> Array:
+        """Return the slowest and the fastest speed on each side, as [side, 2, face]."""
+        inner, outer = map(self._wave_speeds, means)
+        return np.array([inner, np.where(self._is_wall, -inner[::-1], outer)])
 
     def _first_order(self, left: Array, right: Array, swept: Array) -> tuple[Array, Array, Array]:
         """Return the swept volume, doubled until the bar state is admissible, that state, and Rusanov's flux."""
@@ -121,8 +123,25 @@ class FaceFluxes:
             swept = np.where(is_settled, swept, np.maximum(2 * swept, least))
         return swept, bar, (from_left + from_right - swept * (right - left)) / 2
 
-    def _hll(self, means: Array, traces: Array, leftward: Array, rightward: Array) -> Array:
-        left, right = (np.where(self._set.holds(trace), trace, mean) for trace, mean in zip(traces, means, strict=True))
+    def _wave_speeds(self, q: Array) -> Array:
+        """Return the slowest and the fastest speed, as [2, face], without what the transport noise adds."""
+        faces, moments = self._faces, self._system.moments([*q], self._data)
+        speeds = self._system.wave_speeds([*q], moments, [*faces.normals], faces.sizes, self._data)
+        return np.array([np.zeros(faces.count) + each for each in speeds])
+
+    def _fan(self, q: Array) -> Array:
+        return self._wave_speeds(q) + self._carried
+
+    def _hll(self, means: Array, traces: Array, bar: Array, leftward: Array, rightward: Array) -> Array:
+        """Return the HLL flux. A trace gives way to its mean if it is inadmissible, or thin and fast by itself."""
+        of_means, fans = np.array([-leftward, rightward]), [*map(self._fan, traces)]
+        agree = _is_within(fans[0], fans[1], of_means) & _is_within(fans[1], fans[0], of_means)
+        kept = []
+        for trace, mean, fan in zip(traces, means, fans, strict=True):
+            is_thick = (self._set.constraints(trace) > THIN * self._set.constraints(bar)).all(axis=0)
+            is_calm = self._set.holds(trace) & (agree | _is_within(fan, of_means, of_means))
+            kept.append(np.where(is_thick | is_calm, trace, mean))
+        left, right = kept
         from_left, weight = self.moved(left), leftward / (leftward + rightward)
         return from_left + weight * (self.moved(right) - from_left - rightward * (right - left))
 
@@ -143,3 +162,16 @@ class FaceFluxes:
         for corners, part in zip(reference.face_corners, mix(reference.face_basis.T, outward), strict=True):
             residual[corners] -= part.swapaxes(0, 1)
         return mix(self._scheme.stencil.slope_response, residual)
+
+
+def _is_within(inner: Array, outer: Array, of_means: Array) -> Array:
+    """Return where one fan of speeds [2, face] lies within another, but for a small share of the means' spread."""
+    room = SPEEDING_UP * (of_means[1] - of_means[0])
+    return (inner[0] >= outer[0] - room) & (inner[1] <= outer[1] + room)
+
+
+def _opening_flux(means: Array, traces: Array, fans: Array) -> Array:
+    """Return the viscous flux that opens a jump which one DG1 cell holds, where the flow expands."""
+    expansion = np.maximum((fans[1] - fans[0]).mean(axis=0), 0)
+    lopsided = np.abs((traces.mean(axis=1) - means).sum(axis=0))
+    return -expansion * np.clip(means[1] - means[0], -lopsided, lopsided)

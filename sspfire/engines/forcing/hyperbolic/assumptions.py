@@ -15,7 +15,8 @@ _PAIRS = 4096  # of random states, between which each constraint is tested for c
 _NOT_CONCAVE = 1e-9  # as a fraction of the terms that cancel in a constraint
 _NOT_REAL = 1e-9  # as a fraction of the terms that cancel in the trace of the Jacobian's square
 _IMAGINARY = 2e-3  # as a fraction of the fastest speed. Rounding splits a multiple eigenvalue by nearly this much.
-_SOLVED_CELLS = 64  # the cells, of a rank and a member, in which the eigenvalues themselves are found
+_TESTED_CELLS = 2048  # the most cells, of a rank and a member, in which a run that has begun tests the traces
+_SOLVED_CELLS = 32  # the cells, of a rank and a member, in which the eigenvalues themselves are found
 _LEAK = 1e-9  # as a fraction of the flux on both sides of a wall
 
 
@@ -102,8 +103,8 @@ def undefined(sample: Sample) -> str | None:
 
 
 @np.errstate(all="ignore")
-def not_hyperbolic(sample: Sample) -> str | None:
-    """Complain of a flux whose Jacobian has complex eigenvalues.
+def not_hyperbolic(sample: Sample, is_quick: bool = False) -> str | None:
+    """Complain of a flux whose Jacobian has complex eigenvalues. A quick test looks at only some cells.
 
     A test on its traces finds most such cells. The eigenvalues themselves are found in a few of the others.
     """
@@ -111,20 +112,21 @@ def not_hyperbolic(sample: Sample) -> str | None:
     if not cells.owned:
         return None
     extremes = [*sample.means.argmin(axis=1), *sample.means.argmax(axis=1)]
-    some = np.append(np.linspace(0, cells.owned - 1, _SOLVED_CELLS).astype(int), extremes)
-    for mode, direction, entries in _jacobians(sample):
+    tested = np.append(extremes, _spread_over(cells.owned, _TESTED_CELLS if is_quick else cells.owned))
+    some = np.append(np.arange(len(extremes)), _spread_over(len(tested), _SOLVED_CELLS))
+    for mode, direction, entries in _jacobians(sample, tested):
         products = [each * entries[k, v] for (v, k), each in entries.items() if (k, v) in entries]
         trace = sum(entries.get((v, v), 0) for v in range(count))
         spread = sum(products) - trace**2 / count + _NOT_REAL * sum(map(np.abs, products))
-        chosen = np.append(np.flatnonzero(np.broadcast_to(spread < 0, cells.owned))[:1], some)
+        chosen = np.append(np.flatnonzero(np.broadcast_to(spread < 0, len(tested)))[:1], some)
         matrices = np.zeros((len(chosen), count, count))
         for (v, k), each in entries.items():
-            matrices[:, v, k] = np.broadcast_to(each, cells.owned)[chosen]
+            matrices[:, v, k] = np.broadcast_to(each, len(tested))[chosen]
         speeds = np.linalg.eigvals(np.where(np.isfinite(matrices).all(axis=(1, 2), keepdims=True), matrices, 0))
         is_complex = np.abs(speeds.imag).max(axis=1) > _IMAGINARY * np.abs(speeds).max(axis=1)
         is_complex[0] |= len(chosen) > len(some)
         if is_complex.any():
-            cell, found = chosen[is_complex.argmax()], speeds[is_complex.argmax()]
+            cell, found = tested[chosen[is_complex.argmax()]], speeds[is_complex.argmax()]
             return (
                 f"{name_of_mode(mode)} is not hyperbolic at {cells.place(cell)}, where q = "
                 f"{_written(sample.means[:, cell])}: along {_written(direction)} it has the wave speed "
@@ -166,12 +168,17 @@ def leak(sample: Sample) -> str | None:
     return None
 
 
-def _jacobians(sample: Sample) -> Iterator[tuple[int, Array, dict[tuple[int, int], Array]]]:
+def _spread_over(size: int, count: int) -> Array:
+    return np.linspace(0, size - 1, min(size, count)).round().astype(int)
+
+
+def _jacobians(sample: Sample, cells: Array) -> Iterator[tuple[int, Array, dict[tuple[int, int], Array]]]:
     """Yield each mode's Jacobian along the axes and along two slanting directions, by its entries that are not zero."""
     dimension = sample.system.dimension
     slanting = [np.array([0.6, sign * 0.8, 0.0])[:dimension] for sign in (1, -1)] if dimension > 1 else []
+    data = sample.in_cells._replace(fields=[each[cells] for each in sample.in_cells.fields])
     for mode in sample.system.declared.fluxes:
-        by_axis = sample.system.jacobians([*sample.means], sample.in_cells, mode)
+        by_axis = sample.system.jacobians([*sample.means[:, cells]], data, mode)
         for direction in [*np.eye(dimension), *slanting]:
             entries: dict[tuple[int, int], Array] = {}
             for axis in np.flatnonzero(direction):

@@ -121,7 +121,7 @@ class HyperbolicData(TransportData, MeasuredData):
 
     def doubt(self, state: Array, parameters: Array) -> str | None:
         samples = (self._sample(state, k, each) for k, each in enumerate(self.coefficients.numbers(parameters).T))
-        doubts = [*filter(None, map(assumptions.not_hyperbolic, samples))]
+        doubts = [*filter(None, (assumptions.not_hyperbolic(each, is_quick=True) for each in samples))]
         found = next(filter(None, self._cells.comm.allgather(doubts[0] if doubts else None)), None)
         return found and f"At {self._timeline.named(self._timeline.now)}, the results have lost their meaning. {found}"
 
@@ -155,7 +155,8 @@ class HyperbolicData(TransportData, MeasuredData):
     def _check_inflow(self) -> None:
         values = np.array([each.values for each in self.inflows])
         face, cell = np.nonzero(self.inflows[0].is_given)
-        whose = "The inflow data" + f" at {self._timeline.named(self._timeline.now)}" * (self._timeline.now != 0)
+        now = self._timeline.now
+        whose = f"The inflow data at {self._timeline.named(now)}" if now else "The inflow data"
         self._require_admissible(values, self._varying.values, lambda k: self._cells.place(cell[k], face[k]), whose)
 
     def _require_admissible(self, values: Array, parameters: Array, place: Callable[[int], str], whose: str) -> None:

@@ -16,6 +16,11 @@ INLINE vec monotone(vec offset, vec ahead, vec behind, vec front, vec back) {
   return clamp(offset, low, high);
 }
 
+/* Whether an offset lies between zero and the lesser of two differences, where the limiter leaves it alone. */
+INLINE bits is_between(vec offset, vec first, vec second) {
+  return (least(most(first, second), all(0)) <= offset) & (offset <= most(least(first, second), all(0)));
+}
+
 /* The offsets at both ends of a line. All differences run towards the face f, so those for the other end are negated. */
 INLINE void along_line(const Work *w, int i, vec mean, int f, vec *at_front, vec *at_back) {
   const double *means = scratch(w, MEANS);
@@ -24,6 +29,9 @@ INLINE void along_line(const Work *w, int i, vec mean, int f, vec *at_front, vec
   const vec far_behind = previous - at(w, means, second_neighbour(w, i, f + LINES)), behind = mean - previous;
   const vec front = mul_add(all(24.0 / 60), ahead, mul_add(all(11.0 / 60), behind, mul_add(all(-3.0 / 60), far_ahead, far_behind * (-2.0 / 60))));
   const vec back = mul_add(all(24.0 / 60), behind, mul_add(all(11.0 / 60), ahead, mul_add(all(-3.0 / 60), far_behind, far_ahead * (-2.0 / 60))));
+  const vec steep_ahead = STEEPEST * ahead, steep_behind = STEEPEST * behind;
+  *at_front = front, *at_back = -back;
+  if (everywhere(is_between(front, ahead, steep_behind) & is_between(back, behind, steep_ahead))) return;
   const vec bend = ahead - behind;
   const vec in_front = agreed_curvature(bend, far_ahead - ahead), in_back = agreed_curvature(bend, behind - far_behind);
   *at_front = monotone(front, ahead, behind, in_front, in_back);
