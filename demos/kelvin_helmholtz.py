@@ -5,7 +5,7 @@ from shared import flags
 
 import sspfire
 
-args = flags(__doc__, cells=128, members=8, until=2.0, diffusivity=2e-6)
+args = flags(__doc__, cells=96, members=8, until=2.0, diffusivity=2e-6)
 
 mesh = PeriodicUnitSquareMesh(args.cells, args.cells, quadrilateral=True)
 x, y = SpatialCoordinate(mesh)
@@ -29,7 +29,9 @@ gas = sspfire.HyperbolicSystem(q, flux, eddies, positive={"density": rho, "press
 stepper = sspfire.StochasticStepper(gas, sspfire.SSP104(), 0.02, sspfire.Normal(seed=0), args.members, substeps="auto")
 stepper.run(args.until, outputs=[sspfire.ParaView(args.output / "kelvin_helmholtz.pvd", every=10)])
 
-fields = [stepper.member(0), stepper.member(args.members - 1), stepper.mean(), stepper.variance()]
-titles = ["the first member's density", "the last member's", "the mean", "the variance"]
+fields = [stepper.member(0), stepper.member(1), stepper.member(args.members - 1), stepper.mean()]
+titles = ["the first member", "the second", "the last", "the mean"]
 sspfire.plot_members(fields, args.output / "kelvin_helmholtz.png", titles=titles, part="density")
-PETSc.Sys.Print(stepper.report(), f"\nSee kelvin_helmholtz.png and kelvin_helmholtz.pvd in {args.output}/")
+spread = stepper.variance()
+sspfire.plot_members(spread, args.output / "kelvin_helmholtz_variance.png", titles=["the variance"], part="density")
+PETSc.Sys.Print(stepper.report(), f"\nSee kelvin_helmholtz.pvd and the two pictures beside it in {args.output}/")

@@ -99,6 +99,11 @@ class ConservationLaw(LawEquation):
         fluxes = [self._flux_of(vector, h, q) for vector in vectors]
         if not (problem.limiter.captures_shocks or WeightedSum(q, fluxes).is_linear):
             raise ValueError(_SHOCKS.format(problem.limiter.name, "this flux is not linear in q"))
+        if problem.limiter.steepens and riemann == "godunov" and not WeightedSum(q, fluxes).is_quadratic:
+            raise ValueError(
+                f'With riemann="godunov", limiter={limiter!r} can converge to a wrong shock if the flux is not convex, '
+                'and this one is beyond quadratic. Use riemann="llf", or the default limiter.'
+            )
         problem = with_boundary(replace(problem, names=names, fluxes=fluxes, weight=h), inflow, walls)
         problem = with_eddies(with_terms(problem, source, source_noise, diffusion, fixed), eddies)
         self._problem = with_releases(problem, releases)

@@ -31,16 +31,29 @@ def test_a_smooth_wave_converges_at_high_order():
     assert coarse / fine > 2**4 and fine < burgers_error(128, "koren") / 30
 
 
-@pytest.mark.parametrize("riemann", ["llf", "godunov"])
-def test_buckley_and_leveretts_front_is_the_entropy_solution_and_keeps_its_range(riemann):
-    mesh = fd.UnitIntervalMesh(200)
-    q = field(mesh, conditional(fd.SpatialCoordinate(mesh)[0] < 0.2, 1, 0))
-    flux = as_vector([q**2 / (q**2 + (1 - q) ** 2)])
-    stepper = auto(sspfire.ConservationLaw(q, flux, riemann=riemann, limiter="mp5", inflow={1: 1}), 0.1)
-    stepper.run(0.5)
-    behind = np.linspace(1, 0.5**0.5, 1000)
+def oil(q):
+    return q**2 / (q**2 + (1 - q) ** 2)
+
+
+def test_buckley_and_leveretts_front_converges_to_the_entropy_solution_within_its_range():
+    behind, errors = np.linspace(1, 0.5**0.5, 1000), []
     speeds = 2 * behind * (1 - behind) / (behind**2 + (1 - behind) ** 2) ** 2
-    exact = np.interp((centres(mesh)[0] - 0.2) / 0.5, speeds, behind, right=0)
-    assert np.abs(q.dat.data_ro - exact).mean() < 0.003
-    assert stepper.report().guaranteed
-    assert_bounded(stepper.report(), mass=None)
+    for cells in (200, 800):
+        mesh = fd.UnitIntervalMesh(cells)
+        q = field(mesh, conditional(fd.SpatialCoordinate(mesh)[0] < 0.2, 1, 0))
+        stepper = auto(sspfire.ConservationLaw(q, as_vector([oil(q)]), limiter="mp5", inflow={1: 1}), 0.1)
+        stepper.run(0.5)
+        errors.append(np.abs(q.dat.data_ro - np.interp((centres(mesh)[0] - 0.2) / 0.5, speeds, behind, right=0)).mean())
+        assert stepper.report().guaranteed
+        assert_bounded(stepper.report(), mass=None)
+    assert errors[1] < min(errors[0] / 3, 2e-3)
+
+
+def test_what_would_converge_to_a_wrong_shock_is_refused_or_warned_of():
+    q = field(mesh := fd.UnitIntervalMesh(20), 0.0)
+    with pytest.raises(ValueError, match='Use riemann="llf"'):
+        sspfire.ConservationLaw(q, as_vector([oil(q)]), riemann="godunov", limiter="mp5", inflow=1)
+    both = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=2))
+    system = sspfire.HyperbolicSystem(both, [oil(both[0]), both[1]], inflow={1: [1, 0]}, limiter="mp5", compiled=False)
+    with pytest.warns(UserWarning, match="The flux is not convex"):
+        auto(system, 0.1)

@@ -13,6 +13,7 @@ from shock_tube import exact_density, star_state
 import sspfire
 from sspfire import HyperbolicSystem, Normal
 
+pytestmark = pytest.mark.filterwarnings("error:The flux is not")
 slow = pytest.mark.slow
 WITHIN = 1.2  # times the error of a NumPy prototype of the same scheme, along one path of the noise
 # The two states, the time, and the prototype's errors on 100, 200 and 400 cells.

@@ -27,6 +27,7 @@ class Limiter(WithHeader):
     is_limited = True
     has_maximum_principle = True  # whether it has a local one. Without that, it limits traces only to an interval.
     captures_shocks = True  # whether it can serve a flux that is not linear
+    steepens = False  # whether it can keep a jump that should open, where the flux is not convex
     centres_noise = False  # whether it takes the upwind trace only as far as the drift, or stability, needs it
     overshoot = 0.0  # how far its traces can pass the range, as a share of it
     counts_inflow = False  # whether inflow counts in the CFL number, unless the flux is linear and free of divergence

@@ -17,6 +17,8 @@ _NOT_REAL = 1e-9  # as a fraction of the terms that cancel in the trace of the J
 _IMAGINARY = 2e-3  # as a fraction of the fastest speed. Rounding splits a multiple eigenvalue by nearly this much.
 _TESTED_CELLS = 2048  # the most cells, of a rank and a member, in which a run that has begun tests the traces
 _SOLVED_CELLS = 32  # the cells, of a rank and a member, in which the eigenvalues themselves are found
+_ALONG_A_JUMP = 17  # the states between two others at which the flux is tested for convexity
+_TURNING = 1e-6  # as a fraction of the greatest entry on the Jacobian's diagonal
 _LEAK = 1e-9  # as a fraction of the flux on both sides of a wall
 
 
@@ -133,6 +135,28 @@ def not_hyperbolic(sample: Sample, is_quick: bool = False) -> str | None:
                 f"{found[found.imag.argmax()]:.3g}, which is not real. Check its signs, or change the data."
             )
     return None
+
+
+@np.errstate(all="ignore")
+def is_nonconvex(sample: Sample, given: Array) -> bool:
+    """Return whether the waves' mean speed turns back between two extremes of the means and of given[variable, face].
+
+    That finds the likes of Buckley and Leverett's flux, and never a gas. Collective.
+    """
+    cells, states = sample.faces.cells, np.hstack([sample.means, given])
+    own = states[:, [*states.argmin(axis=1), *states.argmax(axis=1)]] if states.size else states
+    ends = np.hstack(cells.comm.allgather(own))
+    ends = ends[:, [*ends.argmin(axis=1), *ends.argmax(axis=1)]].reshape(len(ends), 2, -1, 1)
+    between = ends[:, 0] + (ends[:, 1] - ends[:, 0]) * np.linspace(0, 1, _ALONG_A_JUMP)
+    turns = False
+    for cell in _spread_over(cells.owned, 2):
+        data = sample.in_cells._replace(fields=[each[cell] for each in sample.in_cells.fields])
+        for mode in sample.system.declared.fluxes:
+            for rows in sample.system.jacobians([*between], data, mode):
+                diagonal = [row.get(v, 0) + np.zeros(between.shape[1:]) for v, row in enumerate(rows)]
+                steps, least = np.diff(np.sum(diagonal, axis=0)), _TURNING * np.abs(diagonal).max()
+                turns |= bool(((steps.max(axis=1) > least) & (steps.min(axis=1) < -least)).any())
+    return any(cells.comm.allgather(turns))
 
 
 def inadmissible_image(sample: Sample) -> str | None:

@@ -118,6 +118,11 @@ class HyperbolicData(TransportData, MeasuredData):
             refuse(cells.comm, assumptions.inadmissible_image(sample))
             if leak := next(filter(None, cells.comm.allgather(assumptions.leak(sample))), None):
                 self._concerns["leak"] = leak
+            if (limiter := self._problem.limiter).steepens and assumptions.is_nonconvex(sample, self._given_states()):
+                self._concerns["nonconvex"] = (
+                    f"The flux is not convex between these data, so limiter={limiter.name!r} can converge to a wrong "
+                    "shock. Use the default limiter, or compare with it."
+                )
 
     def doubt(self, state: Array, parameters: Array) -> str | None:
         samples = (self._sample(state, k, each) for k, each in enumerate(self.coefficients.numbers(parameters).T))
@@ -151,6 +156,12 @@ class HyperbolicData(TransportData, MeasuredData):
 
     def _check_crossings(self) -> None:
         """Accept any crossing, since a boundary without a given state continues the one inside."""
+
+    def _given_states(self) -> Array:
+        """Return the states outside this rank's inflow faces, as [variable, face]."""
+        if not self._problem.inflows:
+            return np.empty((len(self.system.variables), 0))
+        return np.array([each.values.mean(axis=0) for each in self.inflows])
 
     def _check_inflow(self) -> None:
         values = np.array([each.values for each in self.inflows])

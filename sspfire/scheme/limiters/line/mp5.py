@@ -19,7 +19,7 @@ class MP5(Limiter):
     name = "mp5"
     cells = ("interval", "quadrilateral")
     has_maximum_principle = False
-    reads_second_ring = reads_lines = True
+    steepens = reads_second_ring = reads_lines = True
 
     @property
     def stability(self) -> Stability:
