@@ -34,7 +34,6 @@ class Case(NamedTuple):
     is_periodic: bool
     first: Callable[[Any], list[Any]]
     exact: Callable[[Any, Any], Any]
-    method: Any
 
 
 class Run(NamedTuple):
@@ -54,8 +53,8 @@ def sod_means(x: Any, y: Any) -> Any:
     return np.mean([exact_density(*SOD, (x + each * width - 0.5) / 0.2) for each in np.linspace(-0.45, 0.45, 10)], 0)
 
 
-VORTEX = Case(10, 2.0, True, vortex, moved_vortex, sspfire.SSP104())
-TUBE = Case(1, 0.2, False, lambda mesh: tube(mesh, *SOD), sod_means, sspfire.SSPs2(10))  # Shocks need no high order.
+VORTEX = Case(10, 2.0, True, vortex, moved_vortex)
+TUBE = Case(1, 0.2, False, lambda mesh: tube(mesh, *SOD), sod_means)
 
 
 def on_grid(case: Case, n: int) -> tuple[fd.Function, Any]:
@@ -69,7 +68,7 @@ def ours(case: Case, n: int, members: int = 1) -> Run:
     q, centres = on_grid(case, n)
     first, exact = q.copy(deepcopy=True), case.exact(*centres)
     gas = ideal_gas(q, limiter="mp5")
-    stepper = sspfire.StochasticStepper(gas, case.method, case.until / 8, members=members, substeps="auto")
+    stepper = sspfire.StochasticStepper(gas, sspfire.SSP104(), case.until / 8, members=members, substeps="auto")
 
     def go() -> float:
         for member in range(members):
