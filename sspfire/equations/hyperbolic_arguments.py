@@ -102,6 +102,11 @@ class SystemChecks:
             (checked[key],) = (form,) = self._scalars(expression, name)
             if not any(involves(form, each) for each in self.symbols):
                 raise ValueError(f"{name} does not depend on q. Write it in the parts that split(q) gives.")
+            if key in self._names and form != self._parts[self._names.index(key)]:
+                raise ValueError(
+                    f"{name} has the name of a part of q, but is not that part, so part={key!r} would be ambiguous. "
+                    "Give the constraint another name."
+                )
             if varies_in_space(form) or series_in(form) or involves(form, time):
                 raise ValueError(
                     f"{name} holds x, a Function or the time, but the admissible states must be the same everywhere "

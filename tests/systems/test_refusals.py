@@ -45,6 +45,7 @@ def test_arguments_of_the_wrong_kind(box):
         ({"diffusion": rho}, "must not depend on q"),
         ({"positive": [rho, p]}, "positive must be a dict"),
         ({"positive": {"m": m}}, "must be a scalar"),
+        ({"positive": {"energy": p}}, "has the name of a part of q"),
         ({"positive": {"x": x}}, "does not depend on q"),
         ({"positive": {"level": rho - x}}, "the same everywhere"),
         ({"inflow": {1: [1, 0]}}, r"inflow\[1\] has 2 entries"),
