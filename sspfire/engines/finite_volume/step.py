@@ -17,8 +17,8 @@ from ...systems.balance import BalanceSystem
 from ...systems.hyperbolic import Hyperbolic
 from ..forcing.provider import Forcing
 from ..step import OUTWARD, Batch, Register, Step, StepBounds
-from .hyperbolic.leaving import refuse_leaving
 from .kinetics import Kinetics
+from .leaving import refuse_leaving
 from .store import FiniteVolumeStore
 
 _HOPELESS = 4  # a measured CFL number after which no later stage can change the count of substeps

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ....aliases import Array
-from ....bounds import TooManySubsteps
-from ....parallel import refuse
-from ....scheme.discretisation import Discretisation
-from ....scheme.stages.convex import AdmissibleSet
-from ....systems.hyperbolic import Hyperbolic
+from ...aliases import Array
+from ...bounds import TooManySubsteps
+from ...parallel import refuse
+from ...scheme.discretisation import Discretisation
+from ...scheme.stages.convex import AdmissibleSet
+from ...systems.hyperbolic import Hyperbolic
 
 _SUBSTEPS_AHEAD = 4  # A source is at fault only if it would reach the boundary of the set within so many substeps.
 _BISECTIONS = 24
