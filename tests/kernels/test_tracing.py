@@ -72,7 +72,9 @@ def test_another_value_of_a_parameter_needs_no_other_code():
     assert traced(9.81).constants != traced(1.0).constants
 
 
-@pytest.mark.parametrize(("function", "message"), [(lambda x: max(x, 0), "cannot branch"), (np.sinh, "np.sinh cannot")])
+@pytest.mark.parametrize(
+    ("function", "message"), [(lambda x: max(x, 0), "cannot branch"), (np.spacing, "np.spacing cannot")]
+)
 def test_what_cannot_be_traced_is_named(function, message):
     with pytest.raises(TypeError, match=message):
         function(Trace().record("x"))
