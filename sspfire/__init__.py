@@ -20,7 +20,11 @@ if TYPE_CHECKING:
     from .assimilation.tempered import TemperedFilter
     from .equations.conservation import ConservationLaw, Transport
     from .equations.hyperbolic import HyperbolicSystem
-    from .equations.salt import SALTEuler
+    from .equations.vortical.boussinesq import Boussinesq
+    from .equations.vortical.layered_qg import LayeredQG
+    from .equations.vortical.salt import SALTEuler
+    from .equations.vortical.surface_qg import SurfaceQG
+    from .equations.vortical.thermal_qg import ThermalQG
     from .equations.water import ShallowWater, still_water
     from .equations.weak_form import WeakForm
     from .fields.curl import stream_velocity
@@ -46,7 +50,11 @@ _LAZY = {
     "ConservationLaw": "equations.conservation",
     "Transport": "equations.conservation",
     "HyperbolicSystem": "equations.hyperbolic",
-    "SALTEuler": "equations.salt",
+    "SALTEuler": "equations.vortical.salt",
+    "Boussinesq": "equations.vortical.boussinesq",
+    "ThermalQG": "equations.vortical.thermal_qg",
+    "LayeredQG": "equations.vortical.layered_qg",
+    "SurfaceQG": "equations.vortical.surface_qg",
     "ShallowWater": "equations.water",
     "still_water": "equations.water",
     "WeakForm": "equations.weak_form",
@@ -71,6 +79,7 @@ __all__ = [
     "AdditiveRungeKutta", "GeneralisedAdditiveRungeKutta", "SequentialSplitting", "AdditiveSplitting",
     "TwoPoint", "ThreePoint", "ClippedNormal", "Normal", "Recorded",
     "ConservationLaw", "Transport", "HyperbolicSystem", "SALTEuler", "WeakForm", "SDE",
+    "Boussinesq", "ThermalQG", "LayeredQG", "SurfaceQG",
     "stream_velocity", "smooth_modes",
     "ShallowWater", "still_water", "Series", "Eddies", "Release", "read_flow",
     "StochasticStepper", "BoundsError",

@@ -105,6 +105,7 @@ class StageCondition:
     limits: Limits = field(default_factory=Limits)
     accurate_limits: Limits = field(default_factory=Limits)  # with the margins of steps that sspfire chooses
     stiffness: Limits = field(default_factory=Limits)  # those of the sources and the diffusion alone
+    frequency: float = 0.0  # that of the fastest internal or Rossby wave, which no CFL condition sees
     evolves: bool = False  # the equation's data change by themselves, so the limits hold for the present only
     evolves_in_step: bool = False  # whether the data also change from stage to stage
     follows_state: bool = False  # the limits are those of the members' present values, and each stage checks itself

@@ -23,6 +23,7 @@ Arguments after `*` are keyword-only. A time is a number or a date.
 """
 SECTIONS = {
     "Equations": "ConservationLaw Transport HyperbolicSystem ShallowWater still_water SALTEuler WeakForm SDE",
+    "Flows with active tracers": "Boussinesq ThermalQG LayeredQG SurfaceQG",
     "Data and noise": "read_flow Flow read_mesh Series Release Eddies smooth_modes stream_velocity",
     "The stepper": "StochasticStepper Report BoundsError",
     "Methods": "RungeKutta EulerMaruyama SSP22 SSP33 SSP104 SSP2m2 SSPs2 RK2 AdditiveRungeKutta "

@@ -1,5 +1,6 @@
 """What a run needs from an equation: an engine, which starts steps and says what they keep."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,14 @@ from .observing import ObservationOperator, Sites
 from .step import Batch, Step
 from .store import Store
 
-FLOW_FIELDS = {"velocity": "SALTEuler or ShallowWater", "streamfunction": "SALTEuler", "level": "ShallowWater"}
+_VORTICAL = "a vortical flow such as SALTEuler"
+FLOW_FIELDS = {"velocity": f"ShallowWater or {_VORTICAL}", "streamfunction": _VORTICAL, "level": "ShallowWater"}
+
+
+def flow_field(of: object) -> tuple[str, int] | None:
+    """Return the one of the FLOW_FIELDS that `of` names and its layer, as in "velocity_1", or None."""
+    found = re.fullmatch(r"(level)|(velocity|streamfunction)(?:_(\d+))?", of) if isinstance(of, str) else None
+    return (found[1] or found[2], int(found[3] or 0)) if found else None
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,7 @@ class Engine(ABC):
     follows_time = False  # whether they differ within a step or from step to step
     is_sampled = False  # whether its slopes come from samples, so that its stages find their exact shares too
     measures_cfl = False  # whether its stages find their CFL number as they go
+    has_doubts = False  # whether the members can reach states for which its system's assumptions do not hold
     cell_faces = 0  # the faces of all cells, with those between two cells counted twice
     why_not_local: str | None = None  # why its steps cannot go cell by cell
     conventions: Mapping[str, Mapping[str, str]] = {}  # CF's attributes for a member's fields, by their long names
@@ -182,7 +191,8 @@ class Engine(ABC):
 
     def flow_gauge(self, points: Numbers, of: str) -> ObservationOperator:
         """Return the operator that reads one of the `FLOW_FIELDS` at those points."""
-        raise ValueError(f"of={of!r} needs {FLOW_FIELDS[of]}. For another equation, give of= a function of a member.")
+        needs = FLOW_FIELDS.get(of, "a LayeredQG with that layer, where the top one is 0")
+        raise ValueError(f"of={of!r} needs {needs}. For another equation, give of= a function of a member.")
 
     def constraint_gauge(self, points: Numbers, constraint: int) -> ObservationOperator:
         """Return the operator that reads one of the store's constraints at those points."""

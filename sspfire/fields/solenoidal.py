@@ -117,7 +117,8 @@ class StreamFlux:
     removed = rescaled = 0.0
     treatment = "keep"
 
-    def __init__(self, evaluator: Evaluator, stream: Expr, name: str) -> None:
+    def __init__(self, evaluator: Evaluator, stream: Expr, name: str, crosses_walls: bool = False) -> None:
+        self._crosses_walls = crosses_walls
         self._faces = evaluator.faces
         self._stream = with_constants(stream)
         self._name = name
@@ -134,8 +135,10 @@ class StreamFlux:
         if not has_corner_nodes(self._stream) or self._stream.ufl_element() not in fd.H1:
             (inner, _), (_, outer) = faces.sides(start), faces.sides(end)
             jumps = (faces.outer >= 0) & ~faces.is_seam & (np.abs(inner - outer) > 1e-6 * faces.largest(inner))
-            cure = "A stream function must be continuous: project it into CG1."
+            cure = "Its derivatives are needed, so it must be continuous: project it into CG1."
             refuse(comm, faces.complaint(np.flatnonzero(jumps), f"{self._name} jumps at {{}}. {cure}"))
+        if self._crosses_walls:
+            return flux, 0.0
         message = f"{self._name} flows through the wall at {{}}. Make its stream function constant along each wall."
         refuse(comm, faces.complaint(faces.boundary[flux[faces.boundary] != 0], message))
         return (self._balance.nearest(flux) if relative_divergence(faces, flux) else flux), 0.0

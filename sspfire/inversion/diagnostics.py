@@ -1,12 +1,14 @@
 """The fields that follow from a stream function."""
 
-import firedrake as fd
+from collections.abc import Sequence
 
-from ..aliases import Array, Expr, Function
+import firedrake as fd
+import numpy as np
+
+from ..aliases import Expr, Function
 from ..fields.curl import stream_velocity
 from ..mesh.cells import corner_space
-from ..unknown import Unknown
-from .stream_function import StreamFunction
+from .vertical import VerticalModes
 
 
 def velocity(psi: Function) -> Function:
@@ -14,14 +16,14 @@ def velocity(psi: Function) -> Function:
     return fd.Function(corner_space(psi.function_space().mesh(), flow.ufl_shape), name="velocity").interpolate(flow)
 
 
-def energy_density(psi: Function, screening: float) -> Expr:
-    return (fd.inner(fd.grad(psi), fd.grad(psi)) + screening * psi**2) / 2
+def energy_density(psi: Sequence[Function], modes: VerticalModes) -> Expr:
+    """Return the kinetic energy and the potential energy of the interfaces, as means over the depth."""
+    shares = modes.thicknesses.tolist()
+    kinetic = sum(share * fd.inner(fd.grad(each), fd.grad(each)) for share, each in zip(shares, psi, strict=True))
+    pairs = np.argwhere(modes.stretching).tolist()
+    return sum((shares[i] * float(modes.stretching[i, j]) * psi[i] * psi[j] for i, j in pairs), kinetic) / 2
 
 
-def flow_fields(flow: StreamFunction, unknown: Unknown, dofs: Array) -> dict[str, Function]:
-    """Return a member's stream function, velocity, energy and enstrophy. `unknown` is like its first part."""
-    psi = flow.as_function(dofs := dofs[: unknown.shape[0]])
-    space = fd.FunctionSpace(psi.function_space().mesh(), "DG", 0)
-    densities = {"energy": energy_density(psi, flow.screening), "enstrophy": unknown.wrap(dofs) ** 2 / 2}
-    fields = {name: fd.Function(space).interpolate(density) for name, density in densities.items()}
-    return {"streamfunction": psi, "velocity": velocity(psi), **fields}
+def enstrophy_density(parts: Sequence[Function], modes: VerticalModes) -> Expr:
+    """Return half the square of the layers' vorticities, which are the first parts, as a mean over the depth."""
+    return sum(share * each**2 for share, each in zip(modes.thicknesses.tolist(), parts, strict=False)) / 2

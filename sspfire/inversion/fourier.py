@@ -64,11 +64,17 @@ class Transforms:
             self._level -= 2 * entry * np.sin(np.pi * (column - 1) * self._along) ** 2
         symbol[0, 0] = np.inf if self._drops_mean else symbol[0, 0]
         self._inverse = 1 / symbol
+        self._is_tridiagonal = abs(stencil[0, 2] - stencil[0, 0]) <= 1e-12 * abs(stencil).max()  # or else complex
+
+    def take_root(self, area: float) -> None:
+        """Solve with the square root of the operator from now on. `area` is that which belongs to each vertex."""
+        self._inverse = np.sqrt(self._inverse / area)
+        self._is_tridiagonal = False
 
     def use_sweeps(self, width: int) -> None:
         """Solve the columns in C once the rows are transformed. They are tridiagonal, so that beats a transform."""
         west, middle, east = self._stencil[0]
-        if abs(east - west) <= 1e-12 * abs(self._stencil).max():  # a slanting stencil would make it complex
+        if self._is_tridiagonal:
             coupling = -middle - (east + west) * np.cos(2 * np.pi * self._along)
             level, coupling = np.repeat([self._level, coupling], 1 + self._wraps[1], axis=1)  # real and imaginary
             self._sweeps = TridiagonalSolver(level, coupling, self._shape[0], self._wraps[0], width)

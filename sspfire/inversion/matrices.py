@@ -43,6 +43,37 @@ def element_mass(reference: Reference, jacobian: Array) -> Array:
     return np.einsum("pw,pv,pc->wvc", reference.basis, reference.basis, reference.weight * reference.basis @ jacobian)
 
 
+def element_derivative(reference: Reference, corners: Array) -> Array:
+    """Return the integrals [k, j, cell] of basis function k times the x-derivative of basis function j."""
+    heights = corners[1] - corners[1, :1]
+    entries = np.zeros((len(heights), *heights.shape))
+    for basis, gradients in zip(reference.basis, reference.gradients, strict=True):
+        y_a, y_b = gradients.T @ heights
+        along_a, along_b = gradients.T[:, :, None]
+        entries += reference.weight * basis[:, None, None] * (y_b * along_a - y_a * along_b)
+    return entries
+
+
+def projection_matrix(storage: Storage, moments: Array, columns: Array, size: int) -> Sparse:
+    """Return the matrix [component and owned cell, column] that projects something linear in psi on to q's space.
+
+    `moments` are its integrals [against basis function k, for psi's corner j, cell], and `columns` [j, owned cell] says
+    where psi has each corner. The column -1 is left out.
+    """
+    cells = storage.cells
+    moments = moments[..., : cells.owned]
+    entries = moments.sum(axis=0, keepdims=True) / cells.area[: cells.owned]
+    if storage.degree:
+        masses = element_mass(cells.reference, cells.jacobian)[..., : cells.owned]
+        corners = np.linalg.solve(masses.transpose(2, 0, 1), moments.transpose(2, 0, 1)).transpose(1, 2, 0)
+        entries = np.vstack([entries, corners - (cells.mass_shares[:, None, : cells.owned] * corners).sum(axis=0)])
+    rows = np.arange(storage.components * cells.owned).reshape(storage.components, 1, cells.owned)
+    rows, columns = (np.broadcast_to(index, entries.shape) for index in (rows, columns))
+    is_kept = columns >= 0
+    shape = storage.components * cells.owned, size
+    return scipy.sparse.csr_matrix((entries[is_kept], (rows[is_kept], columns[is_kept])), shape)
+
+
 def element_stiffness(reference: Reference, corners: Array) -> Array:
     """Return the cells' stiffness matrices [corner, corner, cell], from corners[axis, corner, cell]."""
     points = corners - corners[:, :1]

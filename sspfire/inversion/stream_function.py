@@ -1,230 +1,220 @@
-"""The flow of a vorticity: -laplace(psi) + psi / radius^2 = q - background, with psi constant on each wall."""
+"""The flow of a vorticity in layers: -laplace(psi) + stretching @ psi = q - background."""
 
-import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 
-from ..aliases import Array, BoundaryKey, Constant, Expr, Function, Index, Options, Space
+from ..aliases import Array, Constant, Expr, Function, Index, Options, Space
+from ..arrays import mix
 from ..fields.inputs import EditWatcher, TrackedData
 from ..kernels.algebra import FlowKernel, StateKernels
 from ..kernels.tables.common import FaceOrder
 from ..mesh import internals
-from ..mesh.cells import Cells, pieces
+from ..mesh.cells import Cells
 from ..mesh.faces import Faces
-from ..mesh.halo import Halo, first_index
-from ..mesh.tags import largest_first
-from ..parallel import ONE_RANK, anywhere, gather, together
+from ..parallel import anywhere, together
 from ..scheme.storage import Storage
-from . import coasts
-from .fourier import FourierSolver, find_lattice
-from .matrices import mass_matrix, stiffness_matrix
-from .poisson import PoissonSolver
+from .helmholtz import Helmholtz
+from .unknowns import Circulation, Unknowns
+from .vertical import VerticalModes
 
 _IN_CACHE = 2**16  # numbers
-Circulation = list[tuple[BoundaryKey, int, float]]  # the user's key, its tag, and its value
 
 
 @dataclass(frozen=True)
 class Inversion:
-    """What the user has said of the stream function."""
+    """What the user and the model have said of the stream function."""
 
+    modes: VerticalModes
+    backgrounds: Sequence[Expr | None]  # by layer
     circulation: Circulation
     solver_parameters: Options
     options_prefix: str
-    background: Expr | None = None
-    deformation_radius: float = math.inf
+    keeps_mass: bool = False  # whether the outer wall's level keeps the integral of psi, or else is zero
+    is_root: bool = False  # whether the operator is the Laplacian's square root
+
+
+class Solution(NamedTuple):
+    """The stream functions of some members. They are valid until the next solve."""
+
+    psi: Array  # [layer, member, column], less the level of the outer wall
+    levels: Array  # [layer, member, piece of the mesh]: those of the outer walls
 
 
 def stream_function_alone(space: Space, inversion: Inversion) -> "StreamFunction":
-    """Return an inversion for diagnostics, outside any run."""
+    """Return an inversion for diagnostics, outside any run. `space` is that of one layer."""
     cells = Cells(space.mesh())
     return StreamFunction(Faces(cells), Storage(space, cells, cells.count, lanes=1), inversion, space, None)
 
 
 class StreamFunction(TrackedData):
-    """Solves for psi in CG1. There is one unknown for each vertex in open water, and one for each island.
-
-    Outer walls have psi = 0. A vertex belongs to the rank that has its lowest cell, and the halo holds its other
-    cells. Islands belong to rank 0.
-    """
+    """Solves for each layer's psi in CG1, mode by mode. The layers' vorticities are a state's first variables."""
 
     def __init__(self, faces: Faces, storage: Storage, inversion: Inversion, space: Space, time: Constant) -> None:
-        self._faces = faces
         self._storage = storage
-        self._cells, self._comm = cells, comm = faces.cells, faces.cells.comm
-        piece_count, self._piece = pieces(cells)
-        islands, kind, walled = coasts.coasts(cells, self._piece)
-        self.screening = inversion.deformation_radius**-2
-        self._closed = [] if self.screening else sorted(set(range(piece_count)) - walled)
-        lattice = find_lattice(cells, kind == coasts.OPEN_WATER) if piece_count == 1 and not cells.is_surface else None
-        lattice = lattice if lattice and lattice.islands == islands else None
-
-        lowest = np.take_along_axis(cells.around, cells.numbers[cells.around].argmin(axis=0)[None], 0)[0]
-        is_mine = lowest < cells.owned
-        water = np.flatnonzero(is_mine & (kind == coasts.OPEN_WATER))
-        water = water[np.argsort(lattice.index[water] if lattice else lowest[water], kind="stable")]
-        self._islands_here = islands * (comm.rank == 0)
-        self._rows = self._islands_here + len(water)
-        number = self._number(water, kind, lowest)
-        self.circulations = self._circulations(inversion.circulation, kind, islands)
-
-        mass = mass_matrix(storage)
-        on_islands = scipy.sparse.csr_matrix((self._islands_here, mass.shape[1]))
-        self._right = scipy.sparse.vstack([on_islands, mass[water]], format="csr")
-        shore = np.flatnonzero(is_mine & (kind >= 0))
-        gathering = scipy.sparse.csr_matrix((np.ones(len(shore)), (kind[shore], shore)), (islands, len(kind)))
-        self._shore = (gathering @ mass).tocoo()
-        self._buffers = np.empty((2, 0, self._rows))
-        self._closed_rows = [self._islands_here + np.flatnonzero(self._piece[water] == piece) for piece in self._closed]
-        self._row_area = self._right[:, : cells.count] @ np.ones(cells.count)
-
-        matrix = stiffness_matrix(cells, number, self._rows, self.screening)
-        self._fourier = None
-        if lattice:
-            index = np.concatenate([np.arange(self._islands_here), islands + lattice.index[water]])
-            screened = self.screening * self._row_area[self._islands_here :][:1].sum()
-            fourier = FourierSolver(matrix, lattice, index, screened)
-            self._fourier = fourier if fourier.is_exact else None
-        pinned = [rows[0] for rows in self._closed_rows if comm.allgather(len(rows) > 0).index(True) == comm.rank]
-        options = inversion.solver_parameters, inversion.options_prefix
-        self.solver = PoissonSolver(matrix, self._fourier, np.array(pinned, dtype=int), *options)
         self._space = space
-        self._expression = inversion.background
-        self.background = np.zeros(self._rows)  # its part of the right-hand side
-        self._track(comm, [] if inversion.background is None else [EditWatcher(inversion.background, time)])
+        self._inversion = inversion
+        self.unknowns = unknowns = Unknowns(faces, storage)
+        self.modes = modes = inversion.modes
+        self.circulations = unknowns.circulations(inversion.circulation, modes.layers)
+        options = inversion.solver_parameters, inversion.options_prefix, inversion.is_root
+        self._solvers = [Helmholtz(unknowns, screening, *options) for screening in modes.screenings.tolist()]
+        self.description = " and ".join(dict.fromkeys(each.solver.description for each in self._solvers))
+        if inversion.keeps_mass and unknowns.has_walls.any():
+            self._keep_masses()
+        self._kernel: FlowKernel | None = None
+        self._buffers = np.empty((2, 0))
+        self.background = np.zeros((modes.layers, unknowns.rows))  # its part of the right-hand side
+        self.background_state = self._state_with([np.zeros(storage.dofs[:, 0].size)] * modes.layers)
+        self._track(unknowns.comm, [EditWatcher(each, time) for each in inversion.backgrounds if each is not None])
 
     def follow(self, algebra: StateKernels, order: FaceOrder) -> None:
         """Get ready to write the fluxes for a kernel."""
-        ends = np.where(order.sign[:, None] > 0, self._ends[order.face], self._ends[order.face, ::-1])
-        with together(self._comm):
-            self._kernel = FlowKernel(algebra, self._right, np.where(order.sign[:, None] == 0, -1, ends))
-            if self._fourier:
-                self._fourier.transforms.use_sweeps(algebra.width)
+        ends = self.unknowns.ends[order.face]
+        ends = np.where(order.sign[:, None] > 0, ends, ends[:, ::-1])
+        with together(self.unknowns.comm):
+            self._kernel = FlowKernel(algebra, self.unknowns.right, np.where(order.sign[:, None] == 0, -1, ends))
+            for solver in self._solvers:
+                solver.use_sweeps(algebra.width)
 
-    def write_face_fluxes(self, state: Array, members: int, out: Array) -> None:
-        """Write the members' face fluxes into out[block, face, lane]. The state's halo must be filled."""
+    def write_face_fluxes(self, state: Array, members: int, out: Sequence[Array]) -> Iterator[tuple[slice, Solution]]:
+        """Write the face fluxes into each layer's out[block, face, lane]. The state's halo must be filled.
+
+        It goes through a few blocks of members at a time, and yields those blocks with their solution.
+        """
+        assert self._kernel
         blocks, lanes = len(state), self._storage.lanes
-        if self.solver.is_fourier and self._comm.size == 1:  # as many at once as stay in the cache from first to last
-            blocks = max(_IN_CACHE // (self._rows * lanes), 1)
+        if self.unknowns.comm.size == 1 and all(each.solver.is_fourier for each in self._solvers):
+            # As many at once as stay in the cache from first to last.
+            blocks = max(_IN_CACHE // (self.modes.layers * self.unknowns.rows * lanes), 1)
         for first in range(0, len(state), blocks):
             part = slice(first, first + blocks)
-            right = self._right_sides(min(members - first * lanes, blocks * lanes))
-            self._kernel.right_sides(state[part], right)
-            self._kernel.differences(self._solve(state[part], right), out[part])
+            right, spare = self._workspace(min(members - first * lanes, blocks * lanes))
+            for layer, rows in enumerate(right):
+                self._kernel.right_sides(state[part], layer, rows)
+            solution = self._solve(state[part], right, spare)
+            for psi, fluxes in zip(solution.psi, out, strict=True):
+                self._kernel.differences(psi, fluxes[part])
+            yield part, solution
 
-    def face_fluxes(self, state: Array, members: int) -> Array:
-        """Return the fluxes [member, face], found in NumPy. The state's halo must be filled."""
-        psi = self._psi(state, members)
-        return psi[:, self._ends[:, 1]] - psi[:, self._ends[:, 0]]
+    def solution(self, state: Array, members: int) -> Solution:
+        """Return the members' stream functions, from right-hand sides found in NumPy. The halo must be filled."""
+        right, spare = self._workspace(members)
+        for layer, member in np.ndindex(right.shape[:2]):
+            right[layer, member] = self.unknowns.right @ self._storage.member(state, member)[:, layer].ravel()
+        return self._solve(state, right, spare)
+
+    def face_fluxes(self, solution: Solution) -> Array:
+        """Return the fluxes [layer, member, face]."""
+        psi, ends = _with_outer_wall(solution.psi), self.unknowns.ends
+        return psi[..., ends[:, 1]] - psi[..., ends[:, 0]]
 
     def at_corners(self, state: Array, members: int, cells: Index) -> Array:
-        """Return psi[member, corner, cell] in some owned cells. Its mean is zero on pieces without walls."""
+        """Return psi[layer, member, corner, cell] in some owned cells. A mode whose level is free has the mean zero."""
+        unknowns = self.unknowns
         self._storage.exchange(state)
-        psi = self._psi(state, members)
-        vertices = self._cells.vertices[:, cells]
-        values = psi[:, self._column[vertices]]
-        for piece, rows in zip(self._closed, self._closed_rows, strict=True):
-            area = self._row_area[rows]
-            *totals, size = gather(self._comm, [*(area @ each[rows] for each in psi), area.sum()]).sum(axis=0)
-            values[:, self._piece[vertices] == piece] -= np.divide(totals, size)[:, None]
-        return values
+        psi, levels = self.solution(state, members)
+        if any(len(each.free_pieces) for each in self._solvers):
+            integrals = np.array([unknowns.integrals(each[:, : unknowns.rows]) for each in psi])
+            means = mix(self.modes.to_modes, integrals / unknowns.piece_area)
+            is_free = [np.isin(np.arange(unknowns.piece_count), each.free_pieces) for each in self._solvers]
+            levels = levels - mix(self.modes.to_layers, means * np.array(is_free)[:, None])
+        vertices = unknowns.cells.vertices[:, cells]
+        return _with_outer_wall(psi)[..., unknowns.column[vertices]] + levels[..., unknowns.piece[vertices]]
 
-    def as_function(self, dofs: Array) -> Function:
-        """Return the stream function in CG1, given the vorticity's degrees of freedom."""
-        state = self._state_with(dofs)
-        function = fd.Function(fd.FunctionSpace(self._cells.mesh, "CG", 1), name="streamfunction")
-        nodes = np.zeros(len(internals.data_with_halos(function)))
-        dofs = self._cells.from_corners(internals.cell_nodes(function.function_space()))
-        nodes[dofs] = self.at_corners(state, 1, slice(self._cells.owned))[0]
-        internals.set_data(function, nodes[: len(internals.data(function))])
-        return function
+    def as_functions(self, vorticities: Sequence[Array]) -> list[Function]:
+        """Return each layer's stream function in CG1, given the degrees of freedom of each layer's vorticity."""
+        cells = self.unknowns.cells
+        space = fd.FunctionSpace(cells.mesh, "CG", 1)
+        dofs = cells.from_corners(internals.cell_nodes(space))
+        functions = []
+        for values in self.at_corners(self._state_with(vorticities), 1, slice(cells.owned))[:, 0]:
+            functions.append(function := fd.Function(space, name="streamfunction"))
+            nodes = np.zeros(len(internals.data_with_halos(function)))
+            nodes[dofs] = values
+            internals.set_data(function, nodes[: len(internals.data(function))])
+        return functions
+
+    def _keep_masses(self) -> None:
+        """Give each mode that has a deformation radius the integral of the irrotational flow round the islands.
+
+        That integral is zero without a circulation. With one, a uniform current in a channel has psi = U y.
+        """
+        unknowns, inversion = self.unknowns, self._inversion
+        right, irrotational = np.zeros((2, self.modes.layers, unknowns.rows))
+        if self.circulations.any():
+            right[:, : unknowns.islands_here] = mix(self.modes.to_modes, self.circulations)[:, : unknowns.islands_here]
+            Helmholtz(unknowns, 0.0, inversion.solver_parameters, inversion.options_prefix).solve(right, irrotational)
+        for mode, integrals in enumerate(unknowns.integrals(irrotational)):
+            if self.modes.screenings[mode]:
+                self._solvers[mode].keep_integrals(integrals)
 
     def _update(self, stale: list[bool]) -> None:
         """Take up a change in the background vorticity.
 
         The background is interpolated as q is, so that a q equal to it has no flow at all.
         """
-        if stale:
-            dofs = internals.data(fd.Function(self._space).interpolate(self._expression))
-            if anywhere(self._comm, not np.isfinite(dofs).all()):
-                raise ValueError("The background is NaN or infinite. Give it finite values everywhere.")
-            self._storage.exchange(state := self._state_with(dofs))
-            self.background = self._right @ self._storage.member(state, 0)[:, 0].ravel()
-            self.background[: self._islands_here] = self._along_shores(state, 1)[0, : self._islands_here]
+        if not stale:
+            return
+        unknowns, given = self.unknowns, self._inversion.backgrounds
+        functions = [fd.Function(self._space) for _ in given]
+        dofs = [
+            internals.data(f if each is None else f.interpolate(each)) for f, each in zip(functions, given, strict=True)
+        ]
+        if anywhere(unknowns.comm, not np.isfinite(dofs).all()):
+            raise ValueError("The background is NaN or infinite. Give it finite values everywhere.")
+        self.background_state = state = self._state_with(dofs)
+        self._storage.exchange(state)
+        for layer, rows in enumerate(self.background):
+            rows[:] = unknowns.right @ self._storage.member(state, 0)[:, layer].ravel()
+            rows[: unknowns.islands_here] = unknowns.along_shores(state, 1, layer)[0, : unknowns.islands_here]
 
-    def _state_with(self, vorticity: Array) -> Array:
-        self._storage.write(state := self._storage.allocate(1), 0, np.tile(vorticity, self._storage.variables))
-        return state
+    def _state_with(self, vorticities: Sequence[Array]) -> Array:
+        """Return a state of one member that has those variables alone."""
+        storage = self._storage
+        states = [storage.allocate(1) for _ in vorticities]
+        for state, dofs in zip(states, vorticities, strict=True):
+            storage.write(state, 0, np.tile(dofs, storage.variables))
+        return np.concatenate([state[:, :1] for state in states], axis=1)
 
-    def _along_shores(self, state: Array, members: int) -> Array:
-        """Return the integral of q against each island's basis function, as [member, island]."""
-        shore = self._shore
-        values = state.reshape(len(state), -1, state.shape[-1])[:, shore.col].swapaxes(1, 2)
-        values = values.reshape(len(state) * state.shape[-1], -1)[:members] * shore.data
-        return gather(self._comm, [np.bincount(shore.row, member, shore.shape[0]) for member in values]).sum(axis=0)
+    def _workspace(self, members: int) -> Array:
+        """Return two arrays [layer, member, row], each in one piece."""
+        size = self.modes.layers * members * self.unknowns.rows
+        if self._buffers.shape[1] < size:
+            self._buffers = np.zeros((2, size))
+        return self._buffers[:, :size].reshape(2, self.modes.layers, members, self.unknowns.rows)
 
-    def _psi(self, state: Array, members: int) -> Array:
-        """Return psi[member, column], with a last column of zeros for the outer walls."""
-        right = self._right_sides(members)
-        for member, row in enumerate(right):
-            row[:] = self._right @ self._storage.member(state, member)[:, 0].ravel()
-        return np.pad(self._solve(state, right), ((0, 0), (0, 1)))
-
-    def _right_sides(self, members: int) -> Array:
-        if self._buffers.shape[1] < members:
-            self._buffers = np.zeros((2, members, self._rows))
-        return self._buffers[0, :members]
-
-    def _solve(self, state: Array, right: Array) -> Array:
-        members = len(right)
-        if len(self.circulations):
-            sums = self._along_shores(state, members) + self.circulations
-            right[:, : self._islands_here] = sums[:, : self._islands_here]
+    def _solve(self, state: Array, right: Array, spare: Array) -> Solution:
+        """Return the solution, given the right-hand sides of the open water. Both arrays are written over."""
+        unknowns, modes = self.unknowns, self.modes
+        members, islands = right.shape[1], unknowns.islands_here
+        for layer in range(modes.layers) if unknowns.islands else ():
+            sums = unknowns.along_shores(state, members, layer) + self.circulations[layer]
+            right[layer, :, :islands] = sums[:, :islands]
         if self._inputs:
-            right -= self.background
-        for rows in [] if self.solver.ignores_mean else self._closed_rows:
-            area = self._row_area[rows]
-            totals = gather(self._comm, [*right[:, rows].sum(axis=1), area.sum()]).sum(axis=0)
-            right[:, rows] -= np.outer(totals[:-1] / totals[-1], area)
-        psi = self._buffers[1, :members]
-        self.solver.solve(right, psi)
-        return self._halo.extend(psi)
+            right -= self.background[:, None]
+        right, psi = self._mixed(modes.to_modes, right, spare)
+        levels = np.empty((modes.layers, members, unknowns.piece_count))
+        for mode, solver in enumerate(self._solvers):
+            levels[mode] = solver.solve(right[mode], psi[mode])
+        psi, _ = self._mixed(modes.to_layers, psi, right)
+        levels = levels if modes.layers == 1 else mix(modes.to_layers, levels)
+        return Solution(np.ascontiguousarray(unknowns.halo.extend(psi)), levels)
 
-    def _number(self, water: Array, kind: Array, lowest: Array) -> Array:
-        """Return the global unknown at each [corner, owned cell], or -1. Also lays out this rank's columns of psi."""
-        cells = self._cells
-        first = first_index(self._comm, self._rows)
-        number = np.maximum(kind, -1)
-        number[water] = first + self._islands_here + np.arange(len(water))
-        # Each vertex takes its number from its lowest cell, whose rank has given it one.
-        told = cells.halo.extend(number[cells.vertices[:, : cells.owned]])
-        is_lowest = lowest[cells.vertices] == np.arange(cells.count)
-        number[cells.vertices[is_lowest]] = told[is_lowest]
-        at_corners = number[cells.vertices[:, : cells.owned]]
-        is_mine = (number >= first) & (number < first + self._rows)
-        wanted = np.unique(at_corners[(at_corners >= 0) & ~is_mine[cells.vertices[:, : cells.owned]]])
-        self._halo = Halo(self._comm, self._rows, wanted)
-        self._column = np.where(is_mine, number - first, self._rows + np.searchsorted(wanted, number))
-        self._column[~is_mine & ~np.isin(number, wanted)] = -1
-        cell, face = self._faces.cell_and_face(slice(None))
-        self._ends = self._column[cells.vertices[cells.reference.face_corners[:, face], cell]].T
-        return at_corners
+    def _mixed(self, matrix: Array, values: Array, spare: Array) -> tuple[Array, Array]:
+        """Return matrix @ values in one of the two arrays, and then the other array."""
+        if len(matrix) == 1:
+            return values, spare
+        if self._kernel:
+            self._kernel.mix(matrix, values, spare)
+        else:
+            spare[:] = mix(matrix, values)
+        return spare, values
 
-    def _circulations(self, given: Circulation, kind: Array, islands: int) -> Array:
-        values = np.zeros(islands)
-        groups = []
-        for key, tag, value in given:
-            touched = kind[self._cells.vertices[:, : self._cells.owned][self._faces.tagged(tag)]]
-            found = set().union(*self._comm.allgather(set(touched.tolist())))
-            if min(found) < 0:
-                raise ValueError(
-                    f"circulation names the boundary {key!r}, which is part of an outer wall. Name an island, or a "
-                    "channel's upper or right wall: the outer circulation follows from those and the vorticity."
-                )
-            groups.append((key, np.isin(np.arange(islands), list(found)), value))
-        for index, members in largest_first(ONE_RANK, groups, "circulation"):
-            values[members] = groups[index][2]
-        return values
+
+def _with_outer_wall(psi: Array) -> Array:
+    """Return psi[..., column] with a last column of zeros."""
+    return np.concatenate([psi, np.zeros((*psi.shape[:-1], 1))], axis=-1)

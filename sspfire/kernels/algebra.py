@@ -59,8 +59,14 @@ class FlowKernel:
             scattered=links.scattered,
         )
 
-    def right_sides(self, state: Array, out: Array) -> None:
-        self._c.right_sides(byref(self._tables), len(out), address(state), state[0, ..., 0].size, address(out))
+    def right_sides(self, state: Array, variable: int, out: Array) -> None:
+        first = address(state[0, variable])
+        self._c.right_sides(byref(self._tables), len(out), first, state[0, ..., 0].size, address(out))
+
+    def mix(self, matrix: Array, values: Array, out: Array) -> None:
+        """Write matrix @ values[layer, ...] into `out`."""
+        matrix = np.ascontiguousarray(matrix)
+        self._c.mix(len(matrix), values[0].size, address(matrix), address(values), address(out))
 
     def differences(self, psi: Array, out: Array) -> None:
         self._c.differences(byref(self._tables), len(psi), address(psi), psi.shape[1], address(out))

@@ -96,12 +96,20 @@ class KernelCalls:
         self.fields = [field.packed for field in kernel.fields]
         for k in (k for k, field in enumerate(kernel.fields) if not field.is_shared):
             self.fields[k] = larger.fields[k][:blocks] if larger else aligned_zeros(blocks, kernel.faces, storage.lanes)
-        addresses = np.array([*map(address, self.fields)], dtype=np.uintp)
+        addresses = np.array([address(self.fields[k]) for row in kernel.layer_fields for k in row], dtype=np.uintp)
+        self.induced = storage.allocate(0)  # the sources that are solved for with the flow, laid out as a state
+        if scheme.system.induced:
+            self.induced = larger.induced[:blocks] if larger else storage.allocate(members)
         self._step = struct("work.h", "Step")(source_margin=source_margin)
-        self._step.set(blocks=blocks, field=addresses, **self._rows)
+        self._step.set(blocks=blocks, field=addresses, induced=self.induced, **self._rows)
         self._step.set(excess_slot=self._slots, budget=self._budget, measured=self._measured)
         self.reference = byref(self._step)
         self._structs = byref(kernel.mesh.struct), self.reference
+
+    @property
+    def own_drifts(self) -> list[Array]:
+        """The field of each layer that holds the members' own drifts."""
+        return [self.fields[row[0]] for row in self._kernel.layer_fields]
 
     def start(self, data: StageData, dS: Array, parameters: Array, fraction: Numbers) -> None:
         """Begin a step, in which each member's stages take that `fraction` of dt and of dS[member, mode]."""
@@ -113,7 +121,9 @@ class KernelCalls:
             np.multiply(self._increments.take(kernel.flux_modes, 0), self._fraction, out=self._rows["increment"])
         self._is_summed = False
         for k, eddies in enumerate(kernel.eddies):
-            eddies.write(data.eddy_amplitudes[k], dS, parameters, self.fields[-1], is_added=k > 0)
+            eddies.write(
+                data.eddy_amplitudes[k], dS, parameters, self.fields[kernel.layer_fields[0][-1]], is_added=k > 0
+            )
         if kernel.release_terms and kernel.scheme.releases:
             self._rows["release_rate"][:, : self._members] = kernel.scheme.releases.rates(parameters) * fraction
         for findings in (self._rows["excess"], self._rows["unproved"], self._budget):
@@ -149,13 +159,13 @@ class KernelCalls:
     def sum_modes(self) -> None:
         """Pack the face fluxes that have changed, and add up each member's noise modes if that is still to do."""
         kernel, order = self._kernel, self._kernel.face_order
-        by_term = *self.data.flow.face_fluxes, *kernel.face_data
+        by_term = *self.data.flow.face_fluxes, *self.data.flow.face_data
         for field, sums in zip(kernel.fields, self.fields, strict=True):
             stale = [k for k, term in enumerate(field.terms) if by_term[term] is not field.seen[k]]
             for k in stale:
                 field.seen[k] = values = by_term[field.terms[k]]
                 field.packed[:, k] = (values[order.face] * order.sign).reshape(-1, field.packed.shape[2])
-            if len(field.terms) > 1 and (stale or not self._is_summed):
+            if field.terms and not field.is_shared and (stale or not self._is_summed):
                 increments = self._increments[field.modes]
                 arrays = map(address, (field.packed, increments, sums))
                 kernel.algebra.c.sum_modes(self._blocks, kernel.faces, len(increments), *arrays)

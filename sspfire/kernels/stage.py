@@ -66,8 +66,8 @@ class CompiledProgram:
 class FaceField:
     """The face fluxes that multiply one function of q in the kernel.
 
-    It has one term, which all members share, or it is found for each member: as a sum over the modes of several terms,
-    or without any as the member's own drift or its eddies.
+    It has one term, which all members share, or it is found for each member: as a sum over the modes of its terms, or
+    without any as the member's own drift or its eddies.
     """
 
     shape: int
@@ -76,10 +76,7 @@ class FaceField:
     modes: list[int]  # the mode of each of its terms
     packed: Array  # [face / width, term, face % width]
     seen: list[Array | None]  # the arrays that are packed at present
-
-    @property
-    def is_shared(self) -> bool:
-        return len(self.terms) == 1
+    is_shared: bool
 
 
 class Kernel:
@@ -90,25 +87,30 @@ class Kernel:
         self.algebra = algebra
         self.scheme = scheme
         self.flux = scheme.flux.separation if scheme.flux else None
-        self.face_data = [*scheme.face_data]
+        self._face_data = len(data.flow.face_data)
         self.sources = {v: each for v, each in scheme.sources.items() if isinstance(each, SeparatedSource)}
         self.source_modes = [each.term.mode for source in self.sources.values() for each in source.terms]
         self.program = CompiledProgram(program)
-        self._system = system_code(scheme)
+        self._system = system_code(scheme, self._face_data)
         self.flux_modes = self._system.flux_modes  # the noise modes whose increments the system's own flux reads
         listed = None if by_rows else listed_order(scheme.faces, algebra.width)
         rows = max(scheme.storage.variables, self._system.scratch_rows)
         self.mesh = PackedMesh(scheme, data, algebra.width, listed, scheme.cells.tile_size, (1, rows))
         self.face_order = self.mesh.tables.faces
         self.faces = len(self.face_order.face)
-        self.fields = self._face_fields(scheme.flux) if scheme.flux else []
+        self.fields: list[FaceField] = []  # The first layer's come first.
+        self.layer_fields: list[list[int]] = [[] for _ in range(scheme.system.layers)]  # each layer's, among those
+        if scheme.flux:
+            self._make_face_fields(scheme.flux)
         self.eddies = [EddyKernel(algebra, each, self.face_order) for each in scheme.eddies if scheme.flux]
         self.release_terms = len(data.release_tables)
-        self.work = self.faces * (sum(not field.is_shared for field in self.fields) + 3 * scheme.has_own_drift)
+        for_solves = 3 * scheme.has_own_drift * scheme.system.layers
+        self.work = self.faces * (sum(not field.is_shared for field in self.fields) + for_solves)
+        self.work += bool(scheme.system.induced) * int(np.prod(scheme.storage.block_shape[:-1]))
 
         # Joining the fields beforehand pays only where one call runs all of a step's stages.
         has_pauses = scheme.has_own_drift or (scheme.flux and scheme.flux.has_time) or scheme.cells.comm.size > 1
-        shapes = len(self.flux.shapes if self.flux else ()) + len(self.face_data)
+        shapes = len(self.flux.shapes if self.flux else ()) + self._face_data
         joins = by_rows and not has_pauses and len(self.fields) > shapes
         joined = aligned_zeros((shapes + scheme.centres_noise) * self.faces * joins)
         self.mesh.struct.set(joined=joined, constant=np.array(self._system.constants))
@@ -116,7 +118,8 @@ class Kernel:
         self._code = self.printer.function("phi", [self.flux] if self.flux else [])
         self._code += self.printer.function("source_phi", (each.separation for each in self.sources.values()))
         self._code += self._reaction_code()
-        goes_one_by_one = scheme.system.is_scalar and scheme.storage.variables > _MOST_TOGETHER
+        are_apart = scheme.system.is_scalar and not scheme.system.couplings
+        goes_one_by_one = are_apart and (scheme.storage.variables > _MOST_TOGETHER or scheme.system.layers > 1)
         in_hand = 1 if goes_one_by_one else scheme.storage.variables
         self.c = self.compile("uniform.c", self.mesh.defines | {"JOINS_FIELDS": joins, "VARIABLES": in_hand})
 
@@ -141,26 +144,35 @@ class Kernel:
         code = self.printer.formulas("reaction_changes", changes, *symbols)
         return code + self.printer.formulas("reaction_stiffness", stiffness, *symbols)
 
-    def _face_fields(self, flux: SeparatedFlux) -> list[FaceField]:
-        """Group the flux's terms into the kernel's fields.
+    def _make_face_fields(self, flux: SeparatedFlux) -> None:
+        """Group the flux's terms into the kernel's fields. Layers share those fields that are alike in all of them.
 
-        The first holds the members' own drifts, if they have any, and the last their eddies.
+        A layer's first field holds the members' own drifts, if they have any, and its last their eddies.
         """
         groups: dict[tuple[int, bool], list[int]] = {}
         if self.scheme.has_own_drift or not flux.terms:
             groups[0, False] = []
         for k, term in enumerate(flux.terms):
             groups.setdefault((term.shape, term.mode > 0), []).append(k)
-        for row in range(len(self.face_data)):
+        for row in range(self._face_data):
             groups[len(flux.separation.shapes) + row, False] = [len(flux.terms) + row]
         listed = [*groups.items(), *([((0, True), [])] if self.scheme.eddies else [])]
-        modes = [term.mode for term in flux.terms] + [0] * len(self.face_data)
+        modes = [term.mode for term in flux.terms] + [0] * self._face_data
+        layers = [term.layer for term in flux.terms] + [None] * self._face_data
         width = self.algebra.width
-        fields = []
-        for (shape, is_noise), terms in listed:
-            packed = aligned_zeros(self.faces // width, len(terms), width)
-            fields.append(FaceField(shape, is_noise, terms, [modes[k] for k in terms], packed, [None] * len(terms)))
-        return fields
+        for layer, chosen in enumerate(self.layer_fields):
+            for place, ((shape, is_noise), terms) in enumerate(listed):
+                is_by_layer = (self.scheme.has_own_drift and not place) or any(layers[k] is not None for k in terms)
+                if layer and not is_by_layer:
+                    chosen.append(place)
+                    continue
+                terms = [k for k in terms if layers[k] in (None, layer)]
+                packed = aligned_zeros(self.faces // width, len(terms), width)
+                is_shared = len(terms) == 1 and not is_by_layer
+                chosen.append(len(self.fields))
+                self.fields.append(
+                    FaceField(shape, is_noise, terms, [modes[k] for k in terms], packed, [None] * len(terms), is_shared)
+                )
 
     def _defines(self) -> dict[str, float]:
         scheme, sources, reactions = self.scheme, self.sources.values(), self.scheme.reactions
@@ -178,9 +190,12 @@ class Kernel:
             "IS_HYPERBOLIC": isinstance(scheme.system, Hyperbolic),
             "MEASURES_CFL": scheme.system.measures_cfl,
             "NOISE_FLUXES": len(self.flux_modes),
-            "FIELDS": len(self.fields),
+            "FIELDS": len(self.layer_fields[0]),
+            "LAYERS": scheme.system.layers,
+            "COUPLINGS": len(scheme.system.couplings),
+            "HAS_INDUCED": bool(scheme.system.induced),
             "SHAPES": len(self.flux.shapes) if self.flux else 0,
-            "FACE_DATA": len(self.face_data),
+            "FACE_DATA": self._face_data,
             "PARAMETERS": len(self.printer.parameters),
             "IS_PLAIN": bool(self.flux and self.flux.is_plain),
             "IS_LINEAR": degree <= 1,
@@ -216,6 +231,9 @@ class Kernel:
             "field_shape": [field.shape for field in self.fields],
             "field_is_noise": [field.is_noise for field in self.fields],
             "field_is_shared": [field.is_shared for field in self.fields],
+            "coupling_target": [each.target for each in scheme.system.couplings],
+            "coupling_origin": [each.origin for each in scheme.system.couplings],
+            "carries_difference": [each.carries_difference for each in scheme.system.couplings],
             "source_shape": [first + each.term.shape for source, first in with_shapes for each in source.terms],
             "shape_variable": [v for v, source in self.sources.items() for _ in source.separation.shapes],
             "source_is_noise": [mode > 0 for mode in self.source_modes],
@@ -223,6 +241,8 @@ class Kernel:
         }
         tables = {name: np.array(values or [0]) for name, values in lists.items()}  # C has no empty arrays.
         tables["reacts"] = np.isin(variables, reactions.variables if reactions else [])
+        tables["is_coupled"] = np.isin(variables, [each.target for each in scheme.system.couplings])
+        tables["is_induced"] = np.isin(variables, scheme.system.induced)
         tables["is_released"] = np.isin(variables, released)
         tables["first_source"] = np.searchsorted([v for v, each in self.sources.items() for _ in each.terms], variables)
         tables["first_release"] = np.searchsorted(released, variables)

@@ -49,12 +49,12 @@ class SystemCode(NamedTuple):
     flux_modes: Sequence[int] = ()  # the noise modes whose increments it reads
 
 
-def system_code(scheme: Discretisation) -> SystemCode:
+def system_code(scheme: Discretisation, face_data: int) -> SystemCode:
     system = scheme.system
     if system.is_scalar:
         return SystemCode(Path(fluxes.__file__).with_name("scalar.h").read_text())
     if isinstance(system, ConservationSystem):
-        return _conservation_code(system, len(scheme.face_data))
+        return _conservation_code(system, face_data)
     if isinstance(system, Hyperbolic):
         return _hyperbolic_code(system, carries=bool(scheme.eddies or (scheme.flux and scheme.flux.terms)))
     assert isinstance(system, BalanceSystem)

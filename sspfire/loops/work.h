@@ -66,7 +66,8 @@ typedef struct {
 
 typedef struct {
   int64_t blocks, is_divergent, is_open, checks_locally, breaches;
-  const double *const *field;  /* fluxes through the faces, each shared or by member */
+  const double *const *field;  /* [layer][field]: fluxes through the faces, each shared or by member */
+  const double *induced;       /* laid out as a state: the sources that were solved for with the flow, in unit time */
   const double *ghost_value;   /* [value][ghost], or NaN for a ghost that copies its cell */
   const Datum *datum;          /* those of a balance system */
   const double *fraction;      /* [member]: the share of dt that its substep takes */

@@ -19,6 +19,8 @@ _LEFT_OF_A_RIPPLE = 0.8  # after a step
 # A wave's growth for each cell that it crosses. SSP22 at its limit has 0.010, which does not show.
 _SLOW_GROWTH = 0.012
 _DECAY_ERROR = 0.01  # the error in a step, as a share of what decays
+_MOST_TURN = 0.5  # radians in a stage
+_WAVE_ERROR = 0.002  # in amplitude and phase together, for each radian through which a wave turns
 
 
 class Margins(NamedTuple):
@@ -27,6 +29,7 @@ class Margins(NamedTuple):
     transport: float = 1.0
     diffusion: float = 1.0
     source: float = 1.0
+    turn: float = _MOST_TURN / 2  # the radians through which a wave that nothing damps may turn in a stage
 
 
 # Whether transport is stable, given a tableau, its radius and a part of the limit.
@@ -62,6 +65,7 @@ def _margins(tableau: Array, radius: float, is_stable: Stability | None) -> Marg
         _largest(partial(is_stable, tableau, radius)) if is_stable else 1.0,
         _largest(lambda part: _damps(tableau, part * 2 * rates)),
         _largest(lambda part: _decays(tableau, part * rates)),
+        _MOST_TURN * _largest(lambda part: _turns(tableau, part * _MOST_TURN * rates)),
     )
 
 
@@ -71,6 +75,10 @@ def _damps(tableau: Array, z: Array) -> bool:
 
 def _decays(tableau: Array, z: Array) -> bool:
     return bool((np.abs(_growth(tableau, z) - np.exp(z)) <= _DECAY_ERROR).all())
+
+
+def _turns(tableau: Array, angles: Array) -> bool:
+    return bool((np.abs(_growth(tableau, 1j * angles) - np.exp(1j * angles)) <= _WAVE_ERROR * np.abs(angles)).all())
 
 
 def _largest(holds: Callable[[float], bool]) -> float:

@@ -47,7 +47,6 @@ class Discretisation:
     # A balance system has none of the rest, since it finds its fluxes itself.
     flux: Flux | None  # H, which the drift and the noise carry
     numerical_flux: NumericalFlux
-    face_data: Array
     has_own_drift: bool  # whether each member has its own drift, which is solved for before every stage
     changes_volume: bool
     ignores_divergence: bool
@@ -100,6 +99,7 @@ class FlowData(NamedTuple):
     is_open: bool  # whether mass can come or go, in that way or another
     keeps: Keeps = Keeps.RANGE  # what the flow keeps, whatever the system and the sources do
     face_fluxes: Sequence[Array] = ()  # for each term of the flux
+    face_data: Sequence[Array] = ()  # those of a conservation system, or the field of each coupling
     face_fields: Array = np.empty((0, 0))  # [field, face]: those in a hyperbolic system's flux
     ghost_values: Array = np.empty((0, 0, 0))  # [variable, component, ghost], or NaN for a ghost that copies its cell
     counts_inflow: bool = False  # whether a face's CFL number takes its greatest speed either way, and not only outward

@@ -8,9 +8,10 @@ from .setup import Setup
 from .snapshot import Clock
 
 _STIFF = 4.0  # Beyond about this times the proved limit, explicit methods are unstable.
+_UNSTABLE_TURN = 1.0  # the radians through which a wave turns in a stage
 _COSTLY_SLIVER = 50  # times narrower than the rest of the mesh
 _FIRST_LOOK = 16  # the step at which smearing is first measured, and again at each doubling
-_FIRST_DOUBTS = 1, 4, 16  # the steps after which a system is tested for whether it is still hyperbolic
+_FIRST_DOUBTS = 1, 4, 16  # the steps after which a system's assumptions are tested, such as that it is hyperbolic
 _BETWEEN_DOUBTS = 32  # the steps between later tests
 
 
@@ -29,6 +30,7 @@ class AccuracyWarnings(Warnings):
     def before_step(self, stage: StageCondition, dt: float) -> None:
         """Warn of a sliver or a stiff term. This waits for the first step, since any dt will do for reading safe_dt."""
         self._warn_of_sliver()
+        self._warn_of_waves(stage.frequency, dt)
         excess, term = stage.stiffness.worst(dt / (self._setup.tableaux.radii[0] or 1), 0)
         if self._setup.substeps or not _STIFF < excess < INFINITE_SLOPE:  # the guard sees to an infinite slope
             return
@@ -36,6 +38,15 @@ class AccuracyWarnings(Warnings):
         if excess > (MOST_SUBSTEPS if self._policy == "substep" else _STIFF) and self._policy != "record":
             raise ValueError(message + "Shorten dt, or use a method of larger radius, such as SSP104().")
         self.warn("stiff", message + "Shorten dt for an accurate result.")
+
+    def _warn_of_waves(self, frequency: float, dt: float) -> None:
+        turn = frequency * dt / (self._setup.tableaux.radii[0] or 1)
+        if turn > _UNSTABLE_TURN and not self._setup.substeps:
+            self.warn(
+                "waves",
+                f"dt = {dt:g} may be too long for the flow's internal or Rossby waves, whose frequency can reach "
+                f'{frequency:.3g}, so they may grow falsely. Add substeps="auto", or shorten dt to {dt / turn:.3g}.',
+            )
 
     def _warn_of_sliver(self) -> None:
         """Warn before the step, which may take so long that the user never sees a report."""
@@ -56,7 +67,7 @@ class AccuracyWarnings(Warnings):
             self.warn("smearing", concern)
         if "fading" not in self.given and (concern := engine.fading(state, first)):
             self.warn("fading", concern)
-        if engine.measures_cfl and (clock.step in _FIRST_DOUBTS or clock.step % _BETWEEN_DOUBTS == 0):
+        if engine.has_doubts and (clock.step in _FIRST_DOUBTS or clock.step % _BETWEEN_DOUBTS == 0):
             for doubt in filter(None, team.across.allgather(engine.doubt(state, parameters))):
                 self.warn("doubt", doubt)
         self.pass_on()

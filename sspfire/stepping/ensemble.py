@@ -8,7 +8,7 @@ import numpy as np
 
 from ..aliases import Array, Member, Numbers
 from ..checks import finite_number, finite_points, part_index
-from ..engines.engine import FLOW_FIELDS, Engine
+from ..engines.engine import Engine, flow_field
 from ..engines.observing import ObservationOperator
 from ..engines.store import MemberView, Store
 from ..parallel import Communicators, RowExchange, together
@@ -53,7 +53,7 @@ class ObservationOperators:
     def is_of_flow(self, of: object) -> bool:
         """Return whether `of` names a field that is derived from q, and not one of its parts."""
         store = self._engine.store
-        return (of in FLOW_FIELDS or of in store.constraints) and of not in store.unknown.part_sizes
+        return (bool(flow_field(of)) or of in store.constraints) and of not in store.unknown.part_sizes
 
     def _made(self, points: Array, of: str | int | None) -> ObservationOperator:
         constraints = self._engine.store.constraints

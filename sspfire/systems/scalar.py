@@ -1,13 +1,13 @@
-"""The system of ConservationLaw, Transport and SALTEuler: scalars that the user's flux carries."""
+"""The systems of ConservationLaw, Transport and the vortical flows: scalars that one flux carries."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from ..aliases import Array, Comm
 from ..bounds import Keeps
 from ..parallel import anywhere
-from .system import ConservationSystem, Face, Speeds, Variable
+from .system import ConservationSystem, Coupling, Face, Speeds, Variable
 
 SAMPLES = 8
 BISECTIONS = 48
@@ -36,6 +36,21 @@ class Scalars(ConservationSystem):
 
     def wave_speeds(self, data: Sequence[Array], of_flow: Speeds) -> Speeds:
         return of_flow
+
+
+class ActiveScalars(Scalars):
+    """Scalars that drive their own flow, in one layer or several. Those that nothing else acts on keep their range."""
+
+    def __init__(
+        self, names: Sequence[str], layers: int, couplings: Sequence[Coupling], induced: Sequence[int],
+        why_unbounded: Mapping[int, str],
+    ) -> None:  # fmt: skip
+        self.layers, self.couplings, self.induced = layers, couplings, induced
+        driven = {*induced, *(each.target for each in couplings)}
+        self.variables = tuple(
+            Variable(name, why_unbounded=why_unbounded[v]) if v in driven else Variable(name, Keeps.RANGE)
+            for v, name in enumerate(names)
+        )
 
 
 def greatest_between(f: Callable[[Array], tuple[Array, Array]], left: Array, right: Array, comm: Comm) -> Array:

@@ -19,6 +19,18 @@ class Variable(NamedTuple):
     name: str
     keeps: Keeps = Keeps.NOTHING
     is_momentum: bool = False  # Forces change a momentum, so it has no budget, and it needs no bound.
+    why_unbounded: str = ""  # for the report, if it keeps nothing
+
+
+class Coupling(NamedTuple):
+    """A flux of the variable `target` that is made of the variable `origin`.
+
+    A given field carries the mean of the origin's two traces. That is centred, so it damps no wave that it makes.
+    """
+
+    target: int
+    origin: int
+    carries_difference: bool = False  # whether the flow carries target - origin, in place of the target alone
 
 
 class System:
@@ -32,6 +44,9 @@ class System:
     is_scalar = False  # whether the user's flux carries each variable by itself, which has a tuned path in C
     # Whether its waves can speed up within a step. Each stage then takes each face's flux once, and measures its CFL.
     measures_cfl = False
+    layers = 1  # Each of so many first variables has a flow of its own, and that of the first carries any others.
+    couplings: Sequence[Coupling] = ()  # each with its field among the stage's face data
+    induced: Sequence[int] = ()  # the variables that have a source which is solved for with the flow
     if_waves_are_fast = ""  # the advice for a step that needs too many substeps because of the flow
     if_terms_are_stiff = ""  # the cause and the advice, if it needs them because of its other terms
     constraint_names: Sequence[str] = ()  # the functions of all variables that it keeps positive
@@ -39,6 +54,9 @@ class System:
     @property
     def names(self) -> list[str]:
         return [each.name for each in self.variables]
+
+    def layer_of(self, v: int) -> int:
+        return v if v < self.layers else 0
 
     def whose(self, v: int) -> str:
         """Return " of salt" or the like for a message, or nothing if there is only one variable."""

@@ -40,6 +40,11 @@ class PredictedCfl(CflRule):
         cells, tableaux = step.scheme.cells, step.context.tableaux
         mine = step.predict_cfl(state, dt, noise, tableaux, by_cell=False).max(axis=0, initial=0)
         cfl = gather(cells.comm, mine).max(axis=0) * (1 - CFL_ROUNDING)
+        if dt and (waves := step.forcing.own.waves):
+            per_frequency = dt * step.batch.fraction / step.context.margins.turn
+            harmless = np.fmax(cfl, 1) / per_frequency
+            frequencies = waves.frequencies(state, step.bounds.proved, step.batch.parameters, harmless)
+            cfl = np.fmax(cfl, frequencies * per_frequency)
         needed = np.where(step.cfl[0] == 0, cfl / step.batch.fraction, 0)  # After a failed stage it means nothing.
         if len(many := np.flatnonzero(needed >= MANY_SUBSTEPS)):
             step.explain(many, t, cfl[many], state)
@@ -47,12 +52,15 @@ class PredictedCfl(CflRule):
             found = step.predict_cfl(state, dt, noise, tableaux, by_cell=True)[:, np.nanargmax(needed)]
             worst = (found.max(), cells.place(int(found.argmax()))) if len(found) else (0, "")
             cure = "Shorten dt, or coarsen the mesh there."
+            place, most = max(cells.comm.allgather(worst))[::-1]
+            cause = f"the cell at {place}"
+            if most < cfl[np.nanargmax(needed)] / 2:
+                cause, cure = "the flow's internal or Rossby waves", "Shorten dt."
             if np.nanmax(needed) > INFINITE_SLOPE:
                 cure = "The flux or the source has an infinite slope in q: smooth it, or leave out substeps."
             raise TooManySubsteps(
                 f"At {step.forcing.timeline.named(t)}, a step of {step.batch.dt:g} needs {np.nanmax(needed):.3g} "
-                f"substeps for the cell at {max(cells.comm.allgather(worst))[1]}, and the limit is "
-                f"{MOST_PROVED_SUBSTEPS}. {cure}"
+                f"substeps for {cause}, and the limit is {MOST_PROVED_SUBSTEPS}. {cure}"
             )
         return cfl
 

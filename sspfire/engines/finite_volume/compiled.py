@@ -156,7 +156,7 @@ class CompiledStep(FiniteVolumeStep):
 
     def solve_drift(self, state: Array) -> None:
         assert isinstance(self.forcing.own, TransportData)
-        self.forcing.own.flow.write_own_drift(state, len(self.batch.dS), self._calls.fields[0])
+        self.forcing.own.flow.write_own_flow(state, self.batch.parameters, self._calls.own_drifts, self._calls.induced)
 
     def predict_cfl(self, state: Array, dt: float, noise: float, tableaux: Tableaux, by_cell: bool) -> Array:
         kernel, context = self._backend.cfl_kernel, self.context

@@ -59,6 +59,7 @@ class FiniteVolumeEngine(Engine):
         self.breach = self._context.cfl.breach
         self.is_limited = scheme.limiter.is_limited or self.measures_cfl
         self.is_range_only = not (scheme.limiter.has_maximum_principle or self.measures_cfl)
+        self.has_doubts = self.measures_cfl or bool(scheme.system.couplings)
         self.cell_faces = scheme.cells.faces_per_cell * sum(scheme.cells.comm.allgather(scheme.cells.owned))
         self.is_sampled = self._context.is_sampled
         self.has_sources = forcing.has_sources

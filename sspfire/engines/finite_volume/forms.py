@@ -3,7 +3,6 @@
 It shares no arithmetic with the kernels, so each is the other's oracle in the tests.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -17,10 +16,11 @@ from ...parallel import gather
 from ...scheme.budget import Budget, through_boundary
 from ...scheme.cfl import volumes_needed, with_margins
 from ...scheme.limiters.limiter import TraceLimits, neighbour_ranges
-from ...scheme.stages.transport import CellFlux, transport
+from ...scheme.stages.transport import CellFlux, CentredFlux, transport
 from ...scheme.terms.reactions import reacted
 from ...scheme.terms.sources import sourced
 from ...systems.system import ConservationSystem, Face
+from ..forcing.flows import OwnFlow
 from ..forcing.transport import TransportData
 from ..step import Batch, Register
 from .step import FiniteVolumeStep, StepContext
@@ -49,7 +49,7 @@ class _FormsStep(FiniteVolumeStep):
         assert isinstance(self.forcing.own, TransportData)
         assert isinstance(scheme.system, ConservationSystem)
         self._flow, self._flux, self._system = self.forcing.own.flow, self.forcing.own.flux, scheme.system
-        self._own_drift = np.zeros((len(batch.dS), 1))
+        self._own = OwnFlow(np.zeros((scheme.system.layers, len(batch.dS), 1)), scheme.storage.allocate(len(batch.dS)))
         nothing = np.zeros((len(batch.dS), 1))
         self._eddies = sum((each.fluxes(batch.dS, batch.parameters) for each in scheme.eddies), nothing)
         self._released = {}  # by variable: [member, owned cell], in unit time
@@ -69,9 +69,8 @@ class _FormsStep(FiniteVolumeStep):
                 scheme.fill_ghosts(state[member : member + 1], self.data.flow.ghost_values)
                 with self.forcing.varying.set_to(self.batch.parameters[:, member]):
                     values, updated = scheme.storage.member(state, member), scheme.storage.owned(x, member)
-                    drift = self._drift(member, amounts[0], stage.euler.noise)
                     gained[..., member] = self._euler(
-                        member, amounts, drift, values, updated, before[member], after[member]
+                        member, amounts, stage.euler.noise, values, updated, before[member], after[member]
                     )
         x = x[..., : scheme.cells.owned, :]
         # It is volume * q that is averaged.
@@ -91,7 +90,7 @@ class _FormsStep(FiniteVolumeStep):
                 offsets[:] = scheme.limiter.limited(scheme.stencil, state[member, v, 0, :, 0], offsets, reachable)
 
     def solve_drift(self, state: Array) -> None:
-        self._own_drift = self._flow.own_drift(state, len(self.batch.dS))
+        self._own = self._flow.own_flow(state, self.batch.parameters)
 
     def predict_cfl(self, state: Array, dt: float, noise: float, tableaux: Tableaux, by_cell: bool) -> Array:
         values = self.value_ranges(state)
@@ -108,14 +107,17 @@ class _FormsStep(FiniteVolumeStep):
         scheme = self.scheme
         low, high = values[0].min(), values[1].max()
         dt, *dS = amounts
-        least, greatest = self._flux.joint_speeds(dict(enumerate([dt, *dS[: self._flux.modes]])), low, high)
-        drift = self._drift(member, dt, noise)
-        speeds = self._system.wave_speeds([*(dt * scheme.face_data)], (least + drift, greatest + drift))
+        needed = []
+        for layer in range(self._system.layers):
+            flux, drift = self._flux.in_layer(layer), self._drift(member, layer, dt, noise)
+            least, greatest = flux.joint_speeds(dict(enumerate([dt, *dS[: flux.modes]])), low, high)
+            speeds = self._system.wave_speeds(self._face_data(dt), (least + drift, greatest + drift))
+            needed.append(volumes_needed(scheme, self.data.flow, speeds))
         at_rest, start, end = (
             each[: scheme.cells.owned] for each in (scheme.cells.volume, *map(self.data.flow.volumes.at, (0, 1)))
         )
         least = np.minimum(start, end)
-        by_transport = volumes_needed(scheme, self.data.flow, speeds) / least
+        by_transport = np.max(needed, axis=0) / least
         diffusion = decay = growth = np.zeros(scheme.cells.owned)
         weights = dict(enumerate([dt, *dS[self._flux.modes :]]))
         for v, each in scheme.diffusions.items():
@@ -144,34 +146,46 @@ class _FormsStep(FiniteVolumeStep):
         dS = self.batch.dS[:, : self.scheme.listed_modes]
         return np.column_stack([np.full(len(dS), dt), noise * dS]) * np.reshape(self.batch.fraction, (-1, 1))
 
-    def _drift(self, member: int, dt: float, noise: float) -> Numbers:
+    def _drift(self, member: int, layer: int, dt: float, noise: float) -> Numbers:
         """Return the face fluxes that carry q itself, beside the flux: the member's own drift, and its eddies."""
         stirred = noise * np.broadcast_to(self.batch.fraction, len(self.batch.dS))[member] * self._eddies[member]
-        return dt * self._own_drift[member] + stirred if dt else stirred
+        return dt * self._own.drift[layer, member] + stirred if dt else stirred
+
+    def _face_data(self, dt: float) -> list[Array]:
+        return [dt * each for each in self.data.flow.face_data]
 
     def _diffusivity(self, member: int, v: int, dt: float) -> float:
         return dt * self.scheme.diffusions[v].diffusivity.gains(self.batch.parameters[:, [member]])[0]
 
-    def _H(self, weights: dict[int, float], drift: Numbers, u: Array, derivative: int = 0) -> Array:
-        return self._flux.at(weights, u, derivative) + drift * (u, 1, 0)[derivative]
+    def _face(self, member: int, layer: int, amounts: Array, noise: float) -> Face:
+        """Return the faces of one layer, in a stage with those amounts of dt and of the listed modes."""
+        flux, drift = self._flux.in_layer(layer), self._drift(member, layer, amounts[0], noise)
+        weights = dict(enumerate(amounts[: 1 + flux.modes]))
+
+        def H(u: Array, derivative: int) -> Array:
+            return flux.at(weights, u, derivative) + drift * (u, 1, 0)[derivative]
+
+        return Face(H, self._face_data(amounts[0]), self.scheme.cells.comm)
 
     def _euler(
-        self, member: int, amounts: Array, drift: Numbers, values: Array, updated: Array, before: Array, after: Array
+        self, member: int, amounts: Array, noise: float, values: Array, updated: Array, before: Array, after: Array
     ) -> Array:
         """Add the stage's change to `updated`, between those volumes. Returns the budget, by variable."""
         scheme = self.scheme
         owned = scheme.cells.owned
         dt, *dS = amounts
-        H = partial(self._H, dict(enumerate([dt, *dS[: self._flux.modes]])), drift)
-        face = Face(H, [*(dt * scheme.face_data)], scheme.cells.comm)
+        face = self._face(member, 0, amounts, noise)
         seen_by_cells = partial(CellFlux, scheme.faces, self._system, scheme.numerical_flux, face, values[0, :, :owned])
         flux = seen_by_cells()
         if not self._flux.is_quadratic and self.data.flow.keeps == Keeps.RANGE and self._finds_divergence(flux, values):
             flux = seen_by_cells()  # The flux may now cross the boundary.
         # In a divergence-free flow this sum is rounding alone, and leaving it out keeps a constant to the bit.
         spread = np.zeros(updated.shape[1:]) if self.data.flow.keeps == Keeps.RANGE else flux.at_mean.sum(axis=1)
-        trace_limits = None if scheme.limiter.has_maximum_principle else self._trace_limits(member, H, dt)
+        trace_limits = self._trace_limits(member, 0, face, dt, slice(None))
         change, leaving = transport(scheme.stencil, scheme.limiter, flux, spread, values, trace_limits)
+        for layer in range(1, self._system.layers):
+            change[:, [layer]] = self._in_lower_layer(member, layer, amounts, noise, values)
+        driven = self._driven(member, face, dt, values, change)
         updated += change / after
         volume_gain = values[0, :, :owned] * (after - before)  # A flow that is fitted to the volumes cancels this.
         if scheme.changes_volume and self.data.flow.keeps != Keeps.RANGE:
@@ -223,16 +237,46 @@ class _FormsStep(FiniteVolumeStep):
                 gained[[Budget.SOURCES, Budget.RELEASED], v] += dt * self._released[v][member].sum()
             if self.context.is_sampled:
                 self._check_room(member, v, means, changes)
+            if v in driven:
+                new += driven[v] / after
+                made[v] += driven[v][0].sum()
         return gained
 
-    def _trace_limits(self, member: int, H: Callable[[Array, int], Array], dt: float) -> TraceLimits:
-        """Return what a limiter without a maximum principle needs to know of a member's stage."""
+    def _in_lower_layer(self, member: int, layer: int, amounts: Array, noise: float, values: Array) -> Array:
+        """Return what transport changes in the one variable that a layer's own flow carries, times the volumes."""
+        scheme, own = self.scheme, slice(layer, layer + 1)
+        face, means = self._face(member, layer, amounts, noise), values[0, own, : scheme.cells.owned]
+        flux = CellFlux(scheme.faces, self._system, scheme.numerical_flux, face, means)
+        limits = self._trace_limits(member, layer, face, amounts[0], own)
+        return transport(scheme.stencil, scheme.limiter, flux, np.zeros(means.shape), values[:, own], limits)[0]
+
+    def _driven(self, member: int, face: Face, dt: float, values: Array, carried: Array) -> dict[int, Array]:
+        """Return by variable what the couplings and the induced sources add, times the volumes.
+
+        `carried` is what transport adds to every variable.
+        """
         scheme = self.scheme
+        induced = scheme.storage.owned(self._own.sources, member) if self._system.induced else np.empty(0)
+        driven = {v: dt * induced[:, v] * scheme.cells.volume[: scheme.cells.owned] for v in self._system.induced}
+        for k, (target, origin, carries_difference) in enumerate(self._system.couplings):
+            own, limits = slice(origin, origin + 1), None
+            if not (scheme.limiter.has_maximum_principle or scheme.centres_noise):
+                limits = TraceLimits(self.trace_interval[:, own, member], np.ones(1))
+            flux, spread = CentredFlux(scheme.faces.outward(face.data[k])), np.zeros((1, scheme.cells.owned))
+            change = transport(scheme.stencil, scheme.limiter, flux, spread, values[:, own], limits)[0][:, 0]
+            driven[target] = driven.get(target, 0) + change - (carried[:, origin] if carries_difference else 0)
+        return driven
+
+    def _trace_limits(self, member: int, layer: int, face: Face, dt: float, variables: slice) -> TraceLimits | None:
+        """Return what a limiter without a maximum principle needs to know of a member's stage, or None for another."""
+        scheme = self.scheme
+        if scheme.limiter.has_maximum_principle:
+            return None
         zero = np.zeros(scheme.faces.count)
-        whole, drift = np.abs(H(zero, 1)), np.abs(self._H({0: dt}, self._drift(member, dt, 0), zero, 1))
+        whole, drift = (np.abs(each.H(zero, 1)) for each in (face, self._face(member, layer, np.array([dt]), 0)))
         share = np.divide(drift, whole, out=np.ones_like(whole), where=whole > 0)
         upwinding = np.minimum(share + whole * scheme.courant_factors(self.data.flow.volumes.start), 1)
-        return TraceLimits(self.trace_interval[..., member], upwinding[scheme.faces.of_cell])
+        return TraceLimits(self.trace_interval[:, variables, member], upwinding[scheme.faces.of_cell])
 
     def _finds_divergence(self, flux: CellFlux, values: Array) -> bool:
         """Return whether the flux has a divergence at a stage's own values, which its samples had passed over."""

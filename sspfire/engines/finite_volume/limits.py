@@ -7,6 +7,7 @@ import numpy as np
 
 from ...aliases import Array
 from ...bounds import Interval, InvariantSet, Limits, StageCondition, hull
+from ...fields.terms.flux import Flux
 from ...parallel import gather
 from ...scheme.cfl import Shares, stage_limits, volumes_needed, with_margins
 from ...systems.system import ConservationSystem, Speeds
@@ -55,6 +56,7 @@ def with_predicted_limits(
     stage = replace(
         stage,
         stiffness=stage_limits(scheme.cells, terms) if terms else Limits(),
+        frequency=_frequency(forcing, state, ranges),
         evolves=evolves_in_step or forcing.changes_by_step,
         evolves_in_step=evolves_in_step,
         follows_state=bool(scheme.reactions),
@@ -62,20 +64,32 @@ def with_predicted_limits(
     if not stage.keeps:
         return stage
 
-    terms = {"transport": _by_transport(forcing, state, ranges.shape[2], hull(*values), known_noise), **terms}
+    terms = {"transport": _by_transport(forcing, state, hull(*values), known_noise), **terms}
     limits = stage_limits(scheme.cells, terms)
-    if not forcing.request.chooses_steps or (context.margins.transport == 1 and len(terms) == 1):
+    if not forcing.request.chooses_steps or (
+        context.margins.transport == 1 and len(terms) == 1 and not stage.frequency
+    ):
         return replace(stage, limits=limits, accurate_limits=limits)
     nothing = np.zeros((2, 1, scheme.cells.owned))
     transport = np.broadcast_arrays(*terms["transport"])
     decay = np.maximum(terms.get("the source", nothing), terms.get("the reactions", nothing))
     parts = zip(transport, terms.get("diffusion", nothing), decay, either_way, strict=True)
     drift, noise = (with_margins(context.margins, *each) for each in parts)
+    if stage.frequency:  # one more condition, in which the noise has no share
+        drift = np.vstack([drift, nothing[0] + stage.frequency / context.margins.turn])
+        noise = np.vstack([noise, nothing[1]])
     return replace(stage, limits=limits, accurate_limits=stage_limits(scheme.cells, {"all terms": (drift, noise)}))
 
 
-def _by_transport(forcing: Forcing, state: Array, members: int, span: Interval, known: dict[object, Array]) -> Shares:
-    """Return the CFL numbers of the drift and of the noise, for values of q in the span."""
+def _frequency(forcing: Forcing, state: Array, ranges: Array) -> float:
+    if not (waves := forcing.own.waves):
+        return 0.0
+    forcing.scheme.storage.exchange(state)
+    return float(waves.frequencies(state, ranges, forcing.own_parameters, harmless=0.0).max())
+
+
+def _by_transport(forcing: Forcing, state: Array, span: Interval, known: dict[object, Array]) -> Shares:
+    """Return the CFL numbers of the drift and of the noise, for values of q in the span, in the worst layer."""
     scheme, own, flow = forcing.scheme, forcing.own, forcing.latest.flow
     assert isinstance(own, TransportData) and isinstance(scheme.system, ConservationSystem)
     overshoot = scheme.limiter.overshoot * (span[1] - span[0])
@@ -85,22 +99,26 @@ def _by_transport(forcing: Forcing, state: Array, members: int, span: Interval, 
     def needed(speeds: Speeds) -> Array:
         return volumes_needed(scheme, flow, speeds)
 
-    def with_worse_sign(mode: int) -> Array:
-        least, greatest = own.flux.speeds(mode, low, high)
+    def with_worse_sign(flux: Flux, mode: int) -> Array:
+        least, greatest = flux.speeds(mode, low, high)
         backward = (-least,) * 2 if least is greatest else (-greatest, -least)
         return np.maximum(needed((least, greatest)), needed(backward))
+
+    def of_all_modes(flux: Flux) -> Array:
+        return sum((with_worse_sign(flux, mode) for mode in range(1, flux.modes + 1)), np.zeros(1))
 
     # A current that is replaced at every step mostly leaves the noise as it was.
     key = own.flux.noise_version, own.flux.keeps, None if own.flux.is_linear else (low, high)
     if key not in known:
         known.clear()
-        known[key] = sum(map(with_worse_sign, range(1, own.flux.modes + 1)), np.zeros(1)) / volumes
-    speeds = scheme.system.wave_speeds([*scheme.face_data], own.flow.drift_speeds(state, members, low, high))
+        known[key] = np.max([of_all_modes(own.flux.in_layer(k)) for k in range(scheme.system.layers)], axis=0) / volumes
+    drifts = own.flow.drift_speeds(state, forcing.own_parameters, low, high)
+    by_drift = np.max([needed(scheme.system.wave_speeds(flow.face_data, each)) for each in drifts], axis=0)
     by_noise = known[key]
     for eddies in scheme.eddies:  # Each face is taken to have the worst of all signs.
         fastest = eddies.sums(1, forcing.varying.values)
         by_noise = by_noise + needed((-fastest, fastest)) / volumes
-    return needed(speeds) / volumes, by_noise
+    return by_drift / volumes, by_noise
 
 
 def _other_terms(forcing: Forcing, values: Array) -> tuple[dict[str, Shares], Shares]:

@@ -78,6 +78,7 @@ def _kept(forcing: Forcing, v: int, span: Interval) -> InvariantSet:
     (low, high), bounds = span, forcing.bounds[v]
     if not variable.keeps:
         why = "it needs no bound" if variable.is_momentum else "the law has no bound for it"
+        why = variable.why_unbounded or why
         if forcing.scheme.system.constraint_names and bounds != EVERYTHING:
             why = "bounds= is only guarded; to have a bound proved, write it as a constraint in `positive`"
         return InvariantSet(why, is_free=bounds == EVERYTHING)

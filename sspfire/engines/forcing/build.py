@@ -56,7 +56,6 @@ def _discretise(plan: Plan, evaluator: Evaluator, own: SystemData) -> Discretisa
         listed_modes=own.listed_modes,
         flux=own.flux,
         numerical_flux=own.numerical_flux,
-        face_data=own.face_data,
         has_own_drift=own.has_own_drift,
         changes_volume=problem.has_tide,
         ignores_divergence=problem.divergence == "ignore",

@@ -1,6 +1,6 @@
 """The flow of a stage, whether it is steady, known in time or solved from the state. Nothing else asks which."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -15,21 +15,18 @@ from ...fields.inputs import TrackedData
 from ...fields.resolution.narrow import warn_if_flow_is_narrow
 from ...fields.terms.assembled_flux import AssembledFlux
 from ...fields.terms.flux import Flux
-from ...fields.terms.separated_flux import SeparatedFlux, field_terms, stream_terms
+from ...fields.terms.separated_flux import SeparatedFlux, field_terms
 from ...fields.terms.tidal_flux import TidalFlux
 from ...fields.terms.tide import Tide
-from ...inversion.diagnostics import flow_fields
-from ...inversion.stream_function import Inversion, StreamFunction
 from ...kernels.stage import Kernel
 from ...mesh.faces import NEGLIGIBLE, Faces
-from ...mesh.functions import FunctionUnknown
 from ...parallel import anywhere
 from ...scheme.discretisation import Volumes
 from ...scheme.storage import Storage
 from ...systems.system import Speeds
 from ..engine import Fingerprint
 from ..observing import ObservationOperator
-from ..observing.cells import FlowGauges
+from .induced.waves import Waves
 from .plan import Plan
 
 _MUCH_REMOVED = 0.2  # as a fraction of the velocity
@@ -43,6 +40,13 @@ class FlowSetting(NamedTuple):
     inflows: list[Inflow]
 
 
+class OwnFlow(NamedTuple):
+    """What is solved from each member's state, for unit time."""
+
+    drift: Array  # [layer, member, face]: face fluxes, which add to those of the flux
+    sources: Array  # laid out as a state, for the system's `induced` variables
+
+
 class StageFlow:
     """The face fluxes of a stage, and the volumes that they leave. This one is the user's UFL, steady or in `time`."""
 
@@ -51,7 +55,7 @@ class StageFlow:
     tide: Tide | None = None
     description = ""  # for the report
     why_not_local: str | None = None
-    gauge: Callable[[Numbers, str], ObservationOperator] | None = None  # reads the flow's fields, by name
+    waves: Waves | None = None
     _change = "removing the divergence"
     _cure = (
         "If the depth explains the divergence, give it as weight, and if it changes with a tide, as a sspfire.Series. "
@@ -104,28 +108,38 @@ class StageFlow:
         what = f"{self._change.capitalize()} has changed the velocity by {removed:.0%}, so it is another flow."
         return f"{what} {self._cure}" if removed > _MUCH_REMOVED else None
 
-    def own_drift(self, state: Array, members: int) -> Array:
-        """Return each member's own face fluxes in unit time, as [member, face].
+    @property
+    def coupling_fields(self) -> Sequence[Array]:
+        """The face fluxes of the field of each of the system's couplings."""
+        return ()
 
-        They add to `flux`. The state's halo must be filled.
-        """
-        return np.zeros((members, 1))
+    def own_flow(self, state: Array, parameters: Array) -> OwnFlow:
+        """Return what is solved from the members with parameters[constant, member]. The halo must be filled."""
+        return OwnFlow(np.zeros((1, parameters.shape[1], 1)), np.empty(0))
 
     def attach(self, kernel: Kernel) -> None:
-        """Get ready for `write_own_drift`."""
+        """Get ready for `write_own_flow`."""
 
-    def write_own_drift(self, state: Array, members: int, out: Array) -> None:
-        """Write what `own_drift` gives into the kernel's out[block, face, lane]."""
+    def write_own_flow(self, state: Array, parameters: Array, drifts: Sequence[Array], sources: Array) -> None:
+        """Write what `own_flow` gives into the kernel's arrays. Each layer's drift is [block, face, lane]."""
 
-    def drift_speeds(self, state: Array, members: int, low: float, high: float) -> Speeds:
-        """Return the least and the greatest H' on each face, over the members and over values in [low, high]."""
-        return self.flux.speeds(0, low, high)
+    def drift_speeds(self, state: Array, parameters: Array, low: float, high: float) -> list[Speeds]:
+        """Return each layer's least and greatest H' on each face, over the members and over values in [low, high]."""
+        return [self.flux.speeds(0, low, high)]
+
+    def gauge(self, points: Numbers, of: str) -> ObservationOperator | None:
+        """Return a gauge of one of the flow's own fields, or None if it has no such field."""
+        return None
 
     def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
         return {}
 
-    def fingerprint(self) -> Fingerprint:
-        """Return the flow's settings, and this rank's parts of its sums."""
+    def doubt(self, state: Array, members: int) -> str | None:
+        """Return a warning if the members have reached states for which the flow's assumptions do not hold."""
+        return None
+
+    def fingerprint(self, weights: list[Array]) -> Fingerprint:
+        """Return the flow's settings, and this rank's parts of its sums with the `smooth_weights`."""
         return Fingerprint({"stream function": False}, {})
 
     def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:
@@ -192,8 +206,8 @@ class TidalFlow(StageFlow):
             return f"{super().note}; a closed basin's depth by up to {100 * self.tide.misfit:.2g}%, to keep its volume"
         return super().note
 
-    def fingerprint(self) -> Fingerprint:
-        return Fingerprint(super().fingerprint().settings | {"film of a dry cell": self.problem.film or 0}, {})
+    def fingerprint(self, weights: list[Array]) -> Fingerprint:
+        return Fingerprint(super().fingerprint(weights).settings | {"film of a dry cell": self.problem.film or 0}, {})
 
     def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:
         assert plan.flux
@@ -202,53 +216,6 @@ class TidalFlow(StageFlow):
         named = np.logical_or.reduce([each.named for each in self.setting.inflows])
         is_named = named if problem.divergence == "remove" else None
         return TidalFlux(evaluator, problem.names, plan.flux, self.tide, is_named)
-
-
-class InducedFlow(StageFlow):
-    """Euler's flow: each member's drift is the curl of the stream function of its first variable.
-
-    Each of the problem's fluxes is q times a stream function. That of the drift is 1, and only gives it its phi.
-    """
-
-    has_own_drift = is_balanced = True
-    why_not_local = "every stage needs a Poisson solve"
-
-    def __init__(self, inversion: Inversion, setting: FlowSetting, plan: Plan, evaluator: Evaluator) -> None:
-        super().__init__(setting, plan, evaluator)
-        space = plan.problem.q.function_space()
-        self._psi = StreamFunction(setting.faces, setting.storage, inversion, space, plan.problem.time)
-        self.parts.append(self._psi)
-        self._unknown = FunctionUnknown(plan.problem.unknown)
-        self.description = f"; stream function by {self._psi.solver.description}"
-        self.gauge = FlowGauges(self._psi, setting.faces.cells)
-
-    def own_drift(self, state: Array, members: int) -> Array:
-        return self._psi.face_fluxes(state, members)
-
-    def attach(self, kernel: Kernel) -> None:
-        self._psi.follow(kernel.algebra, kernel.face_order)
-
-    def write_own_drift(self, state: Array, members: int, out: Array) -> None:
-        self._psi.write_face_fluxes(state, members, out)
-
-    def drift_speeds(self, state: Array, members: int, low: float, high: float) -> Speeds:
-        self.setting.storage.exchange(state)
-        fluxes = self.own_drift(state, members)
-        return fluxes.min(axis=0), fluxes.max(axis=0)
-
-    def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
-        return flow_fields(self._psi, FunctionUnknown(self.problem.q), self._unknown.flatten(member()))
-
-    def fingerprint(self) -> Fingerprint:
-        sums = {"The background": np.array([np.abs(self._psi.background).sum(), self._psi.background.sum()])}
-        circulation = {"The circulation": self._psi.circulations * (self.problem.mesh.comm.rank == 0)}
-        radius = {"deformation radius": self._psi.screening**-0.5} if self._psi.screening else {}
-        return Fingerprint({"stream function": True} | radius, circulation | (sums if self.problem.flow_data else {}))
-
-    def _flux(self, plan: Plan, evaluator: Evaluator) -> Flux:
-        assert plan.flux
-        names = plan.problem.names
-        return SeparatedFlux(evaluator, names, plan.flux, stream_terms(evaluator, plan.flux, names))
 
 
 def flow_of(setting: FlowSetting, plan: Plan, evaluator: Evaluator) -> StageFlow:

@@ -41,7 +41,7 @@ class Problem:
     fluxes: list[Expr] = field(default_factory=list)
     flow: Callable[..., Any] | None = None  # makes a StageFlow of another kind than the one that `fluxes` give
     # The data that the flow reads, by name, alike for all members.
-    flow_data: dict[str, Expr] = field(default_factory=dict)
+    flow_data: list[tuple[str, Expr]] = field(default_factory=list)
     inflows: list[Tagged] = field(default_factory=list)  # by variable, if there are any
     walls: Tagged = field(default_factory=list)
     divergence: str | None = None  # the user's choice, if the equation offers one
@@ -76,7 +76,7 @@ class Problem:
     def shared_data(self) -> list[tuple[str, Expr]]:
         """The expressions that must be alike for all members, each with its name."""
         on_boundary = [("A value on the boundary", value) for _, _, value in chain(*self.inflows, *self.fixed)]
-        return [*on_boundary, *self.flow_data.items()]
+        return [*on_boundary, *self.flow_data]
 
     @property
     def timed_data(self) -> list[Expr]:

@@ -33,6 +33,7 @@ from ...systems.system import System
 from ..engine import Fingerprint
 from ..observing import ObservationOperator, Sites
 from ..step import Batch
+from .induced.waves import Waves
 from .plan import Plan
 from .releases import Dose, Dosing
 
@@ -65,12 +66,12 @@ class SystemData(ABC):
     fixed: list[BoundaryValues]  # by variable, for diffusion
     listed_modes: int
     flux: Flux | None = None
-    face_data: Array = np.empty((0, 0))
     weight: Expr = ufl.as_ufl(1)  # the weight with which mass is counted, unless that follows a tide
     tide: Tide | None = None
     # The data that the provider keeps up to date with each stage's time and the user's edits.
     parts: Sequence[TrackedData] = ()
     has_own_drift = False
+    waves: Waves | None = None  # those of a flow that is solved from the state
     changes_by_step = False  # whether each step has other data
     what_enters = "a value on the boundary"  # for messages
     description = ""  # for the report

@@ -33,7 +33,7 @@ PROBES = (0.3, 0.7)  # the values of q at which a fingerprint samples an equatio
 
 
 class TransportData(SystemData):
-    """The flow and the boundary of ConservationLaw, Transport and SALTEuler."""
+    """The flow and the boundary of ConservationLaw, Transport and the vortical flows."""
 
     flux: Flux
 
@@ -55,12 +55,15 @@ class TransportData(SystemData):
         self.storage = Storage(problem.unknown.function_space(), cells, self.stencil.slots, lanes)
 
         self.flow = flow = flow_of(FlowSetting(faces, self.storage, self.inflows), plan, evaluator)
-        self.flux, self.tide = flow.flux, flow.tide
+        self.flux, self.tide, self.waves = flow.flux, flow.tide, flow.waves
         self.has_own_drift, self.changes_by_step = flow.has_own_drift, flow.changes_by_step
         self.description, self.why_not_local = flow.description, flow.why_not_local
         self.numerical_flux = Upwind() if self.flux.is_linear and system.is_scalar else problem.numerical_flux
-        if isinstance(system, ConservationSystem) and not system.is_scalar:
-            self.face_data = system.face_data(faces.normals)
+        self._face_data = (
+            [*system.face_data(faces.normals)]
+            if isinstance(system, ConservationSystem) and not system.is_scalar
+            else []
+        )
         self._is_crossed = not system.is_scalar and anywhere(cells.comm, len(faces.boundary))
         self.listed_modes = self.flux.modes + problem.source_modes
         self.parts = [*flow.parts, *(self.inflows if problem.inflows else ()), *(self.fixed if problem.fixed else ())]
@@ -79,14 +82,16 @@ class TransportData(SystemData):
                 inflow.activate(self._enters)
             self._ghost_values = np.array(_shared(self._ghosts_of, self.inflows))
         ranges = [hull(inflow.range, fixed.range) for inflow, fixed in zip(self.inflows, self.fixed, strict=True)]
+        is_driven = bool(self.system.couplings or self.system.induced)
         is_plain = self.numerical_flux.is_upwind and flux.keeps == Keeps.RANGE
         return FlowData(
             volumes=self._volumes,
             boundary_ranges=np.transpose(ranges)[..., None],
             is_crossed=self._is_crossed,
-            is_open=self._is_crossed or ignores_divergence or bool(problem.fixed),
+            is_open=self._is_crossed or ignores_divergence or bool(problem.fixed) or is_driven,
             keeps=Keeps.RANGE if ignores_divergence else flux.keeps,
             face_fluxes=[term.values for term in flux.terms],
+            face_data=[*self._face_data, *self.flow.coupling_fields],
             ghost_values=self._ghost_values,
             counts_inflow=problem.limiter.counts_inflow and not is_plain,
             counts_convergence=ignores_divergence and flux.keeps != Keeps.RANGE,
@@ -140,7 +145,10 @@ class TransportData(SystemData):
         return self._faces.walls if self._problem.walls else self._faces.boundary[~crossed]
 
     def gauge(self, points: Numbers, of: str) -> ObservationOperator | None:
-        return self.flow.gauge(points, of) if self.flow.gauge and of != "level" else None
+        return self.flow.gauge(points, of)
+
+    def doubt(self, state: Array, parameters: Array) -> str | None:
+        return self.flow.doubt(state, parameters.shape[1])
 
     def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
         return self.flow.derived_fields(member)
@@ -155,26 +163,28 @@ class TransportData(SystemData):
         """
         if not self.system.is_scalar:
             return
-        flux = self.flux
         variables = self.storage.member(state, 0).swapaxes(0, 1)
-        # Only a lone variable can have a flux that is not linear, so all move alike.
-        sides: list[Numbers] = [0.0] if flux.is_linear else list(variables[0, 0, self._faces.cells_beside])
-        with flux.varying.set_to(parameters):
-            own_drift = self.flow.own_drift(state, 1)[0]
-            drifts = [np.abs(own_drift + flux.at({0: 1}, u, 1)) for u in sides]
-            modes = range(1, flux.modes + 1)
-            variances = [sum((flux.at({mode: 1}, u, 1) ** 2 for mode in modes), 0 * drifts[0]) for u in sides]
+        # Only a lone variable can have a flux that is not linear, so all in one layer move alike.
+        sides: list[Numbers] = [0.0] if self.flux.is_linear else list(variables[0, 0, self._faces.cells_beside])
         of_eddies = sum(each.sums(2, parameters[:, None]) for each in scheme.eddies)
-        for values in variables:
-            yield SmearedField(values, dt * np.max(drifts, axis=0), dt * (np.min(variances, axis=0) + of_eddies))
+        moved = []
+        with self.flux.varying.set_to(parameters):
+            for layer, own_drift in enumerate(self.flow.own_flow(state[:1], parameters[:, None]).drift[:, 0]):
+                flux = self.flux.in_layer(layer)
+                drifts = [np.abs(own_drift + flux.at({0: 1}, u, 1)) for u in sides]
+                modes = range(1, flux.modes + 1)
+                variances = [sum((flux.at({mode: 1}, u, 1) ** 2 for mode in modes), 0 * drifts[0]) for u in sides]
+                moved.append((dt * np.max(drifts, axis=0), dt * (np.min(variances, axis=0) + of_eddies)))
+        for v, values in enumerate(variables):
+            yield SmearedField(values, *moved[self.system.layer_of(v)])
 
     def fingerprint(self, scheme: Discretisation, column: Array, weights: list[Array]) -> Fingerprint:
         problem, owned = self._problem, self._cells.owned
         in_cells, sizes, signs = weights
-        of_flow = self.flow.fingerprint()
+        of_flow = self.flow.fingerprint(weights)
         sums: dict[str, Numbers] = {}
         for mode, name in enumerate(problem.names):
-            fluxes = (self.flux.at({mode: 1}, u) for u in PROBES)
+            fluxes = (self.flux.in_layer(k).at({mode: 1}, u) for k in range(self.system.layers) for u in PROBES)
             sums[name if mode else "The drift"] = [[np.abs(H) @ sizes, H @ signs] for H in fluxes]
         for name, given, made in (("The inflow", problem.inflows, self.inflows), ("fixed", problem.fixed, self.fixed)):
             for v, values in ((v, made[v]) for v, tagged in enumerate(given) if tagged):
@@ -182,8 +192,8 @@ class TransportData(SystemData):
                 sums[name + self.system.whose(v)] = [np.abs(mine).sum(), mine.sum()]
         if self._volumes.start is not self._cells.area:
             sums["The weight"] = [self._volumes.start[:owned] @ in_cells]
-        if len(self.face_data):
-            sums["The law"] = np.abs(self.face_data) @ sizes
+        if self._face_data:
+            sums["The law"] = np.abs(self._face_data) @ sizes
         settings: dict[str, Json] = {
             "limiter": problem.limiter.name,
             "Riemann solver": problem.numerical_flux.name,

@@ -40,14 +40,14 @@ class FlowGauges:
         self._flow = flow
         self._cells = cells
 
-    def __call__(self, points: Numbers, of: str) -> ObservationOperator:
+    def __call__(self, points: Numbers, of: str, layer: int) -> ObservationOperator:
         located = locate(self._cells.mesh, points)
         cell, weights = corner_weights(self._cells, located)
         if of == "velocity":
             weights = np.einsum("vacp,cp->vpa", self._corner_velocities[..., cell], weights)
 
         def read(state: Array, members: int) -> Array:
-            return np.einsum("vp...,mvp->p...m", weights, self._flow.at_corners(state, members, cell))
+            return np.einsum("vp...,mvp->p...m", weights, self._flow.at_corners(state, members, cell)[layer])
 
         return ObservationOperator(len(located.points), located.mine, read)
 

@@ -60,6 +60,10 @@ class Flux(ModalTerm, ABC):
     def _is_defined(self, mode: int, u: float) -> bool:
         """Return whether the flux, as the user wrote it, is finite."""
 
+    def in_layer(self, layer: int) -> "Flux":
+        """Return the flux as it is at present in one layer of a flow."""
+        return self
+
     def speeds(self, mode: int, low: float, high: float) -> Span:
         """Return the least and the greatest H' on each face, for u in [low, high] and for all members."""
         speeds = self.for_each_member(lambda: self._speeds(mode, low, high))

@@ -1,5 +1,6 @@
 """A flux that is a sum of terms a(x) phi(u), each integrated over the faces once."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -28,6 +29,7 @@ class FaceTerm:
     shape: int
     gain: Expr
     integrate: FieldFlux | StreamFlux
+    layer: int | None = None  # the one layer of a flow in which it acts, or None for all
     sense: int = 0  # the sign with which its integral carries q, where that matters and is the same for all members
     integral: Array = field(init=False)
     divergence: float = field(init=False)
@@ -39,9 +41,18 @@ def field_terms(evaluator: Evaluator, separation: Separation, names: Sequence[st
     return [FaceTerm(*t[:3], FieldFlux(evaluator, t.field, names[t.mode], divergence)) for t in separation.terms]
 
 
-def stream_terms(evaluator: Evaluator, separation: Separation, names: Sequence[str]) -> list[FaceTerm]:
-    """Return the terms of a separation of q, and then of q times each stream function."""
-    return [FaceTerm(*t[:3], StreamFlux(evaluator, t.field[0], names[t.mode])) for t in separation.terms[1:]]
+def stream_terms(
+    evaluator: Evaluator, separation: Separation, names: Sequence[str], places: Sequence[tuple[int, int | None]]
+) -> list[FaceTerm]:
+    """Return the terms of a separation of q, and then of q times each stream function.
+
+    `places` has the mode and the layer of each of those.
+    """
+    terms = []
+    for term in separation.terms[1:]:
+        mode, layer = places[term.mode]
+        terms.append(FaceTerm(mode, term.shape, term.gain, StreamFlux(evaluator, term.field[0], names[mode]), layer))
+    return terms
 
 
 def _integrated(term: FaceTerm) -> Array:
@@ -73,6 +84,11 @@ class SeparatedFlux(Flux):
         self._track(
             self.cells.comm, [of_shapes, *fields, *(EditWatcher(term.gain, evaluator.time) for term in self.terms)]
         )
+
+    def in_layer(self, layer: int) -> Flux:
+        view = copy.copy(self)
+        view.terms = [term for term in self.terms if term.layer in (None, layer)]
+        return view
 
     def _update(self, stale: list[bool]) -> None:
         if stale[0]:

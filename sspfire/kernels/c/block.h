@@ -2,13 +2,15 @@
 #pragma once
 #include "work.h"
 
+INLINE void enter_layer(Work *w, int layer) {
+  EACH(k, FIELDS) w->field[k] = w->step->field[layer * FIELDS + k] + (field_is_shared[k] ? 0 : w->block * w->mesh.face_packs * WIDTH);
+}
+
 INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, double noise) {
   Work w = {.mesh = *mesh, .step = step, .block = block, .block_in_state = IS_LOCAL ? 0 : block};
 #define OF_BLOCK(name, row) of_members(step->name, (row) * step->blocks + block)
-  EACH(k, FIELDS) {
-    w.field[k] = step->field[k] + (field_is_shared[k] ? 0 : block * mesh->face_packs * WIDTH);
-    w.weight[k] = OF_BLOCK(amount, k) * (field_is_noise[k] ? noise : dt);
-  }
+  enter_layer(&w, 0);
+  EACH(k, FIELDS) w.weight[k] = OF_BLOCK(amount, k) * (field_is_noise[k] ? noise : dt);
   EACH(k, PARAMETERS) w.parameter[k] = OF_BLOCK(parameter, k);
   for (int k = 0; k < SOURCE_TERMS; k++) w.source_weight[k] = OF_BLOCK(source_amount, k) * (source_is_noise[k] ? noise : dt);
   for (int k = 0; k < RELEASE_TERMS; k++) w.release_weight[k] = OF_BLOCK(release_rate, k) * dt;

@@ -57,7 +57,32 @@ INLINE Span by_sources(const Work *w, int64_t cell, const Span slope[SOURCE_SHAP
   return rates;
 }
 
-/* worst is [block][WIDTH], and by_cell is null or [block][owned pack][WIDTH]. */
+INLINE vec cfl_in_cell(const Work *w, const Limits *limits, int i, const Span *slope, const double strict[3]) {
+  const Mesh *mesh = &w->mesh;
+  const int64_t cell = owned(w, i);
+  Span rates = by_sources(w, cell, slope + SHAPES);
+  vec diffusion = all(0), mean[VARIABLES];
+  EACH(v, VARIABLES * (DIFFUSION > 0)) diffusion = most(w->diffusivity[v] * shared_pack(limits->diffusion, cell * VARIABLES + v), diffusion);
+  if (REACTION_TERMS) {
+    FOR_VARIABLES(w, v) mean[v] = get(w, i, MEAN, limits->state);
+    rates.least = least(-reaction_share(w, i, mean), rates.least);
+  }
+  vec transport = by_transport(w, limits, cell, i, slope) * strict[0];
+  if (CHANGES_VOLUME) { /* the tables hold the volumes at rest */
+    const vec start = shared_pack(mesh->volume, cell), change = shared_pack(mesh->volume_change, cell);
+    const vec thinness = unless_padding(w, i, 1 / (start + least(change, all(0))));
+    const vec volume_ratio = unless_padding(w, i, thinness / shared_pack(mesh->inverse_volume, cell));
+    const vec swing = (start + most(change, all(0))) * thinness;
+    transport = transport * volume_ratio + limits->overrun * w->extent * most(-change, all(0)) * thinness;
+    diffusion *= volume_ratio, rates.least *= swing, rates.greatest *= swing;
+  }
+  vec cfl = transport - rates.least + diffusion;
+  if (DIFFUSION) cfl = most(diffusion * strict[1], cfl);
+  if (SOURCE_TERMS || REACTION_TERMS) cfl = most(most(-rates.least, SOURCE_IS_QUADRATIC ? rates.greatest : all(0)) * strict[2], cfl);
+  return cfl;
+}
+
+/* worst is [block][WIDTH], and by_cell is null or [block][owned pack][WIDTH]. Each has the greatest over the layers. */
 void cfl_numbers(const Mesh *mesh, Step *step, const Limits *limits, double dt, double noise, double *worst, double *by_cell) {
   unsigned mode = flush_subnormals();
   const double strict[] = {1 / limits->margin[0], 1 / limits->margin[1], 1 / limits->margin[2]};
@@ -69,31 +94,17 @@ void cfl_numbers(const Mesh *mesh, Step *step, const Limits *limits, double dt, 
       slope[j].greatest = of_members(limits->slope, (2 * j + 1) * step->blocks + block);
     }
     vec greatest = all(0);
-    for (int64_t t = 0; t < mesh->tiles; t++) {
-      go_to(w, t);
-      FOR_EACH(w, inner, i) {
-        const int64_t cell = owned(w, i);
-        Span rates = by_sources(w, cell, slope + SHAPES);
-        vec diffusion = all(0), mean[VARIABLES];
-        EACH(v, VARIABLES * (DIFFUSION > 0)) diffusion = most(w->diffusivity[v] * shared_pack(limits->diffusion, cell * VARIABLES + v), diffusion);
-        if (REACTION_TERMS) {
-          FOR_VARIABLES(w, v) mean[v] = get(w, i, MEAN, limits->state);
-          rates.least = least(-reaction_share(w, i, mean), rates.least);
+    double *const first_cell = by_cell;
+    for (int layer = 0; layer < LAYERS; layer++) {
+      enter_layer(w, layer);
+      by_cell = first_cell;
+      for (int64_t t = 0; t < mesh->tiles; t++) {
+        go_to(w, t);
+        FOR_EACH(w, inner, i) {
+          const vec cfl = cfl_in_cell(w, limits, i, slope, strict);
+          greatest = most(cfl, greatest);
+          if (by_cell) store(by_cell, layer ? most(cfl, load(by_cell)) : cfl), by_cell += WIDTH;
         }
-        vec transport = by_transport(w, limits, cell, i, slope) * strict[0];
-        if (CHANGES_VOLUME) { /* the tables hold the volumes at rest */
-          const vec start = shared_pack(mesh->volume, cell), change = shared_pack(mesh->volume_change, cell);
-          const vec thinness = unless_padding(w, i, 1 / (start + least(change, all(0))));
-          const vec volume_ratio = unless_padding(w, i, thinness / shared_pack(mesh->inverse_volume, cell));
-          const vec swing = (start + most(change, all(0))) * thinness;
-          transport = transport * volume_ratio + limits->overrun * w->extent * most(-change, all(0)) * thinness;
-          diffusion *= volume_ratio, rates.least *= swing, rates.greatest *= swing;
-        }
-        vec cfl = transport - rates.least + diffusion;
-        if (DIFFUSION) cfl = most(diffusion * strict[1], cfl);
-        if (SOURCE_TERMS || REACTION_TERMS) cfl = most(most(-rates.least, SOURCE_IS_QUADRATIC ? rates.greatest : all(0)) * strict[2], cfl);
-        greatest = most(cfl, greatest);
-        if (by_cell) store(by_cell, cfl), by_cell += WIDTH;
       }
     }
     set_pack(worst, block, greatest);

@@ -40,3 +40,19 @@ void differences(const Tables *tables, int64_t members, const double *psi, int64
     for (int64_t i = 0; i < t.face_packs; i++)
       set_pack(out, i, at_vertices(&t, psi, t.ends[2 * i + 1], size, left) - at_vertices(&t, psi, t.ends[2 * i], size, left));
 }
+
+/* out[layer][:] = matrix @ in[layer][:], between layers and vertical modes */
+void mix(int64_t layers, int64_t size, const double *matrix, const double *in, double *out) {
+  for (int64_t row = 0; row < layers; row++, matrix += layers, out += size) {
+    int64_t k = 0;
+    for (; k + WIDTH <= size; k += WIDTH) {
+      vec sum = matrix[0] * load(in + k);
+      for (int64_t j = 1; j < layers; j++) sum += matrix[j] * load(in + j * size + k);
+      store(out + k, sum);
+    }
+    for (; k < size; k++) {
+      out[k] = matrix[0] * in[k];
+      for (int64_t j = 1; j < layers; j++) out[k] += matrix[j] * in[j * size + k];
+    }
+  }
+}

@@ -2,10 +2,13 @@
 #include "stages.h"
 
 static __attribute__((noinline)) void euler_block(Work w, double *out, const double *in, const Terms *terms, double influence) {
-  FOR_GROUPS(&w) for (int64_t t = 0; t < w.mesh.tiles; t++) {
-    go_to(&w, t);
-    const Budget gained = stage_tile(&w, out, in, terms);
-    if (!MEASURES_CFL || out) add_to_budget(&w, gained, influence);
+  FOR_GROUPS(&w) {
+    if (LAYERS > 1) enter_layer(&w, w.first < LAYERS ? w.first : 0); /* layers go through the mesh one by one */
+    for (int64_t t = 0; t < w.mesh.tiles; t++) {
+      go_to(&w, t);
+      const Budget gained = stage_tile(&w, out, in, terms);
+      if (!MEASURES_CFL || out) add_to_budget(&w, gained, influence);
+    }
   }
 }
 

@@ -24,23 +24,54 @@ INLINE void volume_term(const Face face[FACES], const vec *mean, Corners offset,
 #endif
 }
 
+/* The present variable's traces on the two sides of a face, at its quadrature points, less the cell's mean. */
+INLINE void traces_at(const Work *w, int i, int f, vec mean, const double *in, vec left[FACE_CORNERS], vec right[FACE_CORNERS]) {
+  vec jump = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean, inner[FACE_CORNERS], outer[FACE_CORNERS];
+  EACH(e, FACE_CORNERS) {
+    inner[e] = get(w, i, OFFSET + face_corners[e][f], in);
+    outer[e] = at(w, in + start_of(w, OFFSET) * WIDTH, w->mesh.outer[(owned(w, i) * FACE_CORNERS + e) * FACES + f]);
+  }
+  EACH(g, FACE_CORNERS) {
+    left[g] = weighted(face_basis[g], inner, FACE_CORNERS);
+    right[g] = jump + weighted(face_basis[g], outer, FACE_CORNERS);
+  }
+}
+
 /* What leaves a cell at each quadrature point of a face, less its share of the flux of the mean. */
 INLINE void face_outflows(const Work *w, int i, int f, const Face *face, const vec *mean, const double *in, vec outflow_at[FACE_CORNERS][VARIABLES]) {
   vec left[FACE_CORNERS][VARIABLES], right[FACE_CORNERS][VARIABLES];
   FOR_VARIABLES(w, v) {
-    vec jump = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean[v], inner[FACE_CORNERS], outer[FACE_CORNERS];
-    EACH(e, FACE_CORNERS) {
-      inner[e] = get(w, i, OFFSET + face_corners[e][f], in);
-      outer[e] = at(w, in + start_of(w, OFFSET) * WIDTH, w->mesh.outer[(owned(w, i) * FACE_CORNERS + e) * FACES + f]);
-    }
-    EACH(g, FACE_CORNERS) {
-      left[g][v] = weighted(face_basis[g], inner, FACE_CORNERS);
-      right[g][v] = jump + weighted(face_basis[g], outer, FACE_CORNERS);
-      outflow_at[g][v] = all(0);
-    }
+    vec inner[FACE_CORNERS], outer[FACE_CORNERS];
+    traces_at(w, i, f, mean[v], in, inner, outer);
+    EACH(g, FACE_CORNERS) left[g][v] = inner[g], right[g][v] = outer[g], outflow_at[g][v] = all(0);
   }
   EACH(g, FACE_CORNERS) add_numerical_flux(outflow_at[g], face, mean, left[g], right[g]);
   EACH(g, FACE_CORNERS) EACH(v, VARIABLES) outflow_at[g][v] /= FACE_CORNERS;
+}
+
+/* Add the couplings, once transport has given each variable its outflow and its residual. */
+INLINE void couple(const Work *w, int i, const Face face[FACES], const double *in, Corners offset, Cell *cell, Corners residual) {
+  FOR_COUPLINGS(w, k, v) {
+    vec *sum = cell->coupled + coupling_target[k], *change = residual[coupling_target[k]];
+    if (carries_difference[k]) {
+      *sum -= cell->outflow[v];
+      EACH(j, CORNERS) change[j] -= residual[v][j];
+    }
+    Face of_field[FACES];
+    Corners inside;
+    EACH(f, FACES) of_field[f] = (Face){.c = {face_data(face + f, k)}, .parameter = w->parameter};
+    volume_term(of_field, cell->mean, offset, inside);
+    EACH(j, CORNERS) change[j] += inside[v][j];
+    EACH(f, FACES) {
+      vec left[FACE_CORNERS], right[FACE_CORNERS];
+      traces_at(w, i, f, cell->mean[v], in, left, right);
+      EACH(g, FACE_CORNERS) {
+        const vec outflow = face_data(face + f, k) * (left[g] + right[g]) * (0.5 / FACE_CORNERS);
+        *sum += outflow;
+        EACH(e, FACE_CORNERS) change[face_corners[e][f]] = mul_add(all(-face_basis[g][e]), outflow, change[face_corners[e][f]]);
+      }
+    }
+  }
 }
 
 /* The offsets thin out as the mean does: by the change of volume, and not by a divergence that is ignored. */
@@ -72,6 +103,7 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
       EACH(v, VARIABLES) speeds[v] += H(face + f, cell.mean[v], 1);
       if (is_divergent) EACH(v, VARIABLES) EACH(k, CORNERS) residual[v][k] = mul_add(all(-1.0 / CORNERS), at_mean[v], residual[v][k]);
     }
+    couple(w, i, face, in, offset, &cell, residual);
     Sourced found;
     if (HAS_SOURCES) find_sources(w, i, cell.mean, offset, in, &found);
     FOR_VARIABLES(w, v) {
@@ -80,7 +112,8 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
       relax(w, i, offset[v], moved);
       if (IGNORES_DIVERGENCE || CHANGES_VOLUME) stretch(w, i, (IGNORES_DIVERGENCE ? speeds[v] : -volume_gain(w, i)) * inverse, offset[v], moved);
       const vec sourced = HAS_SOURCES ? add_source(w, i, &found, residual[v], moved) : all(0);
-      put_average(w, i, MEAN, out, sourced_mean(w, i, &cell, mean, sourced, budget), terms);
+      if (HAS_INDUCED && is_induced[number(w)]) EACH(k, CORNERS) moved[k] += induced(w, i, OFFSET + k);
+      put_average(w, i, MEAN, out, driven_mean(w, i, &cell, sourced_mean(w, i, &cell, mean, sourced, budget), budget), terms);
       EACH(k, CORNERS) {
         vec change = all(0);
         EACH(j, CORNERS) change = mul_add(shared_pack(geometry(w, i), SLOPE_RESPONSE + k * CORNERS + j), residual[v][j], change);

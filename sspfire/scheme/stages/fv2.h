@@ -3,6 +3,18 @@
    leaves the cell on each side of a face, less the flux of its mean. */
 #include "update.h"
 
+/* The present variable's traces on the two sides of a face, less the cell's mean. */
+INLINE void traces_at(const Work *w, int i, int f, vec mean, vec *inner, vec *outer) {
+  *outer = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean;
+  if (TWO_OFFSETS) {
+    *inner = all(f < 2 ? 1 : -1) * pack(scratch(w, OFFSETS + f % 2), i);
+    *outer += all(f < 2 ? -1 : 1) * at(w, scratch(w, OFFSETS + f % 2), neighbour(w, i, f));
+  } else {
+    *inner = pack(scratch(w, OFFSETS + f), i);
+    *outer += at(w, scratch(w, OFFSETS), across(w, i, f));
+  }
+}
+
 /* Add what leaves a cell through a face, less the flux of its mean. */
 INLINE void add_face_outflow(vec *sum, const Work *w, int i, int f, const Face *face) {
 #ifdef UPWINDS_ITSELF
@@ -15,14 +27,7 @@ INLINE void add_face_outflow(vec *sum, const Work *w, int i, int f, const Face *
   vec mean[VARIABLES], inner[VARIABLES], outer[VARIABLES];
   FOR_VARIABLES(w, v) {
     mean[v] = pack(scratch(w, MEANS), i);
-    outer[v] = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean[v];
-    if (TWO_OFFSETS) {
-      inner[v] = all(f < 2 ? 1 : -1) * pack(scratch(w, OFFSETS + f % 2), i);
-      outer[v] += all(f < 2 ? -1 : 1) * at(w, scratch(w, OFFSETS + f % 2), neighbour(w, i, f));
-    } else {
-      inner[v] = pack(scratch(w, OFFSETS + f), i);
-      outer[v] += at(w, scratch(w, OFFSETS), across(w, i, f));
-    }
+    traces_at(w, i, f, mean[v], inner + v, outer + v);
   }
   add_numerical_flux(sum, face, mean, inner, outer);
 #endif
@@ -73,12 +78,19 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, in
       vec at_mean[VARIABLES];
       ADD_LEAVING(cell.outflow, w, i, f, &face);
       add_face(w, i, f, &face, is_divergent, &cell, at_mean);
+      FOR_COUPLINGS(w, k, v) {
+        vec inner, outer, *sum = cell.coupled + coupling_target[k];
+        traces_at(w, i, f, cell.mean[v], &inner, &outer);
+        *sum = mul_add(face_data(&face, k), (inner + outer) / 2, *sum);
+      }
     }
+    EACH(k, COUPLINGS) if (carries_difference[k]) cell.coupled[coupling_target[k]] -= cell.outflow[coupling_origin[k]];
     vec sourced[VARIABLES];
     if (HAS_SOURCES) sources_at(w, i, 0, cell.mean, in, 0, sourced);
     FOR_VARIABLES(w, v) {
       const vec moved = moved_mean(w, i, &cell, is_divergent, checks_locally, budget);
-      put_average(w, i, MEAN, out, sourced_mean(w, i, &cell, moved, HAS_SOURCES ? sourced[v] : all(0), budget), terms);
+      const vec mean = sourced_mean(w, i, &cell, moved, HAS_SOURCES ? sourced[v] : all(0), budget);
+      put_average(w, i, MEAN, out, driven_mean(w, i, &cell, mean, budget), terms);
     }
   }
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,9 +60,22 @@ class CellFlux:
         return np.where(self._faces.sign > 0, inner, -outer)
 
 
+class CentredFlux(NamedTuple):
+    """The flux of a coupling, in the terms of a CellFlux: a field carries the mean of the two traces."""
+
+    speed: Array  # outward, as [face, owned cell]
+
+    def change(self, offset: Array) -> Array:
+        return self.speed * offset[:, None]
+
+    def numerical_flux(self, inner: Array, outer: Array) -> Array:
+        return self.speed * (inner + outer) / 2
+
+
 def transport(
-    stencil: Stencil, limiter: Limiter, flux: CellFlux, spread: Array, values: Array, at_faces: TraceLimits | None
-) -> tuple[Array, Array]:
+    stencil: Stencil, limiter: Limiter, flux: CellFlux | CentredFlux, spread: Array, values: Array,
+    at_faces: TraceLimits | None,
+) -> tuple[Array, Array]:  # fmt: skip
     """Return the change of values[component, variable, slot] in owned cells times their volumes, and the outflows.
 
     `spread` is the sum of the flux of the mean round each cell.

@@ -8,16 +8,17 @@
 #include "diffusion.h"
 #include "sources.h"
 
-/* Sums over a cell's faces: what leaves, the face flux of the mean, and the range of the neighbours. */
+/* Sums over a cell's faces: what leaves, the face flux of the mean, the range of the neighbours, and what the
+   couplings take out. */
 typedef struct {
-  vec mean[VARIABLES], outflow[VARIABLES], spread[VARIABLES], low[VARIABLES], high[VARIABLES];
+  vec mean[VARIABLES], outflow[VARIABLES], spread[VARIABLES], low[VARIABLES], high[VARIABLES], coupled[VARIABLES];
 } Cell;
 
 INLINE void start_cell(const Work *w, int i, Cell *cell) {
   FOR_VARIABLES(w, v) {
     cell->mean[v] = cell->low[v] = cell->high[v] = pack(scratch(w, MEANS), i);
     cell->outflow[v] = COMPONENTS == 1 ? -all(0) : all(0); /* minus zero saves an addition */
-    cell->spread[v] = all(0);
+    cell->spread[v] = cell->coupled[v] = all(0);
   }
 }
 
@@ -60,6 +61,26 @@ INLINE vec sourced_mean(const Work *w, int i, const Cell *cell, vec moved, vec s
   budget->gained[BY_SOURCES][v] += released;
   budget->gained[BY_RELEASES][v] += released;
   return mul_add(released, per_volume(w, i), moved);
+}
+
+/* Goes through the couplings, with each one's origin as the present variable. All variables are then in hand. */
+#define FOR_COUPLINGS(w, k, v) EACH(k, COUPLINGS) FOR_VARIABLES(w, v) if (v == coupling_origin[k])
+
+/* What the induced source adds to a component of the present variable. The first field's weight is the stage's dt. */
+INLINE vec induced(const Work *w, int i, int component) { return w->weight[0] * get(w, i, component, w->step->induced); }
+
+/* The present variable's mean with what the couplings and the induced source add, which the budget counts as a source. */
+INLINE vec driven_mean(const Work *w, int i, const Cell *cell, vec mean, Budget *budget) {
+  const int v = variable(w);
+  if (COUPLINGS && is_coupled[v]) {
+    budget->gained[BY_SOURCES][v] -= unless_padding(w, i, cell->coupled[v]);
+    mean = mul_add(-cell->coupled[v], per_volume(w, i), mean);
+  }
+  if (HAS_INDUCED && is_induced[number(w)]) {
+    budget->gained[BY_SOURCES][v] += unless_padding(w, i, volume_at(w, i, w->after) * induced(w, i, MEAN));
+    mean += induced(w, i, MEAN);
+  }
+  return mean;
 }
 
 /* fv2.h and dg1.h give these two. `prepare` makes the passes of one variable, once its MEANS is filled. */

@@ -7,10 +7,19 @@
 INLINE vec line_offset(vec behind, vec ahead) { return line_phi(clamp(quotient(behind, ahead), all(-100), all(100))) * ahead / 2; }
 #endif
 
+INLINE void find_all_offsets(const Work *w) {
+  FOR_EACH(w, sloped, i) {
+    const Neighbours around = neighbours_of(w, i);
+    EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, line_offset(-around.jump[(f + FACES / 2) % FACES], around.jump[f]));
+  }
+}
+
 #if BY_ROWS && IS_UPWIND
-/* Only the upwind trace counts, so it alone is found, as each face is crossed. */
+/* Only the upwind trace counts, so it alone is found, as each face is crossed. But a coupling reads both traces. */
 #define UPWINDS_ITSELF
-INLINE void reconstruct(const Work *w) {}
+INLINE void reconstruct(const Work *w) {
+  EACH(k, COUPLINGS) if (variable(w) == coupling_origin[k]) find_all_offsets(w);
+}
 
 /* At a north or west face. */
 INLINE void upwind_outflows(const Work *w, int i, int f, const Face *face, vec *leaves_here, vec *leaves_there) {
@@ -24,12 +33,7 @@ INLINE void upwind_outflows(const Work *w, int i, int f, const Face *face, vec *
   *leaves_there = c * if_minus(c, offset, rest);
 }
 #else
-INLINE void reconstruct(const Work *w) {
-  FOR_EACH(w, sloped, i) {
-    const Neighbours around = neighbours_of(w, i);
-    EACH(f, FACES) set_pack(scratch(w, OFFSETS + f), i, line_offset(-around.jump[(f + FACES / 2) % FACES], around.jump[f]));
-  }
-}
+INLINE void reconstruct(const Work *w) { find_all_offsets(w); }
 #endif
 
 INLINE void widen(const Work *w, int i, vec *low, vec *high) {}
