@@ -44,7 +44,7 @@ RANGES = {
 def run_demo(folder, monkeypatch):
     def run(name, *flags):
         script = str(ROOT / "demos" / f"{name}.py")
-        monkeypatch.setattr(sys, "argv", [script, *SMALL[name].split(), *flags, "--output", str(folder)])
+        monkeypatch.setattr(sys, "argv", [script, *SMALL.get(name, "").split(), *flags, "--output", str(folder)])
         names = runpy.run_path(script)
         MPI.COMM_WORLD.barrier()
         return names
@@ -68,6 +68,7 @@ def test_no_demo_is_left_out():
         "made_up_bay",
         "gas",
         "shock_tube",
+        "active_tracers",
     }
 
 
@@ -87,6 +88,14 @@ def test_on_one_rank(name, run_demo, folder, capfd):
 def test_on_two_ranks(run_demo, folder):
     for name in SMALL:
         check(name, run_demo(name), folder)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["plume", "thermal", "layers", "surface"])
+def test_active_tracers(model, run_demo, folder):
+    names = run_demo("active_tracers", "--model", model, "--cells", "16", "--until", "0.6")
+    assert imread(folder / f"{model}.png").std() > 0.1
+    assert names["stepper"].report().parts[-1].guaranteed == (model != "layers")
 
 
 @pytest.mark.slow

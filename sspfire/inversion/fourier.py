@@ -150,12 +150,12 @@ class FourierSolver:
         self.is_exact = (response - expected).norm() < 1e-9 * expected.norm()
 
     def apply(self, pc: Petsc, x: Petsc, y: Petsc) -> None:
-        self._solve(x.array_r[None], y.array_w[None])
+        self.solve(x.array_r[None], y.array_w[None])
 
     def matApply(self, pc: Petsc, x: Petsc, y: Petsc) -> None:
-        self._solve(x.getDenseArray(readonly=True).T, y.getDenseArray().T)
+        self.solve(x.getDenseArray(readonly=True).T, y.getDenseArray().T)
 
-    def _solve(self, right: Array, result: Array) -> None:
+    def solve(self, right: Array, result: Array) -> None:
         """Solve for `result`. It and the right side are [member, this rank's row]."""
         if (comm := self._comm).size == 1:
             return self._solve_whole(right, result)

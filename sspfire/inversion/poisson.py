@@ -51,6 +51,8 @@ class PoissonSolver:
             raise ValueError(f"PETSc cannot make this solver. Check solver_parameters.\n{error}") from None
         self._is_single_pass = ksp.getType() == "preonly"
         self.ignores_mean = self.is_fourier and self._is_single_pass
+        # PETSc would add a tenth to the transforms' cost, so it is passed by unless the user has options for it.
+        self._direct = fourier if self.ignores_mean and not given else None
         preconditioner = fourier.name if fourier and self.is_fourier else ksp.pc.getType()
         self.description = preconditioner if self._is_single_pass else f"{ksp.getType()} with {preconditioner}"
         if self._is_single_pass and not self.is_fourier:
@@ -58,6 +60,8 @@ class PoissonSolver:
 
     def solve(self, right: Array, result: Array) -> None:
         """Solve for result[member, this rank's row]. A member that is not finite is left for the guard to report."""
+        if self._direct:
+            return self._direct.solve(right, result)
         size = right.shape[1], self._matrix.getSize()[0]
         if self._is_single_pass:
             shape = size, (None, len(right))

@@ -116,7 +116,6 @@ class TridiagonalSolver:
         for row in inverse[: self._rows]:
             row[:] = 1 / (coupling + excess)
             excess = level + coupling * excess * row
-        self._ratio = coupling * inverse
         self._response = np.empty(0)
         if is_ring:
             # How far the other rows fall short of 1, if the last is held there.
@@ -128,6 +127,6 @@ class TridiagonalSolver:
 
     def solve(self, values: Array) -> None:
         """Replace the right-hand sides values[member, row, column] by the solutions."""
-        addresses = [*map(address, (self._coupling, self._inverse_pivot, self._ratio, self._response))]
+        addresses = [*map(address, (self._coupling, self._inverse_pivot, self._response))]
         for member in values:
             self._c.sweep(self._rows, member.shape[1], address(member), *addresses)

@@ -151,6 +151,11 @@ class KernelCalls:
         for name, flag in flags.items():
             setattr(self._step, name, flag)
 
+    def translate(self, distances: Array) -> None:
+        """Hand the kernel the distances[direction, member] by which a whole step's noise translates the flow."""
+        for field, direction in self._kernel.translating:
+            self._rows["amount"][field, : self._members] = distances[direction] * self._fraction[: self._members]
+
     def load_fields(self, table: Array) -> None:
         """Hand the kernel a balance system's data, as `LinearData` has packed them."""
         self._table = table
@@ -159,7 +164,7 @@ class KernelCalls:
     def sum_modes(self) -> None:
         """Pack the face fluxes that have changed, and add up each member's noise modes if that is still to do."""
         kernel, order = self._kernel, self._kernel.face_order
-        by_term = *self.data.flow.face_fluxes, *self.data.flow.face_data
+        by_term = *self.data.flow.face_fluxes, *self.data.flow.face_data, *self.data.flow.translations
         for field, sums in zip(kernel.fields, self.fields, strict=True):
             stale = [k for k, term in enumerate(field.terms) if by_term[term] is not field.seen[k]]
             for k in stale:

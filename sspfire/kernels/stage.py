@@ -72,7 +72,7 @@ class FaceField:
 
     shape: int
     is_noise: bool
-    terms: list[int]  # among the flux's terms, which the rows of the system's face data follow
+    terms: list[int]  # among the flux's terms, which the system's face data and the translations follow
     modes: list[int]  # the mode of each of its terms
     packed: Array  # [face / width, term, face % width]
     seen: list[Array | None]  # the arrays that are packed at present
@@ -100,8 +100,9 @@ class Kernel:
         self.faces = len(self.face_order.face)
         self.fields: list[FaceField] = []  # The first layer's come first.
         self.layer_fields: list[list[int]] = [[] for _ in range(scheme.system.layers)]  # each layer's, among those
+        self.translating: list[tuple[int, int]] = []  # the fields that follow the noise's mean, each with its direction
         if scheme.flux:
-            self._make_face_fields(scheme.flux)
+            self._make_face_fields(scheme.flux, len(data.flow.translations))
         self.eddies = [EddyKernel(algebra, each, self.face_order) for each in scheme.eddies if scheme.flux]
         self.release_terms = len(data.release_tables)
         for_solves = 3 * scheme.has_own_drift * scheme.system.layers
@@ -144,7 +145,7 @@ class Kernel:
         code = self.printer.formulas("reaction_changes", changes, *symbols)
         return code + self.printer.formulas("reaction_stiffness", stiffness, *symbols)
 
-    def _make_face_fields(self, flux: SeparatedFlux) -> None:
+    def _make_face_fields(self, flux: SeparatedFlux, directions: int) -> None:
         """Group the flux's terms into the kernel's fields. Layers share those fields that are alike in all of them.
 
         A layer's first field holds the members' own drifts, if they have any, and its last their eddies.
@@ -156,9 +157,16 @@ class Kernel:
             groups.setdefault((term.shape, term.mode > 0), []).append(k)
         for row in range(self._face_data):
             groups[len(flux.separation.shapes) + row, False] = [len(flux.terms) + row]
-        listed = [*groups.items(), *([((0, True), [])] if self.scheme.eddies else [])]
-        modes = [term.mode for term in flux.terms] + [0] * self._face_data
-        layers = [term.layer for term in flux.terms] + [None] * self._face_data
+        listed = [*groups.items()]
+        for row, coupling in enumerate(self.scheme.system.couplings):
+            for direction in range(directions * coupling.carries_difference):
+                self.translating.append((len(listed), direction))
+                listed.append(
+                    ((len(flux.separation.shapes) + row, True), [len(flux.terms) + self._face_data + direction])
+                )
+        listed += [((0, True), [])] if self.scheme.eddies else []
+        modes = [term.mode for term in flux.terms] + [0] * (self._face_data + directions)
+        layers = [term.layer for term in flux.terms] + [None] * (self._face_data + directions)
         width = self.algebra.width
         for layer, chosen in enumerate(self.layer_fields):
             for place, ((shape, is_noise), terms) in enumerate(listed):

@@ -100,6 +100,7 @@ class FlowData(NamedTuple):
     keeps: Keeps = Keeps.RANGE  # what the flow keeps, whatever the system and the sources do
     face_fluxes: Sequence[Array] = ()  # for each term of the flux
     face_data: Sequence[Array] = ()  # those of a conservation system, or the field of each coupling
+    translations: Sequence[Array] = ()  # the face fluxes of a unit speed in each direction of a Translation
     face_fields: Array = np.empty((0, 0))  # [field, face]: those in a hyperbolic system's flux
     ghost_values: Array = np.empty((0, 0, 0))  # [variable, component, ghost], or NaN for a ghost that copies its cell
     counts_inflow: bool = False  # whether a face's CFL number takes its greatest speed either way, and not only outward

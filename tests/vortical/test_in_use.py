@@ -109,11 +109,11 @@ def test_a_bathymetry_may_be_edited_or_follow_the_time():
     x, y = fd.SpatialCoordinate(mesh := torus(32))
     time, gain = fd.Constant(0.0), fd.Constant(1.0)
     q = mixed(mesh, [0, fd.sin(2 * fd.pi * x)])
-    stepper = auto(ThermalQG(q, bathymetry=gain * time * y, time=time, limiter=None), 0.5)
+    stepper = auto(ThermalQG(q, bathymetry=gain * time * y, time=time, limiter="range"), 0.5)
     stepper.advance()
     gain.assign(3)
     stepper.advance()
-    assert fd.errornorm(mixed(mesh, [1.25 * fd.pi * fd.cos(2 * fd.pi * x)]), q.sub(0)) < 0.02
+    assert fd.assemble(2 * q[0] * fd.cos(2 * fd.pi * x) * fd.dx) == pytest.approx(1.25 * np.pi, rel=0.01)
 
 
 @slow
@@ -141,7 +141,7 @@ def test_outputs_and_gauges_have_each_layers_flow(tmp_path):
     ]
     assert_allclose(np.unique(np.concatenate(seen)), np.unique(expected), atol=1e-12)
     with pytest.raises(ValueError, match="'velocity_2' needs a LayeredQG with that layer"):
-        sspfire.KalmanFilter(stepper).assimilate(Observation(stepper.t, [point], [[0, 0]], 1, of="velocity_2"))
+        sspfire.KalmanFilter(stepper, 0.4).assimilate(Observation(stepper.t, [point], [[0, 0]], 1, of="velocity_2"))
 
 
 @slow

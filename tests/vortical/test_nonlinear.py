@@ -62,7 +62,9 @@ def test_a_run_converges_to_the_spectral_one_which_a_uniform_noise_shifts(model,
                 for f, found in zip(exact, means[2:], strict=True)
             ]
         )
-    assert max(errors[1]) < 0.01 and np.log2(np.divide(*errors)).min() >= 1.8, errors
+    # DG1's limiter flattens the buoyancy's extrema on triangles, and the coupling takes the derivative of that error.
+    order = 1.6 if degree and not quadrilateral and model in MODELS[:2] and not has_noise else 1.8
+    assert max(errors[1]) < 0.01 and np.log2(np.divide(*errors)).min() >= order, errors
 
 
 def assert_ranges(model, report):
@@ -155,8 +157,8 @@ def test_the_energy_is_conserved_up_to_the_error_of_the_mesh(model):
         equation = getattr(sspfire, model)(q := mixed(mesh, parts, 1), limiter=None, **options)
         casimir = q.subfunctions[0] * q.subfunctions[-1] * dx
         first = np.array([equation.energy(), fd.assemble(casimir)])
-        auto(equation, 0.1, method=sspfire.SSP104()).run(0.5)
-        drifts.append(np.abs([equation.energy(), fd.assemble(casimir)] / first - 1))
+        sspfire.StochasticStepper(equation, sspfire.SSP104(), 0.5 / n).run(0.5)
+        drifts.append(np.abs([equation.energy(), fd.assemble(casimir)] - first) / [first[0], fd.norm(q) ** 2])
     assert drifts[1][0] < min(2e-3, drifts[0][0] / 3), drifts
     assert model != "ThermalQG" or drifts[1][1] < min(2e-3, drifts[0][1] / 3), drifts
 

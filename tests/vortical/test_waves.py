@@ -41,9 +41,10 @@ def growth(equation, until, k=K, across=pi, steps=16, method=None):
     return amplitude() / first
 
 
-def assert_converges(measure, exact):
-    errors = [abs(measure(n) / exact - 1) for n in (20, 40)]
-    assert errors[1] < 0.03 and np.log2(errors[0] / errors[1]) >= 1.8, errors
+def assert_converges(measure, exact, sizes=(20, 40)):
+    errors = [abs(measure(n) / exact - 1) for n in sizes]
+    # Where the error of second order happens to be tiny, the upwinding's damping of third order spoils the ratio.
+    assert errors[1] < 0.03 and (np.log2(errors[0] / errors[1]) >= 1.8 or max(errors) < 5e-5), errors
 
 
 @PAIRS
@@ -51,10 +52,11 @@ def assert_converges(measure, exact):
 def test_an_internal_wave_oscillates_or_grows(N2, quadrilateral, degree):
     def rate(n):
         _, y = fd.SpatialCoordinate(mesh := channel(n, quadrilateral))
-        factor = growth(Boussinesq(mixed(mesh, [wave(mesh, K2), fd.Constant(N2) * y], degree)), 0.8).real
+        equation = Boussinesq(mixed(mesh, [wave(mesh, 1, across=K), fd.Constant(N2) * y], degree))
+        factor = growth(equation, 0.8, across=K).real
         return (np.arccos if N2 > 0 else np.arccosh)(factor) / 0.8
 
-    assert_converges(rate, 2 * K / K2**0.5)
+    assert_converges(rate, 2 / 2**0.5, sizes=(20, 40) if degree else (64, 128))
 
 
 @PAIRS
@@ -107,16 +109,16 @@ def test_baroclinic_instability_of_two_layers(has_walls, quadrilateral, degree):
         equation = LayeredQG(mixed(mesh, [waves[0] + mean, waves[1] - mean], degree), stretching=stretching, **options)
         return np.log(abs(growth(equation, 0.5, across=across))) / 0.5
 
-    assert_converges(rate, exact)
+    assert_converges(rate, exact, sizes=(64, 128))
 
 
 @PAIRS
 def test_surface_waves_of_one_wavenumber_are_steady(quadrilateral, degree):
     errors = []
-    for n in (40, 80):
+    for n in (48, 96):
         x, y = fd.SpatialCoordinate(mesh := torus(n, quadrilateral))
         theta = sin(2 * pi * (x + 2 * y)) + 0.7 * cos(2 * pi * (2 * x - y)) + 0.4 * sin(2 * pi * (2 * x + y))
-        equation = SurfaceQG(q := mixed(mesh, [theta], degree), limiter=None)
+        equation = SurfaceQG(q := mixed(mesh, [theta], degree))
         first = q.copy(deepcopy=True)
         assert fd.errornorm(theta / (2 * pi * 5**0.5), equation.streamfunction()) < 0.03 * fd.norm(theta) / 14
         auto(equation, 0.05).run(0.1)
@@ -145,9 +147,9 @@ def at_rest(name, mesh):
     ],
 )
 def test_a_flow_at_rest_is_stable_and_hardly_depends_on_dt(name):
-    mesh = torus(12) if name == "beta" else channel(12)
+    mesh = torus(24) if name == "beta" else channel(24)
     results = []
-    for dt in (20.0, 0.02):
+    for dt in (20.0, 0.05):
         first = fd.norm((equation := at_rest(name, mesh)).velocity())
         auto(equation, dt, method=sspfire.SSP22() if dt > 1 else sspfire.SSP33()).run(20)
         results.append(equation.velocity())

@@ -186,6 +186,8 @@ class CompiledStep(FiniteVolumeStep):
             rows["diffusivity"] = self.forcing.diffusivities(parameters)
         flags = {"is_divergent": flow.keeps != Keeps.RANGE, "is_open": flow.is_crossed}
         self._calls.load(self.data, rows, checks_locally=self.checks_locally, **flags)
+        if translation := self.forcing.own.translation:
+            self._calls.translate(translation.distances(self.batch.dS, parameters))
 
     def _load_fields(self) -> None:
         packing, indices = self._backend.linear_data, self.batch.indices

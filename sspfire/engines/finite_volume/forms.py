@@ -185,7 +185,7 @@ class _FormsStep(FiniteVolumeStep):
         change, leaving = transport(scheme.stencil, scheme.limiter, flux, spread, values, trace_limits)
         for layer in range(1, self._system.layers):
             change[:, [layer]] = self._in_lower_layer(member, layer, amounts, noise, values)
-        driven = self._driven(member, face, dt, values, change)
+        driven = self._driven(member, amounts, values, change)
         updated += change / after
         volume_gain = values[0, :, :owned] * (after - before)  # A flow that is fitted to the volumes cancels this.
         if scheme.changes_volume and self.data.flow.keeps != Keeps.RANGE:
@@ -250,19 +250,23 @@ class _FormsStep(FiniteVolumeStep):
         limits = self._trace_limits(member, layer, face, amounts[0], own)
         return transport(scheme.stencil, scheme.limiter, flux, np.zeros(means.shape), values[:, own], limits)[0]
 
-    def _driven(self, member: int, face: Face, dt: float, values: Array, carried: Array) -> dict[int, Array]:
+    def _driven(self, member: int, amounts: Array, values: Array, carried: Array) -> dict[int, Array]:
         """Return by variable what the couplings and the induced sources add, times the volumes.
 
         `carried` is what transport adds to every variable.
         """
-        scheme = self.scheme
+        scheme, dt = self.scheme, amounts[0]
         induced = scheme.storage.owned(self._own.sources, member) if self._system.induced else np.empty(0)
         driven = {v: dt * induced[:, v] * scheme.cells.volume[: scheme.cells.owned] for v in self._system.induced}
         for k, (target, origin, carries_difference) in enumerate(self._system.couplings):
             own, limits = slice(origin, origin + 1), None
             if not (scheme.limiter.has_maximum_principle or scheme.centres_noise):
                 limits = TraceLimits(self.trace_interval[:, own, member], np.ones(1))
-            flux, spread = CentredFlux(scheme.faces.outward(face.data[k])), np.zeros((1, scheme.cells.owned))
+            field = self._face_data(dt)[k]
+            if carries_difference and (translation := self._flow.translation):
+                distances = translation.distances(amounts[None, 1:], self.batch.parameters[:, [member]])[:, 0]
+                field = field + sum(map(np.multiply, distances, translation.fields))
+            flux, spread = CentredFlux(scheme.faces.outward(field)), np.zeros((1, scheme.cells.owned))
             change = transport(scheme.stencil, scheme.limiter, flux, spread, values[:, own], limits)[0][:, 0]
             driven[target] = driven.get(target, 0) + change - (carried[:, origin] if carries_difference else 0)
         return driven

@@ -26,6 +26,7 @@ from ...scheme.storage import Storage
 from ...systems.system import Speeds
 from ..engine import Fingerprint
 from ..observing import ObservationOperator
+from .induced.translation import Translation
 from .induced.waves import Waves
 from .plan import Plan
 
@@ -56,6 +57,7 @@ class StageFlow:
     description = ""  # for the report
     why_not_local: str | None = None
     waves: Waves | None = None
+    translation: Translation | None = None
     _change = "removing the divergence"
     _cure = (
         "If the depth explains the divergence, give it as weight, and if it changes with a tide, as a sspfire.Series. "

@@ -33,6 +33,7 @@ from ...systems.system import System
 from ..engine import Fingerprint
 from ..observing import ObservationOperator, Sites
 from ..step import Batch
+from .induced.translation import Translation
 from .induced.waves import Waves
 from .plan import Plan
 from .releases import Dose, Dosing
@@ -72,6 +73,7 @@ class SystemData(ABC):
     parts: Sequence[TrackedData] = ()
     has_own_drift = False
     waves: Waves | None = None  # those of a flow that is solved from the state
+    translation: Translation | None = None  # that part of the noise, if a coupling has to know it
     changes_by_step = False  # whether each step has other data
     what_enters = "a value on the boundary"  # for messages
     description = ""  # for the report

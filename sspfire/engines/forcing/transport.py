@@ -55,7 +55,7 @@ class TransportData(SystemData):
         self.storage = Storage(problem.unknown.function_space(), cells, self.stencil.slots, lanes)
 
         self.flow = flow = flow_of(FlowSetting(faces, self.storage, self.inflows), plan, evaluator)
-        self.flux, self.tide, self.waves = flow.flux, flow.tide, flow.waves
+        self.flux, self.tide, self.waves, self.translation = flow.flux, flow.tide, flow.waves, flow.translation
         self.has_own_drift, self.changes_by_step = flow.has_own_drift, flow.changes_by_step
         self.description, self.why_not_local = flow.description, flow.why_not_local
         self.numerical_flux = Upwind() if self.flux.is_linear and system.is_scalar else problem.numerical_flux
@@ -92,6 +92,7 @@ class TransportData(SystemData):
             keeps=Keeps.RANGE if ignores_divergence else flux.keeps,
             face_fluxes=[term.values for term in flux.terms],
             face_data=[*self._face_data, *self.flow.coupling_fields],
+            translations=self.translation.fields if self.translation else (),
             ghost_values=self._ghost_values,
             counts_inflow=problem.limiter.counts_inflow and not is_plain,
             counts_convergence=ignores_divergence and flux.keeps != Keeps.RANGE,

@@ -16,7 +16,8 @@ class ThermalQG(VorticalFlow):
 
     dq + dX . grad(q - b) + u_h . grad(b) dt = 0 and db + dX . grad(b) = 0, where dX is as for Boussinesq,
     -laplace(psi) + psi / L^2 = q - background, and u_h = (-dh/dy, dh/dx) / 2.
-    The model is that of Holm, Luesink and Pan (2021), doi:10.1063/5.0040026.
+    The model is that of Holm, Luesink and Pan (2021), doi:10.1063/5.0040026. But on a torus or in a straight channel,
+    the noise's mean velocity carries q in place of q - b, so that a uniform noise only shifts the solution.
 
     The energy is half the integral of |u|^2 + (psi / L)^2 - h b.
 

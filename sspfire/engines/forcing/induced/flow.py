@@ -23,6 +23,7 @@ from ...observing.cells import FlowGauges
 from ..flows import FlowSetting, OwnFlow, StageFlow
 from ..plan import Plan
 from .terms import ByLayer, CouplingFields, LayerTerms
+from .translation import Translation
 from .waves import Waves
 
 _MUCH_TORQUE = 0.05  # as a share of the greatest that the variable's range could exert round an island
@@ -45,6 +46,7 @@ class InducedFlow(StageFlow):
     Each of the problem's fluxes is q times a stream function. That of the drift is 1, and only gives it its phi.
     """
 
+    flux: SeparatedFlux
     has_own_drift = is_balanced = True
     why_not_local = "every stage needs a Poisson solve"
 
@@ -63,6 +65,8 @@ class InducedFlow(StageFlow):
         self._varying = plan.varying
         if problem.flow_data or problem.system.couplings or problem.system.induced:
             self.waves = Waves(psi, problem.system.couplings, self._fields, self._terms)
+        if self.flux.terms and any(each.carries_difference for each in problem.system.couplings):
+            self.translation = Translation(self.flux)
 
     @property
     def coupling_fields(self) -> Sequence[Array]:
