@@ -26,9 +26,9 @@ class Observation:
             a filter with a radius where the values belong, and may otherwise be None.
         values: one for each point, or [point, component] for a vector. NaN is a missing value.
         sigma: the errors' standard deviation, in the values' units: a number, or one for each point or value.
-        of: None for q, the name or the index of a part of it, "velocity" or "streamfunction" for SALTEuler and
-            the flows with active tracers ("velocity_1" is the second layer's), "level" or "velocity" for ShallowWater, or
-            a function from a member to an array like `values`.
+        of: None for q, the name or the index of a part of it, "level" or "velocity" for ShallowWater, "velocity" or
+            "streamfunction" for SALTEuler and the flows with active tracers ("velocity_1" is the second layer's), or a
+            function from a member to an array like `values`.
         log_likelihood: a function of (predicted, values), in place of the Gaussian. It gets two arrays of one shape,
             and gives the logarithm of each value's likelihood. `sigma` may then be None.
     """

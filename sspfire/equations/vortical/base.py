@@ -10,7 +10,7 @@ import numpy as np
 
 from ...aliases import BoundaryKey, Constant, Expr, Function, Json, Mesh, Options
 from ...checks import finite_number, whole_number
-from ...engines.forcing.induced.flow import Dynamics, InducedFlow
+from ...engines.forcing.induced_flow import Dynamics, InducedFlow
 from ...engines.forcing.induced.terms import ByLayer
 from ...fields.eddies.eddies import Eddies, split_noise
 from ...fields.expressions import as_expression, involves

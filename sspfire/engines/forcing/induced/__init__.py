@@ -1,1 +1,1 @@
-"""Flows that are solved from the state at every stage, with the terms and the waves that come with them."""
+"""The terms and the waves that come with a flow which is solved from the state."""

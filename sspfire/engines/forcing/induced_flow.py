@@ -6,25 +6,25 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 
-from ....aliases import Array, Expr, Function, Json, Numbers
-from ....arrays import padded
-from ....fields.evaluator import Evaluator
-from ....fields.terms.flux import Flux
-from ....fields.terms.separated_flux import SeparatedFlux, stream_terms
-from ....inversion import diagnostics
-from ....inversion.stream_function import Inversion, StreamFunction
-from ....kernels.stage import Kernel
-from ....mesh import internals
-from ....parallel import gather
-from ....systems.system import Speeds
-from ...engine import Fingerprint, flow_field
-from ...observing import ObservationOperator
-from ...observing.cells import FlowGauges
-from ..flows import FlowSetting, OwnFlow, StageFlow
-from ..plan import Plan
-from .terms import ByLayer, CouplingFields, LayerTerms
-from .translation import Translation
-from .waves import Waves
+from ...aliases import Array, Expr, Function, Json, Numbers
+from ...arrays import padded
+from ...fields.evaluator import Evaluator
+from ...fields.terms.flux import Flux
+from ...fields.terms.separated_flux import SeparatedFlux, stream_terms
+from ...inversion import diagnostics
+from ...inversion.stream_function import Inversion, StreamFunction
+from ...kernels.stage import Kernel
+from ...mesh import internals
+from ...parallel import gather
+from ...systems.system import Speeds
+from ..engine import Fingerprint, flow_field
+from ..observing import ObservationOperator
+from ..observing.cells import FlowGauges
+from .flows import FlowSetting, OwnFlow, StageFlow
+from .plan import Plan
+from .induced.terms import ByLayer, CouplingFields, LayerTerms
+from .induced.translation import Translation
+from .induced.waves import Waves
 
 _MUCH_TORQUE = 0.05  # as a share of the greatest that the variable's range could exert round an island
 
