@@ -7,7 +7,9 @@ from .assimilation.observation import Observation
 from .bounds import BoundsError
 from .compilers import protect_firedrake
 from .equations.sde import SDE
-from .increments import ClippedNormal, Normal, Recorded, ThreePoint, TwoPoint
+from .increments.coloured import OrnsteinUhlenbeck
+from .increments.recorded import Recorded
+from .increments.white import ClippedNormal, Normal, ThreePoint, TwoPoint
 from .methods.additive import AdditiveRungeKutta, AdditiveSplitting, GeneralisedAdditiveRungeKutta, SequentialSplitting
 from .methods.runge_kutta import RK2, SSP22, SSP33, SSP104, EulerMaruyama, RungeKutta, SSP2m2, SSPs2
 from .output.history import History
@@ -18,6 +20,11 @@ if TYPE_CHECKING:
     from .assimilation.local.filter import LocalFilter
     from .assimilation.tables.reader import read_observations
     from .assimilation.tempered import TemperedFilter
+    from .calibration.multilevel import multilevel
+    from .calibration.noise import read_noise
+    from .calibration.scores import Scores
+    from .calibration.spectrum import spectrum
+    from .calibration.unresolved import Unresolved
     from .equations.conservation import ConservationLaw, Transport
     from .equations.hyperbolic import HyperbolicSystem
     from .equations.vortical.boussinesq import Boussinesq
@@ -40,6 +47,7 @@ if TYPE_CHECKING:
     from .output.netcdf import NetCDF
     from .output.paraview import ParaView
     from .output.plots import plot_members, plot_region
+    from .remapping.remap import remap
 
 # Imported on first use, so that the rest works without Firedrake, SciPy or Matplotlib.
 _LAZY = {
@@ -47,6 +55,12 @@ _LAZY = {
     "LocalFilter": "assimilation.local.filter",
     "TemperedFilter": "assimilation.tempered",
     "read_observations": "assimilation.tables.reader",
+    "multilevel": "calibration.multilevel",
+    "read_noise": "calibration.noise",
+    "Scores": "calibration.scores",
+    "spectrum": "calibration.spectrum",
+    "Unresolved": "calibration.unresolved",
+    "remap": "remapping.remap",
     "ConservationLaw": "equations.conservation",
     "Transport": "equations.conservation",
     "HyperbolicSystem": "equations.hyperbolic",
@@ -77,13 +91,14 @@ _LAZY = {
 __all__ = [
     "EulerMaruyama", "SSP22", "SSP33", "SSP104", "RK2", "SSP2m2", "SSPs2", "RungeKutta",
     "AdditiveRungeKutta", "GeneralisedAdditiveRungeKutta", "SequentialSplitting", "AdditiveSplitting",
-    "TwoPoint", "ThreePoint", "ClippedNormal", "Normal", "Recorded",
+    "TwoPoint", "ThreePoint", "ClippedNormal", "Normal", "OrnsteinUhlenbeck", "Recorded",
     "ConservationLaw", "Transport", "HyperbolicSystem", "SALTEuler", "WeakForm", "SDE",
     "Boussinesq", "ThermalQG", "LayeredQG", "SurfaceQG",
     "stream_velocity", "smooth_modes",
     "ShallowWater", "still_water", "Series", "Eddies", "Release", "read_flow",
     "StochasticStepper", "BoundsError",
     "Observation", "read_observations", "KalmanFilter", "TemperedFilter", "LocalFilter",
+    "remap", "Unresolved", "read_noise", "Scores", "spectrum", "multilevel",
     "ParaView", "NetCDF", "Checkpoint", "History", "Exposure", "plot_map", "plot_members", "plot_region", "read_mesh",
 ]  # fmt: skip
 

@@ -88,6 +88,10 @@ def rank_in_job() -> int:
     return int(next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), 0))
 
 
+def ranks_in_job() -> int:
+    return int(sys.modules["mpi4py.MPI"].COMM_WORLD.size) if "mpi4py.MPI" in sys.modules else 1
+
+
 def is_first_rank(comm: Comm) -> bool:
     return (rank_in_job() if comm is ONE_RANK else comm.rank) == 0
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import sspfire
 from sspfire import ClippedNormal, Normal, Recorded, ThreePoint, TwoPoint
-from sspfire.increments import sampler_of
+from sspfire.increments.base import sampler_of
 
 DT, SAMPLES = 0.04, 200_000
 KINDS = [TwoPoint, ThreePoint, ClippedNormal, Normal]

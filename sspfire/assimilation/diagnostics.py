@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..aliases import Array, Constant, Json
+from ..aliases import Array, Constant
 from ..files import write_csv
 from ..stepping.run import Run
+from .scoring import draw_ranks, draw_spread_and_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _COLUMNS = ("t", "ess", "runs", "rmse", "spread", "crps", "log_evidence")
-_MOST_BARS = 65
 
 
 def _column(name: str, doc: str, kind: type = float) -> property:
@@ -105,17 +105,10 @@ class Diagnostics:
         errors, sizes, ranks, *learnt = (figure.add_subplot(rows, 3, 1 + k) for k in range(3 + len(self._learnt)))
         for axes, row in zip(learnt, self._learnt, strict=True):
             self._draw_parameter(axes, row)
-        errors.plot(self.t, self.rmse, ".-", label="error of the mean")
-        errors.plot(self.t, self.spread, ".-", label="spread")
-        errors.set(xlabel="t", title="forecast at the observations", ylim=(0, None))
-        errors.legend()
+        draw_spread_and_error(errors, self.t, self.rmse, self.spread, "forecast at the observations")
         sizes.plot(self.t, self.ess, ".-")
         sizes.set(xlabel="t", title="effective sample size", ylim=(0, 1.03 * count))
-        starts = np.arange(0, count + 1, -(-(count + 1) // _MOST_BARS))
-        edges = np.append(starts, count + 1)
-        ranks.stairs(np.add.reduceat(self.ranks, starts) / np.diff(edges), edges - 0.5, fill=True)
-        ranks.axhline(self.ranks.mean(), color="black", linewidth=0.8)
-        ranks.set(xlabel="members below the observation", title="rank histogram")
+        draw_ranks(ranks, self.ranks, "observation")
         for axes in (errors, sizes, *learnt):
             axes.locator_params("x", nbins=5)
         return saved(figure, path)
@@ -141,27 +134,6 @@ class Diagnostics:
         return sorted(
             {row for each in self._run.analyses for row, is_so in enumerate(each.get("is_learnt", ())) if is_so}
         )
-
-
-def scores(predicted: Array, values: Array, sigma: Array, random: np.random.Generator) -> Json:
-    """Return a forecast's error, spread, CRPS and rank histogram.
-
-    `predicted` is [value, member], and `sigma` is NaN where the errors are not Gaussian.
-    """
-    count = predicted.shape[1]
-    if not len(values):
-        return {"rmse": math.nan, "spread": math.nan, "crps": math.nan, "ranks": [0] * (count + 1)}
-    errors = np.sort(predicted, axis=1) - values[:, None]
-    half_distance = (errors * (2 * np.arange(count) + 1 - count)).sum(axis=1) / count**2
-    # An observation is like a member plus an error, so only then is a good ensemble's histogram flat.
-    noisy = errors + np.nan_to_num(sigma)[:, None] * random.standard_normal(errors.shape)
-    ranks = random.integers((noisy < 0).sum(axis=1), (noisy <= 0).sum(axis=1), endpoint=True)
-    return {
-        "rmse": math.hypot(*errors.mean(axis=1)) / math.sqrt(len(values)),
-        "spread": math.sqrt(predicted.var(axis=1).mean()),
-        "crps": float((np.abs(errors).mean(axis=1) - half_distance).mean()),
-        "ranks": np.bincount(ranks, minlength=count + 1).tolist(),
-    }
 
 
 def deviations_away(predicted: Array, values: Array, sigma: Array) -> float:

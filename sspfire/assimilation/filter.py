@@ -13,9 +13,10 @@ from ..stepping.monitors import Monitors
 from ..stepping.snapshot import Steps
 from ..stepping.stepper import StochasticStepper, run_of
 from .comparison import Comparison
-from .diagnostics import Diagnostics, deviations_away, misfits, scores
+from .diagnostics import Diagnostics, deviations_away, misfits
 from .observation import Observation
 from .schedule import noted, schedule, slack
+from .scoring import scores
 
 Outputs = Iterable[Callable[[StochasticStepper], object]]
 _FAR = 5  # deviations

@@ -76,7 +76,7 @@ class TemperedFilter(Filter):
         if self._moves and self._noise and not self._noise.normals:
             raise ValueError(
                 f"TemperedFilter moves the normals behind the increments, and {self._noise.name} has none. "
-                "Use TwoPoint, ThreePoint, ClippedNormal or Normal, or pass moves=0."
+                "Use TwoPoint, ThreePoint, ClippedNormal, Normal or OrnsteinUhlenbeck, or pass moves=0."
             )
 
     def _step(self, dt: float, landing: float | None) -> None:
@@ -87,7 +87,7 @@ class TemperedFilter(Filter):
         if anywhere(run.team.across, run.window_start is None):  # steps before a user's edit cannot be run again
             run.window_start = None
             run.window_start = run.snapshot()
-        run.advance(dt, landing, self._increments(self._normals(run.clock.step, run.clock.t, dt), dt))
+        run.advance(dt, landing, self._own(self._normals(run.clock.step, run.clock.t, dt)))
 
     def _analyse(self, forecast: Forecast) -> Json:
         run = self._run
@@ -184,7 +184,7 @@ class TemperedFilter(Filter):
     def _run_window(self, start: Snapshot, steps: list[tuple[float, float | None]], normals: Array) -> None:
         self._run.go_to(start)
         for (dt, landing), step in zip(steps, normals, strict=True):
-            self._run.advance(dt, landing, self._increments(step, dt))
+            self._run.advance(dt, landing, self._own(step))
 
     def _paths(self, start: Snapshot, log_likelihood: Array) -> _Paths:
         clock = start.clock
@@ -203,11 +203,8 @@ class TemperedFilter(Filter):
         assert self._noise.normals
         return self._noise.normals(step, t, dt, range(self._run.team.count), self._run.engine.modes)
 
-    def _increments(self, normals: Array, dt: float) -> Array:
-        mine = normals[self._run.team.members.start : self._run.team.members.stop]
-        return (
-            self._noise.from_normals(mine, dt, self._run.clock.dt) if self._noise and self._noise.from_normals else mine
-        )
+    def _own(self, normals: Array) -> Array:
+        return normals[self._run.team.members.start : self._run.team.members.stop]
 
     def _check_variety(self, copies: Array, forecast: Forecast) -> None:
         if effective_size(copies) <= min(2, max(self._run.team.count / 4, 1)):

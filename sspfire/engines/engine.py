@@ -16,8 +16,8 @@ from .observing import ObservationOperator, Sites
 from .step import Batch, Step
 from .store import Store
 
-_VORTICAL = "a vortical flow such as SALTEuler"
-FLOW_FIELDS = {"velocity": f"ShallowWater or {_VORTICAL}", "streamfunction": _VORTICAL, "level": "ShallowWater"}
+_VORTICAL = "SALTEuler or a flow with active tracers"
+FLOW_FIELDS = {"velocity": f"{_VORTICAL}, or ShallowWater", "streamfunction": _VORTICAL, "level": "ShallowWater"}
 
 
 def flow_field(of: object) -> tuple[str, int] | None:
@@ -204,6 +204,10 @@ class Engine(ABC):
 
     def mark_ground(self, member: Member, t: float, parameters: Array, water: Callable[[], Member]) -> None:  # noqa: B027
         """Note on a result of some members where it is dry. It is so wherever `water` is."""
+
+    def derived_field(self, member: Member, name: str) -> Function | None:
+        """Return one of the `derived_fields`, or None if there is none of that name."""
+        return self.derived_fields(lambda: member).get(name)
 
     def derived_fields(self, member: Callable[[], Member]) -> dict[str, Function]:
         """Return further fields that are worth drawing, of the member that the call gives."""

@@ -63,6 +63,8 @@ class AccuracyWarnings(Warnings):
         """Warn of smearing or of fading eddies in the state's first member, and of states that have no meaning."""
         engine, team, first = self._setup.engine, self._setup.team, parameters[:, 0]
         is_due = clock.step >= _FIRST_LOOK and clock.step.bit_count() == 1
+        if self._setup.noise and self._setup.noise.correlation_time > clock.dt:
+            is_due = False  # Noise that steps resolve is upwinded as a drift is, so shorter steps add no smearing.
         if is_due and "smearing" not in self.given and (concern := engine.smearing(state, first, clock.dt)):
             self.warn("smearing", concern)
         if "fading" not in self.given and (concern := engine.fading(state, first)):

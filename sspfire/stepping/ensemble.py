@@ -156,7 +156,7 @@ def point_values(members: Members) -> MemberView:
 
 
 def copied(snapshot: Snapshot, parents: Array, store: Store, team: Communicators) -> Snapshot:
-    """Return a snapshot in which member k is a copy of parents[k], with its records and parameters."""
+    """Return a snapshot in which member k is a copy of parents[k], with its records, parameters and noise."""
     mine = parents[team.members.start : team.members.stop]
 
     def of_parents(given: Array) -> Array:
@@ -171,8 +171,10 @@ def copied(snapshot: Snapshot, parents: Array, store: Store, team: Communicators
         {name: of_parents(each) for name, each in snapshot.companions.items()},
     )
     records = MemberRecords(*(team.joined(each)[..., mine] for each in snapshot.records))
+    memory = None if snapshot.noise_memory is None else team.joined(snapshot.noise_memory.T).T[mine]
+    parameters = snapshot.parameters[:, parents]
     return replace(
-        snapshot, state=state, records=records, parameters=snapshot.parameters[:, parents], companions=companions
+        snapshot, state=state, records=records, parameters=parameters, companions=companions, noise_memory=memory
     )
 
 

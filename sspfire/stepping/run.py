@@ -17,6 +17,7 @@ from ..dates import date_after
 from ..engines.passage import Passage, Threshold
 from ..engines.store import MemberView
 from ..host import Interrupted
+from ..increments.base import Drawn
 from ..parallel import anywhere, gather, meet, overall, together
 from ..scheme.budget import Budget
 from .advice import AccuracyWarnings
@@ -49,6 +50,7 @@ class Run:
 
     was_resumed = False
     analyses: tuple[Json, ...] = ()
+    noise_memory: Array | None = None  # as a Snapshot has it. It is replaced, and never changed in place.
     window_start: Snapshot | None = None  # an edit by the user drops it, in that group
 
     def __init__(self, setup: Setup, dt: float | None, bounds: list[Interval], policy: str, parameters: Array) -> None:
@@ -82,17 +84,17 @@ class Run:
             self._share()
         self._advice.pass_on()
 
-    def advance(self, dt: float, landing: float | None = None, dS: Array | None = None) -> None:
+    def advance(self, dt: float, landing: float | None = None, normals: Array | None = None) -> None:
         """Take one step of length `dt`, which is below the clock's if it is to end at `landing`.
 
-        A filter that means to run the step again gives this group's increments itself.
+        A filter that means to run the step again gives the normals behind this group's increments itself.
         """
         clock = self.clock
         later = clock.ticked(landing)
         if concern := self.setup.noise and self.setup.noise.concern(dt, clock.dt):
             self._advice.warn("increments", concern)
-        if dS is None:
-            dS = self._draw(dt)
+        dS, memory = self._draw(dt, normals)
+        if normals is None:
             self.window_start = None
         with together(self.team.world):
             self.engine.require_data(clock.t, later.t)
@@ -107,7 +109,7 @@ class Run:
                 raise Interrupted
             trial.add_to(self.members.passage, self.own_parameters, clock.t, later.t)
             self._guard.commit(trial)
-            self.clock = later
+            self.clock, self.noise_memory = later, memory
         finally:  # The stages have used the user's q and time.
             self.members.show()
             self.engine.set_time(self.clock.t)
@@ -131,7 +133,8 @@ class Run:
         with together(self.team.world):
             self._prepare()
             self._advice.before_step(self._own_guarantee.stage, clock.dt)
-        dS = self._draw_steps(count)
+        drawn = self._draw_steps(count)
+        dS = np.array([each.dS for each in drawn])
         take = partial(self._guard.stride, parameters=self.own_parameters, clock=clock, stage=self._own_guarantee.stage)
         stride = take(dS) if self.engine.repeats_steps else None
         if not (count := self._least(len(stride.gains) if stride else 0)):
@@ -146,6 +149,7 @@ class Run:
             stride.last.add_to(self.members.passage, self.own_parameters, clock.t, clock.time_of(clock.step + 1))
         self._guard.commit(stride.last)
         self.clock, self.window_start = replace(clock, step=clock.step + count), None
+        self.noise_memory = drawn[count - 1].memory
         self.members.show()
         self.engine.set_time(self.clock.t)
         counts = Counts(unproved_steps=count * (not self._follow_proof(stride.last)))
@@ -160,7 +164,15 @@ class Run:
         records = members.records.copy()
         companions = (members.passage.copy() if copy else members.passage).states()
         return Snapshot(
-            self.clock, self.tally, state, records, self.parameters, self.analyses, self.window_start, companions
+            self.clock,
+            self.tally,
+            state,
+            records,
+            self.parameters,
+            self.analyses,
+            self.window_start,
+            companions,
+            self.noise_memory,
         )
 
     def resume(self, snapshot: Snapshot) -> None:
@@ -190,6 +202,7 @@ class Run:
         self.tally = snapshot.tally
         self.analyses = snapshot.analyses
         self.window_start = snapshot.window_start
+        self.noise_memory = snapshot.noise_memory
         self.members.passage = Passage.from_states(self.members.store, snapshot.companions)
         self._kept = [(math.inf, -math.inf)] * len(self._bounds)
         with together(self.team.world):
@@ -254,6 +267,12 @@ class Run:
                 self._set(np.array([number - self.team.members.start]), dofs)
         self._share()
 
+    def set_members(self, dofs: Array) -> None:
+        """Give all members the same degrees of freedom."""
+        with together(self.team.world):
+            self._set(np.arange(self.members.count), dofs)
+        self._share()
+
     def without_rounding(self, values: Array) -> Array:
         """Return a copy of some values, in which any that rounding has put beyond a bound lie on it."""
         for kept, bounds, seen in zip(self.guarantee.stage.kept, self._bounds, self.tally.extremes, strict=True):
@@ -292,6 +311,11 @@ class Run:
         return [{name: values.tolist() for name, values in samples.items()} for samples in marked]
 
     @property
+    def warnings_given(self) -> set[str]:
+        """The kinds of the warnings about accuracy so far."""
+        return self._advice.given
+
+    @property
     def why_not_local(self) -> str | None:
         return self._guard.substeps.why_not_local(self._own_guarantee.stage) if self._guard.substeps else None
 
@@ -304,20 +328,26 @@ class Run:
         """Return the ranges with each of this group's members given the range of all members."""
         return np.repeat(np.array(overall(np.moveaxis(self.team.joined(ranges), 2, 0)))[..., None], ranges.shape[2], 2)
 
-    def _draw(self, dt: float) -> Array:
+    def _draw(self, dt: float, normals: Array | None) -> Drawn:
         clock = self.clock
         if not (noise := self.setup.noise):
-            return np.empty((self.members.count, 0))
+            return Drawn(np.empty((self.members.count, 0)))
+        if normals is not None:
+            assert noise.from_normals
+            return noise.from_normals(normals, self.noise_memory, dt, clock.dt)
         noise.check(clock.dt, self.team.count, self.engine.modes, clock.step + 1)
-        return noise.draw(clock.step, clock.t, dt, clock.dt, self.team.members, self.engine.modes)
+        return noise.draw(clock.step, clock.t, dt, clock.dt, self.team.members, self.engine.modes, self.noise_memory)
 
-    def _draw_steps(self, count: int) -> Array:
-        """Return the increments of the next steps, as [step, member, mode]."""
-        clock = self.clock
+    def _draw_steps(self, count: int) -> list[Drawn]:
+        """Return the increments of the next steps."""
+        clock, memory, drawn = self.clock, self.noise_memory, []
         if not (noise := self.setup.noise):
-            return np.empty((count, self.members.count, 0))
-        steps, whose = range(clock.step, clock.step + count), (self.team.members, self.engine.modes)
-        return np.array([noise.draw(step, clock.time_of(step), clock.dt, clock.dt, *whose) for step in steps])
+            return [Drawn(np.empty((self.members.count, 0)))] * count
+        whose = self.team.members, self.engine.modes
+        for step in range(clock.step, clock.step + count):
+            drawn.append(noise.draw(step, clock.time_of(step), clock.dt, clock.dt, *whose, memory))
+            memory = drawn[-1].memory
+        return drawn
 
     def _least_constraints(self) -> tuple[float, ...]:
         """Return the least present value of each constraint in this group's members. NaN counts as minus infinity."""

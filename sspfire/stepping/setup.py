@@ -9,7 +9,7 @@ from ..aliases import Array, Constant, Numbers
 from ..checks import finite_array, finite_number
 from ..dates import duration
 from ..engines.engine import Engine
-from ..increments import Sampler
+from ..increments.base import Sampler
 from ..methods.method import Method, Tableaux
 from ..parallel import Communicators
 

@@ -127,3 +127,4 @@ class Snapshot:
     analyses: tuple[Json, ...] = ()  # what filters have noted at each time
     window_start: "Snapshot | None" = None  # from which a filter may run the steps so far again
     companions: dict[str, Array] = field(default_factory=dict)  # the states of the members' Passage, by name
+    noise_memory: Array | None = None  # [member, mode]: what coloured noise remembers of this group's members

@@ -13,7 +13,7 @@ from ..dates import Date, Time, as_date, written
 from ..engines.engine import StepperOptions
 from ..equations.equation import Equation, engine_maker
 from ..host import check_memory
-from ..increments import Increments, sampler_of
+from ..increments.base import Increments, sampler_of
 from ..methods.method import Method, tableaux_of
 from ..parallel import Communicators, together
 from .ensemble import point_values, probability, quantile
@@ -47,7 +47,7 @@ class StochasticStepper:
         stepper.run(until=86_400)  # seconds, like dt
 
     Args:
-        equation: a ConservationLaw, Transport, SALTEuler, ShallowWater, WeakForm or SDE.
+        equation: any of the equations, such as a Transport, a SALTEuler or an SDE.
         method: a time integrator, such as SSP33().
         dt: the length of a step, or "safe" for the longest that is proved and stable at the start.
         increments: the source of the noise, such as TwoPoint(seed=0). An equation without noise needs none.
@@ -80,6 +80,7 @@ class StochasticStepper:
         start: Date | None = None,
     ) -> None:
         _check_kinds(equation, method, increments)
+        self._equation = equation
         length = checked_dt(dt)
         limits = checked_bounds(bounds)
         comm, make_engine = engine_maker(equation)
@@ -274,11 +275,20 @@ def run_of(stepper: StochasticStepper) -> Run:
     return stepper._run  # noqa: SLF001
 
 
+def equation_of(stepper: StochasticStepper) -> Equation:
+    return stepper._equation  # noqa: SLF001
+
+
 def _check_noise(setup: Setup, stated: str | None, dt: float | None) -> None:
     if setup.engine.modes and not setup.noise:
         raise ValueError("The equation has noise, so it needs increments, such as sspfire.TwoPoint(seed=0).")
     if setup.noise and dt:
         setup.noise.check(dt, setup.team.count, setup.engine.modes, 1)
+    if setup.noise and setup.noise.correlation_time and setup.method.calculus != "stratonovich":
+        raise ValueError(
+            f"Coloured noise leads to the Stratonovich equation, but the calculus of {setup.method!r} is "
+            f"{CALCULUS[setup.method.calculus]}. Use {_FITTING['stratonovich']}."
+        )
     if setup.noise and stated and stated != setup.method.calculus:
         raise ValueError(
             f"The equation is written in the {CALCULUS[stated]} calculus, but that of {setup.method!r} is "

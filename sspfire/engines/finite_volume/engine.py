@@ -195,5 +195,8 @@ class FiniteVolumeEngine(Engine):
     def mark_ground(self, member: Function, t: float, parameters: Array, water: Callable[[], Function]) -> None:
         self.forcing.own.mark_ground(member, t, parameters, water)
 
+    def derived_field(self, member: Function, name: str) -> Function | None:
+        return self.forcing.own.derived_field(member, name)
+
     def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
         return self.forcing.own.derived_fields(member)

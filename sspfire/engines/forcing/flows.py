@@ -133,6 +133,10 @@ class StageFlow:
         """Return a gauge of one of the flow's own fields, or None if it has no such field."""
         return None
 
+    def derived_field(self, member: Function, name: str) -> Function | None:
+        """Return one of the `derived_fields` without the cost of the others, or None if there is no such field."""
+        return None
+
     def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
         return {}
 

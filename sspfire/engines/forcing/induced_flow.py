@@ -21,10 +21,10 @@ from ..engine import Fingerprint, flow_field
 from ..observing import ObservationOperator
 from ..observing.cells import FlowGauges
 from .flows import FlowSetting, OwnFlow, StageFlow
-from .plan import Plan
 from .induced.terms import ByLayer, CouplingFields, LayerTerms
 from .induced.translation import Translation
 from .induced.waves import Waves
+from .plan import Plan
 
 _MUCH_TORQUE = 0.05  # as a share of the greatest that the variable's range could exert round an island
 
@@ -100,15 +100,25 @@ class InducedFlow(StageFlow):
         return [(each.min(axis=0), each.max(axis=0)) for each in self.own_flow(state, parameters).drift]
 
     def gauge(self, points: Numbers, of: str) -> ObservationOperator | None:
-        name, layer = flow_field(of) or ("", 0)
-        if name not in ("velocity", "streamfunction") or layer >= self.problem.system.layers:
+        return self._gauges(points, *found) if (found := self._own_field(of)) else None
+
+    def derived_field(self, member: Function, name: str) -> Function | None:
+        if not (found := self._own_field(name)):
             return None
-        return self._gauges(points, name, layer)
+        psi = self._stream_functions(member.subfunctions)[found[1]]
+        return diagnostics.velocity(psi) if found[0] == "velocity" else psi
+
+    def _own_field(self, of: str) -> tuple[str, int] | None:
+        found = flow_field(of)
+        return found if found and found[0] != "level" and found[1] < self.problem.system.layers else None
+
+    def _stream_functions(self, parts: Sequence[Function]) -> list[Function]:
+        return self._psi.as_functions([internals.data(each) for each in parts[: self._psi.modes.layers]])
 
     def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
         parts = member().subfunctions
         modes, space = self._psi.modes, fd.FunctionSpace(self.problem.mesh, "DG", 0)
-        psi = self._psi.as_functions([internals.data(each) for each in parts[: modes.layers]])
+        psi = self._stream_functions(parts)
         fields: dict[str, Function] = {}
         for layer, each in enumerate(psi):
             suffix = f"_{layer}" if layer else ""

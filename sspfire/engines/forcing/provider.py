@@ -158,6 +158,9 @@ class SystemData(ABC):
         """Return the sites as filters are to analyse them."""
         return sites
 
+    def derived_field(self, member: Function, name: str) -> Function | None:
+        return self.derived_fields(lambda: member).get(name)
+
     def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
         return {}
 

@@ -151,6 +151,9 @@ class TransportData(SystemData):
     def doubt(self, state: Array, parameters: Array) -> str | None:
         return self.flow.doubt(state, parameters.shape[1])
 
+    def derived_field(self, member: Function, name: str) -> Function | None:
+        return self.flow.derived_field(member, name)
+
     def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
         return self.flow.derived_fields(member)
 

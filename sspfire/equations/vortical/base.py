@@ -1,17 +1,19 @@
 """What the vortical flows share: their arguments, their Problem, and their stream function, velocity and energy."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 
 from ...aliases import BoundaryKey, Constant, Expr, Function, Json, Mesh, Options
 from ...checks import finite_number, whole_number
-from ...engines.forcing.induced_flow import Dynamics, InducedFlow
 from ...engines.forcing.induced.terms import ByLayer
+from ...engines.forcing.induced_flow import Dynamics, InducedFlow
+from ...engines.forcing.plan import Problem
 from ...fields.eddies.eddies import Eddies, split_noise
 from ...fields.expressions import as_expression, involves
 from ...fields.releases.release import Release
@@ -95,7 +97,7 @@ class VorticalFlow(LawEquation):
         self.q, q = q, problem.q
         super().__init__(calculus, mesh.comm)
         listed, eddies = split_noise(noise)
-        streams = _noise_streams(q, listed, layers)
+        self._listed_noise = listed
         backgrounds = [
             None if each is None else checked_scalar(q, each, "The background", may_hold_q=False)
             for each in for_each_layer(model.background, layers, "background")
@@ -105,18 +107,16 @@ class VorticalFlow(LawEquation):
             model.modes, backgrounds, _circulations(mesh, circulation or {}, layers), dict(solver_parameters or {}),
             options_prefix, model.keeps_mass, model.is_root,
         )  # fmt: skip
-        dynamics = Dynamics(self._inversion, [*streams], fields, model.by_layer, self._energy_density, model.settings)
+        self._dynamics = Dynamics(self._inversion, [], fields, model.by_layer, self._energy_density, model.settings)
         induced = sorted({*model.by_layer.gradients, *model.by_layer.drags})
         problem = replace(
             problem,
             system=ActiveScalars(problem.system.names, layers, [*model.couplings], induced, model.why_unbounded),
-            names=["The flux", *(f"noise[{p}]" for p in range(len(listed)))],
-            fluxes=[fd.as_vector([q * psi]) for psi in streams.values()],
-            flow=partial(InducedFlow, dynamics),
             flow_data=[*(("The background", each) for each in backgrounds if each is not None), *fields],
             own_expressions=model.by_layer.expressions,
             signed=tuple(range(len(model.parts))),
         )
+        problem = _with_noise(problem, self._dynamics, listed)
         problem = with_eddies(with_terms(problem, source, source_noise, diffusion, fixed), eddies)
         self._problem = with_releases(problem, releases)
         require_passive(self._problem)
@@ -178,6 +178,39 @@ class VorticalFlow(LawEquation):
     @cached_property
     def _flow(self) -> StreamFunction:
         return stream_function_alone(self._problem.q.function_space(), self._inversion)
+
+
+class FlowShape(NamedTuple):
+    """What calibration needs to know of a vortical flow."""
+
+    thicknesses: list[float]  # each layer's share of the depth
+    time: Constant | None
+    has_noise: bool
+    is_limited: bool
+
+
+def shape_of(equation: VorticalFlow) -> FlowShape:
+    problem, thicknesses = equation._problem, equation._inversion.modes.thicknesses  # noqa: SLF001
+    has_noise = bool(len(problem.names) > 1 or problem.source_modes or problem.eddies)
+    return FlowShape(thicknesses.tolist(), problem.time, has_noise, problem.limiter.is_limited)
+
+
+def with_further_noise(equation: VorticalFlow, modes: list[Any]) -> VorticalFlow:
+    """Return an equation of the same q, with these noise modes after its own."""
+    other = copy.copy(equation)
+    other._listed_noise = listed = [*equation._listed_noise, *modes]  # noqa: SLF001
+    other._problem = _with_noise(equation._problem, equation._dynamics, listed)  # noqa: SLF001
+    return other
+
+
+def _with_noise(problem: Problem, dynamics: Dynamics, modes: list[Any]) -> Problem:
+    streams = _noise_streams(problem.q, modes, problem.system.layers)
+    return replace(
+        problem,
+        names=["The flux", *(f"noise[{p}]" for p in range(len(modes)))],
+        fluxes=[fd.as_vector([problem.q * psi]) for psi in streams.values()],
+        flow=partial(InducedFlow, dynamics._replace(places=[*streams])),
+    )
 
 
 def mesh_of(q: Function) -> Mesh:

@@ -26,7 +26,7 @@ def between(first: Any, second: Any, share: float) -> Any:
 class Records:
     """The records of one Series. `terminal` is the Function or Constant that stands for them in UFL."""
 
-    def __init__(self, times: Any, records: Any, period: Any) -> None:
+    def __init__(self, times: Any, records: Any, period: Any, may_be_mixed: bool = False) -> None:
         self.times = _checked_times(times)
         self.has_dates = self.times.dtype.kind == "M"
         self.period = None if period is None else duration("period", period)
@@ -36,7 +36,7 @@ class Records:
         self._record: Any = listed.__getitem__ if listed else records
         first = self._record(0)
         is_field = isinstance(first, fd.Function)
-        if is_field and internals.is_mixed(first.function_space()):
+        if is_field and not may_be_mixed and internals.is_mixed(first.function_space()):
             raise ValueError("The records of a Series cannot be mixed Functions. Make a Series of each part.")
         self._comm = first.function_space().comm if is_field else ONE_RANK
         self.terminal: Expr = fd.Function(first.function_space(), name=first.name()) if is_field else None
@@ -86,7 +86,7 @@ class Records:
 
     def show(self, index: int, share: float) -> None:
         if (index, share) != self._shown:
-            internals.set_data(self.terminal, self.at(index, share))
+            fill(self.terminal, self.at(index, share))
             self._shown = index, share
 
     def _read(self, index: int) -> Array:
@@ -171,7 +171,17 @@ def _checked_list(records: Any, count: int) -> list[Any]:
 
 
 def _values_of(record: Any, index: int) -> Array:
-    return internals.data(record) if isinstance(record, fd.Function) else _numbers(record, index)
+    if not isinstance(record, fd.Function):
+        return _numbers(record, index)
+    return FunctionUnknown(record).get() if internals.is_mixed(record.function_space()) else internals.data(record)
+
+
+def fill(terminal: Expr, values: Array) -> None:
+    """Give a Function or a Constant the values of a record."""
+    if isinstance(terminal, fd.Function) and internals.is_mixed(terminal.function_space()):
+        FunctionUnknown(terminal).set(values)
+    else:
+        internals.set_data(terminal, values)
 
 
 def _numbers(record: Any, index: int) -> Array:

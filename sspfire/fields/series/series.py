@@ -9,8 +9,7 @@ from ufl.classes import Variable
 
 from ...aliases import Array, Function
 from ...dates import Calendar, Time, as_date
-from ...mesh import internals
-from .records import Records
+from .records import Records, fill
 from .timeline import RecordTimes
 
 
@@ -26,6 +25,8 @@ class Series(Variable):
         period: the seconds after which the records repeat. Without it, a run must stay within the times.
     """
 
+    _may_be_mixed = False
+
     def __init__(
         self,
         times: Sequence[Time] | Array,
@@ -33,7 +34,7 @@ class Series(Variable):
         *,
         period: float | timedelta | None = None,
     ) -> None:
-        self._records = Records(times, records, period)
+        self._records = Records(times, records, period, self._may_be_mixed)
         super().__init__(self._records.terminal)
 
     @property
@@ -56,8 +57,14 @@ class Series(Variable):
         if not isinstance(records.terminal, fd.Function):
             return values.copy() if values.ndim else float(values)
         function = fd.Function(records.terminal.function_space(), name=records.terminal.name())
-        internals.set_data(function, values)
+        fill(function, values)
         return function
+
+
+class States(Series):
+    """A Series of whole members, which may be mixed Functions. It is for scores, and not for an equation."""
+
+    _may_be_mixed = True
 
 
 def records_of(series: Series) -> Records:

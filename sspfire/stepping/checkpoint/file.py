@@ -63,6 +63,8 @@ def save(run: Run, path: Path) -> None:
     records = {f"{prefix}records": run.team.joined(_rows(each.records)) for prefix, each in snapshots.items()}
     for prefix, each in snapshots.items():
         records[f"{prefix}budget_parts"] = run.team.joined(each.records.budget[_WHOLE_ROWS:])
+        if each.noise_memory is not None:
+            records[f"{prefix}noise_memory"] = run.team.joined(each.noise_memory.T)
     size = (
         8
         * run.team.count
@@ -113,7 +115,8 @@ def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snap
         if header["settings"]["equation"].get("constraints", []) != [*run.engine.store.constraints]:
             tally = tally._replace(least=())  # The equation has changed, so they count from the restart.
             companions = {name: each for name, each in companions.items() if Threshold.named(name).constraint is None}
-        return Snapshot(clock, tally, state, known, parameters, analyses, None, companions)
+        memory = _noise_memory(run, records.get(f"{prefix}noise_memory"))
+        return Snapshot(clock, tally, state, known, parameters, analyses, None, companions, memory)
 
     # Another run cannot repeat the steps that this one has taken.
     window_start = snapshot(header["window"], _WINDOW) if "window" in header and not differs else None
@@ -128,6 +131,14 @@ def is_checkpoint(path: Path) -> bool:
             return _GROUP in file
     except OSError:
         return False
+
+
+def _noise_memory(run: Run, saved: Array | None) -> Array | None:
+    """Return this group's part of saved[mode, member], or None if the run's noise is white or has other modes now."""
+    noise, members = run.setup.noise, run.team.members
+    if saved is None or not (noise and noise.correlation_time) or len(saved) != run.engine.modes:
+        return None
+    return saved[:, members.start : members.stop].T
 
 
 def _in_order(analysis: Json, rows: Array | None) -> Json:
@@ -255,7 +266,8 @@ def _read_header(path: str | os.PathLike[str]) -> tuple[Json, dict[str, Array]]:
                 header = json.loads(group["header"][()].tobytes())
                 prefixes = ["", _WINDOW] if "window" in header else [""]
                 names = [f"{prefix}records" for prefix in prefixes]
-                names += [name for prefix in prefixes if (name := f"{prefix}budget_parts") in group]
+                optional = (prefix + name for prefix in prefixes for name in ("budget_parts", "noise_memory"))
+                names += [name for name in optional if name in group]
                 return header, {name: group[name][()] for name in names}
     except (OSError, KeyError, ValueError) as error:
         raise ValueError(

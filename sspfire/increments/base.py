@@ -1,20 +1,17 @@
-"""The random increments dS of a step, all made from one standard normal per (seed, member, step, mode)."""
+"""What a run asks of its increments, and the standard normals by (seed, member, step, mode) behind most of them."""
 
-import hashlib
 import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .aliases import Array
-from .checks import finite_array, finite_number, whole_number
-from .dates import duration
-from .philox import philox
+from ..aliases import Array
+from ..checks import whole_number
+from ..dates import duration
+from ..philox import philox
 
 _DRAWING = threading.Lock()  # steppers in several threads may share their increments
 _WORDS = 4  # Philox gives four words a counter: a member's next four modes
@@ -24,18 +21,26 @@ _BRIDGE_LEVELS = 20  # how often a piece of a path is bisected. The path is stra
 _ON_GRID = 2e-9  # dt need be a multiple of path_dt to half of this only
 
 
+class Drawn(NamedTuple):
+    """One step's increments, and what the noise remembers after it."""
+
+    dS: Array  # [member, mode]
+    memory: Array | None = None  # likewise, unless the noise is white
+
+
 class Sampler(NamedTuple):
     """What a run may ask of its increments. The methods of Increments describe each."""
 
     name: str
-    draw: Callable[[int, float, float, float, range, int], Array]
+    draw: Callable[[int, float, float, float, range, int, Array | None], Drawn]
     bound: Callable[[float], float]
     check: Callable[[float, int, int, int], None]
     identity: Callable[[int], str]
     concern: Callable[[float, float], str | None]
     path_dt: float | None = None
     normals: Callable[[int, float, float, range, int], Array] | None = None  # if they are made from normals
-    from_normals: Callable[[Array, float, float], Array] | None = None
+    from_normals: Callable[[Array, Array | None, float, float], Drawn] | None = None
+    correlation_time: float = 0.0  # the shortest of any mode, which is 0 for white noise
 
 
 class Increments(ABC):
@@ -54,11 +59,20 @@ class Increments(ABC):
         count = whole_number("members", members)
         modes = whole_number("modes", modes, 0)
         self._check(dt, count, modes, whole_number("step", step, 0) + 1)
-        return self._draw(step, step * dt, dt, dt, range(count), modes)
+        return self._draw(step, step * dt, dt, dt, range(count), modes, self._memory_at(step, dt, count, modes)).dS
 
     @abstractmethod
-    def _draw(self, step: int, t: float, dt: float, full_dt: float, members: range, modes: int) -> Array:
-        """Return dS[member, mode] for the step that starts at t. A shortened step has `dt` below `full_dt`."""
+    def _draw(
+        self, step: int, t: float, dt: float, full_dt: float, members: range, modes: int, memory: Array | None
+    ) -> Drawn:
+        """Return the increments of the step that starts at t. A shortened step has `dt` below `full_dt`.
+
+        `memory` is that of the step before, or None at the start.
+        """
+
+    def _memory_at(self, step: int, dt: float, members: int, modes: int) -> Array | None:
+        """Return what the noise remembers after so many steps of dt."""
+        return None
 
     @abstractmethod
     def _bound(self, dt: float) -> float:
@@ -84,7 +98,7 @@ def sampler_of(increments: Increments) -> Sampler:
     return increments._sampler()  # noqa: SLF001
 
 
-class _FromNormal(Increments):
+class FromNormal(Increments):
     """Increments that are functions of standard normals."""
 
     def __init__(self, seed: int, *, path_dt: float | None = None) -> None:
@@ -104,15 +118,17 @@ class _FromNormal(Increments):
         return {"path_dt": self.path_dt}
 
     @abstractmethod
-    def _shape(self, normal: Array, dt: float) -> Array:
-        """Return dS / sqrt(dt) as a function of a standard normal."""
+    def _from_normals(self, normals: Array, memory: Array | None, dt: float, full_dt: float) -> Drawn:
+        """Return what `_draw` does, given the step's `_normals`."""
 
     def _check(self, dt: float, members: int, modes: int, steps: int) -> None:
         if self.path_dt and not math.isclose(round(dt / self.path_dt) * self.path_dt, dt, rel_tol=_ON_GRID / 2):
             raise ValueError(f"dt = {dt:g} is not a whole multiple of path_dt = {self.path_dt:g}. Make it one.")
 
-    def _draw(self, step: int, t: float, dt: float, full_dt: float, members: range, modes: int) -> Array:
-        return self._from_normals(self._normals(step, t, dt, members, modes), dt, full_dt)
+    def _draw(
+        self, step: int, t: float, dt: float, full_dt: float, members: range, modes: int, memory: Array | None
+    ) -> Drawn:
+        return self._from_normals(self._normals(step, t, dt, members, modes), memory, dt, full_dt)
 
     def _sampler(self) -> Sampler:
         return super()._sampler()._replace(path_dt=self.path_dt, normals=self._normals, from_normals=self._from_normals)
@@ -129,9 +145,6 @@ class _FromNormal(Increments):
             normals = _box_muller(np.concatenate(words), modes).reshape(_BLOCK, len(members), modes)
             self._block = (first, members, modes), normals
         return normals[step - first].copy()
-
-    def _from_normals(self, normals: Array, dt: float, full_dt: float) -> Array:
-        return math.sqrt(dt) * self._shape(normals, full_dt)
 
     def _along_path(self, start: float, end: float, members: range, modes: int) -> Array:
         """Return the path's change between two places, counted in pieces, scaled to a standard normal."""
@@ -181,154 +194,3 @@ def _box_muller(words: Array, modes: int) -> Array:
     radius, angle = np.sqrt(-2 * np.log(uniform[..., 0])), 2 * np.pi * uniform[..., 1]
     uniform[..., 0], uniform[..., 1] = radius * np.cos(angle), radius * np.sin(angle)
     return uniform.reshape(len(words), -1)[:, :modes]
-
-
-class _Discrete(_FromNormal):
-    """Increments that take a few values, and so converge in law but not along a path."""
-
-    def _concern(self, dt: float, full_dt: float) -> str | None:
-        if not self.path_dt or full_dt < 1.5 * self.path_dt:
-            return None
-        return (
-            f"{type(self).__name__} increments only lean the way that the Brownian path goes in each step. So in spite "
-            "of path_dt, runs with different dt follow different paths, and only their statistics agree. To compare "
-            "members across dt, use Normal or ClippedNormal."
-        )
-
-
-class TwoPoint(_Discrete):
-    """Increments of ±sqrt(dt), with equal probability. They give weak order 1.
-
-    All increments keep their arguments as attributes, to be read only.
-
-    Args:
-        seed: a whole number that picks the paths.
-        path_dt: a fine step that divides dt. Runs with different dt are then correlated, but follow different paths.
-    """
-
-    def _shape(self, normal: Array, dt: float) -> Array:
-        return np.copysign(1.0, normal)
-
-    def _bound(self, dt: float) -> float:
-        return math.sqrt(dt)
-
-
-class ThreePoint(_Discrete):
-    """Increments of ±sqrt(3 dt) with probability 1/6 each, and otherwise 0. They give weak order 1.
-
-    Args:
-        seed: a whole number that picks the paths.
-        path_dt: a fine step that divides dt. Runs with different dt are then correlated, but follow different paths.
-    """
-
-    _THRESHOLD = NormalDist().inv_cdf(5 / 6)
-
-    def _shape(self, normal: Array, dt: float) -> Array:
-        return np.where(np.abs(normal) > self._THRESHOLD, np.copysign(math.sqrt(3), normal), 0.0)
-
-    def _bound(self, dt: float) -> float:
-        return math.sqrt(3 * dt)
-
-
-class ClippedNormal(_FromNormal):
-    """Normal increments that are clipped at sqrt(2 k |ln(dt / time_scale)|) standard deviations.
-
-    They give mean-square order 1/2: see Milstein, Repin and Tretyakov (2002), doi:10.1137/S0036142901395588.
-
-    Args:
-        seed: a whole number that picks the paths.
-        k: at least 1. A larger one clips less.
-        time_scale: the length of the run, in the units of dt.
-        path_dt: a fine step that divides dt, so that runs with different dt follow one Brownian path.
-    """
-
-    _LARGEST_RATIO = 1 / math.e  # up to here the bound on dS grows with dt
-
-    def __init__(self, seed: int, k: float = 1, time_scale: float = 1, *, path_dt: float | None = None) -> None:
-        super().__init__(seed, path_dt=path_dt)
-        self.k = finite_number("k", k)
-        if self.k < 1:
-            raise ValueError(f"k must be at least 1 for clipped increments to converge, not {k!r}.")
-        self.time_scale = duration("time_scale", time_scale)
-
-    def _options(self) -> dict[str, float | None]:
-        return {"k": self.k, "time_scale": self.time_scale, **super()._options()}
-
-    def _check(self, dt: float, members: int, modes: int, steps: int) -> None:
-        super()._check(dt, members, modes, steps)
-        if dt > self._LARGEST_RATIO * self.time_scale:
-            raise ValueError(
-                f"ClippedNormal needs dt well below time_scale (at most 0.36 of it), but dt = {dt:g} and "
-                f"time_scale = {self.time_scale:g}. Pass the length of the run, in the units of dt, as time_scale."
-            )
-
-    def _clip(self, dt: float) -> float:
-        return math.sqrt(-2 * self.k * math.log(min(dt / self.time_scale, self._LARGEST_RATIO)))
-
-    def _shape(self, normal: Array, dt: float) -> Array:
-        return np.clip(normal, -self._clip(dt), self._clip(dt))
-
-    def _bound(self, dt: float) -> float:
-        return math.sqrt(dt) * self._clip(dt)
-
-
-class Normal(_FromNormal):
-    """Brownian increments, which are unbounded. Use substeps="auto" to prove the bounds for them.
-
-    Args:
-        seed: a whole number that picks the paths.
-        path_dt: a fine step that divides dt, so that runs with different dt follow one Brownian path.
-    """
-
-    def _shape(self, normal: Array, dt: float) -> Array:
-        return normal
-
-    def _bound(self, dt: float) -> float:
-        return math.inf
-
-
-class Recorded(Increments):
-    """Increments that the user gives. Each step takes one entry as it is, even if the step is shortened.
-
-    Args:
-        dS: an array [step, member, mode].
-    """
-
-    def __init__(self, dS: ArrayLike) -> None:
-        self.dS = finite_array("dS", dS)
-        if self.dS.ndim != 3:
-            raise ValueError(f"Recorded needs dS[step, member, mode], with three axes, not the shape {self.dS.shape}.")
-        self._largest = float(np.abs(self.dS).max(initial=0))
-
-    def __repr__(self) -> str:
-        return f"Recorded({len(self.dS)} steps)"
-
-    def _identity(self, steps: int) -> str:
-        return f"Recorded({hashlib.sha256(self.dS[:steps].astype('<f8').tobytes()).hexdigest()[:16]})"
-
-    def _check(self, dt: float, members: int, modes: int, steps: int) -> None:
-        if self.dS.shape[1:] != (members, modes):
-            raise ValueError(
-                f"Recorded increments have the shape {self.dS.shape}, but the run has {members} members and "
-                f"{modes} noise modes. Give dS[step, member, mode] the shape (steps, {members}, {modes})."
-            )
-        if steps > len(self.dS):
-            raise ValueError(
-                f"Recorded increments hold {len(self.dS)} steps, but the run needs {steps}. "
-                "Record more steps, or stop earlier."
-            )
-
-    def _concern(self, dt: float, full_dt: float) -> str | None:
-        if dt == full_dt:
-            return None
-        return (
-            f"A step of {full_dt:g} was shortened to {dt:g} to land on a time, and it takes a whole entry of the "
-            "Recorded increments. Unless they were recorded for these very steps, the path has now lost its times. "
-            "Run to multiples of dt, or choose a dt that divides the times."
-        )
-
-    def _draw(self, step: int, t: float, dt: float, full_dt: float, members: range, modes: int) -> Array:
-        return self.dS[step, members.start : members.stop].copy()
-
-    def _bound(self, dt: float) -> float:
-        return self._largest

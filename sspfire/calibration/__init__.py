@@ -1,0 +1,1 @@
+"""Noise that is calibrated on a fine run, scores of a forecast, spectra, and multilevel estimates."""

@@ -1,0 +1,1 @@
+"""The random increments dS of a step."""

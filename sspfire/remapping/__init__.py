@@ -1,0 +1,1 @@
+"""Moves fields between meshes, and keeps their integrals and their ranges."""
