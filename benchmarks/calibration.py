@@ -1,6 +1,6 @@
 """Score calibrated noise on times that it was not trained on, and measure the costs of calibration and of multilevel.
 
---only takes some of forecast,scaling,multilevel. --flow is gyres, layers or islands.
+--only takes some of forecast,scaling,multilevel. --flow is gyres or islands.
 """
 
 import time
@@ -29,7 +29,7 @@ def model(n: int, noise: Any = (), like: Any = None) -> Any:
         mesh = sspfire.read_mesh(Path(__file__).parents[1] / "meshes" / "islands.msh")
         mesh = fd.MeshHierarchy(mesh, 1)[-1] if n > 32 else mesh
     else:
-        mesh = (fd.PeriodicUnitSquareMesh if args.flow == "layers" else fd.UnitSquareMesh)(n, n, quadrilateral=True)
+        mesh = fd.UnitSquareMesh(n, n, quadrilateral=True)
     x, y = fd.SpatialCoordinate(mesh)
     space = fd.FunctionSpace(mesh, "DG", 0)
     start = (
@@ -37,11 +37,6 @@ def model(n: int, noise: Any = (), like: Any = None) -> Any:
         + 0.4 * cos(6 * pi * x) * cos(6 * pi * y)
         + 0.3 * cos(10 * pi * x + 2 * pi * y)
     )
-    if args.flow == "layers":
-        q = fd.Function(space * space)
-        q.sub(0).interpolate(3 * start)
-        options = {"beta": 2, "mean_flow": [0.02, 0], "drag": 0.25, "limiter": "range"}
-        return sspfire.LayeredQG(q, noise, stretching=[[400, -400], [-400, 400]], **options)
     q = fd.Function(space).interpolate(start)
     return sspfire.SALTEuler(q, noise, source=0.1 * sin(8 * pi * x) - 0.01 * q, limiter="range")
 

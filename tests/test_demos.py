@@ -69,6 +69,7 @@ def test_no_demo_is_left_out():
         "gas",
         "shock_tube",
         "active_tracers",
+        "calibration",
     }
 
 
@@ -96,6 +97,16 @@ def test_active_tracers(model, run_demo, folder):
     names = run_demo("active_tracers", "--model", model, "--cells", "16", "--until", "0.6")
     assert imread(folder / f"{model}.png").std() > 0.1
     assert names["stepper"].report().parts[-1].guaranteed == (model != "layers")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The snapshots", "ignore:Upwinding")
+def test_calibration(run_demo, folder):
+    names = run_demo(
+        "calibration", *["--cells", "8", "--members", "8", "--spin_up", "20", "--training", "60", "--lead", "2"]
+    )
+    assert imread(folder / "calibration.png").std() > 0.05
+    assert 0.4 < names["scores"].spread[-1] / names["scores"].error[-1] < 2.5
 
 
 @pytest.mark.slow

@@ -143,7 +143,7 @@ def test_the_path_goes_on_after_a_restart_with_another_step(steps, tmp_path):
 def test_thousands_of_modes_follow_the_same_recipe_as_a_few():
     normal = sspfire.Normal(2**100 + 7, path_dt=0.5)
     assert (normal.draw(3, 1, 5, 2001)[:, :500] == normal.draw(3, 1, 5, 500)).all()
-    within = (sampler_of(normal).draw(3, 0.3, 0.1, 1, range(2, 4), modes)[:, :9] for modes in (9, 999))
+    within = (sampler_of(normal).draw(3, 0.3, 0.1, 1, range(2, 4), modes, None).dS[:, :9] for modes in (9, 999))
     assert np.array_equal(*within)
 
 

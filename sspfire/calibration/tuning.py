@@ -27,8 +27,9 @@ from .streams import Streams
 _STARTS, _MEMBERS = 12, 16
 _MOST_TRIALS = 8
 _CLOSE = 0.03  # the logarithm of spread over error that will do
-_MOST_CHANGE = math.log(4)  # of the factor, in one trial
+_MOST_CHANGE = math.log(3)  # of the factor, in one trial
 _MOST_FACTOR = 100.0
+_FLAT = 0.05  # the slope of the one logarithm in the other, below which stronger noise only damps the flow
 _STEPS_APART = 2**32  # so that the forecasts have independent increments
 
 
@@ -83,17 +84,19 @@ def _root(ratio_for: Callable[[float], float], speaks: bool) -> float:
             y = math.log(max(ratio_for(math.exp(x)), 1e-300))
             bar.update()
             if trials:
-                slope = min(max((y - trials[-1][1]) / (x - trials[-1][0]), 0.2), 1.5)
+                slope = (y - trials[-1][1]) / (x - trials[-1][0])
             trials.append((x, y))
-            x -= min(max(y / slope, -_MOST_CHANGE), _MOST_CHANGE)
+            x -= min(max(y / max(slope, 0.2), -_MOST_CHANGE), _MOST_CHANGE)
             if abs(y) <= _CLOSE:
                 return math.exp(x)
+            if slope < _FLAT:
+                break
     x, y = min(trials, key=lambda each: abs(each[1]))
     if speaks:
         warn_user(
             f"No strength of these modes makes the spread equal the error: the best, a factor of {math.exp(x):.3g}, "
             f"gives {math.exp(y):.2g} of it. Check that the coarse equation has the fine one's terms, ask for more "
-            "variance, or choose a shorter lead."
+            "variance, refine the coarse mesh, or choose a shorter lead."
         )
     return math.exp(x)
 
@@ -133,7 +136,8 @@ class _Forecasts:
             truth = self._psi(run.unknown.wrap(training.states[end]))
             energies = self._streams.products(np.array([truth, *psi]) - psi.mean(axis=0), self._thicknesses).diagonal()
             variance, square = variance + energies[1:].mean(), square + energies[0]
-        return math.sqrt(variance / square)
+        # If the truth is like one more member, a small ensemble's variance falls this far short of its squared error.
+        return math.sqrt(variance / square * (_MEMBERS + 1) / (_MEMBERS - 1))
 
     def _psi(self, member: Function) -> Array:
         return np.array([internals.data(each) for each in self._equation.streamfunction(member).subfunctions])
