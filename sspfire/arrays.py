@@ -26,6 +26,20 @@ def mix(weights: Array, rows: Array | Sequence[Array]) -> Array:
     return result
 
 
+def solved(matrix: Array, right: Array) -> Array:
+    """Solve matrix[row, column, ...] x = right[row, ...] in two or three unknowns by Cramer's rule, as `mix` rounds."""
+    columns = [*matrix.swapaxes(0, 1)]
+    replaced = ([right if j == k else each for j, each in enumerate(columns)] for k in range(len(columns)))
+    return np.array([*map(determinant, replaced)]) / determinant(columns)
+
+
+def determinant(columns: Sequence[Array]) -> Array:
+    first, second, *rest = columns
+    if rest:
+        return (np.cross(first, second, axis=0) * rest[0]).sum(axis=0)
+    return first[0] * second[1] - first[1] * second[0]
+
+
 def components(size: int, first: Array, second: Array) -> tuple[int, Array]:
     """Return the number of a graph's connected components, and each node's, given the two ends of each link."""
     graph = scipy.sparse.coo_matrix((np.ones(len(first), dtype=bool), (first, second)), shape=(size, size))

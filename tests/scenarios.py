@@ -55,6 +55,8 @@ def by_position(function):
     mesh = space.mesh()
     places = fd.Function(fd.VectorFunctionSpace(mesh, space.ufl_element())).interpolate(mesh.coordinates).dat.data_ro
     nodes = space.cell_node_map().values
+    if mesh.extruded:
+        nodes = np.vstack([nodes + layer * space.cell_node_map().offset for layer in range(mesh.layers - 1)])
     centres = np.repeat(places[nodes].mean(axis=1), nodes.shape[1], axis=0)
     rows = np.column_stack([centres, places[nodes.ravel()], function.dat.data_ro[nodes.ravel()]])
     rows = np.vstack(mesh.comm.allgather(rows))

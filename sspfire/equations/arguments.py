@@ -8,7 +8,6 @@ from types import EllipsisType
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
@@ -25,9 +24,8 @@ from ..fields.eddies.coast import with_filling
 from ..fields.eddies.eddies import EddyParameters
 from ..fields.expressions import as_expression, check_time, involves, nodes_in
 from ..fields.releases.release import Release, checked_releases
-from ..mesh import internals
-from ..mesh.cells import check_mesh
-from ..mesh.elements import element_name, has_point_nodes
+from ..mesh.cells import check_mesh, shape_of
+from ..mesh.elements import dg_degree, element_name
 from ..mesh.functions import check_function, part_names
 from ..scheme.fluxes.godunov import Godunov
 from ..scheme.fluxes.lax_friedrichs import LaxFriedrichs
@@ -41,6 +39,7 @@ NOT_SCALAR = (
     "q is a vector or mixed Function, but a conservation law needs a scalar. Use HyperbolicSystem or a WeakForm, or "
     "for several tracers give Transport a q in a mixed space."
 )
+_PLURALS = {"tetrahedron": "tetrahedra", "hexahedron": "hexahedra"}
 _NUMERICAL_FLUXES = {each.name: each for each in (LaxFriedrichs(), Godunov())}
 
 
@@ -57,10 +56,14 @@ def scalar_problem(q: Function, riemann: str, limiter: LimiterName, compiled: bo
     """Return the problem of a q that holds one or more scalars, as yet without any terms."""
     unknown, q = q, scalar_like(q)
     degree = _checked_degree(q)
-    cell = q.function_space().mesh().ufl_cell().cellname
+    cell = shape_of(q.function_space().mesh())
     numerical_flux = _NUMERICAL_FLUXES[one_of("riemann", riemann, _NUMERICAL_FLUXES)]
     fitting = {each.name: each for each in LIMITERS if each.degree == degree and cell in each.cells}
-    name = next(iter(fitting)) if limiter is ... else one_of(f"For DG{degree} on {cell}s, limiter", limiter, fitting)
+    name = (
+        next(iter(fitting))
+        if limiter is ...
+        else one_of(f"For DG{degree} on {_PLURALS.get(cell, cell + 's')}, limiter", limiter, fitting)
+    )
     system = Scalars(*part_names(unknown))
     return Problem(unknown, q, system, numerical_flux, fitting[name], compiled, check_time(time), TransportData)
 
@@ -158,8 +161,10 @@ def _boundary_values(problem: Problem, given: Any, option: str) -> list[Tagged]:
 
 def with_eddies(problem: Problem, eddies: list[EddyParameters]) -> Problem:
     """Return the problem with these Eddies, and with the diffusion that fills them added to its own."""
-    if eddies and problem.mesh.topological_dimension != 2:
-        raise ValueError("Eddies need a two-dimensional mesh. On an interval, use diffusion=, or modes in UFL.")
+    if eddies and problem.mesh.topological_dimension == 1:
+        raise ValueError(
+            "Eddies need a two-dimensional mesh, or a solid one. On an interval, use diffusion=, or modes in UFL."
+        )
     for each in eddies:
         checked_scalar(problem.q, each.diffusivity, "The diffusivity of Eddies", may_hold_q=False)
     diffusions = with_filling(problem.mesh, problem.diffusions, range(len(problem.system.variables)), eddies)
@@ -225,14 +230,12 @@ def check_terminals(q: Function, expression: Expr, name: str, unknown: Function 
 def _checked_degree(q: Function) -> int:
     check_function(q)
     space = q.function_space()
-    element = q.ufl_element()
     if q.ufl_shape:
         raise ValueError(NOT_SCALAR)
     check_mesh(space.mesh())
-    is_plain = element.family() in ("Discontinuous Lagrange", "DQ") and np.max(element.degree()) <= 1
-    if not is_plain or not has_point_nodes(space) or internals.is_macro(space):
+    if (degree := dg_degree(space)) is None:
         raise ValueError(
             f"q is in {element_name(space)}, but a conservation law needs "
             "FunctionSpace(mesh, 'DG', 0) or FunctionSpace(mesh, 'DG', 1). Other spaces need a WeakForm."
         )
-    return int(internals.cell_nodes(space).shape[1] > 1)
+    return degree

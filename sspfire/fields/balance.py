@@ -19,6 +19,8 @@ _CORRECTIONS = 4
 _FITTED = 1e-13  # as a fraction of the largest flux
 _UNIFORM = 1e-12  # a weight that varies by less is a constant with rounding
 _MOST_GATHERED = 2_000_000  # cells
+_MOST_FACTORED_SOLIDS = 20_000  # cells. The cost of a factorisation grows as their square.
+_IN_ONE_SOLVE, _MOST_ITERATIONS = 1e-6, 1000  # of multigrid. The repeated corrections reach rounding.
 _LOPSIDED = 0.5  # the largest share of what crosses the boundary that may be an excess of inflow or of outflow
 
 
@@ -127,6 +129,7 @@ class _CellSolver:
         columns = np.concatenate([cells.numbers[neighbour[face, cell]], cells.numbers[: cells.owned]])
         self._ends = np.cumsum(comm.allgather(cells.owned))
         self._is_gathered = self._ends[-1] <= _MOST_GATHERED
+        self._iterates = cells.dimension == 3 and self._ends[-1] > _MOST_FACTORED_SOLIDS
         # Each entry holds its own place among the values that `factorise` will list.
         places = 1.0 + np.arange(len(rows)) + first_index(comm, len(rows)) * self._is_gathered
         matrix = scipy.sparse.csr_matrix((places, (rows, columns)), shape=(cells.owned, self._ends[-1]))
@@ -162,16 +165,25 @@ class _CellSolver:
         self._matrix = matrix = PETSc.Mat().createAIJ(
             (rows.shape, rows.shape), csr=(*self._pattern, rows.data), comm=comm
         )
-        self._factors = PETSc.PC().create(comm)
-        self._factors.setOperators(matrix)
-        self._factors.setType("cholesky" if comm.size == 1 else "lu")
-        if comm.size == 1:  # PETSc's own, since MUMPS may order the unknowns at random
-            self._factors.setFactorOrdering("nd")
+        self._ksp = ksp = PETSc.KSP().create(comm)
+        ksp.setOperators(matrix)
+        ksp.setType("cg" if self._iterates else "preonly")
+        if self._iterates:
+            ksp.setTolerances(rtol=_IN_ONE_SOLVE, max_it=_MOST_ITERATIONS)
+            ksp.pc.setType("gamg")
+        elif comm.size == 1:  # PETSc's own, since MUMPS may order the unknowns at random
+            ksp.pc.setType("cholesky")
+            ksp.pc.setFactorOrdering("nd")
         else:
-            self._factors.setFactorSolverType("mumps")
+            ksp.pc.setType("lu")
+            ksp.pc.setFactorSolverType("mumps")
         self._solution, self._right = matrix.createVecs()
 
     def _apply(self, values: Array) -> Array:
         self._right.array[:] = values
-        self._factors.apply(self._right, self._solution)
+        self._ksp.solve(self._right, self._solution)
+        if self._iterates and self._ksp.getConvergedReason() < 0:
+            raise RuntimeError(
+                'Multigrid could not remove the divergence. Give the velocity as a curl, or use divergence="keep".'
+            )
         return self._solution.array_r.copy()

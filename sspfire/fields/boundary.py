@@ -7,12 +7,12 @@ import numpy as np
 
 from ..aliases import Array, BoundaryKey, Expr, Function
 from ..mesh import internals
-from ..mesh.tags import boundary_tag, largest_first
+from ..mesh.tags import boundary_tag, ends_of, largest_first
 from ..parallel import anywhere, extent, refuse
 from .evaluator import Evaluator
 from .expressions import as_expression, can_evaluate, evaluate, involves, scalar_form
 from .inputs import EditWatcher, TrackedData
-from .resolution.narrow import NarrowFaces
+from .resolution.narrow import NarrowFaces, warn_if_narrow
 from .resolution.subcell import may_be_narrow
 from .series.timeline import PerRecord
 
@@ -75,10 +75,20 @@ class BoundaryValues(TrackedData):
         self._samplers = {k: PerRecord(evaluator.timeline, inputs[k], find) for k, find in ends.items()}
         narrow = (k for k, value in enumerate(given) if cells.dimension == 2 and may_be_narrow(evaluator, value))
         self._narrow = {k: NarrowFaces(evaluator, given[k], self._entry[:, : cells.owned] == k) for k in narrow}
+        for value in given if cells.dimension == 3 else ():
+            warn_if_narrow(evaluator, value, self._name)
         self.is_refined = np.zeros(len(given), dtype=bool)  # whether each has needed more than its values at vertices
         self.values = np.zeros((len(cells.reference.face_corners), len(self._cell)))
         self.is_active = np.ones(len(self._cell), dtype=bool)
         self._track(cells.comm, inputs)
+
+    @property
+    def means(self) -> Array:
+        """The mean of the `values` on each face that has some."""
+        reference = self._faces.cells.reference
+        if not reference.has_mixed_faces:
+            return self.values.mean(axis=0)
+        return self.values[0] + (reference.face_shares[:, self._face] * (self.values - self.values[0])).sum(axis=0)
 
     def _update(self, stale: list[bool]) -> None:
         for index in np.flatnonzero(stale).tolist():
@@ -140,9 +150,9 @@ class Inflow(BoundaryValues):
         if not anywhere(faces.cells.comm, len(missing)):
             return
         cell, local = faces.cell_and_face(missing)
-        tags = internals.facet_tags(faces.cells.mesh)[0]
-        tags = [tag for tag in tags if anywhere(faces.cells.comm, faces.tagged(tag)[local, cell].any())]
-        example = "{" + ", ".join(f"{tag}: value" for tag in tags) + "}" if tags else "value"
+        named = {tag: tag for tag in internals.facet_tags(faces.cells.mesh)[0]} | ends_of(faces.cells.mesh)
+        tags = [key for key, tag in named.items() if anywhere(faces.cells.comm, faces.tagged(tag)[local, cell].any())]
+        example = "{" + ", ".join(f"{tag!r}: value" for tag in tags) + "}" if tags else "value"
         cure = f"Pass inflow={example}, or make the flow run along that boundary."
         whose = whose.replace("{}", "{ }")  # A pair of braces stands for the place.
         message = f"{name} flows in through the boundary at {{}}, where no inflow value{whose} is given. {cure}"

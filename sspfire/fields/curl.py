@@ -36,7 +36,7 @@ def stream_velocity(psi: Expr) -> Expr:
     if stream.ufl_shape or len(meshes) != 1 or meshes[0].topological_dimension != 2:
         raise ValueError(
             "stream_velocity needs a scalar that varies over one two-dimensional mesh, such as a Function in CG1. "
-            "For a list of modes, call it for each."
+            "For a list of modes, call it for each. In a solid, use curl(A) of a vector potential."
         )
     return ufl.cross(ufl.grad(stream), outward_normal(meshes[0])) if is_surface(meshes[0]) else ufl.curl(stream)
 

@@ -1,8 +1,9 @@
 """The values of UFL expressions at corners, and their integrals over faces and cells."""
 
 import math
+import operator
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import firedrake as fd
@@ -13,15 +14,17 @@ from ufl.algorithms import expand_derivatives
 
 from ..aliases import Array, Constant, Expr, Form, Function, Mesh
 from ..mesh import internals
-from ..mesh.cells import corner_space, has_corner_nodes
+from ..mesh.cells import corner_space, has_corner_nodes, outward_normals
 from ..mesh.faces import Faces
 from .aligned import AlignedMesh
 from .balance import DivergenceRemoval
 from .curl import note_normals
 from .domains import forgiving_roots
+from .expressions import SMOOTH_DEGREE
 from .inputs import MemberParameters
 from .series.timeline import Timeline
 
+_FOR_THE_NORMAL = 2  # degrees of quadrature
 # From an expression, the corners' basis functions, and a value for each corner.
 Integrands = Callable[[Expr, Expr, Expr], list[Expr]]
 
@@ -69,19 +72,39 @@ class Evaluator:
         """
         if isinstance(field, classes.Zero):
             return lambda values=None: np.zeros((self.cells.faces_per_cell, self.cells.owned))
-        if not self._twin.takes(field):
+        cells = self.cells
+        if self._twin.takes(field):
+            moved, loads = self._twin.moved(field)
+            return self._by_face_rules(self._twin.mesh, moved, loads, degree, u)
+        if cells.dimension < 3 and not cells.mesh.extruded:
             return self._facet_integrator(field, degree, u)
-        moved, loads = self._twin.moved(field)
-        traces, result, rows = self._by_cell(self._twin.mesh, self.cells.faces_per_cell)
+        # On the mesh itself, the faces come in the order of Firedrake's corners.
+        integrate = self._by_face_rules(cells.mesh, forgiving_roots(field), [], degree, u)
+        theirs = cells.reference.firedrake_corner[cells.reference.face_corners]
+        place = np.argsort(cells.reference.firedrake_face[np.bitwise_or.reduce(1 << theirs)])
+        order = cells.from_faces(np.tile(place, (cells.owned, 1)))
+
+        def in_own_order(values: Array | None = None) -> Array:
+            given = None if values is None else np.take_along_axis(values, np.argsort(order, axis=0), axis=0)
+            return np.take_along_axis(integrate(given), order, axis=0)
+
+        return in_own_order
+
+    def _by_face_rules(
+        self, mesh: Mesh, field: Expr, loads: list[Callable[[], None]], degree: int, u: Constant | None
+    ) -> Callable[..., Array]:
+        """Return a face integrator made of integrals over the cells, each with its points on one face."""
+        reference = self.cells.reference
+        traces, result, rows = self._by_cell(mesh, self.cells.faces_per_cell)
         test = fd.TestFunction(traces.function_space())
+        # The normal varies over a face of four corners that is not a parallelogram.
+        degree += _FOR_THE_NORMAL * (self.cells.dimension == 3 and not reference.is_simplex and degree < SMOOTH_DEGREE)
         form = 0
-        points, weights = np.polynomial.legendre.leggauss(degree // 2 + 1 if self.cells.dimension == 2 else 1)
-        for face, (start, end) in enumerate(self.cells.reference.corners[self.cells.reference.face_corners[[0, -1]].T]):
-            normal = (end - start)[::-1] * [1, -1] if len(start) == 2 else 2 * start - 1
-            rule = internals.quadrature_rule(start + np.outer((1 + points) / 2, end - start), weights / 2)
-            here = moved if u is None else ufl.replace(moved, {u: traces[face]})
-            flux = ufl.dot(ufl.as_vector(normal.tolist()), ufl.JacobianInverse(self._twin.mesh) * here)
-            form += flux * test[face] * fd.dx(self._twin.mesh, degree=degree, scheme=rule)
+        for face, normal in enumerate(outward_normals(reference, reference.corners.T[..., None])[..., 0].T):
+            here = field if u is None else ufl.replace(field, {u: traces[face]})
+            flux = ufl.dot(ufl.as_vector(normal.tolist()), ufl.JacobianInverse(mesh) * here)
+            rule = internals.quadrature_rule(*reference.face_rule(face, degree))
+            form += flux * test[face] * fd.dx(mesh, degree=degree, scheme=rule)
         return _integrator(form, loads, traces, result, rows)
 
     def cell_integrator(self, expression: Expr, degree: int, integrands: Integrands) -> Callable[..., Array]:
@@ -137,10 +160,14 @@ class Evaluator:
         """Return the basis function of each corner."""
         cells = self.cells
         if mesh is not cells.mesh:
-            x = [(1 - X, X) for X in ufl.classes.CellCoordinate(mesh)]
-            if cells.shape == "triangle":
-                return [x[0][0] - x[1][1], x[0][1], x[1][1]]
-            return [math.prod(x[axis][int(end)] for axis, end in enumerate(at)) for at in cells.reference.corners]
+            x = [*ufl.classes.CellCoordinate(mesh)]
+
+            def barycentric(corner: Array, axes: slice) -> Expr:
+                return x[axes][corner[axes].argmax()] if corner[axes].any() else reduce(operator.sub, x[axes], 1)
+
+            return [
+                math.prod(barycentric(at, axes) for axes in cells.reference.factors) for at in cells.reference.corners
+            ]
         hats = fd.Function(corner_space(mesh, (cells.corners,)))
         values = np.empty((cells.owned * cells.corners, cells.corners))
         values[cells.from_corners(internals.cell_nodes(hats.function_space()))] = np.eye(cells.corners)[:, None]

@@ -53,7 +53,17 @@ def as_expression(value: Expr, name: str) -> Expr:
         expression = ufl.as_tensor(_nested_lists(value)) if is_listed else ufl.as_ufl(value)
     except (ValueError, TypeError, AttributeError):
         raise TypeError(f"{name} must be a number or a UFL expression, not {value!r}.") from None
-    return rewritten(expression, lambda node: _with_integer_exponent(_unwrapped(node)))
+    return rewritten(expression, lambda node: _with_plain_curl(_with_integer_exponent(_unwrapped(node))))
+
+
+def _with_plain_curl(node: Expr) -> Expr:
+    """Write the curl of a list of components by its gradient, since UFL fails on a component that is a number."""
+    if not (isinstance(node, classes.Curl) and isinstance(node.ufl_operands[0], classes.ListTensor)):
+        return node
+    slopes = ufl.grad(node.ufl_operands[0])
+    if not node.ufl_shape:
+        return slopes[1, 0] - slopes[0, 1]
+    return ufl.as_vector([slopes[k, j] - slopes[j, k] for j, k in ((1, 2), (2, 0), (0, 1))])
 
 
 def _nested_lists(value: Expr) -> Expr:

@@ -43,8 +43,11 @@ def smooth_modes(mesh: Mesh, count: int, *, length: float, diffusivity: float) -
     """
     if not isinstance(mesh, fd.MeshGeometry):
         raise TypeError(f"smooth_modes needs a mesh, not {type(mesh).__name__}. For a space V, pass V.mesh().")
-    if mesh.topological_dimension != 2:
-        raise ValueError("smooth_modes needs a two-dimensional mesh, of triangles or quadrilaterals.")
+    if mesh.topological_dimension != 2 or mesh.extruded:
+        raise ValueError(
+            "smooth_modes needs a two-dimensional mesh, of triangles or quadrilaterals. "
+            "On a solid or an extruded mesh, use Eddies."
+        )
     check_mesh(mesh)
     count = whole_number("count", count)
     for name, value in {"length": length, "diffusivity": diffusivity}.items():

@@ -80,16 +80,20 @@ class EddyKernel:
         self._lanes = lanes = algebra.storage.lanes
         with together(algebra.storage.cells.comm):
             self._c = bind("eddies.c", algebra.width, lanes)
-        ends = modes.vertices.ends[:, order.face]
+        slots, weights = modes.circulation.slots[:, order.face], modes.circulation.weights[:, order.face]
+        if len(slots) == 2:  # A difference needs no weights.
+            slots, weights = np.where(order.sign > 0, slots, slots[::-1]) * (order.sign != 0), weights[:0]
         self._bumps = struct("eddies.c", "Bumps")().set(
-            vertices=modes.vertices.count,
+            slots=modes.bumps.shape[0],
+            terms=len(weights),
             modes=modes.count,
             places=len(order.face),
             first=modes.bumps.indptr.astype(np.int32, copy=False),
             mode=modes.bumps.indices.astype(np.int32, copy=False),
             bump=modes.bumps.data,
-            ends=np.ascontiguousarray((np.where(order.sign > 0, ends, ends[::-1]) * (order.sign != 0)).T, np.int32),
-            stream=aligned_zeros(modes.vertices.count, lanes),
+            slot=np.ascontiguousarray(slots.T, np.int32),
+            weight=np.ascontiguousarray((weights * order.sign).T),
+            stream=aligned_zeros(modes.bumps.shape[0], lanes),
         )
 
     def write(self, amplitude: Array, dS: Array, parameters: Array, out: Array, is_added: bool) -> None:

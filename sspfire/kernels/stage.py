@@ -190,6 +190,7 @@ class Kernel:
             "FACES": scheme.cells.faces_per_cell,
             "CORNERS": scheme.cells.corners,
             "FACE_CORNERS": len(scheme.cells.reference.face_corners),
+            "HAS_MIXED_FACES": scheme.cells.reference.has_mixed_faces,
             "IS_SIMPLEX": scheme.cells.reference.is_simplex,
             "VARIABLES": scheme.storage.variables,
             "ALL_VARIABLES": scheme.storage.variables,
@@ -256,7 +257,8 @@ class Kernel:
         tables["first_release"] = np.searchsorted(released, variables)
         tables["diffusion_start"] = self.mesh.diffusion_starts
         if scheme.storage.degree:
-            names = "basis", "face_basis", "transport", "face_corners"
+            names = "basis", "gradients", "face_fields", "transport", "face_corners"
+            tables["face_basis"] = np.moveaxis(scheme.cells.reference.face_basis, 2, 0)
             tables |= {name: getattr(scheme.cells.reference, name) for name in names}
         return tables | self._system.tables
 

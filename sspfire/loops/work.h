@@ -44,6 +44,7 @@ typedef struct {
   const link *across;                    /* by owned cell: the neighbour's value at each face, in arrays by face */
   /* Only a stage that takes each face's flux once has its tiles' faces listed. */
   const link *side;                      /* by owned cell: its own side of each face, in the arrays of fluxes */
+  const link *corner_side;               /* in DG1, the same for each of its own corners of each face */
   const link *traces, *beside;           /* by listed face: the traces on its two sides, and the two cells */
   const link *listed_face, *boundary_face; /* by listed face: its number among all faces, and among the boundary's */
   const double *geometry, *face_geometry, *is_boundary;

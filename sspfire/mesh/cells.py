@@ -7,26 +7,34 @@ import numpy as np
 
 from ..aliases import Array, Expr, Function, Mesh, Space
 from ..arrays import components, mix
-from ..parallel import refuse
+from ..parallel import anywhere, refuse
 from . import internals
-from .elements import discontinuous_space
+from .elements import discontinuous_space, factors_of
 from .halo import Halo, first_index, nearby_cells
-from .reference import Reference, reference
+from .reference import SHAPES, Reference, reference
 from .surface.orientation import BRANCHED, senses
 from .surface.shape import cell_frames, in_planes
 from .tiling import ONE_TILE, Tiles, tile_order
 
 _HALO_DEPTH = 3  # the neighbourhood limiter's reach, so that a stage needs one exchange
 _SKEW = np.array([0.6180339887, 0.7861513778, 0.3819660113**1.5])  # a direction that no usual mesh has edges across
+_EXTRUDED = {"interval": "quadrilateral", "triangle": "prism", "quadrilateral": "hexahedron"}
+_UPRIGHT = 1e-11  # as a fraction of a cell's size
 _NARROW = "The periodic mesh is under three cells wide, so a cell meets a neighbour twice. Use at least three cells."
 
 
+def shape_of(mesh: Mesh) -> str:
+    """Return the name of a mesh's cells, whether or not it is extruded."""
+    if not mesh.extruded:
+        return str(mesh.ufl_cell().cellname)
+    return _EXTRUDED.get(mesh.ufl_cell().sub_cells[0].cellname, "four-dimensional")
+
+
 def check_mesh(mesh: Mesh) -> None:
-    name = mesh.ufl_cell().cellname
-    if name not in ("interval", "triangle", "quadrilateral"):
+    if (name := shape_of(mesh)) not in SHAPES:
         raise ValueError(
-            f"The mesh has {name} cells, but conservation laws run on intervals, triangles and quadrilaterals. "
-            "Use one of those, or write the equation as a WeakForm."
+            f"The mesh has {name} cells, but conservation laws run on intervals, triangles, quadrilaterals, "
+            "tetrahedra, hexahedra and prisms. Use one of those, or write the equation as a WeakForm."
         )
     if mesh.geometric_dimension != mesh.topological_dimension and not is_surface(mesh):
         raise ValueError(
@@ -56,9 +64,12 @@ def corner_space(mesh: Mesh, shape: tuple[int, ...] = ()) -> Space:
 def has_corner_nodes(function: Function) -> bool:
     if not isinstance(function, fd.Function):
         return False
-    element = function.ufl_element()
-    linear = element.degree() == 1 and element.family() in ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
-    return linear and (element.variant() == "equispaced" or (element.variant() is None and element in fd.H1))
+    return all(
+        each.degree() == 1
+        and each.family() in ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
+        and (each.variant() == "equispaced" or (each.variant() is None and each in fd.H1))
+        for each in factors_of(function.function_space())
+    )
 
 
 def at_corners(mesh: Mesh, expression: Expr) -> Array:
@@ -73,7 +84,7 @@ def vertex_numbers(mesh: Mesh) -> tuple[Array, int]:
     numbers = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     owned = len(internals.data(numbers))
     internals.set_data(numbers, first_index(mesh.comm, owned) + np.arange(owned))
-    return at_corners(mesh, numbers).astype(int), owned
+    return np.rint(at_corners(mesh, numbers)).astype(int), owned
 
 
 def heights(points: Array) -> Array:
@@ -99,7 +110,7 @@ class Cells:
         """
         self.mesh = mesh
         self.comm = mesh.comm
-        self.shape = mesh.ufl_cell().cellname
+        self.shape = shape_of(mesh)
         self.reference = reference(self.shape)
         self.corners, self.dimension = self.reference.corners.shape
         self.faces_per_cell = self.reference.face_corners.shape[1]
@@ -107,7 +118,7 @@ class Cells:
         self.is_curved = self.is_surface and (
             not self.reference.is_simplex or has_curved_sides(mesh)
         )  # whether a cell differs from its `flat`
-        self.owned = internals.owned_cells(mesh)
+        self.owned = len(internals.columns_and_layers(mesh)[0])
         self.tile_size = tiles.size
         points = at_corners(mesh, mesh.coordinates).reshape(self.owned, self.corners, mesh.geometric_dimension).T
         refuse(self.comm, None if np.isfinite(points).all() else "The mesh has coordinates that are NaN or infinite.")
@@ -147,7 +158,7 @@ class Cells:
 
     def from_faces(self, values: Array) -> Array:
         """Return values in Firedrake's [cell, face] as [face, owned cell]."""
-        corner_sets = (1 << self.corner_numbers[self.reference.face_corners]).sum(axis=0)
+        corner_sets = np.bitwise_or.reduce(1 << self.corner_numbers[self.reference.face_corners])
         return np.ravel(values)[self._order * self.faces_per_cell + self.reference.firedrake_face[corner_sets]]
 
     def corner_values(self, expression: Expr) -> Array:
@@ -180,14 +191,41 @@ class Cells:
     @property
     def matching_corners(self) -> Array:
         """The neighbour's number for each [corner of the face, face, cell], or on the boundary the cell's own."""
+        listed = self.reference.face_corners.astype(np.int8)
+        matching = np.take_along_axis(listed[:, self.opposite], self.matching_places, axis=0)
+        matching = np.where(self.reference.face_shares[..., None] > 0, matching, np.roll(matching, 1, axis=0))
+        return np.where(self.neighbour < 0, listed[..., None], matching).astype(int)
+
+    @cached_property
+    def matching_places(self) -> Array:
+        """Where the neighbour lists each [corner of the face, face, cell] among its own corners of that face.
+
+        A face's quadrature points match as its corners do. On the boundary the result means nothing.
+        """
         listed = self.reference.face_corners
-        size = len(listed)
-        theirs = listed[:, self.opposite]  # The neighbour's corners run round the face the other way.
-        first = np.full(self.neighbour.shape, size - 1)  # where they have our first corner
-        if size > 2:
-            first = (self.vertices[theirs, self.neighbour] == self.vertices[listed[0]]).argmax(axis=0)
-        matching = np.take_along_axis(theirs, (first - np.arange(size)[:, None, None]) % size, axis=0)
-        return np.where(self.neighbour < 0, listed[..., None], matching)
+        sizes = np.count_nonzero(self.reference.face_shares, axis=0)[:, None]
+        first = np.broadcast_to(sizes - 1, self.neighbour.shape)  # where they have our first corner
+        if self.dimension == 3:
+            first = (self.vertices[listed[:, self.opposite], self.neighbour] == self.vertices[listed[0]]).argmax(axis=0)
+        # The neighbour's corners run round the face the other way, and a repeated one comes last on both sides.
+        return np.array([np.where(e < sizes, (first - e) % sizes, e) for e in range(len(listed))], dtype=np.int8)
+
+    @cached_property
+    def is_upright(self) -> bool:
+        """Whether the cells are extruded solids whose sides are vertical."""
+        if not (self.mesh.extruded and self.dimension == 3):
+            return False
+        lower, upper = np.split(self.points[:2], 2, axis=1)
+        slant = np.abs(upper - lower).max(axis=(0, 1))
+        return not anywhere(self.comm, not (slant <= _UPRIGHT * np.ptp(lower, axis=1).max(axis=0)).all())
+
+    @cached_property
+    def is_layered(self) -> bool:
+        """Whether the cells are upright and have level ends, so that their slopes up and across can be found apart."""
+        if not self.is_upright:
+            return False
+        tilt = np.maximum(*(np.ptp(end, axis=0) for end in np.split(self.points[2], 2)))
+        return not anywhere(self.comm, not (tilt <= _UPRIGHT * np.ptp(self.points[2], axis=0)).all())
 
     @cached_property
     def frames(self) -> Array:
@@ -210,10 +248,13 @@ class Cells:
 
     def _right_handed(self, points: Array) -> Array:
         """Return Firedrake's numbers of each solid's corners: the lowest first, and then each as low as it can be."""
-        ways = self.reference.firedrake_corner[self.reference.symmetries]
+        symmetries, half = self.reference.symmetries, self.corners // 2
+        if self.mesh.extruded:  # The lower end stays first.
+            symmetries = symmetries[(symmetries[:, :half] < half).all(axis=1)]
+        ways = self.reference.firedrake_corner[symmetries]
         height = heights(points - points.min(axis=1, keepdims=True))
         handedness = _jacobians(self.reference.gradients, points[:, ways[0]]).sum(axis=0)
-        mirrors = _jacobians(self.reference.gradients, self.reference.corners[self.reference.symmetries].T)[0]
+        mirrors = _jacobians(self.reference.gradients, self.reference.corners[symmetries].T)[0]
         is_possible = (mirrors[:, None] > 0) == (handedness > 0)
         for candidates in ways.T[:3]:  # Three corners settle the rest.
             found = np.where(is_possible, height[candidates], np.inf)
@@ -243,6 +284,8 @@ class Cells:
             self.jacobian = np.abs(edges[0]) if self.dimension == 1 else _cross(np.roll(edges, 1, axis=1), edges)
             samples, to_shares = self.jacobian, basis.T @ basis
         size = samples.mean(axis=0)
+        # A solid's Jacobian is not multilinear, so its values at the corners do not give those at the Gauss points.
+        self.densities = samples / size.clip(1e-300) if self.dimension == 3 else None
         bad = np.flatnonzero((self.jacobian.min(axis=0) < -1e-12 * size) | (size <= 0))
         cure = "is flat, tangled or not convex. Remesh, or smooth the mesh there."
         refuse(self.comm, f"The cell at {self.place(bad[0])} {cure}" if len(bad) else None)
@@ -252,7 +295,9 @@ class Cells:
 
     def _connect(self) -> None:
         """Find the `neighbour` at each [face, cell], or -1 at a boundary, and the neighbour's number for that face."""
-        keys = _set_keys(self.vertices[self.reference.face_corners], len(self.vertex_numbers)).ravel()
+        on_faces = self.vertices[self.reference.face_corners]
+        on_faces[self.reference.face_shares == 0] = len(self.vertex_numbers)
+        keys = _set_keys(on_faces, len(self.vertex_numbers)).ravel()
         order = np.argsort(keys)
         same = np.diff(keys[order]) == 0
         if self.is_surface:

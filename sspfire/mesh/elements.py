@@ -22,6 +22,21 @@ def scalar_element(space: Space) -> Element:
     return element.sub_elements[0] if isinstance(element, fd.VectorElement | fd.TensorElement) else element
 
 
+def factors_of(space: Space) -> list[Element]:
+    """Return a scalar component's element, or on an extruded mesh its horizontal and its vertical one."""
+    element = scalar_element(space)
+    return list(element.factor_elements) if isinstance(element, fd.TensorProductElement) else [element]
+
+
+def dg_degree(space: Space) -> int | None:
+    """Return 0 or 1 if a space's components are in DG0 or in DG1, and otherwise None."""
+    factors = factors_of(space)
+    if not all(each.family() in ("Discontinuous Lagrange", "DQ") for each in factors):
+        return None
+    degree, *others = {int(each.degree()) for each in factors}
+    return degree if degree <= 1 and not others and has_point_nodes(space) and not internals.is_macro(space) else None
+
+
 def is_real(space: Space) -> bool:
     return space.ufl_element().family() == "Real"
 
@@ -34,8 +49,7 @@ def element_name(space: Space) -> str:
 
 def has_point_nodes(space: Space) -> bool:
     """Return whether a space's degrees of freedom are values at distinct points of a cell, as Lagrange's are."""
-    element = scalar_element(space)
-    factors = element.factor_elements if isinstance(element, fd.TensorProductElement) else [element]
+    element, factors = scalar_element(space), factors_of(space)
     if not all(type(factor) is fd.FiniteElement and factor.family() in _LAGRANGE for factor in factors):
         return False
     is_modal = any(word in (factor.variant() or "") for factor in factors for word in ("integral", "fdm", "demkowicz"))

@@ -8,7 +8,9 @@ import numpy as np
 from ..aliases import Array, Index, Space
 from ..parallel import anywhere, gather, refuse
 from . import internals
-from .cells import Cells, heights
+from .cells import Cells, corner_space, heights
+from .elements import discontinuous_space
+from .tags import ENDS
 
 NEGLIGIBLE = 1e-9  # a flux this small, beside the largest, is rounding or a solver's tolerance
 
@@ -25,8 +27,8 @@ class Faces:
         neighbour = cells.neighbour
         opposite = cells.opposite
         # The geometry alone picks the inner side, so it is the same on any ranks, and congruent cells pick alike.
-        ends = cells.points[:, cells.reference.face_corners]
-        slant = heights(cells.face_normals if cells.dimension == 3 else ends[:, -1] - ends[:, 0])
+        first, last = cells.reference.face_corners[[0, -1]]
+        slant = heights(cells.face_normals if cells.dimension == 3 else cells.points[:, last] - cells.points[:, first])
         across = slant[opposite, neighbour]
         is_first = np.where(slant == across, cells.numbers < cells.numbers[neighbour], slant > across)
         leads = (local > opposite) | ((local == opposite) & is_first)
@@ -46,6 +48,14 @@ class Faces:
     def outward(self, values: Array) -> Array:
         """Return a flux[..., face] as it leaves each cell, as [..., face of cell, owned cell]."""
         return self.sign * values.take(self.of_cell, axis=-1)
+
+    def outward_at_points(self, values: Array) -> Array:
+        """Return what `outward` does for values[point, variable, face], with the points in each cell's own order."""
+        outward = self.outward(values)
+        if len(values) == 1:
+            return outward
+        places = self.cells.matching_places[:, None, :, : self.cells.owned]
+        return np.where(self.sign > 0, outward, np.take_along_axis(outward, places, axis=0))
 
     def divergence(self, values: Array) -> Array:
         return self.outward(values).sum(axis=0)
@@ -128,7 +138,21 @@ class Faces:
 
     def tagged(self, tag: int) -> Array:
         """Return whether each [face of cell, owned cell] has that boundary tag."""
-        return internals.data(fd.assemble(fd.TestFunction(self.space) * fd.ds(tag)))[self.dofs] > 0
+        cells, mesh = self.cells, self.cells.mesh
+        if cells.dimension < 3 and not mesh.extruded:
+            return internals.data(fd.assemble(fd.TestFunction(self.space) * fd.ds(tag)))[self.dofs] > 0
+        # Firedrake has no space of traces here, so each face is told by a function that is 1 on it alone.
+        marks = fd.Function(corner_space(mesh, (cells.faces_per_cell,)))
+        values = np.empty(internals.data(marks).shape)
+        is_on = np.eye(cells.corners)[cells.reference.face_corners].max(axis=0)
+        values[cells.from_corners(internals.cell_nodes(marks.function_space()))] = is_on.T[:, None]
+        internals.set_data(marks, values)
+        tests = fd.TestFunction(space := discontinuous_space(mesh, 0, (cells.faces_per_cell,)))
+        ends = {ENDS["bottom"]: fd.ds_b, ENDS["top"]: fd.ds_t}
+        degree = 2 if cells.shape == "hexahedron" else 1  # There Firedrake cannot compile a rule of one point.
+        measure = (ends[tag] if tag in ends else (fd.ds_v if mesh.extruded else fd.ds)(tag))(degree=degree)
+        form = sum(fd.conditional(mark > 0.99, 1, 0) * test for mark, test in zip(marks, tests, strict=True)) * measure
+        return internals.data(fd.assemble(form))[cells.from_cells(internals.cell_nodes(space)[:, 0])].T > 0
 
     def _across(self, values: Array) -> tuple[Array, Array]:
         flat = values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])

@@ -67,8 +67,9 @@ def has_reference_basis(space: Space) -> bool:
     kinds = finat.fiat_elements.FiatElement, finat.cube.FlattenedDimensions, finat.DiscontinuousElement
     while isinstance(element, finat.DiscontinuousElement):
         element = element.element
-    is_special = isinstance(element, finat.physically_mapped.PhysicallyMappedElement | finat.HDivTrace)
-    return isinstance(element, kinds) and not is_special and not is_macro(space)
+    factors = element.factors if isinstance(element, finat.TensorProductElement) else [element]
+    special = finat.physically_mapped.PhysicallyMappedElement | finat.HDivTrace
+    return all(isinstance(each, kinds) and not isinstance(each, special) for each in factors) and not is_macro(space)
 
 
 def is_restricted(space: Space) -> bool:
@@ -136,6 +137,8 @@ def reference_nodes(space: Space) -> Array:
 def _factors(space: Space) -> list[Element]:
     """Return the FIAT elements whose product is the basis. FIAT takes two factors, and a hexahedron has three."""
     element = _scalar_basis(space)
+    while isinstance(element, finat.DiscontinuousElement) and space.mesh().topological_dimension == 3:
+        element = element.element
     factors = getattr(getattr(element, "product", element), "factors", ())
     return [each.fiat_equivalent for each in (factors if len(factors) > 2 else [element])]
 

@@ -9,16 +9,18 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Array, Mesh, Numbers
+from ..arrays import solved
 from ..checks import finite_points, warn_user
 from ..parallel import extent, gather, is_first_rank
 from . import internals
 from .cells import Cells, at_corners, corner_space, has_curved_sides, heights
 from .geography import LONLAT, crs_of, transformed, written_lonlat
+from .reference import Reference
 
 _OUTSIDE = 1e-4  # as a fraction of a cell's width: what rounded coordinates of a point on the boundary can explain
 _OFF_SURFACE = 0.3  # as a fraction of a cell's width, since a sphere bulges beyond its flat cells
 _TIED = 1e-9
-_MOST_CELLS = 64  # round a vertex
+_MOST_CELLS = 128  # round a vertex
 _NEWTON_STEPS = 3
 
 
@@ -50,7 +52,7 @@ class Outside(ValueError):
         distance, inside = min(mesh.comm.allgather(mine))
         place = written_point(inside, 8)
         if crs := crs_of(mesh):
-            place += f", which is {written_lonlat(*transformed(crs, LONLAT, *inside))}"
+            place += f", which is {written_lonlat(*transformed(crs, LONLAT, *inside[:2]))}"
         self.remedy = f"{distance:.3g}{' m' * bool(crs)} from the nearest water. Check its units, or move it to {place}"
         more = f", and so do {others} more" * bool(others)
         super().__init__(
@@ -182,30 +184,25 @@ def corner_weights(cells: Cells, located: Located) -> tuple[Array, Array]:
     xi = (np.rint(weights * grid)[:, None] / grid * cells.reference.corners[..., None]).sum(axis=0)
     corners = cells.points[:, :, cell]
     target = located.points[located.mine].T - corners[:, 0]
-    for _ in range(0 if has_curved_sides(cells.mesh) else _NEWTON_STEPS):
-        xi = xi + _newton_step(corners - corners[:, :1], xi, target)
-    weights = np.maximum(_basis(xi, cells.corners), 0)
+    for _ in range(0 if has_curved_sides(cells.mesh) else _NEWTON_STEPS + (cells.dimension == 3)):
+        xi = xi + _newton_step(cells.reference, corners - corners[:, :1], xi, target)
+    weights = np.maximum(cells.reference.basis_at(xi.T)[0].T, 0)
     return cell, weights / sum(weights)
 
 
-def _basis(xi: Array, corners: int) -> Array:
-    x, y = xi[0], xi[-1]
-    if corners == 4:
-        return np.array([(1 - x) * (1 - y), x * (1 - y), x * y, (1 - x) * y])
-    return np.array([1 - sum(xi), *xi])
-
-
-def _newton_step(corners: Array, xi: Array, target: Array) -> Array:
+def _newton_step(cell: Reference, corners: Array, xi: Array, target: Array) -> Array:
     """Take a Newton step towards the reference coordinates of some targets.
 
     Least squares serve for surfaces too. The map is linear along each axis, so differences give its tangents.
     """
 
     def mapped(xi: Array) -> Array:
-        return sum(corners.swapaxes(0, 1) * _basis(xi, corners.shape[1])[:, None], np.zeros(target.shape))
+        return sum(corners.swapaxes(0, 1) * cell.basis_at(xi.T)[0].T[:, None], np.zeros(target.shape))
 
     here = mapped(xi)
     tangents = [mapped(xi + step[:, None]) - here for step in np.eye(len(xi))]
+    if len(xi) == 3:
+        return solved(np.stack(tangents, axis=1), target - here)
     right = [sum(tangent * (target - here)) for tangent in tangents]
     a, b, d = (sum(tangents[i] * tangents[j]) for i, j in ((0, 0), (0, -1), (-1, -1)))
     if len(xi) == 1:

@@ -14,6 +14,7 @@ from . import internals
 Group = tuple[BoundaryKey | None, Array, Expr]
 # A name is kept as the title of a label, which PETSc hands on to refined, extruded and saved meshes.
 _LABEL = "sspfire_name"
+ENDS: dict[BoundaryKey, int] = {"bottom": -1, "top": -2}  # the tags that stand for the two ends of an extruded mesh
 
 
 def keep_names(mesh: Mesh, names: dict[str, int]) -> None:
@@ -27,16 +28,23 @@ def boundary_names(mesh: Mesh) -> dict[str, int]:
     return {bytes.fromhex(name).decode(): int(tag) for tag, name in labels} | getattr(mesh, "boundary_tags", {})
 
 
+def ends_of(mesh: Mesh) -> dict[BoundaryKey, int]:
+    return ENDS if mesh.extruded and not mesh.extruded_periodic else {}
+
+
 def boundary_tag(mesh: Mesh, key: BoundaryKey, option: str) -> int:
     """Return the tag that `key` names, once it is known to lie on the boundary. `option` is where the user wrote it."""
     names = boundary_names(mesh)
     outside, inside = internals.facet_tags(mesh)
+    ends = ends_of(mesh)
+    if key in ends and key not in names:
+        return ends[key]
     tag = names.get(key) if isinstance(key, str) else key
     if isinstance(tag, numbers.Integral) and tag in outside:
         if tag in inside and mesh.comm.rank == 0:
             warnings.warn(f"{option} names {key!r}, whose part inside the mesh is no boundary.", stacklevel=4)
         return int(tag)
-    known = ", ".join(map(repr, [*outside, *(name for name in names if names[name] in outside)]))
+    known = ", ".join(map(repr, [*outside, *(name for name in names if names[name] in outside), *ends]))
     cure = f"Its boundary tags are {known}." if known else "It has no tagged boundary."
     if isinstance(tag, numbers.Integral) and tag in inside:
         label = " or ".join(map(repr, [*(name for name in names if names[name] == tag), tag]))

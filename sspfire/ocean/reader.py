@@ -163,7 +163,7 @@ class _RecordScatter:
 
 
 def _checked_mesh(mesh: Mesh, refine: int, walls: Callable[..., Any] | None) -> Sphere | None:
-    if not isinstance(mesh, fd.MeshGeometry) or mesh.topological_dimension != 2:
+    if not isinstance(mesh, fd.MeshGeometry) or mesh.topological_dimension != 2 or mesh.extruded:
         raise ValueError("mesh must be a two-dimensional Firedrake mesh, flat or a sphere.")
     check_mesh(mesh)
     if refine or walls:

@@ -61,10 +61,10 @@ def plot_map(
         points: places to mark, in the mesh's coordinates, or a dict of them by label.
     """
     mesh = function.function_space().mesh() if isinstance(function, fd.Function) else None
-    if mesh is None or function.ufl_shape or mesh.topological_dimension != 2:
+    if mesh is None or function.ufl_shape or mesh.topological_dimension != 2 or mesh.extruded:
         raise ValueError(
             "plot_map draws one scalar Function on a two-dimensional mesh, such as stepper.mean(), or "
-            "stepper.mean().sub(0) for one of several tracers."
+            "stepper.mean().sub(0) for one of several tracers. For a solid or an extruded mesh, use ParaView."
         )
     check_mesh(mesh)
     labels = list(points) if isinstance(points, Mapping) else []

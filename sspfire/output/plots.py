@@ -120,13 +120,13 @@ def plot_region(method: AdditiveRungeKutta, path: str | os.PathLike[str] | None 
 
 def _gathered(field: Function) -> tuple[Array, Array]:
     """Return the corners [cell, corner, axis] of all cells and the field's values there, on the first rank."""
-    from ..mesh.cells import at_corners, is_surface
+    from ..mesh.cells import at_corners, is_surface, shape_of
     from ..mesh.reference import reference
 
     mesh = field.function_space().mesh() if hasattr(field, "function_space") else None
     if mesh is None or field.ufl_shape or (mesh.geometric_dimension > 2 and not is_surface(mesh)):
         raise ValueError("plot_members draws scalar Functions on lines, planes and surfaces. Use ParaView for others.")
-    cycle = reference(mesh.ufl_cell().cellname).firedrake_corner
+    cycle = reference(shape_of(mesh)).firedrake_corner
     values = at_corners(mesh, field)[:, cycle]
     points = at_corners(mesh, mesh.coordinates)[:, cycle].reshape(*values.shape, mesh.geometric_dimension)
     parts = mesh.comm.gather((points, values)) or [(points, values)]

@@ -31,8 +31,8 @@ class Ugrid:
     """
 
     def __init__(self, mesh: Mesh) -> None:
-        if mesh.topological_dimension != 2:
-            raise ValueError("NetCDF needs a two-dimensional mesh. For others, use ParaView.")
+        if mesh.topological_dimension != 2 or mesh.extruded:
+            raise ValueError("NetCDF needs a two-dimensional mesh that is not extruded. For others, use ParaView.")
         check_mesh(mesh)
         self._mesh = mesh
         self._cells = cells = Cells(mesh)

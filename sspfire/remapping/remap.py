@@ -7,7 +7,7 @@ from ..aliases import Array, Function, Space
 from ..checks import warn_user
 from ..mesh import internals
 from ..mesh.cells import Cells
-from ..mesh.elements import discontinuous_space, element_name, has_point_nodes, parts_of, scalar_element
+from ..mesh.elements import dg_degree, discontinuous_space, element_name, has_point_nodes, parts_of
 from ..mesh.functions import FunctionUnknown
 from ..parallel import anywhere, extent, gather, overall
 from ..scheme.limiters.limiter import largest_factor
@@ -45,7 +45,7 @@ def remap(f: Function, space: Space) -> Function:
         raise ValueError(
             f"The parts of f have the shapes {shapes[0]}, and those of space {shapes[1]}. Make them agree."
         )
-    if not all(map(_is_dg, parts_of(space))):
+    if None in map(dg_degree, parts_of(space)):
         raise ValueError(f"space is {element_name(space)}, but remap needs DG0 or DG1. For others, use interpolate.")
     if anywhere(space.comm, not np.isfinite(FunctionUnknown(f).get()).all()):
         raise ValueError("f holds NaN or infinity, so it has no integral. Give it finite values everywhere.")
@@ -54,12 +54,6 @@ def remap(f: Function, space: Space) -> Function:
         part.rename(given.name())
         internals.set_data(part, _moved(given, part.function_space()).reshape(internals.data(part).shape))
     return result
-
-
-def _is_dg(space: Space) -> bool:
-    element = scalar_element(space)
-    is_plain = element.family() in ("Discontinuous Lagrange", "DQ") and np.max(element.degree()) <= 1
-    return is_plain and has_point_nodes(space) and not internals.is_macro(space)
 
 
 def _moved(f: Function, space: Space) -> Array:
@@ -87,7 +81,7 @@ def _in_cells(f: Function, cells: Cells) -> tuple[Array, Array]:
     The range is that of its degrees of freedom, and of its corners where it is continuous, as a stepper has it.
     """
     space, known = f.function_space(), None
-    if not _is_dg(space):
+    if dg_degree(space) is None:
         if not has_point_nodes(space):
             raise ValueError(f"f is in {element_name(space)}, whose values have no plain range. Project it into DG1.")
         known = extent(cells.comm, internals.data(f).reshape(-1, space.block_size), 0)

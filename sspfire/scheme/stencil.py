@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ..aliases import Array
-from ..arrays import mix
+from ..arrays import determinant, mix, solved
 from ..mesh.cells import Cells
 from ..mesh.faces import Faces
 from ..mesh.surface.shape import unit
 
 _IN_LINE = 1e-2  # neighbours that span less of a cell's area than this tell little of the slope across their line
+_IN_PLANE = 0.0317  # the same in a solid, for the least singular value over the greatest
 
 
 class Stencil:
@@ -90,7 +91,10 @@ class Stencil:
         if cells.mass_matrix is not None:
             return np.linalg.inv(cells.mass_matrix[..., : cells.owned].T).T - 1
         jacobian = cells.jacobian[:, : cells.owned]
-        density = mix(cells.reference.basis, _snapped(jacobian / jacobian.mean(axis=0)))
+        if cells.densities is None:
+            density = mix(cells.reference.basis, _snapped(jacobian / jacobian.mean(axis=0)))
+        else:
+            density = _snapped(cells.densities[:, : cells.owned])
         # The rule is exact for the mass matrix, and has as many points as corners, so it can be inverted directly.
         inverse = np.linalg.inv(cells.reference.basis)
         products = inverse[:, None, :] * inverse[None, :, :]
@@ -103,11 +107,15 @@ class Stencil:
         weights = np.full((cells.faces_per_cell, cells.owned), 1 / cells.faces_per_cell)
         if cells.reference.is_simplex:
             return weights
-        # Weight moves between opposite faces of a box, until the midpoints' weighted mean is the centroid.
+        # Weight moves within each group of faces, such as opposite ones, until the midpoints' mean is the centroid.
         midpoints = self.midpoints[..., : cells.owned]
-        spans = midpoints[:, : cells.dimension] - midpoints[:, cells.dimension :]
-        moved = _solve(spans, -midpoints.mean(axis=1))
-        return _snapped(weights + np.concatenate([moved, -moved]))
+        takers, givers = np.transpose(
+            sorted((f, group[-1]) for group in cells.reference.face_groups for f in group[:-1])
+        )
+        moved = solved(midpoints[:, takers] - midpoints[:, givers], -midpoints.mean(axis=1))
+        weights[takers] += moved
+        np.subtract.at(weights, givers, moved)
+        return _snapped(weights)
 
     @cached_property
     def face_weights_with_halo(self) -> Array:
@@ -131,7 +139,7 @@ class Stencil:
 
     @cached_property
     def midpoints(self) -> Array:
-        return self.corner_points[:, self.cells.reference.face_corners].mean(axis=1)
+        return self.cells.reference.face_means(self.corner_points.swapaxes(0, 1)).swapaxes(0, 1)
 
     @property
     def steps(self) -> Array:
@@ -152,34 +160,48 @@ class Stencil:
 
 def least_squares(steps: Array, cells: Cells) -> Array:
     """Return the weights [axis, k, cell] that fit a gradient to the differences along steps[axis, k, cell]."""
+    if cells.is_layered and steps.shape[1] == cells.faces_per_cell:
+        return _in_layers(steps, cells)
+    return _in_solids(steps, cells) if len(steps) == 3 else _on_lines_and_planes(steps, cells.area)
+
+
+def _in_layers(steps: Array, cells: Cells) -> Array:
+    """Fit the slope along the layer as a flat mesh would, and that along the column by itself."""
+    ends = cells.reference.face_groups[-1]
+    sides = np.setdiff1d(np.arange(cells.faces_per_cell), ends)
+    weights = np.zeros(steps.shape)
+    weights[:2, sides] = _on_lines_and_planes(steps[:2, sides], cells.area / np.ptp(cells.points[2], axis=0))
+    weights[2:, ends] = _on_lines_and_planes(steps[2:, ends], cells.area)
+    return weights
+
+
+def _in_solids(steps: Array, cells: Cells) -> Array:
+    """Fit in each cell's own coordinates, in which a thin cell's neighbours span as much as any other's."""
+    offsets = (cells.points - cells.points[:, :1]).swapaxes(0, 1)
+    x, y, z = mix(cells.reference.gradients.mean(axis=0).T, offsets)
+    inverse = np.array([np.cross(a, b, axis=0) for a, b in ((y, z), (z, x), (x, y))]) / determinant([x, y, z])
+    own = mix(inverse[:, :, None], steps)
+    normal = (own[:, None] * own).sum(axis=2)
+    is_weak = ~(determinant([*normal]) > _IN_LINE * (np.trace(normal) / 3) ** 3)
+    normal[..., is_weak] = np.eye(3)[..., None]
+    fit = np.stack([solved(normal, each) for each in own.swapaxes(0, 1)], axis=1)
+    fit[..., is_weak] = np.linalg.pinv(own[..., is_weak].T, rcond=_IN_PLANE).transpose(1, 2, 0)
+    return mix(inverse.swapaxes(0, 1)[:, :, None], fit)
+
+
+def _on_lines_and_planes(steps: Array, area: Array) -> Array:
     squares = (steps**2).sum(axis=1)
     trace = np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
     along_line = steps / trace  # the fit when all neighbours lie on one line
-    if cells.dimension == 1:
+    if len(steps) == 1:
         return along_line
-    if cells.dimension == 3:
-        return np.linalg.pinv(steps.T, rcond=_IN_LINE).transpose(1, 2, 0)
     xx, yy = squares
     xy = (steps[0] * steps[1]).sum(axis=0)
-    determinant = xx * yy - xy**2
-    firm = np.maximum(determinant, (_IN_LINE * cells.area) ** 2)
-    share = np.maximum(determinant, 0) / firm
+    spanned = xx * yy - xy**2
+    firm = np.maximum(spanned, (_IN_LINE * area) ** 2)
+    share = np.maximum(spanned, 0) / firm
     fit = np.array([yy * steps[0] - xy * steps[1], xx * steps[1] - xy * steps[0]])
     return share * fit / firm + (1 - share**2) * along_line
-
-
-def _solve(matrix: Array, right: Array) -> Array:
-    """Solve matrix[row, column, cell] x = right[row, cell] by Cramer's rule, which rounds every cell alike."""
-
-    def determinant(columns: list[Array]) -> Array:
-        first, second, *rest = columns
-        if rest:
-            return (np.cross(first, second, axis=0) * rest[0]).sum(axis=0)
-        return first[0] * second[1] - first[1] * second[0]
-
-    columns = [*matrix.swapaxes(0, 1)]
-    replaced = ([right if j == k else each for j, each in enumerate(columns)] for k in range(len(columns)))
-    return np.array([*map(determinant, replaced)]) / determinant(columns)
 
 
 def _snapped(weights: Array) -> Array:

@@ -51,8 +51,11 @@ def tangled():
         (lambda: fd.FunctionSpace(box(), "CR", 1), "Crouzeix"),
         (lambda: fd.FunctionSpace(curved(1, variant="iso"), "DG", 0), "straight sides"),
         (lambda: fd.VectorFunctionSpace(box(), "DG", 0), "needs a scalar"),
-        (lambda: fd.FunctionSpace(fd.UnitCubeMesh(1, 1, 1), "DG", 0), "tetrahedron cells"),
-        (lambda: fd.FunctionSpace(fd.ExtrudedMesh(fd.UnitIntervalMesh(3), 3), "DG", 0), "WeakForm"),
+        (
+            lambda: fd.FunctionSpace(fd.ExtrudedMesh(fd.UnitIntervalMesh(3), 3), "DG", 1, vfamily="CG", vdegree=1),
+            "Weak",
+        ),
+        (lambda: fd.FunctionSpace(fd.ExtrudedMesh(box(), 3), "DG", 1, vfamily="DG", vdegree=0), "WeakForm"),
         (lambda: fd.FunctionSpace(fd.CircleManifoldMesh(5), "DG", 0), "flat mesh"),
         (lambda: fd.FunctionSpace(curved(), "DG", 0), "straight sides"),
         (lambda: fd.FunctionSpace(tangled(), "DG", 0), "not convex"),

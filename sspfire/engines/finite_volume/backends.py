@@ -24,6 +24,7 @@ from .step import FiniteVolumeStep, StepContext
 
 _TILE_VALUES = 4096  # With its rings and scratch arrays, a tile of a scalar then takes about 300 kB.
 _BALANCE_TILE_VALUES = 2048  # A tile of shallow water then takes under 1 MB.
+_SOLID_TILE_VALUES = 2**15  # In three dimensions, the rings round a smaller tile would cost more than the tile.
 _ROWS = Tiles(_TILE_VALUES, in_rows=True)
 # The cost of a member in vectors over cells, relative to one in vectors over members.
 _COST_IN_ROWS, _COST_OF_GATHERING = 1.3, 2
@@ -60,6 +61,9 @@ def choose_backend(plan: Plan) -> tuple[Layout, Callable[[StepContext, Layout], 
 def _compiled_layout(problem: Problem, members: int, width: int) -> Layout:
     """Return the fastest layout. Whether stages go row by row does not depend on the members or the ranks."""
     mesh = problem.mesh
+    if mesh.topological_dimension == 3:
+        lanes = width if _fills_vectors(members, width, _COST_OF_GATHERING) else 1
+        return Layout(Cells(mesh, Tiles(_SOLID_TILE_VALUES // lanes, in_rows=False)), lanes, width)
     if problem.system.measures_cfl:
         lanes = width if _fills_vectors(members, width, _COST_OF_GATHERING) else 1
         return Layout(Cells(mesh, Tiles(_BALANCE_TILE_VALUES // lanes, in_rows=lanes == 1)), lanes, width)

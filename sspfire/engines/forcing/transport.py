@@ -235,7 +235,7 @@ class TransportData(SystemData):
         """Return one variable's values [component, ghost], with NaN where nothing flows in."""
         is_its = inflow.is_given[self.stencil.ghost_face, self.stencil.ghost_cell]
         values = np.zeros((self.storage.components, is_its.sum()))
-        values[0] = inflow.values.mean(axis=0)
+        values[0] = inflow.means
         if self.storage.degree:
             corners = 1 + self._cells.reference.face_corners[:, self.stencil.ghost_face[is_its]]
             np.put_along_axis(values, corners, inflow.values - values[0], axis=0)

@@ -100,7 +100,9 @@ def sites(unknown: FunctionUnknown, drawn: MemberView) -> Sites:
 
 
 def _cells_of(nodal: FunctionUnknown) -> tuple[Cells, Array] | None:
-    """Return the Cells and each site's cell, or None if no conservation law could have this mesh."""
+    """Return the Cells and each site's cell, or None unless it is a line or a surface with straight sides."""
+    if nodal.mesh.topological_dimension > 2 or nodal.mesh.extruded:
+        return None
     try:
         check_mesh(nodal.mesh)
         cells = Cells(nodal.mesh)

@@ -87,8 +87,11 @@ class VorticalFlow(LawEquation):
             raise ValueError(f"Every boundary of {name} is a wall, so it takes no inflow. Use Transport for that.")
         problem = scalar_problem(q, riemann, limiter, compiled, time)
         mesh = problem.mesh
-        if mesh.topological_dimension != 2:
-            raise ValueError(f"{name} needs a two-dimensional mesh, of triangles or quadrilaterals.")
+        if mesh.topological_dimension != 2 or mesh.extruded:
+            raise ValueError(
+                f"{name} needs a two-dimensional mesh, of triangles or quadrilaterals. "
+                "On a solid or an extruded mesh, use Transport or HyperbolicSystem."
+            )
         if (count := len(problem.system.variables)) < len(model.parts):
             raise ValueError(
                 f"{name} needs {len(model.parts)} parts in q ({', '.join(model.parts)}), but q has {count}. "

@@ -46,9 +46,14 @@ def with_filling(
         )
         internals.set_data(pattern := fd.Function(space), lost)
         filling += each.diffusivity * pattern
+    if cells.is_upright:
+        filling *= ufl.diag(ufl.as_vector([1, 1, 0]))
     return {v: _added(diffusions.get(v, ufl.as_ufl(0)), filling) for v in tracers}
 
 
-def _added(diffusivity: Expr, scalar: Expr) -> Expr:
-    shape = diffusivity.ufl_shape
-    return diffusivity + (scalar * ufl.Identity(shape[0]) if shape else scalar)
+def _added(first: Expr, second: Expr) -> Expr:
+    """Return the sum of two diffusivities, each of which is a scalar or a tensor."""
+    if not (shape := first.ufl_shape or second.ufl_shape):
+        return first + second
+    first, second = (each if each.ufl_shape else each * ufl.Identity(shape[0]) for each in (first, second))
+    return first + second

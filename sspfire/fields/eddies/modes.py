@@ -1,4 +1,4 @@
-"""One Eddies on one mesh. A face's flux is the difference of a stream function at its ends, so it has no divergence."""
+"""One Eddies on one mesh. Its fluxes are the circulation of a potential, so they have no divergence."""
 
 from functools import lru_cache
 
@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from scipy.sparse import diags
 
-from ...aliases import Array, Sparse
+from ...aliases import Array
 from ...host import machine_memory
 from ...mesh.points import periods
 from ...parallel import extent, gather, refuse
@@ -15,6 +15,7 @@ from ..inputs import EditWatcher, TrackedData
 from ..series.records import between
 from ..terms.coefficients import Diffusivity
 from ..terms.tide import Tide
+from .circulation import Circulation
 from .coast import taper
 from .eddies import EddyParameters
 from .lattice import bumps
@@ -27,7 +28,8 @@ _BYTES = 96  # the memory for one member's increment of one mode, while it is dr
 class EddyModes(TrackedData):
     """The modes of one Eddies.
 
-    The stream function is amplitude[vertex] * bumps[vertex, mode] @ increments, and holds for a whole step.
+    The potential is amplitude[slot] * bumps[slot, mode] @ increments, and holds for a whole step. Each vertex has a
+    slot for each of the potential's components.
     """
 
     def __init__(
@@ -41,7 +43,11 @@ class EddyModes(TrackedData):
         self._length = length
         self._tide = tide
         self.vertices = Vertices(evaluator.faces)
-        self.bumps = bumps(cells.comm, self.vertices.places, periods(cells.mesh), length)
+        self.circulation = Circulation(evaluator.faces, self.vertices)
+        repeats = periods(cells.mesh)[:, : len(self.vertices.places)]
+        self.bumps = self.circulation.spread(
+            bumps(cells.comm, self.vertices.places, repeats[repeats.any(axis=1)], length)
+        )
         self.count = self.bumps.shape[1]
         self._columns = slice(first, first + self.count)
         self._require_memory(members)
@@ -68,7 +74,7 @@ class EddyModes(TrackedData):
         if self._diffusivity.has_time:
             self.catch_up()
         elif self._tide:
-            self.amplitude = self._roots * self._depth
+            self._set_amplitude()
 
     def increments(self, dS: Array, parameters: Array) -> Array:
         """Return its own increments [member, mode] among the equation's, scaled for each member's diffusivity."""
@@ -85,19 +91,18 @@ class EddyModes(TrackedData):
         return self.gains(parameters).max() * self._diffusivity.tensor[0, 0, : self._cells.owned]
 
     def streams(self, dS: Array, parameters: Array) -> Array:
-        """Return the stream function of a step, as [vertex, member]."""
+        """Return the potential of a step, as [slot, member]."""
         return self.amplitude[:, None] * (self.bumps @ self.increments(dS, parameters).T)
 
     def fluxes(self, dS: Array, parameters: Array) -> Array:
         """Return the face fluxes of a step, as [member, face]. kernels/c/eddies.c is the compiled twin."""
-        first, last = self.streams(dS, parameters)[self.vertices.ends]
-        return (last - first).T
+        return self.circulation(self.streams(dS, parameters)).T
 
     def sums(self, power: int, parameters: Array) -> Array:
         """Return for each face the sum over the modes of that power of the flux's size, for the strongest of some
         members.
         """
-        sizes = abs(self._differences(diags(self.amplitude) @ self.bumps)).power(power)
+        sizes = abs(self.circulation.of_modes(diags(self.amplitude) @ self.bumps)).power(power)
         return self.gains(parameters).max() ** (power / 2) * (sizes @ np.ones(self.count))
 
     def _update(self, stale: list[bool]) -> None:
@@ -106,11 +111,10 @@ class EddyModes(TrackedData):
             self._diffusivity.take_parameters()
         around = self._diffusivity.tensor[0, 0][self.vertices.around]
         self._roots = np.sqrt((around.min(axis=0) + around.max(axis=0)) / 2)
-        self.amplitude = self._roots * self._depth
+        self._set_amplitude()
 
-    def _differences(self, at_vertices: Sparse) -> Sparse:
-        first, last = (at_vertices.tocsr().sorted_indices()[ends] for ends in self.vertices.ends)
-        return last - first
+    def _set_amplitude(self) -> None:
+        self.amplitude = np.tile(self._roots * self._depth, self.circulation.components)
 
     def _depth_at(self, tide: Tide, t: float) -> Array:
         start, end = tide.interval(t)
@@ -144,11 +148,12 @@ class EddyModes(TrackedData):
 
     def _check_resolution(self, evaluator: Evaluator) -> None:
         cells = self._cells
-        by_face = self._differences(self.bumps).power(2) @ np.ones(self.count) / (2 * self.vertices.lengths**2)
-        shares = by_face[evaluator.faces.of_cell].mean(axis=0)
+        circulation, is_stirred, of_cell = self.circulation, self.vertices.is_stirred, evaluator.faces.of_cell
+        by_face = circulation.of_modes(self.bumps).power(2) @ np.ones(self.count) / (2 * circulation.sizes**2)
+        shares = by_face[of_cell].mean(axis=0, where=is_stirred[of_cell])
         areas = cells.area[: cells.owned]
         resolved, area, edges, count = gather(
-            cells.comm, [shares @ areas, areas.sum(), self.vertices.lengths.sum(), len(by_face)]
+            cells.comm, [shares @ areas, areas.sum(), circulation.widths[is_stirred].sum(), is_stirred.sum()]
         ).sum(axis=0)
         cure = f"Give a length of two cells or more, which is about {2 * edges / count:.2g}, or refine the mesh."
         if evaluator.faces.largest(shares) < _UNRESOLVED:

@@ -4,15 +4,19 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, owens_t
+from scipy.special import ndtr, ndtri, owens_t
+from scipy.stats import qmc
 
 from ...aliases import Array
-from ...arrays import mix
-from ...mesh.cells import Cells
+from ...arrays import determinant, mix
+from ...mesh.cells import Cells, outward_normals
 from ...mesh.points import Outside, corner_weights, locate, periods, written_point
+from ...mesh.reference import Reference
 from ...parallel import exact_sum, gather
 
 _REACH = 6  # deviations
+_SMOOTH = 4  # deviations. A Gauss rule integrates over a solid that is no wider.
+_GAUSS_POINTS, _SAMPLES = 6, 2**14
 _LEAST_INSIDE = 1e-8  # as a fraction of a Gaussian. Rounding would show in the shares of less.
 
 
@@ -44,7 +48,7 @@ def footprint(cells: Cells, point: Array, radius: float, name: str) -> Footprint
 
 
 def _gaussian(cells: Cells, centre: Array, radius: float) -> Array:
-    """Return a Gaussian's exact integral over each owned cell, so that its radius may have any size."""
+    """Return a Gaussian's integral over each owned cell, for a radius of any size. It is exact but in solids."""
     corners = (cells.points[:, :, : cells.owned] - centre[:, None, None]) / radius
     gaps = np.maximum(np.maximum(corners.min(axis=1), -corners.max(axis=1)), 0)
     near = np.flatnonzero(sum(gaps**2) < _REACH**2)
@@ -52,6 +56,9 @@ def _gaussian(cells: Cells, centre: Array, radius: float) -> Array:
     corners = corners[..., near]
     if cells.dimension == 1:
         shares[near] = np.abs(ndtr(corners[0, 1]) - ndtr(corners[0, 0]))
+        return shares
+    if cells.dimension == 3:
+        shares[near] = _in_solids(cells.reference, corners)
         return shares
     x, y, *above = mix(cells.frames[:, :, None, near], corners) if cells.is_surface else corners
     # Each edge makes a triangle with the centre, whose integral Owen's function gives.
@@ -61,4 +68,27 @@ def _gaussian(cells: Cells, centre: Array, radius: float) -> Array:
     slopes = np.divide([along, along + length], height, out=np.zeros((2, *x.shape)), where=height != 0)
     first, last = np.arctan(slopes) / (2 * np.pi) - owens_t(height, slopes)
     shares[near] = np.maximum(sum(last - first), 0) * (np.exp(-np.square(above[0]).min(axis=0) / 2) if above else 1)
+    return shares
+
+
+def _in_solids(cell: Reference, corners: Array) -> Array:
+    """Return the standard Gaussian's integral over solids with the corners[axis, corner, cell].
+
+    A small cell takes a Gauss rule. A wide one counts the points of a Sobol sequence that lie within its faces, which
+    is right to about 1e-3 of the whole.
+    """
+    is_wide = np.ptp(corners, axis=1).max(axis=0) > _SMOOTH
+    shares = np.zeros(len(is_wide))
+    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+    images, jacobian = cell.from_cube(np.array([*itertools.product((1 + nodes) / 2, repeat=3)]).T)
+    weights = jacobian * np.prod([*itertools.product(weights / 2, repeat=3)], axis=1) / (2 * np.pi) ** 1.5
+    small = corners[..., ~is_wide].swapaxes(0, 1)
+    for weight, basis, gradients in zip(weights, *cell.basis_at(images.T), strict=True):
+        (place,), tangents = mix(basis[None], small), mix(gradients.T, small)
+        shares[~is_wide] += weight * determinant([*tangents]) * np.exp(-sum(place**2) / 2)
+    samples = ndtri(qmc.Sobol(3, scramble=False).random(_SAMPLES).T + 0.5 / _SAMPLES)
+    normals = outward_normals(cell, corners[..., is_wide])
+    limits = (normals * cell.face_means(corners[..., is_wide].swapaxes(0, 1)).swapaxes(0, 1)).sum(axis=0)
+    pairs = zip(normals.T, limits.T, strict=True)
+    shares[is_wide] = [(mix(normal, samples) < limit[:, None]).all(axis=0).mean() for normal, limit in pairs]
     return shares

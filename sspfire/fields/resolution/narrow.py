@@ -32,7 +32,9 @@ class NarrowCells:
         self._guides = guides
         self._weight = scalar_form(weight)
         self._elements = Elements(evaluator, [*guides, *forms, self._weight])
-        self._fixed_rule = internals.default_rule(evaluator.cells.mesh, degree)
+        mesh = evaluator.cells.mesh
+        is_known = mesh.topological_dimension < 3 and not mesh.extruded
+        self._fixed_rule = internals.default_rule(mesh, degree) if is_known else None
         self.cells = np.empty(0, dtype=int)
         self.is_used = False
 
@@ -44,11 +46,15 @@ class NarrowCells:
             self.cells = doubtful
             self.is_used = False
             return
-        fine, fixed = elements.refined(self._guides, doubtful), elements.rule(doubtful, *self._fixed_rule)
+        fine = elements.refined(self._guides, doubtful)
         is_missed = np.zeros(elements.count, dtype=bool)
-        for guide in self._guides:
-            error, size = _misfits(elements, guide, fine, fixed)
-            is_missed |= error > np.maximum(_MISSED_IN_A_CELL * size, _NEGLIGIBLE * _largest(elements, size))
+        if self._fixed_rule:
+            fixed = elements.rule(doubtful, *self._fixed_rule)
+            for guide in self._guides:
+                error, size = _misfits(elements, guide, fine, fixed)
+                is_missed |= error > np.maximum(_MISSED_IN_A_CELL * size, _NEGLIGIBLE * _largest(elements, size))
+        else:  # Firedrake's rule is not known, so it is taken to miss wherever a cell had to be halved.
+            is_missed = np.bincount(fine.element, minlength=elements.count) > 3**elements.dimension
         self.cells = np.flatnonzero(is_missed)
         self.is_used = anywhere(elements.comm, is_missed.any())
         self._points = fine.within(is_missed)

@@ -1,7 +1,7 @@
 """Adaptive quadrature for data that are narrower than a cell or a face, which a fixed rule misses or multiplies.
 
-Each cell or face is the image of a unit square or line, which is halved wherever interval arithmetic shows that samples
-may hide something. The coordinates are exact there, and any other field is linear between the corners.
+Each cell or face is the image of a unit cube, square or line, which is halved wherever interval arithmetic shows that
+samples may hide something. The coordinates are exact there, and any other field is linear between the corners.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -21,6 +21,7 @@ Forms = Sequence[Expr]
 _TOLERANCE = 1e-5  # as a fraction of a box's integral, over the largest of a cell
 _BOXES = 2**15  # the most boxes that are halved at once
 _FEWEST, _MOST = 64, 2048  # the limits on the number of boxes in one cell
+_SOLID_BOXES = 2**12  # the same as _BOXES, in three dimensions
 _LEVELS = 40
 _INSIDE = 1e-9  # boxes are looked at this far within their edges, since a jump along an edge is none within
 
@@ -58,8 +59,10 @@ class Elements:
         self.comm: Comm = cells.comm
         self._places = np.array([axis[:, : cells.owned][corners] for axis in cells.points])
         self.count = self._places.shape[2]
-        self._dimension = 1 if self._places.shape[1] == 2 else 2
-        if self._dimension == 1:
+        self.dimension = 1 if self._places.shape[1] == 2 else cells.dimension
+        if self.dimension == 3:
+            self._jacobians = cells.jacobian[:, : cells.owned]
+        elif self.dimension == 1:
             self._jacobians = np.tile(np.sqrt(sum((self._places[:, 1] - self._places[:, 0]) ** 2)), (2, 1))
         else:
             self._jacobians = cells.jacobian[:, : cells.owned] * ([[1], [1], [0]] if cells.corners == 3 else 1)
@@ -120,11 +123,13 @@ class Elements:
 
     def refined(self, guides: Sequence[Expr], element: Array) -> Points:
         """Return a rule that resolves all `guides` in some elements."""
-        start = np.zeros((self._dimension, len(element)))
+        start = np.zeros((self.dimension, len(element)))
         size = 1.0
         scales = np.zeros(len(guides))
         parts = []
         most = np.clip(_BOXES // max(sum(self.comm.allgather(len(element))), 1), _FEWEST, _MOST)
+        if self.dimension == 3:  # A box then has eight halves of 35 points each.
+            most = min(_SOLID_BOXES // max(sum(self.comm.allgather(len(element))), 1), _MOST)
         for level in range(_LEVELS):
             points, sizes, errors = self._estimates(guides, element, start, size)
             scales = np.maximum(scales, gather(self.comm, sizes.max(axis=1, initial=0)).max(axis=0))
@@ -135,9 +140,9 @@ class Elements:
             if not sum(self.comm.allgather(int(is_rough.sum()))):
                 break
             size = size / 2
-            halves = _grid([0, 1], self._dimension)
+            halves = _grid([0, 1], self.dimension)
             element = np.repeat(element[is_rough], halves.shape[1])
-            start = (start[:, is_rough, None] + size * halves[:, None]).reshape(self._dimension, -1)
+            start = (start[:, is_rough, None] + size * halves[:, None]).reshape(self.dimension, -1)
         return Points(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
 
     def _estimates(self, guides: Forms, element: Array, start: Array, size: float) -> tuple[Points, Array, Array]:
@@ -146,16 +151,16 @@ class Elements:
         For each [guide, box], the integral of the magnitude and the doubt in the integral.
         """
         fine, coarse = (self._gauss(order, element, start, size) for order in (3, 2))
-        shape = 3**self._dimension, len(element)
+        shape = 3**self.dimension, len(element)
         given = [self.given(each) for each in (fine, coarse)]
         weights = fine.weights.reshape(shape)
         sizes, errors = np.zeros((2, len(guides), len(element)))
-        hats = [self._hats(start + size * end[:, None]) for end in _grid([0, 1], self._dimension).T]
+        hats = [self._hats(start + size * end[:, None]) for end in _grid([0, 1], self.dimension).T]
         corners = [np.array([_interpolated(values, element, each) for each in hats]) for values in self._values]
         for index, enclosure in enumerate(self._enclosures(guides, corners)):
             values, other = (np.nan_to_num(evaluate(guides[index], each), posinf=0, neginf=0) for each in given)
             values = np.broadcast_to(values, fine.weights.shape).reshape(shape)
-            rough = (coarse.weights * other).reshape(2**self._dimension, len(element))
+            rough = (coarse.weights * other).reshape(2**self.dimension, len(element))
             sizes[index], errors[index] = sum(weights * np.abs(values)), np.abs(sum(weights * values) - sum(rough))
             errors[index] += sum(weights) * hidden_variation(enclosure, values)
         return fine, sizes, errors
@@ -163,9 +168,9 @@ class Elements:
     def _gauss(self, order: int, element: Array, start: Array, size: float) -> Points:
         """Return a Gauss rule on some boxes. The boxes are the faster axis of its points."""
         nodes, weights = np.polynomial.legendre.leggauss(order)
-        reference = start[:, None] + size * _grid((1 + nodes) / 2, self._dimension)[..., None]
-        weights = np.repeat(_grid(weights * size / 2, self._dimension).prod(axis=0), len(element))
-        return self._points(np.tile(element, order**self._dimension), reference.reshape(self._dimension, -1), weights)
+        reference = start[:, None] + size * _grid((1 + nodes) / 2, self.dimension)[..., None]
+        weights = np.repeat(_grid(weights * size / 2, self.dimension).prod(axis=0), len(element))
+        return self._points(np.tile(element, order**self.dimension), reference.reshape(self.dimension, -1), weights)
 
     def _enclosures(self, guides: Sequence[Expr], corners: list[Array]) -> list[Enclosure]:
         """Return the guides' enclosures in some boxes, from each field's values at [corner, box]."""
@@ -178,12 +183,17 @@ class Elements:
 
     def _points(self, element: Array, reference: Array, weights: Array) -> Points:
         hats = self._hats(reference)
+        if self.dimension == 3:
+            weights = weights * self._evaluator.cells.reference.from_cube(reference)[1]
         return Points(element, hats, weights * _interpolated(self._jacobians, element, hats))
 
     def _hats(self, reference: Array) -> Array:
         """Return the basis functions at [corner, point]. A triangle is a square whose upper side is a point."""
+        if self.dimension == 3:
+            solid = self._evaluator.cells.reference
+            return solid.basis_at(solid.from_cube(reference)[0].T)[0].T
         x, y = reference[0], reference[-1]
-        if self._dimension == 1:
+        if self.dimension == 1:
             return np.array([1 - x, x])
         upper = [y] if self._places.shape[1] == 3 else [x * y, (1 - x) * y]
         return np.array([(1 - x) * (1 - y), x * (1 - y), *upper])

@@ -68,8 +68,7 @@ class Diffusivity(TrackedData):
                 tensor = mix(cells.frames[:2, :, : cells.owned], tensor).swapaxes(0, 1)
         across = _ROUNDING * np.abs(means).max(axis=0)
         transposed = tensor.swapaxes(0, 1)
-        half_gap = (tensor[0, 0] - tensor[-1, -1]) / 2
-        least = (tensor[0, 0] + tensor[-1, -1]) / 2 - np.hypot(half_gap, tensor[0, -1] * (cells.dimension - 1))
+        least = means[0] if self.is_scalar else np.linalg.eigvalsh(np.nan_to_num(tensor.T, posinf=0, neginf=0))[:, 0]
         is_negative = (least < -across) | (corners < -_ROUNDING * np.abs(corners).max(initial=0)).any(axis=0)
         for is_bad, what, cure in (
             (~np.isfinite(means).all(axis=0), "NaN or infinite", "Give it finite values everywhere."),

@@ -56,7 +56,12 @@ class Tables:
     def _complete(self, scheme: Discretisation, pack: int, packs: int, geometry: Parts, **scratch: int) -> None:
         """Add what follows from `slot` and `owned`. `scratch` has the number of arrays of `packs` under each name."""
         stencil = scheme.stencil
-        scratch = {"MEANS": 1, "LOWS": 1, "HIGHS": 1, "OFFSETS": scheme.cells.faces_per_cell} | scratch
+        scratch = {
+            "MEANS": 1,
+            "LOWS": 1,
+            "HIGHS": 1,
+            "OFFSETS": max(scheme.cells.faces_per_cell, scheme.storage.components - 1),
+        } | scratch
         *starts, arrays = accumulate(scratch.values(), initial=0)
         self.scratch_shape = arrays, packs
         if scheme.storage.degree and (

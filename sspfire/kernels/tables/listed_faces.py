@@ -47,7 +47,13 @@ class ListedFaces:
         faces, face = self._scheme.faces, self._face
         cells = np.hstack([each.cells for each in self._tiles])
         of_cell = np.hstack([each.of_cell for each in self._tiles]) + (faces.sign < 0) * array_size
+        places = np.empty((0, 0, of_cell.shape[1]), dtype=int)
+        if self._scheme.storage.degree:  # A face's fluxes are in the order of its inner cell's corners.
+            own = np.arange(self.points)[:, None, None]
+            places = np.where(faces.sign > 0, own, faces.cells.matching_places[..., : faces.cells.owned])
+            places = of_cell + 2 * array_size * places
         return {
+            "corner_side": links(padded(places, self._pack)),
             "side": links(padded(of_cell, self._pack)),
             "traces": links(self._offset_arrays() * array_size + cells[:, None]),
             "beside": links(cells),
@@ -76,6 +82,7 @@ class ListedFaces:
         if isinstance(self._scheme.system, Hyperbolic):
             cell, local = faces.cell_and_face(face)
             parts["NORMAL"] = faces.normals[:, face]
+            parts["IS_TRIANGLE"] = faces.cells.reference.face_shares[None, -1, local] == 0
             parts["IS_WALL"] = np.isin(face, faces.walls)[None]
             parts["HAS_GHOST"] = self._scheme.stencil.neighbour[None, local, cell] >= faces.cells.count
             # How many of the tile's own cells have the face. Padding repeats a face, but has none.

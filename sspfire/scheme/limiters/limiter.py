@@ -1,12 +1,15 @@
 """What a limiter must know about itself. Its C form is the .h file beside its Python file."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ...aliases import Array
+from ...arrays import mix
 from ...bounds import joined_ranges
 from ...loops import WithHeader
+from ...mesh.reference import SHAPES
 from ...methods.stability import Stability, damps_dg1
 from ..stencil import Stencil
 
@@ -23,7 +26,7 @@ class Limiter(WithHeader):
 
     name: str | None
     degree = 0
-    cells: tuple[str, ...] = ("interval", "triangle", "quadrilateral")
+    cells: tuple[str, ...] = SHAPES
     is_limited = True
     has_maximum_principle = True  # whether it has a local one. Without that, it limits traces only to an interval.
     captures_shocks = True  # whether it can serve a flux that is not linear
@@ -76,11 +79,11 @@ class Limiter(WithHeader):
 
     def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
         """Return counts[condition, face] and room[condition, owned cell]: CFL = counts @ rates / (room * volume)."""
-        counts = np.eye(stencil.cells.faces_per_cell)
-        weights = stencil.face_weights
-        if stencil.cells.shape == "quadrilateral":  # weight can be moved from one pair of opposite faces to the other
-            counts, weights = (values + np.roll(values, 1, axis=0) for values in (counts, weights))
-        return counts, np.maximum(weights, 1e-300)
+        # Weight can be moved from one group of faces to another, so only the worst face of each group counts.
+        groups = stencil.cells.reference.face_groups
+        sizes = np.array([*map(len, groups)])
+        counts = np.array([sizes / sizes.min() @ np.eye(sizes.sum())[[*chosen]] for chosen in product(*groups)])
+        return counts, np.maximum(mix(counts, stencil.face_weights), 1e-300)
 
 
 def differences(stencil: Stencil, means: Array) -> Array:

@@ -1,5 +1,7 @@
 #include "plane.h"
 
+#define IS_END(f) (ENDS >> (f) & 1) /* a layer's top or bottom, which share a factor of their own */
+
 INLINE void widen_at_face(const Work *w, int i, int f, vec *low, vec *high) {
   *low = least(*low, at(w, scratch(w, LOWS), neighbour(w, i, f)));
   *high = most(*high, at(w, scratch(w, HIGHS), neighbour(w, i, f)));
@@ -23,13 +25,13 @@ INLINE void reconstruct(const Work *w) {
   find_ranges(w);
   FOR_EACH(w, sloped, i) {
     const Neighbours around = neighbours_of(w, i);
-    vec low = pack(scratch(w, LOWS), i), high = pack(scratch(w, HIGHS), i), offset[SIDES], factor = all(1);
+    vec low = pack(scratch(w, LOWS), i), high = pack(scratch(w, HIGHS), i), offset[SIDES], factor[2] = {all(1), all(1)};
     HOLD(low), HOLD(high);
     EACH(f, SIDES) {
       offset[f] = TWO_OFFSETS ? pack(scratch(w, OFFSETS + f), i) : plane(&around, TO_FACES + f * FACES);
       HOLD(offset[f]);
-      factor = keep_face(factor, w, i, f, around.mean, offset[f], low, high);
+      factor[IS_END(f)] = keep_face(factor[IS_END(f)], w, i, f, around.mean, offset[f], low, high);
     }
-    set_offsets(w, i, factor, offset);
+    EACH(f, SIDES) set_pack(scratch(w, OFFSETS + f), i, factor[IS_END(f)] * offset[f]);
   }
 }

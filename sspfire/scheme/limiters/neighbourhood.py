@@ -19,14 +19,28 @@ class Neighbourhood(Limiter):
     def reconstruct(self, stencil: Stencil, means: Array) -> Array:
         count = stencil.cells.count
         offsets = mix(stencil.to_faces, differences(stencil, means))
-        return offsets * largest_factor(offsets, trace_ranges(stencil, means) - means[:count])
+        room = trace_ranges(stencil, means) - means[:count]
+        is_end = _is_end(stencil)
+        for faces in (each for each in (is_end, ~is_end) if each.any()):
+            offsets[faces] *= largest_factor(offsets[faces], room[:, faces])
+        return offsets
 
     def local_range(self, stencil: Stencil, means: Array, reachable: Array) -> Array:
         near = neighbour_ranges(stencil, means)
         return widened(near[:, : stencil.cells.owned], near[:, stencil.neighbour[:, : stencil.cells.owned]])
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:
-        return {"HAS_RANGES": True} | (_regularity(stencil) if stencil.cells.shape == "quadrilateral" else {})
+        ends = {"ENDS": int(_is_end(stencil) @ 2 ** np.arange(stencil.cells.faces_per_cell))}
+        return {"HAS_RANGES": True} | ends | (_regularity(stencil) if stencil.cells.shape == "quadrilateral" else {})
+
+
+def _is_end(stencil: Stencil) -> Array:
+    """Return whether each face is a layer's top or bottom.
+
+    Those are limited by themselves, or a profile that is steepest at the surface would flatten the whole top layer.
+    """
+    cells = stencil.cells
+    return np.isin(np.arange(cells.faces_per_cell), cells.reference.face_groups[-1]) & cells.is_layered
 
 
 def trace_ranges(stencil: Stencil, means: Array) -> Array:

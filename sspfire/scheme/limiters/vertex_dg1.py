@@ -36,7 +36,7 @@ class VertexDG1(Limiter):
         return widened(super().local_range(stencil, means, reachable), _freed(stencil, ranges, reachable))
 
     def conditions(self, stencil: Stencil) -> tuple[Array, Array]:
-        counts = np.eye(stencil.cells.corners)[stencil.cells.reference.face_corners].mean(axis=0).T
+        counts = stencil.cells.reference.face_means(np.eye(stencil.cells.corners)).T
         return counts, stencil.cells.mass_shares[:, : stencil.cells.owned]
 
     def c_defines(self, stencil: Stencil) -> dict[str, float]:

@@ -7,11 +7,25 @@
 
 /* The volume term: the integral of the flux, less that of the mean, against each basis function's gradient. */
 INLINE void volume_term(const Face face[FACES], const vec *mean, Corners offset, Corners residual) {
-#if IS_UPWIND && CORNERS == 3 /* A triangle has it in closed form. */
-  const vec spreading = (speed(face) + speed(face + 1) + speed(face + 2)) * (1.0 / 24);
+#if IS_UPWIND && IS_SIMPLEX && DIMENSION > 1 /* A triangle and a tetrahedron have it in closed form. */
+  vec spreading = speed(face);
+  EACH(f, FACES - 1) spreading += speed(face + f + 1);
+  spreading *= 1.0 / (DIMENSION * CORNERS * (CORNERS + 1));
   EACH(v, VARIABLES) EACH(k, CORNERS) {
-    const vec total = offset[v][0] + offset[v][1] + offset[v][2];
-    residual[v][k] = mul_add(total * (-1.0 / 6), speed(face + (k + 1) % FACES), spreading * (offset[v][k] + total));
+    vec total = offset[v][0];
+    EACH(j, CORNERS - 1) total += offset[v][j + 1];
+    const Face *opposite = face + (k < 3 ? (k + 1) % 3 : k);
+    residual[v][k] = mul_add(total * (-1.0 / (DIMENSION * CORNERS)), speed(opposite), spreading * (offset[v][k] + total));
+  }
+#elif IS_UPWIND && DIMENSION == 3 /* The faces' fields are added first, since each has only one or two components. */
+  EACH(v, VARIABLES) EACH(k, CORNERS) residual[v][k] = all(0);
+  EACH(p, CORNERS) EACH(axis, DIMENSION) {
+    vec velocity = all(0);
+    EACH(f, FACES) if (face_fields[p][f][axis]) velocity = mul_add(all(face_fields[p][f][axis]), speed(face + f), velocity);
+    EACH(v, VARIABLES) {
+      const vec carried = velocity * weighted(basis[p], offset[v], CORNERS);
+      EACH(k, CORNERS) if (gradients[p][k][axis]) residual[v][k] = mul_add(all(gradients[p][k][axis]), carried, residual[v][k]);
+    }
   }
 #else
   EACH(v, VARIABLES) EACH(k, CORNERS) residual[v][k] = all(0);
@@ -32,8 +46,8 @@ INLINE void traces_at(const Work *w, int i, int f, vec mean, const double *in, v
     outer[e] = at(w, in + start_of(w, OFFSET) * WIDTH, w->mesh.outer[(owned(w, i) * FACE_CORNERS + e) * FACES + f]);
   }
   EACH(g, FACE_CORNERS) {
-    left[g] = weighted(face_basis[g], inner, FACE_CORNERS);
-    right[g] = jump + weighted(face_basis[g], outer, FACE_CORNERS);
+    left[g] = weighted(face_basis[f][g], inner, FACE_CORNERS);
+    right[g] = jump + weighted(face_basis[f][g], outer, FACE_CORNERS);
   }
 }
 
@@ -68,7 +82,7 @@ INLINE void couple(const Work *w, int i, const Face face[FACES], const double *i
       EACH(g, FACE_CORNERS) {
         const vec outflow = face_data(face + f, k) * (left[g] + right[g]) * (0.5 / FACE_CORNERS);
         *sum += outflow;
-        EACH(e, FACE_CORNERS) change[face_corners[e][f]] = mul_add(all(-face_basis[g][e]), outflow, change[face_corners[e][f]]);
+        EACH(e, FACE_CORNERS) change[face_corners[e][f]] = mul_add(all(-face_basis[f][g][e]), outflow, change[face_corners[e][f]]);
       }
     }
   }
@@ -97,7 +111,7 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
       face_outflows(w, i, f, face + f, cell.mean, in, outflow_at);
       EACH(v, VARIABLES) EACH(g, FACE_CORNERS) {
         cell.outflow[v] += outflow_at[g][v];
-        EACH(e, FACE_CORNERS) residual[v][face_corners[e][f]] = mul_add(all(-face_basis[g][e]), outflow_at[g][v], residual[v][face_corners[e][f]]);
+        EACH(e, FACE_CORNERS) residual[v][face_corners[e][f]] = mul_add(all(-face_basis[f][g][e]), outflow_at[g][v], residual[v][face_corners[e][f]]);
       }
       add_face(w, i, f, face + f, is_divergent, &cell, at_mean);
       EACH(v, VARIABLES) speeds[v] += H(face + f, cell.mean[v], 1);

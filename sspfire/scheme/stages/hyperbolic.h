@@ -82,6 +82,21 @@ PASS void load_tile(const Work *restrict w, const double *in) {
 
 /* The faces */
 
+#if COMPONENTS > 1
+/* The weight of a face's corner e at its point g. A prism's last face is a triangle, and its first is not. */
+INLINE vec point_weight(const Work *w, int j, int g, int e) {
+  if (!HAS_MIXED_FACES) return all(face_basis[0][g][e]);
+  return if_positive(face_shape(w, j, IS_TRIANGLE), all(face_basis[FACES - 1][g][e]), all(face_basis[0][g][e]));
+}
+
+/* What leaves a cell through a face, tested against the basis function of the cell's own corner e of that face. */
+INLINE vec leaving_at(const Work *w, int v, int i, int f, int e) {
+  return at(w, scratch_of(w, v, FLUXES), w->mesh.corner_side[(owned(w, i) * POINTS + e) * FACES + f]);
+}
+#else
+INLINE vec leaving_at(const Work *w, int v, int i, int f, int e) { return at_own_side(w, v, FLUXES, i, f); }
+#endif
+
 /* What lies on one side of a face. */
 typedef struct {
   State mean, trace[POINTS];
@@ -94,7 +109,11 @@ INLINE void load_side(const Work *w, int j, int side, const Facet *face, Side *f
     found->mean[v] = beside(w, v, MEANS, j, side);
     EACH(e, POINTS) offset[e] = at(w, scratch_of(w, v, OFFSETS), w->mesh.traces[(2 * listed(w, j) + side) * POINTS + e]);
 #if COMPONENTS > 1
-    EACH(g, POINTS) found->trace[g][v] = found->mean[v] + weighted(face_basis[g], offset, POINTS);
+    EACH(g, POINTS) {
+      vec sum = point_weight(w, j, g, 0) * offset[0];
+      EACH(e, POINTS - 1) sum = mul_add(point_weight(w, j, g, e + 1), offset[e + 1], sum);
+      found->trace[g][v] = found->mean[v] + sum;
+    }
 #else
     found->trace[0][v] = found->mean[v] + offset[0];
 #endif
@@ -217,11 +236,12 @@ INLINE void store_fluxes(const Work *w, int j, const vec *flux, State *at_points
   EACH(v, VARIABLES) EACH(e, POINTS) {
     vec leaving = flux[v];
 #if COMPONENTS > 1
-    EACH(g, POINTS) leaving = mul_add(all(face_basis[g][e]), at_points[g][v] - unlimited[v], leaving);
+    if (HAS_MIXED_FACES) leaving = if_positive(face_shape(w, j, IS_TRIANGLE), leaving * (e < 3 ? 4.0 / 3 : 0), leaving);
+    EACH(g, POINTS) leaving = mul_add(point_weight(w, j, g, e), at_points[g][v] - unlimited[v], leaving);
     leaving /= POINTS;
 #endif
     set_pack(scratch_of(w, v, FLUXES + 2 * e), j, leaving);
-    set_pack(scratch_of(w, v, FLUXES + 2 * (POINTS - 1 - e) + 1), j, -leaving); /* The outer cell runs the other way. */
+    set_pack(scratch_of(w, v, FLUXES + 2 * e + 1), j, -leaving);
   }
 }
 
@@ -351,7 +371,7 @@ INLINE void update_offsets(const Work *w, int i, const vec *q, double *out, cons
     if (HAS_SOURCES) sourced[v] = add_source(w, i, &found, residual[v], moved);
     if (!out) continue;
     relax(w, i, offset[v], moved);
-    EACH(f, FACES) EACH(e, POINTS) residual[v][face_corners[e][f]] -= at_own_side(w, v, FLUXES + 2 * e, i, f);
+    EACH(f, FACES) EACH(e, POINTS) residual[v][face_corners[e][f]] -= leaving_at(w, v, i, f, e);
     EACH(k, CORNERS) {
       vec change = all(0);
       EACH(j, CORNERS) change = mul_add(cell_shape(w, i, SLOPE_RESPONSE + k * CORNERS + j), residual[v][j], change);
@@ -380,8 +400,8 @@ INLINE void update_cell(const Work *w, int i, double *out, const double *in, con
   vec cfl = swept * per_volume(w, i);
   if (out) {
     FOR_VARIABLES(w, v) {
-      vec outflow = at_own_side(w, v, FLUXES, i, 0);
-      EACH(f, FACES) EACH(e, POINTS) if (f || e) outflow += at_own_side(w, v, FLUXES + 2 * e, i, f);
+      vec outflow = leaving_at(w, v, i, 0, 0);
+      EACH(f, FACES) EACH(e, POINTS) if (f || e) outflow += leaving_at(w, v, i, f, e);
       q[v] = averaged(w, i, MEAN, q[v] + mul_add(-outflow, per_volume(w, i), added[v]), terms);
       set(w, i, MEAN, out, q[v]);
     }

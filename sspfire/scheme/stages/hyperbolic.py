@@ -91,7 +91,7 @@ class FaceFluxes:
         cell, local = faces.cell_and_face(np.arange(faces.count))
         slots = cell, stencil.neighbour[local, cell]
         if len(values) > 1:
-            offsets, basis = values[1:], reference.face_basis
+            offsets, basis = values[1:], reference.face_basis[..., local]
             places = reference.face_corners[:, local], stencil.matching_corners[:, local, cell]
         else:
             offsets, basis = np.zeros((stencil.cells.faces_per_cell, *values.shape[1:])), np.ones((1, 1))
@@ -157,10 +157,11 @@ class FaceFluxes:
         faces, reference = self._faces, self._scheme.cells.reference
         inside = [self._leaving(values[0] + each) for each in mix(reference.basis, values[1:])]
         residual = np.einsum("pfk,pvfc->kvc", reference.transport, inside)
-        outward = faces.outward(at_points)
-        outward = np.where(faces.sign > 0, outward, outward[::-1]) / len(outward)  # The outer cell runs the other way.
-        for corners, part in zip(reference.face_corners, mix(reference.face_basis.T, outward), strict=True):
-            residual[corners] -= part.swapaxes(0, 1)
+        tested = mix(
+            reference.face_basis.swapaxes(0, 1)[..., None], faces.outward_at_points(at_points) / len(at_points)
+        )
+        for corners, part in zip(reference.face_corners, tested, strict=True):
+            np.subtract.at(residual, corners, part.swapaxes(0, 1))
         return mix(self._scheme.stencil.slope_response, residual)
 
 

@@ -50,9 +50,8 @@ class CellFlux:
         if self._speed is not None:
             return self._speed * np.where(self._speed > 0, inner, outer)
         traces = self._faces.sides(self._mean + np.stack([inner, outer], axis=1))[0]
-        outward = self._faces.outward(np.array([self._between(left, right) for left, right in traces]))
-        # The outer cell meets the points in reverse.
-        return np.where(self._faces.sign > 0, outward, outward[::-1]) - self.at_mean
+        at_points = np.array([self._between(left, right) for left, right in traces])
+        return self._faces.outward_at_points(at_points) - self.at_mean
 
     def _outward(self, function: Callable[[Array], Array], q: Array) -> Array:
         sides = self._faces.sides(np.repeat(q, len(self._faces.sign), axis=1))
@@ -96,11 +95,12 @@ def transport(
     reference = cells.reference
     offsets = values[1:, :, : cells.owned]
     carried = [each for inside in mix(reference.basis, offsets) for each in flux.change(inside).swapaxes(0, 1)]
-    inner = mix(reference.face_basis, offsets[reference.face_corners].swapaxes(1, 2))
+    face_basis = reference.face_basis[..., None]
+    inner = mix(face_basis, offsets[reference.face_corners].swapaxes(1, 2))
     outer = np.moveaxis(values[1:][stencil.matching_corners[..., : cells.owned], :, neighbour], -1, 1)
-    outflows = flux.numerical_flux(inner, jumps + mix(reference.face_basis, outer)) / len(inner)
+    outflows = flux.numerical_flux(inner, jumps + mix(face_basis, outer)) / len(inner)
     residual = mix(reference.transport.reshape(len(carried), -1).T, carried) - spread / cells.corners
-    for corners, part in zip(reference.face_corners, mix(reference.face_basis.T, outflows), strict=True):
-        residual[corners] -= part.swapaxes(0, 1)
+    for corners, part in zip(reference.face_corners, mix(face_basis.swapaxes(0, 1), outflows), strict=True):
+        np.subtract.at(residual, corners, part.swapaxes(0, 1))
     outflow = outflows.sum(axis=0).sum(axis=1) + spread
     return np.concatenate([-outflow[None], mix(stencil.slope_response, residual)]), outflows.sum(axis=0)

@@ -14,7 +14,7 @@ from ...mesh.cells import Cells, outward_normals
 from ...parallel import anywhere
 from ..limiters.limiter import corner_ranges
 from ..stencil import Stencil, least_squares
-from .reach import reach_along_faces
+from .reach import reach_along_faces, reach_in_solids
 
 _CLIP = 2.0  # The clip is this times a face's conductance, unless a linear field needs more
 _WIDEST = 8.0  # The clip is at most this times as wide as such a field needs.
@@ -54,11 +54,14 @@ class Diffusion:
         self._beside = np.where(stencil.is_boundary, np.arange(cells.count), cells.neighbour)
         self._conducts = ~stencil.is_boundary | fixed.is_given
         self._steps = steps = stencil.midpoints + self._beyond
-        askew = np.abs(steps[0] * self._normals[-1] - steps[-1] * self._normals[0]) / _dot(steps, self._normals)
+        crossed = steps * np.roll(self._normals, 1, axis=0) - np.roll(steps, 1, axis=0) * self._normals
+        askew = np.abs(crossed).max(axis=0) / _dot(steps, self._normals)
         is_askew = ((askew > _SQUARE) & self._conducts)[:, : cells.owned].any()
         self.is_corrected = cells.dimension > 1 and (has_tensor or anywhere(cells.comm, is_askew))
         self.has_fixed = has_fixed
-        self._reach = reach_along_faces(stencil, fixed.is_given) if self.is_corrected else np.empty(0)
+        self._reach = np.empty(0)  # It is known beforehand where a correction can only run along an edge of the plane.
+        if self.is_corrected and (cells.dimension == 2 or (cells.is_layered and not has_tensor)):
+            self._reach = reach_along_faces(stencil, fixed.is_given)
         self.tables: dict[str, Array] = {}
         self._tensor = np.empty(0)
         self._depths: Array | None = None
@@ -70,7 +73,7 @@ class Diffusion:
             self._conduct(self._tensor)
         if new_values and self.has_fixed:
             values = np.zeros(self._conducts.shape)
-            values[self.fixed.is_given] = self.fixed.values.mean(axis=0)
+            values[self.fixed.is_given] = self.fixed.means
             self.tables |= {"IS_FIXED": self.fixed.is_given, "FIXED_VALUE": values}
 
     def set_depths(self, volumes: Array, is_wet: Array) -> None:
@@ -146,7 +149,8 @@ class Diffusion:
             size = _norm(effective)
             along *= _norm(along) > _SQUARE * size
             clip = _CLIP * np.minimum(size, _norm(along) / _FULLY_ASKEW) / _norm(self._steps)
-            needed = _norm(along) / np.minimum(self._reach, np.where(inside, stencil.across(self._reach), np.inf))
+            reach = self._reach if len(self._reach) else reach_in_solids(stencil, self._normals, along)
+            needed = _norm(along) / np.minimum(reach, np.where(inside, stencil.across(reach), np.inf))
             # Near a peak there is less room than a linear field has, which matters the more, the larger the correction.
             skew = self._shared_skew(_norm(along) / np.maximum(size, np.finfo(float).tiny))
             tables["CLIP"] = np.maximum(clip, needed * np.clip(skew / 2, 1, _WIDEST))
@@ -207,6 +211,8 @@ def _spared(tensor: Array, corners: Array, cells: Cells) -> Array:
     greatest = (tensor[0, 0] + tensor[-1, -1]) / 2
     if len(tensor) == 2:
         greatest = greatest + np.hypot((tensor[0, 0] - tensor[1, 1]) / 2, tensor[0, 1])
+    if len(tensor) == 3:
+        greatest = np.linalg.eigvalsh(tensor.T)[:, -1]
     weak = np.eye(len(tensor))[..., None] - tensor / np.maximum(greatest, np.finfo(float).tiny)
     slopes = least_squares(corners - corners.mean(axis=1, keepdims=True), cells)
     return _dot(corners[:, :, None], mix(weak[:, :, None], slopes)[:, None])

@@ -18,14 +18,39 @@ _STEPS = 16
 # As a fraction of the face. The cell then lies at the rim of its neighbours, where no clip is wide enough.
 _TOO_SHORT = 0.1
 _FAR = 1e3  # faces' lengths
+_BEYOND_A_SOLID = 1.5  # times as far as its own faces. On even cubes they reach twice as far.
 
 
 def reach_along_faces(stencil: Stencil, is_fixed: Array) -> Array:
     """Return the lesser reach of the two ways along each [face, cell], or infinity if neither counts."""
-    edges = np.roll(stencil.corner_points, -1, axis=1) - stencil.corner_points
-    # A fixed value lies on its face. At any other boundary a steady field is flat along the normal, however far.
-    beyond = np.where(is_fixed, stencil.midpoints, _FAR * np.array([edges[1], -edges[0]])) * stencil.is_boundary
     cells = stencil.cells
+    if cells.is_layered:  # Seen from above, its neighbours lie as those of a flat mesh do.
+        sides = np.setdiff1d(np.arange(cells.faces_per_cell), cells.reference.face_groups[-1])
+        reach = np.full(is_fixed.shape, np.inf)
+        reach[sides] = _in_plane(stencil, is_fixed[sides], sides)
+        return reach
+    return _in_plane(stencil, is_fixed, np.arange(cells.faces_per_cell))
+
+
+def reach_in_solids(stencil: Stencil, normals: Array, along: Array) -> Array:
+    """Return the reach of each [face, cell] in the direction along[axis, face, cell], from the cell's own shape.
+
+    The centroids round a cell's vertices enclose the cell, with some room to spare.
+    """
+    depths = (stencil.midpoints * normals).sum(axis=0)
+    rates = [(np.abs((way[:, None] * normals).sum(axis=0)) / depths).max(axis=0) for way in along.swapaxes(0, 1)]
+    sizes = np.sqrt((along**2).sum(axis=0))
+    return np.divide(_BEYOND_A_SOLID * sizes, rates, out=np.full(sizes.shape, np.inf), where=sizes > 0)
+
+
+def _in_plane(stencil: Stencil, is_fixed: Array, faces: Array) -> Array:
+    """Return the reach along some faces that run from their first corner to their second."""
+    cells = stencil.cells
+    first_corner, second_corner = cells.reference.face_corners[:2, faces]
+    edges = stencil.corner_points[:2, second_corner] - stencil.corner_points[:2, first_corner]
+    # A fixed value lies on its face. At any other boundary a steady field is flat along the normal, however far.
+    beyond = np.where(is_fixed, stencil.midpoints[:2, faces], _FAR * np.array([edges[1], -edges[0]]))
+    beyond *= stencil.is_boundary[faces]
     reach = np.empty(is_fixed.shape)
     corners = cells.points - cells.points[:, :1]
     corners -= (corners * cells.shares).sum(axis=1, keepdims=True)
@@ -53,11 +78,11 @@ def _centroids_around(cells: Cells, corners: Array, part: slice) -> Array:
     They are reached through the shared vertex, which crosses seams too.
     """
     rows = []
-    for corner, vertex in enumerate(cells.vertices[:, part]):
+    for corner, vertex in enumerate(cells.vertices[: cells.corners // (1 + cells.is_layered), part]):
         for other in cells.around[:, vertex]:
             theirs = (cells.vertices[:, other] == vertex).argmax(axis=0)
             offset = corners[:, corner, part] - corners[:, theirs, other]
-            rows.append(mix(cells.frames[:2, :, part], offset) if cells.is_surface else offset)
+            rows.append(mix(cells.frames[:2, :, part], offset) if cells.is_surface else offset[:2])
     return np.stack(rows, axis=1)
 
 

@@ -29,7 +29,8 @@ class Fading:
         self._lost = []  # for each Eddies, by owned cell
         for each in scheme.eddies:
             is_coast = np.zeros(each.vertices.count, dtype=bool)
-            is_coast[each.vertices.ends[:, coast]] = not each.stirring.is_filled
+            walls = each.vertices.ends[:, coast][:, each.vertices.is_stirred[coast]]
+            is_coast[walls] = not each.stirring.is_filled
             self._lost.append(lost_share(each.vertices, is_coast, each.stirring.length))
         self._is_possible = bool(self._tracers) and gather(self._comm, np.any(self._lost)).any()
 
@@ -40,6 +41,7 @@ class Fading:
         scheme, diffusions = self._forcing.scheme, self._forcing.scheme.diffusions
         means = scheme.storage.owned(state, 0)[0]
         volumes = self._forcing.latest.flow.volumes.start[: scheme.cells.owned] * (means[0] if self._has_density else 1)
+        axes = 2 if scheme.cells.is_upright else scheme.cells.dimension  # along which the eddies stir
         column = parameters[:, None]
         given = [each.diffusivities(column) for each in self._eddies]
         lost = sum(map(np.multiply, given, self._lost))
@@ -48,7 +50,7 @@ class Fading:
             unmet = lost
             if v in diffusions:
                 kappa = diffusions[v].diffusivity
-                own = kappa.gains(column)[0] * np.trace(kappa.tensor[..., : len(mass)]) / 2
+                own = kappa.gains(column)[0] * np.trace(kappa.tensor[:axes, :axes, : len(mass)]) / axes
                 unmet = np.where(own < _ENOUGH * lost, lost, 0)
             missing, whole = gather(self._comm, [np.abs(mass) @ unmet, np.abs(mass) @ sum(given)]).sum(axis=0)
             if missing > _NOTEWORTHY * whole:

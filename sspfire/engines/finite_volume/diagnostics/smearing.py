@@ -41,7 +41,7 @@ def _roughness(scheme: Discretisation, field: SmearedField) -> tuple[Array, Arra
     jumps_of_means = np.where(stencil.is_boundary, 0, differences(stencil, values[0]))
     jumps_of_means *= field.is_counted & (np.abs(jumps_of_means) > field.rounding)
     if scheme.limiter.degree:
-        offsets = values[1:, : cells.count][cells.reference.face_corners].mean(axis=0)
+        offsets = cells.reference.face_means(values[1:, : cells.count])
     else:
         offsets = scheme.limiter.reconstruct(stencil, values[0, : stencil.slots])
     jumps = np.where(stencil.is_boundary, 0, jumps_of_means + (stencil.across(offsets) - offsets))

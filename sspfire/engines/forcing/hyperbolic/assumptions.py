@@ -11,6 +11,11 @@ from ....parallel import extent
 from ....scheme.stages.convex import AdmissibleSet
 from ....systems.hyperbolic import FaceData, Hyperbolic, name_of_mode
 
+_SLANTING: dict[int, list[tuple[float, ...]]] = {  # unit vectors, by the dimension
+    1: [],
+    2: [(0.6, 0.8), (0.6, -0.8)],
+    3: [(0.48, y, z) for y in (0.64, -0.64) for z in (0.6, -0.6)],
+}
 _PAIRS = 4096  # of random states, between which each constraint is tested for concavity
 _NOT_CONCAVE = 1e-9  # as a fraction of the terms that cancel in a constraint
 _NOT_REAL = 1e-9  # as a fraction of the terms that cancel in the trace of the Jacobian's square
@@ -197,9 +202,9 @@ def _spread_over(size: int, count: int) -> Array:
 
 
 def _jacobians(sample: Sample, cells: Array) -> Iterator[tuple[int, Array, dict[tuple[int, int], Array]]]:
-    """Yield each mode's Jacobian along the axes and along two slanting directions, by its entries that are not zero."""
+    """Yield each mode's Jacobian along the axes and some slanting directions, by its entries that are not zero."""
     dimension = sample.system.dimension
-    slanting = [np.array([0.6, sign * 0.8, 0.0])[:dimension] for sign in (1, -1)] if dimension > 1 else []
+    slanting = [np.array(each) for each in _SLANTING[dimension]]
     data = sample.in_cells._replace(fields=[each[cells] for each in sample.in_cells.fields])
     for mode in sample.system.declared.fluxes:
         by_axis = sample.system.jacobians([*sample.means[:, cells]], data, mode)

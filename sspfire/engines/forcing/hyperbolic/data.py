@@ -53,7 +53,7 @@ class FluxCoefficients(TrackedData):
             self.fields = self.fields.copy()
         for k in np.flatnonzero(stale[1:]):
             at_corners = self._samplers[k]()
-            self.fields[k] = np.mean(faces.sides(at_corners[faces.cells.reference.face_corners].mean(axis=0)), axis=0)
+            self.fields[k] = np.mean(faces.sides(faces.cells.reference.face_means(at_corners)), axis=0)
             message = "A field in the flux is NaN or infinite at {}. Give it finite values everywhere."
             refuse(faces.cells.comm, faces.complaint(np.flatnonzero(~np.isfinite(self.fields[k])), message))
 
