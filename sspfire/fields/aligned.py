@@ -142,16 +142,16 @@ class _Copier:
     def __init__(self, cells: Cells, space: Space, twin_mesh: Mesh) -> None:
         scalar = scalar_element(space)
         element = space.ufl_element()
-        broken = fd.BrokenElement(scalar)
+        broken = _broken(scalar)
         twin = broken if scalar is element else element.reconstruct(sub_element=broken)
         self.space = fd.FunctionSpace(twin_mesh, twin)
         sources, targets = (cells.from_cells(internals.cell_nodes(either)) for either in (space, self.space))
         corners = cells.reference.corners
         keys = (cells.corner_numbers * len(corners) ** np.arange(len(corners))[:, None]).sum(axis=0)
         _, examples, kind = np.unique(keys, return_index=True, return_inverse=True)
-        plain = fd.FunctionSpace(cells.mesh, scalar)
+        plain = [fd.FunctionSpace(cells.mesh, each) for each in (broken, scalar)]
         theirs = corners[np.argsort(cells.reference.firedrake_corner)]
-        changes = [_change_of_basis(plain, corners, theirs[cells.corner_numbers[:, cell]]) for cell in examples]
+        changes = [_change_of_basis(*plain, corners, theirs[cells.corner_numbers[:, cell]]) for cell in examples]
         matrices = np.reshape(changes, (len(examples), sources.shape[1], sources.shape[1]))
         # Each of the twin's values is a short sum of weight * value, with the terms that matter first.
         terms = np.argsort(matrices == 0, axis=2, kind="stable")[..., : np.count_nonzero(matrices, 2).max(initial=1)]
@@ -167,12 +167,23 @@ class _Copier:
         internals.set_data(twin, sum(terms, np.zeros(())).T)
 
 
-def _change_of_basis(space: Space, corners: Array, images: Array) -> Array:
+def _broken(element: Element) -> Element:
+    """Return a discontinuous element with the same nodes."""
+    if element.cell != ufl.hexahedron:
+        return fd.BrokenElement(element)
+    if element.family() == "DQ":
+        return element
+    # Firedrake has no broken elements on hexahedra.
+    is_even = element.degree() <= 2 or element.variant() == "equispaced"
+    return fd.FiniteElement("DQ", element.cell, element.degree(), variant="equispaced" if is_even else "gll")
+
+
+def _change_of_basis(twin: Space, space: Space, corners: Array, images: Array) -> Array:
     """Return the matrix [new node, old node] for when the reference cell's `corners` move to `images`."""
     affine = np.rint(np.linalg.lstsq(np.c_[corners, np.ones(len(corners))], images)[0])
     weights = np.random.default_rng(0).dirichlet(np.ones(len(corners)), 4 * internals.cell_nodes(space).shape[1])
     points = weights @ corners
-    new, old = (internals.basis_at(space, where).T for where in (points, points @ affine[:-1] + affine[-1]))
+    new, old = internals.basis_at(twin, points).T, internals.basis_at(space, points @ affine[:-1] + affine[-1]).T
     old = _PULLBACKS[space.ufl_element().mapping()](affine[:-1].T, old)
     matrix = np.linalg.lstsq(new.reshape(len(new), -1).T, old.reshape(len(old), -1).T)[0]
     return np.where(np.abs(matrix - np.rint(matrix)) < 1e-9, np.rint(matrix), matrix)
