@@ -39,7 +39,8 @@ def current(depth: np.ndarray, rise: float, slope: float) -> list[np.ndarray]:
     return [np.where(depth > 0, each / 2 / np.maximum(depth, 0.2), 0) for each in centred]
 
 
-def write(path: Path) -> None:
+def write(path: Path, layers: int = 0) -> None:
+    """With `layers`, the current is slower at the bed, and has an estuary's exchange: out above, and in below."""
     x, y = (WIDTH * (np.arange(count) + 0.5) / 1000 for count in (COLUMNS, ROWS))
     bed = bed_depth(*np.meshgrid(x, y))
     bed[bed < 0.1 - AMPLITUDE] = np.nan  # land
@@ -52,7 +53,7 @@ def write(path: Path) -> None:
 
     def field(values: np.ndarray, name: str, units: str) -> tuple:
         return (
-            ("time", "lat", "lon")[-values.ndim :],
+            ("time", "sigma", "lat", "lon") if values.ndim == 4 else ("time", "lat", "lon")[-values.ndim :],
             (values + 0 * bed).astype("f4"),
             {"standard_name": name, "units": units},
         )
@@ -63,11 +64,24 @@ def write(path: Path) -> None:
         "zeta": field(levels[:, None, None], "sea_surface_height_above_geoid", "m"),
         "h": field(bed, "sea_floor_depth_below_geoid", "m"),
     }
-    axes = {
+    axes: dict = {
         "time": np.datetime64("2026-03-01", "s") + seconds,
         "lat": ("lat", 54 + y / 111.3, {"units": "degrees_north"}),
         "lon": ("lon", 3 + x / 65.5, {"units": "degrees_east"}),
     }
+    if layers:
+        sigma = (np.arange(layers)[:, None, None] + 0.5) / layers - 1
+        shape, exchange = 8 / 7 * (1 + sigma) ** (1 / 7), -0.004 * depths.clip(0, 10)[:, None] * (2 * sigma + 1)
+        shape /= shape.mean()
+        attributes = {"standard_name": "ocean_sigma_coordinate", "formula_terms": "sigma: sigma eta: zeta depth: h"}
+        axes["sigma"] = "sigma", sigma.ravel(), attributes
+        friction_speed = 0.05 * np.hypot(u, v) + 1e-3
+        mixing = 0.4 * (friction_speed * depths)[:, None] * -sigma * (1 + sigma)
+        variables |= {
+            "u": field(u[:, None] * shape + exchange, "eastward_sea_water_velocity", "m s-1"),
+            "v": field(v[:, None] * shape, "northward_sea_water_velocity", "m s-1"),
+            "kappa": field(mixing / 10, "ocean_vertical_tracer_diffusivity", "m2 s-1"),  # damped by stratification
+        }
     path.parent.mkdir(parents=True, exist_ok=True)
     xr.Dataset(variables, axes, {"title": "A made-up bay", "Conventions": "CF-1.9"}).to_netcdf(path, engine="netcdf4")
 

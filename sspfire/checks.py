@@ -121,3 +121,13 @@ def mode_list(noise: Any, what: str, name: str = "noise") -> list[Any]:
     if hasattr(noise, "ufl_shape") or not hasattr(noise, "__iter__") or isinstance(noise, str | Mapping):
         raise TypeError(f"{name} must be a list of {what}, one for each mode. For a single mode write {name}=[mode].")
     return list(noise)
+
+
+def checked_depths(depth: Any, count: int) -> Array:
+    """Return the distances under the surface of so many points, or one for all of them."""
+    depths = np.atleast_1d(finite_array("depth", depth))
+    if depths.shape not in ((1,), (count,)) or (depths < 0).any():
+        raise ValueError(
+            f"depth must be a distance under the surface, zero or more, or one for each point, not {depth!r}."
+        )
+    return depths

@@ -23,6 +23,7 @@ SMALL = {
     "islands": "--members 2 --until 0.03",
     "jets": "--cells 12 --until 0.1",
     "kelvin_helmholtz": "--cells 24 --members 2 --until 0.1",
+    "layers": "--layers 3 --members 2 --hours 0.5",
     "outfall": "--members 2 --until 1800",
     "planet": "--level 2 --members 2 --until 3600",
     "spill": "--members 3 --until 9000",

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..aliases import Array, Member
-from ..checks import ByAxis, finite_points, require_plain
+from ..checks import ByAxis, checked_depths, finite_points, require_plain
 from ..dates import Time, as_time, written
 
 LogLikelihood = Callable[[Array, Array], ArrayLike]
@@ -31,6 +31,8 @@ class Observation:
             function from a member to an array like `values`.
         log_likelihood: a function of (predicted, values), in place of the Gaussian. It gets two arrays of one shape,
             and gives the logarithm of each value's likelihood. `sigma` may then be None.
+        depth: in layers, the distance under the surface at that time, for all points or for each. They are then
+            horizontal.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class Observation:
         *,
         of: str | int | Callable[[Member], ArrayLike] | None = None,
         log_likelihood: LogLikelihood | None = None,
+        depth: ArrayLike | None = None,
     ) -> None:
         self.t: Any = as_time("t", t)
         self.values = np.atleast_1d(_numbers("values", values))
@@ -57,6 +60,9 @@ class Observation:
         self.log_likelihood = log_likelihood
         self.points = None if points is None and callable(of) else self._checked_points(points)
         self.sigma = None if sigma is None and log_likelihood else self._checked_sigma(sigma)
+        if depth is not None and self.points is None:
+            raise ValueError("A depth needs the points that it lies under. Give them, or leave it out.")
+        self.depth = None if depth is None else checked_depths(depth, len(self.values))
 
     def __repr__(self) -> str:
         when = repr(written(self.t)) if isinstance(self.t, np.datetime64) else f"{self.t:g}"

@@ -33,16 +33,20 @@ def schedule(run: Run, observations: Iterable[Observation], warn: Warn) -> list[
     if run.team.world.size > 1:
         # Rounding may differ, and the ranks must decide alike.
         shared = run.team.world.bcast([(each.t, each.points, each.values, each.sigma) for each in given])
+        depths = run.team.world.bcast([each.depth for each in given])
         differs = "The ranks have different observations. Give every rank the same, with a seed for noise."
         refuse(run.team.world, None if len(shared) == len(given) else differs)
         with together(run.team.world):
-            pairs = zip(shared, given, strict=True)
-            first = [Observation(*data, of=each.of, log_likelihood=each.log_likelihood) for data, each in pairs]
+            pairs = zip(shared, depths, given, strict=True)
+            first = [
+                Observation(*data, of=each.of, log_likelihood=each.log_likelihood, depth=depth)
+                for data, depth, each in pairs
+            ]
         refuse(run.team.world, None if all(map(are_alike, first, given)) else differs)
         given = first
     times: list[list[Observation]] = []
     for each in sorted(given, key=lambda each: each.t):
-        if not (rest := _to_come(run, each, warn)):
+        if not (rest := _to_come(run, _with_heights(run, each), warn)):
             continue
         if not times or each.t - times[-1][0].t > slack(run, each.t):
             times.append([])
@@ -59,6 +63,21 @@ def _in_seconds(run: Run, observation: Observation) -> Observation:
     timed = copy(observation)
     timed.t = run.engine.calendar.seconds("An observation's t", observation.t)
     return timed
+
+
+def _with_heights(run: Run, observation: Observation) -> Observation:
+    """Return an observation at a depth as one at points of the mesh."""
+    if observation.depth is None or observation.points is None:
+        return observation
+    placed, count = copy(observation), len(observation.values)
+    is_seen = ~np.isnan(observation.values).reshape(count, -1).all(axis=1)  # A lost buoy need not be in the mesh.
+    points, depths = observation.points.reshape(count, -1), np.broadcast_to(observation.depth, count)
+    placed.points, placed.depth = np.column_stack([points, np.zeros(count)]), None
+    try:
+        placed.points[is_seen] = run.gauges.with_heights(points[is_seen], depths[is_seen], observation.t)
+    except ValueError as error:
+        raise ValueError(f"In the observation at t = {observation.t:g}: {error}") from None
+    return placed
 
 
 def _to_come(run: Run, observation: Observation, warn: Warn) -> Observation | None:

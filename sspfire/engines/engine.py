@@ -72,6 +72,7 @@ class Engine(ABC):
     description: str  # how stages run, and why
     concerns: dict[str, str]  # what the user is to be warned of, by its kind
     work = 0  # the values that a stage needs for each member, beside the state
+    tableaux: Tableaux | None = None  # if it needs the method's in another form than it was given
     is_law = False  # whether it is a conservation law, whose steps give budgets and CFL numbers
     is_limited = True  # whether short enough stages keep what the equation keeps
     is_range_only = False  # whether they keep that without a local maximum principle

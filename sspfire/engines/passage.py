@@ -13,6 +13,7 @@ from .store import Store
 NEVER = -1.0  # the arrival time of what has not arrived, so that a checkpoint holds finite numbers alone
 _SAME_SHARE = 1e-9
 _KINDS = "peak", "arrival", "dose"
+_IN_COLUMNS = " of depth means"
 
 
 class Threshold(NamedTuple):
@@ -20,21 +21,25 @@ class Threshold(NamedTuple):
 
     above: float
     constraint: int | None = None  # the index of one of the store's constraints, or None for all variables
+    is_depth_mean: bool = False  # whether it watches the mean over each column of layers
 
     def watched(self, store: Store, state: Array, parameters: Array) -> Array:
         """Return a state whose means are what it watches, for the members that have those parameters."""
+        if self.is_depth_mean:
+            return store.depth_means(state)
         return state if self.constraint is None else store.constraint_as_state(self.constraint, state, parameters)
 
     @property
     def names(self) -> list[str]:
         """The names under which checkpoints hold its peak, its arrival and its dose."""
         whose = "" if self.constraint is None else f" of constraint {self.constraint}"
+        whose += _IN_COLUMNS * self.is_depth_mean
         return [f"{kind}{whose} above {self.above!r}" for kind in _KINDS]
 
     @classmethod
     def named(cls, name: str) -> "Threshold":
-        _, *whose, _, above = name.split()
-        return cls(float(above), int(whose[-1]) if whose else None)
+        _, *whose, _, above = name.replace(_IN_COLUMNS, "").split()
+        return cls(float(above), int(whose[-1]) if whose else None, _IN_COLUMNS in name)
 
 
 class Passage:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Array, Numbers
+from ..aliases import Array, Member, Numbers
 from ..bounds import EVERYTHING
 from ..parallel import gather, overall
 from ..scheme import passage
@@ -135,6 +135,28 @@ class Store:
 
     def write_saved(self, state: Array, member: int, parts: Sequence[Array]) -> None:
         self.write(state, member, parts[0])
+
+    # Layers
+
+    def with_heights(self, points: Array, depths: Array, t: float) -> Array:
+        """Return the mesh's coordinates of places at some depths under horizontal points, at the time t."""
+        raise ValueError("A depth needs a conservation law in layers. Leave it out, or use read_flow(..., layers=10).")
+
+    def depth_means(self, state: Array) -> Array:
+        """Return a new state in which each cell's mean is that of its column of terrain-following layers."""
+        raise NotImplementedError
+
+    def deposited_masses(self, state: Array, members: int) -> Array:
+        """Return what lies on the bed over all ranks, as [variable, member]."""
+        return np.zeros((len(self.variables), members))
+
+    @property
+    def as_deposited(self) -> MemberView:
+        raise ValueError("This equation deposits nothing. Give Transport settling= and deposit=True.")
+
+    def on_bed(self, masses: Array) -> Member:
+        """Return what `as_deposited` has read per unit area, on the flat mesh."""
+        raise NotImplementedError
 
     # The constraints, each of which is given by its index. `parameters` are [constant, member].
 

@@ -27,6 +27,7 @@ from ..fields.releases.release import Release, checked_releases
 from ..mesh.cells import check_mesh, shape_of
 from ..mesh.elements import dg_degree, element_name
 from ..mesh.functions import check_function, part_names
+from ..mesh.layers.terrain import follows_terrain
 from ..scheme.fluxes.godunov import Godunov
 from ..scheme.fluxes.lax_friedrichs import LaxFriedrichs
 from ..scheme.limiters import LIMITERS
@@ -145,7 +146,11 @@ def checked_diffusivity(q: Function, given: Expr | None) -> Expr | None:
     if involves(kappa, q):
         raise ValueError("The diffusivity must not depend on q. Use a WeakForm for nonlinear diffusion.")
     check_terminals(q, kappa, "The diffusivity")
-    return kappa
+    if not follows_terrain(q.function_space().mesh()):
+        return kappa
+    if kappa.ufl_shape:
+        raise ValueError("In a Flow's layers, diffusion is a scalar and acts along them. Give vertical_diffusion= too.")
+    return kappa * ufl.diag(ufl.as_vector([1, 1, 0]))
 
 
 def _boundary_values(problem: Problem, given: Any, option: str) -> list[Tagged]:
@@ -194,7 +199,7 @@ def require_passive(problem: Problem) -> None:
         *problem.fluxes,
         problem.weight,
         *problem.diffusions.values(),
-        *(each.diffusivity for each in problem.eddies),
+        *problem.held_data,
     ]
     data += [value for _, value in problem.shared_data]
     if is_mixed(problem.unknown) and any(holds(ufl.as_ufl(each), problem.unknown) for each in data):

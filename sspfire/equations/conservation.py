@@ -1,6 +1,6 @@
 """Conservation laws, declared in UFL."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +30,7 @@ from .arguments import (
     with_releases,
     with_terms,
 )
+from .layers import with_vertical_terms
 from .vanished import warn_of_vanished_terms
 
 _SHOCKS = (
@@ -131,8 +132,9 @@ class Transport(ConservationLaw):
 
     It is the ConservationLaw whose flux is h velocity q, and whose noise is h noise[p] q.
 
-    q may hold several tracers, in a mixed space. Then `source`, each mode of `source_noise`, `diffusion`, `inflow` and
-    `fixed` are one value for all of them, or a list with one for each, and a source may hold any of split(q).
+    q may hold several tracers, in a mixed space. Then `source`, each mode of `source_noise`, `diffusion`, `inflow`,
+    `fixed` and the vertical terms are one value for all of them, or a list with one for each, and a source may hold
+    any of split(q).
 
     Example:
         dye = sspfire.Transport(q, velocity=as_vector([0.3, 0]), noise=sspfire.Eddies(diffusivity=10, length=500))
@@ -159,6 +161,10 @@ class Transport(ConservationLaw):
         divergence: what to do with that of the velocity and the noise: "keep" it, "remove" it, or "ignore" it.
             Under a weight that changes, "remove" fits the fluxes to it. The default is "keep", or a Flow's own.
         dry: under such a weight, the depth of the film that a dry cell keeps.
+        vertical_diffusion: on an extruded mesh, a diffusivity between the layers, which never shortens the step. The
+            default is that of a Flow's file, if it has one.
+        settling: on an extruded mesh, a downward speed, which never shortens the step. A negative one rises.
+        deposit: whether what settles on the bed stays there, and leaves the water.
     """
 
     _drift_name = "velocity"
@@ -184,8 +190,13 @@ class Transport(ConservationLaw):
         releases: Iterable[Release] = (),
         divergence: str | None = None,
         dry: float = 0.05,
+        vertical_diffusion: Expr | None = None,
+        settling: Expr | None = None,
+        deposit: bool | Sequence[bool] = False,
     ) -> None:
         is_recorded = isinstance(velocity, Flow)
+        if isinstance(velocity, Flow) and vertical_diffusion is None:
+            vertical_diffusion = velocity.vertical_diffusivity
         velocity, weight, walls, inflow, divergence = TransportDefaults(
             velocity, weight, walls, inflow, divergence
         ).completed(q)
@@ -195,9 +206,10 @@ class Transport(ConservationLaw):
             releases=releases,
         )  # fmt: skip
         one_of("divergence", divergence, ("keep", "remove", "ignore"))
-        self._problem = replace(
+        problem = replace(
             self._problem, divergence=divergence, film=positive_number("dry", dry), is_recorded=is_recorded
         )
+        self._problem = with_vertical_terms(problem, vertical_diffusion, settling, deposit)
 
     def _bare(self, problem: Problem) -> Problem:
         return problem

@@ -149,9 +149,9 @@ class _Copier:
         corners = cells.reference.corners
         keys = (cells.corner_numbers * len(corners) ** np.arange(len(corners))[:, None]).sum(axis=0)
         _, examples, kind = np.unique(keys, return_index=True, return_inverse=True)
-        plain = [fd.FunctionSpace(cells.mesh, each) for each in (broken, scalar)]
+        new, old = (fd.FunctionSpace(cells.mesh, each) for each in (broken, scalar))
         theirs = corners[np.argsort(cells.reference.firedrake_corner)]
-        changes = [_change_of_basis(*plain, corners, theirs[cells.corner_numbers[:, cell]]) for cell in examples]
+        changes = [_change_of_basis(new, old, corners, theirs[cells.corner_numbers[:, cell]]) for cell in examples]
         matrices = np.reshape(changes, (len(examples), sources.shape[1], sources.shape[1]))
         # Each of the twin's values is a short sum of weight * value, with the terms that matter first.
         terms = np.argsort(matrices == 0, axis=2, kind="stable")[..., : np.count_nonzero(matrices, 2).max(initial=1)]

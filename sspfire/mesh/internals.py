@@ -43,6 +43,11 @@ def cell_nodes(space: Space) -> Array:
     return nodes[column] + steps * node_map.offset
 
 
+def base_mesh(mesh: Mesh) -> Mesh:
+    """Return the mesh from which one was extruded. Its cells are the columns, in the same order."""
+    return mesh._base_mesh
+
+
 def columns_and_layers(mesh: Mesh) -> tuple[Array, Array]:
     """Return the column and the layer of each owned cell. A mesh that is not extruded has one layer."""
     heights = np.ones(owned_cells(mesh), dtype=int)

@@ -18,8 +18,9 @@ _COEFFICIENT_ERROR = 1e-9  # published tableaux are often printed to ten digits
 class Tableaux:
     """One tableau for drift and noise together, or one for each, and how to run them."""
 
-    def __init__(self, parts: Sequence[Array]) -> None:
+    def __init__(self, parts: Sequence[Array], is_fused: bool = True) -> None:
         self.parts = parts
+        self._is_fused = is_fused
 
     @cached_property
     def radii(self) -> tuple[float, ...]:
@@ -43,7 +44,12 @@ class Tableaux:
 
     @cached_property
     def program(self) -> Program:
-        return compile_program(self.parts, self.radii)
+        return compile_program(self.parts, self.radii, self._is_fused)
+
+    @cached_property
+    def unfused(self) -> "Tableaux":
+        """The same tableaux, with a program in which something can be done between a stage and its average."""
+        return Tableaux(self.parts, is_fused=False)
 
 
 class Method:

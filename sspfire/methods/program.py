@@ -88,8 +88,11 @@ class Program:
         return found[::-1]
 
 
-def compile_program(parts: Sequence[Array], radii: Sequence[float]) -> Program:
-    """Return a tableau's program: in Shu-Osher form if the radii are positive, and otherwise in Butcher's form."""
+def compile_program(parts: Sequence[Array], radii: Sequence[float], is_fused: bool = True) -> Program:
+    """Return a tableau's program: in Shu-Osher form if the radii are positive, and otherwise in Butcher's form.
+
+    Unless it `is_fused`, no instruction has both a stage and an average.
+    """
     convex = min(radii) > 0
     recipes = _shu_osher_recipes(parts, radii) if convex else _butcher_recipes(parts)
     sizes = [1 / radius if convex else 1.0 for radius in radii]
@@ -114,7 +117,7 @@ def compile_program(parts: Sequence[Array], radii: Sequence[float]) -> Program:
             names[stage, None] = names[base]
             continue
         for ingredient in recipe:
-            if ingredient not in names and (ingredient != base or uses[ingredient] > 1):
+            if ingredient not in names and (ingredient != base or uses[ingredient] > 1 or (terms and not is_fused)):
                 names[ingredient] = emit(ingredient, {}, None)
         names[stage, None] = emit(base, terms, times[stage])
     return _share_registers(code)

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from ..aliases import Array, Function, Mesh
 from ..checks import ByAxis, whole_number
 from ..fields.series.series import Series
+from ..mesh import internals
 from ..mesh.elements import discontinuous_space
 from ..mesh.geography import LONLAT, Crs, crs_of, from_sphere, on_unit_sphere, transformed
+from ..mesh.layers.terrain import follows_terrain, on_flat_mesh
 from ..mesh.surface.shape import Sphere
-from ..mesh.tags import boundary_names
+from ..mesh.tags import boundary_names, ends_of
 from ..parallel import is_first_rank
 
 
@@ -20,17 +22,23 @@ class Flow:
     """Another model's current on a mesh, which Transport takes in place of a velocity. print() says what was found.
 
     Attributes:
-        mesh: the wet cells, with the boundaries "coast" and "sea".
+        mesh: the wet cells, with the boundaries "coast" and "sea". In layers its third coordinate runs from -1 at the
+            bed to 0 at the surface.
+        flat_mesh: the mesh under the layers, or without layers the mesh itself.
         velocity: a Series, in m/s along the mesh's axes.
         depth: a Series in m, or None for a layer.
+        vertical_diffusivity: in layers, the file's own as a Series in m²/s, or None.
         dates: those of the records, or None.
         crs: the mesh's projection as a pyproj.CRS, or None.
     """
 
     def __init__(
-        self, mesh: Mesh, velocity: Series, depth: Series | None, sphere: Sphere | None, summary: list[str]
-    ) -> None:
+        self, mesh: Mesh, velocity: Series, depth: Series | None, sphere: Sphere | None, summary: list[str], *,
+        vertical_diffusivity: Series | None = None,
+    ) -> None:  # fmt: skip
         self.mesh = mesh
+        self.flat_mesh = internals.base_mesh(mesh) if mesh.extruded else mesh
+        self.vertical_diffusivity = vertical_diffusivity
         self.velocity = velocity
         self.depth = depth
         self.dates: Array | None = velocity.times if velocity.times.dtype.kind == "M" else None
@@ -87,6 +95,37 @@ class Flow:
             part.rename(name)
         return q
 
+    def surface(self, f: Function) -> Function:
+        """Return the top layer of a field, on the flat mesh.
+
+        Args:
+            f: a Function on the flow's mesh.
+        """
+        return self._on_flat_mesh(f, "surface")
+
+    def bottom(self, f: Function) -> Function:
+        """Return the bottom layer of a field, on the flat mesh.
+
+        Args:
+            f: a Function on the flow's mesh.
+        """
+        return self._on_flat_mesh(f, "bottom")
+
+    def depth_mean(self, f: Function) -> Function:
+        """Return the mean of a field over the depth, on the flat mesh.
+
+        Args:
+            f: a Function on the flow's mesh.
+        """
+        return self._on_flat_mesh(f, "mean")
+
+    def _on_flat_mesh(self, f: Function, place: str) -> Function:
+        if not follows_terrain(self.mesh):
+            raise ValueError("This flow has no layers, so its fields are flat already. Use read_flow(..., layers=10).")
+        if not isinstance(f, fd.Function) or len(f.subfunctions) > 1 or f.function_space().mesh() is not self.mesh:
+            raise ValueError("f must be one Function on the flow's mesh, such as stepper.mean(), or its .sub(0).")
+        return on_flat_mesh(f, place)
+
     def _known_crs(self) -> Crs:
         if not self.crs:
             raise ValueError("The file does not say where on the Earth it lies. Give read_flow its projection as crs=.")
@@ -115,9 +154,13 @@ class TransportDefaults(NamedTuple):
         usual = TransportDefaults(
             flow.velocity, flow.depth, walls, None if is_all_wall else 0, "keep" if flow.depth is None else "remove"
         )
-        return TransportDefaults(
+        chosen = TransportDefaults(
             flow.velocity, *(a if a is not None else b for a, b in zip(self[1:], usual[1:], strict=True))
         )
+        if is_all_wall or not flow.mesh.extruded:
+            return chosen
+        listed = [chosen.walls] if isinstance(chosen.walls, str | int) else chosen.walls
+        return chosen._replace(walls=[*dict.fromkeys([*listed, *ends_of(flow.mesh)])])
 
 
 def _plain(points: Array) -> tuple[Any, ...]:

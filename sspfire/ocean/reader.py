@@ -3,12 +3,13 @@
 import numbers
 import warnings
 from collections.abc import Callable, Sequence
+from types import EllipsisType
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from ..aliases import Array, Comm, Function, Mesh, Sparse
+from ..aliases import Array, Comm, Element, Function, Mesh, Sparse
 from ..arrays import nearest
 from ..checks import whole_number
 from ..dates import written
@@ -17,6 +18,7 @@ from ..mesh import internals
 from ..mesh.cells import at_corners, check_mesh, is_surface
 from ..mesh.elements import discontinuous_space
 from ..mesh.geography import LONLAT, Crs, checked_projection, crs_of, transformed
+from ..mesh.layers.terrain import terrain_following
 from ..mesh.surface.shape import Sphere, find_sphere
 from ..mesh.tags import keep_names
 from ..parallel import extent, together
@@ -31,6 +33,7 @@ from .variables.files import Files
 from .variables.region import Region
 from .water import FlowOptions, FlowVariables, Quantity
 
+_QUANTITIES = "depth", "diffusivity"  # what a flow may have beside its velocity
 _FOR_EVER = 1e13  # seconds: the period of a single record
 _AROUND = 0.25  # as a fraction of a given mesh's width, which is read beyond it
 
@@ -48,6 +51,7 @@ def read_flow(
     mesh: Mesh | None = None,
     walls: Walls | None = None,
     comm: Comm | None = None,
+    layers: int | None = None,
 ) -> Flow:
     """Read the current or the wind in another model's output, on a mesh of its wet cells.
 
@@ -68,6 +72,8 @@ def read_flow(
         mesh: your own mesh, flat or a sphere, to carry the fields on.
         walls: a function of longitude and latitude, or x and y, that is true where the file's rim is coast.
         comm: the ranks that share the mesh. The default is all.
+        layers: the number of terrain-following layers, each with an equal share of the depth, for a flow in three
+            dimensions. The file may have any number, in sigma, s or z coordinates.
     """
     if layer not in (None, "mean", "surface") and (not isinstance(layer, numbers.Integral) or isinstance(layer, bool)):
         raise ValueError(f'layer must be "mean", "surface" or an index, not {layer!r}.')
@@ -76,13 +82,17 @@ def read_flow(
             f"walls must be a function of longitude and latitude, such as lambda lon, lat: lat > 48, not {walls!r}."
         )
     refine = whole_number("refine", refine, 0)
+    if layers is not None and (whole_number("layers", layers) and layer is not None):
+        raise ValueError("layer picks one flat current, and layers makes a flow in three dimensions. Give only one.")
+    if layers and mesh is not None and getattr(mesh, "geometric_dimension", 2) != 2:
+        raise ValueError("layers needs a flat mesh to stand on. Give one, or leave out mesh=.")
     projection = None if crs is None else checked_projection(crs)
     sphere = None
     if mesh is not None:
         sphere = _checked_mesh(mesh, refine, walls)
         projection = None if sphere else projection or crs_of(mesh)
     comm = mesh.comm if mesh is not None else fd.COMM_WORLD if comm is None else comm
-    choices = FlowOptions(velocity, depth, elevation, layer)
+    choices = FlowOptions(velocity, depth, elevation, layer, layers)
     cut = Region(region)
     around = _around(mesh, projection) if region is None and mesh is not None and projection else None
     read: Any = None
@@ -93,19 +103,23 @@ def read_flow(
             if around and water.grid.crs:
                 water = FlowVariables(water.files, choices, Region(around))
             projection = projection or (None if sphere else _default_for(water, mesh))
-            read = FlowSource(water, Frame(water.grid, projection, sphere), refine)
+            read = FlowSource(water, Frame(water.grid, projection, sphere), refine, layers or 1)
             made = made if mesh is not None else read.tessellation(refine, walls)
-    projection, has_depth, tags = comm.bcast(read and (projection, bool(read.water.depth), set(made.tags.tolist())))
+    projection, tags = comm.bcast((projection, set(made.tags.tolist())))
+    is_found = comm.bcast(read and {name: bool(getattr(read.water, name)) for name in _QUANTITIES})
     is_own = mesh is None
     if mesh is None:
         mesh = internals.mesh_from_cells(comm, made.cells, made.points, made.edges, made.tags)
         keep_names(mesh, {name: tag for name, tag in (("coast", COAST), ("sea", SEA)) if tag in tags})
     mesh.crs = projection
+    mesh = terrain_following(mesh, layers) if layers else mesh
     carrier = _RecordScatter(mesh, read, made if is_own else None, sphere)
-    series = carrier.series("velocity"), carrier.series("depth") if has_depth else None
+    current = carrier.series("velocity")
+    column, mixing = (carrier.series(name) if is_found[name] else None for name in _QUANTITIES)
     for concern in read.water.files.notes.warnings if read else ():
         warnings.warn(concern, stacklevel=2)
-    return Flow(mesh, *series, sphere, comm.bcast(read and _summary(read.water, made if is_own else None, projection)))
+    summary = comm.bcast(read and _summary(read.water, made if is_own else None, projection))
+    return Flow(mesh, current, column, sphere, summary, vertical_diffusivity=mixing)
 
 
 _NO_CELLS = Tessellation(np.empty((0, 2)), np.empty((0, 3), int), np.empty(0), np.empty((0, 2), int), np.empty(0), None)
@@ -123,25 +137,28 @@ class _RecordScatter:
     def series(self, name: str) -> Series:
         mesh, comm, source, made = self._mesh, self._mesh.comm, self._source, self._made
         quantity: Any = source and getattr(source.water, name)
-        at_points, matrix = (
-            source.onto_own_mesh(made, quantity, name == "velocity") if source and made else (True, None)
-        )
+        at_points, matrix = source.onto_own_mesh(made, quantity, name != "depth") if source and made else (True, None)
         at_points, times = comm.bcast((at_points, source and quantity.times))
         shape = (mesh.geometric_dimension,) if name == "velocity" else ()
-        element = ("CG", 1) if at_points else (discontinuous_space(mesh, 0).ufl_element().family(), 0)
+        element = _element(mesh, at_points, name)
         places = internals.data(
-            fd.Function(fd.VectorFunctionSpace(mesh, *element)).interpolate(fd.SpatialCoordinate(mesh))
+            fd.Function(fd.VectorFunctionSpace(mesh, element)).interpolate(fd.SpatialCoordinate(mesh))
         )
+        nodes: tuple[Array, ...] | EllipsisType = ...
+        if mesh.extruded:  # A record comes as [place, level, ...], with one level if all layers share it.
+            levels = np.floor((1 + places[:, 2]) * (mesh.layers - 1) + 0.25).astype(int) * (name != "depth")
+            places, columns = np.unique(places[:, :2], axis=0, return_inverse=True)
+            nodes = columns, levels
         gathered = comm.gather(places)
         with together(comm):
             matrix = self._onto(np.vstack(gathered), quantity, at_points, matrix) if source else None
-        record = fd.Function((fd.VectorFunctionSpace if shape else fd.FunctionSpace)(mesh, *element), name=name)
+        record = fd.Function((fd.VectorFunctionSpace if shape else fd.FunctionSpace)(mesh, element), name=name)
         ends = np.cumsum([len(each) for each in gathered or ()])
 
         def read(index: int) -> Function:
             with together(comm):
-                parts = np.split(matrix @ getattr(source, name)(index), ends[:-1]) if source else None
-            values = comm.scatter(parts).reshape(len(places), *shape)
+                parts = np.split(_carried(matrix, getattr(source, name)(index)), ends[:-1]) if source else None
+            values = comm.scatter(parts)[nodes].reshape(internals.data(record).shape)
             internals.set_data(record, self._tangent(values, places) if shape and self._sphere else values)
             return record
 
@@ -160,6 +177,18 @@ class _RecordScatter:
         assert self._sphere
         up = (places - self._sphere.centre) / self._sphere.radius
         return vectors - up * (vectors * up).sum(axis=1, keepdims=True)
+
+
+def _element(mesh: Mesh, at_points: bool, name: str) -> Element:
+    """Return the scalar element of a quantity. In layers a diffusivity lies on the faces between them."""
+    flat = internals.base_mesh(mesh) if mesh.extruded else mesh
+    element = fd.FiniteElement("CG", flat.ufl_cell(), 1) if at_points else discontinuous_space(flat, 0).ufl_element()
+    upward = fd.FiniteElement("CG", "interval", 1) if name == "diffusivity" else fd.FiniteElement("DG", "interval", 0)
+    return fd.TensorProductElement(element, upward) if mesh.extruded else element
+
+
+def _carried(matrix: Sparse, values: Array) -> Array:
+    return np.reshape(matrix @ values.reshape(len(values), -1), (matrix.shape[0], *values.shape[1:]))
 
 
 def _checked_mesh(mesh: Mesh, refine: int, walls: Callable[..., Any] | None) -> Sphere | None:
@@ -205,6 +234,8 @@ def _summary(water: FlowVariables, made: Tessellation | None, crs: Crs | None) -
             f"{area / 1e6:.5g} km² in all, with {np.sum(made.tags == COAST)} faces on the coast and "
             f"{np.sum(made.tags == SEA)} on the sea"
         )
+    if water.profiles:
+        lines.append(f"it is divided into {water.profiles.count} layers, with equal shares of the depth")
     if crs:
         with warnings.catch_warnings(action="ignore"):  # pyproj warns that a short form loses something.
             lines.append(f"its projection is {crs.to_proj4() if crs.name in ('unknown', 'undefined') else crs.name}")

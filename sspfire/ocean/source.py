@@ -27,13 +27,13 @@ Walls = Callable[[Array, Array], Any]
 class FlowSource:
     """Gives each record of the velocity and of the depth, and the matrices that carry them to a mesh."""
 
-    def __init__(self, water: FlowVariables, frame: Frame, refine: int) -> None:
-        cells, memory = water.grid.size * 4**refine, machine_memory()
+    def __init__(self, water: FlowVariables, frame: Frame, refine: int, layers: int = 1) -> None:
+        cells, memory = water.grid.size * 4**refine * layers, machine_memory()
         if _BYTES * cells > memory:
             raise MemoryError(
                 f"A mesh of {cells:,} cells needs about {_BYTES * cells / 2**30:.3g} GiB, on a machine that has "
                 f"{memory / 2**30:.3g} GiB. Cut out a part with region=(west, east, south, north)"
-                + ", or lower refine" * bool(refine) + "."
+                + ", or lower refine" * bool(refine) + ", or use fewer layers" * (layers > 1) + "."
             )  # fmt: skip
         water.find()
         self.water = water
@@ -119,7 +119,7 @@ class FlowSource:
             self._notes.doubt(f"{beyond} {whole} lie beyond the file's grid, whose edge gives their values", cure)
 
     def velocity(self, record: int) -> Array:
-        """Return one record's velocity, as [point, mesh's axis]."""
+        """Return one record's velocity, as [point, mesh's axis], or in layers as [point, layer, axis]."""
         water = self.water
         values = water.velocity.read(record)
         require_plausible(water, record, values, self._is_used)
@@ -132,7 +132,15 @@ class FlowSource:
             warn_user(
                 f"{what} at {gaps} wet points. They count as dry, with no current, in each record that lacks them."
             )
+        if water.profiles:
+            in_layers = np.nan_to_num(values) + water.profiles.departures(record)
+            return np.pad(np.einsum("acp,lcp->pla", self._turning, in_layers), ((0, 0), (0, 0), (0, 1)))
         return np.einsum("acp,cp->pa", self._turning, np.nan_to_num(values))
+
+    def diffusivity(self, record: int) -> Array:
+        """Return one record's vertical diffusivity, as [point, face between layers]."""
+        assert self.water.diffusivity
+        return self.water.diffusivity.read(record).T
 
     def depth(self, record: int) -> Array:
         """Return one record's depth, as [point, 1]. Where the file has no surface, the bed is dry."""

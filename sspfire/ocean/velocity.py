@@ -52,8 +52,9 @@ def layers_of(files: Files, grid: Grid, pairs: list[VectorComponents]) -> dict[V
 
 
 def choose(
-    files: Files, grid: Grid, known: dict[VectorComponents, Layers | None], layer: str | int | None, depth: Depth | None
-) -> VelocityChoice:
+    files: Files, grid: Grid, known: dict[VectorComponents, Layers | None], layer: str | int | None,
+    depth: Depth | None, wants_layers: bool = False,
+) -> VelocityChoice:  # fmt: skip
     """Return, of the pairs that can give what is wanted, the one that does so most directly."""
     layered = {pair: layers for pair, layers in known.items() if layers}
     flat = [pair for pair in known if pair not in layered]
@@ -63,10 +64,11 @@ def choose(
     plain = [pair for pair in flat if pair not in tops and pair not in means]
 
     columns = {}
-    for pair, layers in layered.items() if depth and not means else ():
+    for pair, layers in layered.items() if depth and (wants_layers or not means) else ():
         assert depth
         if thickness := layers.thickness(*depth.bed_and_surface(placed_on(grid, pair.u).at_nodes)):
             columns[pair] = thickness
+    means = [] if wants_layers and columns else means
     by_mean = (means or list(columns) or (plain if not layered else []) or flat * (layer == "mean")) if depth else []
     if layer == "mean" and not by_mean:
         raise ValueError(
@@ -88,8 +90,11 @@ def choose(
     )
 
 
-def reader(files: Files, grid: Grid, choice: VelocityChoice, mask: Mask | None) -> Callable[[int], Array]:
-    """Return what reads a record as [component, point] in m/s, with NaN where the file has nothing."""
+def reader(files: Files, grid: Grid, choice: VelocityChoice, mask: Mask | None) -> Callable[[int], tuple[Array, Array]]:
+    """Return what reads a record in m/s, with NaN where the file has nothing, and the weight of each value in a mean.
+
+    Both are [component, layer, point].
+    """
     pair, layers, indices, thickness, _ = choice
     if not pair.u.units:
         files.notes.assume("the velocity has no units, and is in m/s")
@@ -99,18 +104,24 @@ def reader(files: Files, grid: Grid, choice: VelocityChoice, mask: Mask | None) 
     parts = [_component(files, grid, each, is_water, indices, count) for each in pair[:2]]
     is_staggered = grid.are_apart(pair)
 
-    def read(record: int) -> Array:
+    def read(record: int) -> tuple[Array, Array]:
         values = np.array([scale * part(record) for part, scale in zip(parts, scales, strict=True)])
         if is_staggered:  # A channel one cell wide has no value on the faces along its banks.
             is_missing = np.isnan(values)
             values[is_missing & ~is_missing.all(axis=0)] = 0
         if not thickness:
-            return values[:, 0]
-        weights = np.nan_to_num(thickness(record)) * np.isfinite(values) * (1 if is_water is None else is_water)
-        with np.errstate(invalid="ignore"):
-            return (weights * np.nan_to_num(values)).sum(axis=1) / weights.sum(axis=1)
+            return values[:, :1], 1.0 * np.isfinite(values[:, :1])
+        return values, np.nan_to_num(thickness(record)) * np.isfinite(values) * (1 if is_water is None else is_water)
 
     return read
+
+
+def over_layers(values: Array, weights: Array) -> Array:
+    """Return the mean [component, point] of what a `reader` gives."""
+    if values.shape[1] == 1:
+        return values[:, 0]
+    with np.errstate(invalid="ignore"):
+        return (weights * np.nan_to_num(values)).sum(axis=1) / weights.sum(axis=1)
 
 
 def _component(

@@ -1,7 +1,7 @@
 """The current and the depth in a file, record by record, at the grid's own points."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from .grids.grid import Grid
 from .grids.layers import Layers
 from .grids.structured import StructuredGrid
 from .grids.unstructured import unstructured_grid_in
+from .layered.profiles import Profiles
 from .masks import Mask, mask_at
 from .variables import names
 from .variables.files import Files
@@ -20,7 +21,7 @@ from .variables.names import VectorComponents
 from .variables.records import note_gaps
 from .variables.region import Region
 from .variables.variable import Variable
-from .velocity import choose, layers_of, reader
+from .velocity import choose, layers_of, over_layers, reader
 
 _SAMPLED = 6  # records, which tell the coast from the sea, and check the mask and the bed's sign
 
@@ -32,6 +33,7 @@ class FlowOptions(NamedTuple):
     depth: str | None
     elevation: str | None
     layer: str | int | None
+    layers: int | None = None
 
 
 class Quantity(NamedTuple):
@@ -59,6 +61,9 @@ class Quantity(NamedTuple):
 class FlowVariables:
     """A file's grid, and once `find` has been called, the velocity and the depth on it."""
 
+    profiles: Profiles | None = None  # if layers are wanted
+    diffusivity: Quantity | None = None  # between them
+
     def __init__(self, files: Files, choices: FlowOptions, region: Region) -> None:
         self.files = files
         self.layer = choices.layer
@@ -74,14 +79,17 @@ class FlowVariables:
         if depth:
             first = next(iter(known))
             depth.check_sign(self._has_current(first, known[first]), placed_on(grid, first.u).at_nodes)
-        self.choice = choose(files, grid, known, self.layer, depth)
+        self.choice = choose(files, grid, known, self.layer, depth, bool(self._choices.layers))
         self.pair = pair = self.choice.pair
         notes.find(self.choice.description)
         self._depth = depth if self.choice.is_mean else None
         self.mask = self._find_mask()
         self._origin = self._first_time()
         times = self._times(pair.u)
-        self.velocity = Quantity(placed_on(grid, pair.u).at_nodes, times, reader(files, grid, self.choice, self.mask))
+        by_layer = lru_cache(bool(self._choices.layers))(reader(files, grid, self.choice, self.mask))
+        self.velocity = Quantity(placed_on(grid, pair.u).at_nodes, times, lambda record: over_layers(*by_layer(record)))
+        if self._choices.layers:
+            self._find_profiles(Profiles(self.choice, by_layer, self._choices.layers), any(known.values()))
         self.depth = None
         if self._depth:
             notes.find(self._depth.description)
@@ -107,13 +115,30 @@ class FlowVariables:
         deepest = np.fmax.reduce([self.depth.read(k) for k in self.depth.sampled_records])
         return np.nan_to_num(self.grid.moved(deepest, self.depth.at_nodes, at_nodes)[0])
 
+    def _find_profiles(self, profiles: Profiles, has_layers: bool) -> None:
+        notes, velocity = self.files.notes, self.velocity
+        if not self._depth:
+            raise ValueError(
+                f"{self.pair} does not cover the whole water column, so it cannot fill layers. Leave them out."
+            )
+        if not self.choice.thickness and has_layers:
+            guess = "the file's layers do not cover the water column, so every layer has the mean current"
+            notes.doubt(guess, "Use a file with all its layers.")
+        elif not self.choice.thickness:
+            notes.assume("the file has no layers, so every layer has the mean current")
+        self.profiles = profiles
+        if read := profiles.diffusivity(self.files, self.grid, self.pair.u, velocity.at_nodes):
+            self.diffusivity = velocity._replace(read=read)
+
     def _find_depth(self, layers: Layers | None) -> Depth | None:
-        _, bed, surface, layer = self._choices
+        _, bed, surface, layer, count = self._choices
         if layer not in (None, "mean") or self._pairs[0].is_wind:
             return None
         grid = self.grid
         scalars = [each for each in self.files.values() if each.is_numeric and _may_be_scalar(each, grid)]
         depth = find_depth(self.files, grid, [*filter(grid.is_centred, scalars)], (bed, surface), layers)
+        if not depth and count:
+            raise ValueError('layers needs a depth, and none is found. Name it, as in depth="h".')
         if not depth and (layer == "mean" or surface):
             raise ValueError('The mean over the depth needs a depth, and none is found. Name it, as in depth="h".')
         return depth

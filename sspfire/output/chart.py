@@ -64,7 +64,8 @@ def plot_map(
     if mesh is None or function.ufl_shape or mesh.topological_dimension != 2 or mesh.extruded:
         raise ValueError(
             "plot_map draws one scalar Function on a two-dimensional mesh, such as stepper.mean(), or "
-            "stepper.mean().sub(0) for one of several tracers. For a solid or an extruded mesh, use ParaView."
+            "stepper.mean().sub(0) for one of several tracers. For layers, draw flow.surface(f), .bottom(f) or "
+            ".depth_mean(f), and for any solid use ParaView."
         )
     check_mesh(mesh)
     labels = list(points) if isinstance(points, Mapping) else []

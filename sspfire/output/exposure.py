@@ -5,15 +5,18 @@ import sys
 import numpy as np
 
 from ..aliases import Function
-from ..checks import finite_number, part_index
+from ..checks import finite_number, one_of, part_index
 from ..engines.passage import Threshold
 from ..engines.store import MemberView
 from ..mesh.functions import FunctionUnknown, part_names
+from ..mesh.layers.terrain import PLACES, follows_terrain, on_flat_mesh
 from ..scheme.passage import Exposed
 from ..stepping.ensemble import quantile
 from ..stepping.monitors import Hooks, Output
 from ..stepping.run import Run
 from ..stepping.stepper import StochasticStepper, run_of
+
+_WHERE = {None: "", "surface": " at the surface", "bottom": " at the bottom", "mean": " over the depth"}
 
 
 class Exposure(Output):
@@ -30,11 +33,14 @@ class Exposure(Output):
     Args:
         above: the threshold, in the units of q.
         part: for a mixed space, the name or the index of the part. For a HyperbolicSystem it may name a constraint.
+        layer: in a Flow's layers, "surface", "bottom", or "mean" over the depth. The results are then on the flat
+            mesh.
     """
 
-    def __init__(self, above: float, *, part: str | int | None = None) -> None:
+    def __init__(self, above: float, *, part: str | int | None = None, layer: str | None = None) -> None:
         self._above = finite_number("above", above)
         self._part = part
+        self._layer = one_of("layer", layer, (None, *PLACES))
         self._run: Run | None = None
 
     def __call__(self, stepper: StochasticStepper) -> None:
@@ -95,7 +101,9 @@ class Exposure(Output):
     def _named(self, run: Run, exposed: Exposed, function: Function, name: str) -> Function:
         part = function.subfunctions[self._index]
         part = part.copy(deepcopy=True) if len(function.subfunctions) > 1 else function
-        part.rename(name.format(self._name))
+        if self._layer:  # Every layer holds the results of a column's mean.
+            part = on_flat_mesh(part, "bottom" if self._layer == "bottom" else "surface")
+        part.rename(name.format(self._name + _WHERE[self._layer]))
         return run.for_maps(part, water=lambda: run.greatest(exposed.peak))
 
     def _choose_part(self, run: Run) -> None:
@@ -104,10 +112,13 @@ class Exposure(Output):
             raise TypeError(
                 "Exposure needs a q on a mesh, in Lagrange elements. For others, use History or a function."
             )
+        if self._layer and not (follows_terrain(run.unknown.mesh) and run.engine.is_law and run.engine.why_not_local):
+            raise ValueError("An Exposure's layer needs Transport in a Flow's layers. Use read_flow(..., layers=10).")
         store, names = run.members.store, part_names(run.unknown.q)
         chosen = 0 if self._part is None and len(names) == 1 else part_index([*names, *store.constraints], self._part)
         self._name = [*names, *store.constraints][chosen]
         if chosen < len(names):
-            self._threshold, self._view, self._index = Threshold(self._above), store.as_means, chosen
+            threshold = Threshold(self._above, is_depth_mean=self._layer == "mean")
+            self._threshold, self._view, self._index = threshold, store.as_means, chosen
         else:
             self._threshold, self._view, self._index = Threshold(self._above, chosen - len(names)), store.first_means, 0

@@ -10,8 +10,10 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Array, Function, Mesh
+from ..mesh import internals
 from ..mesh.cells import Cells, check_mesh
 from ..mesh.geography import crs_of, lonlat_of
+from ..mesh.layers.columns import Columns
 
 _TAKEN = r"time|mesh|crs|face_nodes|(node|face)(_(x|y|z|lon|lat))?|corner"
 
@@ -21,7 +23,7 @@ class Field(NamedTuple):
 
     long_name: str  # the user's name, and which component it is
     location: str
-    values: Array
+    values: Array  # [place], or [layer, face]
 
 
 class Ugrid:
@@ -31,11 +33,15 @@ class Ugrid:
     """
 
     def __init__(self, mesh: Mesh) -> None:
+        self._layered = mesh if mesh.extruded else None
+        mesh = internals.base_mesh(mesh) if mesh.extruded else mesh
         if mesh.topological_dimension != 2 or mesh.extruded:
-            raise ValueError("NetCDF needs a two-dimensional mesh that is not extruded. For others, use ParaView.")
+            raise ValueError("NetCDF needs a two-dimensional mesh, or layers on one. For others, use ParaView.")
         check_mesh(mesh)
         self._mesh = mesh
-        self._cells = cells = Cells(mesh)
+        self._solids = Cells(self._layered) if self._layered else None
+        self._columns = Columns(self._solids, "NetCDF") if self._solids else None
+        self._cells = cells = self._columns.flat if self._columns else Cells(mesh)
         corners = np.concatenate(mesh.comm.gather(cells.points[..., : cells.owned]) or [cells.points], axis=-1)
         self._order = np.lexsort(sum(corners.swapaxes(0, 1)))
         self._corners = corners[..., self._order] + 0.0
@@ -46,14 +52,15 @@ class Ugrid:
     def fields(self, functions: dict[str, Function]) -> dict[str, Field]:
         """Return the scalars of some Functions, by names that NetCDF takes.
 
-        A continuous Function goes to the nodes, and any other to the cells' centres.
+        A continuous Function goes to the nodes, and any other to the cells' centres. So does one in layers.
         """
         found: dict[str, Field] = {}
+        taken = ["layer"] if self._columns else []
         for title, function in functions.items():
-            if function.function_space().mesh() is not self._mesh:
+            if function.function_space().mesh() not in (self._mesh, self._layered):
                 raise ValueError(f"The field {title!r} lives on another mesh than q. Interpolate it there.")
             for suffix, location, values in self._scalars(function):
-                name = next(each for each in _legal_names(title + suffix) if each not in found)
+                name = next(each for each in _legal_names(title + suffix) if each not in {*found, *taken})
                 # MDAL, through which QGIS reads a mesh, pairs the components of a vector by these words.
                 is_component = function.ufl_shape == (2,)
                 long_name = f"{title}, {suffix[1:]}-component" if is_component else title + suffix
@@ -69,7 +76,7 @@ class Ugrid:
         """
         dataset.setncatts({"Conventions": "CF-1.9 UGRID-1.0", "source": "sspfire"})
         sizes = {"time": None, "node": self._nodes.shape[1], "face": len(self._faces), "corner": self._faces.shape[1]}
-        for name, size in sizes.items():
+        for name, size in (sizes | ({"layer": self._columns.layers} if self._columns else {})).items():
             dataset.createDimension(name, size)
         fixed: dict[str, Array] = {}
 
@@ -100,10 +107,13 @@ class Ugrid:
         if crs:
             add("crs", (), np.int32(0), **crs.to_cf(), wkt=crs.to_wkt())  # MDAL does not read CF's crs_wkt
         add("time", ("time",), None, **_clock(start))
-        for name, (long_name, location, _) in fields.items():
+        if self._columns:
+            levels, attributes = _levels(self._columns)
+            add("layer", ("layer",), levels, axis="Z", positive="up", units="1", **attributes)
+        for name, (long_name, location, values) in fields.items():
             add(
                 name,
-                ("time", location),
+                ("time", "layer", location) if values.ndim > 1 else ("time", location),
                 None,
                 long_name=long_name,
                 mesh="mesh",
@@ -131,14 +141,17 @@ class Ugrid:
         yield from own
 
     def _scalars(self, function: Function) -> Iterator[tuple[str, str, Array]]:
-        cells = self._cells
+        is_layered = function.function_space().mesh() is self._layered
+        cells = self._solids if self._solids and is_layered else self._cells
         element = function.ufl_element()
         for index in np.ndindex(function.ufl_shape):
             mine = cells.corner_values(function[index]) if index else cells.nodal_values(function)
+            if self._columns and is_layered:
+                mine = mine[:, self._columns.cells[:, self._columns.of_flat]]
             parts = self._mesh.comm.gather(mine)
-            values = np.concatenate(parts, axis=1)[:, self._order] if parts else np.empty((1, 0))
+            values = np.concatenate(parts, axis=-1)[..., self._order] if parts else np.empty((1, 0))
             suffix = "".join(f"_{'xyz'[k] if max(function.ufl_shape) <= 3 else k}" for k in index)
-            if element in fd.H1:
+            if element in fd.H1 and not is_layered:
                 yield suffix, "node", values.T.ravel()[self._first if parts else []]
             else:
                 yield (
@@ -146,6 +159,16 @@ class Ugrid:
                     "face",
                     np.asarray(values[0] + sum(values[1:] - values[0]) / len(values) if len(values) > 1 else values[0]),
                 )
+
+
+def _levels(columns: Columns) -> tuple[Array, dict[str, str]]:
+    """Return the coordinate of the layers, and its attributes."""
+    numbers = np.arange(columns.layers, dtype=float)
+    if columns.follows_terrain:
+        return (numbers + 0.5) / columns.layers - 1, {
+            "long_name": "height above the surface, as a share of water_depth"
+        }
+    return numbers, {"long_name": "layer, from the bottom up", "standard_name": "model_level_number"}
 
 
 def _clock(start: np.datetime64 | None) -> dict[str, str]:

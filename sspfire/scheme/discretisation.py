@@ -22,6 +22,7 @@ from .limiters.limiter import Limiter
 from .stencil import Stencil
 from .storage import Storage
 from .terms.diffusion import Diffusion
+from .terms.vertical import VerticalExchange
 
 # A balance system's data by name. Each is [start or end of the step, place, member], and an axis along which it does
 # not change has the length 1.
@@ -43,6 +44,7 @@ class Discretisation:
     diffusions: dict[int, Diffusion]  # by variable. Several may share one.
     eddies: list[EddyModes]
     releases: Releases | None
+    vertical: VerticalExchange | None  # the implicit terms, which follow each stage
     listed_modes: int  # the noise modes that the user has listed. Those of the eddies follow them.
     # A balance system has none of the rest, since it finds its fluxes itself.
     flux: Flux | None  # H, which the drift and the noise carry

@@ -36,11 +36,14 @@ def dofs_of(space: Space, cells: Cells) -> Array:
 class Storage:
     """The layout of a state, and the way between it and the degrees of freedom of the user's q."""
 
-    def __init__(self, space: Space, cells: Cells, slots: int, lanes: int) -> None:
+    def __init__(self, space: Space, cells: Cells, slots: int, lanes: int, beds: int = 0) -> None:
         self.cells = cells
         self.lanes = lanes
+        # What is deposited under each column has a slot of its own, so that it goes wherever its member is copied.
+        first_bed = (slots // ALIGNMENT + 1) * ALIGNMENT
+        self.beds = slice(first_bed, first_bed + beds)
         # An odd multiple keeps the components out of each other's cache sets.
-        self.slots = (slots // ALIGNMENT + 1 | 1) * ALIGNMENT
+        self.slots = (-(-self.beds.stop // ALIGNMENT) | 1) * ALIGNMENT
         self.dofs = dofs_of(space, cells)
         self.part_of = [index for index, part in enumerate(parts_of(space)) for _ in range(part.block_size)]
         self.variables = len(self.part_of)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..aliases import Array, Member, Numbers
-from ..checks import finite_number, finite_points, part_index
+from ..checks import checked_depths, finite_number, finite_points, part_index
 from ..engines.engine import Engine, flow_field
 from ..engines.observing import ObservationOperator
 from ..engines.store import MemberView, Store
@@ -40,6 +40,13 @@ class ObservationOperators:
         if len(self._known) > _REMEMBERED:
             del self._known[next(iter(self._known))]
         return gauge
+
+    def with_heights(self, points: Numbers, depth: Numbers, t: float) -> Array:
+        """Return the mesh's coordinates of the places at a depth under some horizontal points, at the time t."""
+        with together(self._members.team.world):
+            array = np.atleast_1d(finite_points("points", points))
+            depths = checked_depths(depth, len(array) if array.ndim > 1 else np.size(depth))
+            return self._engine.store.with_heights(array, depths, t)
 
     def read(self, gauge: ObservationOperator) -> Array:
         """Return all members' values at a gauge's points, as [point, ..., member] on every rank."""

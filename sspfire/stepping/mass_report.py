@@ -36,7 +36,7 @@ def _has_flows(run: Run) -> bool:
 
 def _mass(run: Run, v: int) -> str:
     seen = run.tally.extremes[v]
-    start, end = run.masses[:, v] / run.team.count
+    start, end, _ = run.masses[:, v] / run.team.count
     if _has_flows(run):
         return f"{_budget(run, [v])}\neach member's budget closes to a relative error of {seen.mass_error:.2g}"
     if _is_open(run):
@@ -46,14 +46,14 @@ def _mass(run: Run, v: int) -> str:
 
 def _budget(run: Run, variables: list[int]) -> str:
     """Return the budget of the variables' sum, whose terms add up from the start to the end."""
-    start, end = run.masses[:, variables].sum(axis=1) / run.team.count
-    terms = _terms(run.budget[:, variables].sum(axis=1) / run.team.count)
+    start, end, deposited = run.masses[:, variables].sum(axis=1) / run.team.count
+    terms = _terms(run.budget[:, variables].sum(axis=1) / run.team.count, deposited)
     rounding = _ROUNDING * max(map(abs, [start, end, *terms.values()]))
     changes = (f"{mass:+.6g} {name}" if abs(mass) > rounding else f"0 {name}" for name, mass in terms.items())
     return f"{start:.6g} at the start, {', '.join(changes)}, {end:.6g} at the end{_on_average(run)}"
 
 
-def _terms(gained: Array) -> dict[str, float]:
+def _terms(gained: Array, deposited: float) -> dict[str, float]:
     """Name the parts of a budget. A run that an earlier release has saved knows their sums alone."""
     if np.isnan(gained[Budget.INFLOW]):
         return {"from sources and sinks": gained[Budget.SOURCES], "through the boundary": gained[Budget.BOUNDARY]}
@@ -61,7 +61,9 @@ def _terms(gained: Array) -> dict[str, float]:
     terms = {"released": gained[Budget.RELEASED], "from other sources and sinks": others}
     if gained[Budget.ANALYSED]:
         terms["from analyses"] = gained[Budget.ANALYSED]
-    outflow = gained[Budget.BOUNDARY] - gained[Budget.INFLOW]
+    if deposited:
+        terms["deposited"] = -deposited
+    outflow = gained[Budget.BOUNDARY] - gained[Budget.INFLOW] + deposited
     return terms | {"in through the boundary": gained[Budget.INFLOW], "out through it": outflow}
 
 

@@ -41,7 +41,7 @@ class _GroupSummary(NamedTuple):
     tally: RunStatistics
     present: tuple[Extremes, ...]
     budget: Array  # [row of a Budget, variable], summed over its members
-    masses: Array  # [at the start or now, variable], likewise
+    masses: Array  # [at the start or now or on the bed, variable], likewise
     guarantee: Guarantee
 
 
@@ -433,7 +433,8 @@ class Run:
         found = RunStatistics(passed or present, steps, self._least_constraints())
         records = self.members.records
         self.budget = records.budget.sum(axis=2)
-        self.masses = np.array([records.first_mass, self.members.measures[2]]).sum(axis=2)
+        on_bed = self.engine.store.deposited_masses(self.members.state, self.members.count)
+        self.masses = np.array([records.first_mass, self.members.measures[2], on_bed]).sum(axis=2)
         if self.team.across.size > 1:
             claims = mine._replace(stage=StageCondition(mine.stage.kept))  # its limits need not travel
             groups = self.team.across.allgather(_GroupSummary(found, present, self.budget, self.masses, claims))

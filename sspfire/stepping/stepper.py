@@ -3,13 +3,14 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..aliases import Array, Constant, Ensemble, Member
 from ..checks import one_of, whole_number
-from ..dates import Date, Time, as_date, written
+from ..dates import Date, Time, as_date, date_after, written
 from ..engines.engine import StepperOptions
 from ..equations.equation import Equation, engine_maker
 from ..host import check_memory
@@ -105,6 +106,7 @@ class StochasticStepper:
                 is_stratonovich=method.calculus == "stratonovich",
             )
             engine = make_engine(request)
+        tableaux = engine.tableaux or tableaux
         engine.store.unknown.prepare_exit(team.world)
         noise = sampler_of(increments) if increments and engine.modes else None
         setup = Setup(engine, team, method, tableaux, noise, substeps, length is None, constants)
@@ -238,7 +240,13 @@ class StochasticStepper:
         """
         return self._run.for_maps(probability(self._run.edited_members(), above, below), water=self._run.greatest)
 
-    def at(self, points: ArrayLike) -> Array:
+    def deposited(self) -> Member:
+        """Return the mean over the members of the mass that has settled on a unit area of the bed, on the flat mesh."""
+        run, store = self._run, self._run.engine.store
+        on_bed = store.on_bed(run.edited_members().mean(store.as_deposited))
+        return run.unknown.dated(on_bed, partial(date_after, self.start, self.t))
+
+    def at(self, points: ArrayLike, *, depth: ArrayLike | None = None) -> Array:
         """Return all members' values at some points, as [point, member] on every rank.
 
         The components of a vector come between those two axes.
@@ -248,8 +256,11 @@ class StochasticStepper:
 
         Args:
             points: coordinates [point, axis], the same on every rank, or for an SDE indices into y.
+            depth: in layers, the distance under the surface, for all points or for each. They are then horizontal.
         """
         self._run.edited_members()
+        if depth is not None:
+            points = self._run.gauges.with_heights(points, depth, self.t)
         return self._run.gauges.read(self._run.gauges.at(points))
 
     def restore(self, path: str | os.PathLike[str], *, changed: Iterable[str] = ()) -> None:

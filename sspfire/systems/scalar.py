@@ -1,6 +1,6 @@
 """The systems of ConservationLaw, Transport and the vortical flows: scalars that one flux carries."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .system import ConservationSystem, Coupling, Face, Speeds, Variable
 
 SAMPLES = 8
 BISECTIONS = 48
+_PILES_UP = "what settles or rises can pile up"
 
 
 class Scalars(ConservationSystem):
@@ -21,8 +22,12 @@ class Scalars(ConservationSystem):
 
     is_scalar = True
 
-    def __init__(self, *names: str) -> None:
-        self.variables = tuple(Variable(name, Keeps.RANGE) for name in names)
+    def __init__(self, *names: str, settling: Container[int] = ()) -> None:
+        """Name the scalars. Those that are `settling` keep only their sign."""
+        self.variables = tuple(
+            Variable(name, Keeps.POSITIVITY, why_unbounded=_PILES_UP) if v in settling else Variable(name, Keeps.RANGE)
+            for v, name in enumerate(names)
+        )
 
     def face_flux(self, face: Face, q: Sequence[Array]) -> list[Array]:
         return [face.H(u, 0) for u in q]

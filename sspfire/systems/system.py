@@ -19,7 +19,7 @@ class Variable(NamedTuple):
     name: str
     keeps: Keeps = Keeps.NOTHING
     is_momentum: bool = False  # Forces change a momentum, so it has no budget, and it needs no bound.
-    why_unbounded: str = ""  # for the report, if it keeps nothing
+    why_unbounded: str = ""  # for the report, if it keeps less than its range
 
 
 class Coupling(NamedTuple):

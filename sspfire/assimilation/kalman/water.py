@@ -12,6 +12,7 @@ from ...mesh.points import corner_weights, locate
 from ...parallel import gather
 
 _ZIGZAG = 1.1  # how much longer than a straight line a way from centre to centre can be in open water
+_POINTED = "triangle", "tetrahedron", "prism"  # cells whose neighbours lie in few directions
 
 
 class WaterPaths:
@@ -54,7 +55,7 @@ class WaterPaths:
         row, face = np.nonzero(links >= 0)
         beside = scipy.sparse.csr_matrix((np.ones(len(row)), (row, links[row, face])), shape=(len(near),) * 2)
         steps = beside + beside @ beside  # longer steps give more directions
-        row, column = (steps + beside @ steps if self._cells.shape == "triangle" else steps).nonzero()
+        row, column = (steps + beside @ steps if self._cells.shape in _POINTED else steps).nonzero()
         graph = scipy.sparse.csr_matrix((self._distances(near[row], near[column]), (row, column)), shape=beside.shape)
         ways = np.append(dijkstra(graph, indices=0), np.inf)[ends_among]
         return np.maximum(ways / _ZIGZAG - self._distances(start, ends), 0)
@@ -89,5 +90,5 @@ def has_detours(cells: Cells) -> bool:
     if cells.dimension == 1 or not gather(cells.comm, len(cell)).any():
         return False
     ends = np.concatenate(cells.comm.allgather(cells.points[:, cells.reference.face_corners[:, face], cell]), axis=-1)
-    length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=0).sum()
-    return cells.is_surface or not np.isclose(length, ConvexHull(np.hstack([*ends.swapaxes(0, 1)]).T).area, 1e-9, 0)
+    size = gather(cells.comm, np.linalg.norm(cells.face_normals[:, face, cell], axis=0).sum()).sum()
+    return cells.is_surface or not np.isclose(size, ConvexHull(np.hstack([*ends.swapaxes(0, 1)]).T).area, 1e-9, 0)

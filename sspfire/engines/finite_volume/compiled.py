@@ -51,6 +51,8 @@ class CompiledBackend:
         self.work = kernel.work + (_FIELDS_OF_NOISE * scheme.faces.count if has_noise_fields else 0)
         forcing.own.attach(kernel)
         self.why_not_local = forcing.own.why_not_local or ("the data depend on time" if forcing.has_time else None)
+        if scheme.vertical:
+            self.why_not_local = "the layers of a column go together"
         substeps = forcing.request.substeps
         self.cfl_kernel = CflKernel(kernel, forcing.latest) if substeps and not context.cfl.is_measured else None
         is_local = substeps == "local" and not self.why_not_local
@@ -105,7 +107,7 @@ class CompiledStep(FiniteVolumeStep):
         """Whether nothing has to happen between its stages."""
         predicts_cfl = self.batch.checks_cfl and not self.context.cfl.is_measured
         has_pauses = self.forcing.has_time or self.scheme.has_own_drift or predicts_cfl or self.watcher
-        return self.scheme.cells.comm.size == 1 and not has_pauses
+        return self.scheme.cells.comm.size == 1 and not (has_pauses or self.scheme.vertical)
 
     def run_stages(self, registers: list[Register], t: float, length: float) -> None:
         self._load_fields()

@@ -23,6 +23,7 @@ from .diagnostics.slivers import find_sliver
 from .diagnostics.smearing import smearing
 from .fingerprint import fingerprint
 from .hyperbolic.store import ConstrainedStore
+from .layers.store import LayeredStore
 from .proof import condition
 from .step import FiniteVolumeStep, StepContext
 from .store import FiniteVolumeStore
@@ -42,12 +43,16 @@ class FiniteVolumeEngine(Engine):
         algebra = None if plan.reason else StateKernels(scheme.storage, layout.width)
         if isinstance(forcing.own, HyperbolicData):
             self.store = ConstrainedStore(scheme, plan.problem.unknown, algebra, forcing.own.coefficients.numbers)
+        elif plan.problem.mesh.extruded:
+            self.store = layered = LayeredStore(scheme, plan.problem.unknown, forcing.own.tide, algebra)
+            layered.deposits = plan.problem.deposits
         else:
             self.store = FiniteVolumeStore(scheme, plan.problem.unknown, forcing.own.tide, algebra)
         self._context = StepContext(forcing, self.store, MeasuredCfl() if self.measures_cfl else PredictedCfl())
         self._backend = backend = make_backend(self._context, layout)
         self._known_noise: dict[object, Array] = {}
 
+        self.tableaux = plan.request.tableaux
         self.calendar = forcing.timeline
         self.concerns = forcing.concerns
         self.conventions = forcing.own.conventions
@@ -90,7 +95,7 @@ class FiniteVolumeEngine(Engine):
 
     @property
     def repeats_steps(self) -> bool:
-        is_steady = not (self.follows_time or self.scheme.has_own_drift or self.is_sampled)
+        is_steady = not (self.follows_time or self.scheme.has_own_drift or self.is_sampled or self.scheme.vertical)
         is_one_call = bool(self.store.algebra) and self.scheme.cells.comm.size == 1
         return is_steady and is_one_call and min(self.keeps) == Keeps.RANGE
 

@@ -36,7 +36,8 @@ def fingerprint(forcing: Forcing, marked: int | None) -> Fingerprint:
     }
     forcing.move_to(now)
     forcing.timeline.set(shown)
-    settings: dict[str, Json] = {"space": f"DG{scheme.storage.degree}", **own.settings}
+    space = f"DG{scheme.storage.degree}" + " with a deposit" * forcing.problem.deposits
+    settings: dict[str, Json] = {"space": space, **own.settings}
     if scheme.storage.variables > 1:
         settings["list of variables"] = scheme.system.names
     return Fingerprint(settings, samples)
@@ -54,6 +55,12 @@ def _sums_of_terms(scheme: Discretisation, column: Array, weights: list[Array]) 
         sums[f"The diffusion{whose(v)}"] = kappa.gains(column[:, None]) * kappa.tensor[..., :owned] @ in_cells
     for k, eddies in enumerate(scheme.eddies):
         sums[f"Eddies {k}"] = [eddies.sums(1, column[:, None]) @ sizes]
+    for v in scheme.vertical.terms if scheme.vertical else ():
+        assert scheme.vertical
+        mixing, settling = scheme.vertical.rates(v, column[:, None])
+        in_layers = in_cells[scheme.vertical.columns.cells, None]
+        sums[f"The vertical diffusion{whose(v)}"] = [(mixing * in_layers).sum()]
+        sums[f"The settling{whose(v)}"] = [(settling * in_layers).sum()]
     for each in scheme.releases.all if scheme.releases else ():
         share = each.footprint.shares @ in_cells[each.footprint.cells]
         sums[each.name + whose(each.variable)] = share * each.value(each.start, column[:, None])

@@ -82,7 +82,7 @@ def _kept(forcing: Forcing, v: int, span: Interval) -> InvariantSet:
         if forcing.scheme.system.constraint_names and bounds != EVERYTHING:
             why = "bounds= is only guarded; to have a bound proved, write it as a constraint in `positive`"
         return InvariantSet(why, is_free=bounds == EVERYTHING)
-    remark = ""
+    remark = variable.why_unbounded
     if flux and data.flow.keeps != Keeps.RANGE:
         remark = flux.remark
         if forcing.problem.divergence == "keep":
@@ -106,7 +106,7 @@ def _kept(forcing: Forcing, v: int, span: Interval) -> InvariantSet:
         return InvariantSet(f"{remark}, and the data are not positive".removeprefix(", and "))
     is_range = keeps == Keeps.RANGE
     interval = (low, high) if is_range else (0, np.inf)
-    culprit = forcing.own.what_enters if is_range else "the flow"
+    culprit = forcing.own.what_enters if is_range else "settling" if variable.why_unbounded else "the flow"
     return InvariantSet(
         remark, interval, is_range, next((crossing(culprit, k) for k in passed_ends(interval, bounds)), None)
     )

@@ -1,6 +1,7 @@
 """A finite volume stage, in order: its data, its halo, its drift, its CFL number, and then the update."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ...systems.hyperbolic import Hyperbolic
 from ..forcing.provider import Forcing
 from ..step import OUTWARD, Batch, Register, Step, StepBounds
 from .kinetics import Kinetics
+from .layers.implicit import ImplicitStep, ImplicitTerms
 from .leaving import refuse_leaving
 from .store import FiniteVolumeStore
 
@@ -63,6 +65,7 @@ class StepContext:
         self.tableaux = tableaux = forcing.request.tableaux
         self.margins = self.margins_of(tableaux)  # the part of each term's limit that substeps use
         self.is_local = tableaux.is_convex and scheme.limiter.is_limited  # whether a stage has a principle to check
+        self.implicit = ImplicitTerms(scheme, store.algebra) if scheme.vertical else None
         self.limits_stages = scheme.limits_stages
         self.slack = np.array([[0.0 if each.keeps == Keeps.RANGE else np.inf] for each in scheme.system.variables])
         # The bounds are made finite, so that 0 times a bound is 0.
@@ -149,6 +152,19 @@ class FiniteVolumeStep(Step):
         self.begun = before + substep * self.extent
 
     def run_stage(self, stage: Instruction, registers: list[Register], t: float) -> Numbers:
+        if not self.context.implicit:
+            return self._explicit_stage(stage, registers, t)
+        beds = self._implicit.averaged_beds(stage, registers)
+        gained = self._explicit_stage(stage, registers, t)
+        elapsed = self.begun + stage.elapsed[1] * self.extent if self.scheme.changes_volume else 0.0
+        return gained + self._implicit.finish(stage, registers[stage.target].state, beds, elapsed)
+
+    @cached_property
+    def _implicit(self) -> ImplicitStep:
+        assert self.context.implicit
+        return ImplicitStep(self.context.implicit, self.batch, self.data.flow.volumes)
+
+    def _explicit_stage(self, stage: Instruction, registers: list[Register], t: float) -> Numbers:
         if not stage.euler:
             return self.update(stage, registers)
         state, dt = registers[stage.input].state, stage.euler.drift * self.batch.dt

@@ -11,9 +11,11 @@ from ...fields.terms.reactions import Reactions
 from ...fields.terms.source import AssembledSource, SeparatedSource, Source
 from ...mesh.cells import Cells
 from ...mesh.faces import Faces
+from ...mesh.layers.columns import Columns
 from ...parallel import anywhere
 from ...scheme.discretisation import Discretisation
 from ...scheme.terms.diffusion import Diffusion
+from ...scheme.terms.vertical import VerticalExchange
 from .plan import Plan
 from .provider import Forcing, SystemData
 
@@ -21,7 +23,7 @@ from .provider import Forcing, SystemData
 def build_forcing(plan: Plan, cells: Cells, lanes: int) -> Forcing:
     """Return the provider of a problem's data on those cells, for states with that many lanes."""
     problem = plan.problem
-    data = [*problem.timed_data, ufl.as_ufl(problem.weight), *(each.diffusivity for each in problem.eddies)]
+    data = [*problem.timed_data, ufl.as_ufl(problem.weight), *problem.held_data]
     timeline = Timeline(problem.time, data, plan.request.start, [each.value for each in problem.releases])
     timeline.set(0.0)
     evaluator = Evaluator(Faces(cells), problem.q, plan.varying, timeline)
@@ -52,7 +54,8 @@ def _discretise(plan: Plan, evaluator: Evaluator, own: SystemData) -> Discretisa
         reactions=reactions,
         diffusions=diffusions,
         eddies=eddies,
-        releases=Releases(evaluator, problem.releases) if problem.releases else None,
+        releases=Releases(evaluator, problem.releases, own.tide) if problem.releases else None,
+        vertical=_vertical(plan, evaluator),
         listed_modes=own.listed_modes,
         flux=own.flux,
         numerical_flux=own.numerical_flux,
@@ -61,6 +64,12 @@ def _discretise(plan: Plan, evaluator: Evaluator, own: SystemData) -> Discretisa
         ignores_divergence=problem.divergence == "ignore",
         centres_noise=has_noise and problem.limiter.centres_noise,
     )
+
+
+def _vertical(plan: Plan, evaluator: Evaluator) -> VerticalExchange | None:
+    if not (terms := plan.problem.vertical):
+        return None
+    return VerticalExchange(evaluator, Columns(evaluator.cells, "Vertical diffusion or settling"), terms)
 
 
 def _source(plan: Plan, v: int, evaluator: Evaluator, own: SystemData, nodes: int) -> Source:

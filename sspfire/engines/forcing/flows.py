@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+import firedrake as fd
 import numpy as np
 
 from ...aliases import Array, Function, Numbers
@@ -19,7 +20,10 @@ from ...fields.terms.separated_flux import SeparatedFlux, field_terms
 from ...fields.terms.tidal_flux import TidalFlux
 from ...fields.terms.tide import Tide
 from ...kernels.stage import Kernel
+from ...mesh import internals
+from ...mesh.elements import discontinuous_space
 from ...mesh.faces import NEGLIGIBLE, Faces
+from ...mesh.layers.terrain import follows_terrain
 from ...parallel import anywhere
 from ...scheme.discretisation import Volumes
 from ...scheme.storage import Storage
@@ -224,7 +228,23 @@ class TidalFlow(StageFlow):
         return TidalFlux(evaluator, problem.names, plan.flux, self.tide, is_named)
 
 
+class LayeredFlow(TidalFlow):
+    """A tidal flow in terrain-following layers, whose outputs need the depth to place them."""
+
+    why_not_local = "the layers of a column go together"
+
+    def derived_fields(self, member: Callable[[], Function]) -> dict[str, Function]:
+        cells = self.tide.cells
+        depth = fd.Function(discontinuous_space(cells.mesh, 0), name="water_depth")
+        values = np.empty(cells.owned)
+        dofs = cells.from_cells(internals.cell_nodes(depth.function_space())[:, 0])
+        values[dofs] = (self.tide.at(self.tide.timeline.now) / cells.volume)[: cells.owned]
+        internals.set_data(depth, values)
+        return {depth.name(): depth}
+
+
 def flow_of(setting: FlowSetting, plan: Plan, evaluator: Evaluator) -> StageFlow:
     problem = plan.problem
-    kind = TidalFlow if problem.has_tide else RecordedFlow if problem.is_recorded and plan.flux else StageFlow
+    tidal = LayeredFlow if follows_terrain(problem.mesh) else TidalFlow
+    kind = tidal if problem.has_tide else RecordedFlow if problem.is_recorded and plan.flux else StageFlow
     return (problem.flow or kind)(setting, plan, evaluator)

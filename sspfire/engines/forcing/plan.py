@@ -1,7 +1,7 @@
 """A conservation law as its engines see it: checked, and with its terms separated into a(x) phi(q) if they can be."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
@@ -15,6 +15,7 @@ from ...fields.inputs import MemberParameters
 from ...fields.releases.release import ReleaseParameters
 from ...fields.separate import NotSeparable, Separation
 from ...fields.terms.reactions import ReactionNetwork
+from ...fields.terms.vertical import VerticalTerms
 from ...mesh.cells import is_surface
 from ...scheme.fluxes import NumericalFlux
 from ...scheme.limiters.limiter import Limiter
@@ -57,6 +58,7 @@ class Problem:
     is_recorded: bool = False  # whether the flow is read from a file, so that a step may take that of its middle
     eddies: list[EddyParameters] = field(default_factory=list)  # their modes come last
     releases: list[ReleaseParameters] = field(default_factory=list)
+    vertical: dict[int, VerticalTerms] = field(default_factory=dict)  # by variable
 
     @property
     def mesh(self) -> Mesh:
@@ -65,6 +67,16 @@ class Problem:
     @property
     def has_tide(self) -> bool:
         return bool(series_in(ufl.as_ufl(self.weight)))
+
+    @property
+    def deposits(self) -> bool:
+        return any(each.is_deposited for each in self.vertical.values())
+
+    @property
+    def held_data(self) -> list[Expr]:
+        """The expressions that are read once for a whole step, and that may hold a parameter."""
+        vertical = (value for each in self.vertical.values() for value in (each.diffusivity, each.settling))
+        return [*(each.diffusivity for each in self.eddies), *vertical]
 
     @property
     def expressions(self) -> list[Expr]:
@@ -93,14 +105,12 @@ class Plan:
 
     def __init__(self, problem: Problem, request: StepperOptions) -> None:
         self.problem = problem
-        self.request = request
+        self.request = replace(request, tableaux=request.tableaux.unfused) if problem.vertical else request
         self.varying = MemberParameters(request.constants, request.parameters, problem.time)
         for name, value in [("The weight", ufl.as_ufl(problem.weight)), *problem.shared_data]:
             if self.varying.is_in(value):
                 raise ValueError(f"{name} must be the same for all members, but holds one of the stepper's parameters.")
-        self.varying.require_in(
-            [*problem.expressions, *(e.diffusivity for e in problem.eddies), *(r.value for r in problem.releases)]
-        )
+        self.varying.require_in([*problem.expressions, *problem.held_data, *(r.value for r in problem.releases)])
         self.reason = None if problem.compiled else "compiled=False"
         must_separate = bool(problem.flow) or problem.divergence == "remove" or problem.has_tide
         self._carries_q = problem.has_tide or bool(problem.eddies)

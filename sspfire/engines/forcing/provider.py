@@ -14,6 +14,7 @@ import ufl
 from ...aliases import Array, Expr, Function, Numbers
 from ...bounds import Interval, Keeps, by_variable, joined_ranges
 from ...fields.boundary import BoundaryValues
+from ...fields.eddies.modes import EddyModes
 from ...fields.evaluator import Evaluator
 from ...fields.expressions import evaluate
 from ...fields.inputs import EditWatcher, TrackedData
@@ -21,6 +22,7 @@ from ...fields.resolution.pulses import StepCutter
 from ...fields.series.timeline import crowded_times
 from ...fields.terms.flux import Flux
 from ...fields.terms.tide import Tide
+from ...fields.terms.vertical import VerticalField
 from ...kernels.stage import Kernel
 from ...mesh import internals
 from ...parallel import anywhere
@@ -212,13 +214,15 @@ class Forcing:
             *(each.diffusivity for each in self._diffusions),
             *scheme.eddies,
             scheme.releases,
+            *(scheme.vertical.parts if scheme.vertical else ()),
         ]
         sources = [*scheme.sources.values(), scheme.reactions.part if scheme.reactions else None]
         self._parts = [*dict.fromkeys(filter(None, [*self.own.parts, *sources, *self._by_parameters]))]
         self.has_sources = bool(self._sourced)
         self.has_timed_sources = any(each.has_time for each in filter(None, sources))
         self.has_time = any(part.has_time for part in self._parts)  # whether the stages of one step have other data
-        self.changes_by_step = self.own.changes_by_step or any(each.follows_time for each in scheme.eddies)
+        held: list[EddyModes | VerticalField] = [*scheme.eddies, *(scheme.vertical.parts if scheme.vertical else ())]
+        self.changes_by_step = self.own.changes_by_step or any(each.follows_time for each in held)
 
         pulses = StepCutter(problem.timed_data, self.varying, request.tableaux.quadrature, self.concerns)
         self._pulses = pulses if pulses.has_signals else None
@@ -323,10 +327,14 @@ class Forcing:
         if self._dosing:
             self._dosing.enter(start, end, dt)
         changed = self.own.enter(start, end, dt)
+        volumes = scheme.cells.volume
         if tide := self.own.tide:
             first, last = tide.at(start), tide.at(end)
+            volumes = first + 0.5 * (last - first)
             for diffusion in self._diffusions:
-                diffusion.set_depths(first + 0.5 * (last - first), np.maximum(first, last) > tide.film)
+                diffusion.set_depths(volumes, np.maximum(first, last) > tide.film)
+        if scheme.vertical:
+            scheme.vertical.enter((start + end) / 2, volumes)
         if changed:
             self.take_up([*self._unchecked, *changed])
         elif scheme.eddies or scheme.releases:

@@ -14,6 +14,7 @@ from ...fields.evaluator import Evaluator
 from ...fields.terms.coefficients import weigh
 from ...fields.terms.flux import Flux
 from ...kernels.stage import Kernel
+from ...mesh import internals
 from ...mesh.faces import NEGLIGIBLE
 from ...parallel import anywhere
 from ...scheme.discretisation import Discretisation, FlowData, Volumes
@@ -52,7 +53,8 @@ class TransportData(SystemData):
         self.fixed = _shared(lambda each: BoundaryValues(evaluator, each, "fixed"), problem.fixed or nothing)
         faces.walls = np.unique(np.concatenate([each.walls for each in self.inflows]))
         self.stencil = Stencil(cells, np.any([each.is_given for each in self.inflows], axis=0))
-        self.storage = Storage(problem.unknown.function_space(), cells, self.stencil.slots, lanes)
+        beds = internals.owned_cells(problem.mesh) * problem.deposits
+        self.storage = Storage(problem.unknown.function_space(), cells, self.stencil.slots, lanes, beds)
 
         self.flow = flow = flow_of(FlowSetting(faces, self.storage, self.inflows), plan, evaluator)
         self.flux, self.tide, self.waves, self.translation = flow.flux, flow.tide, flow.waves, flow.translation
@@ -88,7 +90,7 @@ class TransportData(SystemData):
             volumes=self._volumes,
             boundary_ranges=np.transpose(ranges)[..., None],
             is_crossed=self._is_crossed,
-            is_open=self._is_crossed or ignores_divergence or bool(problem.fixed) or is_driven,
+            is_open=self._is_crossed or ignores_divergence or bool(problem.fixed) or is_driven or problem.deposits,
             keeps=Keeps.RANGE if ignores_divergence else flux.keeps,
             face_fluxes=[term.values for term in flux.terms],
             face_data=[*self._face_data, *self.flow.coupling_fields],

@@ -24,6 +24,7 @@ class ReleaseParameters(NamedTuple):
     end: float | np.datetime64 | None
     part: str | int  # in an equation, its index
     frozen: tuple[Expr, ...] = ()  # the UFL whose values were taken once, for the point, the radius or a time
+    depths: Array | None = None  # the least and the greatest
 
 
 class Release:
@@ -40,6 +41,8 @@ class Release:
         end: a time or a date, or None for never.
         radius: the standard deviation of a Gaussian that spreads it over the water. With 0, one cell takes it all.
         part: for a mixed space, the name or the index of the tracer.
+        depth: in layers, the distance under the surface, or a pair between which it is spread evenly. The point and
+            the radius are then horizontal.
     """
 
     def __init__(
@@ -52,6 +55,7 @@ class Release:
         end: Time | None = None,
         radius: float = 0,
         part: str | int = 0,
+        depth: float | tuple[float, float] | None = None,
     ) -> None:
         if (mass is None) == (rate is None):
             raise ValueError("A Release needs either mass=, for an amount at one time, or rate=, but not both.")
@@ -63,10 +67,19 @@ class Release:
             raise ValueError(f"radius must be zero or more, not {radius!r}.")
         value = _checked_value("mass", mass) if rate is None else _checked_value("rate", rate)
         last = None if end is None or (isinstance(end, float) and end == math.inf) else as_time("end", end)
-        coordinates: Iterable[object] = point if isinstance(point, list | tuple) else [point]
-        frozen = tuple(each for each in (*coordinates, radius, start, end) if hasattr(each, "ufl_shape"))
+        frozen = tuple(
+            each for each in (*_listed(point), radius, start, end, *_listed(depth)) if hasattr(each, "ufl_shape")
+        )
         self._amount = ReleaseParameters(
-            place, float(radius), value, mass is None, as_time("start", start), last, part, frozen
+            place,
+            float(radius),
+            value,
+            mass is None,
+            as_time("start", start),
+            last,
+            part,
+            frozen,
+            _checked_depths(depth),
         )
 
 
@@ -80,6 +93,19 @@ def checked_releases(releases: Iterable[Release] | Release | None, time: Constan
     if any(involves(given, time) for each in amounts for given in each.frozen):
         raise ValueError("The point of a Release cannot move with time. For a track, make a Release for each leg.")
     return amounts
+
+
+def _listed(given: object) -> Iterable[object]:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def _checked_depths(depth: ArrayLike | None) -> Array | None:
+    if depth is None:
+        return None
+    depths = np.atleast_1d(finite_array("depth", depth))
+    if depths.shape not in ((1,), (2,)) or depths.min() < 0:
+        raise ValueError(f"depth must be a distance under the surface, zero or more, or a pair of them, not {depth!r}.")
+    return np.array([depths.min(), depths.max()])
 
 
 def _checked_value(name: str, given: Expr) -> Expr:

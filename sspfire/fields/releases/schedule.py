@@ -9,12 +9,15 @@ import numpy as np
 import ufl
 
 from ...aliases import Array
+from ...mesh.layers.terrain import follows_terrain
 from ..evaluator import Evaluator
 from ..expressions import evaluate
 from ..inputs import EditWatcher, TrackedData
 from ..series.timeline import crowded_times, record_times
+from ..terms.tide import Tide
 from .footprint import Footprint, footprint
 from .release import ReleaseParameters
+from .submerged import Submerged
 
 _MIDPOINT, _GAUSS = map(np.polynomial.legendre.leggauss, (1, 3))
 _EARLY = 1 - 1e-12  # a mass that is due at a step's very end belongs to the next step
@@ -23,7 +26,7 @@ _EARLY = 1 - 1e-12  # a mass that is due at a step's very end belongs to the nex
 class PlacedRelease:
     """One release on a mesh and a clock."""
 
-    def __init__(self, evaluator: Evaluator, amount: ReleaseParameters, name: str) -> None:
+    def __init__(self, evaluator: Evaluator, amount: ReleaseParameters, name: str, tide: Tide | None) -> None:
         self.name = name
         self.amount = amount
         self.variable = int(amount.part)
@@ -40,9 +43,22 @@ class PlacedRelease:
                 f"The point, the radius and the times of {name} must be the same for all members, but they hold one of "
                 "the stepper's parameters. Only its mass or rate may."
             )
-        self.footprint = footprint(evaluator.cells, amount.point, amount.radius, name)
+        self._moving = None
+        if amount.depths is not None:
+            submerged = Submerged(evaluator.cells, amount, name, tide, self.start)
+            self.footprint, self._moving = submerged.footprint(self.start), tide and amount.is_rate and submerged
+        elif follows_terrain(evaluator.cells.mesh):
+            raise ValueError(f"In layers, {name} needs a depth. Give depth=0 for the surface, and two coordinates.")
+        else:
+            self.footprint = footprint(evaluator.cells, amount.point, amount.radius, name)
         self.tracks = timeline.tracks_in(amount.value)
         self.varies = evaluator.varying.is_in(amount.value)
+
+    def move_to(self, t: float) -> bool:
+        """Take on the footprint of the time t, and return whether that can differ from the last."""
+        if self._moving:
+            self.footprint = self._moving.footprint(t)
+        return bool(self._moving)
 
     def within(self, start: float, end: float) -> tuple[float, float]:
         return max(start, self.start), min(end, self.end)
@@ -79,10 +95,10 @@ class Releases(TrackedData):
     A variable's first table is alike for all members, and each rate that differs between them has a further one.
     """
 
-    def __init__(self, evaluator: Evaluator, amounts: Sequence[ReleaseParameters]) -> None:
+    def __init__(self, evaluator: Evaluator, amounts: Sequence[ReleaseParameters], tide: Tide | None) -> None:
         self._varying = evaluator.varying
         self._owned = evaluator.cells.owned
-        self.all = [PlacedRelease(evaluator, each, f"releases[{k}]") for k, each in enumerate(amounts)]
+        self.all = [PlacedRelease(evaluator, each, f"releases[{k}]", tide) for k, each in enumerate(amounts)]
         rates = [each for each in self.all if each.amount.is_rate]
         self._shared = [each for each in rates if not each.varies]
         self._shared_rates = [0.0] * len(self._shared)
@@ -119,7 +135,9 @@ class Releases(TrackedData):
     def enter(self, start: float, end: float, dt: float) -> None:
         self._step = start, end, dt or 1.0
         rates = [float(each.mass(start, end, self._varying.values[:, :1])[0]) / (dt or 1.0) for each in self._shared]
-        if rates != self._shared_rates:
+        if has_moved := any([each.move_to((start + end) / 2) for each in self.all]):  # noqa: C419 - all must move
+            self.tables = [self.table([(each.footprint, 1.0)] if each else []) for each in self._own]
+        if has_moved or rates != self._shared_rates:
             self._shared_rates = rates
             for v in set(self.variables):
                 parts = [(each.footprint, r) for each, r in zip(self._shared, rates, strict=True) if each.variable == v]

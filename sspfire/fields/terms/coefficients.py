@@ -32,7 +32,7 @@ class Diffusivity(TrackedData):
         self._varying = evaluator.varying
         self.is_scalar = not kappa.ufl_shape
         entries = ufl.as_vector([kappa[index] for index in np.ndindex(kappa.ufl_shape)])
-        self._gain, field = _factored(evaluator.q, entries, evaluator.varying)
+        self._gain, field = factored(evaluator.q, entries, evaluator.varying)
         weighted = weight * field
         integrate = evaluator.cell_integrator(weighted, cell_degree(weighted, 0), lambda f, *_: list(f))
         inputs = EditWatcher(field, evaluator.time)
@@ -80,7 +80,8 @@ class Diffusivity(TrackedData):
         return (tensor + transposed) / 2
 
 
-def _factored(q: Function, entries: Expr, varying: MemberParameters) -> tuple[Expr, Expr]:
+def factored(q: Function, entries: Expr, varying: MemberParameters, name: str = "diffusivity") -> tuple[Expr, Expr]:
+    """Return a vector as a gain, which holds any parameters, and a field."""
     with suppress(NotSeparable):
         separation = Separation(q, [entries], varying.constants)
         if len(separation.terms) == 1:
@@ -88,7 +89,7 @@ def _factored(q: Function, entries: Expr, varying: MemberParameters) -> tuple[Ex
             return term.gain * separation.shapes[term.shape][0], term.field
     if varying.is_in(entries):
         raise ValueError(
-            "A parameter may scale the diffusivity, as in k * field, but not change its pattern. "
+            f"A parameter may scale the {name}, as in k * field, but not change its pattern. "
             "Write it so, or use a WeakForm. Eddies(fill=True) adds to the diffusivity, so with those, any diffusion= "
             "must be scaled by the same parameter as they are."
         )

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 
 from ...aliases import Array
+from ...mesh.layers.terrain import follows_terrain
 from ...parallel import gather
 from ..evaluator import Evaluator
 from ..expressions import involves
@@ -137,6 +138,8 @@ class TidalFlux(SeparatedFlux):
     def _note_change(self, given: list[tuple[Array, Array]], fitted: list[tuple[Array, Array]]) -> None:
         """Note how much fitting has changed an interval's mean flux. The volumes say nothing of its ends."""
         weights = (self.faces.cells_beside < self.cells.owned).sum(axis=0)  # each face counts twice over all ranks
+        if follows_terrain(self.cells.mesh):  # The fluxes between layers were never given.
+            weights = weights * (np.abs(self.faces.unit_normals[2]) < 0.5)
         squares = np.zeros((2, 2))
         for term, (a, b), (c, d) in zip(self.terms, given, fitted, strict=True):
             squares[int(term.mode > 0)] += [weights @ each / 4 for each in ((c + d - a - b) ** 2, 2 * (a**2 + b**2))]

@@ -9,12 +9,14 @@ import numpy as np
 
 from ...aliases import Array, Expr
 from ...mesh.cells import basins
+from ...mesh.layers.terrain import follows_terrain
 from ...parallel import exact_sum, gather, refuse
 from ..balance import DivergenceRemoval
 from ..evaluator import Evaluator
 from ..expressions import cell_degree
 from ..series.records import between
 from ..series.timeline import interval, record_times
+from .continuity import LayeredBalance
 
 _HIGHEST_DEGREE = 4
 _MOST_MISFIT = 0.05  # as a fraction of a closed basin's volume
@@ -123,7 +125,7 @@ class Fitting:
         """
         self._faces = faces = evaluator.faces
         self._tide = tide
-        self._balance = DivergenceRemoval(faces)
+        self._balance = LayeredBalance(faces) if follows_terrain(faces.cells.mesh) else DivergenceRemoval(faces)
         self._count, basin = basins(faces.cells)
         self._basin = basin[faces.cells_beside[0, faces.boundary]]
         self._usual = self._open_faces(first_fluxes, is_named)

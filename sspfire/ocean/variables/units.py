@@ -20,13 +20,14 @@ _PLAIN_TEXT = re.compile(r"(\d{1,4} ?)?([a-z_]+((\^|\*\*)-?\d)?[ */]*){1,4}")
 _USUAL = {
     "m": dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
     "m/s": dict.fromkeys(("m/s", "m s-1", "meter second-1", "meters s-1"), 1.0),
+    "m**2/s": dict.fromkeys(("m2/s", "m2 s-1", "m 2 s-1", "meter2 second-1"), 1.0),
     "s": {"s": 1.0, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0},
 }
 
 
 @cache
 def factor(units: str, target: str) -> float | None:
-    """Return how many of `target`, which is "m", "m/s" or "s", make one of `units`, or None for another kind."""
+    """Return how many of `target`, such as "m" or "m/s", make one of `units`, or None for another kind."""
     text = " ".join(units.lower().split())
     if text in _USUAL[target]:
         return _USUAL[target][text]

@@ -1,0 +1,1 @@
+"""Extruded meshes as columns of layers. docs/layers.md has the method."""

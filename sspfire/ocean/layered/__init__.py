@@ -1,0 +1,1 @@
+"""A file's current and diffusivity in terrain-following layers."""
