@@ -9,7 +9,7 @@ from shared import flags
 
 import sspfire
 
-args = flags(__doc__, layers=10, members=8, hours=12.0)
+args = flags(__doc__, layers=10, members=4, hours=12.0)
 
 if COMM_WORLD.rank == 0:
     made_up_bay.write(args.output / "layered_bay.nc", layers=12)
@@ -28,16 +28,16 @@ releases = [
     sspfire.Release(in_channel(10.5), rate=5, depth=(0, 1), radius=200, part="mud"),  # from a dredger's overflow
 ]
 sinking = Constant(0.0)
-equation = sspfire.Transport(
-    q, bay, sspfire.Eddies(2, 600), releases=releases, diffusion=0.5, settling=[-2e-3, sinking], deposit=True
-)
+equation = sspfire.Transport(q, bay, sspfire.Eddies(2, 600), releases=releases, settling=[-2e-3, sinking], deposit=True)
 speeds = np.geomspace(2e-4, 1e-3, args.members)  # m/s, since the grain size is uncertain
 stepper = sspfire.StochasticStepper(
     equation, sspfire.SSP104(), 600, sspfire.Normal(seed=0), args.members, parameters={sinking: speeds}, substeps="auto"
 )
 at_surface = sspfire.Exposure(above=1e-3, part="effluent", layer="surface")
 until = 3600 * args.hours
-stepper.run(until, [at_surface, sspfire.NetCDF(args.output / "layers.nc", 6), sspfire.ParaView(args.output / "layers.pvd", 6)])
+stepper.run(
+    until, [at_surface, sspfire.NetCDF(args.output / "layers.nc", 6), sspfire.ParaView(args.output / "layers.pvd", 6)]
+)
 sspfire.plot_map(at_surface.probability(), args.output / "layers_surface.png")
 sspfire.plot_map(stepper.deposited().sub(1), args.output / "layers_bed.png", log=True)
 
