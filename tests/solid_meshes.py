@@ -27,11 +27,15 @@ def cube(kind, n, **options):
 
 
 def crooked(kind, n, amount=0.12, axes=(0, 1, 2), **options):
-    """Each vertex moves by up to that share of a cell, along those axes, and stays on the cube's faces."""
+    """Each vertex moves by up to that share of a cell, along those axes, and stays on the cube's faces.
+
+    If it moves along the first two alone, so do all above it, and the layers stay upright.
+    """
     mesh = cube(kind, n, **options)
     x = mesh.coordinates.dat.data
     whole = np.rint(n * x)
-    shifts = np.sin(whole @ [[12.9, 7.2, 3.1], [4.7, 9.4, 17.3], [8.3, 2.6, 5.9]]) * (whole % n > 0)
+    waves = whole * [1, 1, 2 in axes]
+    shifts = np.sin(waves @ [[12.9, 7.2, 3.1], [4.7, 9.4, 17.3], [8.3, 2.6, 5.9]]) * (whole % n > 0)
     x[:] = (whole + amount * shifts * np.isin(range(3), axes)) / n
     return mesh
 

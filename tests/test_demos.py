@@ -80,7 +80,7 @@ def test_on_one_rank(name, run_demo, folder, capfd):
     check(name, names := run_demo(name), folder)
     assert names["stepper"].report().guaranteed == (name not in ("burgers", "convergence", "jets"))
     assert (
-        f"bounded increments: {'not needed' if name in ('bloom', 'forecast', 'kelvin_helmholtz') else 'yes'}"
+        f"bounded increments: {'not needed' if name in ('bloom', 'forecast', 'kelvin_helmholtz', 'layers') else 'yes'}"
         in capfd.readouterr().out
     )
 

@@ -78,7 +78,7 @@ class Stencil:
         """The weights [face, neighbour, cell] that give a trace less the mean, from the neighbours' means less the
         mean.
         """
-        return self._reconstruction(self.midpoints)
+        return self._reconstruction(self._trace_points)
 
     @cached_property
     def to_corners(self) -> Array:
@@ -108,7 +108,7 @@ class Stencil:
         if cells.reference.is_simplex:
             return weights
         # Weight moves within each group of faces, such as opposite ones, until the midpoints' mean is the centroid.
-        midpoints = self.midpoints[..., : cells.owned]
+        midpoints = self._trace_points[..., : cells.owned]
         takers, givers = np.transpose(
             sorted((f, group[-1]) for group in cells.reference.face_groups for f in group[:-1])
         )
@@ -140,6 +140,18 @@ class Stencil:
     @cached_property
     def midpoints(self) -> Array:
         return self.cells.reference.face_means(self.corner_points.swapaxes(0, 1)).swapaxes(0, 1)
+
+    @cached_property
+    def _trace_points(self) -> Array:
+        """The places [axis, face, cell] at which DG0 takes its traces.
+
+        In level layers the ends are limited apart from the sides, so each of the two sets must average to the mean by
+        itself. The ends' traces are therefore taken straight above and below the centroid.
+        """
+        if not self.cells.is_layered:
+            return self.midpoints
+        is_end = np.isin(np.arange(self.cells.faces_per_cell), self.cells.reference.face_groups[-1])
+        return self.midpoints * np.array([~is_end, ~is_end, is_end])[..., None]
 
     @property
     def steps(self) -> Array:

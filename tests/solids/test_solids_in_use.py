@@ -49,7 +49,7 @@ def random_law(kind, degree, terms, axes, seed, compiled=True):
 @settings(max_examples=6)
 @given(
     st.sampled_from(["none", "all", "Burgers"]),
-    st.sampled_from([(), (2,), (0, 1, 2)]),
+    st.sampled_from([(0, 1), (2,), (0, 1, 2)]),
     st.sampled_from(METHODS),
     st.integers(0, 999),
 )
@@ -65,6 +65,18 @@ def test_no_retry_at_safe_dt_and_no_violation_far_beyond(kind, degree, terms, ax
     assert (report.guaranteed, report.retries) == (True, 0)
     assert_bounded(report, mass=None)
     assert report.mass_error < 1e-13
+
+
+@pairs(slow=[("layered boxes", 0)])
+def test_a_front_stays_in_range_between_layers_on_a_crooked_base(kind, degree):
+    mesh = crooked(kind, 6, 0.2, axes=(0, 1))
+    q = field(mesh, 0.0, degree, variant="equispaced" if degree else None)
+    q.dat.data[:] = np.random.default_rng(0).random(len(q.dat.data_ro)) > 0.7
+    law = sspfire.Transport(q, as_vector([0, 0, 1]), inflow=0)
+    dt = StochasticStepper(law, sspfire.EulerMaruyama(), "safe").dt
+    report = final_values(law, dt, 3, sspfire.EulerMaruyama(), on_violation="record")[1]
+    assert (report.guaranteed, report.violations) == (True, 0)
+    assert_bounded(report, mass=None)
 
 
 @pairs(slow=[("prisms", 0)])
