@@ -58,7 +58,7 @@ def test_a_shelf_break_makes_no_fast_current():
     depth = field(mesh, fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.5, 1, 30))
     scheme = run_of(stepper_of(stirred(mesh, Eddies(1, 0.05), weight=depth))).engine.scheme
     shallower = (scheme.cells.volume / scheme.cells.area)[scheme.faces.cells_beside].min(axis=0)
-    kappa = scheme.eddies[0].sums(2, np.empty((0, 1))) / (shallower * scheme.eddies[0].vertices.lengths) ** 2 / 2
+    kappa = scheme.eddies[0].sums(2, np.empty((0, 1))) / (shallower * scheme.faces.sizes) ** 2 / 2
     assert 1 < kappa.max() < 3
 
 
