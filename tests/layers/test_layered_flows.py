@@ -15,7 +15,8 @@ import sspfire
 from sspfire import Release, Transport
 
 DEEP = 1300, 1700
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(Eddies|Fitting|smear|coast)")]
+pytestmark = pytest.mark.filterwarnings("ignore:.*(Eddies|Fitting|smear|coast)")
+DEGREES = [pytest.param(0, marks=pytest.mark.slow), pytest.param(1, marks=pytest.mark.release)]
 
 
 def read(layers=5, comm=None, **options):
@@ -34,6 +35,7 @@ def at_start(flow, expression):
 
 
 @pytest.mark.parametrize("kind", ["sigma", "top first", "s", "z"])
+@pytest.mark.slow
 def test_each_kind_of_coordinate_gives_the_files_profile(kind):
     flow = read(4, kind=kind, shoal=0, diffusivity=lambda sigma: 0.02 + 0.01 * sigma)
     u, (x, _, sigma) = at_start(flow, flow.velocity[0]), centres(flow.mesh)
@@ -45,7 +47,10 @@ def test_each_kind_of_coordinate_gives_the_files_profile(kind):
     assert "the vertical diffusivity is mixing" in str(flow)
 
 
-@pytest.mark.parametrize(("kind", "degree"), [("sigma", 0), pytest.param("mean", 1, marks=pytest.mark.release)])
+@pytest.mark.parametrize(
+    ("kind", "degree"),
+    [pytest.param("sigma", 0, marks=pytest.mark.slow), pytest.param("mean", 1, marks=pytest.mark.release)],
+)
 def test_a_current_without_shear_gives_the_flat_run(kind, degree):
     found = []
     for layers in (None, 4):
@@ -59,7 +64,7 @@ def test_a_current_without_shear_gives_the_flat_run(kind, degree):
     assert_allclose(*map(by_position, found), rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("degree", [0, pytest.param(1, marks=pytest.mark.release)])
+@pytest.mark.parametrize("degree", DEGREES)
 def test_an_exchange_flow_over_a_shoal_that_dries_keeps_range_and_mass(degree):
     flow = read()
     q = flow.tracer("one", "dye", "mud", degree=degree)
@@ -78,6 +83,7 @@ def test_an_exchange_flow_over_a_shoal_that_dries_keeps_range_and_mass(degree):
     assert f"-{fd.assemble(stepper.deposited().sub(2) * fd.dx):.6g} deposited" in report.parts[2].text
 
 
+@pytest.mark.slow
 def test_mixing_acts_over_the_true_depth():
     still = basin(shear=0, shoal=0, diffusivity=lambda sigma: 2e-3)
     flow = sspfire.read_flow(still.assign(u=still.u * 1e-9, zeta=still.zeta * 0), layers=20, walls=lambda x, y: x > 1)
@@ -89,6 +95,7 @@ def test_mixing_acts_over_the_true_depth():
     assert_allclose(flow.surface(q).dat.data_ro / first, exact, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_releases_and_gauges_keep_their_depth_under_the_tide():
     flow = read(24, shear=0, shoal=0)
     q = flow.tracer("puff", "leak")
@@ -122,7 +129,7 @@ def outfall(comm=None, ensemble=None, members=4, degree=0):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("degree", [0, pytest.param(1, marks=pytest.mark.release)])
+@pytest.mark.parametrize("degree", DEGREES)
 def test_ranks_an_ensemble_and_a_restart_give_the_same_bits(folder, degree):
     ensemble = fd.Ensemble(MPI.COMM_WORLD, 1)
     alone, shared = (outfall(comm, degree=degree)[1] for comm in (MPI.COMM_SELF, MPI.COMM_WORLD))
@@ -140,6 +147,7 @@ def test_ranks_an_ensemble_and_a_restart_give_the_same_bits(folder, degree):
 
 
 @pytest.mark.parametrize("name", ["KalmanFilter", "LocalFilter", "TemperedFilter"])
+@pytest.mark.slow
 def test_a_filter_takes_observations_at_a_depth(name):
     points, depths = [(2300, 1700), (2700, 1700), (1e9, 0)], [8, 1, 1]
     free, stepper = (outfall(members=12)[1] for _ in range(2))
@@ -156,6 +164,7 @@ def test_a_filter_takes_observations_at_a_depth(name):
         tracker.assimilate(sspfire.Observation(4800, [DEEP], [0], 1, depth=30))
 
 
+@pytest.mark.slow
 def test_files_exposure_and_maps(tmp_path):
     import xugrid
 
@@ -179,6 +188,7 @@ def test_files_exposure_and_maps(tmp_path):
     assert float(mass) == pytest.approx(7200 + stepper.report().boundary_mass, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_mistakes():
     flow = read()
     q = flow.tracer()
