@@ -40,7 +40,10 @@ class Helmholtz:
         self._integrals: Array | None = None
 
     def keep_integrals(self, integrals: Array) -> None:
-        """From now on, choose the level of each piece's outer wall that gives psi this integral over the piece."""
+        """Make later solves keep the stream function's integral over each connected piece of the mesh.
+
+        They do so by choosing its value on that piece's outer wall.
+        """
         unknowns = self._unknowns
         self._integrals = integrals
         # Raising the outer wall by 1 raises psi by 1 - lag.

@@ -48,7 +48,10 @@ class Tableaux:
 
     @cached_property
     def unfused(self) -> "Tableaux":
-        """The same tableaux, with a program in which something can be done between a stage and its average."""
+        """A copy of this method whose program keeps each Euler-Maruyama stage apart from the average that follows.
+
+        Implicit terms, such as vertical mixing, must act between the two.
+        """
         return Tableaux(self.parts, is_fused=False)
 
 
