@@ -257,7 +257,8 @@ class Kernel:
         tables["first_release"] = np.searchsorted(released, variables)
         tables["diffusion_start"] = self.mesh.diffusion_starts
         if scheme.storage.degree:
-            names = "basis", "gradients", "face_fields", "transport", "face_corners"
+            names = "basis", "gradients", "face_fields", "transport", "face_corners", "face_shares", "face_mass"
+            tables["facing_face"], tables["facing_corners"] = scheme.cells.reference.facing
             tables["face_basis"] = np.moveaxis(scheme.cells.reference.face_basis, 2, 0)
             tables |= {name: getattr(scheme.cells.reference, name) for name in names}
         return tables | self._system.tables

@@ -24,6 +24,11 @@ INLINE vec is_boundary(const Work *w, int i, int f) { return shared_pack(w->mesh
     FOR_EACH(w, inner, i)       \
   if (RARELY((w)->mesh.touches_boundary[owned(w, i)])) for (int f = 0; f < FACES; f++)
 
+/* A solid reads too many arrays for the processor to foresee, so each cell asks for what a later one will need. */
+#define CELLS_AHEAD 3
+#define FOR_LATER_CELL(w, i, later) \
+  for (int later = (i) + CELLS_AHEAD; DIMENSION == 3 && PACK == 1 && !IS_LOCAL && later < (w)->tile.inner; later = (w)->tile.inner)
+
 INLINE void copy_means(const Work *w, const double *state) {
   const double *means = state + start_of(w, MEAN) * WIDTH;
   FOR_EACH(w, read, i) {

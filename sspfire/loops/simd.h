@@ -17,6 +17,7 @@ INLINE vec all(double x) { return x - (vec){0}; }
 INLINE vec load(const double *from) { return *(const unaligned_vec *)from; }
 INLINE void store(double *to, vec x) { *(unaligned_vec *)to = x; }
 INLINE void fetch(const double *soon) { __builtin_prefetch(soon, 0, 2); }
+INLINE void fetch_now(const double *next) { __builtin_prefetch(next, 0, 3); }
 INLINE vec choose(bits condition, vec a, vec b) { return (vec)((condition & (bits)a) | (~condition & (bits)b)); }
 INLINE vec magnitude(vec x) { return (vec)((bits)x & INT64_MAX); }
 

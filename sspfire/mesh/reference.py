@@ -68,6 +68,26 @@ class Reference:
     def has_mixed_faces(self) -> bool:
         return not self.face_shares.all()
 
+    @property
+    def face_mass(self) -> Array:
+        """The mass matrix of each face over its size, as [face, corner of the face, corner of the face]."""
+        return np.einsum("pef,pjf->fej", self.face_basis, self.face_basis) / len(self.face_basis)
+
+    @property
+    def facing(self) -> tuple[Array, Array]:
+        """The face that is opposite each face, and the corner that is opposite each [corner of the face, face].
+
+        A face that has no opposite one has itself.
+        """
+        faces, corners = np.arange(self.face_corners.shape[1]), self.face_corners.copy()
+        for axes, pair in zip(self.factors, self.face_groups, strict=True):
+            if len(pair) == 2:
+                mirrored = self.corners.copy()
+                mirrored[:, axes] = 1 - mirrored[:, axes]
+                images = (mirrored[:, None] == self.corners).all(axis=2).argmax(axis=1)
+                faces[pair], corners[:, pair] = pair[::-1], images[corners[:, pair]]
+        return faces, corners
+
     def face_means(self, values: Array) -> Array:
         """Return the mean over each face of values[corner, ...], as [face, ...]."""
         on_faces = values[self.face_corners]

@@ -14,7 +14,7 @@ from weakref import WeakSet
 import firedrake as fd
 import numpy as np
 
-from ..aliases import Array, Comm, Function
+from ..aliases import Array, Comm, Function, Space
 from ..parallel import gather, together
 from . import internals
 from .elements import element_name, has_point_nodes, is_nodal
@@ -57,6 +57,8 @@ class FieldReader:
         for part in function.subfunctions:
             if not is_nodal(part.function_space()):
                 _undo_projection(part)
+        if name.endswith("corner_offsets"):  # They belong to the corners, in whichever variant they were saved.
+            function = _relabelled(function, unknown.space)
         if name not in self._orders:
             self._orders[name] = CommonOrder(function.function_space())
             theirs, ours = self._orders[name].keys.describe(), unknown.common.keys.describe()
@@ -88,6 +90,14 @@ def rehearse(unknown: FunctionUnknown, path: Path) -> None:
             "Use another space, or save stepper.values() yourself."
         )
     _REHEARSED.add(unknown)
+
+
+def _relabelled(function: Function, like: Space) -> Function:
+    """Return a Function with the same degrees of freedom, in the element of another space."""
+    result = fd.Function(fd.FunctionSpace(function.subfunctions[0].function_space().mesh(), like.ufl_element()))
+    for source, target in zip(function.subfunctions, result.subfunctions, strict=True):
+        internals.set_data(target, internals.data(source))
+    return result
 
 
 def _undo_projection(function: Function) -> None:

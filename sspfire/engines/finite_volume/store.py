@@ -179,11 +179,13 @@ class FiniteVolumeStore(Store):
     def as_saved(self) -> dict[str, MemberView]:
         if not self.storage.degree:
             return super().as_saved
-        return {"cell_means": self.as_means, "corner_offsets": self._reading(*self._corners, lambda values: values[1:])}
+        offsets = self._reading(*self._saved_offsets, lambda values: values[1:])
+        return {"cell_means": self.as_means, "corner_offsets": offsets}
 
     def write_saved(self, state: Array, member: int, parts: Sequence[Array]) -> None:
         if self.storage.degree:
-            self.storage.owned(state, member)[:] = np.concatenate([parts[0][self.means[1]], parts[1][self._corners[1]]])
+            means, offsets = parts[0][self.means[1]], parts[1][self._saved_offsets[1]]
+            self.storage.owned(state, member)[:] = np.concatenate([means, offsets])
         else:  # A run that only records its violations may have saved a negative density, so nothing is refused.
             self.storage.write(state, member, parts[0])
 
@@ -194,6 +196,11 @@ class FiniteVolumeStore(Store):
     @cached_property
     def _corners(self) -> tuple[FunctionUnknown, Array]:
         return self._like_q(1, "equispaced")
+
+    @cached_property
+    def _saved_offsets(self) -> tuple[FunctionUnknown, Array]:
+        # On an extruded mesh Firedrake interpolates what it saves into the default variant, which would round them.
+        return self._like_q(1, None) if self.unknown.mesh.extruded else self._corners
 
     def _like_q(self, degree: int, variant: str | None) -> tuple[FunctionUnknown, Array]:
         """Return a Function with q's parts in another element, and its degrees of freedom."""

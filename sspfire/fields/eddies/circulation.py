@@ -25,8 +25,8 @@ class Circulation:
             self.weights = np.broadcast_to([[-1.0], [1.0]], self.slots.shape)
             self.sizes = self.widths = np.sqrt(sum((points[:, 1] - points[:, 0]) ** 2))
             return
-        cell, local = faces.cell_and_face(np.arange(faces.count))
-        self.sizes = np.linalg.norm(cells.face_normals[:, local, cell], axis=0)
+        _, local = faces.cell_and_face(np.arange(faces.count))
+        self.sizes = faces.sizes
         edges = np.roll(points, -1, axis=1) - points
         self.widths = np.linalg.norm(edges[:2], axis=0).max(axis=0) if cells.is_upright else np.sqrt(self.sizes)
         if cells.is_upright:  # Only the vertical edges count, so that nothing passes between layers that slope.

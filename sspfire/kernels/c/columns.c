@@ -22,6 +22,7 @@ INLINE void in_columns(const Exchange *e, int64_t first, int count, int64_t tabl
   for (int64_t k = 0; k < e->layers; k++)
     for (int c = 0; c < count; c++) {
       const int64_t i = k * e->columns + first + c, cell = e->cell[i], under = k ? e->cell[i - e->columns] : cell;
+      if (first + c + TOGETHER < e->columns) fetch((const double *)(q + e->cell[i + TOGETHER]));
       const members mixing = dt * rate(e->mixing, e->are_shared, table + i);
       const members falling = dt * rate(e->falling, e->are_shared, table + i);
       const members rising = dt * rate(e->rising, e->are_shared, table + i);

@@ -36,20 +36,32 @@ INLINE void join_all_fields(const Work *w) {
 #endif
 }
 
+/* An instruction that only takes an average. */
+static __attribute__((noinline)) void average_block(Work w, double *out, const double *in, const Terms *terms) {
+#if CHANGES_VOLUME
+  FOR_GROUPS(&w) for (int64_t t = 0; t < w.mesh.tiles; t++) {
+    go_to(&w, t);
+    FOR_VARIABLES(&w, v) for (int c = 0; c < COMPONENTS; c++) FOR_EACH(&w, inner, i) put_average(&w, i, c, out, get(&w, i, c, in), *terms);
+  }
+#else
+  for (int64_t i = block_start(&w); i < block_start(&w) + VALUES * w.mesh.slot_packs; i++) {
+    vec x = pack(in, i), sum = x;
+    for (int64_t k = 0; k < terms->count; k++) sum = mul_add(all(terms->weight[k]), pack(terms->state[k], i) - x, sum);
+    set_pack(out, i, sum);
+  }
+#endif
+}
+
 /* `context` points to the instruction for which the fields were last joined. */
 INLINE void run_stage(Work *w, const Instruction *next, double *out, double *in, const Terms *terms, void *context) {
   const Instruction **joined = context;
-  if (next->is_euler || CHANGES_VOLUME || IS_BALANCE) { /* A weighted average is a stage of length zero. */
+  if (next->is_euler || IS_BALANCE) { /* An average that is weighted by the density is a stage of length zero. */
     if (!*joined || (*joined)->drift != next->drift || (*joined)->noise != next->noise) join_all_fields(w);
     *joined = next;
     fill_ghosts(w, in);
     euler_block(*w, out, in, terms, next->influence);
   } else {
-    for (int64_t i = block_start(w); i < block_start(w) + VALUES * w->mesh.slot_packs; i++) {
-      vec x = pack(in, i), sum = x;
-      for (int64_t k = 0; k < terms->count; k++) sum = mul_add(all(terms->weight[k]), pack(terms->state[k], i) - x, sum);
-      set_pack(out, i, sum);
-    }
+    average_block(*w, out, in, terms);
   }
   if (next->completes) limit_block(*w, out);
 }

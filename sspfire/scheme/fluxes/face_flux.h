@@ -69,3 +69,7 @@ INLINE Face face_at(const Work *w, int i, int f) {
   EACH(j, SHAPES + FACE_DATA) face.c[j] *= OUTWARD(w, i, f);
   return face;
 }
+
+INLINE void fetch_fields(const Work *w, int i) {
+  EACH(k, FIELDS) EACH(f, FACES) fetch_now(w->field[k] + (uint32_t)face_of(w, i, f) / (field_is_shared[k] ? LANES : 1));
+}

@@ -5,28 +5,33 @@
 #include "update.h"
 #include "corners.h"
 
-/* The volume term: the integral of the flux, less that of the mean, against each basis function's gradient. */
-INLINE void volume_term(const Face face[FACES], const vec *mean, Corners offset, Corners residual) {
-#if IS_UPWIND && IS_SIMPLEX && DIMENSION > 1 /* A triangle and a tetrahedron have it in closed form. */
-  vec spreading = speed(face);
-  EACH(f, FACES - 1) spreading += speed(face + f + 1);
-  spreading *= 1.0 / (DIMENSION * CORNERS * (CORNERS + 1));
-  EACH(v, VARIABLES) EACH(k, CORNERS) {
-    vec total = offset[v][0];
-    EACH(j, CORNERS - 1) total += offset[v][j + 1];
+/* A linear flux has one speed on each face, so in a solid its integrals are taken in closed form. */
+#define HAS_CLOSED_FORM (IS_UPWIND && DIMENSION == 3)
+
+/* The volume term of a linear flux in a triangle or a tetrahedron. */
+INLINE void in_simplex(int corners, const Face *face, const vec *offset, vec *residual) {
+  vec spreading = speed(face), total = offset[0];
+  EACH(f, corners - 1) spreading += speed(face + f + 1), total += offset[f + 1];
+  spreading *= 1.0 / ((corners - 1) * corners * (corners + 1));
+  EACH(k, corners) {
     const Face *opposite = face + (k < 3 ? (k + 1) % 3 : k);
-    residual[v][k] = mul_add(total * (-1.0 / (DIMENSION * CORNERS)), speed(opposite), spreading * (offset[v][k] + total));
+    residual[k] = mul_add(total * (-1.0 / ((corners - 1) * corners)), speed(opposite), spreading * (offset[k] + total));
   }
-#elif IS_UPWIND && DIMENSION == 3 /* The faces' fields are added first, since each has only one or two components. */
-  EACH(v, VARIABLES) EACH(k, CORNERS) residual[v][k] = all(0);
-  EACH(p, CORNERS) EACH(axis, DIMENSION) {
-    vec velocity = all(0);
-    EACH(f, FACES) if (face_fields[p][f][axis]) velocity = mul_add(all(face_fields[p][f][axis]), speed(face + f), velocity);
-    EACH(v, VARIABLES) {
-      const vec carried = velocity * weighted(basis[p], offset[v], CORNERS);
-      EACH(k, CORNERS) if (gradients[p][k][axis]) residual[v][k] = mul_add(all(gradients[p][k][axis]), carried, residual[v][k]);
-    }
+}
+
+/* The volume term: the integral of the flux, less that of the mean, against each basis function's gradient.
+   In closed form, it leaves the part between two opposite faces to add_face_integral(). */
+INLINE void volume_term(const Face face[FACES], const vec *mean, Corners offset, Corners residual) {
+#if IS_UPWIND && IS_SIMPLEX && DIMENSION > 1
+  EACH(v, VARIABLES) in_simplex(CORNERS, face, offset[v], residual[v]);
+#elif HAS_CLOSED_FORM && HAS_MIXED_FACES /* a prism's two triangles, joined by an interval's mass matrix */
+  EACH(v, VARIABLES) {
+    vec ends[2][3];
+    EACH(end, 2) in_simplex(3, face, offset[v] + 3 * end, ends[end]);
+    EACH(end, 2) EACH(k, 3) residual[v][3 * end + k] = mul_add(all(1.0 / 3), ends[end][k], ends[1 - end][k] * (1.0 / 6));
   }
+#elif HAS_CLOSED_FORM
+  EACH(v, VARIABLES) EACH(k, CORNERS) residual[v][k] = -all(0);
 #else
   EACH(v, VARIABLES) EACH(k, CORNERS) residual[v][k] = all(0);
   EACH(f, FACES) EACH(p, CORNERS) {
@@ -38,12 +43,25 @@ INLINE void volume_term(const Face face[FACES], const vec *mean, Corners offset,
 #endif
 }
 
+/* The present variable's offset in the neighbour, at one corner of a face. */
+INLINE vec outer_offset(const Work *w, int i, int f, int e, const double *in) {
+  return at(w, in + start_of(w, OFFSET) * WIDTH, w->mesh.outer[(owned(w, i) * FACE_CORNERS + e) * FACES + f]);
+}
+
+INLINE void fetch_offsets(const Work *w, int i, const double *in) {
+  FOR_LATER_CELL(w, i, later) {
+    FOR_VARIABLES(w, v) EACH(f, FACES) EACH(e, FACE_CORNERS) if (face_shares[e][f])
+      fetch_now(in + start_of(w, OFFSET) * WIDTH + w->mesh.outer[(owned(w, later) * FACE_CORNERS + e) * FACES + f]);
+    fetch_fields(w, later);
+  }
+}
+
 /* The present variable's traces on the two sides of a face, at its quadrature points, less the cell's mean. */
 INLINE void traces_at(const Work *w, int i, int f, vec mean, const double *in, vec left[FACE_CORNERS], vec right[FACE_CORNERS]) {
   vec jump = at(w, scratch(w, MEANS), neighbour(w, i, f)) - mean, inner[FACE_CORNERS], outer[FACE_CORNERS];
   EACH(e, FACE_CORNERS) {
     inner[e] = get(w, i, OFFSET + face_corners[e][f], in);
-    outer[e] = at(w, in + start_of(w, OFFSET) * WIDTH, w->mesh.outer[(owned(w, i) * FACE_CORNERS + e) * FACES + f]);
+    outer[e] = outer_offset(w, i, f, e, in);
   }
   EACH(g, FACE_CORNERS) {
     left[g] = weighted(face_basis[f][g], inner, FACE_CORNERS);
@@ -61,6 +79,32 @@ INLINE void face_outflows(const Work *w, int i, int f, const Face *face, const v
   }
   EACH(g, FACE_CORNERS) add_numerical_flux(outflow_at[g], face, mean, left[g], right[g]);
   EACH(g, FACE_CORNERS) EACH(v, VARIABLES) outflow_at[g][v] /= FACE_CORNERS;
+}
+
+/* Add what leaves through a face to the cell's outflow, and take it from the residual. */
+INLINE void add_face_integral(const Work *w, int i, int f, const Face face[FACES], const double *in, Corners offset, Cell *cell, Corners residual) {
+#if HAS_CLOSED_FORM
+  const vec own = speed(face + f), facing = speed(face + facing_face[f]);
+  const vec near = mul_add(own, all(-1.0 / 3), facing * (1.0 / 6)), far = mul_add(own, all(-1.0 / 6), facing * (1.0 / 3));
+  FOR_VARIABLES(w, v) {
+    const vec jump = at(w, scratch(w, MEANS), neighbour(w, i, f)) - cell->mean[v];
+    EACH(e, FACE_CORNERS) if (face_shares[e][f]) {
+      const vec inner = offset[v][face_corners[e][f]];
+      vec flux = own * if_minus(own, jump + outer_offset(w, i, f, e, in), inner);
+      cell->outflow[v] = mul_add(all(face_shares[e][f]), flux, cell->outflow[v]);
+      if (facing_face[f] != f) flux = mul_add(near, inner, mul_add(far, offset[v][facing_corners[e][f]], flux));
+      EACH(j, FACE_CORNERS) if (face_shares[j][f])
+        residual[v][face_corners[j][f]] = mul_add(all(-face_mass[f][e][j]), flux, residual[v][face_corners[j][f]]);
+    }
+  }
+#else
+  vec outflow_at[FACE_CORNERS][VARIABLES];
+  face_outflows(w, i, f, face + f, cell->mean, in, outflow_at);
+  EACH(v, VARIABLES) EACH(g, FACE_CORNERS) {
+    cell->outflow[v] += outflow_at[g][v];
+    EACH(e, FACE_CORNERS) residual[v][face_corners[e][f]] = mul_add(all(-face_basis[f][g][e]), outflow_at[g][v], residual[v][face_corners[e][f]]);
+  }
+#endif
 }
 
 /* Add the couplings, once transport has given each variable its outflow and its residual. */
@@ -103,16 +147,13 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, Bu
     Face face[FACES];
     vec speeds[VARIABLES] = {0};
     start_cell(w, i, &cell);
+    fetch_offsets(w, i, in);
     FOR_VARIABLES(w, v) EACH(k, CORNERS) offset[v][k] = get(w, i, OFFSET + k, in);
     EACH(f, FACES) face[f] = face_at(w, i, f);
     volume_term(face, cell.mean, offset, residual);
     EACH(f, FACES) {
-      vec outflow_at[FACE_CORNERS][VARIABLES], at_mean[VARIABLES];
-      face_outflows(w, i, f, face + f, cell.mean, in, outflow_at);
-      EACH(v, VARIABLES) EACH(g, FACE_CORNERS) {
-        cell.outflow[v] += outflow_at[g][v];
-        EACH(e, FACE_CORNERS) residual[v][face_corners[e][f]] = mul_add(all(-face_basis[f][g][e]), outflow_at[g][v], residual[v][face_corners[e][f]]);
-      }
+      vec at_mean[VARIABLES];
+      add_face_integral(w, i, f, face, in, offset, &cell, residual);
       add_face(w, i, f, face + f, is_divergent, &cell, at_mean);
       EACH(v, VARIABLES) speeds[v] += H(face + f, cell.mean[v], 1);
       if (is_divergent) EACH(v, VARIABLES) EACH(k, CORNERS) residual[v][k] = mul_add(all(-1.0 / CORNERS), at_mean[v], residual[v][k]);

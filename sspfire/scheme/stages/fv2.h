@@ -71,6 +71,10 @@ INLINE void update(const Work *w, double *out, const double *in, Terms terms, in
 #if !BY_ROWS && !IS_LOCAL
     FOR_VARIABLES(w, v) fetch(in + in_state(w, MEAN, w->tile.inner + i) * WIDTH); /* the next tile */
 #endif
+    FOR_LATER_CELL(w, i, later) {
+      FOR_VARIABLES(w, v) EACH(f, FACES) fetch_now(scratch(w, OFFSETS) + across(w, later, f));
+      fetch_fields(w, later);
+    }
     Cell cell;
     start_cell(w, i, &cell);
     EACH(f, FACES) {

@@ -39,9 +39,11 @@ class ImplicitStep:
         self._batch = batch
         self._volumes = volumes.start, 0 * volumes.start if volumes.change is None else volumes.change
         parameters = self._by_member(batch.parameters)
-        found = {each: terms.vertical.rates(v, parameters) for each, v in self._distinct().items()}
+        distinct = {each: v for v, each in terms.vertical.terms.items()}
+        found = {each: terms.vertical.rates(v, parameters) for each, v in distinct.items()}
+        packed = {each: self._packed(rates) for each, rates in found.items() if terms.c}
         self._rates = {v: found[each] for v, each in terms.vertical.terms.items()}
-        self._in_c = {v: self._packed(rates) for v, rates in self._rates.items() if terms.c}
+        self._in_c = {v: packed[each] for v, each in terms.vertical.terms.items() if terms.c}
 
     def averaged_beds(self, stage: Instruction, registers: list[Register]) -> Array:
         """Return the deposits that an instruction's average gives. Its target may overwrite one of its terms."""
@@ -87,9 +89,6 @@ class ImplicitStep:
         shares = self._storage.cells.mass_shares[places[1:]][..., None]
         held = reduce(np.add, (shares * new).sum(axis=0).swapaxes(0, 1))
         offsets[places] = self._split(new - held[:, None])  # Offsets hold no mass.
-
-    def _distinct(self) -> dict[object, int]:
-        return {each: v for v, each in self._terms.vertical.terms.items()}
 
     def _volumes_at(self, elapsed: Array) -> Array:
         start, change = (each[self._terms.cells, None] for each in self._volumes)
