@@ -32,7 +32,7 @@ def test_a_smooth_field_under_noise_converges_path_by_path(kind, degree):
         return sin(1.1 * x + 0.9 * y - 0.7 * z - 0.6) + exp(x + z / 2) / 2
 
     errors = []
-    for n in (12, 24) if is_periodic else (8, 16):
+    for n in (24, 48) if is_periodic else (8, 16):
         mesh, t = fd.PeriodicUnitCubeMesh(n, n, n) if is_periodic else cube(kind, n), fd.Constant(0.0)
         shifts = np.outer(np.arange(9) * end / 8, drift) + np.outer(np.append(0, path.cumsum()), noise)
         shift = as_vector([sspfire.Series(np.arange(9) * end / 8, each) for each in shifts.T])
