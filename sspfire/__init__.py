@@ -18,6 +18,7 @@ from .stepping.stepper import StochasticStepper
 if TYPE_CHECKING:
     from .assimilation.kalman.filter import KalmanFilter
     from .assimilation.local.filter import LocalFilter
+    from .assimilation.source.locate import locate_source
     from .assimilation.tables.reader import read_observations
     from .assimilation.tempered import TemperedFilter
     from .calibration.multilevel import multilevel
@@ -41,12 +42,15 @@ if TYPE_CHECKING:
     from .inversion.modes import smooth_modes
     from .mesh.gmsh.reader import read_mesh
     from .ocean.reader import read_flow
-    from .output.chart import plot_map
+    from .output.chart.export import export_map
+    from .output.chart.film import Film
+    from .output.chart.plot import plot_map
     from .output.checkpoint import Checkpoint
     from .output.exposure import Exposure
     from .output.netcdf import NetCDF
     from .output.paraview import ParaView
     from .output.plots import plot_members, plot_region
+    from .output.probes.probes import Probes
     from .remapping.remap import remap
 
 # Imported on first use, so that the rest works without Firedrake, SciPy or Matplotlib.
@@ -75,7 +79,11 @@ _LAZY = {
     "Checkpoint": "output.checkpoint",
     "Exposure": "output.exposure",
     "NetCDF": "output.netcdf",
-    "plot_map": "output.chart",
+    "plot_map": "output.chart.plot",
+    "export_map": "output.chart.export",
+    "Film": "output.chart.film",
+    "Probes": "output.probes.probes",
+    "locate_source": "assimilation.source.locate",
     "ParaView": "output.paraview",
     "plot_members": "output.plots",
     "plot_region": "output.plots",
@@ -97,9 +105,10 @@ __all__ = [
     "stream_velocity", "smooth_modes",
     "ShallowWater", "still_water", "Series", "Eddies", "Release", "read_flow",
     "StochasticStepper", "BoundsError",
-    "Observation", "read_observations", "KalmanFilter", "TemperedFilter", "LocalFilter",
+    "Observation", "read_observations", "KalmanFilter", "TemperedFilter", "LocalFilter", "locate_source",
     "remap", "Unresolved", "read_noise", "Scores", "spectrum", "multilevel",
-    "ParaView", "NetCDF", "Checkpoint", "History", "Exposure", "plot_map", "plot_members", "plot_region", "read_mesh",
+    "ParaView", "NetCDF", "Checkpoint", "History", "Exposure", "Probes", "Film",
+    "export_map", "plot_map", "plot_members", "plot_region", "read_mesh",
 ]  # fmt: skip
 
 protect_firedrake()

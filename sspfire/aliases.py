@@ -26,3 +26,4 @@ Sparse: TypeAlias = Any  # SciPy's
 Member: TypeAlias = Any  # a Function, or an array for an SDE
 BoundaryKey: TypeAlias = int | str  # a tag or a physical name
 Options: TypeAlias = dict[str, Any]  # PETSc's
+Shape: TypeAlias = Any  # a Shapely geometry

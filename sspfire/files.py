@@ -3,7 +3,9 @@
 import csv
 import os
 from pathlib import Path
+from typing import Any
 
+_FORMULA = "=", "+", "-", "@", "＝", "＋", "－", "＠"
 INPUTS: set[str] = set()  # the real paths of the files that read_flow has opened in this process
 
 
@@ -24,9 +26,15 @@ def unfinished(path: Path, writer: int = 0) -> Path:
     return path.with_name(path.name + ".partial" + str(writer or ""))
 
 
-def write_csv(path: Path, columns: dict[str, list[float]]) -> None:
+def write_csv(path: Path, columns: dict[str, list[Any]]) -> None:
     with open(partial := unfinished(path), "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows(zip(*columns.values(), strict=True))
+        writer.writerow(map(_as_text, columns))
+        writer.writerows(zip(*(map(_as_text, each) for each in columns.values()), strict=True))
     replace_file(partial, path)
+
+
+def _as_text(value: Any) -> Any:
+    """Return a cell's value, with an apostrophe before any text that a spreadsheet would run as a formula."""
+    is_formula = isinstance(value, str) and (value.startswith(("\t", "\r")) or value.lstrip().startswith(_FORMULA))
+    return f"'{value}" if is_formula else value

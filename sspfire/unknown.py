@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 from .aliases import Array, Comm, Member
+from .labels.caption import Caption
 
 
 class Unknown(ABC):
@@ -47,6 +48,10 @@ class Unknown(ABC):
 
     def dated(self, member: Member, date: Callable[[], object]) -> Member:
         """Return the member, which keeps the function that gives its date if it is a Function."""
+        return member
+
+    def labelled(self, member: Member, caption: Caption) -> Member:
+        """Return a result with q's parts, each of which keeps its title and its units if it is a Function."""
         return member
 
     def free_garbage(self) -> None:  # noqa: B027 - only PETSc has any

@@ -73,7 +73,7 @@ class Diagnostics:
     @property
     def parameters(self) -> dict[Constant, Array]:
         """The values [time, member] of each of the stepper's parameters after each analysis."""
-        return dict(zip(self._run.setup.constants, self._history, strict=True))
+        return dict(zip(self._run.setup.constants, self._history, strict=False))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a CSV file with a row for each time. The first rank writes.

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Array, Constant, Function, Json, Member, Numbers
+from ..aliases import Array, Constant, Expr, Function, Json, Member, Numbers, Shape
 from ..bounds import Interval, InvariantSet, Keeps, StageCondition
 from ..dates import Calendar
 from ..methods.method import Tableaux
 from .observing import ObservationOperator, Sites
 from .step import Batch, Step
-from .store import Store
+from .store import Formula, Store
 
 _VORTICAL = "SALTEuler or a flow with active tracers"
 FLOW_FIELDS = {"velocity": f"{_VORTICAL}, or ShallowWater", "streamfunction": _VORTICAL, "level": "ShallowWater"}
@@ -82,6 +82,7 @@ class Engine(ABC):
     is_sampled = False  # whether its slopes come from samples, so that its stages find their exact shares too
     measures_cfl = False  # whether its stages find their CFL number as they go
     has_doubts = False  # whether the members can reach states for which its system's assumptions do not hold
+    sections = 0  # the number of lines through which its steps add up the flux
     cell_faces = 0  # the faces of all cells, with those between two cells counted twice
     why_not_local: str | None = None  # why its steps cannot go cell by cell
     conventions: Mapping[str, Mapping[str, str]] = {}  # CF's attributes for a member's fields, by their long names
@@ -127,6 +128,22 @@ class Engine(ABC):
 
     def check_data(self, dofs: Array, parameters: Array) -> None:  # noqa: B027 - for engines with constraints
         """Refuse data that are not admissible for members with those parameters, before they replace any member."""
+
+    def watch_sections(self, lines: Sequence[Shape]) -> None:
+        """Have all further steps add up what crosses those lines."""
+        raise ValueError(
+            "Sections add up the fluxes of a conservation law, and a WeakForm has none that sspfire knows. Leave them "
+            "out, or assemble the flux in a History."
+        )
+
+    def cell_formula(self, of: Expr | str) -> Formula:
+        """Return what finds a quantity in every cell. `of` is UFL in q, or one of the system's own names."""
+        raise ValueError(f"of={of} needs a conservation law or ShallowWater. For a WeakForm, use a History.")
+
+    @property
+    def first_release(self) -> float | None:
+        """The time at which the earliest release starts, if there is any."""
+        return None
 
     def accept(self, batch: Batch) -> Array:
         """Check new members, and limit them in place. Returns their ranges."""

@@ -12,7 +12,8 @@ from .store import Store
 
 NEVER = -1.0  # the arrival time of what has not arrived, so that a checkpoint holds finite numbers alone
 _SAME_SHARE = 1e-9
-_KINDS = "peak", "arrival", "dose"
+UNKNOWN = -1e30  # a duration or a time of peak from before a restart, if the checkpoint did not hold it
+_KINDS = "peak", "arrival", "dose", "duration", "time_of_peak"
 _IN_COLUMNS = " of depth means"
 
 
@@ -22,31 +23,37 @@ class Threshold(NamedTuple):
     above: float
     constraint: int | None = None  # the index of one of the store's constraints, or None for all variables
     is_depth_mean: bool = False  # whether it watches the mean over each column of layers
+    formula: str | None = None  # the name of one of the store's formulas, which it watches in place of the variables
 
     def watched(self, store: Store, state: Array, parameters: Array) -> Array:
         """Return a state whose means are what it watches, for the members that have those parameters."""
         if self.is_depth_mean:
-            return store.depth_means(state)
+            state = store.depth_means(state)
+        if self.formula:
+            return store.with_formula(self.formula, state, parameters)
         return state if self.constraint is None else store.constraint_as_state(self.constraint, state, parameters)
 
     @property
     def names(self) -> list[str]:
-        """The names under which checkpoints hold its peak, its arrival and its dose."""
+        """The names under which checkpoints hold its arrays."""
         whose = "" if self.constraint is None else f" of constraint {self.constraint}"
+        whose += f" of formula {self.formula}" if self.formula else ""
         whose += _IN_COLUMNS * self.is_depth_mean
         return [f"{kind}{whose} above {self.above!r}" for kind in _KINDS]
 
     @classmethod
     def named(cls, name: str) -> "Threshold":
         _, *whose, _, above = name.replace(_IN_COLUMNS, "").split()
-        return cls(float(above), int(whose[-1]) if whose else None, _IN_COLUMNS in name)
+        _, kind, which = whose or [""] * 3
+        constraint, formula = int(which) if kind == "constraint" else None, which if kind == "formula" else None
+        return cls(float(above), constraint, _IN_COLUMNS in name, formula)
 
 
 class Passage:
-    """The peak, the arrival and the dose of some members' cell means. Without a threshold it holds and does nothing."""
+    """What some members' cell means have passed through. Without a threshold it holds and does nothing."""
 
     def __init__(self, store: Store, arrays: Mapping[Threshold, Iterable[Array]] | None = None) -> None:
-        """Take the states that hold each threshold's peak, arrival and dose."""
+        """Take the states that hold each threshold's Exposed."""
         self._store = store
         self.exposed = {each: Exposed(each.above, *states) for each, states in (arrays or {}).items()}
 
@@ -61,8 +68,12 @@ class Passage:
     @classmethod
     def from_states(cls, store: Store, states: Mapping[str, Array]) -> Self:
         """Return a passage that holds copies of what `states` has given."""
-        thresholds = dict.fromkeys(map(Threshold.named, states))
-        return cls(store, {each: [_aligned_copy(states[name]) for name in each.names] for each in thresholds})
+        arrays = {}
+        for each in dict.fromkeys(map(Threshold.named, states)):
+            peak, *_, duration, peak_time = each.names
+            older = {} if duration in states else _unknown_times(states[peak], each.above, duration, peak_time)
+            arrays[each] = [_aligned_copy({**states, **older}[name]) for name in each.names]
+        return cls(store, arrays)
 
     @property
     def thresholds(self) -> tuple[Threshold, ...]:
@@ -76,9 +87,21 @@ class Passage:
     def copy(self) -> Self:
         return self.from_states(self._store, self.states())
 
+    def split(self) -> tuple["Passage", "Passage"]:
+        """Return two passages with its own arrays: for the thresholds of the variables, and for those of formulas."""
+        own = {each: exposed[1:] for each, exposed in self.exposed.items()}
+        first, second = ({each: own[each] for each in own if bool(each.formula) == flag} for flag in (False, True))
+        return Passage(self._store, first), Passage(self._store, second)
+
+    def drop_unknown(self) -> None:
+        """Forget a checkpoint's thresholds whose formula no Exposure has given, since steps cannot follow those."""
+        for each in [each for each in self.exposed if each.formula and each.formula not in self._store.formulas]:
+            del self.exposed[each]
+
     def begin(self, threshold: Threshold, state: Array, parameters: Array, t: float) -> None:
         """Add a threshold, for members that are in `state` at the time t."""
-        exposed = Exposed(threshold.above, np.zeros(state.shape), np.full(state.shape, NEVER), np.zeros(state.shape))
+        exposed = Exposed(threshold.above, *np.zeros((len(_KINDS), *state.shape)))
+        exposed.arrival[:] = NEVER
         self._store.means_in(exposed.peak)[:] = -np.inf
         self.exposed[threshold] = exposed
         self.exposed[threshold] = self.with_present(threshold, state, parameters, t)
@@ -86,11 +109,12 @@ class Passage:
     def with_present(self, threshold: Threshold, state: Array, parameters: Array, t: float) -> Exposed:
         """Return a copy that also takes in the present state, which an analysis or an edit may have replaced."""
         store, above = self._store, threshold.above
-        peak, arrival, dose = map(_aligned_copy, self.exposed[threshold][1:])
+        peak, arrival, dose, duration, peak_time = map(_aligned_copy, self.exposed[threshold][1:])
         values = store.means_in(threshold.watched(store, state, parameters))
         store.means_in(arrival)[(values > above) & (store.means_in(peak) <= above)] = t
+        store.means_in(peak_time)[values > store.means_in(peak)] = t
         np.fmax(store.means_in(peak), values, out=store.means_in(peak))
-        return Exposed(above, peak, arrival, dose)
+        return Exposed(above, peak, arrival, dose, duration, peak_time)
 
     def extend(self, old: Array, new: Array, parameters: Array, start: Numbers, length: Numbers) -> None:
         """Take in a span of time over which the first members, with those parameters, go linearly between two states.
@@ -129,7 +153,7 @@ class SparePassage:
         lent = Passage(store, {each: [store.first(state, members) for state in exposed[1:]] for each, exposed in kept})
         for exposed in lent.exposed.values():
             store.means_in(exposed.peak)[:] = -np.inf
-            store.means_in(exposed.dose)[:] = 0
+            store.means_in(exposed.dose)[:] = store.means_in(exposed.duration)[:] = 0
         return lent
 
 
@@ -164,6 +188,11 @@ class StagePassage:
         start, length = self._start + self._share * self._length, (share - self._share) * self._length
         self._passage.extend(self._latest, state, self._parameters, start, length)
         self._latest, self._share = state, share
+
+
+def _unknown_times(peak: Array, above: float, duration: str, peak_time: str) -> dict[str, Array]:
+    """Return the two arrays, by those names, that the checkpoints of earlier releases lack."""
+    return {duration: UNKNOWN * (peak > above), peak_time: np.full(peak.shape, UNKNOWN)}
 
 
 def _aligned_copy(state: Array) -> Array:

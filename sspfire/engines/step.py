@@ -68,6 +68,7 @@ class Register:
 
     state: Array
     budget: Numbers = 0.0  # [row of a Budget, variable, member], unless mass is conserved
+    crossed: Numbers = 0.0  # [section, variable, member], in the result of a substep
 
 
 class StepBounds:

@@ -12,6 +12,9 @@ from ..scheme import passage
 from ..scheme.passage import Exposed
 from ..unknown import Unknown
 
+# Gives values[block, owned cell, lane] from a state, and from its members' parameters[constant, member].
+Formula = Callable[[Array, Array], Array]
+
 
 class MemberView(NamedTuple):
     """A way to see members: `read(state, index)` gives the degrees of freedom of `unknown`."""
@@ -30,7 +33,10 @@ class Store:
     constraints: Sequence[str] = ()  # the names of the functions of all variables that must stay positive
     repeated_parts: Sequence[str] = ()  # those of them that are just the variable of the same name
 
+    deposit_name = "deposited"  # for the report
+
     def __init__(self, unknown: Unknown, weights: Array) -> None:
+        self.formulas: dict[str, Formula] = {}  # those that an Exposure watches, by the names of its thresholds
         self.unknown = unknown
         self.weights = weights  # of each degree of freedom in its variable's mass
         self.as_q = MemberView(unknown, self.read)
@@ -136,7 +142,16 @@ class Store:
     def write_saved(self, state: Array, member: int, parts: Sequence[Array]) -> None:
         self.write(state, member, parts[0])
 
-    # Layers
+    def with_formula(self, name: str, state: Array, parameters: Array) -> Array:
+        """Return a new state, whose `last_means` are one of the `formulas`."""
+        raise NotImplementedError
+
+    @property
+    def last_means(self) -> MemberView:
+        """A view of the last variable alone, with one value for each cell."""
+        raise NotImplementedError
+
+    # Layers and deposits
 
     def with_heights(self, points: Array, depths: Array, t: float) -> Array:
         """Return the mesh's coordinates of places at some depths under horizontal points, at the time t."""
@@ -152,7 +167,9 @@ class Store:
 
     @property
     def as_deposited(self) -> MemberView:
-        raise ValueError("This equation deposits nothing. Give Transport settling= and deposit=True.")
+        raise ValueError(
+            "This equation deposits nothing. Give read_flow a wind, or Transport settling= and deposit=True."
+        )
 
     def on_bed(self, masses: Array) -> Member:
         """Return what `as_deposited` has read per unit area, on the flat mesh."""

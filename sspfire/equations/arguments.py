@@ -8,12 +8,13 @@ from types import EllipsisType
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
-from ..aliases import Constant, Expr, Function
+from ..aliases import Array, Constant, Expr, Function
 from ..checks import mode_list, one_of, part_index
 from ..engines.engine import Engine, StepperOptions
 from ..engines.finite_volume.engine import FiniteVolumeEngine
@@ -48,6 +49,10 @@ class LawEquation(Equation):
     """An equation that the finite volume engine runs."""
 
     _problem: Problem
+
+    def _own_parameters(self, members: int) -> dict[Constant, Array]:
+        choice = self._problem.choice_of_current
+        return {choice[0]: np.arange(members) % choice[1]} if choice else {}
 
     def _engine(self, request: StepperOptions) -> Engine:
         return FiniteVolumeEngine(Plan(self._problem, request))

@@ -15,7 +15,7 @@ from ..fields.releases.release import Release
 from ..fields.terms import WeightedSum
 from ..mesh.cells import is_surface
 from ..mesh.elements import parts_of, scalar_element
-from ..ocean.flow import Flow, TransportDefaults
+from ..ocean.flow import Flow, TransportDefaults, drift_of
 from ..systems.system import ConservationSystem
 from .arguments import (
     NOT_SCALAR,
@@ -30,6 +30,7 @@ from .arguments import (
     with_releases,
     with_terms,
 )
+from .drifts import with_drifts
 from .layers import with_vertical_terms
 from .vanished import warn_of_vanished_terms
 
@@ -194,9 +195,9 @@ class Transport(ConservationLaw):
         settling: Expr | None = None,
         deposit: bool | Sequence[bool] = False,
     ) -> None:
-        is_recorded = isinstance(velocity, Flow)
-        if isinstance(velocity, Flow) and vertical_diffusion is None:
-            vertical_diffusion = velocity.vertical_diffusivity
+        flow = velocity if isinstance(velocity, Flow) else None
+        if flow and vertical_diffusion is None:
+            vertical_diffusion = flow.vertical_diffusivity
         velocity, weight, walls, inflow, divergence = TransportDefaults(
             velocity, weight, walls, inflow, divergence
         ).completed(q)
@@ -207,8 +208,9 @@ class Transport(ConservationLaw):
         )  # fmt: skip
         one_of("divergence", divergence, ("keep", "remove", "ignore"))
         problem = replace(
-            self._problem, divergence=divergence, film=positive_number("dry", dry), is_recorded=is_recorded
+            self._problem, divergence=divergence, film=positive_number("dry", dry), is_recorded=bool(flow)
         )
+        problem = with_drifts(problem, drift_of(flow)) if flow else problem
         self._problem = with_vertical_terms(problem, vertical_diffusion, settling, deposit)
 
     def _bare(self, problem: Problem) -> Problem:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from ..aliases import Comm
+from ..aliases import Array, Comm, Constant
 from ..checks import one_of
 from ..engines.engine import Engine, StepperOptions
 
@@ -15,6 +15,10 @@ class Equation(ABC):
         self.calculus: str | None = one_of("calculus", calculus, ("stratonovich", "ito", None))
         self._comm = comm
 
+    def _own_parameters(self, members: int) -> dict[Constant, Array]:
+        """Return the parameters that the equation itself gives the members, and that users do not see."""
+        return {}
+
     @abstractmethod
     def _engine(self, request: StepperOptions) -> Engine: ...
 
@@ -22,3 +26,7 @@ class Equation(ABC):
 def engine_maker(equation: Equation) -> tuple[Comm, Callable[[StepperOptions], Engine]]:
     """Return the communicator that an equation lives on, and the function that makes its engine."""
     return equation._comm, equation._engine  # noqa: SLF001
+
+
+def own_parameters(equation: Equation, members: int) -> dict[Constant, Array]:
+    return equation._own_parameters(members)  # noqa: SLF001

@@ -84,6 +84,10 @@ class FieldFlux:
         flux = self._evaluator.balance.nearest(flux, true)
         return flux, relative_divergence(faces, flux)
 
+    def as_it_acts(self, flux: Array) -> Array:
+        """Return the fluxes after any change that is not linear, and so must follow their interpolation in time."""
+        return flux
+
     def as_given(self, highest_degree: int) -> Array:
         """Return the face fluxes without treating their divergence."""
         flux = self._evaluator.faces.checked_flux(self._integrator(min(self._degree, highest_degree))(), self._name)
@@ -125,6 +129,9 @@ class StreamFlux:
         self.watched = stream
         self._sample = evaluator.corner_sampler(self._stream)
         self._balance = evaluator.balance
+
+    def as_it_acts(self, flux: Array) -> Array:
+        return flux
 
     def __call__(self, sense: int = 0) -> tuple[Array, float]:
         faces = self._faces

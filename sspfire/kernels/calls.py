@@ -11,6 +11,7 @@ from ..arrays import address, aligned_zeros, padded
 from ..methods.stability import Margins
 from ..scheme.budget import Budget
 from ..scheme.discretisation import LinearFields, StageData
+from ..scheme.watched import WatchedFaces
 from ..systems.balance import BalanceSystem
 from .algebra import StateKernels
 from .binding import struct
@@ -100,8 +101,12 @@ class KernelCalls:
         self.induced = storage.allocate(0)  # the sources that are solved for with the flow, laid out as a state
         if scheme.system.induced:
             self.induced = larger.induced[:blocks] if larger else storage.allocate(members)
+        self._own_releases = storage.allocate(members * kernel.has_own_releases)
+        self._factors: Array | None = None  # [term of the flux, member]
+        self._watched: WatchedFaces | None = None
         self._step = struct("work.h", "Step")(source_margin=source_margin)
-        self._step.set(blocks=blocks, field=addresses, induced=self.induced, **self._rows)
+        self._step.set(blocks=blocks, field=addresses, induced=self.induced, own_releases=self._own_releases)
+        self._step.set(**self._rows)
         self._step.set(excess_slot=self._slots, budget=self._budget, measured=self._measured)
         self.reference = byref(self._step)
         self._structs = byref(kernel.mesh.struct), self.reference
@@ -120,15 +125,43 @@ class KernelCalls:
         if kernel.flux_modes:
             np.multiply(self._increments.take(kernel.flux_modes, 0), self._fraction, out=self._rows["increment"])
         self._is_summed = False
+        if (flux := kernel.scheme.flux) and flux.has_factors:
+            self._factors = padded(flux.factors(parameters), kernel.scheme.storage.lanes)
         for k, eddies in enumerate(kernel.eddies):
             eddies.write(
                 data.eddy_amplitudes[k], dS, parameters, self.fields[kernel.layer_fields[0][-1]], is_added=k > 0
             )
         if kernel.release_terms and kernel.scheme.releases:
             self._rows["release_rate"][:, : self._members] = kernel.scheme.releases.rates(parameters) * fraction
+        if kernel.has_own_releases and kernel.scheme.releases:
+            self._own_releases.fill(0)
+            for v, (cells, rates) in kernel.scheme.releases.own_rates(parameters):
+                for member, column in enumerate(rates.T):
+                    kernel.scheme.storage.member(self._own_releases, member)[0][v, cells] += column
         for findings in (self._rows["excess"], self._rows["unproved"], self._budget):
             findings.fill(0)
         self._step.breaches = 0
+
+    def watch(self, watched: WatchedFaces | None) -> None:
+        """Have the stages add up what leaves through some faces from now on."""
+        if watched and watched is not self._watched:
+            kernel, pack = self._kernel, self._kernel.algebra.pack
+            places = np.argsort(kernel.mesh.tables.owned, kind="stable")[watched.cells]
+            packs, index = np.unique(places // pack, return_inverse=True)
+            table = np.full(-(-len(kernel.mesh.tables.owned) // pack), -1, dtype=np.int32)
+            table[packs] = np.arange(len(packs))
+            storage = kernel.scheme.storage
+            shape = len(packs), storage.cells.faces_per_cell, storage.variables, self._blocks, pack, storage.lanes
+            self._outflows = aligned_zeros(*shape)
+            self._places_of_outflows = index, watched.faces, slice(None), slice(None), places % pack
+            self._step.set(watched=table, outflows=self._outflows)
+            self._watched = watched
+
+    def take_outflows(self) -> Array:
+        """Return what has left since this was last called, as [watched face, variable, member]."""
+        found = self._outflows[self._places_of_outflows]
+        self._outflows.fill(0)
+        return found.reshape(*found.shape[:2], self._blocks * found.shape[3])[..., : self._members]
 
     def place(self, begun: Numbers, extent: Numbers) -> None:
         """Set the share of the whole step that lies before each member's next substep, and the share in it."""
@@ -172,6 +205,8 @@ class KernelCalls:
                 field.packed[:, k] = (values[order.face] * order.sign).reshape(-1, field.packed.shape[2])
             if field.terms and not field.is_shared and (stale or not self._is_summed):
                 increments = self._increments[field.modes]
+                if self._factors is not None:
+                    increments *= self._factors[field.terms]
                 arrays = map(address, (field.packed, increments, sums))
                 kernel.algebra.c.sum_modes(self._blocks, kernel.faces, len(increments), *arrays)
         self._is_summed = True

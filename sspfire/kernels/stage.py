@@ -52,8 +52,9 @@ class CompiledProgram:
             "time": [each.euler.time if each.euler else 0 for each in code],
         }
         columns["before"], columns["after"], columns["averaged"] = np.transpose([each.elapsed for each in code])
-        whole = dict(columns, completes=[each.completes is not None for each in code], influence=program.influences())
-        tables = [records("Instruction", each, "stages.h") for each in (whole, columns | {"influence": 1})]
+        columns["influence"] = program.influences()
+        whole = dict(columns, completes=[each.completes is not None for each in code], in_budget=program.influences())
+        tables = [records("Instruction", each, "stages.h") for each in (whole, columns | {"in_budget": 1})]
         self.places = [*range(program.registers), *(term.register for term in terms)]
         self.addresses = np.zeros(len(self.places), dtype=np.uintp)
         weights, _, elapsed = np.array(terms, dtype=float).reshape(-1, 3).T.copy()
@@ -105,9 +106,12 @@ class Kernel:
             self._make_face_fields(scheme.flux, len(data.flow.translations))
         self.eddies = [EddyKernel(algebra, each, self.face_order) for each in scheme.eddies if scheme.flux]
         self.release_terms = len(data.release_tables)
+        self.has_own_releases = bool(self.release_terms and scheme.releases and scheme.releases.placed_by_member)
         for_solves = 3 * scheme.has_own_drift * scheme.system.layers
         self.work = self.faces * (sum(not field.is_shared for field in self.fields) + for_solves)
-        self.work += bool(scheme.system.induced) * int(np.prod(scheme.storage.block_shape[:-1]))
+        self.work += (bool(scheme.system.induced) + self.has_own_releases) * int(
+            np.prod(scheme.storage.block_shape[:-1])
+        )
 
         # Joining the fields beforehand pays only where one call runs all of a step's stages.
         has_pauses = scheme.has_own_drift or (scheme.flux and scheme.flux.has_time) or scheme.cells.comm.size > 1
@@ -176,7 +180,7 @@ class Kernel:
                     continue
                 terms = [k for k in terms if layers[k] in (None, layer)]
                 packed = aligned_zeros(self.faces // width, len(terms), width)
-                is_shared = len(terms) == 1 and not is_by_layer
+                is_shared = len(terms) == 1 and not is_by_layer and not (flux.has_factors and not place)
                 chosen.append(len(self.fields))
                 self.fields.append(
                     FaceField(shape, is_noise, terms, [modes[k] for k in terms], packed, [None] * len(terms), is_shared)
@@ -219,6 +223,7 @@ class Kernel:
             "SOURCE_SHAPES": sum(len(each.separation.shapes) for each in sources),
             "REACTION_TERMS": len(reactions.modes) if reactions else 0,
             "RELEASE_TERMS": self.release_terms,
+            "HAS_OWN_RELEASES": self.has_own_releases,
             "SOURCE_IS_POLYNOMIAL": all(each.separation.degree < np.inf for each in sources),
             "SOURCE_IS_QUADRATIC": all(each.is_quadratic for each in sources),
             "JOINS_FIELDS": False,

@@ -19,10 +19,21 @@ INLINE vec unless_padding(const Work *w, int i, vec x) {
 
 INLINE vec is_boundary(const Work *w, int i, int f) { return shared_pack(w->mesh.is_boundary, owned(w, i) * FACES + f); }
 
-#define FOR_OPEN_FACES(w, i, f) \
-  if ((w)->step->is_open)       \
-    FOR_EACH(w, inner, i)       \
-  if (RARELY((w)->mesh.touches_boundary[owned(w, i)])) for (int f = 0; f < FACES; f++)
+INLINE int is_watched(const Work *w, int i) { return w->step->watched && w->step->watched[owned(w, i)] >= 0; }
+
+/* Goes through the faces of the packs that are watched, or that touch an open boundary if `with_boundary`. */
+#define FOR_COUNTED_FACES(w, i, f, with_boundary)                                          \
+  if ((with_boundary) || (w)->step->watched)                                               \
+    FOR_EACH(w, inner, i)                                                                  \
+  if (RARELY(((with_boundary) && (w)->mesh.touches_boundary[owned(w, i)]) || is_watched(w, i))) \
+    for (int f = 0; f < FACES; f++)
+
+/* Add to what has left a watched pack through a face. */
+INLINE void count_outflow(const Work *w, int i, int f, int v, vec mass) {
+  const int64_t row = ((int64_t)w->step->watched[owned(w, i)] * FACES + f) * ALL_VARIABLES + among_all(w, v);
+  const int64_t place = row * w->step->blocks + w->block;
+  set_pack(w->step->outflows, place, mul_add(all(w->influence), mass, pack(w->step->outflows, place)));
+}
 
 /* A solid reads too many arrays for the processor to foresee, so each cell asks for what a later one will need. */
 #define CELLS_AHEAD 3

@@ -68,6 +68,9 @@ typedef struct {
 typedef struct {
   int64_t blocks, is_divergent, is_open, checks_locally, breaches;
   const double *const *field;  /* [layer][field]: fluxes through the faces, each shared or by member */
+  const int32_t *watched;      /* by owned pack: its place among those whose faces' fluxes are added up, or -1. It may be null. */
+  double *outflows;            /* [watched pack][face][variable][block][WIDTH]: the mass that has left through each face */
+  const double *own_releases;  /* laid out as a state: the mass in unit time from releases whose place differs by member */
   const double *induced;       /* laid out as a state: the sources that were solved for with the flow, in unit time */
   const double *ghost_value;   /* [value][ghost], or NaN for a ghost that copies its cell */
   const Datum *datum;          /* those of a balance system */
@@ -116,11 +119,12 @@ typedef struct {
   } listed;                       /* in local substeps, the packs that each pass visits */
   const double *fractions;        /* and by owned cell, the share of the step that its substep takes */
   const double *cells_begun;      /* and the share before that */
+  double influence;               /* the share of what the stage adds that ends up in the substep's result */
   double before, after, averaged; /* the share of the step behind the stage's input, its result, and their average */
   const double *field[FIELDS];
   Bounds bounds[ALL_VARIABLES];
   vec weight[FIELDS], parameter[PARAMETERS + 1], source_weight[SOURCE_TERMS + 1], release_weight[RELEASE_TERMS + 1];
-  vec reaction_weight[REACTION_TERMS + 1], diffusivity[ALL_VARIABLES], begun, extent;
+  vec reaction_weight[REACTION_TERMS + 1], diffusivity[ALL_VARIABLES], begun, extent, own_release_weight;
   /* The rest is for stages that measure their CFL number. */
   vec increment[NOISE_FLUXES + 1];
   bits is_unused;         /* the lanes that hold no member */

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..aliases import Array, Comm, Function, Member
 from ..arrays import same_bits
+from ..labels.caption import Caption, set_label, units_of
 from ..unknown import Unknown
 from . import internals
 from .elements import is_nodal, is_real, parts_of
@@ -47,6 +48,11 @@ def part_names(function: Function) -> list[str]:
     # Firedrake calls the parts q[0], q[1], ... unless the user has renamed them.
     names = [part.name().replace(f"[{index}]", f"_{index}") for index, part in enumerate(parts)]
     return [name if names.count(name) == 1 else f"{name}_{index}" for index, name in enumerate(names)]
+
+
+def own_parts(function: Function) -> list[Function]:
+    """Return the parts of a mixed Function, or else the very Function, which keeps what has been noted on it."""
+    return [*function.subfunctions] if len(function.subfunctions) > 1 else [function]
 
 
 class FunctionUnknown(Unknown):
@@ -122,6 +128,11 @@ class FunctionUnknown(Unknown):
     def dated(self, member: Function, date: Callable[[], object]) -> Function:
         for each in (member, *member.subfunctions):
             setattr(each, DATE, date)
+        return member
+
+    def labelled(self, member: Function, caption: Caption) -> Function:
+        for name, own, part in zip(part_names(self.q), own_parts(self.q), own_parts(member), strict=False):
+            set_label(part, caption.label(name, units_of(own)))
         return member
 
     def free_garbage(self) -> None:

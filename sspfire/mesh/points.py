@@ -50,6 +50,7 @@ class Outside(ValueError):
             cell, way = np.unravel_index(distances.argmin(), distances.shape)
             mine = distances[cell, way], (0.9 * (point + ways[cell, way]) + 0.1 * corners[cell].mean(axis=0)).tolist()
         distance, inside = min(mesh.comm.allgather(mine))
+        self.point, self.distance, self.nearest = point, float(distance), np.array(inside)
         place = written_point(inside, 8)
         if crs := crs_of(mesh):
             place += f", which is {written_lonlat(*transformed(crs, LONLAT, *inside[:2]))}"

@@ -1,14 +1,18 @@
 """What read_flow gives."""
 
+import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..aliases import Array, Function, Mesh
+from ..aliases import Array, Expr, Function, Mesh
 from ..checks import ByAxis, whole_number
 from ..fields.series.series import Series
+from ..labels.caption import Units, set_units
+from ..labels.units import product
 from ..mesh import internals
 from ..mesh.elements import discontinuous_space
 from ..mesh.geography import LONLAT, Crs, crs_of, from_sphere, on_unit_sphere, transformed
@@ -18,6 +22,15 @@ from ..mesh.tags import boundary_names, ends_of
 from ..parallel import is_first_rank
 
 
+class FlowDrift(NamedTuple):
+    """All that carries a tracer in a Flow."""
+
+    currents: Sequence[Expr]  # by member
+    winds: Sequence[Expr] = ()  # none, one, or one for each member
+    windage: Expr = 0
+    is_backward: bool = False  # whether time runs backward, so that the wind draws clean water from the coast
+
+
 class Flow:
     """Another model's current on a mesh, which Transport takes in place of a velocity. print() says what was found.
 
@@ -25,12 +38,15 @@ class Flow:
         mesh: the wet cells, with the boundaries "coast" and "sea". In layers its third coordinate runs from -1 at the
             bed to 0 at the surface.
         flat_mesh: the mesh under the layers, or without layers the mesh itself.
-        velocity: a Series, in m/s along the mesh's axes.
+        velocity: the current as a Series, in m/s along the mesh's axes. Of an ensemble, it is that of member 0.
+        wind: the whole wind as a UFL vector along those axes, or None.
         depth: a Series in m, or None for a layer.
         vertical_diffusivity: in layers, the file's own as a Series in m²/s, or None.
         dates: those of the records, or None.
         crs: the mesh's projection as a pyproj.CRS, or None.
     """
+
+    wind: Expr | None = None
 
     def __init__(
         self, mesh: Mesh, velocity: Series, depth: Series | None, sphere: Sphere | None, summary: list[str], *,
@@ -44,6 +60,7 @@ class Flow:
         self.dates: Array | None = velocity.times if velocity.times.dtype.kind == "M" else None
         self.crs: Crs | None = crs_of(mesh)
         self._sphere = sphere
+        self._drift = FlowDrift([velocity])
         self._summary = "\n  ".join(summary)
 
     def __str__(self) -> str:
@@ -76,23 +93,29 @@ class Flow:
             return _plain(from_sphere((np.array(np.broadcast_arrays(x, y, z)).T - self._sphere.centre).T))
         return _plain(transformed(self._known_crs(), LONLAT, x, y))
 
-    def tracer(self, *names: str, degree: int = 0) -> Function:
+    def tracer(self, *names: str, degree: int = 0, units: str | Sequence[str | None] | None = None) -> Function:
         """Return a Function of zeros on the mesh.
 
         Args:
             names: its name, or several for the parts of a mixed space.
             degree: 0 or 1, for DG0 or DG1.
+            units: those of its values for files and maps, such as "kg m-2" at the surface or "kg m-3" in a depth of
+                water. For several tracers it may be a list.
         """
         if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
             raise ValueError(f'A tracer needs a name of its own, as in tracer("oil"), not {names!r}.')
         if whole_number("degree", degree, 0) > 1:
             raise ValueError(f"degree must be 0 or 1, not {degree}.")
         space = discontinuous_space(self.mesh, degree)
-        if len(names) < 2:
-            return fd.Function(space, name=next(iter(names), "q"))
-        q = fd.Function(fd.MixedFunctionSpace([space] * len(names)), name="q")
-        for part, name in zip(q.subfunctions, names, strict=True):
+        names = names or ("q",)
+        listed: list[Any] = list(units) if isinstance(units, list | tuple) else [units] * len(names)
+        if len(listed) != len(names) or not all(isinstance(each, str | None) for each in listed):
+            raise ValueError(f'units must be text such as "kg m-2", or a list with one for each tracer, not {units!r}.')
+        is_mixed = len(names) > 1
+        q = fd.Function(fd.MixedFunctionSpace([space] * len(names)), name="q") if is_mixed else fd.Function(space)
+        for part, name, own in zip(q.subfunctions if is_mixed else [q], names, listed, strict=True):
             part.rename(name)
+            set_units(part, Units(own, product(own, m=int(self.depth is not None))))
         return q
 
     def surface(self, f: Function) -> Function:
@@ -130,6 +153,18 @@ class Flow:
         if not self.crs:
             raise ValueError("The file does not say where on the Earth it lies. Give read_flow its projection as crs=.")
         return self.crs
+
+
+def drift_of(flow: Flow) -> FlowDrift:
+    return flow._drift  # noqa: SLF001
+
+
+def with_drift(flow: Flow, drift: FlowDrift) -> Flow:
+    """Return a copy of a flow in which other things carry the tracers."""
+    changed = copy.copy(flow)
+    changed.velocity, changed.wind = drift.currents[0], next(iter(drift.winds), None)
+    changed._drift = drift  # noqa: SLF001
+    return changed
 
 
 class TransportDefaults(NamedTuple):

@@ -34,6 +34,19 @@ def default_crs(grid: Grid) -> Crs | None:
     return pyproj.CRS(proj="laea", lon_0=lon, lat_0=lat, datum="WGS84", units="m")
 
 
+def local_axes(crs: Crs, lon: Array, lat: Array) -> Array:
+    """Return the steps [axis, east or north, point] in a projection that stand for one metre on the ground."""
+    ends = [[_GEOD.fwd(lon, lat, 0 * lon + way, 0 * lon + s * _STEP)[:2] for s in (1, -1)] for way in (90, 0)]
+    ends = [[transformed(LONLAT, crs, *end) for end in pair] for pair in ends]
+    return np.stack([(ahead - behind) / (2 * _STEP) for ahead, behind in ends], axis=1)
+
+
+def axes_on_sphere(sphere: Sphere, lon: Array, lat: Array) -> Array:
+    """Return what `local_axes` does, for a mesh that is a sphere."""
+    east, north = on_unit_sphere(lon + 90, 0 * lat), on_unit_sphere(lon, lat + 90)
+    return np.stack([east, north], axis=1) * sphere.radius / EARTH_RADIUS
+
+
 class Frame:
     """A mesh's coordinates: a projection, a sphere, or with neither the file's own metres."""
 
@@ -61,12 +74,9 @@ class Frame:
             return turned
         lon, lat = self._lonlat(grid.points(at_nodes))
         if self._sphere:
-            east, north = on_unit_sphere(lon + 90, 0 * lat), on_unit_sphere(lon, lat + 90)
-            steps = np.stack([east, north], axis=1) * self._sphere.radius / EARTH_RADIUS
+            steps = axes_on_sphere(self._sphere, lon, lat)
         else:
-            ends = [[_GEOD.fwd(lon, lat, 0 * lon + way, 0 * lon + s * _STEP)[:2] for s in (1, -1)] for way in (90, 0)]
-            ends = [[transformed(LONLAT, self.crs, *end) for end in pair] for pair in ends]
-            steps = np.stack([(ahead - behind) / (2 * _STEP) for ahead, behind in ends], axis=1)
+            steps = local_axes(self.crs, lon, lat)
             scales = np.sqrt(np.abs(steps[0, 0] * steps[1, 1] - steps[0, 1] * steps[1, 0]))
             if np.nanmax(np.abs(scales - 1)) > _STRETCHED:
                 water.files.notes.assume(

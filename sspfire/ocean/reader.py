@@ -3,39 +3,38 @@
 import numbers
 import warnings
 from collections.abc import Callable, Sequence
-from types import EllipsisType
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from ..aliases import Array, Comm, Element, Function, Mesh, Sparse
-from ..arrays import nearest
+from ..aliases import Comm, Expr, Mesh
 from ..checks import whole_number
 from ..dates import written
-from ..fields.series.series import Series, records_of
+from ..fields.expressions import evaluate
+from ..fields.series.series import records_of
 from ..mesh import internals
 from ..mesh.cells import at_corners, check_mesh, is_surface
-from ..mesh.elements import discontinuous_space
-from ..mesh.geography import LONLAT, Crs, checked_projection, crs_of, transformed
+from ..mesh.geography import LONLAT, Crs, checked_projection, crs_of
 from ..mesh.layers.terrain import terrain_following
 from ..mesh.surface.shape import Sphere, find_sphere
 from ..mesh.tags import keep_names
-from ..parallel import extent, together
+from ..parallel import together
 from .checks import signed_areas
-from .flow import Flow
+from .drift.members import along, member_sources, require_same_grid
+from .drift.wind import checked_windage, from_components, from_file, is_pair
+from .flow import Flow, FlowDrift, with_drift
 from .frames import Frame, default_crs
 from .grids.grid import COAST, SEA
 from .grids.tessellation import Tessellation
 from .notes import Notes
+from .scatter import RecordScatter, region_around
 from .source import FlowSource, Walls
 from .variables.files import Files
 from .variables.region import Region
-from .water import FlowOptions, FlowVariables, Quantity
+from .water import FlowOptions, FlowVariables
 
 _QUANTITIES = "depth", "diffusivity"  # what a flow may have beside its velocity
-_FOR_EVER = 1e13  # seconds: the period of a single record
-_AROUND = 0.25  # as a fraction of a given mesh's width, which is read beyond it
 
 
 def read_flow(
@@ -52,6 +51,9 @@ def read_flow(
     walls: Walls | None = None,
     comm: Comm | None = None,
     layers: int | None = None,
+    wind: Any = None,
+    windage: Expr = 0.03,
+    members: str | None = None,
 ) -> Flow:
     """Read the current or the wind in another model's output, on a mesh of its wet cells.
 
@@ -74,7 +76,23 @@ def read_flow(
         comm: the ranks that share the mesh. The default is all.
         layers: the number of terrain-following layers, each with an equal share of the depth, for a flow in three
             dimensions. The file may have any number, in sigma, s or z coordinates.
+        wind: for what floats, the wind at 10 m: a source on any grid, True for that in the current's own file, or the
+            pair (eastward, northward) of numbers or Series in m/s. The default layer is then "surface". What the wind
+            drives on to the coast strands there.
+        windage: the share of the wind that is added to the current. A Constant may be one of a stepper's parameters.
+        members: for an ensemble of currents, the name of its dimension, or "files" if each source in a list is one.
+            A stepper's member k takes the current k, modulo their number.
     """
+    wind = None if wind is False else wind
+    if wind is not None and (layers is not None or layer == "mean"):
+        raise ValueError(
+            'A wind drives what floats, so it goes with layer="surface", and not with layers or the mean over the '
+            "depth. Leave out one of them."
+        )
+    layer = "surface" if wind is not None and layer is None else layer
+    share = checked_windage(windage)
+    if not isinstance(members, str | None):
+        raise TypeError(f'members must be the name of the file\'s ensemble dimension, or "files", not {members!r}.')
     if layer not in (None, "mean", "surface") and (not isinstance(layer, numbers.Integral) or isinstance(layer, bool)):
         raise ValueError(f'layer must be "mean", "surface" or an index, not {layer!r}.')
     if walls is not None and not callable(walls):
@@ -94,17 +112,19 @@ def read_flow(
     comm = mesh.comm if mesh is not None else fd.COMM_WORLD if comm is None else comm
     choices = FlowOptions(velocity, depth, elevation, layer, layers)
     cut = Region(region)
-    around = _around(mesh, projection) if region is None and mesh is not None and projection else None
+    around = region_around(mesh, projection) if region is None and mesh is not None and projection else None
     read: Any = None
-    made = _NO_CELLS
+    made, sources, others = _NO_CELLS, list[Any](), list[Any]()
     with together(comm):
         if comm.rank == 0:
-            water = FlowVariables(Files(source, Notes()), choices, cut)
-            if around and water.grid.crs:
-                water = FlowVariables(water.files, choices, Region(around))
+            sources = member_sources(source, members)
+            water, *more = (_opened(each, choices, cut, around) for each in sources)
             projection = projection or (None if sphere else _default_for(water, mesh))
             read = FlowSource(water, Frame(water.grid, projection, sphere), refine, layers or 1)
             made = made if mesh is not None else read.tessellation(refine, walls)
+            for number, other in enumerate(more, 1):
+                require_same_grid(water, other, number)
+                others.append(FlowSource(other, Frame(other.grid, projection, sphere), refine, layers or 1))
     projection, tags = comm.bcast((projection, set(made.tags.tolist())))
     is_found = comm.bcast(read and {name: bool(getattr(read.water, name)) for name in _QUANTITIES})
     is_own = mesh is None
@@ -113,82 +133,58 @@ def read_flow(
         keep_names(mesh, {name: tag for name, tag in (("coast", COAST), ("sea", SEA)) if tag in tags})
     mesh.crs = projection
     mesh = terrain_following(mesh, layers) if layers else mesh
-    carrier = _RecordScatter(mesh, read, made if is_own else None, sphere)
+    carrier = RecordScatter(mesh, read, made if is_own else None, sphere)
     current = carrier.series("velocity")
     column, mixing = (carrier.series(name) if is_found[name] else None for name in _QUANTITIES)
-    for concern in read.water.files.notes.warnings if read else ():
+    count = comm.bcast(len(sources))
+    sources, others = sources or [None] * count, others or [None] * (count - 1)
+    currents = [current, *(RecordScatter(mesh, each, carrier.made, sphere).series("velocity") for each in others)]
+    for number, each in enumerate(currents * (count > 1)):
+        records_of(each).name = f"member {number}'s current"
+    winds, of_wind = _winds(wind, sources, members, mesh, sphere)
+    notes = [each.water.files.notes for each in (read, *others) if each] + of_wind
+    for concern in dict.fromkeys(concern for each in notes for concern in each.warnings):
         warnings.warn(concern, stacklevel=2)
-    summary = comm.bcast(read and _summary(read.water, made if is_own else None, projection))
-    return Flow(mesh, current, column, sphere, summary, vertical_diffusivity=mixing)
+    summary = read and _summary(read.water, made if is_own else None, projection)
+    summary = comm.bcast(read and summary + _summary_of_drift(count, bool(column), share if winds else None, of_wind))
+    flow = Flow(mesh, current, column, sphere, summary, vertical_diffusivity=mixing)
+    return with_drift(flow, FlowDrift(currents, winds, share))
+
+
+def _opened(source: Any, choices: FlowOptions, region: Region, around: list[float] | None) -> FlowVariables:
+    water = FlowVariables(Files(source, Notes()), choices, region)
+    return FlowVariables(water.files, choices, Region(around)) if around and water.grid.crs else water
+
+
+def _winds(
+    wind: Any, sources: list[Any], members: str | None, mesh: Mesh, sphere: Sphere | None
+) -> tuple[list[Expr], list[Notes]]:
+    """Return no wind, one, or one for each member, with what the first rank has noted in reading them."""
+    if wind is None or is_pair(wind):
+        return [] if wind is None else [from_components(wind, mesh, sphere)], []
+    listed = sources
+    with together(mesh.comm):
+        if wind is not True and mesh.comm.rank == 0:
+            listed = (along(wind, members) if members not in (None, "files") else []) or [wind]
+            if len(listed) not in (1, len(sources)):
+                raise ValueError(f"The wind has {len(listed)} members, and the current {len(sources)}. Give as many.")
+    count = mesh.comm.bcast(len(listed))
+    found = [
+        from_file(listed[k] if mesh.comm.rank == 0 else None, wind is not True, mesh, sphere) for k in range(count)
+    ]
+    return [series for series, _ in found], [notes for _, notes in found if notes]
+
+
+def _summary_of_drift(count: int, has_depth: bool, windage: Expr, of_wind: list[Notes]) -> list[str]:
+    lines = [f"it has {count} members{', which share the depth of the first' * has_depth}"] * (count > 1)
+    if windage is not None:
+        lines.append(f"{100 * float(evaluate(windage)):g}% of a wind is added, and what that drives ashore strands")
+    for notes in of_wind[:1]:
+        lines += [*notes.found, *(f"assumed of the wind: {each}" for each in notes.assumed)]
+    return lines
 
 
 _NO_CELLS = Tessellation(np.empty((0, 2)), np.empty((0, 3), int), np.empty(0), np.empty((0, 2), int), np.empty(0), None)
-
-
-class _RecordScatter:
-    """Makes each record on the first rank, and hands the others their parts. So its bits do not depend on the ranks."""
-
-    def __init__(self, mesh: Mesh, source: FlowSource | None, made: Tessellation | None, sphere: Sphere | None) -> None:
-        self._mesh = mesh
-        self._source = source
-        self._made = made
-        self._sphere = sphere
-
-    def series(self, name: str) -> Series:
-        mesh, comm, source, made = self._mesh, self._mesh.comm, self._source, self._made
-        quantity: Any = source and getattr(source.water, name)
-        at_points, matrix = source.onto_own_mesh(made, quantity, name != "depth") if source and made else (True, None)
-        at_points, times = comm.bcast((at_points, source and quantity.times))
-        shape = (mesh.geometric_dimension,) if name == "velocity" else ()
-        element = _element(mesh, at_points, name)
-        places = internals.data(
-            fd.Function(fd.VectorFunctionSpace(mesh, element)).interpolate(fd.SpatialCoordinate(mesh))
-        )
-        nodes: tuple[Array, ...] | EllipsisType = ...
-        if mesh.extruded:  # A record comes as [place, level, ...], with one level if all layers share it.
-            levels = np.floor((1 + places[:, 2]) * (mesh.layers - 1) + 0.25).astype(int) * (name != "depth")
-            places, columns = np.unique(places[:, :2], axis=0, return_inverse=True)
-            nodes = columns, levels
-        gathered = comm.gather(places)
-        with together(comm):
-            matrix = self._onto(np.vstack(gathered), quantity, at_points, matrix) if source else None
-        record = fd.Function((fd.VectorFunctionSpace if shape else fd.FunctionSpace)(mesh, element), name=name)
-        ends = np.cumsum([len(each) for each in gathered or ()])
-
-        def read(index: int) -> Function:
-            with together(comm):
-                parts = np.split(_carried(matrix, getattr(source, name)(index)), ends[:-1]) if source else None
-            values = comm.scatter(parts)[nodes].reshape(internals.data(record).shape)
-            internals.set_data(record, self._tangent(values, places) if shape and self._sphere else values)
-            return record
-
-        times = [0.0] if times is None else times
-        series = Series(times, read, period=_FOR_EVER if len(times) == 1 else None)
-        records_of(series).files = comm.bcast(source.water.files.paths if source else None)
-        return series
-
-    def _onto(self, targets: Array, quantity: Quantity, at_points: bool, matrix: Sparse) -> Sparse:
-        assert self._source
-        if not (made := self._made):
-            return self._source.onto_points(targets, quantity)
-        return matrix[nearest(made.points if at_points else made.points[made.cells].mean(axis=1), targets)[1][:, 0]]
-
-    def _tangent(self, vectors: Array, places: Array) -> Array:
-        assert self._sphere
-        up = (places - self._sphere.centre) / self._sphere.radius
-        return vectors - up * (vectors * up).sum(axis=1, keepdims=True)
-
-
-def _element(mesh: Mesh, at_points: bool, name: str) -> Element:
-    """Return the scalar element of a quantity. In layers a diffusivity lies on the faces between them."""
-    flat = internals.base_mesh(mesh) if mesh.extruded else mesh
-    element = fd.FiniteElement("CG", flat.ufl_cell(), 1) if at_points else discontinuous_space(flat, 0).ufl_element()
-    upward = fd.FiniteElement("CG", "interval", 1) if name == "diffusivity" else fd.FiniteElement("DG", "interval", 0)
-    return fd.TensorProductElement(element, upward) if mesh.extruded else element
-
-
-def _carried(matrix: Sparse, values: Array) -> Array:
-    return np.reshape(matrix @ values.reshape(len(values), -1), (matrix.shape[0], *values.shape[1:]))
 
 
 def _checked_mesh(mesh: Mesh, refine: int, walls: Callable[..., Any] | None) -> Sphere | None:
@@ -201,15 +197,6 @@ def _checked_mesh(mesh: Mesh, refine: int, walls: Callable[..., Any] | None) -> 
     if is_surface(mesh) and not sphere:
         raise ValueError("mesh is a surface, but no sphere, so it has no longitudes. Use a flat mesh or a sphere.")
     return sphere
-
-
-def _around(mesh: Mesh, crs: Crs) -> list[float] | None:
-    """Return a region that holds the mesh, and the file's points beside it."""
-    low, high = extent(mesh.comm, internals.data(mesh.coordinates), 0)
-    reach = max(_AROUND * (high - low).max(), 1e5)
-    lon, lat = transformed(crs, LONLAT, *np.meshgrid(*np.linspace(low - reach, high + reach, 21).T))
-    lon = (lon - lon[10, 10] + 180) % 360 - 180 + lon[10, 10]
-    return [lon.min(), lon.max(), lat.min(), lat.max()] if np.ptp(lon) < 180 else None
 
 
 def _default_for(water: FlowVariables, mesh: Mesh | None) -> Crs | None:

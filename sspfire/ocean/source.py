@@ -15,17 +15,20 @@ from .checks import check_cells, check_coast, require_plausible
 from .coast import is_open
 from .frames import Frame
 from .grids.grid import COAST, SEA, UNKNOWN
+from .grids.interpolation import interpolation, is_within
 from .grids.tessellation import Tessellation, means, sides_of, twins_of
-from .interpolation import interpolation, is_within
 from .land import wet_faces
 from .water import FlowVariables, Quantity
 
 _BYTES = 4000  # the memory for one cell of a mesh, with a stepper's tables
+_WIDER = "Give a wind over a wider area, or cut the current down with region=."
 Walls = Callable[[Array, Array], Any]
 
 
 class FlowSource:
     """Gives each record of the velocity and of the depth, and the matrices that carry them to a mesh."""
+
+    must_cover = False  # whether a mesh that reaches beyond the file's values is refused
 
     def __init__(self, water: FlowVariables, frame: Frame, refine: int, layers: int = 1) -> None:
         cells, memory = water.grid.size * 4**refine * layers, machine_memory()
@@ -108,6 +111,8 @@ class FlowSource:
             "Check the mesh's place and its crs, or use a wider file.",
         )
         is_flat = targets.shape[1] < 3
+        if outside and self.must_cover:
+            raise ValueError(f"The wind does not cover the mesh: {outside} {whole} lie beyond it. {_WIDER}")
         if outside:
             text = f"{outside} {whole} lie outside the file's water, and get no current"
             if is_flat:

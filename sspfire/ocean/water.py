@@ -34,6 +34,7 @@ class FlowOptions(NamedTuple):
     elevation: str | None
     layer: str | int | None
     layers: int | None = None
+    wind: str | None = None  # if the wind is wanted: "own" in a file of its own, and "beside" in that of a current
 
 
 class Quantity(NamedTuple):
@@ -68,7 +69,8 @@ class FlowVariables:
         self.files = files
         self.layer = choices.layer
         self._choices = choices
-        self._pairs = names.velocities(files, choices.velocity)
+        is_own = choices.wind == "own"
+        self._pairs = names.winds(files, is_own) if choices.wind else names.velocities(files, choices.velocity)
         self.grid: Grid = unstructured_grid_in(files, region) or StructuredGrid(files, self._pairs[0], region)
 
     def find(self) -> None:
@@ -131,7 +133,7 @@ class FlowVariables:
             self.diffusivity = velocity._replace(read=read)
 
     def _find_depth(self, layers: Layers | None) -> Depth | None:
-        _, bed, surface, layer, count = self._choices
+        _, bed, surface, layer, count, _ = self._choices
         if layer not in (None, "mean") or self._pairs[0].is_wind:
             return None
         grid = self.grid

@@ -14,7 +14,8 @@ import numpy as np
 from ..aliases import Function
 from ..checks import whole_number
 from ..engines.store import MemberView
-from ..mesh.functions import FunctionUnknown, part_names
+from ..labels.caption import units_of
+from ..mesh.functions import FunctionUnknown, own_parts, part_names
 from ..stepping.monitors import Hooks, Output
 from ..stepping.run import Run
 from ..stepping.stepper import StochasticStepper, run_of
@@ -118,7 +119,14 @@ class FieldList:
         assert isinstance(run.unknown, FunctionUnknown)
         tracers = part_names(run.unknown.q)[1:]  # one of which may have taken the name of a derived field
         suffixes = "", *self._chosen
-        return {
+        parts = zip(part_names(run.unknown.q), map(units_of, own_parts(run.unknown.q)), strict=True)
+        given: dict[str, Mapping[str, str]] = {
+            name + suffix: {"units": units.values}
+            for name, units in parts
+            for suffix in (*suffixes, "_mean")
+            if units.values
+        }
+        return given | {
             _free(name, suffix, [each + suffix for each in tracers], "water") + bar + axis: attributes
             for name, bar, axis, attributes in known
             for suffix in suffixes

@@ -6,7 +6,7 @@ Component 0 is a cell's mean. DG1 adds each corner's offset from it, so a limite
 import numpy as np
 
 from ..aliases import Array, Numbers, Space
-from ..arrays import ALIGNMENT, aligned_zeros, mix
+from ..arrays import ALIGNMENT, aligned_zeros, mix, padded
 from ..bounds import EVERYTHING, RANGE_ROUNDING
 from ..mesh import internals
 from ..mesh.cells import Cells
@@ -39,7 +39,7 @@ class Storage:
     def __init__(self, space: Space, cells: Cells, slots: int, lanes: int, beds: int = 0) -> None:
         self.cells = cells
         self.lanes = lanes
-        # What is deposited under each column has a slot of its own, so that it goes wherever its member is copied.
+        # What settles under a column or strands from a cell has a slot, so that it goes wherever its member is copied.
         first_bed = (slots // ALIGNMENT + 1) * ALIGNMENT
         self.beds = slice(first_bed, first_bed + beds)
         # An odd multiple keeps the components out of each other's cache sets.
@@ -70,6 +70,11 @@ class Storage:
 
     def allocate(self, members: int) -> Array:
         return aligned_zeros(self.blocks(members), *self.block_shape)
+
+    def in_blocks(self, values: Array) -> Array:
+        """Return values[slot, variable, member] as [block, variable, slot, lane]."""
+        filled = padded(values, self.lanes)
+        return filled.reshape(*filled.shape[:2], self.blocks(values.shape[2]), self.lanes).transpose(2, 1, 0, 3)
 
     def member(self, state: Array, member: int) -> Array:
         """Return a view of one member, as [component, variable, slot]."""

@@ -47,22 +47,27 @@ def _mass(run: Run, v: int) -> str:
 def _budget(run: Run, variables: list[int]) -> str:
     """Return the budget of the variables' sum, whose terms add up from the start to the end."""
     start, end, deposited = run.masses[:, variables].sum(axis=1) / run.team.count
-    terms = _terms(run.budget[:, variables].sum(axis=1) / run.team.count, deposited)
+    terms = _terms(
+        run.budget[:, variables].sum(axis=1) / run.team.count,
+        deposited,
+        run.engine.store.deposit_name,
+        bool(run.analyses),
+    )
     rounding = _ROUNDING * max(map(abs, [start, end, *terms.values()]))
     changes = (f"{mass:+.6g} {name}" if abs(mass) > rounding else f"0 {name}" for name, mass in terms.items())
     return f"{start:.6g} at the start, {', '.join(changes)}, {end:.6g} at the end{_on_average(run)}"
 
 
-def _terms(gained: Array, deposited: float) -> dict[str, float]:
+def _terms(gained: Array, deposited: float, deposit_name: str, has_analyses: bool) -> dict[str, float]:
     """Name the parts of a budget. A run that an earlier release has saved knows their sums alone."""
     if np.isnan(gained[Budget.INFLOW]):
         return {"from sources and sinks": gained[Budget.SOURCES], "through the boundary": gained[Budget.BOUNDARY]}
     others = gained[Budget.SOURCES] - gained[Budget.RELEASED] - gained[Budget.ANALYSED]
     terms = {"released": gained[Budget.RELEASED], "from other sources and sinks": others}
     if gained[Budget.ANALYSED]:
-        terms["from analyses"] = gained[Budget.ANALYSED]
+        terms["from analyses" if has_analyses else "from changes at a restart"] = gained[Budget.ANALYSED]
     if deposited:
-        terms["deposited"] = -deposited
+        terms[deposit_name] = -deposited
     outflow = gained[Budget.BOUNDARY] - gained[Budget.INFLOW] + deposited
     return terms | {"in through the boundary": gained[Budget.INFLOW], "out through it": outflow}
 

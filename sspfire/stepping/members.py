@@ -44,7 +44,8 @@ class Members:
         store.put(self.state, indices, store.take(single, np.zeros(len(indices), dtype=int)))
         self.measures[..., indices] = measures = store.measure(single, 1, t)
         new = np.array(span)[..., None], measures[2], magnitude.sum(axis=0)[:, None], 0, True  # as in MemberRecords
-        for record, values in zip(self.records, new, strict=True):
+        records = self.records._replace(budget=self.records.budget[: len(Budget)])  # Sections go on counting.
+        for record, values in zip(records, new, strict=True):
             record[..., indices] = values
 
     def at_rest(self, state: Array, ranges: Array, parameters: Array, t: float) -> Batch:

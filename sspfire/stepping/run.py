@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial, reduce
@@ -18,6 +18,7 @@ from ..engines.passage import Passage, Threshold
 from ..engines.store import MemberView
 from ..host import Interrupted
 from ..increments.base import Drawn
+from ..labels.caption import Caption
 from ..parallel import anywhere, gather, meet, overall, together
 from ..scheme.budget import Budget
 from .advice import AccuracyWarnings
@@ -27,7 +28,7 @@ from .guard.guard import Guard
 from .guard.trial import Trial
 from .members import Members
 from .setup import Setup
-from .snapshot import Clock, Counts, Extremes, RunStatistics, Snapshot
+from .snapshot import Clock, Counts, Extremes, Logs, RunStatistics, Snapshot
 
 _NO_STEP = Counts()
 _STRIDE_WORK = 2**24  # values times stages, which take some 30 ms, so that a signal is soon heard
@@ -51,6 +52,7 @@ class Run:
     was_resumed = False
     analyses: tuple[Json, ...] = ()
     noise_memory: Array | None = None  # as a Snapshot has it. It is replaced, and never changed in place.
+    sections: tuple[str, ...] = ()  # as a Snapshot has them
     window_start: Snapshot | None = None  # an edit by the user drops it, in that group
 
     def __init__(self, setup: Setup, dt: float | None, bounds: list[Interval], policy: str, parameters: Array) -> None:
@@ -61,6 +63,7 @@ class Run:
         self.clock = Clock(dt or 1.0)
         self.tally = RunStatistics()
         self.parameters = parameters  # [constant, member], for the members of all groups
+        self.logs: Logs = {}
         self.members = Members(self.engine, self.team)
         self.unknown = self.engine.store.unknown
         self.gauges = ObservationOperators(self.engine, self.members)
@@ -173,16 +176,34 @@ class Run:
             self.window_start,
             companions,
             self.noise_memory,
+            self.sections,
         )
 
-    def resume(self, snapshot: Snapshot) -> None:
+    def resume(self, snapshot: Snapshot, logs: Logs) -> None:
         """Go on from a checkpoint, with every Exposure that it holds and every one that this run had."""
         thresholds = self.members.passage.thresholds
+        self.logs = logs
         self.was_resumed = True
         self._is_assessed = False
         self.go_to(snapshot)
         for each in thresholds:
             self.follow_exposure(each)
+
+    def follow_sections(self, lines: Sequence[str]) -> list[int]:
+        """Add up what crosses some lines from now on, unless that is being done. Returns their rows in the budget."""
+        if new := [each for each in dict.fromkeys(lines) if each not in self.sections]:
+            self._watch((*self.sections, *new))
+            budget = np.pad(self.members.records.budget, ((0, len(new)), (0, 0), (0, 0)))
+            self.members.records = self.members.records._replace(budget=budget)
+            self.window_start = None  # That snapshot lacks the new rows.
+        return [len(Budget) + self.sections.index(each) for each in lines]
+
+    def _watch(self, sections: tuple[str, ...]) -> None:
+        if sections != self.sections:
+            import shapely
+
+            self.engine.watch_sections([shapely.from_wkb(each) for each in sections])
+            self.sections = sections
 
     def follow_exposure(self, threshold: Threshold) -> None:
         """Keep the members' peak, arrival and dose for a threshold from now on, unless that is being done already."""
@@ -203,6 +224,7 @@ class Run:
         self.analyses = snapshot.analyses
         self.window_start = snapshot.window_start
         self.noise_memory = snapshot.noise_memory
+        self._watch(snapshot.sections)
         self.members.passage = Passage.from_states(self.members.store, snapshot.companions)
         self._kept = [(math.inf, -math.inf)] * len(self._bounds)
         with together(self.team.world):
@@ -285,10 +307,16 @@ class Run:
     def member(self, number: int) -> Member:
         """Return a copy of one member, on every group of ranks."""
         dofs = self.edited_members().fetch(number, self.engine.store.as_q)
-        return self.for_maps(self.unknown.wrap(dofs), slice(number, number + 1))
+        caption = Caption(f"{{}} in member {number}" if self.team.count > 1 else "{}")
+        return self.for_maps(self.unknown.wrap(dofs), slice(number, number + 1), caption=caption)
 
-    def for_maps(self, result: Member, of: slice = slice(None), water: Callable[[], Member] | None = None) -> Member:
-        """Return a result, marked with the present date and with the ground that is dry in it, or else in `water`."""
+    def for_maps(
+        self, result: Member, of: slice = slice(None), water: Callable[[], Member] | None = None,
+        caption: Caption | None = None,
+    ) -> Member:  # fmt: skip
+        """Return a result, marked with its date, its caption, and the ground that is dry in it or else in `water`."""
+        if caption:
+            self.unknown.labelled(result, caption)
         self.engine.mark_ground(result, self.clock.t, self.parameters[:, of], water or (lambda: result))
         return self.unknown.dated(result, partial(date_after, self.engine.calendar.start, self.clock.t))
 
@@ -396,6 +424,7 @@ class Run:
         if self.unknown.has_mesh:
             _refuse_to_be_taped()
         self._take_changes()
+        self.members.passage.drop_unknown()
         self.members.accept_new(self.own_parameters, self.clock.t)
 
     def _take_changes(self) -> None:

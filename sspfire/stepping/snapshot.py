@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 from ..aliases import Array, Json
 
 _SAME_TIME = 1e-9  # as a fraction of a step
+# What outputs have recorded, which a checkpoint keeps for them. Each has rows that start with their time and step.
+Logs = dict[str, list[Array]]
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class MemberRecords(NamedTuple):
     ranges: Array  # [low or high, variable]: what it must stay within
     first_mass: Array  # [variable], when it was last set
     first_magnitude: Array  # the mass of its magnitude then
-    budget: Array  # [row of a Budget, variable]: the mass gained since
+    budget: Array  # [row of a Budget, variable]: the mass gained since, and then what has crossed each section
     is_new: Array  # set by the user, and not yet limited
 
     def copy(self) -> "MemberRecords":
@@ -128,3 +130,4 @@ class Snapshot:
     window_start: "Snapshot | None" = None  # from which a filter may run the steps so far again
     companions: dict[str, Array] = field(default_factory=dict)  # the states of the members' Passage, by name
     noise_memory: Array | None = None  # [member, mode]: what coloured noise remembers of this group's members
+    sections: tuple[str, ...] = ()  # the lines of the budget's further rows, as well-known binary in hexadecimal

@@ -12,9 +12,10 @@ from ..aliases import Array, Constant, Ensemble, Member
 from ..checks import one_of, whole_number
 from ..dates import Date, Time, as_date, date_after, written
 from ..engines.engine import StepperOptions
-from ..equations.equation import Equation, engine_maker
+from ..equations.equation import Equation, engine_maker, own_parameters
 from ..host import check_memory
 from ..increments.base import Increments, sampler_of
+from ..labels.caption import Caption, quantile_name
 from ..methods.method import Method, tableaux_of
 from ..parallel import Communicators, together
 from .ensemble import point_values, probability, quantile
@@ -90,12 +91,13 @@ class StochasticStepper:
         date = None if start is None else as_date("start", start)
         team = Communicators(comm, ensemble, whole_number("members", members))
         table = checked_parameters(parameters, team.count)
-        constants = list(parameters or ())
+        constants, own = list(parameters or ()), own_parameters(equation, team.count)
+        table = np.vstack([table, *own.values()])
         with together(team.world):
             tableaux = tableaux_of(method)
             request = StepperOptions(
                 members=len(team.members),
-                constants=constants,
+                constants=[*constants, *own],
                 parameters=table,
                 bounds=limits,
                 tableaux=tableaux,
@@ -158,7 +160,7 @@ class StochasticStepper:
     @property
     def parameters(self) -> dict[Constant, Array]:
         """A copy of all members' values, for each Constant that varies."""
-        return dict(zip(self._run.setup.constants, self._run.parameters.copy(), strict=True))
+        return dict(zip(self._run.setup.constants, self._run.parameters.copy(), strict=False))
 
     def advance(self) -> None:
         """Take one step."""
@@ -214,13 +216,14 @@ class StochasticStepper:
 
     def mean(self) -> Member:
         """Return the mean over all members."""
-        return self._run.for_maps(self._run.unknown.wrap(self._run.edited_members().mean(self._as_q)))
+        mean = self._run.unknown.wrap(self._run.edited_members().mean(self._as_q))
+        return self._run.for_maps(mean, caption=Caption("mean of {}" if self.members > 1 else "{}"))
 
     def variance(self) -> Member:
         """Return the mean square departure from the mean, at each degree of freedom."""
         members = self._run.edited_members()
         variance = self._run.unknown.wrap(members.variance(self._as_q, members.mean(self._as_q)))
-        return self._run.for_maps(variance, water=self._run.greatest)
+        return self._run.for_maps(variance, water=self._run.greatest, caption=Caption("variance of {}", power=2))
 
     def quantile(self, p: float) -> Member:
         """Return a quantile over the members at each degree of freedom, as numpy.quantile gives it.
@@ -229,7 +232,8 @@ class StochasticStepper:
             p: the share of the members that lie below the result, from 0 to 1.
         """
         members = self._run.edited_members()
-        return self._run.for_maps(quantile(members, point_values(members), members.state, p))
+        values = quantile(members, point_values(members), members.state, p)
+        return self._run.for_maps(values, caption=Caption(f"{quantile_name(p)} of {{}}"))
 
     def probability(self, above: float | None = None, below: float | None = None) -> Member:
         """Return the share of members that pass a threshold, or lie between two, at each degree of freedom.
@@ -238,13 +242,20 @@ class StochasticStepper:
             above: count those that are greater than this.
             below: count those that are less than this.
         """
-        return self._run.for_maps(probability(self._run.edited_members(), above, below), water=self._run.greatest)
+        shares = probability(self._run.edited_members(), above, below)
+        limits = " and ".join(f"{side} {x:g}" for side, x in (("above", above), ("below", below)) if x is not None)
+        caption = Caption(f"chance of {{}} {limits}{{units}} at this time", power=0)
+        return self._run.for_maps(shares, water=self._run.greatest, caption=caption)
 
     def deposited(self) -> Member:
-        """Return the mean over the members of the mass that has settled on a unit area of the bed, on the flat mesh."""
+        """Return the mean over the members of the mass that has stranded or settled, per unit area of the flat mesh.
+
+        What has stranded is shown in the cell whose coast it has reached.
+        """
         run, store = self._run, self._run.engine.store
         on_bed = store.on_bed(run.edited_members().mean(store.as_deposited))
-        return run.unknown.dated(on_bed, partial(date_after, self.start, self.t))
+        caption = Caption(f"{'mean of ' * (self.members > 1)}{{}} {store.deposit_name}", is_per_area=True)
+        return run.unknown.labelled(run.unknown.dated(on_bed, partial(date_after, self.start, self.t)), caption)
 
     def at(self, points: ArrayLike, *, depth: ArrayLike | None = None) -> Array:
         """Return all members' values at some points, as [point, member] on every rank.
@@ -268,11 +279,12 @@ class StochasticStepper:
 
         Args:
             path: the file that a Checkpoint wrote.
-            changed: the settings that are meant to differ, of "dt", "method", "increments" and "equation".
+            changed: the settings that are meant to differ, of "dt", "method", "increments", "equation" and "mesh". The
+                last moves the members to this stepper's mesh by `remap`, and allows the equation to differ too.
         """
         from .checkpoint.file import load  # imported late, since it needs Firedrake
 
-        self._run.resume(load(self._run, path, changed))
+        self._run.resume(*load(self._run, path, changed))
 
     def report(self) -> Report:
         """Return the range, the mass and the guarantee so far."""

@@ -5,7 +5,7 @@ import numpy as np
 from ...aliases import Array, Numbers
 from ...methods.program import Instruction
 from ...scheme.budget import Budget
-from ...scheme.stages.balance import BalanceStage, StageInput
+from ...scheme.stages.balance import BalanceStage, StageInput, StageResult
 from ..step import Batch, Register
 from .step import FiniteVolumeStep, Measured, StepContext
 
@@ -41,7 +41,9 @@ class _NumPyStep(FiniteVolumeStep):
             q = storage.owned(state, member)[0]
             if euler:
                 amounts = euler.drift * self.batch.dt, euler.noise, euler.time
-                q, budget[..., member] = self._euler(state, member, stage.number, *amounts)
+                result = self._euler(state, member, stage.number, *amounts)
+                q, budget[..., member] = result.q, result.budget
+                self.note_outflows(stage, member, result.outflows)
             others = [(weight, storage.owned(registers[k].state, member)[0]) for weight, k, _ in stage.terms]
             storage.owned(target, member)[0] = self._stage.averaged(q, others)
         return budget if self.is_open else 0.0
@@ -54,10 +56,8 @@ class _NumPyStep(FiniteVolumeStep):
         measured, self._measured = self._measured, np.zeros_like(self._measured)
         return Measured(*measured)
 
-    def _euler(
-        self, state: Array, member: int, number: int, dt: float, noise: float, time: float
-    ) -> tuple[Array, Array]:
-        """Return one member's stage and its budget, and note its CFL number. `time` is a share of the substep."""
+    def _euler(self, state: Array, member: int, number: int, dt: float, noise: float, time: float) -> StageResult:
+        """Return one member's stage, and note its CFL number. `time` is a share of the substep."""
         batch = self.batch
         assert batch.indices is not None
         shares = batch.fraction, self.extent, self.begun
@@ -76,4 +76,4 @@ class _NumPyStep(FiniteVolumeStep):
             )
         cfl = np.append(np.nan_to_num(result.cfl), 0)
         self._measured[:, number, member] = cfl.max(), cfl.argmax(), result.share, 0
-        return result.q, result.budget
+        return result

@@ -99,6 +99,7 @@ class CompiledStep(FiniteVolumeStep):
         super().__init__(context, batch)
         self._backend = backend
         self._calls = calls
+        calls.watch(context.watched)
         calls.start(self.data, batch.dS, batch.parameters, batch.fraction)
         self.load_data()
 
@@ -148,9 +149,12 @@ class CompiledStep(FiniteVolumeStep):
         self.place(0)
         self.prepare(batch.state, batch.dt, batch.t)
         levels = levels_for(self.predict_cfl(batch.state, batch.dt, 1, LOCAL_METHOD, by_cell=True) * (1 - CFL_ROUNDING))
-        exposed = list(passage.exposed.values())
+        of_variables, derived = passage.split()
+        exposed = list(of_variables.exposed.values())
         local_kernel.step(self._calls, out.state, batch.state, levels, batch.t, batch.dt, exposed)
+        derived.extend(batch.state, out.state, batch.parameters, batch.t, batch.dt)
         out.budget = self._take_findings()
+        self.book_outflows(Register(batch.state), out)
         self.limit(out.state, batch.t + batch.dt)
         mine = [*np.left_shift(1, levels, dtype=int).sum(axis=0), len(levels)]
         *totals, cells = gather(self.scheme.cells.comm, mine).sum(axis=0)
@@ -173,6 +177,9 @@ class CompiledStep(FiniteVolumeStep):
 
     def take_measured(self) -> Measured:
         return Measured(*self._calls.take_measured())
+
+    def take_outflows(self) -> Array:
+        return self._calls.take_outflows()
 
     def load_data(self) -> None:
         bounds, parameters, flow = self.bounds, self.batch.parameters, self.data.flow

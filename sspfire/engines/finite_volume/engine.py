@@ -6,18 +6,23 @@ from functools import cached_property
 
 import numpy as np
 
-from ...aliases import Array, Function, Numbers
+from ...aliases import Array, Expr, Function, Numbers, Shape
 from ...bounds import Keeps, StageCondition, joined_ranges
 from ...kernels.algebra import StateKernels
+from ...mesh.shapes.overlay import crossed_sides
+from ...scheme.watched import Sides, WatchedFaces
 from ..engine import Engine, Fingerprint
 from ..forcing.build import build_forcing
 from ..forcing.hyperbolic.data import HyperbolicData
 from ..forcing.plan import Plan
 from ..observing import ObservationOperator, Sites
 from ..observing import cells as observing
+from ..observing.formulas import CellFormula
 from ..step import Batch
+from ..store import Formula
 from .backends import choose_backend
 from .cfl import MeasuredCfl, PredictedCfl
+from .deposits.store import DepositStore
 from .diagnostics.fading import Fading
 from .diagnostics.slivers import find_sliver
 from .diagnostics.smearing import smearing
@@ -45,7 +50,10 @@ class FiniteVolumeEngine(Engine):
             self.store = ConstrainedStore(scheme, plan.problem.unknown, algebra, forcing.own.coefficients.numbers)
         elif plan.problem.mesh.extruded:
             self.store = layered = LayeredStore(scheme, plan.problem.unknown, forcing.own.tide, algebra)
-            layered.deposits = plan.problem.deposits
+            layered.bed_cells = layered.columns.cells[0] if plan.problem.settles_on_bed else None
+        elif shore := forcing.own.shore:
+            self.store = stranding = DepositStore(scheme, plan.problem.unknown, forcing.own.tide, algebra)
+            stranding.bed_cells = np.unique(shore.cells)
         else:
             self.store = FiniteVolumeStore(scheme, plan.problem.unknown, forcing.own.tide, algebra)
         self._context = StepContext(forcing, self.store, MeasuredCfl() if self.measures_cfl else PredictedCfl())
@@ -97,7 +105,11 @@ class FiniteVolumeEngine(Engine):
     def repeats_steps(self) -> bool:
         is_steady = not (self.follows_time or self.scheme.has_own_drift or self.is_sampled or self.scheme.vertical)
         is_one_call = bool(self.store.algebra) and self.scheme.cells.comm.size == 1
-        return is_steady and is_one_call and min(self.keeps) == Keeps.RANGE
+        return is_steady and is_one_call and min(self.keeps) == Keeps.RANGE and not self._context.watched
+
+    @property
+    def first_release(self) -> float | None:
+        return min(each.start for each in self.scheme.releases.all) if self.scheme.releases else None
 
     # Steps
 
@@ -178,6 +190,17 @@ class FiniteVolumeEngine(Engine):
 
     def fingerprint(self, marked: int | None = None) -> Fingerprint:
         return fingerprint(self.forcing, marked)
+
+    def watch_sections(self, lines: Sequence[Shape]) -> None:
+        if lines:
+            sides = [Sides(*crossed_sides(self.scheme.cells, each)) for each in lines]
+            self._context.watched = WatchedFaces(self.forcing.own.shore, sides)
+        self.sections = len(lines)
+
+    def cell_formula(self, of: Expr | str) -> Formula:
+        if isinstance(of, str):
+            return self.forcing.own.cell_formula(of)
+        return CellFormula(of, self.store.unknown.q, self.scheme.storage, self.forcing.varying)
 
     def gauge(self, points: Numbers) -> ObservationOperator:
         return observing.gauge(self.scheme.storage, self.store.unknown.q.ufl_shape, points, self.forcing.own.tide)

@@ -57,6 +57,8 @@ class _FormsStep(FiniteVolumeStep):
             assert releases
             is_its = np.equal(releases.variables, v)
             self._released[v] = releases.rates(batch.parameters)[is_its].T @ np.array(releases.tables)[is_its]
+        for v, (cells, rates) in releases.own_rates(batch.parameters) if releases else ():
+            self._released[v][:, cells] += rates.T
 
     def update(self, stage: Instruction, registers: list[Register]) -> Numbers:
         scheme = self.scheme
@@ -69,9 +71,10 @@ class _FormsStep(FiniteVolumeStep):
                 scheme.fill_ghosts(state[member : member + 1], self.data.flow.ghost_values)
                 with self.forcing.varying.set_to(self.batch.parameters[:, member]):
                     values, updated = scheme.storage.member(state, member), scheme.storage.owned(x, member)
-                    gained[..., member] = self._euler(
+                    gained[..., member], leaving = self._euler(
                         member, amounts, stage.euler.noise, values, updated, before[member], after[member]
                     )
+                self.note_outflows(stage, member, leaving)
         x = x[..., : scheme.cells.owned, :]
         # It is volume * q that is averaged.
         weights = (w * (self._volumes(elapsed) / averaged)[:, None, None, :, None] for w, _, elapsed in stage.terms)
@@ -169,8 +172,11 @@ class _FormsStep(FiniteVolumeStep):
 
     def _euler(
         self, member: int, amounts: Array, noise: float, values: Array, updated: Array, before: Array, after: Array
-    ) -> Array:
-        """Add the stage's change to `updated`, between those volumes. Returns the budget, by variable."""
+    ) -> tuple[Array, Array]:
+        """Add the stage's change to `updated`, between those volumes.
+
+        Returns the budget by variable, and what leaves through each [variable, face of cell, owned cell].
+        """
         scheme = self.scheme
         owned = scheme.cells.owned
         dt, *dS = amounts
@@ -183,8 +189,9 @@ class _FormsStep(FiniteVolumeStep):
         spread = np.zeros(updated.shape[1:]) if self.data.flow.keeps == Keeps.RANGE else flux.at_mean.sum(axis=1)
         trace_limits = self._trace_limits(member, 0, face, dt, slice(None))
         change, leaving = transport(scheme.stencil, scheme.limiter, flux, spread, values, trace_limits)
+        outflows = leaving + flux.at_mean if self.context.watched else np.zeros(leaving.shape)
         for layer in range(1, self._system.layers):
-            change[:, [layer]] = self._in_lower_layer(member, layer, amounts, noise, values)
+            change[:, [layer]], outflows[[layer]] = self._in_lower_layer(member, layer, amounts, noise, values)
         driven = self._driven(member, amounts, values, change)
         updated += change / after
         volume_gain = values[0, :, :owned] * (after - before)  # A flow that is fitted to the volumes cancels this.
@@ -220,6 +227,7 @@ class _FormsStep(FiniteVolumeStep):
                 amount = self._diffusivity(member, v, dt)
                 entering, further = diffusion.inflows(means)
                 new[0] += amount * entering.sum(axis=0) / after
+                outflows[v] -= amount * entering
                 if scheme.limiter.degree:
                     new[1:] += amount * diffusion.relaxation(old)
                 gained[:, v] += through_boundary(amount * entering[on_boundary])
@@ -240,15 +248,18 @@ class _FormsStep(FiniteVolumeStep):
             if v in driven:
                 new += driven[v] / after
                 made[v] += driven[v][0].sum()
-        return gained
+        return gained, outflows
 
-    def _in_lower_layer(self, member: int, layer: int, amounts: Array, noise: float, values: Array) -> Array:
-        """Return what transport changes in the one variable that a layer's own flow carries, times the volumes."""
+    def _in_lower_layer(
+        self, member: int, layer: int, amounts: Array, noise: float, values: Array
+    ) -> tuple[Array, Array]:
+        """Return the change times the volumes, and the outflows, of the variable that a layer's own flow carries."""
         scheme, own = self.scheme, slice(layer, layer + 1)
         face, means = self._face(member, layer, amounts, noise), values[0, own, : scheme.cells.owned]
         flux = CellFlux(scheme.faces, self._system, scheme.numerical_flux, face, means)
         limits = self._trace_limits(member, layer, face, amounts[0], own)
-        return transport(scheme.stencil, scheme.limiter, flux, np.zeros(means.shape), values[:, own], limits)[0]
+        change, leaving = transport(scheme.stencil, scheme.limiter, flux, np.zeros(means.shape), values[:, own], limits)
+        return change, leaving + flux.at_mean
 
     def _driven(self, member: int, amounts: Array, values: Array, carried: Array) -> dict[int, Array]:
         """Return by variable what the couplings and the induced sources add, times the volumes.

@@ -14,6 +14,7 @@ from ...methods.program import Instruction
 from ...methods.stability import Margins
 from ...parallel import gather, overall
 from ...scheme.discretisation import LinearFields
+from ...scheme.watched import WatchedFaces
 from ...systems.balance import BalanceSystem
 from ...systems.hyperbolic import Hyperbolic
 from ..forcing.provider import Forcing
@@ -66,6 +67,7 @@ class StepContext:
         self.margins = self.margins_of(tableaux)  # the part of each term's limit that substeps use
         self.is_local = tableaux.is_convex and scheme.limiter.is_limited  # whether a stage has a principle to check
         self.implicit = ImplicitTerms(scheme, store.algebra) if scheme.vertical else None
+        self.watched = WatchedFaces(forcing.own.shore, []) if forcing.own.shore else None
         self.limits_stages = scheme.limits_stages
         self.slack = np.array([[0.0 if each.keeps == Keeps.RANGE else np.inf] for each in scheme.system.variables])
         # The bounds are made finite, so that 0 times a bound is 0.
@@ -92,6 +94,8 @@ class FiniteVolumeStep(Step):
             context.tableaux.program, batch, StepBounds(batch.ranges, self.data.keeps, context.is_local, context.slack)
         )
         self._solved_for: Array | None = None  # the state whose drift is at hand
+        if context.watched:
+            self._outflows = np.zeros((len(context.watched.cells), self.scheme.storage.variables, len(batch.dS)))
         if batch.data:
             self.bounds.ranges = joined_ranges(self.bounds.ranges, batch.data.entering[..., batch.indices])
         self.widen_bounds()
@@ -120,6 +124,11 @@ class FiniteVolumeStep(Step):
         """Return what each of the program's instructions has measured since this was last called."""
         raise NotImplementedError
 
+    def take_outflows(self) -> Array:
+        """Return what has left through each [watched face, variable, member] since this was last called."""
+        outflows, self._outflows = self._outflows, np.zeros_like(self._outflows)
+        return outflows
+
     def run_stages(self, registers: list[Register], t: float, length: float) -> None:
         """Run the method's program. A backend may do that in one call, if nothing has to happen between the stages."""
         super().run(registers, t, length)
@@ -137,9 +146,26 @@ class FiniteVolumeStep(Step):
             self.fields = batch.data.for_substep(batch.data.fields, registers[0].state, batch.indices, times)
         had_held = self.cfl[0] == 0
         self.run_stages(registers, t, length)
+        self.book_outflows(registers[0], registers[self.program.result])
         if self.context.cfl.is_measured and batch.checks_cfl:
             is_suspect = had_held & (self.cfl[0] > 0) & (batch.fraction <= 1 / MANY_SUBSTEPS)
             self.explain(np.flatnonzero(is_suspect), t, state=registers[0].state)
+
+    def book_outflows(self, start: Register, end: Register) -> None:
+        """Give a substep's result what has stranded in it, and what has crossed the sections."""
+        if not (watched := self.context.watched):
+            return
+        stranded, crossed = watched.totals(self.take_outflows())
+        end.crossed = start.crossed + crossed
+        if watched.strands:
+            storage = self.scheme.storage
+            end.state[:, :, 0, storage.beds] = start.state[:, :, 0, storage.beds] + storage.in_blocks(stranded)
+
+    def note_outflows(self, stage: Instruction, member: int, leaving: Array) -> None:
+        """Take in what a NumPy stage has moved out through each [variable, face of cell, owned cell]."""
+        if watched := self.context.watched:
+            influence = self.program.influences()[stage.number]
+            self._outflows[..., member] += influence * leaving[:, watched.faces, watched.cells].T
 
     def is_hopeless(self) -> bool:
         """Return whether all members' stages were so long that no later one could change their counts of substeps."""

@@ -12,7 +12,7 @@ from ...arrays import address, aligned_zeros, mix, padded
 from ...bounds import EVERYTHING
 from ...fields.terms.tide import Tide
 from ...kernels.algebra import StateKernels, exposed_in_c
-from ...mesh.elements import joined, lagrange_space, parts_of
+from ...mesh.elements import joined, lagrange_space, parts_of, scalar_element
 from ...mesh.functions import FunctionUnknown
 from ...parallel import gather, overall, refuse
 from ...scheme.discretisation import Discretisation
@@ -53,6 +53,12 @@ class FiniteVolumeStore(Store):
         for v in self._tracers:
             magnitudes[v] = (self.weights[density] * dofs[density]) @ np.abs(dofs[self.dofs_of[v]])
         return magnitudes
+
+    def with_densities(self, means: Array) -> Array:
+        """Return means[cell, variable, member] as masses in a unit volume. A density carries the tracers of water."""
+        masses = means.copy()
+        masses[:, self._tracers] *= means[:, :1]
+        return masses
 
     def allocate(self, members: int) -> Array:
         return aligned_zeros(-(-members // self._lanes), *self.storage.block_shape)
@@ -141,9 +147,9 @@ class FiniteVolumeStore(Store):
         if not self.algebra:
             super().extend_passage(exposed, old, new, times)
             return
-        times = padded(times, self._lanes)
-        arrays = map(address, (*exposed[1:], old, new, times))
-        self.algebra.c.extend_passage(exposed.above, *arrays, *self._layout_of_means(self.algebra, times.shape[1]))
+        times, table = padded(times, self._lanes), exposed_in_c([exposed])
+        arrays = map(address, (table, old, new, times))
+        self.algebra.c.extend_passage(*arrays, *self._layout_of_means(self.algebra, times.shape[1]))
 
     def append_passage(self, earlier: Exposed, later: Exposed, places: Array) -> None:
         if not self.algebra:
@@ -171,6 +177,22 @@ class FiniteVolumeStore(Store):
     @cached_property
     def as_means(self) -> MemberView:
         return self._reading(*self.means, lambda values: values[:1]) if self.storage.degree else self.as_q
+
+    def with_formula(self, name: str, state: Array, parameters: Array) -> Array:
+        watched = aligned_zeros(*state.shape)
+        self.means_in(watched)[:, 0] = self.means_in(state)[:, 0]  # A depth tells maps where the ground is dry.
+        self.means_in(watched)[:, -1] = self.formulas[name](state, parameters)
+        return watched
+
+    @cached_property
+    def last_means(self) -> MemberView:
+        unknown, position = self._scalar_like(self.means[0])
+        return MemberView(unknown, lambda state, member: self.storage.owned(state, member)[0, -1].take(position))
+
+    def _scalar_like(self, unknown: FunctionUnknown) -> tuple[FunctionUnknown, Array]:
+        """Return a scalar in the same element, and where its degrees of freedom lie in an array [node, cell]."""
+        space = fd.FunctionSpace(unknown.mesh, scalar_element(unknown.q.subfunctions[0].function_space()))
+        return FunctionUnknown(fd.Function(space)), np.argsort(dofs_of(space, self.storage.cells), axis=None)
 
     def means_in(self, state: Array) -> Array:
         return state[:, :, 0, : self.storage.cells.owned]

@@ -24,7 +24,7 @@ def build_forcing(plan: Plan, cells: Cells, lanes: int) -> Forcing:
     """Return the provider of a problem's data on those cells, for states with that many lanes."""
     problem = plan.problem
     data = [*problem.timed_data, ufl.as_ufl(problem.weight), *problem.held_data]
-    timeline = Timeline(problem.time, data, plan.request.start, [each.value for each in problem.releases])
+    timeline = Timeline(problem.time, data, plan.request.start, problem.of_releases)
     timeline.set(0.0)
     evaluator = Evaluator(Faces(cells), problem.q, plan.varying, timeline)
     own = problem.system_data(plan, evaluator, lanes)

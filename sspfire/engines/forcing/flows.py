@@ -16,7 +16,7 @@ from ...fields.inputs import TrackedData
 from ...fields.resolution.narrow import warn_if_flow_is_narrow
 from ...fields.terms.assembled_flux import AssembledFlux
 from ...fields.terms.flux import Flux
-from ...fields.terms.separated_flux import SeparatedFlux, field_terms
+from ...fields.terms.separated_flux import SeparatedFlux, drift_terms, field_terms
 from ...fields.terms.tidal_flux import TidalFlux
 from ...fields.terms.tide import Tide
 from ...kernels.stage import Kernel
@@ -43,6 +43,7 @@ class FlowSetting(NamedTuple):
     faces: Faces
     storage: Storage
     inflows: list[Inflow]
+    coast: Array  # the faces of the problem's coast
 
 
 class OwnFlow(NamedTuple):
@@ -161,6 +162,10 @@ class StageFlow:
         if not plan.flux:
             return AssembledFlux(evaluator, problem.names, problem.fluxes)
         treatment = problem.divergence or "keep"
+        if problem.drifts:
+            terms = drift_terms(evaluator, problem.drifts, problem.names[0], treatment, self.setting.coast)
+            terms += [each for each in field_terms(evaluator, plan.flux, problem.names, treatment) if each.mode]
+            return SeparatedFlux(evaluator, problem.names, plan.flux, terms)
         if apart := plan.flux_apart_from_time():
             # Its pieces may diverge, or cross a wall or a seam, where their sum does not.
             with suppress(ValueError):
@@ -225,7 +230,7 @@ class TidalFlow(StageFlow):
         self.tide = Tide(evaluator, problem.weight, problem.film, problem.fluxes)
         named = np.logical_or.reduce([each.named for each in self.setting.inflows])
         is_named = named if problem.divergence == "remove" else None
-        return TidalFlux(evaluator, problem.names, plan.flux, self.tide, is_named)
+        return TidalFlux(evaluator, problem.names, plan.flux, self.tide, is_named, problem.drifts)
 
 
 class LayeredFlow(TidalFlow):

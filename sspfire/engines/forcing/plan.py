@@ -14,6 +14,7 @@ from ...fields.expressions import involves, series_in
 from ...fields.inputs import MemberParameters
 from ...fields.releases.release import ReleaseParameters
 from ...fields.separate import NotSeparable, Separation
+from ...fields.terms.drifts import ONSHORE, Drift
 from ...fields.terms.reactions import ReactionNetwork
 from ...fields.terms.vertical import VerticalTerms
 from ...mesh.cells import is_surface
@@ -59,6 +60,10 @@ class Problem:
     eddies: list[EddyParameters] = field(default_factory=list)  # their modes come last
     releases: list[ReleaseParameters] = field(default_factory=list)
     vertical: dict[int, VerticalTerms] = field(default_factory=dict)  # by variable
+    drifts: list[Drift] = field(default_factory=list)  # if there are any, they take the place of the flux's mode 0
+    coast: Tagged = field(default_factory=list)  # where those cross the boundary only as far as they may
+    # A parameter of the equation's own, which numbers the members' currents, and the number of those.
+    choice_of_current: tuple[Constant, int] | None = None
 
     @property
     def mesh(self) -> Mesh:
@@ -69,8 +74,16 @@ class Problem:
         return bool(series_in(ufl.as_ufl(self.weight)))
 
     @property
-    def deposits(self) -> bool:
+    def settles_on_bed(self) -> bool:
         return any(each.is_deposited for each in self.vertical.values())
+
+    @property
+    def strands(self) -> bool:
+        return bool(self.coast) and any(each.at_coast == ONSHORE for each in self.drifts)
+
+    @property
+    def deposits(self) -> bool:
+        return self.settles_on_bed or self.strands
 
     @property
     def held_data(self) -> list[Expr]:
@@ -82,7 +95,13 @@ class Problem:
     def expressions(self) -> list[Expr]:
         """The expressions that stages read, and that may hold a parameter."""
         rates = self.sources | (self.reactions.rates if self.reactions else {})
-        return [*self.fluxes, *chain(*rates.values()), *self.diffusions.values(), *self.own_expressions]
+        drifts = (each.factor * each.field for each in self.drifts)
+        return [*self.fluxes, *drifts, *chain(*rates.values()), *self.diffusions.values(), *self.own_expressions]
+
+    @property
+    def of_releases(self) -> list[Expr]:
+        """The releases' amounts, and those of their coordinates that can change."""
+        return [value for each in self.releases for value in (each.value, *each.coordinates)]
 
     @property
     def shared_data(self) -> list[tuple[str, Expr]]:
@@ -110,10 +129,10 @@ class Plan:
         for name, value in [("The weight", ufl.as_ufl(problem.weight)), *problem.shared_data]:
             if self.varying.is_in(value):
                 raise ValueError(f"{name} must be the same for all members, but holds one of the stepper's parameters.")
-        self.varying.require_in([*problem.expressions, *problem.held_data, *(r.value for r in problem.releases)])
+        self.varying.require_in([*problem.expressions, *problem.held_data, *problem.of_releases])
         self.reason = None if problem.compiled else "compiled=False"
-        must_separate = bool(problem.flow) or problem.divergence == "remove" or problem.has_tide
-        self._carries_q = problem.has_tide or bool(problem.eddies)
+        must_separate = bool(problem.flow or problem.drifts) or problem.divergence == "remove" or problem.has_tide
+        self._carries_q = problem.has_tide or bool(problem.eddies or problem.drifts)
         # On a surface, only terms can be rid of the divergence that its creases make.
         wants_terms = must_separate or problem.is_recorded or is_surface(problem.mesh)
         self.flux = None

@@ -31,10 +31,12 @@ from ...scheme.fluxes import NumericalFlux
 from ...scheme.invariants import Invariants
 from ...scheme.stencil import Stencil
 from ...scheme.storage import Storage
+from ...scheme.watched import Sides
 from ...systems.system import System
 from ..engine import Fingerprint
 from ..observing import ObservationOperator, Sites
 from ..step import Batch
+from ..store import Formula
 from .induced.translation import Translation
 from .induced.waves import Waves
 from .plan import Plan
@@ -74,6 +76,7 @@ class SystemData(ABC):
     # The data that the provider keeps up to date with each stage's time and the user's edits.
     parts: Sequence[TrackedData] = ()
     has_own_drift = False
+    shore: Sides | None = None  # the faces on which what leaves the water strands
     waves: Waves | None = None  # those of a flow that is solved from the state
     translation: Translation | None = None  # that part of the noise, if a coupling has to know it
     changes_by_step = False  # whether each step has other data
@@ -155,6 +158,10 @@ class SystemData(ABC):
     def gauge(self, points: Numbers, of: str) -> ObservationOperator | None:
         """Return a gauge of one of the fields that are derived from q, or None if the system has no such field."""
         return None
+
+    def cell_formula(self, name: str) -> Formula:
+        """Return what finds one of the system's own quantities in every cell."""
+        raise ValueError(f"of={name!r} needs ShallowWater. For another equation, give of= a UFL expression in q.")
 
     def sites(self, sites: Sites) -> Sites:
         """Return the sites as filters are to analyse them."""

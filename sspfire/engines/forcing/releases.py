@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...aliases import Array
+from ...fields.releases.footprint import Footprint
 from ...fields.releases.schedule import PlacedRelease
 from ...fields.series.timeline import Timeline
 from ...parallel import exact_sum
@@ -43,17 +44,19 @@ class Dosing:
     def enter(self, start: float, end: float, dt: float) -> None:
         if self._empty is None:
             self._releases.enter(start, end, dt)
+        for each in self._releases.all if self._empty is not None else ():
+            each.move_over(start, end)
 
     def masses(self, batch: Batch, volumes: Array) -> list[Dose]:
         """Return the masses that are due at the start of a step."""
         doses = []
         for release, masses in self._releases.masses_due(*batch.ends, batch.parameters):
-            cells, shares = release.footprint
+            cells, shares = spread = release.by_member(*batch.ends, batch.parameters)
             if self._empty is None:
-                changes = masses * shares[:, None] / volumes[cells, None]
+                changes = masses * shares / volumes[cells, None]
             else:
                 densities = np.maximum(_densities(batch, cells), self._empty)
-                changes = self._in_unit_volume(release, masses, batch) / densities
+                changes = self._in_unit_volume(release, spread, masses, batch) / densities
             doses.append(Dose(release.variable, cells, changes, masses))
         return doses
 
@@ -64,13 +67,14 @@ class Dosing:
         for release in (each for each in self._releases.all if each.amount.is_rate):
             if (rates := release.mass(start, end, batch.parameters) / (end - start)).any():
                 field = fields.setdefault(release_of(release.variable), np.zeros((1, self._cells.owned, len(rates))))
-                field[0, release.footprint.cells] += self._in_unit_volume(release, rates, batch)
+                spread = release.by_member(start, end, batch.parameters)
+                field[0, spread.cells] += self._in_unit_volume(release, spread, rates, batch)
         return fields
 
-    def _in_unit_volume(self, release: PlacedRelease, amounts: Array, batch: Batch) -> Array:
+    def _in_unit_volume(self, release: PlacedRelease, spread: Footprint, amounts: Array, batch: Batch) -> Array:
         """Return amounts[member] as [cell, member], shared out among the cells of the footprint that are not empty."""
-        cells, shares = release.footprint
-        usable = shares[:, None] * (_densities(batch, cells) > self._empty)
+        cells, shares = spread
+        usable = shares * (_densities(batch, cells) > self._empty)
         totals = np.array([exact_sum(self._cells.comm, column) for column in usable.T])
         if (amounts[totals == 0] > 0).any():
             raise ValueError(

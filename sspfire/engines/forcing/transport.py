@@ -21,6 +21,7 @@ from ...scheme.discretisation import Discretisation, FlowData, Volumes
 from ...scheme.fluxes.upwind import Upwind
 from ...scheme.stencil import Stencil
 from ...scheme.storage import Storage
+from ...scheme.watched import Sides
 from ...systems.system import ConservationSystem
 from ..engine import Fingerprint
 from ..observing import ObservationOperator
@@ -53,10 +54,14 @@ class TransportData(SystemData):
         self.fixed = _shared(lambda each: BoundaryValues(evaluator, each, "fixed"), problem.fixed or nothing)
         faces.walls = np.unique(np.concatenate([each.walls for each in self.inflows]))
         self.stencil = Stencil(cells, np.any([each.is_given for each in self.inflows], axis=0))
-        beds = internals.owned_cells(problem.mesh) * problem.deposits
+        beds = internals.owned_cells(problem.mesh) * problem.settles_on_bed
+        coast = BoundaryValues(evaluator, problem.coast, "walls").walls if problem.coast else faces.walls[:0]
+        if problem.strands:
+            self.shore = Sides(*faces.cell_and_face(coast), np.ones(len(coast)))
+            beds = len(np.unique(self.shore.cells))
         self.storage = Storage(problem.unknown.function_space(), cells, self.stencil.slots, lanes, beds)
 
-        self.flow = flow = flow_of(FlowSetting(faces, self.storage, self.inflows), plan, evaluator)
+        self.flow = flow = flow_of(FlowSetting(faces, self.storage, self.inflows, coast), plan, evaluator)
         self.flux, self.tide, self.waves, self.translation = flow.flux, flow.tide, flow.waves, flow.translation
         self.has_own_drift, self.changes_by_step = flow.has_own_drift, flow.changes_by_step
         self.description, self.why_not_local = flow.description, flow.why_not_local
@@ -205,6 +210,8 @@ class TransportData(SystemData):
             "Riemann solver": problem.numerical_flux.name,
             **of_flow.settings,
         }
+        if problem.choice_of_current:
+            settings["number of currents"] = problem.choice_of_current[1]
         if problem.divergence in ("remove", "ignore"):
             settings["treatment of divergence"] = problem.divergence
         return Fingerprint(settings, {name: np.asarray(each) for name, each in sums.items()} | of_flow.samples)

@@ -1,22 +1,26 @@
 """The share of a release that each cell takes."""
 
 import itertools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri, owens_t
 from scipy.stats import qmc
 
-from ...aliases import Array
+from ...aliases import Array, Shape
 from ...arrays import determinant, mix
 from ...mesh.cells import Cells, outward_normals
 from ...mesh.points import Outside, corner_weights, locate, periods, written_point
 from ...mesh.reference import Reference
+from ...mesh.shapes.overlay import covered, off_the_mesh
 from ...parallel import exact_sum, gather
 
 _REACH = 6  # deviations
 _SMOOTH = 4  # deviations. A Gauss rule integrates over a solid that is no wider.
 _GAUSS_POINTS, _SAMPLES = 6, 2**14
+_MOST_ALONG_LINE = 1000  # Gaussians
 _LEAST_INSIDE = 1e-8  # as a fraction of a Gaussian. Rounding would show in the shares of less.
 
 
@@ -45,6 +49,47 @@ def footprint(cells: Cells, point: Array, radius: float, name: str) -> Footprint
     if (total := exact_sum(cells.comm, np.asarray(shares))) < _LEAST_INSIDE:
         raise ValueError(f"{written} has a radius of {radius:g}, which dwarfs the mesh. Give it in the mesh's units.")
     return Footprint(np.flatnonzero(shares), np.extract(shares, shares) / total)
+
+
+def shape_footprint(cells: Cells, shape: Shape, radius: float, name: str) -> tuple[Footprint, float]:
+    """Return the footprint of some points, lines or polygons, and the share of them that lies in the water."""
+    import shapely
+
+    dimension = shapely.get_dimensions(shape)
+    if dimension == 0:
+        points = shapely.get_coordinates(shape)
+        return blended([footprint(cells, each, radius, name) for each in points], np.ones(len(points))), 1.0
+    if radius and dimension == 2:
+        raise ValueError(f"{name} is a polygon, which has its own extent. Leave out radius, or widen the polygon.")
+    if radius:
+        count = min(math.ceil(2 * shape.length / radius), _MOST_ALONG_LINE)
+        middles = shapely.line_interpolate_point(shape, (np.arange(count) + 0.5) / count, normalized=True)
+        sizes = sum(_gaussian(cells, each, radius) for each in shapely.get_coordinates(middles)) * (
+            shape.length / count
+        )
+        touched, sizes = np.flatnonzero(sizes), np.extract(sizes, sizes)
+    else:
+        touched, sizes = covered(cells, shape)
+    whole = shape.area if dimension == 2 else shape.length
+    if (total := float(exact_sum(cells.comm, sizes))) <= _LEAST_INSIDE * whole * bool(radius):
+        raise off_the_mesh(cells, shape, name)
+    return Footprint(touched, sizes / total), total / whole
+
+
+def blended(footprints: Sequence[Footprint], weights: Array) -> Footprint:
+    """Return the weighted mean of some footprints."""
+    cells, places = np.unique(np.concatenate([each.cells for each in footprints]), return_inverse=True)
+    shares = [weight * each.shares for weight, each in zip(weights / weights.sum(), footprints, strict=True)]
+    return Footprint(cells, np.bincount(places, np.concatenate(shares), len(cells)))
+
+
+def side_by_side(footprints: Sequence[Footprint]) -> Footprint:
+    """Return the members' footprints as one, whose shares are [cell, member]."""
+    cells = np.unique(np.concatenate([each.cells for each in footprints]))
+    shares = np.zeros((len(cells), len(footprints)))
+    for column, each in zip(shares.T, footprints, strict=True):
+        column[np.searchsorted(cells, each.cells)] = each.shares
+    return Footprint(cells, shares)
 
 
 def _gaussian(cells: Cells, centre: Array, radius: float) -> Array:

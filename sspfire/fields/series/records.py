@@ -26,6 +26,8 @@ def between(first: Any, second: Any, share: float) -> Any:
 class Records:
     """The records of one Series. `terminal` is the Function or Constant that stands for them in UFL."""
 
+    name = "a Series"  # for messages
+
     def __init__(self, times: Any, records: Any, period: Any, may_be_mixed: bool = False) -> None:
         self.times = _checked_times(times)
         self.has_dates = self.times.dtype.kind == "M"

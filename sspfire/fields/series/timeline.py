@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
+from operator import attrgetter
 
 import numpy as np
 
@@ -71,8 +72,8 @@ class RecordTimes:
         if start < self.first - slack or end > self.last + slack:
             named = self._calendar.named
             raise ValueError(
-                f"{what} reaches {named(start if start < self.first - slack else end)}, beyond the records of a "
-                f"Series, which go from {named(self.first)} to {named(self.last)}. {cure}"
+                f"{what} reaches {named(start if start < self.first - slack else end)}, beyond the records of "
+                f"{self.records.name}, which go from {named(self.first)} to {named(self.last)}. {cure}"
             )
 
 
@@ -92,9 +93,12 @@ class Timeline(Calendar):
         self.first = max((each.first for each in self.tracks), default=-math.inf)
         self.last = min((each.last for each in self.tracks), default=math.inf)
         if self.first >= self.last:
-            ends = map(self.named, (self.last, self.first))
+            early, late = min(self.tracks, key=attrgetter("last")), max(self.tracks, key=attrgetter("first"))
+            one, other = (each.records.name for each in (early, late))
+            one, other = ("one Series", "another") if one == other else (one, other)
             raise ValueError(
-                "One Series ends at {}, and another begins at {}. Give records that overlap.".format(*ends)
+                f"{one[0].upper()}{one[1:]} ends at {self.named(self.last)}, and {other} begins at "
+                f"{self.named(self.first)}. Give records that overlap."
             )
 
     def set(self, t: float) -> None:

@@ -23,6 +23,7 @@ class Flux(ModalTerm, ABC):
     may_gain_divergence = False  # whether it may gain one as time passes
     removed: tuple[float, ...] = 0.0, 0.0  # the share that was taken away as divergence, of the drift and of the noise
     rescaled = 0.0  # the share by which the drift through open boundaries was changed to balance
+    has_factors = False  # whether some of its terms have a factor that differs between the members
     has_edges = False  # whether it is defined for some u only
 
     def __init__(self, evaluator: Evaluator, names: Sequence[str], expression: Expr) -> None:
@@ -59,6 +60,10 @@ class Flux(ModalTerm, ABC):
     @abstractmethod
     def _is_defined(self, mode: int, u: float) -> bool:
         """Return whether the flux, as the user wrote it, is finite."""
+
+    def factors(self, parameters: Array) -> Array:
+        """Return the factor of each [term, member], if it `has_factors`."""
+        raise NotImplementedError
 
     def in_layer(self, layer: int) -> "Flux":
         """Return the flux as it is at present in one layer of a flow."""

@@ -17,6 +17,7 @@ from ..inputs import EditWatcher
 from ..separate import Separation
 from ..series.records import between
 from ..solenoidal import FieldFlux
+from .drifts import Drift
 from .separated_flux import WATCHED_BY_VALUE, FaceTerm, SeparatedFlux
 from .tide import Fitting, Interval, Tide
 
@@ -40,21 +41,33 @@ class TidalFlux(SeparatedFlux):
     _fitting: Fitting | None = None
 
     def __init__(
-        self, evaluator: Evaluator, names: Sequence[str], separation: Separation, tide: Tide, is_named: Array | None
+        self,
+        evaluator: Evaluator,
+        names: Sequence[str],
+        separation: Separation,
+        tide: Tide,
+        is_named: Array | None,
+        currents: Sequence[Drift],
     ) -> None:
-        """Prepare the terms. If `is_named` is given, as for Fitting, their fluxes are fitted to the depth."""
+        """Prepare the terms. If `is_named` is given, as for Fitting, their fluxes are fitted to the depth.
+
+        If the members have `currents` of their own, those take the place of the first term.
+        """
         self._tide = tide
         self._is_named = is_named
         fields = {(0, 0): ufl.zero(len(evaluator.cells.points))}
         fields |= {(each.mode, each.shape): each.gain * each.field for each in separation.terms}
-        self._fields = [FieldFlux(evaluator, field, names[mode], "keep") for (mode, _), field in fields.items()]
-        self._has_clock = [involves(field, evaluator.time) for field in fields.values()]
+        listed = [(key, field, None) for key, field in fields.items()]
+        listed[:1] = [((0, 0), each.field, each.factor) for each in currents] or listed[:1]
+        self._fields = [FieldFlux(evaluator, field, names[mode], "keep") for (mode, _), field, _ in listed]
+        self._has_clock = [involves(field, evaluator.time) for _, field, _ in listed]
         self._given = lru_cache(3)(self._at_record)
         self._between = lru_cache(3)(self._find_between)  # the first, which checkpoints sample, and two in use
         self._counted: set[float] = set()  # the intervals, by their starts
         self._squares = np.zeros((2, 2))  # over those: [drift or noise, change or size]
         self._step = 0.0, 0.0, 0.0
-        terms = [FaceTerm(*key, ufl.as_ufl(1), each) for key, each in zip(fields, self._fields, strict=True)]
+        pairs = zip(listed, self._fields, strict=True)
+        terms = [FaceTerm(*key, ufl.as_ufl(1), each, factor=factor) for (key, _, factor), each in pairs]
         super().__init__(evaluator, names, separation, terms)
 
     def enter(self, start: float, end: float, dt: float) -> None:
@@ -132,7 +145,7 @@ class TidalFlux(SeparatedFlux):
     def _fitted(self, k: int, flux: Array, interval: Interval, t: float) -> Array:
         assert self._fitting
         return self._fitting.fitted(
-            self._fitting.without_land(flux, t), interval, not k, self.names[self.terms[k].mode]
+            self._fitting.without_land(flux, t), interval, _fills(self.terms[k]), self.names[self.terms[k].mode]
         )
 
     def _note_change(self, given: list[tuple[Array, Array]], fitted: list[tuple[Array, Array]]) -> None:
@@ -155,4 +168,9 @@ class TidalFlux(SeparatedFlux):
             term.rates = self._extremes(self._term_rates(term))
 
     def _term_rates(self, term: FaceTerm) -> Array:
-        return -(self.faces.divergence(term.values) + (self._swelling if term is self.terms[0] else 0)) / self._least
+        return -(self.faces.divergence(term.values) + (self._swelling if _fills(term) else 0)) / self._least
+
+
+def _fills(term: FaceTerm) -> bool:
+    """Return whether a term is the current that fills and drains the cells."""
+    return term.mode == 0 and term.shape == 0

@@ -38,10 +38,10 @@ void measure(int64_t blocks, int64_t corners, int64_t slot_packs, int64_t packs,
 
 /* Extends the passage of whole states from `old` to `new`. The means of each block and variable are `packs` long and
    lie `stride` packs apart. `times` is [start or length][member]. */
-void extend_passage(double above, double *peak, double *arrival, double *dose, const double *old, const double *new,
-                    const double *times, int64_t blocks, int64_t variables, int64_t stride, int64_t packs) {
+void extend_passage(const Exposed *exposed, const double *old, const double *new, const double *times, int64_t blocks,
+                    int64_t variables, int64_t stride, int64_t packs) {
   const unsigned mode = flush_subnormals();
-  const Exposed e = {above, peak, arrival, dose};
+  const Exposed e = *exposed;
   for (int64_t row = 0; row < blocks * variables; row++) {
     const vec start = of_members(times, row / variables), length = of_members(times, blocks + row / variables);
     for (int64_t i = row * stride; i < row * stride + packs; i++) extend_pack(&e, i, pack(old, i), pack(new, i), start, length);
@@ -70,6 +70,10 @@ void append_passage(const Exposed *earlier, const Exposed *later, int64_t blocks
       reached = if_positive(takes_part, reached, peak);
       set_pack(earlier->dose, own, if_positive(takes_part, dose + added, dose));
       set_pack(earlier->peak, own, most(reached, peak));
+      if (any_less(above, reached))
+        EACH(k, WIDTH) if (takes_part[k]) earlier->duration[own * WIDTH + k] += later->duration[from[k] + i * WIDTH];
+      if (any_less(peak, reached))
+        EACH(k, WIDTH) if (reached[k] > peak[k]) earlier->peak_time[own * WIDTH + k] = later->peak_time[from[k] + i * WIDTH];
       const vec arriving = if_less(above, peak, above, reached);
       if (RARELY(any_less(above, arriving)))
         EACH(k, WIDTH) if (arriving[k] > above[k]) earlier->arrival[own * WIDTH + k] = later->arrival[from[k] + i * WIDTH];

@@ -14,6 +14,7 @@ INLINE Work start_block(const Mesh *mesh, Step *step, int64_t block, double dt, 
   EACH(k, PARAMETERS) w.parameter[k] = OF_BLOCK(parameter, k);
   for (int k = 0; k < SOURCE_TERMS; k++) w.source_weight[k] = OF_BLOCK(source_amount, k) * (source_is_noise[k] ? noise : dt);
   for (int k = 0; k < RELEASE_TERMS; k++) w.release_weight[k] = OF_BLOCK(release_rate, k) * dt;
+  if (HAS_OWN_RELEASES) w.own_release_weight = OF_BLOCK(fraction, 0) * dt;
   if (CHANGES_VOLUME || IS_BALANCE) w.begun = OF_BLOCK(begun, 0), w.extent = OF_BLOCK(extent, 0);
   if (MEASURES_CFL) w.dt = dt * OF_BLOCK(fraction, 0), w.is_unused = OF_BLOCK(fraction, 0) == 0;
   for (int k = 0; k < NOISE_FLUXES; k++) w.increment[k] = OF_BLOCK(increment, k) * noise;

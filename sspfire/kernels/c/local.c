@@ -83,7 +83,8 @@ INLINE void run_stage(Work *w, const Instruction *next, double *out, double *in,
   copy_tail(w, plan, out, tail, 0);
   for (int l = tick->level; l <= plan->finest; l++) { /* a cell of level l is visited 2^l times, and so weighs that much less */
     w->listed.inner = listed + count[l + 1], w->tile.inner = count[l] - count[l + 1];
-    accumulate(tick->gained, advance(w, out, traced, terms), ldexp(next->influence, -l));
+    w->influence = ldexp(next->influence, -l);
+    accumulate(tick->gained, advance(w, out, traced, terms), w->influence);
   }
   copy_tail(w, plan, out, tail, 1);
 }

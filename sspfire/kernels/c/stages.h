@@ -15,7 +15,7 @@ enum { VALUES = ALL_VARIABLES * COMPONENTS }; /* in a cell */
 /* As in methods/program.py. */
 typedef struct {
   int32_t number, target, input, first_term, terms, is_euler, completes;
-  double drift, noise, time, influence, before, after, averaged;
+  double drift, noise, time, influence, in_budget, before, after, averaged;
 } Instruction;
 
 typedef struct {
@@ -59,7 +59,7 @@ INLINE void run_stages(const Mesh *mesh, Step *step, const Program *program, int
     const Terms terms = {next->terms, program->term_weight + k, program->term_elapsed + k, program->term_state + k};
     Work w = start_block(mesh, step, block, next->drift * dt, next->noise);
     w.before = next->before, w.after = next->after, w.averaged = next->averaged;
-    w.instruction = next->number;
+    w.instruction = next->number, w.influence = next->influence;
     if (IS_BALANCE) w.elapsed = clamp(w.begun + next->time * w.extent, all(0), all(1));
     run_stage(&w, next, program->registers[next->target], program->registers[next->input], &terms, context);
   }

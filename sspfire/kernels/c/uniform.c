@@ -1,13 +1,13 @@
 /* Stages of all cells together, one block of members after another. */
 #include "stages.h"
 
-static __attribute__((noinline)) void euler_block(Work w, double *out, const double *in, const Terms *terms, double influence) {
+static __attribute__((noinline)) void euler_block(Work w, double *out, const double *in, const Terms *terms, double in_budget) {
   FOR_GROUPS(&w) {
     if (LAYERS > 1) enter_layer(&w, w.first < LAYERS ? w.first : 0); /* layers go through the mesh one by one */
     for (int64_t t = 0; t < w.mesh.tiles; t++) {
       go_to(&w, t);
       const Budget gained = stage_tile(&w, out, in, terms);
-      if (!MEASURES_CFL || out) add_to_budget(&w, gained, influence);
+      if (!MEASURES_CFL || out) add_to_budget(&w, gained, in_budget);
     }
   }
 }
@@ -59,7 +59,7 @@ INLINE void run_stage(Work *w, const Instruction *next, double *out, double *in,
     if (!*joined || (*joined)->drift != next->drift || (*joined)->noise != next->noise) join_all_fields(w);
     *joined = next;
     fill_ghosts(w, in);
-    euler_block(*w, out, in, terms, next->influence);
+    euler_block(*w, out, in, terms, next->in_budget);
   } else {
     average_block(*w, out, in, terms);
   }

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from ...aliases import Array, Function, Mesh
+from ...labels.caption import label_of, set_label
 from .. import internals
 from ..cells import at_corners, corner_space
 from ..elements import dg_degree, discontinuous_space
@@ -14,6 +15,7 @@ from ..functions import DATE
 from ..geography import crs_of
 
 PLACES = "surface", "bottom", "mean"
+WHERE = {"surface": "at the surface", "bottom": "at the bottom", "mean": "over the depth"}
 _MARK = "_sspfire_follows_terrain"
 
 
@@ -50,6 +52,8 @@ def on_flat_mesh(function: Function, place: str) -> Function:
     internals.set_data(result, dofs)
     if date := getattr(function, DATE, None):
         setattr(result, DATE, date)
+    label = label_of(function)
+    set_label(result, label._replace(title=f"{label.title} {WHERE[place]}"))
     return result
 
 

@@ -21,7 +21,7 @@ class Files(Mapping[str, Variable]):
 
     def __init__(self, source: Any, notes: Notes) -> None:
         listed = list(source) if isinstance(source, list | tuple) else [source]
-        opened = [_opened(each) for given in listed for each in _matches(given)]
+        opened = [_opened(each) for given in listed for each in matches(given)]
         if not opened:
             raise ValueError("No file is given. Name one, or a pattern such as 'forecast_*.nc'.")
         sources = (each.encoding.get("source") for each in opened)
@@ -30,6 +30,7 @@ class Files(Mapping[str, Variable]):
             require_whole(path)
         INPUTS.update(self.paths)
         self.notes = notes
+        self.opened = [each.copy() for each in opened]  # as they are, before any model's layout has added to them
         self.layout = completed(opened, notes)
         self.datasets = self.layout.datasets
         names = dict.fromkeys(str(name) for each in self.datasets for name in each.variables)
@@ -49,7 +50,7 @@ class Files(Mapping[str, Variable]):
         return [each for name in names for each in self.values() if each.name.lower() == name.lower()]
 
 
-def _matches(source: Any) -> Sequence[Any]:
+def matches(source: Any) -> Sequence[Any]:
     if isinstance(source, xr.Dataset):
         return [source]
     if not isinstance(source, str | os.PathLike):

@@ -18,6 +18,9 @@ _CURRENTS = (
 )  # fmt: skip
 _WINDS = (
     "u10 v10", "uwind vwind", "wind_u wind_v", "air_u air_v", "uwnd vwnd", "u10m v10m", "ugrd10m vgrd10m", "uas vas",
+    "uwind_speed vwind_speed", "mesh2d_windx mesh2d_windy", "windx windy", "10u 10v", "x_wind_10m y_wind_10m",
+    "uwind_eastward vwind_northward", "windSpeedX windSpeedY", "u-component_of_wind_height_above_ground "
+    "v-component_of_wind_height_above_ground",
 )  # fmt: skip
 _MEAN = r"barotropic|depth.?(averag|mean)|vertically|^(ubar|ua|(mesh2d )?ucxa|u-vel)\b"
 
@@ -96,6 +99,17 @@ def velocities(files: Files, given: Sequence[str] | None) -> list[VectorComponen
     raise ValueError(
         f'No velocity is found. Name it, as in velocity=("u", "v"). If each component has its own file, list both. '
         f"{_listed(files)}"
+    )
+
+
+def winds(files: Files, may_be_plain: bool) -> list[VectorComponents]:
+    """Return the pairs that may be the wind. In a file of its own, it `may_be_plain` u and v."""
+    plain = [each._replace(is_wind=True) for each in _guessed(files, ["u v"]) if not each.u.standard_name]
+    if pairs := _declared(files, _WIND) or _guessed(files, _WINDS) or (plain if may_be_plain else []):
+        return [each._replace(is_wind=True) for each in pairs]
+    raise ValueError(
+        "No wind is found. Give its components the standard names eastward_wind and northward_wind with xarray, or "
+        f"give wind= another file. {_listed(files)}"
     )
 
 

@@ -128,6 +128,12 @@ INLINE void find_face_flux(const Work *w, int j, int on_boundary, Measured *meas
   measured->cfl = most(cfl, measured->cfl);
 }
 
+/* For diffusion, a face has the harmonic mean of its two densities, or none beside an empty cell. */
+INLINE vec diffusing_density(const Work *w, int i, int f) {
+  const vec own = in_cell(w, DENSITY, MEANS, i), other = in_neighbour(w, DENSITY, MEANS, i, f);
+  return if_less(all(w->mesh.constant[EMPTY]), least(own, other), quotient(2 * (own * other), own + other), all(0));
+}
+
 #if DIFFUSION
 /* What an empty cell holds of a tracer means nothing. So a cell with one at any corner gets no room for corrections. */
 INLINE void prepare_tracers_diffusion(const Work *w) {
@@ -150,14 +156,11 @@ INLINE void prepare_tracers_diffusion(const Work *w) {
 #endif
 }
 
-/* Add what diffuses into a cell. A face has the harmonic mean of its two densities, or none beside an empty cell. */
+/* Add what diffuses into a cell. */
 INLINE void diffuse_tracers(const Work *w, int i, const vec *q, vec *added, vec *share) {
   const vec empty = all(w->mesh.constant[EMPTY]), inverse_volume = shared_pack(w->mesh.inverse_volume, owned(w, i));
   vec at_face[FACES];
-  EACH(f, FACES) {
-    const vec other = in_neighbour(w, DENSITY, MEANS, i, f);
-    at_face[f] = if_less(empty, least(q[DENSITY], other), quotient(2 * (q[DENSITY] * other), q[DENSITY] + other), all(0));
-  }
+  EACH(f, FACES) at_face[f] = diffusing_density(w, i, f);
   FOR_TRACERS(w, v) if (diffuses(w)) {
     vec sum = all(0), load = all(0);
     EACH(f, FACES) {
@@ -260,6 +263,10 @@ INLINE Budget stage_tile(const Work *w, double *out, const double *in, const Ter
     if (moves) update_cell(w, i, added, q, &budget);
     average_cell(w, i, terms, q);
     EACH(v, VARIABLES) set_pack(out, start_of_variable(w, v) + owned(w, i), q[v]);
+  }
+  if (out && moves) FOR_COUNTED_FACES(w, i, f, 0) {
+    count_outflow(w, i, f, DENSITY, leaving(w, DENSITY, i, f));
+    FOR_TRACERS(w, v) count_outflow(w, i, f, v, leaving(w, DENSITY, i, f) * leaving(w, v, i, f) - diffusing_density(w, i, f) * diffused_through(w, i, f));
   }
   keep_measured(w, measured);
   return budget;

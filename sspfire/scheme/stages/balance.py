@@ -48,6 +48,7 @@ class StageResult(NamedTuple):
     cfl: Array  # [face]
     share: float  # the share of the CFL limit that the tracers' diffusion and sources take
     budget: Array  # [row of a Budget, variable]
+    outflows: Array  # [variable, face of cell, owned cell]: the mass that leaves, or 0 for a momentum
 
 
 class _Data:
@@ -123,11 +124,13 @@ class BalanceStage:
 
         tracers, upwind = q[first:, owned], self._upwind_values(tracer_traces, leaving[0][0], data(faces.boundary))
         budget[:, first:] = through_boundary(upwind[:, faces.boundary] * entering[0])
-        added, share = self._tracer_terms(q, given, budget)
+        outflows = np.zeros((len(q), *faces.sign.shape))
+        outflows[0], outflows[first:] = by_cell[0], by_cell[0] * upwind[:, faces.of_cell]
+        added, share = self._tracer_terms(q, given, budget, outflows)
         lost = (by_cell[0] * (upwind[:, faces.of_cell] - tracers[:, None])).sum(axis=1)
         gained = added[first:] - update.mass_source * tracers - inverse_volume * lost
         result = np.vstack([*update.q, tracers + gained / np.maximum(update.q[0], NO_MASS)])
-        return StageResult(result, swept * self._inverse_subcell_volumes, share, budget)
+        return StageResult(result, swept * self._inverse_subcell_volumes, share, budget, outflows)
 
     def averaged(self, q: Array, terms: Sequence[tuple[float, Array]]) -> Array:
         """Return the average of q[variable, cell] with others of those weights. A tracer's mass is averaged."""
@@ -202,10 +205,10 @@ class BalanceStage:
             row[faces.boundary] = on_boundary[inflow_of(v)]
         return np.where(mass_flux > 0, flat[:, faces.inner], outer)
 
-    def _tracer_terms(self, q: Array, given: StageInput, budget: Array) -> tuple[Array, float]:
+    def _tracer_terms(self, q: Array, given: StageInput, budget: Array, outflows: Array) -> tuple[Array, float]:
         """Return the mass that diffusion, sources and releases add to a unit volume, and their share of the limit.
 
-        What the last two add is also entered in the budget.
+        What the last two add is also entered in the budget, and what diffuses in the outflows.
         """
         scheme = self.scheme
         owned, empty = slice(scheme.cells.owned), self.system.empty
@@ -215,7 +218,9 @@ class BalanceStage:
         at_faces = (2 / (inverse + inverse[scheme.stencil.neighbour]))[:, owned]
         for v, diffusion in scheme.diffusions.items():
             amount = given.dt * given.diffusivities[v] / volumes
-            diffused[v] = amount * (at_faces * diffusion.inflows(q[v], q[0] > empty)[0]).sum(axis=0)
+            entering = at_faces * diffusion.inflows(q[v], q[0] > empty)[0]
+            diffused[v] = amount * entering.sum(axis=0)
+            outflows[v] -= amount * volumes * entering
             shares[v] = amount * (at_faces * diffusion.load[:, owned]).sum(axis=0) / density[owned]
         if reactions := scheme.reactions:
             low, high = given.intervals

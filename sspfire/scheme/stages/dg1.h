@@ -185,7 +185,7 @@ INLINE Budget advance(const Work *w, double *out, const double *in, const Terms 
   Budget budget = {0};
   if (terms->count) update(w, out, in, *terms, &budget);
   else update(w, out, in, (Terms){0}, &budget); /* as usual */
-  FOR_OPEN_FACES(w, i, f) {
+  FOR_COUNTED_FACES(w, i, f, w->step->is_open) {
     const Face face = face_at(w, i, f);
     vec mean[VARIABLES], outflow_at[FACE_CORNERS][VARIABLES], leaving[VARIABLES];
     FOR_VARIABLES(w, v) mean[v] = pack(scratch(w, MEANS), i);
@@ -193,6 +193,7 @@ INLINE Budget advance(const Work *w, double *out, const double *in, const Terms 
     face_outflows(w, i, f, &face, mean, in, outflow_at);
     EACH(v, VARIABLES) EACH(g, FACE_CORNERS) leaving[v] += outflow_at[g][v];
     EACH(v, VARIABLES) count_entering(&budget, v, -if_positive(is_boundary(w, i, f), leaving[v], all(0)));
+    if (is_watched(w, i)) FOR_VARIABLES(w, v) count_outflow(w, i, f, v, leaving[v] - diffused_through(w, i, f));
   }
   return budget;
 }

@@ -116,13 +116,14 @@ INLINE Budget advance(const Work *w, double *out, const double *in, const Terms 
   const int is_usual = step->checks_locally == HAS_MAXIMUM_PRINCIPLE && !step->is_divergent && !terms->count;
   if (is_usual) update(w, out, in, (Terms){0}, 0, HAS_MAXIMUM_PRINCIPLE, &budget);
   else update(w, out, in, *terms, step->is_divergent, HAS_MAXIMUM_PRINCIPLE && step->checks_locally, &budget);
-  FOR_OPEN_FACES(w, i, f) {
+  FOR_COUNTED_FACES(w, i, f, step->is_open) {
     const Face face = face_at(w, i, f);
     vec leaving[VARIABLES] = {0}, mean[VARIABLES], at_mean[VARIABLES];
     FOR_VARIABLES(w, v) mean[v] = pack(scratch(w, MEANS), i);
     ADD_LEAVING(leaving, w, i, f, &face);
     face_flux(&face, mean, at_mean);
     EACH(v, VARIABLES) count_entering(&budget, v, -if_positive(is_boundary(w, i, f), leaving[v] + at_mean[v], all(0)));
+    if (is_watched(w, i)) FOR_VARIABLES(w, v) count_outflow(w, i, f, v, leaving[v] + at_mean[v] - diffused_through(w, i, f));
   }
   return budget;
 }

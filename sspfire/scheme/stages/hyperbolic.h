@@ -426,6 +426,11 @@ INLINE Budget stage_tile(const Work *w, double *out, const double *in, const Ter
   load_tile(w, in);
   find_face_fluxes(w, !out, &measured, &budget);
   update_cells(w, out, in, terms, &measured, &budget);
+  if (out) FOR_COUNTED_FACES(w, i, f, 0) FOR_VARIABLES(w, v) {
+    vec outflow = -diffused_through(w, i, f);
+    EACH(e, POINTS) outflow += leaving_at(w, v, i, f, e);
+    count_outflow(w, i, f, v, outflow);
+  }
   keep_measured(w, measured);
   return budget;
 }

@@ -34,7 +34,7 @@ class Transported(NamedTuple):
     change: Array  # [component, variable, cell]
     cfl: Array  # [cell]
     unbalanced: Array  # [variable, cell]: the change of a uniform state, which the proof counts as a source
-    entering: Array  # [variable, face on the boundary]
+    flux: Array  # [variable, face]
     limited: int  # how many of the cells' faces had their flux limited
 
 
@@ -81,7 +81,7 @@ class FaceFluxes:
             change=np.array(change) / volumes,
             cfl=swept[faces.of_cell].sum(axis=0) / volumes,
             unbalanced=-self._leaving(own[0]).sum(axis=1) / volumes,
-            entering=-flux[:, faces.boundary],
+            flux=flux,
             limited=int(np.count_nonzero(factor[faces.of_cell] < 1)),
         )
 

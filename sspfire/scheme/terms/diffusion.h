@@ -4,6 +4,7 @@
 #define prepare_diffusion(w) (void)0
 #define diffused(w, i, low, high, budget) all(0)
 #define relax(w, i, offset, change) (void)0
+#define diffused_through(w, i, f) all(0)
 #else
 
 INLINE int diffuses(const Work *w) { return diffusion_start[number(w)] >= 0; }
@@ -103,6 +104,16 @@ INLINE vec diffused(const Work *w, int i, vec *low, vec *high, Budget *budget) {
     sum += flux;
   }
   return w->diffusivity[number(w)] * sum;
+}
+
+/* What diffuses into a cell through one face in this stage. */
+INLINE vec diffused_through(const Work *w, int i, int f) {
+  if (!diffuses(w)) return all(0);
+  vec flux = w->diffusivity[number(w)] * diffusive_flux(w, i, f, pack(scratch(w, MEANS), i), beyond(w, i, f));
+#ifdef DEPTH
+  flux *= diffusion_entry(w, i, DEPTH + f);
+#endif
+  return flux;
 }
 
 #ifdef TO_SLOPES

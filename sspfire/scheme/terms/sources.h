@@ -41,6 +41,10 @@ INLINE void sources_at(const Work *w, int i, int node, const vec *u, const doubl
 /* The mass that releases add to the present variable in a cell in this stage. */
 INLINE vec released_at(const Work *w, int i) {
   vec sum = all(0);
+  if (HAS_OWN_RELEASES) {
+    const int64_t before = (w->block - w->block_in_state) * ALL_VARIABLES * COMPONENTS * w->mesh.slot_packs * WIDTH;
+    sum = w->own_release_weight * get(w, i, MEAN, w->step->own_releases + before);
+  }
   for (int k = first_release[number(w)]; k < first_release[number(w) + 1]; k++)
     sum = mul_add(shared_pack(w->mesh.release, owned(w, i) * RELEASE_TERMS + k), w->release_weight[k], sum);
   return sum;

@@ -35,6 +35,7 @@ def at_its_own_date(snapshot: Snapshot, saved_start: str | None, run: Run) -> Sn
     passage = Passage.from_states(run.engine.store, snapshot.companions)
     for each in passage.exposed.values():
         each.arrival[each.peak > each.above] += shift
+        each.peak_time[:] += shift
     return replace(
         snapshot,
         clock=Clock(snapshot.clock.dt, snapshot.clock.step, (t, snapshot.clock.step)),

@@ -17,13 +17,15 @@ from ...engines.passage import Threshold
 from ...engines.store import Store
 from ...files import replace_file, unfinished
 from ...mesh.functions import FunctionUnknown
+from ...mesh.geography import as_crs, crs_of
 from ...mesh.stored import FieldReader, opened, rehearse, save_field
 from ...parallel import Communicators, anywhere, gather, together
 from ...scheme.budget import Budget
 from ...unknown import Unknown
 from ..run import Run
-from ..snapshot import Clock, Counts, Extremes, MemberRecords, RunStatistics, Snapshot
+from ..snapshot import Clock, Counts, Extremes, Logs, MemberRecords, RunStatistics, Snapshot
 from .dating import at_its_own_date
+from .moving import read_from_other_mesh
 from .settings import check_same_run, saved_rows, settings
 
 FORMAT_VERSION = 3
@@ -32,6 +34,7 @@ _WINDOW = "window_"
 _ROWS_OF_A_VARIABLE = 7  # in the records
 # The rows of a Budget that the records hold. The others are parts of those, and earlier releases lack them.
 _WHOLE_ROWS = 2
+_ROUNDING = 1e-13
 _BY_PARAMETER = {"parameters", "prior", "is_learnt"}  # the entries of an analysis that are lists by parameter
 
 
@@ -59,10 +62,16 @@ def save(run: Run, path: Path) -> None:
         header["window"] = _described(snapshot.window_start)
     header["analyses"], header["settings"] = snapshot.analyses, settings(run, snapshot.clock.step)
     header["roles"] = run.roles
+    header["logs"] = [*(logs := run.team.world.bcast({name: rows for name, rows in run.logs.items() if rows}))]
+    if isinstance(run.unknown, FunctionUnknown) and (crs := crs_of(run.unknown.mesh)):
+        header["crs"] = as_crs(crs).to_wkt()
     header["mesh_name"] = run.unknown.mesh.name if isinstance(run.unknown, FunctionUnknown) else None
     records = {f"{prefix}records": run.team.joined(_rows(each.records)) for prefix, each in snapshots.items()}
+    records |= {f"log{k}": np.array(rows) for k, rows in enumerate(logs.values())}
     for prefix, each in snapshots.items():
-        records[f"{prefix}budget_parts"] = run.team.joined(each.records.budget[_WHOLE_ROWS:])
+        records[f"{prefix}budget_parts"] = run.team.joined(each.records.budget[_WHOLE_ROWS : len(Budget)])
+        if each.sections:
+            records[f"{prefix}crossed"] = run.team.joined(each.records.budget[len(Budget) :])
         if each.noise_memory is not None:
             records[f"{prefix}noise_memory"] = run.team.joined(each.noise_memory.T)
     size = (
@@ -80,7 +89,7 @@ def save(run: Run, path: Path) -> None:
             _write_header(file, header, records)
 
 
-def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snapshot:
+def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> tuple[Snapshot, Logs]:
     """Read a checkpoint for a run, which must be the saved one apart from what has `changed`."""
     team = run.team
     with together(team.world):
@@ -89,17 +98,20 @@ def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snap
     with together(team.world):
         differs = check_same_run(header["settings"], run, header["step"], changed, os.fspath(path))
 
+    is_moved = header["settings"]["mesh"] != getattr(run.unknown, "mesh_description", "none")
     has_parameters = len(header.get("parameters", ())) == len(run.parameters) > 0  # otherwise the equation has changed
     rows = saved_rows(run, header) if has_parameters else None
     analyses = tuple(_in_order(each, rows) for each in header.get("analyses", ()))
 
     def snapshot(described: Json, prefix: str) -> Snapshot:
         with together(team.world):
-            state = _read_state(path, header["mesh_name"], team, run.engine.store, prefix)
-            companions = {
-                name: _read_state(path, header["mesh_name"], team, run.engine.store, f"{prefix}companion{k}_")
-                for k, name in enumerate(described.get("companions", ()))
-            }
+            names = described.get("companions", ())
+            prefixes = [prefix, *(f"{prefix}companion{k}_" for k in range(len(names)))]
+            if is_moved:
+                state, *others = read_from_other_mesh(Path(path), header, run, prefixes)
+            else:
+                state, *others = (_read_state(path, header["mesh_name"], team, run.engine.store, p) for p in prefixes)
+            companions = dict(zip(names, others, strict=True))
         clock = Clock(header["settings"]["dt"], described["step"], tuple(described["origin"]))
         parameters = run.parameters
         if rows is not None:
@@ -109,6 +121,9 @@ def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snap
         known = _records(mine, measures)
         if (parts := records.get(f"{prefix}budget_parts")) is not None:
             known.budget[_WHOLE_ROWS:] = parts[..., team.members.start : team.members.stop]
+        if (crossed := records.get(f"{prefix}crossed")) is not None:
+            known = known._replace(budget=np.vstack([known.budget, crossed[..., team.members]]))
+        known.is_new[:] |= is_moved
         tally = _tally(described, is_format_3="roles" in header)
         if len(tally.extremes) < len(run.engine.store.variables):
             tally = tally._replace(extremes=tally.extremes * len(run.engine.store.variables))
@@ -116,12 +131,37 @@ def load(run: Run, path: str | os.PathLike[str], changed: Iterable[str]) -> Snap
             tally = tally._replace(least=())  # The equation has changed, so they count from the restart.
             companions = {name: each for name, each in companions.items() if Threshold.named(name).constraint is None}
         memory = _noise_memory(run, records.get(f"{prefix}noise_memory"))
-        return Snapshot(clock, tally, state, known, parameters, analyses, None, companions, memory)
+        return Snapshot(
+            clock,
+            tally,
+            state,
+            known,
+            parameters,
+            analyses,
+            None,
+            companions,
+            memory,
+            tuple(described.get("sections", ())),
+        )
 
     # Another run cannot repeat the steps that this one has taken.
     window_start = snapshot(header["window"], _WINDOW) if "window" in header and not differs else None
     latest = replace(snapshot(header, ""), window_start=window_start)
-    return at_its_own_date(latest, header["settings"]["equation"].get("start"), run)
+    logs = {name: [*records[f"log{k}"]] for k, name in enumerate(header.get("logs", ()))}
+    dated = at_its_own_date(latest, header["settings"]["equation"].get("start"), run)
+    for row in (row for rows in logs.values() for row in rows):
+        row[0] += dated.clock.t - latest.clock.t
+    return _with_closed_budget(dated, run) if differs and run.engine.is_law else dated, logs
+
+
+def _with_closed_budget(snapshot: Snapshot, run: Run) -> Snapshot:
+    """Return the snapshot with any mass that another mesh or another depth gives it entered in its budget."""
+    records = snapshot.records.copy()
+    with together(run.team.world):
+        mass, magnitude = run.engine.store.measure(snapshot.state, len(run.team.members), snapshot.clock.t)[2:]
+    gained = mass - records.first_mass - records.budget[:_WHOLE_ROWS].sum(axis=0)
+    records.budget[[Budget.SOURCES, Budget.ANALYSED]] += np.where(np.abs(gained) > _ROUNDING * magnitude, gained, 0)
+    return replace(snapshot, records=records)
 
 
 def is_checkpoint(path: Path) -> bool:
@@ -155,6 +195,7 @@ def _described(snapshot: Snapshot) -> Json:
     described = {"t": clock.t, "step": clock.step, "origin": clock.origin, "parameters": snapshot.parameters.tolist()}
     described["tally"] = first | snapshot.tally.counts._asdict()
     described |= {"least_constraints": snapshot.tally.least} if snapshot.tally.least else {}
+    described |= {"sections": snapshot.sections} if snapshot.sections else {}
     described |= {"companions": list(snapshot.companions)} if snapshot.companions else {}
     return described | ({"further_variables": others} if others else {})
 
@@ -266,8 +307,11 @@ def _read_header(path: str | os.PathLike[str]) -> tuple[Json, dict[str, Array]]:
                 header = json.loads(group["header"][()].tobytes())
                 prefixes = ["", _WINDOW] if "window" in header else [""]
                 names = [f"{prefix}records" for prefix in prefixes]
-                optional = (prefix + name for prefix in prefixes for name in ("budget_parts", "noise_memory"))
+                optional = (
+                    prefix + name for prefix in prefixes for name in ("budget_parts", "noise_memory", "crossed")
+                )
                 names += [name for name in optional if name in group]
+                names += [f"log{k}" for k in range(len(header.get("logs", ())))]
                 return header, {name: group[name][()] for name in names}
     except (OSError, KeyError, ValueError) as error:
         raise ValueError(

@@ -13,7 +13,7 @@ from ...aliases import Array, Json
 from ...mesh.functions import FunctionUnknown
 from ..run import Run
 
-_MAY_CHANGE = ("dt", "method", "increments", "equation")
+_MAY_CHANGE = ("dt", "method", "increments", "equation", "mesh")
 _SAME = 1e-9  # as a fraction of the largest sample
 
 
@@ -44,6 +44,7 @@ def check_same_run(saved: Json, run: Run, step: int, changed: Iterable[str], pat
     allowed = {changed} if isinstance(changed, str) else set(changed)
     if not allowed <= set(_MAY_CHANGE):
         raise ValueError(f"changed may name {', '.join(map(repr, _MAY_CHANGE))}, but it names {sorted(allowed)}.")
+    allowed |= {"equation"} if "mesh" in allowed else set()  # Its samples depend on the mesh.
     here = settings(run, step)
     names = (name for name in ("mesh", "space", "members", "dt", "increments") if saved[name] != here[name])
     differences = {name: f"{name}: {saved[name]} in the checkpoint, {here[name]} here" for name in names}

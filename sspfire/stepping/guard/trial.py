@@ -29,7 +29,7 @@ class Trial:
     breach: Array
     breach_dof: Array
     cfl: Array  # as a Step has it
-    budget: Array  # as a Register has it, over all ranks
+    budget: Array  # as a Register has it, over all ranks, with a further row for what has crossed each section
     excess: Array  # how far each left its bounds: 0 if it did not, inf if it is not finite
     limited: Array  # how many fluxes were limited, over all stages and ranks
     substeps: Array  # the mean over cells
@@ -169,6 +169,9 @@ class Trials:
             ranges = np.where(is_range, ranges, self.store.reached(result.state, ranges, measures))
         is_open = isinstance(result.budget, np.ndarray)
         budget = gather(comm, result.budget).sum(axis=0) if is_open else np.zeros((len(Budget), *ranges.shape[1:]))
+        if sections := self.engine.sections:
+            crossed = np.broadcast_to(result.crossed, (sections, *budget.shape[1:]))
+            budget = np.concatenate([budget, gather(comm, crossed).sum(axis=0)])
         limited = gather(comm, step.limited).sum(axis=0) if self.store.constraints else step.limited
         found = bounds.proved.copy(), bounds.breach.copy(), bounds.breach_dof.copy(), step.cfl, budget, excess, limited
         return Trial(result.state, step.batch.state, ranges, measures, allowed, *found, *_undivided(count))
@@ -177,7 +180,7 @@ class Trials:
         """Return a trial of the batch's members, with its result in `state`, for `absorb` to fill."""
         count, variables = len(batch.dS), len(self.bounds)
         pair = 2, variables
-        shapes = pair, (4, variables), pair, pair, (), (), (2,), (len(Budget), variables), (), ()
+        shapes = pair, (4, variables), pair, pair, (), (), (2,), (len(Budget) + self.engine.sections, variables), (), ()
         zeros = [np.zeros((*shape, count)) for shape in shapes]
         return Trial(state, batch.state, *[*zeros, *_undivided(count)])
 

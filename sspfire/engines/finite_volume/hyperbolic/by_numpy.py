@@ -47,7 +47,8 @@ class _HyperbolicStep(FiniteVolumeStep):
             x = storage.owned(state, member)
             if stage.euler:
                 amounts = stage.euler.drift * self.batch.dt, stage.euler.noise
-                x, budget[..., member], found = self._euler(state, member, *amounts)
+                x, budget[..., member], found, outflows = self._euler(state, member, *amounts)
+                self.note_outflows(stage, member, outflows)
             x = x + sum(weight * (storage.owned(registers[k].state, member) - x) for weight, k, _ in stage.terms)
             storage.owned(target, member)[:] = x
             if stage.euler:
@@ -88,7 +89,7 @@ class _HyperbolicStep(FiniteVolumeStep):
             self._measured[:, stage, member] = found
 
     @np.errstate(all="ignore")
-    def _euler(self, state: Array, member: int, dt: float, noise: float) -> tuple[Array, Array, Measured]:
+    def _euler(self, state: Array, member: int, dt: float, noise: float) -> tuple[Array, Array, Measured, Array]:
         """Return one member's stage, its budget, and what it has measured in each owned cell."""
         scheme, batch, owned = self.scheme, self.batch, self.scheme.cells.owned
         scheme.fill_ghosts(state[member : member + 1], self.data.flow.ghost_values)
@@ -108,11 +109,13 @@ class _HyperbolicStep(FiniteVolumeStep):
                 stiffness = self.kinetics(state, member).stiffness(weights)
                 for_stability += stiffness / self.context.margins.source
         moved = FaceFluxes(scheme, data, carried).transport(values)
-        budget = through_boundary(moved.entering)
+        budget, outflows = through_boundary(-moved.flux[:, scheme.faces.boundary]), scheme.faces.outward(moved.flux)
         budget[Budget.SOURCES] = terms[0] @ volumes
         gains = amounts[0] * self.forcing.diffusivities(batch.parameters[:, [member]])[:, 0]
         for v, diffusion in scheme.diffusions.items():
-            terms[0, v] += gains[v] * diffusion.inflows(values[0, v, : scheme.stencil.slots])[0].sum(axis=0) / volumes
+            entering = diffusion.inflows(values[0, v, : scheme.stencil.slots])[0]
+            terms[0, v] += gains[v] * entering.sum(axis=0) / volumes
+            outflows[v] -= gains[v] * entering
             if scheme.storage.degree:
                 terms[1:, v] += gains[v] * diffusion.relaxation(values[:, v])
         for_stability += np.max([np.zeros(owned), *(gains[v] * d.rates for v, d in scheme.diffusions.items())], axis=0)
@@ -122,4 +125,4 @@ class _HyperbolicStep(FiniteVolumeStep):
             change = terms[0] + moved.unbalanced if is_unbalanced else terms[0]
             share = np.maximum(for_stability, self._admissible(member).share_of_change(values[0, :, :owned], change))
         found = Measured(moved.cfl, scheme.faces.of_cell[0], share, np.array(moved.limited))
-        return values[..., :owned] + (moved.change + terms), budget, found
+        return values[..., :owned] + (moved.change + terms), budget, found, outflows

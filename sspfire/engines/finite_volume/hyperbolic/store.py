@@ -3,18 +3,15 @@
 from collections.abc import Callable
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 
 from ....aliases import Array, Function
 from ....arrays import mix, padded
 from ....kernels.algebra import StateKernels
-from ....mesh.elements import scalar_element
 from ....mesh.functions import FunctionUnknown
 from ....parallel import gather
 from ....scheme.discretisation import Discretisation
 from ....scheme.stages.convex import KEPT_SHARE, AdmissibleSet, scaled
-from ....scheme.storage import dofs_of
 from ....systems.hyperbolic import Hyperbolic
 from ...store import MemberView
 from ..store import FiniteVolumeStore
@@ -91,8 +88,3 @@ class ConstrainedStore(FiniteVolumeStore):
     def _scalar_as_drawn(self) -> tuple[FunctionUnknown, Array]:
         assert isinstance(self.as_drawn.unknown, FunctionUnknown)
         return self._scalar_like(self.as_drawn.unknown)
-
-    def _scalar_like(self, unknown: FunctionUnknown) -> tuple[FunctionUnknown, Array]:
-        """Return a scalar in the same element, and where its degrees of freedom lie in an array [node, cell]."""
-        space = fd.FunctionSpace(unknown.mesh, scalar_element(unknown.q.subfunctions[0].function_space()))
-        return FunctionUnknown(fd.Function(space)), np.argsort(dofs_of(space, self.storage.cells), axis=None)

@@ -25,6 +25,7 @@ from ....systems.shallow_water import FIRST_TRACER, BoundaryKind, ShallowWaterSy
 from ...engine import Fingerprint
 from ...observing import ObservationOperator, Sites
 from ...step import Batch
+from ...store import Formula
 from ..plan import Plan
 from ..provider import MeasuredData, SmearedField
 from . import observing
@@ -59,6 +60,7 @@ class WaterData(MeasuredData):
         self.numerical_flux = problem.numerical_flux
         self.fixed = [BoundaryValues(evaluator, [], "fixed")] * len(system.variables)
         self.conventions = observing.conventions(system.names[0], given.g)
+        observing.give_units(q, given.g)
         self._basin = basin = Basin(system, cells, evaluator.faces, self.stencil, self.storage)
 
         self._terrain = Bed(basin, evaluator, given.bed)
@@ -153,6 +155,9 @@ class WaterData(MeasuredData):
             return self._bed.at(self._evaluator.timeline.now, parameters)
 
         return observing.gauge(self._basin, points, of, present_bed) if of in ("level", "velocity") else None
+
+    def cell_formula(self, name: str) -> Formula:
+        return observing.formula(self._basin, name, lambda given: self._bed.at(self._evaluator.timeline.now, given))
 
     def sites(self, sites: Sites) -> Sites:
         return observing.with_velocities(self._basin, sites)

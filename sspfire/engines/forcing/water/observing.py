@@ -6,12 +6,15 @@ import firedrake as fd
 import numpy as np
 
 from ....aliases import Array, Function, Numbers
+from ....labels.caption import Units, set_units
 from ....mesh import internals
 from ....mesh.functions import GROUND, Ground
 from ....mesh.points import corner_weights, locate
+from ....parallel import extent
 from ....systems.shallow_water import FIRST_TRACER
 from ...observing import ObservationOperator, Sites
 from ...observing.cells import by_member
+from ...store import Formula
 from .arguments import Basin
 
 
@@ -30,6 +33,32 @@ def gauge(basin: Basin, points: Numbers, of: str, bed: Callable[[], Array]) -> O
         return basin.system.velocity(q[0], q[1:FIRST_TRACER]).swapaxes(0, 1)
 
     return ObservationOperator(len(located.points), located.mine, read)
+
+
+def formula(basin: Basin, name: str, bed: Callable[[Array], Array]) -> Formula:
+    """Return what finds the "level", the "speed" or the "hazard" in every cell.
+
+    `bed` gives the bed[cell or 1, member or 1] for some parameters. Dry ground has the lowest level of the whole bed,
+    so that a hill does not count as flooded.
+    """
+    system, cells = basin.system, basin.cells
+
+    def level(state: Array, parameters: Array) -> Array:
+        depth, heights = (
+            state[:, 0, 0, : cells.owned],
+            np.broadcast_to(bed(parameters), (cells.count, parameters.shape[1])),
+        )
+        surface = depth + basin.storage.in_blocks(heights[: cells.owned, None])[:, 0]
+        return np.where(depth > system.empty, surface, extent(cells.comm, heights)[0])
+
+    def hazard(state: Array, parameters: Array) -> Array:
+        depth, x, y = state[:, :FIRST_TRACER, 0, : cells.owned].swapaxes(0, 1)
+        return np.sqrt(x * x + y * y) * (depth > system.empty)
+
+    def speed(state: Array, parameters: Array) -> Array:
+        return system.velocity(state[:, 0, 0, : cells.owned], hazard(state, parameters))
+
+    return {"level": level, "speed": speed, "hazard": hazard}[name]
 
 
 def with_velocities(basin: Basin, sites: Sites) -> Sites:
@@ -61,6 +90,13 @@ def conventions(depth: str, g: float) -> dict[str, dict[str, str]]:
     names |= {f"velocity, {axis}-component": f"barotropic_sea_water_{axis}_velocity" for axis in "xy"}
     units = {title: "m s-1" if title.startswith("velocity, ") else "m" for title in names if 9.7 < g < 9.9}
     return {title: {"standard_name": names[title]} | ({"units": units[title]} if units else {}) for title in names}
+
+
+def give_units(q: Function, g: float) -> None:
+    """Note the units of the depth and the discharge, if gravity shows them to be metres and seconds."""
+    if 9.7 < g < 9.9:
+        set_units(q.subfunctions[0], Units("m", "m"))
+        set_units(q.subfunctions[1], Units("m2 s-1"))
 
 
 def level_of(member: Function, ground: Ground, on_land: float | None = None) -> Function:

@@ -6,9 +6,9 @@ A target that those do not surround takes the value at the nearest place on thei
 import numpy as np
 import scipy.sparse
 
-from ..aliases import Array, Sparse
-from ..arrays import nearest
-from .grids.tessellation import sides_of
+from ...aliases import Array, Sparse
+from ...arrays import nearest
+from .tessellation import sides_of
 
 _REACH = 1.5  # times the longest side nearby
 _WILDEST = 3  # the sum of the weights' sizes, beyond which a plane is carried too far

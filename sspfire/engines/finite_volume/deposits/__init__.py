@@ -1,0 +1,1 @@
+"""What has left the water and stays where it is: on a bed, or on a coast."""

@@ -1,0 +1,1 @@
+"""One field for a report or a GIS: as a map, as a film, or as a georeferenced file."""

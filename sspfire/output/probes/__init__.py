@@ -1,0 +1,1 @@
+"""Time series at stations, through sections and in regions."""
