@@ -16,6 +16,6 @@ nav:
   - Home: index.md
   - Tutorial: [install.md, tutorial.md, gallery.md]
   - How-to:
-      [forecasts.md, physics.md, tracers.md, tides.md, layers.md, water.md, systems.md, flows.md, assimilation.md, calibration.md, surfaces.md, checkpoints.md, clusters.md]
+      [forecasts.md, spills.md, results.md, physics.md, tracers.md, tides.md, layers.md, water.md, systems.md, flows.md, assimilation.md, calibration.md, surfaces.md, checkpoints.md, clusters.md]
   - Explanation: [guarantee.md, steps.md, methods.md, limiters.md, performance.md, paper.md, architecture.md]
   - Reference: [reference.md, meshes.md, limits.md]

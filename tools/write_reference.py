@@ -9,6 +9,7 @@ from typing import Any
 
 import sspfire
 from sspfire.assimilation.diagnostics import Diagnostics
+from sspfire.assimilation.source.locate import SourceEstimate
 from sspfire.calibration.multilevel import Estimate
 from sspfire.calibration.noise import CalibratedNoise
 from sspfire.ocean.flow import Flow
@@ -19,8 +20,8 @@ HEAD = """# Python API
 
 <!-- tools/write_reference.py writes this page from the docstrings. -->
 
-Every name is importable from `sspfire`, except the results `Flow`, `Report`, `Diagnostics`, `CalibratedNoise` and
-`Estimate`, and keeps working in later releases. Submodules and names with a leading underscore are private.
+Every name is importable from `sspfire`, except results such as `Flow` and `Report`,
+and keeps working in later releases. Submodules and names with a leading underscore are private.
 Arguments after `*` are keyword-only. A time is a number or a date.
 """
 SECTIONS = {
@@ -31,11 +32,12 @@ SECTIONS = {
     "Methods": "RungeKutta EulerMaruyama SSP22 SSP33 SSP104 SSP2m2 SSPs2 RK2 AdditiveRungeKutta "
     "GeneralisedAdditiveRungeKutta SequentialSplitting AdditiveSplitting",
     "Increments": "TwoPoint ThreePoint ClippedNormal Normal OrnsteinUhlenbeck Recorded",
-    "Observations and filters": "Observation read_observations KalmanFilter LocalFilter TemperedFilter Diagnostics",
+    "Observations and filters": "Observation read_observations KalmanFilter LocalFilter TemperedFilter Diagnostics "
+    "locate_source SourceEstimate",
     "Calibration and estimates": "remap Unresolved CalibratedNoise read_noise Scores spectrum multilevel Estimate",
-    "Outputs and plots": "ParaView NetCDF Checkpoint Exposure History plot_map plot_members plot_region",
+    "Outputs and plots": "ParaView NetCDF Checkpoint Exposure Probes History Film export_map plot_map plot_members plot_region",
 }
-RESULTS = {each.__name__: each for each in (Flow, Report, Diagnostics, CalibratedNoise, Estimate)}
+RESULTS = {each.__name__: each for each in (Flow, Report, Diagnostics, CalibratedNoise, Estimate, SourceEstimate)}
 
 
 class Reference:

@@ -98,7 +98,7 @@ class FlowSource:
         nodes, faces = self.water.grid.polygons(self._frame.project)
         places = self._frame.project(self.water.grid.points(quantity.at_nodes))
         matrix = interpolation(nodes, faces, self._is_wet, places.T, quantity.at_nodes, targets)
-        if (outside := int(np.count_nonzero(np.diff(matrix.indptr) == 0))) == len(targets):
+        if (outside := int(np.count_nonzero(np.diff(matrix.indptr) == 0))) == len(targets) and not self.must_cover:
             raise ValueError("The mesh lies wholly outside the file's water. Check its units and its crs.")
         if quantity is self.water.velocity:
             self._check_cover(nodes, faces, targets, outside)

@@ -21,7 +21,7 @@ _EXPRESSIONS: WeakKeyDictionary[Run, dict[str, Expr]] = WeakKeyDictionary()  # b
 def registered(of: Expr | str, run: Run) -> str:
     """Return the name of a quantity among the store's formulas. The same script gives it the same name again."""
     name, known = of if isinstance(of, str) else _digest(of), _EXPRESSIONS.setdefault(run, {})
-    while not isinstance(of, str) and not of.equals(known.setdefault(name, of)):
+    while not isinstance(of, str) and repr(known.setdefault(name, of)) != repr(of):
         name += "'"
     if name not in run.engine.store.formulas:
         run.engine.store.formulas[name] = run.engine.cell_formula(of)

@@ -103,7 +103,7 @@ def test_a_film_keeps_one_range_of_colours(tmp_path):
     rows, columns = frames[0].shape
     darkest = [each[rows // 2 : 3 * rows // 4, columns // 3 : 3 * columns // 5].min() for each in frames]
     assert len(frames) == 4
-    assert (np.diff(darkest[:3]) > 20).all()  # The slick fades, where a range for each frame would keep it as dark.
+    assert min(darkest[1:]) > darkest[0] + 100  # The slick fades, where a range for each frame would keep it as dark.
     assert_allclose(frames[-1][rows // 5 :, -columns // 9 :], frames[0][rows // 5 :, -columns // 9 :], atol=20)
 
 

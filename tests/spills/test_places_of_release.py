@@ -97,7 +97,7 @@ def test_shapes_that_cannot_be_used(tmp_path):
         (tmp_path / "bare.shp", "does not say which projection.*prj"),
         (tmp_path / "metres.geojson", "does not say which projection"),
         (shapely.GeometryCollection([RING, shapely.Point(at(8, 8))]), "mixes points and polygons"),
-        (aground, "The track of releases.0. after 300.*wholly on land"),
+        (aground, "The track of releases.0. after t = 300.*wholly on land"),
     ]:
         with pytest.raises(ValueError, match=message):
             released(flow, Release(place, rate=1))

@@ -34,11 +34,8 @@ def equation(kind):
         q.sub(2).interpolate(hump)
         return sspfire.ShallowWater(q, x - 0.8, g=1, diffusion=0.01, compiled=compiled)
     if "gas" in kind:
-        q = state(mesh, 0)
-        for part, value in zip(q.subfunctions, conserved(1 + hump, fd.as_vector([0, 0]), 1 + 3 * hump), strict=True):
-            part.interpolate(value)
-        flux, positive = ideal_gas(q)
-        return sspfire.HyperbolicSystem(q, flux, positive=positive, walls="on_boundary", diffusion=0.01, compiled=compiled)
+        q = state(mesh, conserved(1 + hump, fd.Constant([0, 0]), 1 + 3 * hump), int("DG1" in kind))
+        return ideal_gas(q, walls="on_boundary", diffusion=0.01, compiled=compiled)
     q = field(mesh, hump, int("DG1" in kind))
     return Transport(q, fd.as_vector([1 + x, 0.3]), [fd.Constant([0.1, 0.2])], inflow=0.1, diffusion=0.01, compiled=compiled)
 
@@ -46,7 +43,7 @@ def equation(kind):
 @pytest.mark.parametrize(
     "kind",
     ["rows", *(pytest.param(k, marks=slow) for k in ("DG1", "local", "NumPy", "water", "NumPy water")),
-     *(pytest.param(k, marks=release) for k in ("gas", "NumPy gas", "local DG1"))],
+     *(pytest.param(k, marks=release) for k in ("gas", "gas DG1", "NumPy gas", "local DG1"))],
 )  # fmt: skip
 def test_what_crosses_a_closed_section_is_the_change_inside(kind):
     stepper = auto(equation(kind), 0.1, 5, substeps="local" if "local" in kind else "auto")

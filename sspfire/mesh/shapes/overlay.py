@@ -104,7 +104,7 @@ def off_the_mesh(cells: Cells, shape: Shape, name: str) -> ValueError:
     crs = crs_of(cells.mesh)
     where = written_lonlat(*transformed(crs, LONLAT, *place)) if crs else written_point(place, 7)
     return ValueError(
-        f"{name} lies wholly on land or off the mesh. The nearest water is {distance:.3g}{' m' * bool(crs)} away, at "
+        f"{name} lies wholly on land or off the mesh. The nearest water is {distance:.4g}{' m' * bool(crs)} away, at "
         f"{where}. Move it or widen it, and check its coordinates: those of a Shapely geometry must be the mesh's."
     )
 
