@@ -46,8 +46,6 @@ class Flow:
         crs: the mesh's projection as a pyproj.CRS, or None.
     """
 
-    wind: Expr | None = None
-
     def __init__(
         self, mesh: Mesh, velocity: Series, depth: Series | None, sphere: Sphere | None, summary: list[str], *,
         vertical_diffusivity: Series | None = None,
@@ -59,6 +57,7 @@ class Flow:
         self.depth = depth
         self.dates: Array | None = velocity.times if velocity.times.dtype.kind == "M" else None
         self.crs: Crs | None = crs_of(mesh)
+        self.wind: Expr | None = None
         self._sphere = sphere
         self._drift = FlowDrift([velocity])
         self._summary = "\n  ".join(summary)

@@ -22,11 +22,19 @@ FLOWS = {
 
 
 def readings(flow, place, start, mass, times, points, diffusion):
-    stepper = auto(Transport(flow.tracer(), flow, diffusion=diffusion, releases=[Release(place, mass=mass, start=start)]), 900)
+    stepper = auto(
+        Transport(flow.tracer(), flow, diffusion=diffusion, releases=[Release(place, mass=mass, start=start)]), 900
+    )
     return [(stepper.run(t), stepper.at(points)[:, 0])[1] for t in times]
 
 
-@pytest.mark.parametrize("kind", [pytest.param("surface", marks=pytest.mark.release), *(pytest.param(k, marks=pytest.mark.slow) for k in ("wind", "tide"))])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param("surface", marks=pytest.mark.release),
+        *(pytest.param(k, marks=pytest.mark.slow) for k in ("wind", "tide")),
+    ],
+)
 def test_forward_and_backward_readings_agree(kind):
     flow, place = FLOWS[kind](), at(8.1, 3.1)
     points = np.transpose(at([9.1, 10.6, 11.9, 9.6], [6.1, 5.4, 6.6, 7.6]))
@@ -38,7 +46,9 @@ def test_forward_and_backward_readings_agree(kind):
     assert_allclose(backward[cell], forward, rtol=0.05)
 
 
-@pytest.mark.parametrize("twins", [pytest.param(2, marks=pytest.mark.slow), pytest.param(20, marks=pytest.mark.release)])
+@pytest.mark.parametrize(
+    "twins", [pytest.param(2, marks=pytest.mark.slow), pytest.param(20, marks=pytest.mark.release)]
+)
 def test_the_true_place_lies_in_the_region_that_is_found(twins, tmp_path):
     flow, fine, random = read(sea(gyre), wind=(1, 0)), read(sea(gyre), wind=(1, 0), refine=1), np.random.default_rng(0)
     points = np.transpose(at(*np.reshape(np.meshgrid([2.6, 5.1, 7.6, 10.1], [2.6, 5.1, 7.6]), (2, -1))))
@@ -47,15 +57,22 @@ def test_the_true_place_lies_in_the_region_that_is_found(twins, tmp_path):
         place, start = at(*random.uniform([3, 2], [9, 5])), random.uniform(0, 5 * HOUR)
         values = np.array(readings(fine, place, start, 500, times, points, 30))
         sigma = 0.03 * values.max()
-        seen = [Observation(t, points, each + random.normal(0, sigma, len(each)), sigma) for t, each in zip(times, values, strict=True)]
+        seen = [
+            Observation(t, points, each + random.normal(0, sigma, len(each)), sigma)
+            for t, each in zip(times, values, strict=True)
+        ]
         found = sspfire.locate_source(flow, seen, diffusion=30, since=START)
         assert found.probability().dat.data_ro.sum() == pytest.approx(1)
         assert float(found.times.sum()) == pytest.approx(1)
         region = found.region().dat.data_ro
-        hits += region[found.region().function_space().cell_node_map().values[locate(flow.mesh, place).cells[0], 0]] < 0.9
+        hits += (
+            region[found.region().function_space().cell_node_map().values[locate(flow.mesh, place).cells[0], 0]] < 0.9
+        )
         areas.append((region < 0.9).mean())
         masses.append(found.mass)
-    print(f"{hits} of {twins}, in regions of {np.mean(areas):.1%} of the sea; masses {np.quantile(masses, [0, 0.5, 1])}")
+    print(
+        f"{hits} of {twins}, in regions of {np.mean(areas):.1%} of the sea; masses {np.quantile(masses, [0, 0.5, 1])}"
+    )
     assert hits >= 0.75 * twins
     assert np.mean(areas) < 0.05
     assert np.median(masses) == pytest.approx(500, rel=0.15)

@@ -96,7 +96,9 @@ def test_a_map_says_what_it_shows_and_in_which_units(tmp_path):
 def test_a_film_keeps_one_range_of_colours(tmp_path):
     flow = read(sea(lambda x, y, t: (0, 1e-9)))
     q = blob(flow)
-    films = [sspfire.Film(tmp_path / name, every=2) for name in ("oil.gif", "oil.mp4")[: 1 + FFMpegWriter.isAvailable()]]
+    films = [
+        sspfire.Film(tmp_path / name, every=2) for name in ("oil.gif", "oil.mp4")[: 1 + FFMpegWriter.isAvailable()]
+    ]
     auto(Transport(q, flow, source=-q / 3600), 1800).run(3 * 3600, films)
     with Image.open(tmp_path / "oil.gif") as film:
         frames = [np.array((film.seek(k), film.convert("L"))[1], dtype=float) for k in range(film.n_frames)]

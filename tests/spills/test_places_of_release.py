@@ -22,7 +22,9 @@ def still(**options):
 
 
 def released(flow, release, until=600, **options):
-    stepper = auto(Transport(flow.tracer(), flow, releases=[release], compiled=options.pop("compiled", True)), 600, **options)
+    stepper = auto(
+        Transport(flow.tracer(), flow, releases=[release], compiled=options.pop("compiled", True)), 600, **options
+    )
     stepper.run(until)
     return stepper
 
@@ -70,12 +72,19 @@ def test_a_ship_leaves_its_mass_along_its_track(until):
 
 @pytest.mark.parametrize(
     ("amount", "options"),
-    [("mass", {}), ("rate", {}), pytest.param("rate", {"compiled": False}, marks=slow), pytest.param("rate", {"substeps": "local"}, marks=slow)],
+    [
+        ("mass", {}),
+        ("rate", {}),
+        pytest.param("rate", {"compiled": False}, marks=slow),
+        pytest.param("rate", {"substeps": "local"}, marks=slow),
+    ],
 )
 def test_each_member_has_its_own_place(amount, options):
     flow, east = read(sea(lambda x, y, t: (0, 2.0))), fd.Constant(0.0)
     places, given = at(np.linspace(1.1, 9.3, 11), 3), {amount: 2.0, "radius": 300}
-    together = released(flow, Release((east, places[1]), **given), 1200, members=11, parameters={east: places[0]}, **options)
+    together = released(
+        flow, Release((east, places[1]), **given), 1200, members=11, parameters={east: places[0]}, **options
+    )
     for k in (0, 5, 10):
         alone = released(flow, Release((places[0][k], places[1]), **given), 1200, **options).values()[:, 0]
         assert_allclose(together.values()[:, k], alone, atol=1e-12 * alone.max())

@@ -22,7 +22,9 @@ from sspfire import Exposure, Probes, Transport
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Eddies|smear|coast|Fitting)")
 slow, release = pytest.mark.slow, pytest.mark.release
 # Its edges pass through cells' centres, along faces and askew, and it has a hole.
-AREA = shapely.Polygon([(0.25, 0.25), (0.65, 0.25), (0.8, 0.63), (0.4, 0.8), (0.25, 0.5)], [[(0.4, 0.4), (0.6, 0.45), (0.5, 0.6)]])
+AREA = shapely.Polygon(
+    [(0.25, 0.25), (0.65, 0.25), (0.8, 0.63), (0.4, 0.8), (0.25, 0.5)], [[(0.4, 0.4), (0.6, 0.45), (0.5, 0.6)]]
+)
 
 
 def equation(kind):
@@ -37,7 +39,9 @@ def equation(kind):
         q = state(mesh, conserved(1 + hump, fd.Constant([0, 0]), 1 + 3 * hump), int("DG1" in kind))
         return ideal_gas(q, walls="on_boundary", diffusion=0.01, compiled=compiled)
     q = field(mesh, hump, int("DG1" in kind))
-    return Transport(q, fd.as_vector([1 + x, 0.3]), [fd.Constant([0.1, 0.2])], inflow=0.1, diffusion=0.01, compiled=compiled)
+    return Transport(
+        q, fd.as_vector([1 + x, 0.3]), [fd.Constant([0.1, 0.2])], inflow=0.1, diffusion=0.01, compiled=compiled
+    )
 
 
 @pytest.mark.parametrize(
@@ -58,7 +62,11 @@ def test_what_crosses_a_closed_section_is_the_change_inside(kind):
 
 def test_a_section_counts_from_left_to_right_whatever_its_path():
     flow = read(sea(lambda x, y, t: (0, 0.2)))
-    lines = {"straight": at([-1, 13], [5, 5]), "bent": at([-1, 3, 6.1, 13], [2, 7.7, 3.25, 9]), "back": at([6, 2], [4, 4])}
+    lines = {
+        "straight": at([-1, 13], [5, 5]),
+        "bent": at([-1, 3, 6.1, 13], [2, 7.7, 3.25, 9]),
+        "back": at([6, 2], [4, 4]),
+    }
     probes = Probes(sections={name: np.transpose(line) for name, line in lines.items()})
     auto(Transport(flow.tracer(units="kg m-2").assign(3), flow, inflow=3), 600).run(1200, [probes])
     assert_allclose(probes.dataset().crossed[-1, 0], 3 * 0.2 * 1200 * np.array([-12_000, -12_000, 4000]), rtol=5e-4)
@@ -105,7 +113,9 @@ def test_places_that_cannot_be_used():
 def test_a_weak_form_has_stations_and_regions_but_no_sections():
     mesh = fd.UnitSquareMesh(4, 4)
     q = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh)[0])
-    stepper = sspfire.StochasticStepper(sspfire.WeakForm(q, -q * fd.TestFunction(q.function_space()) * fd.dx), sspfire.SSP104(), 0.1)
+    stepper = sspfire.StochasticStepper(
+        sspfire.WeakForm(q, -q * fd.TestFunction(q.function_space()) * fd.dx), sspfire.SSP104(), 0.1
+    )
     stepper.run(1, [probes := Probes(points={"p": (0.4, 0.3)}, regions={"left": shapely.box(0, 0, 0.5, 1)})])
     last = probes.dataset().isel(time=-1)
     assert_allclose([last.value.item(), last.inside.item()], np.array([0.4, 0.125]) / np.e, rtol=1e-5)
@@ -153,8 +163,13 @@ def test_all_outputs_are_the_same_on_two_ranks_and_through_a_restart(folder):
         flow = read(sea(gyre), wind=(6, 1), comm=comm)
         slick = sspfire.Release(shapely.box(*at(8, 3), *at(10.3, 6)), mass=100)
         q = flow.tracer("oil", units="kg m-2")
-        stepper = auto(Transport(q, flow, sspfire.Eddies(5, 1500, fill=True), releases=[slick]), 1800, 4, ensemble=ensemble)
-        places = {"regions": {"beach": shapely.box(*at(11, 0), *at(13, 5))}, "sections": {"line": np.transpose(at([11, 11], [0, 10]))}}
+        stepper = auto(
+            Transport(q, flow, sspfire.Eddies(5, 1500, fill=True), releases=[slick]), 1800, 4, ensemble=ensemble
+        )
+        places = {
+            "regions": {"beach": shapely.box(*at(11, 0), *at(13, 5))},
+            "sections": {"line": np.transpose(at([11, 11], [0, 10]))},
+        }
         outputs = [Probes(points={"buoy": at(10.5, 5)}, **places), Exposure(1e-12, of=q * q)]
         return stepper, [*outputs, sspfire.Film(folder / name / "film.gif", every=3)]
 

@@ -64,6 +64,10 @@ def sensitivities(
 def _reversed(terminal: Expr, calendar: Calendar, end: float) -> Series:
     """Return the Series whose value at the time s is that which a terminal's has at the time end - s."""
     records = getattr(terminal, RECORDS)
+    if records.is_held:
+        raise ValueError(
+            "A backward run cannot take a Series with hold=True. Give the wind or the diffusion without it."
+        )
     track, last = RecordTimes(records, calendar), records.count - 1
 
     def record(index: int) -> Any:

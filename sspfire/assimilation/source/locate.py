@@ -144,7 +144,7 @@ class SourceEstimate:
         spans = np.diff(times, prepend=times[0]) + np.diff(times, append=times[-1])
         weights = is_possible * np.exp(logs) * spans[:, None] * self._areas
         by_time = gather(comm, weights.sum(axis=(0, 2))).sum(axis=0)
-        self._by_cell = weights.sum(axis=(0, 1)) / by_time.sum()
+        self._by_cell = self._blurred(weights.sum(axis=(0, 1)) / by_time.sum())
         dates = [calendar.date(t) for t in times]
         coordinate = times if dates[0] is None else np.array(dates, dtype="datetime64[ns]")
         self.times = xr.DataArray(by_time / by_time.sum(), {"time": coordinate}, ("time",), name="chance")
@@ -177,6 +177,14 @@ class SourceEstimate:
         title = f"Where the source lies. Its median time is {written(self.time)}, and its median mass {self.mass:.3g}."
         with together(self._space.mesh().comm):
             return draw_estimate(self.region(), self.times, np.unique(self._points, axis=0), title, path)
+
+    def _blurred(self, chances: Array) -> Array:
+        """Share each cell's chance with the cells round its corners, since a place is known only to within a cell."""
+        test = fd.TestFunction(vertices := fd.FunctionSpace(self._space.mesh(), "CG", 1))
+        density = self._field(chances / self._areas, Label("density"))
+        held, sizes = (internals.data(fd.assemble(each * test * fd.dx)) for each in (density, fd.Constant(1)))
+        internals.set_data(smooth := fd.Function(vertices), held / sizes)
+        return internals.data(fd.assemble(smooth * fd.TestFunction(self._space) * fd.dx)).copy()
 
     def _field(self, values: Array, label: Label) -> Function:
         internals.set_data(function := fd.Function(self._space, name=label.title), values)
