@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .assimilation.local.filter import LocalFilter
     from .assimilation.source.locate import locate_source
     from .assimilation.tables.reader import read_observations
+    from .assimilation.tables.series import read_series
     from .assimilation.tempered import TemperedFilter
     from .calibration.multilevel import multilevel
     from .calibration.noise import read_noise
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from .output.plots import plot_members, plot_region
     from .output.probes.probes import Probes
     from .remapping.remap import remap
+    from .terrain.reader import read_terrain
 
 # Imported on first use, so that the rest works without Firedrake, SciPy or Matplotlib.
 _LAZY = {
@@ -90,6 +92,8 @@ _LAZY = {
     "read_mesh": "mesh.gmsh.reader",
     "smooth_modes": "inversion.modes",
     "stream_velocity": "fields.curl",
+    "read_terrain": "terrain.reader",
+    "read_series": "assimilation.tables.series",
     "read_flow": "ocean.reader",
     "Series": "fields.series.series",
     "Eddies": "fields.eddies.eddies",
@@ -103,7 +107,8 @@ __all__ = [
     "ConservationLaw", "Transport", "HyperbolicSystem", "SALTEuler", "WeakForm", "SDE",
     "Boussinesq", "ThermalQG", "LayeredQG", "SurfaceQG",
     "stream_velocity", "smooth_modes",
-    "ShallowWater", "still_water", "Series", "Eddies", "Release", "read_flow",
+    "ShallowWater", "still_water", "Series", "Eddies", "Release", "read_flow", "read_terrain",
+    "read_series",
     "StochasticStepper", "BoundsError",
     "Observation", "read_observations", "KalmanFilter", "TemperedFilter", "LocalFilter", "locate_source",
     "remap", "Unresolved", "read_noise", "Scores", "spectrum", "multilevel",

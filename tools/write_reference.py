@@ -14,6 +14,7 @@ from sspfire.calibration.multilevel import Estimate
 from sspfire.calibration.noise import CalibratedNoise
 from sspfire.ocean.flow import Flow
 from sspfire.stepping.report import Report
+from sspfire.terrain.terrain import Terrain
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 HEAD = """# Python API
@@ -27,7 +28,8 @@ Arguments after `*` are keyword-only. A time is a number or a date.
 SECTIONS = {
     "Equations": "ConservationLaw Transport HyperbolicSystem ShallowWater still_water SALTEuler WeakForm SDE",
     "Flows with active tracers": "Boussinesq ThermalQG LayeredQG SurfaceQG",
-    "Data and noise": "read_flow Flow read_mesh Series Release Eddies smooth_modes stream_velocity",
+    "Data and noise": "read_flow Flow read_terrain Terrain read_mesh Series read_series "
+    "Release Eddies smooth_modes stream_velocity",
     "The stepper": "StochasticStepper Report BoundsError",
     "Methods": "RungeKutta EulerMaruyama SSP22 SSP33 SSP104 SSP2m2 SSPs2 RK2 AdditiveRungeKutta "
     "GeneralisedAdditiveRungeKutta SequentialSplitting AdditiveSplitting",
@@ -35,9 +37,13 @@ SECTIONS = {
     "Observations and filters": "Observation read_observations KalmanFilter LocalFilter TemperedFilter Diagnostics "
     "locate_source SourceEstimate",
     "Calibration and estimates": "remap Unresolved CalibratedNoise read_noise Scores spectrum multilevel Estimate",
-    "Outputs and plots": "ParaView NetCDF Checkpoint Exposure Probes History Film export_map plot_map plot_members plot_region",
+    "Outputs and plots": (
+        "ParaView NetCDF Checkpoint Exposure Probes History Film export_map plot_map plot_members plot_region"
+    ),
 }
-RESULTS = {each.__name__: each for each in (Flow, Report, Diagnostics, CalibratedNoise, Estimate, SourceEstimate)}
+RESULTS = {
+    each.__name__: each for each in (Flow, Report, Diagnostics, CalibratedNoise, Estimate, SourceEstimate, Terrain)
+}
 
 
 class Reference:

@@ -45,6 +45,7 @@ class Batch:
     data: "StepData | None" = None  # what `Engine.enter` has found, if the data differ between the members
     indices: Array | None = None  # its members' positions in those data
     thresholds: tuple[Threshold, ...] = ()  # those for which its substeps are to keep a Passage
+    in_rounds: bool = False  # whether each of its substeps is a round, in which the cells take substeps of their own
     is_rough: bool = False  # whether its state is as the user or a release has put it, which no step has smoothed yet
 
     def narrowed(self, state: Array, members: Array) -> "Batch":
@@ -188,6 +189,7 @@ class Step:
         # Over the stages that have been checked: the first CFL number above 1, and the greatest.
         self.cfl = np.zeros((2, len(batch.dS))) if batch.cfl is None else batch.cfl.copy()
         self.limited = np.zeros(len(batch.dS))  # how many fluxes its stages have limited on this rank
+        self.cell_substeps = np.zeros(len(batch.dS))  # the mean over the cells, in all its rounds
 
     def run(self, registers: list[Register], t: float, length: float, substep: int = 0) -> None:
         """Take one substep from q in the first register, which stays as it is.

@@ -12,7 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..aliases import Array, Constant, Expr, Form, Function, Numbers, Options
 from ..fields.inputs import EditWatcher, MemberParameters
 from ..fields.resolution.pulses import StepCutter
-from ..fields.series.timeline import Timeline, crowded_times
+from ..fields.series.timeline import Timeline, crowded_times, with_held_records
 from ..mesh import internals
 from ..mesh.elements import equispaced_space, is_nodal, is_real, joined, parts_of
 from ..mesh.functions import FunctionUnknown, part_names
@@ -100,7 +100,7 @@ class WeakEngine(Engine):
         return _WeakStep(self, batch)
 
     def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
-        return self._pulses.cuts(t, dt, full_dt, gap)
+        return with_held_records(self._pulses.cuts(t, dt, full_dt, gap), self._timeline.tracks, t, dt, gap)
 
     def events(self, start: float, end: float, dt: float) -> list[float]:
         return crowded_times(self._timeline.tracks, start, end, dt)

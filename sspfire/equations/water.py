@@ -34,7 +34,7 @@ from .vanished import warn_of_vanished_terms
 from .water_arguments import PARTS, WaterChecks, check_flat
 
 
-def still_water(mesh: Mesh, bed: Expr, level: Expr = 0, *, tracers: Sequence[str] = ()) -> Function:
+def still_water(mesh: Mesh, bed: Expr, level: Expr | None = 0, *, tracers: Sequence[str] = ()) -> Function:
     """Return a q for ShallowWater, at rest. Its parts are named "depth", "discharge", and after the tracers.
 
     The tracers start at zero.
@@ -42,7 +42,7 @@ def still_water(mesh: Mesh, bed: Expr, level: Expr = 0, *, tracers: Sequence[str
     Args:
         mesh: flat, of triangles or quadrilaterals.
         bed: the ground's height: a number or UFL.
-        level: the height of the water's surface: a number or UFL. Ground above it is dry.
+        level: the height of the water's surface: a number or UFL. Ground above it is dry, and with None all is.
         tracers: a name for each.
     """
     check_flat(mesh)
@@ -56,7 +56,8 @@ def still_water(mesh: Mesh, bed: Expr, level: Expr = 0, *, tracers: Sequence[str
         part.rename(name)
     check, cells = WaterChecks(q), Cells(mesh)
     top, bottom = (
-        _at_centres(cells, check.scalar(*each), each[1]) for each in ((level, "The level"), (bed, "The bed"))
+        _at_centres(cells, check.scalar(*each), each[1])
+        for each in ((bed if level is None else level, "The level"), (bed, "The bed"))
     )
     internals.set_data(q.subfunctions[0], np.maximum(top - bottom, 0))
     return q
@@ -83,7 +84,8 @@ class ShallowWater(Equation):
         manning: Manning's n in s/m^(1/3), for friction at the bed.
         stress: the wind's stress over the water's density, as a vector in m^2/s^2.
         rain: the rate of rainfall, in m/s. Its volume is exact, on however small a patch. It holds no tracer.
-        level: a dict of the water's level by boundary tag or name. A level of None lets waves out.
+        level: a dict of the water's level by boundary tag or name. A level of None lets waves out, and "normal"
+            makes an outlet at Manning's normal depth for the slope of the bed there.
         discharge: a dict of the inflow in m^3/s, by boundary. Boundaries in neither dict are walls.
         dry: the depth up to which ground counts as dry, and water holds no momentum. The default suits the mesh and
             q, and is at most 0.001 for the first purpose and 1e-5 for the second.
@@ -95,7 +97,10 @@ class ShallowWater(Equation):
         diffusion: their diffusivities in m^2/s, given as `source` is.
         inflow: their values in the water that enters, given as `source` is, or a dict of those by boundary.
             The default is each one's first value beside that boundary.
-        releases: a list of Release, each into a tracer.
+        releases: a list of Release, each into a tracer, or with part="depth" an inlet or a pump.
+        infiltration: the rate at which the ground takes up water, in m/s. It takes no more than is there.
+        soil: the depth of water, in m, that the ground can take in all. The default is no limit.
+        levees: a list of pairs (line, height of its crest in m). A line is a Shapely geometry or a vector file's path.
     """
 
     def __init__(
@@ -120,6 +125,9 @@ class ShallowWater(Equation):
         diffusion: Any = None,
         inflow: Any = None,
         releases: Iterable[Release] = (),
+        infiltration: Expr | None = None,
+        soil: Expr | None = None,
+        levees: Sequence[tuple[Any, Expr]] | None = None,
     ) -> None:
         check = WaterChecks(q)
         super().__init__(calculus, check.mesh.comm)
@@ -127,7 +135,10 @@ class ShallowWater(Equation):
         setattr(q, GROUND, None)  # This replaces any ground that another equation's stepper has left.
         modes, eddies = split_noise(noise)
         one_of("For ShallowWater, limiter", Neighbourhood.name if limiter is ... else limiter, [Neighbourhood.name])
-        levels, discharges = check.open_boundaries(level, discharge)
+        levels, discharges, outlets = check.open_boundaries(level, discharge)
+        if soil is not None and infiltration is None:
+            raise ValueError("soil limits what infiltrates, but nothing does. Give its rate as infiltration= too.")
+        amounts = check.releases(releases, time)
         self._given = given = WaterArguments(
             g=positive_number("g", g),
             dry=None if dry is None else positive_number("dry", dry),
@@ -140,6 +151,11 @@ class ShallowWater(Equation):
             levels=levels,
             discharges=discharges,
             inflows=check.inflows(inflow),
+            outlets=outlets,
+            infiltration=None if infiltration is None else check.scalar(infiltration, "infiltration"),
+            soil=None if soil is None else check.scalar(soil, "soil"),
+            levees=check.levees(levees),
+            has_inlets=any(each.may_be_negative for each in amounts),
         )
         stirring = [check.eddies(each) for each in eddies]
         self._problem = Problem(
@@ -155,7 +171,7 @@ class ShallowWater(Equation):
             reactions=check.sources(source),
             diffusions=check.diffusions(diffusion, eddies),
             eddies=stirring,
-            releases=check.releases(releases, time),
+            releases=amounts,
         )
         warn_of_vanished_terms(check.mesh, noise=modes, stress=stress, rain=rain, source=source, diffusion=diffusion)
 
@@ -190,11 +206,6 @@ class ShallowWater(Equation):
         return member, Ground(member.subfunctions[0], dry, film, bed, self._given.open_tags)
 
     def _engine(self, request: StepperOptions) -> Engine:
-        if request.substeps == "local":
-            raise ValueError(
-                'ShallowWater has no substeps="local": its waves speed up within a step, so no cell\'s count can be '
-                'proved beforehand. Use substeps="auto".'
-            )
         if len(request.bounds) == 1 and request.bounds[0] != EVERYTHING:
             raise ValueError(
                 "For ShallowWater, bounds must be a list with an entry for each part, such as [None, None, (0, 1)] for "

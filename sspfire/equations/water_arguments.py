@@ -9,8 +9,8 @@ import firedrake as fd
 import numpy as np
 from ufl import classes
 
-from ..aliases import Constant, Expr, Function, Mesh
-from ..checks import part_index
+from ..aliases import Constant, Expr, Function, Mesh, Shape
+from ..checks import one_of, part_index
 from ..fields.boundary import Tagged, checked_values
 from ..fields.eddies.coast import with_filling
 from ..fields.eddies.eddies import EddyParameters
@@ -21,12 +21,17 @@ from ..mesh import internals
 from ..mesh.cells import check_mesh
 from ..mesh.elements import element_name, parts_of, scalar_element
 from ..mesh.functions import check_function, part_names
+from ..mesh.geography import crs_of
+from ..mesh.shapes.overlay import as_section
+from ..mesh.shapes.vectors import is_shape, read_shape
 from ..mesh.tags import boundary_tag
+from ..parallel import together
 from ..systems.shallow_water import FIRST_TRACER
 from .arguments import checked_diffusivity, checked_scalar, checked_vector
 from .tracers import MOST_TRACERS, by_part, holds, with_parts
 
 PARTS = ("depth", "discharge")
+_NORMAL = "normal"
 
 
 def check_flat(mesh: Mesh) -> None:
@@ -80,18 +85,35 @@ class WaterChecks:
         checked = self.scalar(0 if value is None else value, name)
         return None if isinstance(checked, classes.Zero) else checked
 
-    def open_boundaries(self, level: Any, discharge: Any) -> tuple[Tagged, Tagged]:
+    def open_boundaries(self, level: Any, discharge: Any) -> tuple[Tagged, Tagged, Tagged]:
+        """Return the boundaries with a level, those with a discharge, and the outlets at normal depth."""
         levels, discharges = self._by_boundary(level, "level"), self._by_boundary(discharge, "discharge")
         for (key, tag, _), (other, other_tag, _) in combinations([*levels, *discharges], 2):
             if tag == other_tag:
                 named = " and as ".join(map(repr, dict.fromkeys([key or "on_boundary", other or "on_boundary"])))
                 raise ValueError(f"One boundary is named twice in level and discharge, as {named}. Leave one out.")
-        if any(value is None or varies_in_space(value) for _, _, value in discharges):
+        if any(value is None or value is _NORMAL or varies_in_space(value) for _, _, value in discharges):
             raise ValueError(
                 "A discharge is the whole volume that enters through its boundary in unit time: a number, or UFL in "
                 "Constants and Series. It cannot be None, or vary in space."
             )
-        return levels, discharges
+        outlets: Tagged = [(key, tag, None) for key, tag, value in levels if value is _NORMAL]
+        return [each for each in levels if each[2] is not _NORMAL], discharges, outlets
+
+    def levees(self, given: Any) -> list[tuple[Shape, Expr]]:
+        listed = [] if given is None else [given] if isinstance(given, tuple) and is_shape(given[0]) else given
+        if not isinstance(listed, list | tuple) or not all(isinstance(e, list | tuple) and len(e) == 2 for e in listed):
+            raise TypeError(
+                f'levees must be a list of pairs (line, height), such as [("dike.shp", 3.5)], not {given!r}.'
+            )
+        with together(self.mesh.comm):
+            lines = [
+                read_shape(line, crs_of(self.mesh), f"levees[{k}]", dimension=1) for k, (line, _) in enumerate(listed)
+            ]
+        return [
+            (as_section(line), self.scalar(crest, "A levee's crest"))
+            for line, (_, crest) in zip(lines, listed, strict=True)
+        ]
 
     def inflows(self, given: Any) -> list[Tagged]:
         inflows = self._by_tracer(given, "inflow", lambda each: checked_values(self.stand_in, each, "inflow"))
@@ -132,11 +154,15 @@ class WaterChecks:
         amounts = []
         for each in checked_releases(given, time):
             part = part_index(part_names(self._q), each.part, "A Release's part") or len(PARTS) * (self._tracers == 1)
-            if part < len(PARTS) or each.part == part_names(self._q)[0]:
+            if each.part == part_names(self._q)[0] and each.is_rate:
+                amounts.append(each._replace(part=0, may_be_negative=True))
+            elif part < len(PARTS) or each.part == part_names(self._q)[0]:
                 raise ValueError(
-                    "A Release adds to a tracer: give q one, and name it as part. To add water, use rain or discharge."
+                    "A Release adds to a tracer: give q one, and name it as part. To add or pump water, give it "
+                    'part="depth" and a rate.'
                 )
-            amounts.append(each._replace(part=part - len(PARTS) + FIRST_TRACER))
+            else:
+                amounts.append(each._replace(part=part - len(PARTS) + FIRST_TRACER))
         return amounts
 
     def _without_q(self, expression: Expr, name: str) -> Expr:
@@ -149,7 +175,12 @@ class WaterChecks:
             raise TypeError(f"{option} must be a dict by boundary tag or name, such as {{1: 0.5}}, not {given!r}.")
         tagged: Tagged = []
         for keys, value in (given or {}).items():
-            checked = None if value is None else self.scalar(value, f"{option}[{keys!r}]")
+            if isinstance(value, str):
+                checked = (
+                    one_of(f"{option}[{keys!r}], unless it is a number, UFL or None,", value, [_NORMAL]) and _NORMAL
+                )
+            else:
+                checked = None if value is None else self.scalar(value, f"{option}[{keys!r}]")
             for key in keys if isinstance(keys, tuple) else [keys]:
                 is_all = key == "on_boundary"
                 tagged.append((None, None, checked) if is_all else (key, boundary_tag(self.mesh, key, option), checked))

@@ -157,6 +157,10 @@ class KernelCalls:
             self._step.set(watched=table, outflows=self._outflows)
             self._watched = watched
 
+    def totals(self) -> list[Array]:
+        """Return the arrays in which the stages add things up, so that a try which is repeated can be taken back."""
+        return [self._budget, *([self._outflows] if self._watched else [])]
+
     def take_outflows(self) -> Array:
         """Return what has left since this was last called, as [watched face, variable, member]."""
         found = self._outflows[self._places_of_outflows]

@@ -5,6 +5,7 @@ A cell of level l takes 2^l substeps, and arrays of levels are [slot, member].
 
 import ctypes
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,9 @@ from .tables.mesh import PackedMesh
 from .tables.tiles import TileTables
 
 LOCAL_METHOD = tableaux_of(SSP22())
-_START, _HALFWAY, _END, _SUM, _LIMITED, _LIMITED_HALFWAY = _STATES = range(6)  # as in local.c
+START, _HALFWAY, _END, _SUM, _LIMITED, _LIMITED_HALFWAY = _STATES = range(6)  # as in local.c
+_PASSES = 7
+LENGTHS = np.ldexp(1.0, -np.arange(64))  # of the substeps of each level
 _NEVER = 2.0  # the length of a substep for padding, which is longer than the step
 
 
@@ -74,19 +77,19 @@ class LocalKernel:
     def __init__(self, kernel: Kernel, data: StageData) -> None:
         self._scheme = scheme = kernel.scheme
         self._pack = pack = kernel.algebra.pack
-        self._mesh = PackedMesh(
-            scheme, data, kernel.algebra.width, kernel.face_order, 2**30, (2, scheme.storage.variables)
-        )
+        self._mesh = PackedMesh(scheme, data, kernel.algebra.width, kernel.face_order, 2**30, (2, kernel.scratch_rows))
         assert isinstance(self._mesh.tables, TileTables)
         self._tables = self._mesh.tables
         self._c = kernel.compile("local.c", self._mesh.defines | {"IS_LOCAL": True})
         self._states = states = scheme.storage.allocate(len(_STATES) * scheme.storage.lanes)
         self._program = CompiledProgram(LOCAL_METHOD.program)
-        averaged_with = states[_LIMITED if scheme.storage.degree else _START]
+        averaged_with = states[_LIMITED if scheme.storage.degree else START]
         self._program.addresses[:] = [*map(address, [*states[:_SUM], averaged_with])]
         self._lengths = np.full((2, -(-scheme.cells.owned // pack) * pack, scheme.storage.lanes), _NEVER)
         self._begun = np.zeros(self._lengths.shape[1:])
-        self._listed = np.zeros((2, 5, max(len(self._tables.slot), self._tables.around.shape[1])), dtype=np.int32)
+        self._mesh.struct.set(constant=kernel.constants)
+        longest = max(len(self._tables.slot), self._tables.around.shape[1], len(self._tables.face_cells.T))
+        self._listed = np.zeros((2, _PASSES, longest), dtype=np.int32)
         self._exchange = ctypes.CFUNCTYPE(None, ctypes.c_int64)(lambda k: scheme.storage.exchange(states[k : k + 1]))
         self._counts: Array = np.zeros(0, dtype=np.int32)
         self._look_up = ctypes.CFUNCTYPE(None)(self._idle_if_signalled)
@@ -117,26 +120,30 @@ class LocalKernel:
 
         `levels` is [owned cell, member]. The state's halo must be filled.
         """
-        scheme = self._scheme
-        lanes = scheme.storage.lanes
+        lanes = self._scheme.storage.lanes
         self._mesh.update(calls.data)
-        # Further columns hold each block's finest, since its lanes are visited together.
         levels = np.pad(levels, ((0, 0), (0, -levels.shape[1] % lanes)))
-        finest = np.maximum.reduce([levels[:, lane::lanes] for lane in range(lanes)])
-        first = reach(scheme.stencil, scheme.limiter, self._tables.uses_corners, np.hstack([levels, finest]))
-        second = reach(scheme.stencil, scheme.limiter, self._tables.uses_corners, first.inner)
-        lengths = np.ldexp(1.0, -np.arange(64))
-        structs = ctypes.byref(self._mesh.struct), calls.reference, self._program.reference, ctypes.byref(self._plan)
         for block in range(len(state)):
-            for row, found in zip(self._lengths, (levels, second.inner), strict=True):
-                row[: scheme.cells.owned] = lengths[found[:, block * lanes : (block + 1) * lanes]]
-            self._list([Reach(*(each[:, levels.shape[1] + block] for each in stage)) for stage in (first, second)])
-            self._states[:] = state[block]
-            self._states[_SUM] = self._begun[:] = 0
             self._plan.set(thresholds=len(exposed), exposed=exposed_in_c(exposed, block))
-            self._c.local_step(*structs, block, t, dt)
-            heed_signals(scheme.cells.comm)
-            out[block] = self._states[_START]
+            self._step_block(calls, state, block, levels[:, block * lanes : (block + 1) * lanes], t, dt)
+            out[block] = self._states[START]
+
+    def _step_block(self, calls: KernelCalls, state: Array, block: int, levels: Array, t: float, dt: float) -> None:
+        """Take the step for one block, whose levels are [owned cell, lane]."""
+        scheme = self._scheme
+        first = reach(scheme.stencil, scheme.limiter, self._tables.uses_corners, levels)
+        second = reach(scheme.stencil, scheme.limiter, self._tables.uses_corners, first.inner)
+        for row, found in zip(self._lengths, (levels, second.inner), strict=True):
+            row[: scheme.cells.owned] = LENGTHS[found]
+        # A block's lanes are visited together.
+        self._list([Reach(*(reduce(np.maximum, each.T) for each in stage)) for stage in (first, second)])
+        self._states[:_SUM] = self._states[_LIMITED : _LIMITED + 2 * scheme.storage.degree] = state[block]
+        self._states[_SUM] = self._begun[:] = 0
+        self._c.local_step(*self._structs(calls), block, t, dt)
+        heed_signals(scheme.cells.comm)
+
+    def _structs(self, calls: KernelCalls) -> tuple[object, ...]:
+        return ctypes.byref(self._mesh.struct), calls.reference, self._program.reference, ctypes.byref(self._plan)
 
     def _idle_if_signalled(self) -> None:
         """Empty the kernel's lists if a signal is overdue. It cannot just return, since other ranks await its halo."""
@@ -158,9 +165,15 @@ class LocalKernel:
             inner = np.pad(found.inner, (0, -cells.owned % pack))
             ranged, sloped = (getattr(found, name)[tables.slot[: tile[name] * pack]] for name in ("ranged", "sloped"))
             vertices = greatest_of(read[:, None], tables.around)[:, 0]
-            for index, rows in enumerate([read, ranged, vertices, sloped, inner]):
+            faces = sloped[tables.face_cells].max(axis=0)
+            if len(faces):  # A balance system's traces replace its planes, so those are found again with them.
+                ranged[: len(sloped)] = sloped
+            interior = int(tile["interior_faces"])
+            passes = [read, ranged, vertices, sloped, inner, faces[: interior * pack], faces[interior * pack :]]
+            for index, rows in enumerate(passes):
                 packs = np.maximum.reduce([rows[k::pack] for k in range(pack)])
-                self._listed[stage, index, : len(packs)] = np.argsort(-packs, kind="stable")
+                first = interior if index == _PASSES - 1 else 0
+                self._listed[stage, index, : len(packs)] = first + np.argsort(-packs, kind="stable")
                 counts[stage, index] = np.cumsum(np.bincount(packs, minlength=finest + 2)[::-1])[::-1]
         self._counts = counts
         self._plan.set(finest=finest, shared=shared, count=counts)

@@ -95,7 +95,8 @@ class Kernel:
         self._system = system_code(scheme, self._face_data)
         self.flux_modes = self._system.flux_modes  # the noise modes whose increments the system's own flux reads
         listed = None if by_rows else listed_order(scheme.faces, algebra.width)
-        rows = max(scheme.storage.variables, self._system.scratch_rows)
+        self.constants = np.array(self._system.constants)
+        self.scratch_rows = rows = max(scheme.storage.variables, self._system.scratch_rows)
         self.mesh = PackedMesh(scheme, data, algebra.width, listed, scheme.cells.tile_size, (1, rows))
         self.face_order = self.mesh.tables.faces
         self.faces = len(self.face_order.face)
@@ -118,7 +119,7 @@ class Kernel:
         shapes = len(self.flux.shapes if self.flux else ()) + self._face_data
         joins = by_rows and not has_pauses and len(self.fields) > shapes
         joined = aligned_zeros((shapes + scheme.centres_noise) * self.faces * joins)
-        self.mesh.struct.set(joined=joined, constant=np.array(self._system.constants))
+        self.mesh.struct.set(joined=joined, constant=self.constants)
         self.printer = ShapePrinter(self._system.numbers)
         self._code = self.printer.function("phi", [self.flux] if self.flux else [])
         self._code += self.printer.function("source_phi", (each.separation for each in self.sources.values()))

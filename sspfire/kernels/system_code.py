@@ -162,6 +162,7 @@ class _BalanceCode:
             "CELL_AUXILIARIES": cell_auxiliaries,
             "FACE_AUXILIARIES": face_auxiliaries,
             "OWN_DATA": len(system.data),
+            "HAS_RESERVOIR": system.has_reservoir,
             "EMPTY": len(constants),
             "NO_MASS": NO_MASS,
         }
@@ -257,6 +258,7 @@ class _BalanceCode:
             self._trace.record("shared_pack(w->mesh.inverse_volume, owned(w, i))"),
             *self._amounts,
             self._data({Place.CELL: "owned_slot(w, i)"}),
+            self._trace.record("stored"),
         )
-        q, mass_source = self._system.update(cell)
-        self._functions.add("update", f"{_IN_CELL}, const vec *q", [*q, mass_source])
+        q, *amounts = self._system.update(cell)
+        self._functions.add("update", f"{_IN_CELL}, const vec *q, vec stored", [*q, *amounts])

@@ -29,7 +29,7 @@ typedef struct {
 } Wall;
 
 typedef struct {
-  int64_t tiles, slot_packs, face_packs, valence, first_ghost, ghosts;
+  int64_t tiles, slot_packs, face_packs, valence, first_ghost, ghosts, first_bed_pack;
   const Tile *tile;
   const Row *row;
   const Wall *wall;
@@ -115,7 +115,7 @@ typedef struct {
   Step *step;
   int64_t block, block_in_state;
   struct {
-    const int32_t *inner, *sloped, *ranged, *read, *vertices;
+    const int32_t *inner, *sloped, *ranged, *read, *vertices, *interior_faces, *faces;
   } listed;                       /* in local substeps, the packs that each pass visits */
   const double *fractions;        /* and by owned cell, the share of the step that its substep takes */
   const double *cells_begun;      /* and the share before that */

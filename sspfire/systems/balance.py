@@ -134,6 +134,7 @@ class CellStage(NamedTuple):
     dt: Value
     noise: Value
     data: Data
+    stored: Value = 0.0  # the density that the cell's reservoir has taken so far
 
 
 class Update(NamedTuple):
@@ -141,6 +142,10 @@ class Update(NamedTuple):
 
     q: Values
     mass_source: Value = 0.0  # the part of the new density that came from a source. It holds no tracer.
+    released: Value = 0.0  # the part of that which releases have added
+    # The density that sinks have then taken, with its tracers: out of the system, and into the cell's reservoir.
+    pumped: Value = 0.0
+    stored: Value = 0.0
 
 
 class BalanceSystem(System):
@@ -156,6 +161,7 @@ class BalanceSystem(System):
     parameters: tuple[str, ...] = ()  # the attributes that are numbers, and that the kernel is to read at run time
     data: tuple[Datum, ...] = ()
     empty = 0.0  # the density up to which a cell counts as empty, so that tracers neither diffuse nor are put there
+    has_reservoir = False  # whether each cell keeps account of what `update` stores, as a soil does of infiltration
     density = "density"  # what messages call variable 0
     if_negative = ""  # the advice for a user who has given a negative density
 
@@ -207,6 +213,9 @@ def inflow_of(v: int) -> str:
     return f"inflow {v}"
 
 
+PUMPED = "pumped"  # the datum that holds the density which releases with a negative rate take in unit time
+
+
 def release_of(v: int) -> str:
-    """Return the name of the datum that holds the mass of a tracer that is released in unit volume and time."""
+    """Return the name of the datum that holds the mass of a variable that is released in unit volume and time."""
     return f"release {v}"

@@ -15,6 +15,7 @@ from ..bounds import Keeps
 from ..codegen.tracing import Value, when
 from .balance import (
     NO_MASS,
+    PUMPED,
     BalanceSystem,
     CellStage,
     Data,
@@ -29,6 +30,7 @@ from .balance import (
     Traces,
     Update,
     Values,
+    release_of,
 )
 from .system import Variable
 
@@ -53,6 +55,7 @@ class BoundaryKind(IntEnum):
     LEVEL = 1
     FAR_WATER = 2
     RIVER = 3
+    NORMAL_DEPTH = 4
 
 
 class FaceState(NamedTuple):
@@ -87,13 +90,18 @@ class ShallowWaterSystem(BalanceSystem):
         Datum("stress_x", Place.CELL),
         Datum("stress_y", Place.CELL),
         Datum("rain", Place.CELL, adds_mass=True),
+        Datum(release_of(DEPTH), Place.CELL, adds_mass=True),  # from inlets
+        Datum(PUMPED, Place.CELL),
+        Datum("infiltration", Place.CELL),
+        Datum("soil", Place.CELL, FAR),  # the depth that the ground can take in all
         Datum("noise_area", Place.FACE),  # the area that the whole step's noise moves through the face
         Datum("noise_x", Place.FACE),  # the displacement there, by the noise and the eddies
         Datum("noise_y", Place.FACE),
         Datum("eddy_volume", Place.FACE),  # the volume that the eddies move through the face
         Datum("eddy_depth", Place.FACE),  # the least depth over which that is spread
         Datum("boundary_kind", Place.BOUNDARY, adds_mass=True),
-        Datum("outside", Place.BOUNDARY),  # the level behind the face, or a river's discharge through a unit length
+        # The level behind the face, a river's discharge through a unit length, or at an outlet sqrt(slope) / n.
+        Datum("outside", Place.BOUNDARY),
         Datum("outside_normal", Place.BOUNDARY),  # the velocity of far water
         Datum("outside_tangential", Place.BOUNDARY),
     )
@@ -255,6 +263,14 @@ class ShallowWaterSystem(BalanceSystem):
         river_depth = np.maximum(inner.depth, critical_cubed * (critical_cubed ** (-1 / 3)) ** 2)
         depth = np.where(discharge > 0, river_depth, inner.depth)
         normal = np.where(discharge > 0, -discharge / river_depth, -inner.normal)
+
+        def at_outlet() -> Values:
+            """Mirror the velocity about Manning's. Water that is faster than its waves leaves as it comes."""
+            manning = outside * inner.depth * np.maximum(inner.depth, NO_MASS) ** (-1 / 3)
+            is_fast = inner.normal > np.sqrt(self.g * inner.depth)
+            return [2 * np.where(is_fast, np.maximum(manning, inner.normal), manning) - inner.normal]
+
+        (normal,) = when(kind == BoundaryKind.NORMAL_DEPTH, at_outlet, [normal])
         # Behind a given level the outgoing Riemann invariant is kept, and water enters no faster than its waves.
         under_level = np.maximum(outside - bed, 0)
         outer_wave = np.sqrt(self.g * under_level)
@@ -301,8 +317,9 @@ class ShallowWaterSystem(BalanceSystem):
     # The sources
 
     def update(self, cell: CellStage) -> Update:
-        rain = cell.dt * cell.data["rain"]
-        depth = cell.q[0] - cell.inverse_volume * cell.outflow[0] + rain
+        released = cell.dt * cell.data[release_of(DEPTH)]
+        added = cell.dt * cell.data["rain"] + released
+        depth = cell.q[0] - cell.inverse_volume * cell.outflow[0] + added
         by_slope = self._held_back(cell, self._loss_to_slope(cell))
         carried = [cell.q[1 + k] - cell.inverse_volume * (by_slope[k] + cell.outflow[1 + k]) for k in range(2)]
         discharge = _with_forces(cell, carried)
@@ -316,7 +333,18 @@ class ShallowWaterSystem(BalanceSystem):
             return [kept * (2 / (1 + np.sqrt(1 + 4 * drag)))]
 
         (factor,) = when(cell.data.has("friction"), after_friction, [kept])
-        return Update([depth, factor * discharge[0], factor * discharge[1]], rain)
+
+        def with_sinks() -> Values:
+            """Let each sink take at most the water that is there. What is left keeps its velocity."""
+            pumped = np.minimum(cell.dt * cell.data[PUMPED], np.maximum(depth, 0))
+            room = np.clip(cell.data["soil"] - cell.stored, 0, cell.dt * cell.data["infiltration"])
+            infiltrated = np.minimum(room, np.maximum(depth - pumped, 0))
+            left = depth - pumped - infiltrated
+            return left, factor * (left / np.maximum(depth, NO_MASS)), pumped, infiltrated
+
+        has_sinks = cell.data[PUMPED] + cell.data["infiltration"] > 0
+        left, share, *taken = when(has_sinks, with_sinks, [depth, factor, 0.0, 0.0])
+        return Update([left, share * discharge[0], share * discharge[1]], added, released, *taken)
 
     def _loss_to_slope(self, cell: CellStage) -> Values:
         """Return the integral of g h grad(level) over the cell and the stage, which vanishes in a lake at rest."""

@@ -77,7 +77,7 @@ def read_observations(
         table = table if is_plain else with_dates(table, zone, notes)
         table["value"] = without_marks(table["value"], marks)
         start = start if is_plain or start is None else _in_utc(start)
-        rows, has_dates = _rows(table, sigma, start, is_by_buoys, notes)
+        rows, has_dates = timed_rows(table, sigma, start, is_by_buoys, notes)
         if zone is not None and start is None and not has_dates:
             notes.append(
                 "the times are numbers, so they are taken as the model's t and zone is not used. If they are a "
@@ -97,7 +97,7 @@ def _in_utc(start: Start) -> str:
     return f"{as_date('start', start)}Z"
 
 
-def _rows(
+def timed_rows(
     table: Table, sigma: float | None, start: Start | None, is_by_buoys: bool, notes: list[str]
 ) -> tuple[Array, bool]:
     """Return the table as [row, time or value or sigma or axis], and whether its times are dates.

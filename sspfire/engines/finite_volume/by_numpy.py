@@ -38,13 +38,15 @@ class _NumPyStep(FiniteVolumeStep):
         state, target = registers[stage.input].state, registers[stage.target].state
         budget = np.zeros((len(Budget), storage.variables, len(self.batch.dS)))
         for member in range(len(self.batch.dS)):
-            q = storage.owned(state, member)[0]
+            q, held = storage.owned(state, member)[0], self._held(state, member)
             if euler:
                 amounts = euler.drift * self.batch.dt, euler.noise, euler.time
                 result = self._euler(state, member, stage.number, *amounts)
-                q, budget[..., member] = result.q, result.budget
+                q, held, budget[..., member] = result.q, result.held, result.budget
                 self.note_outflows(stage, member, result.outflows)
             others = [(weight, storage.owned(registers[k].state, member)[0]) for weight, k, _ in stage.terms]
+            shifts = (weight * (self._held(registers[k].state, member) - held) for weight, k, _ in stage.terms)
+            self._held(target, member)[:] = held + sum(shifts)
             storage.owned(target, member)[0] = self._stage.averaged(q, others)
         return budget if self.is_open else 0.0
 
@@ -55,6 +57,9 @@ class _NumPyStep(FiniteVolumeStep):
     def take_measured(self) -> Measured:
         measured, self._measured = self._measured, np.zeros_like(self._measured)
         return Measured(*measured)
+
+    def _held(self, state: Array, member: int) -> Array:
+        return self.scheme.storage.member(state, member)[0, :, self.scheme.storage.beds]
 
     def _euler(self, state: Array, member: int, number: int, dt: float, noise: float, time: float) -> StageResult:
         """Return one member's stage, and note its CFL number. `time` is a share of the substep."""
@@ -72,7 +77,9 @@ class _NumPyStep(FiniteVolumeStep):
         given = StageInput(dt * fraction, noise * extent, fields, gains, intervals, margin)
         with self.forcing.varying.set_to(batch.parameters[:, member]):
             result = self._stage.euler(
-                self.scheme.storage.member(state, member)[0, :, : self.scheme.cells.count], given
+                self.scheme.storage.member(state, member)[0, :, : self.scheme.cells.count],
+                self._held(state, member),
+                given,
             )
         cfl = np.append(np.nan_to_num(result.cfl), 0)
         self._measured[:, number, member] = cfl.max(), cfl.argmax(), result.share, 0

@@ -4,11 +4,14 @@ import numpy as np
 
 from ...aliases import Array
 from ...bounds import CFL_ROUNDING, INFINITE_SLOPE, MANY_SUBSTEPS, MOST_PROVED_SUBSTEPS, TooManySubsteps
+from ...kernels.local import LOCAL_METHOD
+from ...kernels.local_balance import USUAL_LEVEL
 from ...parallel import gather
 from .step import CflRule, FiniteVolumeStep, Measured
 
 PROVED = 0.99  # as a fraction of a measured limit. The rest keeps rounding from taking more than a cell holds.
 _CHOSEN = 0.9  # Substeps use at most this share of the limit, so that the flow may speed up within a step.
+_ROOM = 0.9  # The rounds leave room for the fastest cell to speed up, since it would then need twice the substeps.
 _TURN = 0.25  # the radians through which an oscillation, such as that of the Coriolis force, may turn in a stage
 
 
@@ -78,7 +81,7 @@ class MeasuredCfl(CflRule):
         batch = step.batch
         assert batch.data
         needed = np.zeros(len(batch.dS))
-        for drift, noise in step.program.sizes:
+        for drift, noise in [(1.0, 1.0)] if batch.in_rounds else step.program.sizes:
             cfl, found = measure_at_start(step, drift, noise)
             turns = drift * batch.dt * batch.data.frequency[batch.indices] / _TURN
             needed = np.fmax(needed, np.fmax(cfl / chosen_margin(step), turns))
@@ -86,7 +89,8 @@ class MeasuredCfl(CflRule):
                 step.explain(many, batch.t, needed[many])
             if needed.max() > MOST_PROVED_SUBSTEPS:
                 raise _too_many(step, int(needed.argmax()), needed.max(), found)
-        return needed
+        # In rounds, the slowest cells take one substep each, which must still follow an oscillation.
+        return np.fmax(needed / (_ROOM * 2**USUAL_LEVEL), turns) if batch.in_rounds else needed
 
     def before_stage(self, step: FiniteVolumeStep, state: Array, dt: float, noise: float, t: float) -> None:
         """Do nothing, since nothing is known beforehand."""
@@ -125,7 +129,8 @@ class MeasuredCfl(CflRule):
 
 def chosen_margin(step: FiniteVolumeStep) -> float:
     """Return the part of a measured limit that substeps use. A ripple from cell to cell dies as diffusion's does."""
-    return min(step.context.margins.transport, step.context.margins.diffusion, _CHOSEN)
+    margins = step.context.margins_of(LOCAL_METHOD) if step.batch.in_rounds else step.context.margins
+    return min(margins.transport, margins.diffusion, _CHOSEN)
 
 
 def measure_at_start(step: FiniteVolumeStep, drift: float, noise: float) -> tuple[Array, Measured]:

@@ -9,6 +9,7 @@ from ...aliases import Array, Numbers
 from ...bounds import CFL_ROUNDING, Keeps
 from ...kernels.calls import KernelCalls, LinearData
 from ...kernels.local import LOCAL_METHOD, LocalKernel, levels_for
+from ...kernels.local_balance import BalanceLocalKernel
 from ...kernels.stage import CflKernel, Kernel
 from ...mesh.cells import Cells
 from ...methods.method import Tableaux
@@ -19,6 +20,7 @@ from ...systems.balance import BalanceSystem
 from ..forcing.transport import TransportData
 from ..passage import Passage
 from ..step import Batch, Register
+from .cfl import PROVED, chosen_margin
 from .step import FiniteVolumeStep, Measured, StepContext
 
 _REMEMBERED = 64
@@ -56,7 +58,9 @@ class CompiledBackend:
         substeps = forcing.request.substeps
         self.cfl_kernel = CflKernel(kernel, forcing.latest) if substeps and not context.cfl.is_measured else None
         is_local = substeps == "local" and not self.why_not_local
-        self.local_kernel = LocalKernel(kernel, forcing.latest) if is_local else None
+        self.local_kernel = (
+            (BalanceLocalKernel if self.linear_data else LocalKernel)(kernel, forcing.latest) if is_local else None
+        )
         self._calls: dict[int, KernelCalls] = {}  # by the number of members
         self._slopes: dict[object, Array] = {}
 
@@ -112,12 +116,24 @@ class CompiledStep(FiniteVolumeStep):
 
     def run_stages(self, registers: list[Register], t: float, length: float) -> None:
         self._load_fields()
+        if self.batch.in_rounds:
+            self._take_round(registers[0], registers[self.program.result], t)
+            return
         if not self.is_one_call:
             super().run_stages(registers, t, length)
             return
         self._calls.run([each.state for each in registers], self.batch.dt)
         registers[self.program.result].budget = registers[0].budget + self._take_findings()
         self.context.cfl.after_stages(self)
+
+    def _take_round(self, start: Register, end: Register, t: float) -> None:
+        kernel, members = self._backend.local_kernel, len(self.batch.dS)
+        assert isinstance(kernel, BalanceLocalKernel)
+        self.prepare(start.state, self.batch.dt, t)
+        substeps, excess = kernel.round(self._calls, end.state, start.state, self.batch.dt, chosen_margin(self), PROVED)
+        end.budget = start.budget + self._take_findings()
+        self.cell_substeps += substeps[:members]
+        self.cfl[:] = np.where(self.cfl[0] > 0, self.cfl, excess[:members])
 
     def repeat(self, states: list[Array], dS: Array) -> Numbers:
         calls = self._calls

@@ -11,6 +11,7 @@ from ...bounds import Keeps, StageCondition, joined_ranges
 from ...kernels.algebra import StateKernels
 from ...mesh.shapes.overlay import crossed_sides
 from ...scheme.watched import Sides, WatchedFaces
+from ...systems.balance import BalanceSystem
 from ..engine import Engine, Fingerprint
 from ..forcing.build import build_forcing
 from ..forcing.hyperbolic.data import HyperbolicData
@@ -51,6 +52,9 @@ class FiniteVolumeEngine(Engine):
         elif plan.problem.mesh.extruded:
             self.store = layered = LayeredStore(scheme, plan.problem.unknown, forcing.own.tide, algebra)
             layered.bed_cells = layered.columns.cells[0] if plan.problem.settles_on_bed else None
+        elif isinstance(scheme.system, BalanceSystem) and scheme.system.has_reservoir:
+            self.store = ground = DepositStore(scheme, plan.problem.unknown, None, algebra)
+            ground.bed_cells, ground.deposit_name = np.arange(scheme.cells.owned), "infiltrated"
         elif shore := forcing.own.shore:
             self.store = stranding = DepositStore(scheme, plan.problem.unknown, forcing.own.tide, algebra)
             stranding.bed_cells = np.unique(shore.cells)

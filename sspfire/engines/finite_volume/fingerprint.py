@@ -36,7 +36,8 @@ def fingerprint(forcing: Forcing, marked: int | None) -> Fingerprint:
     }
     forcing.move_to(now)
     forcing.timeline.set(shown)
-    space = f"DG{scheme.storage.degree}" + " with a deposit" * forcing.problem.deposits
+    has_reservoir = isinstance(scheme.system, BalanceSystem) and scheme.system.has_reservoir
+    space = f"DG{scheme.storage.degree}" + " with a deposit" * (forcing.problem.deposits or has_reservoir)
     settings: dict[str, Json] = {"space": space, **own.settings}
     if scheme.storage.variables > 1:
         settings["list of variables"] = scheme.system.names

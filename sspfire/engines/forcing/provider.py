@@ -19,7 +19,7 @@ from ...fields.evaluator import Evaluator
 from ...fields.expressions import evaluate
 from ...fields.inputs import EditWatcher, TrackedData
 from ...fields.resolution.pulses import StepCutter
-from ...fields.series.timeline import crowded_times
+from ...fields.series.timeline import crowded_times, with_held_records
 from ...fields.terms.flux import Flux
 from ...fields.terms.tide import Tide
 from ...fields.terms.vertical import VerticalField
@@ -211,7 +211,7 @@ class Forcing:
 
         self._diffusions = [*dict.fromkeys(scheme.diffusions.values())]
         self._dosing = Dosing(scheme, self.timeline) if scheme.releases else None
-        self._released = {int(each.part) for each in problem.releases}
+        self._released = {int(each.part) for each in problem.releases if not each.may_be_negative}
         self._sourced = sorted(
             {*scheme.sources, *(scheme.reactions.variables if scheme.reactions else ()), *self._released}
         )
@@ -290,6 +290,7 @@ class Forcing:
 
     def cuts(self, t: float, dt: float, full_dt: float, gap: float) -> Array | None:
         switches = self._pulses.cuts(t, dt, full_dt, gap) if self._pulses else None
+        switches = with_held_records(switches, self.timeline.tracks, t, dt, gap)
         has_noise = self.scheme.listed_modes or self.scheme.eddies
         return self.own.cuts(switches, t, dt, gap, self.request.is_stratonovich or not has_noise)
 

@@ -10,7 +10,7 @@ from ...fields.releases.schedule import PlacedRelease
 from ...fields.series.timeline import Timeline
 from ...parallel import exact_sum
 from ...scheme.discretisation import Discretisation, LinearFields
-from ...systems.balance import BalanceSystem, release_of
+from ...systems.balance import PUMPED, BalanceSystem, release_of
 from ..step import Batch
 
 
@@ -65,11 +65,38 @@ class Dosing:
         start, end = batch.ends
         fields: dict[str, Array] = {}
         for release in (each for each in self._releases.all if each.amount.is_rate):
-            if (rates := release.mass(start, end, batch.parameters) / (end - start)).any():
-                field = fields.setdefault(release_of(release.variable), np.zeros((1, self._cells.owned, len(rates))))
-                spread = release.by_member(start, end, batch.parameters)
-                field[0, spread.cells] += self._in_unit_volume(release, spread, rates, batch)
+            if not (rates := release.mass(start, end, batch.parameters) / (end - start)).any():
+                continue
+            spread = release.by_member(start, end, batch.parameters)
+            if release.variable:
+                added = {release_of(release.variable): self._in_unit_volume(release, spread, rates, batch)[None]}
+            else:
+                added = self._of_inlet(release, spread, rates, batch)
+            for name, values in added.items():
+                field = np.zeros((len(values), self._cells.owned, len(rates)))
+                field[:, spread.cells] = values
+                fields[name] = fields[name] + field if name in fields else field
         return fields
+
+    def _of_inlet(self, release: PlacedRelease, spread: Footprint, means: Array, batch: Batch) -> dict[str, Array]:
+        """Return what an inlet adds and what a pump takes, each as [start or end of the step, cell, member].
+
+        The rate is linear through the step, with the exact mean and without a change of sign. A pump draws on those of
+        its cells that are wet.
+        """
+        start, end = batch.ends
+        halves = (
+            release.mass(*span, batch.parameters) for span in ((start, (start + end) / 2), ((start + end) / 2, end))
+        )
+        rise = np.clip(-2 * np.subtract(*halves) / (end - start), -np.abs(means), np.abs(means))
+        rates = np.array([means - rise, means + rise])[:, None] / self._cells.volume[spread.cells, None]
+        found = {release_of(0): np.maximum(rates, 0) * spread.shares} if (means > 0).any() else {}
+        if (means < 0).any():
+            wet = spread.shares * (_densities(batch, spread.cells) > self._empty)
+            totals = np.array([exact_sum(self._cells.comm, column) for column in wet.T])
+            shares = np.where(totals > 0, wet / np.where(totals > 0, totals, 1), spread.shares)
+            found[PUMPED] = np.maximum(-rates, 0) * shares
+        return found
 
     def _in_unit_volume(self, release: PlacedRelease, spread: Footprint, amounts: Array, batch: Batch) -> Array:
         """Return amounts[member] as [cell, member], shared out among the cells of the footprint that are not empty."""

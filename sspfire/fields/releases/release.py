@@ -28,6 +28,7 @@ class ReleaseParameters(NamedTuple):
     depths: Array | None = None  # the least and the greatest
     coordinates: tuple[Expr, ...] = ()  # the point as UFL, if it holds a Constant or a Series
     shape: Any = None  # a geometry or a file's path, in place of the point
+    may_be_negative: bool = False  # as the rate of a pump is
 
 
 class Release:
@@ -45,7 +46,8 @@ class Release:
         start: a time or a date.
         end: a time or a date, or None for never.
         radius: the standard deviation of a Gaussian that spreads it over the water. With 0, one cell takes it all.
-        part: for a mixed space, the name or the index of the tracer.
+        part: for a mixed space, the name or the index of the tracer. In ShallowWater, "depth" makes it an inlet of
+            that rate in m^3/s, or a pump where the rate is negative.
         depth: in layers, the distance under the surface, or a pair between which it is spread evenly. The point and
             the radius are then horizontal.
     """

@@ -77,7 +77,7 @@ class PlacedRelease:
             return self.place.over([start, end] if start < end else [start], np.ones(1), parameters)
         times = [start, *record_times(self.tracks, start, end), end]
         masses = [self.mass(*span, parameters[:, None])[0] for span in pairwise(times)]
-        return self.place.over(times, np.array(masses), parameters)
+        return self.place.over(times, np.abs(masses), parameters)
 
     def within(self, start: float, end: float) -> tuple[float, float]:
         return max(start, self.start), min(end, self.end)
@@ -98,7 +98,7 @@ class PlacedRelease:
         values = evaluate(self.amount.value, self._varying.given(parameters)) * np.ones(parameters.shape[1])
         if self._of_amount:
             self._timeline.set(self._timeline.now)  # for a Series that the equation holds too
-        if not (np.isfinite(values) & (values >= 0)).all():
+        if not (np.isfinite(values) & ((values >= 0) | self.amount.may_be_negative)).all():
             raise ValueError(
                 f"The {'rate' if self.amount.is_rate else 'mass'} of {self.name} is {values.min():g} at "
                 f"{self._timeline.named(t)}. Make it zero or more. To take mass out, use source=."
@@ -156,6 +156,8 @@ class Releases(TrackedData):
 
     def events(self, start: float, end: float, dt: float) -> list[float]:
         times = [t for each in self.all for t in (each.start, each.end)]
+        for each in (each for each in self.all if each.amount.may_be_negative):  # Water itself moves within a step.
+            times += record_times(each.tracks, *each.within(start, end)) if dt else []
         return times + [t for each in self.all for t in crowded_times(each.tracks, *each.within(start, end), dt)]
 
     def enter(self, start: float, end: float, dt: float) -> None:

@@ -27,6 +27,7 @@ class Records:
     """The records of one Series. `terminal` is the Function or Constant that stands for them in UFL."""
 
     name = "a Series"  # for messages
+    is_held = False  # whether each record lasts until the next
 
     def __init__(self, times: Any, records: Any, period: Any, may_be_mixed: bool = False) -> None:
         self.times = _checked_times(times)

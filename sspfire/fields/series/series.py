@@ -14,7 +14,7 @@ from .timeline import RecordTimes
 
 
 class Series(Variable):
-    """A coefficient for any UFL in an equation, linear in time between its records.
+    """A coefficient for any UFL in an equation, which is linear in time between its records unless it holds them.
 
     Example:
         tide = sspfire.Series(times=[0, 21_600, 43_200], records=[0.0, 1.2, 0.0], period=43_200)  # seconds
@@ -23,6 +23,8 @@ class Series(Variable):
         times: the records' times in order, as numbers or as dates.
         records: numbers, or Functions of one space: a list, or a function of the index that is called when needed.
         period: the seconds after which the records repeat. Without it, a run must stay within the times.
+        hold: whether each record lasts until the next time, as the bars of a hyetograph do. Steps are then cut at
+            every record.
     """
 
     _may_be_mixed = False
@@ -33,8 +35,12 @@ class Series(Variable):
         records: Sequence[Any] | Array | Callable[[int], Any],
         *,
         period: float | timedelta | None = None,
+        hold: bool = False,
     ) -> None:
         self._records = Records(times, records, period, self._may_be_mixed)
+        if not isinstance(hold, bool):
+            raise TypeError(f"hold must be True or False, not {hold!r}.")
+        self._records.is_held = hold
         super().__init__(self._records.terminal)
 
     @property

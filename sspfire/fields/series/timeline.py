@@ -52,6 +52,8 @@ class RecordTimes:
         Beyond the ends, the nearest record is taken.
         """
         number = self.number_at(t := min(max(t, self.first), self.last))
+        if self.records.is_held:
+            return number, 0.0
         return number, (t - self.time(number)) / (self.time(number + 1) - self.time(number))
 
     def numbers_within(self, start: float, end: float) -> range:
@@ -152,8 +154,17 @@ def crowded_times(tracks: Iterable[RecordTimes], start: float, end: float, dt: f
         track.time(k)
         for track in tracks
         for k in track.numbers_within(start, end)
-        if min(track.time(k + 1) - track.time(k), track.time(k) - track.time(k - 1)) < _CROWDED * dt
+        if track.records.is_held
+        or min(track.time(k + 1) - track.time(k), track.time(k) - track.time(k - 1)) < _CROWDED * dt
     ]
+
+
+def with_held_records(
+    cuts: Array | None, tracks: Iterable[RecordTimes], t: float, dt: float, gap: float
+) -> Array | None:
+    """Return a step's cuts, or at least its two ends if a Series jumps at one, which its stages must avoid."""
+    held = [each for each in tracks if each.records.is_held]
+    return np.array([t, t + dt]) if cuts is None and record_times(held, t - 4 * gap, t + dt + 4 * gap) else cuts
 
 
 class PerRecord:
@@ -169,6 +180,7 @@ class PerRecord:
         self._find = find
         self.is_linear = degree_in_series(inputs.expression) == 1 and not involves(inputs.expression, timeline.time)
         self._tracks = timeline.tracks_in(inputs.expression)
+        self.is_linear = self.is_linear and not any(each.records.is_held for each in self._tracks)
         self._at_record = lru_cache(3)(self._find_at)
 
     def __call__(self, key: object = None) -> Array:

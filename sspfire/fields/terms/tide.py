@@ -35,6 +35,10 @@ class Tide:
         self.cells = cells = evaluator.cells
         self.timeline = evaluator.timeline
         self._tracks = self.timeline.tracks_in(depth, *fields)
+        if any(each.records.is_held for each in self._tracks):
+            raise ValueError(
+                "A weight that changes, and the flow under it, cannot jump. Leave hold=True out of their Series."
+            )
         degree = min(cell_degree(depth, 0), _HIGHEST_DEGREE)
         self._integrate = evaluator.cell_integrator(depth, degree, lambda moved, *_: [moved])
         self.film = (film or 0) * cells.volume

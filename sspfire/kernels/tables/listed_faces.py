@@ -34,7 +34,8 @@ class ListedFaces:
         firsts = np.cumsum([0, *(each.shape[1] for each in neighbours)])
         self._tiles = [self._tile(first, each) for first, each in zip(firsts, neighbours, strict=False)]
         self.packs = np.array([len(each.face) for each in self._tiles]) // pack
-        self._face = np.concatenate([each.face for each in self._tiles])
+        self.face = np.concatenate([each.face for each in self._tiles])
+        self.cells = np.hstack([each.cells for each in self._tiles])
 
     @property
     def columns(self) -> dict[str, Array]:
@@ -44,8 +45,7 @@ class ListedFaces:
 
     def links(self, links: Links, array_size: int) -> dict[str, Array]:
         """Return the members of the Mesh structure that are links, for scratch arrays of that many places."""
-        faces, face = self._scheme.faces, self._face
-        cells = np.hstack([each.cells for each in self._tiles])
+        faces, face, cells = self._scheme.faces, self.face, self.cells
         of_cell = np.hstack([each.of_cell for each in self._tiles]) + (faces.sign < 0) * array_size
         places = np.empty((0, 0, of_cell.shape[1]), dtype=int)
         if self._scheme.storage.degree:  # A face's fluxes are in the order of its inner cell's corners.
@@ -64,14 +64,14 @@ class ListedFaces:
     def _offset_arrays(self) -> Array:
         """Return which of its cell's offsets each [side, point, listed face] reads: a face's, or in DG1 a corner's."""
         stencil = self._scheme.stencil
-        cell, local = self._scheme.faces.cell_and_face(self._face)
+        cell, local = self._scheme.faces.cell_and_face(self.face)
         if self._scheme.storage.degree:
             return np.array([stencil.cells.reference.face_corners[:, local], stencil.matching_corners[:, local, cell]])
         return np.array([local, stencil.opposite[local, cell]])[:, None]
 
     def face_geometry(self) -> tuple[dict[str, int], Array]:
         """Return where each part starts in a face's row, and the rows."""
-        faces, face = self._scheme.faces, self._face
+        faces, face = self._scheme.faces, self.face
         parts = {
             "UNIT_NORMAL": faces.unit_normals[:, face],
             "SIZE": faces.sizes[None, face],

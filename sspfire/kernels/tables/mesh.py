@@ -77,6 +77,7 @@ class PackedMesh:
         self.struct = struct("work.h", "Mesh")().set(
             slot_packs=scheme.storage.slots // pack,
             face_packs=len(tables.faces.face) // pack,
+            first_bed_pack=scheme.storage.beds.start // pack,
             first_ghost=scheme.cells.count,
             ghosts=len(scheme.stencil.ghost_cell),
             ghost_cell=scheme.stencil.ghost_cell.astype(np.int32),

@@ -43,6 +43,10 @@ class TileTables(Tables):
         if scheme.system.measures_cfl:
             sizes = (min(tile_size, cells.owned - first) for first in starts or [0])
             listed = ListedFaces(scheme, pack, [tile[2][:, :size] for tile, size in zip(tiles, sizes, strict=True)])
+        # The places of the two cells of each listed face, and that face's number.
+        self.face_cells, self.listed_faces = (
+            (listed.cells, listed.face) if listed else (np.empty((2, 0), int), np.empty(0, int))
+        )
         # A power of two lets most meshes share a kernel, and the rest keeps arrays out of each other's cache sets.
         packs = 2 ** int(max(*counts[:, -1], *(listed.packs if listed else ()), 1023)).bit_length() + 9
 

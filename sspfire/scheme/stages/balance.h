@@ -17,12 +17,15 @@ enum { INFLOW_DATA = OWN_DATA - FIRST_TRACER, RELEASE_DATA = INFLOW_DATA + TRACE
 
 INLINE int row_of(int reconstructed) { return reconstructed < FIRST_TRACER ? reconstructed : reconstructed + TRACERS; }
 INLINE link owned_slot(const Work *w, int i) { return owned(w, i) * WIDTH; }
-INLINE int64_t start_of_variable(const Work *w, int v) { return (w->block * VARIABLES + v) * w->mesh.slot_packs; }
+INLINE int64_t start_of_variable(const Work *w, int v) { return (w->block_in_state * VARIABLES + v) * w->mesh.slot_packs; }
+INLINE int64_t in_reservoir(const Work *w, int v, int i) { return start_of_variable(w, v) + w->mesh.first_bed_pack + owned(w, i); }
 
 INLINE vec in_neighbour(const Work *w, int row, int array, int i, int f) { return at(w, scratch_of(w, row, array), neighbour(w, i, f)); }
 INLINE vec trace_at(const Work *w, int row, int j, int side) { return at(w, scratch_of(w, row, OFFSETS), w->mesh.traces[2 * listed(w, j) + side]); }
 INLINE vec mean_beside(const Work *w, int row, int j, int side) { return beside(w, row, MEANS, j, side); }
-INLINE vec leaving(const Work *w, int row, int i, int f) { return at_own_side(w, row, FLUXES, i, f); }
+INLINE vec leaving(const Work *w, int row, int i, int f) { /* Only the first rows hold amounts, which a substep scales. */
+  return row < FIRST_TRACER ? in_substep(w, i, at_own_side(w, row, FLUXES, i, f)) : at_own_side(w, row, FLUXES, i, f);
+}
 
 /* The plane at a face, less the mean. That at the last face comes from the others, so rounding cannot raise them all. */
 INLINE vec plane_offset(const Work *w, int row, int i, int f) {
@@ -142,7 +145,7 @@ INLINE void prepare_tracers_diffusion(const Work *w) {
   const vec empty = all(w->mesh.constant[EMPTY]);
   vec lowest = all(INFINITY);
   FOR_EACH(w, read, i) lowest = least(in_cell(w, DENSITY, MEANS, i), lowest);
-  if (!any_less(lowest, 2 * empty)) return;
+  if (!IS_LOCAL && !any_less(lowest, 2 * empty)) return;
   ((Work *)w)->variable = DENSITY;
   find_vertex_ranges(w);
   FOR_EACH(w, sloped, i) {
@@ -211,20 +214,35 @@ INLINE void find_tracer_terms(const Work *w, int i, const vec *q, vec *added, Me
   EACH(v, VARIABLES * (DIFFUSION || REACTION_TERMS)) measured->share = most(unless_padding(w, i, share[v]), measured->share);
 }
 
-/* Replace q by its Euler-Maruyama stage. A tracer changes by differences from its own value, so a constant stays. */
-INLINE void update_cell(const Work *w, int i, const vec *added, vec *q, Budget *budget) {
-  const vec inverse_volume = shared_pack(w->mesh.inverse_volume, owned(w, i));
-  vec found[FIRST_TRACER + 1];
-  update(w, i, q, found);
-  const vec mass_source = found[FIRST_TRACER];
-  budget->gained[BY_SOURCES][DENSITY] += mass_source * shared_pack(w->mesh.volume, owned(w, i));
+/* Replace q by its Euler-Maruyama stage, and add to the masses `held` in the reservoir. A tracer changes by differences
+   from its own value, so a constant stays. */
+INLINE void update_cell(const Work *w, int i, const vec *added, vec *q, vec *held, Budget *budget) {
+  const vec volume = shared_pack(w->mesh.volume, owned(w, i)), inverse_volume = shared_pack(w->mesh.inverse_volume, owned(w, i));
+  enum { MASS_SOURCE = FIRST_TRACER, RELEASED, PUMPED, STORED, RESULTS };
+  vec found[RESULTS];
+  update(w, i, q, held[DENSITY] * inverse_volume, found);
+  budget->gained[BY_SOURCES][DENSITY] += found[MASS_SOURCE] * volume;
+  budget->gained[BY_RELEASES][DENSITY] += found[RELEASED] * volume;
+  const vec before_sinks = found[DENSITY] + (found[PUMPED] + found[STORED]);
   EACH(k, TRACERS) {
     const int v = FIRST_TRACER + k;
     vec lost = all(0);
     EACH(f, FACES) lost = mul_add(leaving(w, DENSITY, i, f), leaving(w, v, i, f) - q[v], lost);
-    q[v] += (mul_add(-inverse_volume, lost, -(mass_source * q[v])) + added[v]) / most(found[DENSITY], all(NO_MASS));
+    q[v] += (mul_add(-inverse_volume, lost, -(found[MASS_SOURCE] * q[v])) + added[v]) / most(before_sinks, all(NO_MASS));
+  }
+  if (any_less(all(0), found[PUMPED] + found[STORED])) EACH(v, VARIABLES) if (has_budget[v]) {
+    const vec in_unit_density = unless_padding(w, i, v == DENSITY ? volume : volume * q[v]);
+    budget->gained[BY_SOURCES][v] -= found[PUMPED] * in_unit_density;
+    budget->gained[BY_RELEASES][v] -= found[PUMPED] * in_unit_density;
+    budget->gained[BY_BOUNDARY][v] -= found[STORED] * in_unit_density;
+    held[v] += found[STORED] * in_unit_density;
   }
   EACH(v, FIRST_TRACER) q[v] = found[v];
+}
+
+INLINE void load_cell(const Work *w, int i, const double *in, vec *q, vec *held) {
+  EACH(v, VARIABLES) q[v] = pack(in, start_of_variable(w, v) + owned(w, i));
+  EACH(v, VARIABLES) held[v] = HAS_RESERVOIR && has_budget[v] ? pack(in, in_reservoir(w, v, i)) : all(0);
 }
 
 /* Average q with the method's earlier stage values. For a tracer it is the mass that is averaged. */
@@ -242,6 +260,24 @@ INLINE void average_cell(const Work *w, int i, const Terms *terms, vec *q) {
   if (terms->count) EACH(k, TRACERS) q[FIRST_TRACER + k] += change[FIRST_TRACER + k] / most(q[DENSITY], all(NO_MASS));
 }
 
+INLINE void store_average(const Work *w, int i, const Terms *terms, vec *q, const vec *held, double *out) {
+  average_cell(w, i, terms, q);
+  EACH(v, VARIABLES) set_pack(out, start_of_variable(w, v) + owned(w, i), q[v]);
+  EACH(v, VARIABLES) if (HAS_RESERVOIR && has_budget[v]) {
+    vec sum = held[v];
+    for (int64_t t = 0; t < terms->count; t++) sum = mul_add(all(terms->weight[t]), pack(terms->state[t], in_reservoir(w, v, i)) - held[v], sum);
+    set_pack(out, in_reservoir(w, v, i), sum);
+  }
+}
+
+INLINE void count_outflows(const Work *w) {
+  FOR_COUNTED_FACES(w, i, f, 0) {
+    const vec mass = at_own_side(w, DENSITY, FLUXES, i, f);
+    count_outflow(w, i, f, DENSITY, mass);
+    FOR_TRACERS(w, v) count_outflow(w, i, f, v, mass * leaving(w, v, i, f) - diffusing_density(w, i, f) * diffused_through(w, i, f));
+  }
+}
+
 /* One stage of the present tile. Without `out`, it is only measured. Returns the mass that the tile has gained. */
 INLINE Budget stage_tile(const Work *w, double *out, const double *in, const Terms *terms) {
   Measured measured = measured_so_far(w);
@@ -256,18 +292,14 @@ INLINE Budget stage_tile(const Work *w, double *out, const double *in, const Ter
     prepare_tracers_diffusion(w);
   }
   if (out || (moves && (DIFFUSION || REACTION_TERMS))) FOR_EACH(w, inner, i) {
-    vec q[VARIABLES], added[VARIABLES] = {0};
-    EACH(v, VARIABLES) q[v] = pack(in, start_of_variable(w, v) + owned(w, i));
+    vec q[VARIABLES], held[VARIABLES], added[VARIABLES] = {0};
+    load_cell(w, i, in, q, held);
     if (moves) find_tracer_terms(w, i, q, added, &measured, &budget);
     if (!out) continue;
-    if (moves) update_cell(w, i, added, q, &budget);
-    average_cell(w, i, terms, q);
-    EACH(v, VARIABLES) set_pack(out, start_of_variable(w, v) + owned(w, i), q[v]);
+    if (moves) update_cell(w, i, added, q, held, &budget);
+    store_average(w, i, terms, q, held, out);
   }
-  if (out && moves) FOR_COUNTED_FACES(w, i, f, 0) {
-    count_outflow(w, i, f, DENSITY, leaving(w, DENSITY, i, f));
-    FOR_TRACERS(w, v) count_outflow(w, i, f, v, leaving(w, DENSITY, i, f) * leaving(w, v, i, f) - diffusing_density(w, i, f) * diffused_through(w, i, f));
-  }
+  if (out && moves) count_outflows(w);
   keep_measured(w, measured);
   return budget;
 }

@@ -49,6 +49,7 @@ class StageResult(NamedTuple):
     share: float  # the share of the CFL limit that the tracers' diffusion and sources take
     budget: Array  # [row of a Budget, variable]
     outflows: Array  # [variable, face of cell, owned cell]: the mass that leaves, or 0 for a momentum
+    held: Array  # [variable, owned cell], if there is a reservoir
 
 
 class _Data:
@@ -91,8 +92,8 @@ class BalanceStage:
         self._normals = scheme.cells.face_normals
 
     @np.errstate(all="ignore")
-    def euler(self, q: Array, given: StageInput) -> StageResult:
-        """Return the stage of q[variable, cell], whose halo must be filled."""
+    def euler(self, q: Array, held: Array, given: StageInput) -> StageResult:
+        """Return the stage of q[variable, cell], whose halo must be filled, and of the masses in any reservoir."""
         faces, cells, first = self.scheme.faces, self.scheme.cells, self.system.first_tracer
         everywhere, owned = slice(cells.count), slice(cells.owned)
         data = partial(_Data, self, given.fields)
@@ -114,6 +115,7 @@ class BalanceStage:
                 dt=given.dt,
                 noise=given.noise,
                 data=data(owned),
+                stored=held[0] * inverse_volume if self.system.has_reservoir else 0.0,
             )
         )
         budget = np.zeros((len(Budget), len(q)))
@@ -129,8 +131,14 @@ class BalanceStage:
         added, share = self._tracer_terms(q, given, budget, outflows)
         lost = (by_cell[0] * (upwind[:, faces.of_cell] - tracers[:, None])).sum(axis=1)
         gained = added[first:] - update.mass_source * tracers - inverse_volume * lost
-        result = np.vstack([*update.q, tracers + gained / np.maximum(update.q[0], NO_MASS)])
-        return StageResult(result, swept * self._inverse_subcell_volumes, share, budget, outflows)
+        before_sinks = update.q[0] + (update.pumped + update.stored)
+        result = np.vstack([*update.q, tracers + gained / np.maximum(before_sinks, NO_MASS)])
+        in_unit_density = np.vstack([np.outer(has_budget, np.ones(cells.owned)), result[first:]]) * cells.volume[owned]
+        budget[Budget.RELEASED, 0] += (update.released * cells.volume[owned]).sum()
+        budget[[Budget.SOURCES, Budget.RELEASED]] -= (update.pumped * in_unit_density).sum(axis=1)
+        budget[Budget.BOUNDARY] -= (update.stored * in_unit_density).sum(axis=1)
+        held = held + update.stored * in_unit_density if self.system.has_reservoir else held
+        return StageResult(result, swept * self._inverse_subcell_volumes, share, budget, outflows, held)
 
     def averaged(self, q: Array, terms: Sequence[tuple[float, Array]]) -> Array:
         """Return the average of q[variable, cell] with others of those weights. A tracer's mass is averaged."""

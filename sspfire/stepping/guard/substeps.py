@@ -22,22 +22,26 @@ class Substeps:
         self._choice = choice
 
     def why_not_local(self, stage: StageCondition) -> str | None:
-        return self._engine.why_not_local or ("the speeds change with q" if stage.evolves_in_step else None)
+        is_unforeseen = stage.evolves_in_step and not self._engine.measures_cfl
+        return self._engine.why_not_local or ("the speeds change with q" if is_unforeseen else None)
 
     def step(self, batch: Batch, spare: list[Array], stage: StageCondition) -> Trial:
         """Take a step in as many substeps as each member needs, and take it again if the flow has sped up."""
         batch = replace(batch, checks_cfl=stage.evolves_in_step)
+        is_local = self._choice == "local" and not self.why_not_local(stage)
+        if is_local and self._engine.measures_cfl:
+            batch = replace(batch, in_rounds=True, is_rough=False)
         step = self._engine.begin(batch)
         counts = np.ones(len(batch.dS), dtype=int)
         if not self.is_surely_short(batch.dt, batch.dS, stage):
             counts = np.fmax(np.ceil(step.first_cfl()), 1).astype(int)
-        if counts.max() == 1:
+        if counts.max() == 1 and not batch.in_rounds:
             trial = self._trials.attempt(step, spare)
         else:
             trial = self._trials.blank(spare[step.program.result - 1], batch)
-            is_local = (counts > 1) & (self._choice == "local" and not self.why_not_local(stage))
-            self._cell_by_cell(trial, step, np.flatnonzero(is_local))
-            self._evenly(trial, batch, np.flatnonzero(~is_local), counts)
+            at_once = (counts > 1) & (is_local and not batch.in_rounds)
+            self._cell_by_cell(trial, step, np.flatnonzero(at_once))
+            self._evenly(trial, batch, np.flatnonzero(~at_once), counts)
         while len(failed := np.flatnonzero(trial.cfl[0])):  # the flow has sped up within the step
             if counts[failed].max() >= MOST_PROVED_SUBSTEPS:
                 raise TooManySubsteps(
@@ -90,7 +94,7 @@ class Substeps:
         length = batch.span / counts[0]
         passage = trials.empty_passage(batch)
         done = 0
-        so_far = None
+        so_far, in_cells = None, np.zeros(len(counts))
         while len(counts):
             end = counts[-1] if is_steady else done + 1
             step = self._engine.begin(replace(batch, fraction=1 / counts))
@@ -110,7 +114,8 @@ class Substeps:
                 found.excess[:going] = np.max(trials.store.unknown.comm.allgather(found.breach[:going]), axis=0)
             everyone = np.arange(len(counts))
             so_far = so_far.followed_by(found, everyone) if so_far else found
-            so_far.substeps[:] = counts
+            in_cells = in_cells[: len(counts)] + step.cell_substeps
+            so_far.substeps[:], so_far.is_local[:] = in_cells if batch.in_rounds else counts, batch.in_rounds
             so_far.went_through(passage, everyone)
             if going < len(counts):
                 trials.absorb(trial, members[going : len(counts)], so_far, everyone[going:])

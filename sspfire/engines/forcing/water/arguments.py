@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....aliases import Expr, Function
+from ....aliases import Expr, Function, Shape
 from ....fields.boundary import Tagged
 from ....mesh import internals
 from ....mesh.cells import Cells
@@ -35,16 +35,25 @@ class WaterArguments:
     levels: Tagged  # A value of None lets waves out.
     discharges: Tagged
     inflows: list[Tagged]  # by tracer
+    outlets: Tagged  # the boundaries at normal depth
+    infiltration: Expr | None
+    soil: Expr | None
+    levees: list[tuple[Shape, Expr]]  # each line with its crest's height
+    has_inlets: bool
 
     @property
     def expressions(self) -> list[Expr]:
         on_boundary = (value for _, _, value in chain(self.levels, self.discharges, *self.inflows))
-        fields = self.bed, self.coriolis, self.manning, self.stress, self.rain
-        return [each for each in chain(fields, self.noise, on_boundary) if each is not None]
+        fields = self.bed, self.coriolis, self.manning, self.stress, self.rain, self.infiltration, self.soil
+        return [
+            each
+            for each in chain(fields, self.noise, on_boundary, (crest for _, crest in self.levees))
+            if each is not None
+        ]
 
     @property
     def open_tags(self) -> list[int | None]:
-        return [tag for _, tag, _ in (*self.levels, *self.discharges)]
+        return [tag for _, tag, _ in (*self.levels, *self.discharges, *self.outlets)]
 
     def thin_depths(self, cells: Cells, q: Function) -> tuple[float, float]:
         """Return the depth up to which ground counts as dry, and that up to which water holds no momentum.

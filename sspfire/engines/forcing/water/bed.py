@@ -1,12 +1,13 @@
 """The bed of shallow water: its height in each cell, the crests between cells, and checks for missing data."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import firedrake as fd
 import numpy as np
 
-from ....aliases import Array, Expr
+from ....aliases import Array, Expr, Shape
 from ....fields.evaluator import Evaluator
 from ....fields.expressions import nodes_in, varies_in_space, varies_within_cells
 from ....fields.no_data import no_data_marks
@@ -17,6 +18,7 @@ from ....parallel import anywhere
 from ....scheme.discretisation import LinearFields
 from ....systems.shallow_water import FAR
 from .arguments import Basin
+from .levees import levee_on
 
 _CLIFF, _CLIFF_SLOPE = 500.0, 10.0  # A step between cells that passes both is more likely a fault than terrain.
 _FILL = "Fill those places from the heights round them, or leave them out of the mesh."
@@ -25,7 +27,7 @@ _FILL = "Fill those places from the heights round them, or leave them out of the
 class Bed:
     """The user's bed on one mesh. `heights` has its value at each cell's centre, with the halo."""
 
-    def __init__(self, basin: Basin, evaluator: Evaluator, bed: Expr) -> None:
+    def __init__(self, basin: Basin, evaluator: Evaluator, bed: Expr, levees: Sequence[tuple[Shape, Expr]]) -> None:
         self._basin = basin
         self._evaluator = evaluator
         cells, faces = basin.cells, basin.faces
@@ -41,6 +43,9 @@ class Bed:
         self._rises = None
         if varies_within_cells(bed) and evaluator.is_plain(bed):
             self._rises = SampledField(evaluator, "The bed", bed, partial(Crests, evaluator), place_of_face)
+        self.levees = [levee_on(evaluator, line, crest, f"levees[{k}]") for k, (line, crest) in enumerate(levees)]
+        self.levee_crests = [crest for _, crest in self.levees]
+        self._latest: tuple[list[Array], LinearFields] = [], {}  # some samples, and the fields that they gave
         self._check_for_missing_data()
 
     def follow_edit(self) -> None:
@@ -50,14 +55,25 @@ class Bed:
         self._check_for_missing_data()
 
     def crests(self, sample: Callable[[SampledField], Array]) -> LinearFields:
-        """Return the fields of the ridges between cells, or nothing if there are none. Collective."""
-        return self._on_top_of(sample(self.heights), sample(self._rises)) if self._rises else {}
+        """Return the fields of the ridges and the levees between cells, or nothing if there are none. Collective."""
+        samples = [*map(sample, [self.heights, *filter(None, [self._rises]), *self.levee_crests])]
+        if not self._latest[0] or any(map(operator.is_not, samples, self._latest[0])):
+            self._latest = samples, self._fields_of_crests(samples)
+        return self._latest[1]
 
-    def _on_top_of(self, heights: Array, rises: Array) -> LinearFields:
+    def _fields_of_crests(self, samples: list[Array]) -> LinearFields:
         cells, faces = self._basin.cells, self._basin.faces
-        if not anywhere(cells.comm, rises.any()):
+        heights, *others = samples
+        rises = others.pop(0) if self._rises else np.zeros((1, 1, 1))
+        if not (self.levees or anywhere(cells.comm, rises.any())):
             return {}
-        by_face = np.where(rises.any(axis=0), heights[:, faces.cells_beside].max(axis=1) + rises, -FAR)
+        by_face = np.full((1, faces.count, 1), -FAR)
+        if self._rises:
+            by_face = np.where(rises.any(axis=0), heights[:, faces.cells_beside].max(axis=1) + rises, -FAR)
+        for (chosen, _), crest in zip(self.levees, others, strict=True):
+            raised = np.full((len(crest), faces.count, crest.shape[2]), -FAR)
+            raised[:, chosen] = crest
+            by_face = np.maximum(by_face, raised)
         ends, members = len(by_face), by_face.shape[2]
         rows = np.full((ends, members, cells.faces_per_cell, self._basin.storage.slots), -FAR)
         rows[..., : cells.count] = cells.halo.extend(by_face.swapaxes(1, 2)[..., faces.of_cell])

@@ -17,6 +17,7 @@ from ....parallel import anywhere, extent, gather
 from ....scheme.discretisation import LinearFields
 from ....systems.shallow_water import FAR, FIRST_TRACER, BoundaryKind
 from .arguments import Basin, WaterArguments
+from .outlet import Outlet
 from .river import River
 
 _ONLY_IN = "A discharge is what enters. To let water out, give that boundary a level, or a level of None."
@@ -34,16 +35,20 @@ class Boundary:
         self.edge = np.full(len(self._cell), float(BoundaryKind.WALL))
         self._levels: list[tuple[Array, SampledField]] = []
         self.rivers: list[River] = []
+        self._outlets: list[Outlet] = []
         listed = [
             (BoundaryKind.FAR_WATER if value is None else BoundaryKind.LEVEL, key, tag, value)
             for key, tag, value in given.levels
         ]
         listed += [(BoundaryKind.RIVER, *each) for each in given.discharges]
+        listed += [(BoundaryKind.NORMAL_DEPTH, *each) for each in given.outlets]
         for kind, key, tag, value in sorted(listed, key=lambda each: each[2] is None):  # "on_boundary" is the rest
             chosen = self._free_faces(key, tag)
             self.edge[chosen] = kind
             if kind == BoundaryKind.LEVEL:
                 self._levels.append((chosen, self._sampled(f"The level on {key or 'the boundary'!r}", value, chosen)))
+            elif kind == BoundaryKind.NORMAL_DEPTH:
+                self._outlets.append(Outlet(basin, chosen, str(key or "on_boundary")))
             elif kind == BoundaryKind.RIVER:
                 name = f"The discharge through {key or 'the boundary'!r}"
                 self.rivers.append(River(basin, chosen, self._sampled(name, value, chosen, _ONLY_IN)))
@@ -75,12 +80,15 @@ class Boundary:
         """The data that the user has given on the boundary, each with its faces."""
         return [*self._levels, *((each.chosen, each.discharge) for each in self.rivers), *chain(*self._inflows)]
 
-    def outside(self, sample: Callable[[SampledField], Array], bed: Array, depths: Callable[[], Array]) -> Array:
+    def outside(
+        self, sample: Callable[[SampledField], Array], bed: Array, manning: Array | None, depths: Callable[[], Array]
+    ) -> Array:
         """Return the levels and the discharges behind the boundary, as LinearFields hold them.
 
         `depths` gives the members' depths at the step's start, as [cell, member].
         """
         pieces = self._outside_levels(sample, bed)
+        pieces += [(each.chosen, each.conveyance(bed, manning)) for each in self._outlets]
         for river in self.rivers:
             discharges = sample(river.discharge)
             shares = river.shares(discharges.max(axis=0)[0], river.beds(bed)[0], depths()[river.cells])
@@ -90,13 +98,13 @@ class Boundary:
     def outside_range(self, sample: Callable[[SampledField], Array], bed: Array) -> LinearFields:
         """Return the least and the greatest level behind each cell's open faces, as LinearFields hold them.
 
-        A river that flows counts as coming from any height.
+        A river that flows counts as coming from any height, and an outlet as falling to any.
         """
         if not self.is_crossed:
             return {}
         levels = self._outside_levels(sample, bed)
         rivers = [(each.chosen, np.where(sample(each.discharge).any(axis=0), FAR, -FAR)[None]) for each in self.rivers]
-        lowest = _assembled(np.full(len(self.edge), FAR), levels)
+        lowest = _assembled(np.where(self.edge == BoundaryKind.NORMAL_DEPTH, -FAR, FAR), levels)
         by_face = np.array(np.broadcast_arrays(lowest, _assembled(np.full(len(self.edge), -FAR), levels + rivers)))
         known = self._latest_range[0]
         if anywhere(self._comm, known is None or not np.array_equal(by_face, known)):

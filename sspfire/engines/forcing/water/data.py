@@ -40,7 +40,9 @@ from .river import River
 _ROUNDING = 1e-9
 _CURES = {
     "manning": "Give Manning's n as zero or more.",
-    "rain": "Rain only adds water: a loss could take more than a cell holds. Use max_value(rain - loss, 0).",
+    "rain": "Rain only adds water. Give a loss as infiltration, or use max_value(rain - loss, 0).",
+    "infiltration": "Infiltration only takes water. To add some, use rain.",
+    "soil": "Give the depth of water that the ground can take, as zero or more.",
 }
 
 
@@ -48,7 +50,7 @@ class WaterData(MeasuredData):
     """The bed, the fields in the cells, the noise and the boundary of ShallowWater."""
 
     system: ShallowWaterSystem
-    what_enters = "rain or an inflow"
+    what_enters = "rain, an inlet or an inflow"
 
     def __init__(self, given: WaterArguments, plan: Plan, evaluator: Evaluator, lanes: int) -> None:
         problem, cells, q = plan.problem, evaluator.cells, plan.problem.unknown
@@ -56,16 +58,16 @@ class WaterData(MeasuredData):
         self._request = plan.request
         self.system = system = ShallowWaterSystem(part_names(q), given.g, *given.thin_depths(cells, q))
         self.stencil = Stencil(cells, np.zeros(cells.neighbour.shape, dtype=bool))
-        self.storage = Storage(q.function_space(), cells, cells.count, lanes)
+        system.has_reservoir = given.infiltration is not None
+        self.storage = Storage(q.function_space(), cells, cells.count, lanes, cells.owned * system.has_reservoir)
         self.numerical_flux = problem.numerical_flux
         self.fixed = [BoundaryValues(evaluator, [], "fixed")] * len(system.variables)
         self.conventions = observing.conventions(system.names[0], given.g)
         observing.give_units(q, given.g)
         self._basin = basin = Basin(system, cells, evaluator.faces, self.stencil, self.storage)
 
-        self._terrain = Bed(basin, evaluator, given.bed)
+        self._terrain = Bed(basin, evaluator, given.bed, given.levees)
         self._bed = self._terrain.heights
-        self._crests: tuple[Array | None, LinearFields] = None, {}  # the latest bed, and the ridges on it
         self._refined: list[SampledField] = []  # the data that are averaged, which earlier releases took at points
         self._in_cells = self._cell_data()
         self._friction: tuple[Array | None, Array] = None, np.empty(0)  # the latest n, and g n^2
@@ -75,13 +77,18 @@ class WaterData(MeasuredData):
         self._noise = Noise(basin, evaluator, given.noise, shut)
         self.listed_modes = len(given.noise)
 
-        self._others = [*self._in_cells.values(), *(each for _, each in boundary.given), *self._noise.modes]
+        self._others = [
+            *self._terrain.levee_crests,
+            *self._in_cells.values(),
+            *(each for _, each in boundary.given),
+            *self._noise.modes,
+        ]
         everything = [self._bed, *self._others]
         self.changes_by_step = any(each.has_time for each in everything)
         curved = [each for each in everything if not each.is_linear_between_records]
         self._curved = CurvedData(evaluator, curved, [self._bed, *boundary.heights], system.empty) if curved else None
         self._nothing = np.tile(np.reshape([np.inf, -np.inf], (2, 1, 1)), (len(system.variables), 1))
-        is_open = boundary.is_crossed or given.rain is not None
+        is_open = boundary.is_crossed or given.rain is not None or system.has_reservoir or bool(problem.releases)
         self._flow = FlowData(Volumes(cells.volume), self._nothing, boundary.is_crossed, is_open)
 
     def flow_data(self, changed: Sequence[object]) -> FlowData:
@@ -99,15 +106,13 @@ class WaterData(MeasuredData):
             return datum.between(batch.t, batch.t + batch.span, batch.parameters)
 
         bed = sample(self._bed)
-        if bed is not self._crests[0]:
-            self._crests = bed, self._terrain.crests(sample)
-        fields = {"bed": bed, **self._crests[1], **boundary.steady, **boundary.outside_range(sample, bed)}
+        fields = {"bed": bed, **self._terrain.crests(sample), **boundary.steady, **boundary.outside_range(sample, bed)}
         fields |= {name: sample(each) for name, each in self._in_cells.items()}
         if (manning := fields.pop("manning", None)) is not None:
             if manning is not self._friction[0]:
                 self._friction = manning, self.system.g * manning**2
             fields["friction"] = self._friction[1]
-        fields["outside"] = boundary.outside(sample, bed, depths)
+        fields["outside"] = boundary.outside(sample, bed, manning, depths)
         inflows = boundary.entering(sample)
         fields |= {inflow_of(v): values for v, values in enumerate(inflows, FIRST_TRACER)}
         if self._noise.modes or scheme.eddies:
@@ -192,6 +197,8 @@ class WaterData(MeasuredData):
         in_cells, on_faces, signed = weights
         on_boundary, boundary, owned = on_faces[scheme.faces.boundary], self._boundary, scheme.cells.owned
         sums: dict[str, Array] = {}
+        for faces, crest in self._terrain.levees:
+            sums[crest.name] = np.broadcast_to(crest.at(0.0, column[:, None])[:, 0], len(faces)) @ on_faces[faces]
         for datum in [self._bed, *self._in_cells.values()]:
             values = np.broadcast_to(datum.at(0.0, column[:, None])[:owned, 0], owned)
             sums[datum.name] = np.append(sums.get(datum.name, []), [np.abs(values) @ in_cells, values @ in_cells])
@@ -211,10 +218,10 @@ class WaterData(MeasuredData):
 
     def _entering(self, inflows: Sequence[Array], members: int) -> Array:
         """Return the tracers' values in rain and behind the boundary, as [low or high, variable, member]."""
-        entering = np.tile(self._nothing, members)
+        entering, is_diluted = np.tile(self._nothing, members), self._given.rain is not None or self._given.has_inlets
         for v, values in enumerate(inflows, FIRST_TRACER):
             low, high = self._boundary.span(values)
-            entering[:, v] = (low, high) if self._given.rain is None else (np.minimum(low, 0), np.maximum(high, 0))
+            entering[:, v] = (np.minimum(low, 0), np.maximum(high, 0)) if is_diluted else (low, high)
         return entering
 
     def _cell_data(self) -> dict[str, SampledField]:
@@ -222,6 +229,7 @@ class WaterData(MeasuredData):
         given, evaluator = self._given, self._evaluator
         stress = [None, None] if given.stress is None else given.stress
         listed = {"coriolis": given.coriolis, "manning": given.manning, "stress_x": stress[0], "stress_y": stress[1]}
+        listed |= {"infiltration": given.infiltration, "soil": given.soil}
         data = {name: self._at_centres(name.split("_")[0], each) for name, each in listed.items() if each is not None}
         if given.rain is not None and varies_within_cells(given.rain):
             # The mean over each cell gives the exact volume, even on a patch that is smaller than a cell.

@@ -1,0 +1,1 @@
+"""Makes a mesh and its bed from a raster of heights."""
