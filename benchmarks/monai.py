@@ -4,13 +4,11 @@ The folder has the benchmark's bed.txt, wave.csv and gauges.csv. Times are those
 """
 
 import argparse
-import time
-from collections.abc import Callable
-from importlib.util import find_spec
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from anuga_rival import IS_INSTALLED, RIVAL, Run, domain_on, race
 from scipy.interpolate import RegularGridInterpolator
 
 import sspfire
@@ -29,16 +27,16 @@ times, levels = np.loadtxt(args.folder / "wave.csv", delimiter=",", skiprows=1).
 measured = np.loadtxt(args.folder / "gauges.csv", delimiter=",", skiprows=1)[: round(END / DT) + 1, 1:]
 mesh = fd.RectangleMesh(98, 61, LENGTH, WIDTH)
 nodes, triangles = mesh.coordinates.dat.data_ro, mesh.coordinates.cell_node_map().values
-Run = Callable[[], np.ndarray]  # gives the levels at [time, gauge]
 
 
-def ours(members: int, method: sspfire.RungeKutta) -> Run:
+def ours(members: int, substeps: str) -> Run:
+    """Return what gives the levels at [time, gauge]."""
     bed, friction = fd.Function(fd.FunctionSpace(mesh, "CG", 1)), fd.Constant(MANNING)
     bed.dat.data[:] = height_at(nodes)
     wave = {1: sspfire.Series(times, levels)}
     water = sspfire.ShallowWater(sspfire.still_water(mesh, bed), bed, manning=friction, level=wave)
     parameters = {friction: MANNING * np.linspace(1, 2, members)}
-    stepper = sspfire.StochasticStepper(water, method, DT, members=members, substeps="auto", parameters=parameters)
+    stepper = sspfire.StochasticStepper(water, sspfire.SSPs2(4), DT, members=members, substeps=substeps, parameters=parameters)
     beneath = fd.PointEvaluator(mesh, GAUGES).evaluate(water.level()) - stepper.at(GAUGES)[:, 0, 0]
 
     def run() -> np.ndarray:
@@ -53,14 +51,8 @@ def ours(members: int, method: sspfire.RungeKutta) -> Run:
 def theirs() -> Run:
     import anuga
 
-    a, b = (nodes[triangles[:, k]] - nodes[triangles[:, 0]] for k in (1, 2))
-    anticlockwise = np.where((a[:, 0] * b[:, 1] > a[:, 1] * b[:, 0])[:, None], triangles, triangles[:, ::-1])
-    domain = anuga.Domain(nodes, anticlockwise)
-    sides = {key: "wave" if domain.get_edge_midpoint_coordinate(*key)[0] < 1e-9 else "wall" for key in domain.boundary}
-    domain = anuga.Domain(nodes, anticlockwise, sides)
-    domain.set_flow_algorithm("DE0")
-    domain.set_store(False)
-    domain.set_quantity("elevation", height_at(nodes)[anticlockwise].mean(axis=1), location="centroids")
+    domain = domain_on(nodes, triangles, lambda point: "wave" if point[0] < 1e-9 else "wall")
+    domain.set_quantity("elevation", height_at(nodes)[triangles].mean(axis=1), location="centroids")
     domain.set_quantity("stage", np.maximum(domain.quantities["elevation"].centroid_values, 0), location="centroids")
     domain.set_quantity("friction", MANNING)
     wave = anuga.Transmissive_n_momentum_zero_t_momentum_set_stage_boundary(
@@ -72,22 +64,11 @@ def theirs() -> Run:
     return lambda: np.array([stage[cells] for _ in domain.evolve(yieldstep=DT, finaltime=END)])
 
 
-jobs = {"ANUGA, DE0": (1, theirs)} if find_spec("anuga") else {}
-for method in sspfire.SSP22(), sspfire.SSPs2(4):
-    jobs |= {f"{method!r}, {n} member{'s' * (n > 1)}": (n, lambda n=n, m=method: ours(n, m)) for n in (1, 8)}
-seconds: dict[str, list[float]] = {name: [] for name in jobs}
-results = {}
-for _ in range(args.rounds):  # in turns, so that a slow spell of the machine falls on all
-    for name, (members, prepare) in jobs.items():
-        run = prepare()
-        start = time.perf_counter()
-        results[name] = run()
-        seconds[name].append((time.perf_counter() - start) / members)
-print(f"{'':24} {'s a member':>10} {'speed-up':>8}   root mean square errors and peaks, in mm")
-for name, found in results.items():
-    taken = np.median(seconds[name])
-    gain = f"{np.median(seconds['ANUGA, DE0']) / taken:.1f}" if find_spec("anuga") else ""
+jobs = {RIVAL: (1, theirs)} if IS_INSTALLED else {}
+jobs |= {f"{way}, {n} at once": (n, lambda n=n, way=way: ours(n, way)) for way in ("auto", "local") for n in (1, 8)}
+print(f"{'':32} {'s a member':>10} {'speed-up':>8}   root mean square errors and peaks, in mm")
+for row, found in race(jobs, args.rounds).values():
     errors, peaks = 1000 * np.sqrt(((found - measured) ** 2).mean(axis=0)), 1000 * found.max(axis=0)
-    print(f"{name:24} {taken:10.2f} {gain:>8}   {errors.round(2)} {peaks.round(1)}")
-print(f"{'measured':66} {(1000 * measured.max(axis=0)).round(1)}")
-print("The targets are 2 for one member and 5 for each of 8, at errors within 10% of ANUGA's.")
+    print(f"{row}   {errors.round(2)} {peaks.round(1)}")
+print(f"{'measured':74} {(1000 * measured.max(axis=0)).round(1)}")
+print("The targets are 5 for one member and 8 for each of 8, at errors within 10% of ANUGA's.")

@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+import shapely
 from scipy.linalg import expm
 from scipy.optimize import brentq
 
@@ -22,9 +23,9 @@ def relative_error(values, exact):
     return np.abs(values - exact).sum() / np.abs(exact).sum()
 
 
-def auto(equation, dt, increments=None, members=1, method=None, **options):
+def auto(equation, dt, increments=None, members=1, method=None, substeps="auto", **options):
     method = method or sspfire.SSP22()
-    return sspfire.StochasticStepper(equation, method, dt, increments, members, substeps="auto", **options)
+    return sspfire.StochasticStepper(equation, method, dt, increments, members, substeps=substeps, **options)
 
 
 def channel(squares, length, rows=4, quadrilateral=False):
@@ -47,17 +48,17 @@ def stoker(x, t, shallow):
     return np.where(x < bore * t, np.maximum(ritter(x, t), middle), shallow)
 
 
-def dam_break(squares, shallow=0.0, quadrilateral=False, **options):
+def dam_break(squares, shallow=0.0, quadrilateral=False, substeps="auto", **options):
     """The relative error at 0.6 s, and the stepper."""
     mesh = channel(squares, 10, 10, quadrilateral)
     q = sspfire.still_water(mesh, 0, fd.conditional(fd.SpatialCoordinate(mesh)[0] < 5, 1, shallow))
-    stepper = auto(sspfire.ShallowWater(q, 0, **options), 0.02)
+    stepper = auto(sspfire.ShallowWater(q, 0, **options), 0.02, substeps=substeps)
     stepper.run(0.6)
     x = centres(mesh)[0] - 5
     return relative_error(part(q), stoker(x, 0.6, shallow) if shallow else ritter(x, 0.6)), stepper
 
 
-def bowl(squares, method=None, members=1, quadrilateral=False, **options):
+def bowl(squares, method=None, members=1, quadrilateral=False, substeps="auto", **options):
     """Thacker's, with rotation and noise: the mean relative error after one period, and the stepper."""
     depth, f, xi, steps = 0.1, 0.5, np.array([0.15, 0]), 64
     omega = np.sqrt(2 * G * depth)
@@ -69,7 +70,7 @@ def bowl(squares, method=None, members=1, quadrilateral=False, **options):
     q.sub(1).dat.data[:, 1] = part(q) * omega / 2
     path = np.random.default_rng(0).choice([-1.0, 1.0], (members, steps, 1)).swapaxes(0, 1) * np.sqrt(dt)
     equation = sspfire.ShallowWater(q, bed, [xi], coriolis=f, **options)
-    stepper = auto(equation, dt, sspfire.Recorded(path), members, method)
+    stepper = auto(equation, dt, sspfire.Recorded(path), members, method, substeps)
     stepper.run(steps * dt)
     turned = -f * np.array([[0, -1], [1, 0]])
     errors = []
@@ -131,3 +132,18 @@ def random_data(mesh, rng, k):
     }
     chosen = {name: value for name, value in options.items() if rng.random() < 0.5}
     return chosen | ({"inflow": {1: 1 + k / 4}} if "level" in chosen else {})
+
+
+def random_works(rng, k):
+    """Sinks and structures, of which each is there or not."""
+    flow = sspfire.Series([0, 0.03, 0.05, 9], rng.uniform(-0.3, 0.3, 4), hold=bool(rng.integers(2)))
+    ends = rng.uniform(0.1, 0.9, 2)
+    options = {
+        "infiltration": rng.choice([0.01, 5]) * k,
+        "levees": [(shapely.LineString([(ends[0], -1), (ends[1], 2)]), rng.uniform(0, 0.5) * k)],
+        "releases": [
+            sspfire.Release(rng.uniform(0.2, 0.8, 2), rate=rate, radius=0.1, part="depth") for rate in (flow * k, -k)
+        ],
+    }
+    chosen = {name: value for name, value in options.items() if rng.random() < 0.5}
+    return chosen | ({"soil": 0.02 * k} if "infiltration" in chosen and rng.random() < 0.5 else {})

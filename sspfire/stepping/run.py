@@ -179,10 +179,10 @@ class Run:
             self.sections,
         )
 
-    def resume(self, snapshot: Snapshot, logs: Logs) -> None:
+    def resume(self, snapshot: Snapshot, logs: Logs | None = None) -> None:
         """Go on from a checkpoint, with every Exposure that it holds and every one that this run had."""
         thresholds = self.members.passage.thresholds
-        self.logs = logs
+        self.logs = logs or {}
         self.was_resumed = True
         self._is_assessed = False
         self.go_to(snapshot)

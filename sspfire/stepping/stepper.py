@@ -248,7 +248,7 @@ class StochasticStepper:
         return self._run.for_maps(shares, water=self._run.greatest, caption=caption)
 
     def deposited(self) -> Member:
-        """Return the mean over the members of the mass that has stranded or settled, per unit area of the flat mesh.
+        """Return the mean over the members of the mass that has stranded, settled or infiltrated, per unit of area.
 
         What has stranded is shown in the cell whose coast it has reached.
         """

@@ -233,8 +233,8 @@ class ShallowWaterSystem(BalanceSystem):
     # The fluxes
 
     def interior_flux(self, face: FaceStage, inner: Side, outer: Side) -> FaceFlux:
-        sill = np.maximum(*(side.traces[LEVEL] - side.traces[DEPTH] for side in (inner, outer)))
-        heights = sill, inner.means[LEVEL], outer.means[LEVEL]
+        ground = np.maximum(*(side.traces[LEVEL] - side.traces[DEPTH] for side in (inner, outer)))
+        heights = ground, inner.means[LEVEL], outer.means[LEVEL]
         sill, inner_level, outer_level = when(
             face.data.has("crest"), lambda: [np.maximum(each, face.data["crest"]) for each in heights], heights
         )
@@ -244,8 +244,32 @@ class ShallowWaterSystem(BalanceSystem):
             _state(face, side, np.clip(np.maximum(side.traces[LEVEL] - sill, least), 0, side.traces[DEPTH]))
             for side, least in ((inner, head), (outer, -head))
         )
-        water, *rest = self._hll(face, left, right)
+        plain = self._hll(face, left, right)
+        water, *rest = when(
+            face.data["crest"] > ground, lambda: self._over_weir(face, left, right, sill - ground, plain), plain
+        )
         return _flux(face, left, right, water, *rest, arriving=right.depth)
+
+    def _over_weir(self, face: FaceStage, left: FaceState, right: FaceState, height: Value, plain: Values) -> Values:
+        """Return what `_hll` does, for the critical flow over a broad crest of that height.
+
+        It fades into the `plain` flux as the weir drowns, or as its height vanishes.
+        """
+        is_outward = left.depth > right.depth
+        head = np.maximum(np.maximum(left.depth, right.depth), self.film)
+        inverse, wave = 1 / head, np.sqrt(self.g * head)
+        approach = np.where(is_outward, left.normal, -right.normal)
+        critical = 2 / 3 + np.maximum(approach, 0) ** 2 * inverse / (3 * self.g)  # that depth, over the head
+        # On to dry ground HLL passes (u + c) h / 2, which at this u is the critical discharge.
+        speed = np.where(approach < wave, wave * (2 * critical * np.sqrt(critical) - 1), approach)
+        normal = np.where(is_outward, speed, -speed)
+        water, from_left, into_right, swept = self._hll(face, *(each._replace(normal=normal) for each in (left, right)))
+        # The crest bears the rest of the thrust, so the water that is left behind keeps its speed.
+        from_left = np.where(is_outward, water * left.normal, from_left)
+        into_right = np.where(is_outward, into_right, water * right.normal)
+        is_free = np.clip(2 - 3 * inverse * np.minimum(left.depth, right.depth), 0, 1)
+        share = is_free * np.minimum(height * inverse, 1)
+        return [(1 - share) * a + share * b for a, b in zip(plain, (water, from_left, into_right, swept), strict=True)]
 
     def boundary_flux(self, face: FaceStage, inner: Side) -> FaceFlux:
         left = _state(face, inner, inner.traces[DEPTH])

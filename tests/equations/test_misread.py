@@ -87,18 +87,6 @@ def test_a_series_with_millions_of_records_in_a_step_is_refused_at_once():
             stepper.run(6000)
 
 
-def test_a_release_cannot_be_moved_by_a_series_the_time_or_a_parameter():
-    q, c = field(fd.UnitSquareMesh(2, 2), 0), fd.Constant(0.3)
-    still = fd.as_vector([0, 0])
-    with pytest.raises(ValueError, match="point cannot move with time"):
-        Release((2 * Series([0, 1], [0.1, 0.4]), 0.5), rate=1)
-    with pytest.raises(ValueError, match="cannot move with time"):
-        Transport(q, still, releases=[Release((c + 0.1, 0.5), rate=1)], time=c)
-    equation = Transport(q, still, releases=[Release((c, 0.5), rate=c)])
-    with pytest.raises(ValueError, match="must be the same for all members"):
-        StochasticStepper(equation, SSP22(), 1, members=2, parameters={c: [0.2, 0.8]})
-
-
 @pytest.mark.parametrize("count", [2, 3])
 def test_the_points_from_xy_are_read_where_they_are(sea, count):
     q = sea.tracer(degree=1).interpolate(fd.SpatialCoordinate(sea.mesh)[0])

@@ -147,10 +147,8 @@ def test_a_map_has_degrees_a_date_and_its_points(tmp_path):
     assert_allclose(axes.texts[0].xy, (LON, LAT + 0.1))
     image = imread(tmp_path / "map.png")
     assert (image[..., :3].sum(axis=2) < 0.6).mean() > 0.005
-    for function in (reached.arrival(), stepper.mean()):
-        assert (
-            sspfire.plot_map(function, log=function.name() == "oil", title="t").axes[1].get_ylabel() == function.name()
-        )
+    assert sspfire.plot_map(reached.arrival(), title="t").axes[1].get_ylabel() == "minutes since the release"
+    assert sspfire.plot_map(stepper.mean(), log=True, title="t").axes[1].get_ylabel() == "oil"
     with pytest.raises(ValueError, match="one scalar Function"):
         sspfire.plot_map(stepper)
 

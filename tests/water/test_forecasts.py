@@ -109,9 +109,9 @@ def test_outputs_show_depth_level_and_velocity_and_leave_dry_land_blank(folder):
     assert not arrival[was_deep].any() and np.isinf(arrival).any() and (arrival[np.isfinite(arrival)] > 20).any()
     assert [each.get_suptitle() for each in sspfire.plot_members(stepper).subfigs] == ["depth", "salt"]
     for field, dry in ((water.level(last), (~is_wet).sum()), (flooded.probability(), None)):
-        drawn, blank = (c for c in sspfire.plot_map(field).axes[0].collections if isinstance(c, PolyCollection))
-        assert len(blank.get_paths()) == (dry or np.count_nonzero(flooded.peak(1).dat.data_ro <= 1e-3)) > 20
-        assert len(drawn.get_paths()) + len(blank.get_paths()) == len(x)
+        _, drawn = (c for c in sspfire.plot_map(field).axes[0].collections if isinstance(c, PolyCollection))
+        left_blank = len(x) - len(drawn.get_paths())
+        assert left_blank == (dry or np.count_nonzero(flooded.peak(1).dat.data_ro <= 1e-3)) > 20
 
 
 @pytest.mark.slow

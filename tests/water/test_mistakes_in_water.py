@@ -69,12 +69,9 @@ def test_other_spaces_and_meshes_are_refused():
         still_water(mesh, fd.Constant(np.nan))
 
 
-@pytest.mark.parametrize(
-    ("options", "message"), [({"substeps": "local"}, 'no substeps="local"'), ({"bounds": (0, None)}, "each part")]
-)
-def test_what_a_stepper_cannot_do_is_refused(options, message, q):
-    with pytest.raises(ValueError, match=message):
-        StochasticStepper(ShallowWater(q, 0), SSP22(), 0.01, **options)
+def test_one_pair_of_bounds_for_all_the_parts_is_refused(q):
+    with pytest.raises(ValueError, match="each part"):
+        StochasticStepper(ShallowWater(q, 0), SSP22(), 0.01, bounds=(0, None))
 
 
 def test_a_run_that_blows_up_says_where_and_when(q, compiled):
