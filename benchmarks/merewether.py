@@ -55,7 +55,9 @@ def ours(members: int, substeps: str) -> Run:
     q = sspfire.still_water(mesh, bed, None)
     water = sspfire.ShallowWater(q, bed, manning=size * manning, level={1: None}, releases=[river])
     parameters = {size: np.linspace(1, 1.5, members)}
-    stepper = sspfire.StochasticStepper(water, sspfire.SSPs2(4), 20, members=members, substeps=substeps, parameters=parameters)
+    stepper = sspfire.StochasticStepper(
+        water, sspfire.SSPs2(4), 20, members=members, substeps=substeps, parameters=parameters
+    )
 
     def run() -> np.ndarray:
         stepper.run(END)

@@ -36,7 +36,9 @@ def ours(members: int, substeps: str) -> Run:
     wave = {1: sspfire.Series(times, levels)}
     water = sspfire.ShallowWater(sspfire.still_water(mesh, bed), bed, manning=friction, level=wave)
     parameters = {friction: MANNING * np.linspace(1, 2, members)}
-    stepper = sspfire.StochasticStepper(water, sspfire.SSPs2(4), DT, members=members, substeps=substeps, parameters=parameters)
+    stepper = sspfire.StochasticStepper(
+        water, sspfire.SSPs2(4), DT, members=members, substeps=substeps, parameters=parameters
+    )
     beneath = fd.PointEvaluator(mesh, GAUGES).evaluate(water.level()) - stepper.at(GAUGES)[:, 0, 0]
 
     def run() -> np.ndarray:

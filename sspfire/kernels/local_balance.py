@@ -16,7 +16,8 @@ from .stage import Kernel
 
 USUAL_LEVEL = 5  # A round is as long as 2 to this power substeps of its fastest cell.
 _FINEST_LEVEL = USUAL_LEVEL + 2  # A member that needs more takes shorter rounds.
-_AHEAD = 1, 6  # the rings of cells that take a cell's level: at first, and where a wave has outrun its substep
+# The rings of cells that take a cell's level: in general, in a member with empty ground, and round a failure.
+_AHEAD, _AHEAD_OF_FRONT, _AHEAD_OF_FAILURE = 1, 4, 6
 _MOST_RISE = 2  # levels at one try, since what follows a failed stage is unreliable
 
 
@@ -50,9 +51,9 @@ class BalanceLocalKernel(LocalKernel):
         self, calls: KernelCalls, out: Array, state: Array, block: int, dt: float, margin: float, limit: float
     ) -> Array:
         comm = self._scheme.cells.comm
-        levels = self._widened(
-            levels_for(np.fmin(self._measured(calls, state, block, dt) / margin, 2.0**40)), _AHEAD[0]
-        )
+        cfl = self._measured(calls, state, block, dt)
+        rings = np.where(gather(comm, (cfl == 0).any(axis=0)).any(axis=0), _AHEAD_OF_FRONT, _AHEAD)
+        levels = self._widened(levels_for(np.fmin(cfl / margin, 2.0**40)), rings, _AHEAD_OF_FRONT)
         before, excess = [each.copy() for each in calls.totals()], np.zeros(levels.shape[1])
         while True:
             finest = gather(comm, levels.max(axis=0, initial=0)).max(axis=0)
@@ -65,7 +66,7 @@ class BalanceLocalKernel(LocalKernel):
             if not gather(comm, has_failed.any()).any():
                 break
             wanted = np.minimum(levels_for(np.fmin(needed / margin, 2.0**40)), finest.astype(np.int8) + _MOST_RISE)
-            levels = np.maximum(levels, self._widened(wanted * has_failed, _AHEAD[1]))
+            levels = np.maximum(levels, self._widened(wanted * has_failed, _AHEAD_OF_FAILURE, _AHEAD_OF_FAILURE))
             for total, old in zip(calls.totals(), before, strict=True):
                 total[:] = old
         out[block] = self._states[START]
@@ -87,10 +88,10 @@ class BalanceLocalKernel(LocalKernel):
         cfl = greatest_of(self._face_cfl, self._faces_of_cell)
         return cfl + self._cell_share[: len(cfl)] if self._has_shares else cfl
 
-    def _widened(self, levels: Array, rings: int) -> Array:
+    def _widened(self, levels: Array, rings: int | Array, most_rings: int) -> Array:
         """Spread each level over some rings of cells, and let it fall by one with each further ring."""
         halo = self._scheme.cells.halo
-        for ring in range(rings + USUAL_LEVEL - 1):
+        for ring in range(most_rings + USUAL_LEVEL - 1):
             around = greatest_of(np.ascontiguousarray(halo.extend(levels.T).T), self._neighbour)
-            levels = np.maximum(levels, around - np.int8(ring >= rings))
+            levels = np.maximum(levels, around - np.asarray(ring >= rings, dtype=np.int8))
         return levels

@@ -33,7 +33,9 @@ def plane(x, y):
 
 def write(path, values, crs=UTM, west=WEST, north=NORTH, pixel=1, unit=None, **options):
     shape = {"height": len(values), "width": len(values.T), "count": 1, "dtype": values.dtype}
-    with rasterio.open(path, "w", crs=crs, transform=rasterio.Affine(pixel, 0, west, 0, -pixel, north), **shape, **options) as file:
+    with rasterio.open(
+        path, "w", crs=crs, transform=rasterio.Affine(pixel, 0, west, 0, -pixel, north), **shape, **options
+    ) as file:
         file.write(values, 1)
         if unit:
             file.units = [unit]
@@ -62,7 +64,9 @@ def test_pixels_are_averaged_and_holes_are_cut_out_and_named(tmp_path):
     heights = plane(*pixels()) + np.resize([1.0, -1.0], 40)
     heights[20:24, 30:34] = -9999  # which the file does not declare
     river = shapely.LineString([(WEST, NORTH - 10), (WEST, NORTH - 16)])
-    land = read_terrain(write(tmp_path / "a.tif", heights), cell=2, buildings=box(10, 10, 16, 14), boundaries={"river": river})
+    land = read_terrain(
+        write(tmp_path / "a.tif", heights), cell=2, buildings=box(10, 10, 16, 14), boundaries={"river": river}
+    )
     assert_allclose(land.bed.dat.data_ro, plane(*centres(land.mesh)), atol=1e-9)
     assert lengths(land) == {"north": 40, "east": 30, "south": 40, "west": 24, "buildings": 20, "gaps": 16, "river": 6}
     assert "290 squares 2 m wide, in WGS 84 / UTM zone 56S" in str(land)
@@ -82,7 +86,10 @@ def test_an_ascii_grid_with_an_old_prj_file_gives_a_geotiff_that_lies_on_it(tmp_
         assert_allclose(np.ravel([*file.sample(points.T)]), plane(*points), atol=1e-4)
 
 
-@pytest.mark.parametrize(("crs", "pixel", "unit", "metres"), [("EPSG:4326", 1e-5, None, 1), ("EPSG:2230", 3, "ft", 0.3048), ("EPSG:3857", 1, None, 1)])
+@pytest.mark.parametrize(
+    ("crs", "pixel", "unit", "metres"),
+    [("EPSG:4326", 1e-5, None, 1), ("EPSG:2230", 3, "ft", 0.3048), ("EPSG:3857", 1, None, 1)],
+)
 def test_a_raster_in_degrees_feet_or_the_webs_metres_gives_true_metres(tmp_path, crs, pixel, unit, metres):
     corner = pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(-117.1, 32.9)
     to_utm = pyproj.Transformer.from_crs(crs, 32611, always_xy=True).transform

@@ -80,7 +80,9 @@ def test_water_above_a_levee_falls_as_over_a_weir_however_fast_it_then_runs(subs
     mesh, crest = channel(20, 40, 2, quadrilateral=True), fd.Constant(0)
     x = fd.SpatialCoordinate(mesh)[0]
     q = still_water(mesh, bed := -slope * fd.max_value(x - 20, 0), fd.conditional(x < 20, 3, -9))
-    water = ShallowWater(q, bed, level={1: 3, 2: None}, manning=0.01, levees=[(shapely.LineString([(20, -1), (20, 9)]), crest)])
+    water = ShallowWater(
+        q, bed, level={1: 3, 2: None}, manning=0.01, levees=[(shapely.LineString([(20, -1), (20, 9)]), crest)]
+    )
     stepper = auto(water, 10, None, 3, None, substeps, parameters={crest: (crests := np.array([2.9, 2.3, 1.8]))})
     stepper.run(200, [weir := sspfire.Probes(sections={"weir": [(20, -1), (20, 9)]})])
     crossed = weir.dataset().crossed.values[:, :, 0]
@@ -96,7 +98,9 @@ def test_a_river_has_its_normal_depth_up_to_the_outlet(substeps, slope):
     bed = -slope * fd.SpatialCoordinate(mesh)[0]
     water = ShallowWater(still_water(mesh, bed, None), bed, manning=n, discharge={1: 40}, level={2: "normal"})
     (stepper := auto(water, 200, None, 2, None, substeps, parameters={n: [0.03, 0.05]})).run(5000)
-    assert_allclose(depths(stepper).T[centres(mesh)[0] > 200] / (np.array([0.03, 0.05]) / slope**0.5) ** 0.6, 1, rtol=0.01)
+    assert_allclose(
+        depths(stepper).T[centres(mesh)[0] > 200] / (np.array([0.03, 0.05]) / slope**0.5) ** 0.6, 1, rtol=0.01
+    )
 
 
 @pytest.mark.slow
@@ -111,7 +115,9 @@ def test_the_tilted_v_catchment_peaks_at_all_its_rain(substeps):
     auto(water, 300, substeps=substeps).run(7200, [held])
     all_rain = 3e-6 * 1620 * 1000
     outflow = all_rain * (np.arange(24) < 18) - np.diff(held.volume) / 300
-    assert outflow.max() == pytest.approx(all_rain, rel=0.02) and outflow[2] < all_rain / 4 and outflow[-1] < all_rain / 2
+    assert (
+        outflow.max() == pytest.approx(all_rain, rel=0.02) and outflow[2] < all_rain / 4 and outflow[-1] < all_rain / 2
+    )
 
 
 @pytest.mark.parametrize(

@@ -37,16 +37,34 @@ INLINE vec plane_offset(const Work *w, int row, int i, int f) {
 
 #include "system.h"
 
+INLINE int is_added_to(const Work *w, int i) {
+  EACH(k, OWN_DATA) if (adds_in_cells[k] && is_given(w, k) && any_less(all(0), datum(w, k, owned_slot(w, i)))) return 1;
+  return 0;
+}
+
 /* Nothing can happen in a tile that is empty, with its first ring, unless some datum adds mass to it. */
 INLINE int is_idle(const Work *w, const double *in) {
   const double *density = in + start_of_variable(w, DENSITY) * WIDTH;
   FOR_EACH(w, sloped, i) if (any_less(all(0), magnitude(at(w, density, slot_of(w, i))))) return 0;
+  FOR_EACH(w, inner, i) if (is_added_to(w, i)) return 0;
   for (int k = 0; k < OWN_DATA; k++) {
-    if (adds_in_cells[k] && is_given(w, k)) FOR_EACH(w, inner, i) if (any_less(all(0), datum(w, k, owned_slot(w, i)))) return 0;
     for (int j = w->tile.interior_faces; adds_on_boundary[k] && j < w->tile.faces; j++)
       if (any_less(all(0), datum(w, k, w->mesh.boundary_face[listed(w, j)]))) return 0;
   }
   return 1;
+}
+
+/* Within a tile, a pack that is far from any mass skips its work. It leaves plain values, which only faces between two
+   empty cells read. A spare array is positive in each cell that has mass, or has some or a boundary beside it. */
+_Static_assert(CELL_AUXILIARIES < RECONSTRUCTED, "no array is spare");
+enum { NEAR_MASS = CELL_AUXILIARIES };
+INLINE int has_any(vec x) { return any_less(all(0), magnitude(x)); }
+
+INLINE vec with_neighbours(const Work *w, int row, int array, int i) {
+  vec found = magnitude(in_cell(w, row, array, i));
+  if (has_any(found)) return all(1);
+  EACH(f, FACES) found += magnitude(in_neighbour(w, row, array, i, f));
+  return found;
 }
 
 INLINE void load_means(const Work *w, const double *in) {
@@ -56,7 +74,9 @@ INLINE void load_means(const Work *w, const double *in) {
     reconstruction_variables(w, i, q, means);
     EACH(k, RECONSTRUCTED) set_pack(scratch_of(w, row_of(k), MEANS), i, means[k]);
     EACH(k, TRACERS) set_pack(scratch_of(w, FIRST_TRACER + k, MEANS), i, q[FIRST_TRACER + k]);
+    set_pack(scratch_of(w, NEAR_MASS, AUXILIARY), i, q[DENSITY]);
   }
+  FOR_EACH(w, ranged, i) set_pack(scratch_of(w, NEAR_MASS, AUXILIARY), i, with_neighbours(w, DENSITY, MEANS, i) + cell_shape(w, i, TOUCHES_BOUNDARY));
 }
 
 /* Find the range of one row round a cell, and store its plane. */
@@ -72,6 +92,11 @@ INLINE void survey_row(const Work *w, int row, int i, Neighbours *around, vec *l
 }
 
 INLINE void survey_cell(const Work *w, int i) {
+  if (!has_any(with_neighbours(w, NEAR_MASS, AUXILIARY, i))) {
+    EACH(row, ROWS) EACH(side, 2) set_pack(scratch_of(w, row, side ? HIGHS : LOWS), i, in_cell(w, row, MEANS, i));
+    EACH(k, CELL_AUXILIARIES) set_pack(scratch_of(w, k, AUXILIARY), i, all(0));
+    return;
+  }
   Neighbours around[RECONSTRUCTED];
   vec low[RECONSTRUCTED], high[RECONSTRUCTED], found[2 * RECONSTRUCTED + CELL_AUXILIARIES];
   EACH(k, RECONSTRUCTED) survey_row(w, row_of(k), i, around + k, low + k, high + k);
@@ -102,6 +127,10 @@ INLINE void reconstruct_tracer(const Work *w, int v, int i, const vec excess[FAC
 }
 
 INLINE void reconstruct_cell(const Work *w, int i) {
+  if (!has_any(in_cell(w, NEAR_MASS, AUXILIARY, i))) {
+    EACH(row, ROWS) EACH(f, FACES) set_pack(scratch_of(w, row, OFFSETS + f), i, in_cell(w, row, MEANS, i));
+    return;
+  }
   vec found[RECONSTRUCTED * FACES + 1], excess[FACES];
   const vec density = in_cell(w, DENSITY, MEANS, i), inverse = quotient(all(1), most(density, all(NO_MASS)));
   traces(w, i, found);
@@ -115,7 +144,8 @@ INLINE void find_face_flux(const Work *w, int j, int on_boundary, Measured *meas
   enum { OF_A_SIDE = FIRST_TRACER + FACE_AUXILIARIES };
   vec found[2 * OF_A_SIDE + 1];
   if (on_boundary) boundary_flux(w, j, found);
-  else interior_flux(w, j, found);
+  else if (has_any(mean_beside(w, DENSITY, j, 0)) || has_any(mean_beside(w, DENSITY, j, 1))) interior_flux(w, j, found);
+  else EACH(k, 2 * OF_A_SIDE + 1) found[k] = all(0);
   EACH(side, 2) EACH(k, OF_A_SIDE) set_pack(scratch_of(w, row_of(k), FLUXES + side), j, found[side * OF_A_SIDE + k]);
   const vec is_real = face_shape(w, j, IS_REAL);
   EACH(v, FIRST_TRACER) if (on_boundary && has_budget[v]) count_entering(budget, v, -is_real * found[v]);
@@ -219,6 +249,7 @@ INLINE void find_tracer_terms(const Work *w, int i, const vec *q, vec *added, Me
 INLINE void update_cell(const Work *w, int i, const vec *added, vec *q, vec *held, Budget *budget) {
   const vec volume = shared_pack(w->mesh.volume, owned(w, i)), inverse_volume = shared_pack(w->mesh.inverse_volume, owned(w, i));
   enum { MASS_SOURCE = FIRST_TRACER, RELEASED, PUMPED, STORED, RESULTS };
+  if (!has_any(in_cell(w, NEAR_MASS, AUXILIARY, i)) && !is_added_to(w, i)) return;
   vec found[RESULTS];
   update(w, i, q, held[DENSITY] * inverse_volume, found);
   budget->gained[BY_SOURCES][DENSITY] += found[MASS_SOURCE] * volume;
