@@ -21,9 +21,8 @@ args = parser.parse_args()
 
 FLOW, RADIUS, END = 19.7, 10, 1000
 folder = args.folder
-land = sspfire.read_terrain(
-    folder / "terrain.asc", cell=args.cell, area=folder / "area.geojson", buildings=folder / "houses.geojson"
-)
+shapes = {"area": folder / "area.geojson", "buildings": folder / "houses.geojson"}
+land = sspfire.read_terrain(folder / "terrain.asc", cell=args.cell, **shapes)
 survey = np.loadtxt(folder / "survey.csv", delimiter=",", skiprows=1)
 origin = land.mesh.coordinates.dat.data_ro.min(axis=0)
 inlet, gauges = (382265, 6354280) - origin, survey[:, :2] - origin
@@ -83,4 +82,19 @@ jobs |= {f"{way}, {n} at once": (n, lambda n=n, way=way: ours(n, way)) for way i
 print(f"{len(triangles):,} triangles\n{'':32} {'s a member':>10} {'speed-up':>8}   root mean square error, in m")
 for row, levels in race(jobs, args.rounds).values():
     print(f"{row}   {np.sqrt(((levels - survey[:, 4]) ** 2).mean()):.3f}")
+
+
+def levels_on_squares() -> np.ndarray:
+    """Return the steady levels at the surveyed points, from the files as a user would run them."""
+    land = sspfire.read_terrain(folder / "terrain.asc", cell=2, **shapes)
+    river = sspfire.Release((382265, 6354280), rate=FLOW, radius=RADIUS / 2, part="depth")
+    manning = land.field(folder / "road.geojson", inside=0.02, default=0.04)
+    q, outlets = sspfire.still_water(land.mesh, land.bed, None), {"north": "normal", "east": "normal"}
+    water = sspfire.ShallowWater(q, land.bed, manning=manning, level=outlets, releases=[river])
+    probes = sspfire.Probes(points={str(k): point for k, point in enumerate(survey[:, :2])}, of="level")
+    sspfire.StochasticStepper(water, sspfire.SSPs2(4), 20, substeps="local").run(END, [probes])
+    return np.asarray(probes.dataset().value[-1, 0])
+
+
+print(f"{'squares of 2 m':52}   {np.sqrt(((levels_on_squares() - survey[:, 4]) ** 2).mean()):.3f}")
 print("The targets are 5 for one member and 8 for each of 8.")

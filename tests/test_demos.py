@@ -67,6 +67,7 @@ def test_no_demo_is_left_out():
         *SMALL,
         "shared",
         "made_up_bay",
+        "made_up_town",
         "gas",
         "shock_tube",
         "active_tracers",

@@ -5,6 +5,7 @@ import re
 import runpy
 
 import made_up_bay
+import made_up_town
 import pytest
 from problems import ROOT
 from ufl.classes import Variable
@@ -36,6 +37,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
         (tmp_path / name).symlink_to(ROOT / name)
     monkeypatch.chdir(tmp_path)
     made_up_bay.write(tmp_path / "results" / "bay.nc")
+    made_up_town.write(tmp_path / "results")
     exec(compile(code_of(page), page.name, "exec"), names := {})
     report = names["stepper"].report()
     assert names["stepper"].step > 0

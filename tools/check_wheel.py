@@ -1,4 +1,4 @@
-"""Install outside the checkout, from the wheel and from a git URL, and run the README's script from each."""
+"""Install outside the checkout, from the wheel and from a git URL, and run the three tutorials from each."""
 
 import os
 import re
@@ -9,10 +9,11 @@ import tempfile
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[1]
+TUTORIALS = "equation_tutorial.md", "tutorial.md", "flood_tutorial.md"
 AFTERWARDS = """
 assert sspfire.__file__.startswith(sys.argv[1]), sspfire.__file__
 assert "compiled, " in stepper.report().text and stepper.report().guaranteed
-assert min(os.path.getsize(name) for name in ("oil.nc", "risk.png")) > 10**4
+assert min(os.path.getsize(name) for name in ("members.png", "arrival.png", "flood_depth.png")) > 10**4
 import firedrake as fd
 mesh = fd.SquareMesh(12, 12, 1000)
 q = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh)[0] / 1000)
@@ -37,14 +38,16 @@ def main() -> None:
         for command in ("init -q", "add .", "-c user.name=sspfire -c user.email= commit -q -m check"):
             subprocess.run(["git", "-C", source, *command.split()], check=True)
         python("-m", "pip", "wheel", "--quiet", "--no-deps", source)
-        python(source / "demos" / "made_up_bay.py")
+        for name in ("made_up_bay.py", "made_up_town.py"):
+            python(source / "demos" / name)
         (wheel,) = folder.glob("sspfire-*.whl")
-        script = re.findall(r"```python\n(.*?)```", (CHECKOUT / "README.md").read_text("utf-8"), re.DOTALL)[0]
+        text = "".join((CHECKOUT / "docs" / name).read_text("utf-8") for name in TUTORIALS)
+        script = "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
         for way, origin in {"wheel": str(wheel), "git": f"git+{source.as_uri()}"}.items():
             site, cache = folder / way, str(folder / f"{way} cache")
             python("-m", "pip", "install", "--quiet", "--no-deps", "--target", site, origin)
             python("-c", f"import os, sys\n{script}{AFTERWARDS}", site, PYTHONPATH=str(site), SSPFIRE_CACHE=cache)
-            print(f"The README's script and a filter run from the {way} installation.")
+            print(f"The tutorials and a filter run from the {way} installation.")
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ class ConservationLaw(LawEquation):
     Args:
         q: a Function in DG0 or DG1 that holds the initial data, and then member 0.
         flux: a UFL vector in q, x, Constants and Functions.
-        noise: one such vector for each mode. Eddies may be among them, or stand alone.
+        noise: for each mode, the noise's flux, in the form of `flux`. Eddies may be among them, or stand alone.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
         limiter: "neighbourhood", "face", "vertex", "koren", "differentiable", "range", "mp5" or None. The default is
             "neighbourhood" in DG0 and "vertex" in DG1.
@@ -144,7 +144,7 @@ class Transport(ConservationLaw):
         q: a Function in DG0 or DG1 that holds the initial data, and then member 0.
         velocity: a UFL vector in length / time, such as stream_velocity(psi) with psi in CG1. Or a Flow, which also
             gives the defaults for weight, walls, inflow and divergence.
-        noise: one such vector for each mode. Eddies may be among them, or stand alone.
+        noise: for each mode, the noise's velocity as a UFL vector. Eddies may be among them, or stand alone.
         riemann: the numerical flux, "llf" (local Lax-Friedrichs) or "godunov". Both upwind a linear flux.
         limiter: "neighbourhood", "face", "vertex", "koren", "differentiable", "range", "mp5" or None. The default is
             "neighbourhood" in DG0 and "vertex" in DG1.
@@ -161,7 +161,7 @@ class Transport(ConservationLaw):
         releases: a list of Release.
         divergence: what to do with that of the velocity and the noise: "keep" it, "remove" it, or "ignore" it.
             Under a weight that changes, "remove" fits the fluxes to it. The default is "keep", or a Flow's own.
-        dry: under such a weight, the depth of the film that a dry cell keeps.
+        dry: under such a weight, the least depth that a cell is given when its water has gone.
         vertical_diffusion: on an extruded mesh, a diffusivity between the layers, which never shortens the step. The
             default is that of a Flow's file, if it has one.
         settling: on an extruded mesh, a downward speed, which never shortens the step. A negative one rises.

@@ -20,7 +20,7 @@ class SDE(Equation):
     Args:
         y0: the initial value, a number or an array.
         drift: a NumPy function of y, which has one more axis than y0, the member, at the end.
-        noise: one such function for each mode.
+        noise: for each mode, the function that multiplies its Brownian increment.
         calculus: "stratonovich" or "ito", so that a method of the other kind is refused.
     """
 

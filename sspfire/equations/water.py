@@ -78,7 +78,7 @@ class ShallowWater(Equation):
         q: a Function in DG0 x vector DG0, as still_water makes it: the depth h, and the discharge h u. Further DG0
             parts are the concentrations of tracers.
         bed: the ground's height, in m. A ridge that is narrower than a cell still holds back the water.
-        noise: a UFL vector for each mode. Eddies may be among them, or stand alone.
+        noise: for each mode, the noise's velocity as a UFL vector. Eddies may be among them, or stand alone.
         g: the acceleration of gravity, in m/s^2.
         coriolis: the Coriolis parameter f, in 1/s.
         manning: Manning's n in s/m^(1/3), for friction at the bed.

@@ -32,7 +32,7 @@ class WeakForm(Equation):
     Args:
         q: a Function that holds the initial data, and then member 0.
         drift: a form in q and in a TestFunction v.
-        noise: one such form for each mode.
+        noise: for each mode, the form that multiplies its Brownian increment.
         limiter: an object with apply(function), or a function of one, that is applied to every stage value.
         bcs: a DirichletBC, or a list of them.
         solver_parameters: PETSc's options for the mass matrix, which is by default solved exactly.

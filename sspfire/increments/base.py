@@ -52,7 +52,7 @@ class Increments(ABC):
         Args:
             step: the step's number, from 0.
             dt: its length, and that of all before it.
-            members: how many members.
+            members: the number of members to draw for.
             modes: how many noise modes.
         """
         dt = duration("dt", dt)

@@ -20,7 +20,7 @@ class AdditiveRungeKutta(Method):
 
     Args:
         drift: the drift's pair (A, b).
-        noise: the noise's pair, of the same shape.
+        noise: the Butcher tableau (A, b) for the noise's terms, of the same shape.
     """
 
     def __init__(self, drift: tuple[ArrayLike, ArrayLike], noise: tuple[ArrayLike, ArrayLike]) -> None:

@@ -24,7 +24,7 @@ class NetCDF(Frames):
     Args:
         path: the file, such as "oil.nc".
         every: the steps between frames. The start and the end of a run get one too.
-        members: the numbers of further members to write.
+        members: a list of the indices of further members to write.
         fields: further Functions to write.
     """
 

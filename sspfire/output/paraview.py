@@ -35,7 +35,7 @@ class ParaView(Frames):
     Args:
         path: the series, ending in .pvd. The frames go in a folder beside it.
         every: the steps between frames. The start and the end of a run get one too.
-        members: the numbers of further members to write.
+        members: a list of the indices of further members to write.
         fields: further Functions to write.
     """
 

@@ -101,8 +101,7 @@ class Run:
             self.window_start = None
         with together(self.team.world):
             self.engine.require_data(clock.t, later.t)
-            self._prepare()
-            self._advice.before_step(self._own_guarantee.stage, clock.dt)
+            self._prepare_step()
         try:
             trial = None
             # An interruption is no failure that other groups must match.
@@ -134,8 +133,7 @@ class Run:
         if count < 2 or not self._least(self._guard.plain.is_worth_trying()):
             return 0
         with together(self.team.world):
-            self._prepare()
-            self._advice.before_step(self._own_guarantee.stage, clock.dt)
+            self._prepare_step()
         drawn = self._draw_steps(count)
         dS = np.array([each.dS for each in drawn])
         take = partial(self._guard.stride, parameters=self.own_parameters, clock=clock, stage=self._own_guarantee.stage)
@@ -420,11 +418,15 @@ class Run:
         self._kept = [*map(hull, self._kept, spans)]
         return spans
 
+    def _prepare_step(self) -> None:
+        self._prepare()
+        self.members.passage.drop_unknown()  # Only now have the outputs had their chance to claim a checkpoint's.
+        self._advice.before_step(self._own_guarantee.stage, self.clock.dt)
+
     def _prepare(self) -> None:
         if self.unknown.has_mesh:
             _refuse_to_be_taped()
         self._take_changes()
-        self.members.passage.drop_unknown()
         self.members.accept_new(self.own_parameters, self.clock.t)
 
     def _take_changes(self) -> None:

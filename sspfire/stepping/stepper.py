@@ -53,7 +53,7 @@ class StochasticStepper:
         method: a time integrator, such as SSP33().
         dt: the length of a step, or "safe" for the longest that is proved and stable at the start.
         increments: the source of the noise, such as TwoPoint(seed=0). An equation without noise needs none.
-        members: the size of the ensemble.
+        members: the number of members in the ensemble.
         ensemble: a firedrake.Ensemble, whose groups of ranks share out the members.
         bounds: (low, high) that every member must keep, beside its own range. Either may be None. For a mixed
             space, a list with such a pair or None for each part.

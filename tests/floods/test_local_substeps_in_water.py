@@ -42,7 +42,8 @@ def by_place(stepper):
     return everywhere[2:, np.lexsort(everywhere[:2].round(6))]
 
 
-@pytest.mark.parametrize("shallow", [0, pytest.param(0.1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("shallow", [0, 0.1])
 def test_a_dam_break_is_as_accurate_as_in_uniform_substeps(shallow):
     (local, stepper), (uniform, _) = (dam_break(100, shallow, substeps=each) for each in ("local", "auto"))
     assert local < 1.2 * uniform and stepper.report().guaranteed and '"local"' in str(stepper.report())

@@ -129,7 +129,8 @@ def test_duration_time_of_peak_and_an_expression_of_a_passing_hump(substeps):
     (x,) = fd.SpatialCoordinate(mesh)
     q = field(mesh, fd.exp(-((x - 1) ** 2) / 0.09))
     plain, scaled = Exposure(np.exp(-1)), Exposure(np.exp(-2), of=q**2 * fd.conditional(x > 2, 1, 0))
-    auto(Transport(q, fd.Constant([1.0]), inflow=0), 0.05, substeps=substeps).run(2.5, [plain, scaled])
+    equation = Transport(q, fd.Constant([1.0]), inflow=0, limiter="mp5")  # Others flatten the peak, and so delay it.
+    auto(equation, 0.05, substeps=substeps, bounds=(0, 2)).run(2.5, [plain, scaled])
 
     def seen(function):
         return fd.PointEvaluator(mesh, [[1.805], [2.505]]).evaluate(function)

@@ -31,7 +31,8 @@ class KalmanFilter(Filter):
 
     Args:
         stepper: a StochasticStepper, which holds the prior and then the posterior.
-        radius: a value at the distance d, by water, counts exp(-2 d^2 / radius^2), and nothing beyond 1.5 radius.
+        radius: the localisation radius, in the mesh's units. An observation at the distance d, by water, has the weight
+            exp(-2 d^2 / radius^2), and none beyond 1.5 radius.
             For an SDE, d is between indices. With None, every value counts in full everywhere.
         relax: the share of the way, from 0 to 1, by which an analysis's spread goes back to the forecast's.
         keep_mass: whether each member keeps its mass through an analysis.

@@ -30,7 +30,8 @@ class LocalFilter(Filter):
 
     Args:
         stepper: a StochasticStepper on a mesh, which holds the prior and then the posterior.
-        radius: a value at the distance d counts exp(-2 d^2 / radius^2), and nothing beyond 1.5 radius.
+        radius: the localisation radius, in the mesh's units. An observation at the distance d has the weight
+            exp(-2 d^2 / radius^2), and none beyond 1.5 radius.
         keep_mass: whether each member keeps its mass through an analysis.
         ess: the least share of the members that stays effective in each cell. Give 0.3 if the gauges are few and sharp.
         reject: set aside a reading that is more than this many deviations from the forecast.
