@@ -81,6 +81,7 @@ class ShallowWaterSystem(BalanceSystem):
     data = (
         Datum("bed", Place.CELL),
         Datum("crest", Place.FACE, -FAR),  # the height of a ridge between the two cells' centres
+        Datum("is_levee", Place.FACE),  # 1 where that crest is broad, as a levee's is
         Datum("crests", Place.FACE_OF_CELL, -FAR),  # the same, as each cell sees it
         Datum("highest_crest", Place.CELL, -FAR),
         Datum("lowest_outside", Place.CELL, FAR),  # the least level behind a cell's open faces
@@ -246,7 +247,7 @@ class ShallowWaterSystem(BalanceSystem):
         )
         plain = self._hll(face, left, right)
         water, *rest = when(
-            face.data["crest"] > ground, lambda: self._over_weir(face, left, right, sill - ground, plain), plain
+            face.data["is_levee"] > 0, lambda: self._over_weir(face, left, right, sill - ground, plain), plain
         )
         return _flux(face, left, right, water, *rest, arriving=right.depth)
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import field, graded, stirred, torus
+from problems import ROOT, field, graded, stirred, torus
 from scenarios import by_position
 from waters import G, centres, part
 
@@ -140,3 +140,17 @@ def test_ranks_and_groups_give_the_answers_of_one_rank():
         serial = stirred_answers(substeps=substeps, comm=MPI.COMM_SELF)
         assert_allclose(stirred_answers(substeps=substeps), serial, atol=1e-12)
         assert_allclose(stirred_answers(substeps=substeps, ensemble=fd.Ensemble(fd.COMM_WORLD, 1)), serial, atol=1e-12)
+
+
+def test_an_exposure_that_was_stored_without_durations_keeps_its_peaks_and_invents_none():
+    """Never write this file again. It holds four steps of this run."""
+    mesh = fd.PeriodicUnitIntervalMesh(10)
+    q = field(mesh, fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.2, 1, 0))
+    stepper = StochasticStepper(Transport(q, fd.Constant([1.0])), SSP22(), 0.025)
+    stepper.restore(ROOT / "tests" / "checkpoints" / "format_3_exposure.h5")
+    stepper.run(0.1, [reached := Exposure(0.5)])
+    was_above = (peak := reached.peak().dat.data_ro) > 0.5
+    assert peak.sum() == pytest.approx(2.9514269828796387, rel=1e-14)
+    stepper.run(0.3, [reached])
+    duration = reached.duration().dat.data_ro
+    assert np.isnan(duration[was_above]).all() and duration[~was_above].max() > 0.05

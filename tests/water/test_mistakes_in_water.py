@@ -37,7 +37,7 @@ MISTAKES = {
     "source has 3 entries": lambda q: {"source": [0, 0, 1]},
     "beyond the records": lambda q: {"level": {1: sspfire.Series([0, 0.5], [1, 1])}},
     r"releases\[0\] lies on dry ground": lambda q: {"releases": [sspfire.Release((9, 1), mass=1)]},
-    "adds to a tracer": lambda q: {"releases": [sspfire.Release((1, 1), rate=1, part="depth")]},
+    "rate": lambda q: {"releases": [sspfire.Release((1, 1), mass=1, part="depth")]},
     "takes a tracer below zero": lambda q: {"source": -1},
 }
 

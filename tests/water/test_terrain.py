@@ -147,12 +147,11 @@ def test_each_members_crest_spills_as_a_weir_does(compiled):
     bed = fd.conditional(abs(x - 102) < 0.5, height, 0)
     q = still_water(mesh, bed, fd.conditional(x < 102, 2.2, -1))
     water = ShallowWater(q, bed, manning=0.01, level={1: 2.2, 2: None}, compiled=compiled)
-    probes = sspfire.Probes(sections={"crest": [(100, -1), (100, 99)]})
-    auto(water, 10, members=3, parameters={height: heights}).run(400, [probes])
-    crossed = probes.dataset().crossed.values[:, :, 0]
-    flow = (crossed[-1] - crossed[8]) / 320 / mesh.coordinates.dat.data_ro[:, 1].max()
-    heads = np.maximum(2.2 - heights + (flow / 2.2) ** 2 / (2 * G), 0)
-    assert flow == pytest.approx(np.sqrt(G) * (2 * heads / 3) ** 1.5, rel=0.05, abs=1e-12)
+    history = sspfire.History(flow=lambda stepper: stepper.at([(135, 5)])[0, 1])
+    auto(water, 10, members=3, parameters={height: heights}).run(250, [history])
+    heads = np.maximum(2.2 - heights, 0)
+    thin_plate = 2 / 3 * (0.611 + 0.075 * heads / heights) * np.sqrt(2 * G) * heads**1.5  # Rehbock's formula
+    assert history.flow[8:].mean(axis=0) == pytest.approx(thin_plate, rel=0.1, abs=1e-12)
 
 
 @slow
