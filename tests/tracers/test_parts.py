@@ -114,7 +114,7 @@ def test_statistics_outputs_and_plots_go_by_part(tmp_path):
     pages = sspfire.plot_members(stepper, tmp_path / "all.png", history=history).subfigs
     assert [page.get_suptitle() for page in pages] == ["food", "algae"]
     assert len(sspfire.plot_members(stepper, part="algae").subfigs) == 1
-    assert sspfire.plot_map(stepper.quantile(0.9).sub(0)).axes[0].get_title() == "food"
+    assert sspfire.plot_map(stepper.quantile(0.9).sub(0)).axes[0].get_title() == "90% quantile of food"
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,7 @@ def test_two_ranks_and_an_ensemble_agree_with_one():
     cases = [(model, {"has_walls": model != "SurfaceQG"}) for model in MODELS]
     cases += [("LayeredQG", {"beta": 9, "mean_flow": [0.2, 0], "drag": 1})]
     for model, options in cases:
+        options["limiter"] = "koren"  # The default can amplify the Poisson solve's rounding, which varies by processor.
         alone = after(stirred(model, MPI.COMM_SELF, **options), 2)
         divided = after(stirred(model, **options), 2)
         assert_allclose(in_order(divided), in_order(alone), atol=1e-10)

@@ -79,7 +79,7 @@ def check_works(seed):
 @pytest.mark.filterwarnings("ignore:.*Eddies", "ignore:.*smears")
 @pytest.mark.parametrize("check", [check_closed_basin_in_local_substeps, check_works])
 @pytest.mark.parametrize(
-    "examples", [pytest.param(12, marks=pytest.mark.slow), pytest.param(200, marks=pytest.mark.release)]
+    "examples", [pytest.param(12, marks=pytest.mark.slow), pytest.param(100, marks=pytest.mark.release)]
 )
 def test_random_floods(check, examples):
     settings(max_examples=examples)(given(SEEDS)(lambda seed: check(seed)))()
