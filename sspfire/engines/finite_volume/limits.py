@@ -11,7 +11,8 @@ from ...fields.terms.flux import Flux
 from ...parallel import gather
 from ...scheme.cfl import Shares, stage_limits, volumes_needed, with_margins
 from ...systems.system import ConservationSystem, Speeds
-from ..forcing.provider import Forcing, MeasuredData
+from ..forcing.provider import Forcing
+from ..forcing.system_data import MeasuredData
 from ..forcing.transport import TransportData
 from ..step import Batch
 from .cfl import chosen_margin, fastest_place, measure_at_start

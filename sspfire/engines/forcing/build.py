@@ -17,7 +17,8 @@ from ...scheme.discretisation import Discretisation
 from ...scheme.terms.diffusion import Diffusion
 from ...scheme.terms.vertical import VerticalExchange
 from .plan import Plan
-from .provider import Forcing, SystemData
+from .provider import Forcing
+from .system_data import SystemData
 
 
 def build_forcing(plan: Plan, cells: Cells, lanes: int) -> Forcing:

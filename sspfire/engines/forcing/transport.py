@@ -27,7 +27,7 @@ from ..engine import Fingerprint
 from ..observing import ObservationOperator
 from .flows import FlowSetting, flow_of
 from .plan import Plan
-from .provider import SmearedField, SystemData
+from .system_data import SmearedField, SystemData
 
 Given = TypeVar("Given")
 Made = TypeVar("Made")

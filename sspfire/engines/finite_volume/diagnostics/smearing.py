@@ -11,7 +11,8 @@ from ....aliases import Array
 from ....parallel import gather
 from ....scheme.discretisation import Discretisation
 from ....scheme.limiters.limiter import differences
-from ...forcing.provider import Forcing, SmearedField
+from ...forcing.provider import Forcing
+from ...forcing.system_data import SmearedField
 
 _USE_RANGE = ' Or use limiter="range" in DG0, which upwinds the drift alone.'
 _LONG_ENOUGH = 0.3  # the noise's CFL number, above which a longer step gains little

@@ -18,7 +18,7 @@ from ....systems.hyperbolic import FaceData, Hyperbolic
 from ...engine import Fingerprint
 from ...step import Batch
 from ..plan import Plan
-from ..provider import MeasuredData
+from ..system_data import MeasuredData
 from ..transport import PROBES, TransportData
 from . import assumptions
 

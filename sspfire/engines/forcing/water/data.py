@@ -27,7 +27,7 @@ from ...observing import ObservationOperator, Sites
 from ...step import Batch
 from ...store import Formula
 from ..plan import Plan
-from ..provider import MeasuredData, SmearedField
+from ..system_data import MeasuredData, SmearedField
 from . import observing
 from .arguments import Basin, WaterArguments
 from .bed import Bed
