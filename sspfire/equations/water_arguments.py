@@ -176,9 +176,8 @@ class WaterChecks:
         tagged: Tagged = []
         for keys, value in (given or {}).items():
             if isinstance(value, str):
-                checked = (
-                    one_of(f"{option}[{keys!r}], unless it is a number, UFL or None,", value, [_NORMAL]) and _NORMAL
-                )
+                one_of(f"{option}[{keys!r}], unless it is a number, UFL or None,", value, [_NORMAL])
+                checked: Any = _NORMAL
             else:
                 checked = None if value is None else self.scalar(value, f"{option}[{keys!r}]")
             for key in keys if isinstance(keys, tuple) else [keys]:

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..aliases import Array, Mesh
+from ..checks import ByAxis
 from ..parallel import ONE_RANK
 from .surface.shape import find_sphere
 
@@ -76,3 +77,14 @@ def lonlat_of(mesh: Mesh, corners: Array, points: Array) -> Array | None:
 def written_lonlat(lon: float, lat: float) -> str:
     lon = (lon + 180) % 360 - 180
     return f"{abs(lon):.7g}° {'WE'[int(lon >= 0)]}, {abs(lat):.7g}° {'SN'[int(lat >= 0)]}"
+
+
+def require_latitudes(lat: Any) -> None:
+    """Refuse latitudes beyond the poles, which most likely are longitudes."""
+    if (np.abs(np.asarray(lat, dtype=float)) > 90).any():
+        raise ValueError("A latitude lies beyond 90°. Give the longitude first, as in xy(-125.2, 48.2).")
+
+
+def by_axis(points: Array) -> tuple[Any, ...]:
+    """Return points[axis, ...] as users get them: a number or an array for each axis."""
+    return ByAxis(points.tolist() if points.ndim == 1 else points)

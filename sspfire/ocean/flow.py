@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..aliases import Array, Expr, Function, Mesh
-from ..checks import ByAxis, whole_number
+from ..checks import whole_number
 from ..fields.series.series import Series
 from ..labels.caption import Units, set_units
 from ..labels.units import product
 from ..mesh import internals
 from ..mesh.elements import discontinuous_space
-from ..mesh.geography import LONLAT, Crs, crs_of, from_sphere, on_unit_sphere, transformed
+from ..mesh.geography import LONLAT, Crs, by_axis, crs_of, from_sphere, on_unit_sphere, require_latitudes, transformed
 from ..mesh.layers.terrain import follows_terrain, on_flat_mesh
 from ..mesh.surface.shape import Sphere
 from ..mesh.tags import boundary_names, ends_of
@@ -72,11 +72,10 @@ class Flow:
             lon: degrees east.
             lat: degrees north.
         """
-        if (np.abs(np.asarray(lat, dtype=float)) > 90).any():
-            raise ValueError("A latitude lies beyond 90°. Give the longitude first, as in xy(-125.2, 48.2).")
+        require_latitudes(lat)
         if self._sphere:
-            return _plain((self._sphere.radius * on_unit_sphere(lon, lat).T + self._sphere.centre).T)
-        return _plain(transformed(LONLAT, self._known_crs(), lon, lat))
+            return by_axis((self._sphere.radius * on_unit_sphere(lon, lat).T + self._sphere.centre).T)
+        return by_axis(transformed(LONLAT, self._known_crs(), lon, lat))
 
     def lonlat(self, x: ArrayLike, y: ArrayLike, z: ArrayLike | None = None) -> tuple[Any, ...]:
         """Return the longitude and the latitude of a point, or arrays of them.
@@ -89,8 +88,8 @@ class Flow:
         if self._sphere:
             if z is None:
                 raise ValueError("A point on a sphere has three coordinates. Give z too.")
-            return _plain(from_sphere((np.array(np.broadcast_arrays(x, y, z)).T - self._sphere.centre).T))
-        return _plain(transformed(self._known_crs(), LONLAT, x, y))
+            return by_axis(from_sphere((np.array(np.broadcast_arrays(x, y, z)).T - self._sphere.centre).T))
+        return by_axis(transformed(self._known_crs(), LONLAT, x, y))
 
     def tracer(self, *names: str, degree: int = 0, units: str | Sequence[str | None] | None = None) -> Function:
         """Return a Function of zeros on the mesh.
@@ -195,7 +194,3 @@ class TransportDefaults(NamedTuple):
             return chosen
         listed = [chosen.walls] if isinstance(chosen.walls, str | int) else chosen.walls
         return chosen._replace(walls=[*dict.fromkeys([*listed, *ends_of(flow.mesh)])])
-
-
-def _plain(points: Array) -> tuple[Any, ...]:
-    return ByAxis(points.tolist() if points.ndim == 1 else points)

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..aliases import Array, Function, Mesh
-from ..checks import ByAxis, finite_number
+from ..checks import finite_number
 from ..labels.caption import Units, set_units
 from ..mesh import internals
 from ..mesh.cells import Cells
 from ..mesh.elements import discontinuous_space
-from ..mesh.geography import LONLAT, Crs, transformed
+from ..mesh.geography import LONLAT, Crs, by_axis, require_latitudes, transformed
 from ..mesh.shapes.overlay import covered, off_the_mesh
 from ..mesh.shapes.vectors import is_path, read_features
 from ..mesh.tags import boundary_names
@@ -55,8 +55,7 @@ class Terrain:
             lon: degrees east.
             lat: degrees north.
         """
-        if (np.abs(np.asarray(lat, dtype=float)) > 90).any():
-            raise ValueError("A latitude lies beyond 90°. Give the longitude first, as in xy(151.7, -32.9).")
+        require_latitudes(lat)
         return self._transformed(LONLAT, self.crs, lon, lat)
 
     def lonlat(self, x: ArrayLike, y: ArrayLike) -> tuple[Any, ...]:
@@ -145,5 +144,4 @@ class Terrain:
             raise ValueError(
                 "The raster does not say where on the Earth it lies. Give read_terrain its projection as crs=."
             )
-        points = transformed(source, target, x, y)
-        return ByAxis(points.tolist() if points.ndim == 1 else points)
+        return by_axis(transformed(source, target, x, y))

@@ -109,10 +109,6 @@ def off_the_mesh(cells: Cells, shape: Shape, name: str) -> ValueError:
     )
 
 
-def polygons_of(cells: Cells) -> Array:
-    return np.asarray(_tree(cells).geometries)
-
-
 def _tree(cells: Cells) -> Any:
     import shapely
 
