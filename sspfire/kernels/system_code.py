@@ -199,9 +199,8 @@ class _BalanceCode:
         means, others = self._row("around[{k}].mean", count), self._by_face("around[{k}].other[{f}]", count)
         ranges = self._row("low[{k}]", count), self._row("high[{k}]", count)
         found = self._system.survey(Neighbourhood(means, others, *ranges, self._in_rings))
-        self._functions.add(
-            "survey", f"{_IN_CELL}, const Neighbours *around, const vec *low, const vec *high", chain(*found)
-        )
+        results = chain(found.low, found.high, *found.neighbours, found.auxiliary)
+        self._functions.add("survey", f"{_IN_CELL}, const Neighbours *around, const vec *low, const vec *high", results)
         return len(found.auxiliary)
 
     def _add_traces(self, count: int, auxiliaries: int) -> None:

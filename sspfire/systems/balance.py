@@ -70,6 +70,7 @@ class Survey(NamedTuple):
 
     low: Values  # the ranges that the limiter reads, here and in the neighbours
     high: Values
+    neighbours: Sequence[Values]  # the values that the planes are fitted to, which are usually the neighbours' means
     auxiliary: Values = ()  # any further values, which the later passes get back
 
 
@@ -181,7 +182,7 @@ class BalanceSystem(System):
 
     def survey(self, cell: Neighbourhood) -> Survey:
         """Return a cell's ranges for the limiter, and whatever else it needs to know of its neighbours."""
-        return Survey(cell.low, cell.high)
+        return Survey(cell.low, cell.high, cell.neighbours)
 
     def traces(self, cell: Slopes) -> Traces:
         """Return the limited reconstruction at each face of a cell."""

@@ -45,6 +45,8 @@ STEEP = 32.0  # The velocity does so too below this, times the greatest step in 
 PASSABLE = 2.0  # Fast water is held back if its depth is more than this times the depth over the sills ahead,
 REFILLED = 32.0  # It is also held back if its depth is more than this times the depth that arrives from behind.
 BANK = 32.0  # A cell is the bank of a neighbour whose water is more than this times as deep as its own.
+IN_TOUCH = 2.0  # A neighbour's level fades from a cell's plane if the depth is more than this times that over the sill.
+CALM = 0.05  # Water is calm if its level changes from cell to cell by less than this share of the bed's rise.
 BED_SLACK = 0.1  # The bed that a cell's traces imply may pass the highest real bed nearby by this share of the depth.
 
 
@@ -139,7 +141,7 @@ class ShallowWaterSystem(BalanceSystem):
         return depth, inverse_depth * discharge_x, inverse_depth * discharge_y, depth + data["bed"]
 
     def survey(self, cell: Neighbourhood) -> Survey:
-        """Return the ranges, and how far the bed rises to a neighbour, and how far it rises or falls."""
+        """Return the ranges, what to fit planes to, and how far the bed rises to a neighbour, and rises or falls."""
 
         def lowest_level_in_sight() -> Values:
             """Return the least level nearby. One that lies behind a crest counts as no lower than the crest."""
@@ -150,7 +152,35 @@ class ShallowWaterSystem(BalanceSystem):
         (low[LEVEL],) = when(low[LEVEL] < cell.data["highest_crest"], lowest_level_in_sight, [low[LEVEL]])
         bed_steps = _bed_steps(cell)
         rise = _greatest([0.0, *bed_steps])
-        return Survey(low, cell.high, [rise, np.maximum(rise, -_least(bed_steps))])
+        fitted = [*cell.neighbours[:LEVEL], self._levels_in_touch(cell, bed_steps, rise)]
+        return Survey(low, cell.high, fitted, [rise, np.maximum(rise, -_least(bed_steps))])
+
+    def _levels_in_touch(self, cell: Neighbourhood, bed_steps: Values, rise: Value) -> Values:
+        """Return the neighbours' levels for the level's plane, each faded into the cell's own where a sill parts them.
+
+        The plane's slope pushes all the cell's water, although only that above a sill can respond. Fitted to a bank, or
+        to water behind one, it would do work that no flux repays: a pond would start to spin, and a cell could fail to
+        drain. Runoff that comes down from a neighbour does count, unless it is a mere film on a bank.
+        """
+        depth, level = cell.means[DEPTH], cell.means[LEVEL]
+
+        def faded() -> Values:
+            inverse_depth = 1 / np.maximum(depth, self.film)
+            jumps, parted = [other - level for other in cell.neighbours[LEVEL]], []
+            for jump, bed_step, crest in zip(jumps, bed_steps, cell.data.at_faces("crests"), strict=True):
+                over_sill = np.minimum(depth - bed_step, level - crest)
+                is_runoff = np.clip(2 * BANK * (over_sill + jump) * inverse_depth - 1, 0, 1)
+                in_touch = IN_TOUCH * np.maximum(over_sill, 0) + is_runoff * np.maximum(jump, 0)
+                parted.append(np.maximum(depth - in_touch, 0) * inverse_depth)
+            # The edge of a wave on a beach is a wedge that slides on the ground, so there the ground's slope is right.
+            tilt = _greatest(np.abs(jump) * (1 - share) for jump, share in zip(jumps, parted, strict=True))
+            is_wave = np.clip(tilt / (CALM * rise + self.film) - 1, 0, 1)
+            is_wedge = np.clip(3 * cell.high[DEPTH] * inverse_depth - 3.5, 0, 1)
+            by_face = zip(cell.neighbours[LEVEL], jumps, parted, strict=True)
+            return [other - (1 - is_wave * is_wedge) * share * jump for other, jump, share in by_face]
+
+        over_highest_sill = np.minimum(depth - rise, level - cell.data["highest_crest"])
+        return when(IN_TOUCH * np.maximum(over_highest_sill, 0) < depth, faded, cell.neighbours[LEVEL])
 
     def traces(self, cell: Slopes) -> Traces:
         means = cell.near.means
@@ -158,7 +188,7 @@ class ShallowWaterSystem(BalanceSystem):
         inverse_depth = 1 / depth
         low, high = _face_ranges(cell, DEPTH)
         least_depth = _least(low)
-        of_depth = cell.limit(means[DEPTH], cell.offsets[DEPTH], low, high, 1.0)
+        of_depth = cell.limit(means[DEPTH], cell.offsets[DEPTH], _least_depths_at_faces(cell, low), high, 1.0)
         of_level = cell.limit(means[LEVEL], cell.offsets[LEVEL], *self._level_ranges(cell), 1.0)
         factor = _factor_against_false_dams(cell, depth, of_depth, of_level)
         of_depth = [factor * each for each in of_depth]
@@ -223,13 +253,10 @@ class ShallowWaterSystem(BalanceSystem):
         means, data, (_, step) = cell.near.means, cell.near.data, cell.auxiliary
         froude_squared = (means[U] ** 2 + means[V] ** 2) / self.g * (1 / depth)
         share = np.minimum(least_depth / (SHALLOW * np.maximum(depth, self.film) + STEEP * step * froude_squared), 1)
-
-        def beside_weir() -> Values:
-            """Take the slope away beside a crest of half the depth, since the velocity jumps at a weir."""
-            over_crest = np.clip(means[LEVEL] - data["highest_crest"], 0, depth)
-            return [np.minimum(share, np.maximum(4 * over_crest * (1 / depth) - 2, 0))]
-
-        return when(data.has("highest_crest"), beside_weir, [share])[0]
+        # The velocity jumps at a sill, where a slope would make ponds unstable. So the slope is gone beside a crest of
+        # half the depth, and beside a step of a quarter.
+        over_sill = np.minimum(depth - 2 * step, means[LEVEL] - data["highest_crest"])
+        return np.minimum(share, np.maximum(4 * np.maximum(over_sill, 0) * (1 / depth) - 2, 0))
 
     # The fluxes
 
@@ -441,6 +468,18 @@ def _face_ranges(cell: Slopes, k: int) -> tuple[Values, Values]:
     """Return the low and the high at each face, which span the means of its two cells and of their neighbours."""
     lows = [np.minimum(cell.near.low[k], each) for each in cell.neighbours_low[k]]
     return lows, [np.maximum(cell.near.high[k], each) for each in cell.neighbours_high[k]]
+
+
+def _least_depths_at_faces(cell: Slopes, low: Values) -> Values:
+    """Return the limiter's lows for the depth, raised at a brink to a third of the head over the neighbour's level.
+
+    Between a deep pond and lower ground the depth's plane would reach zero at the brink, and hold the pond back. On
+    level ground `_factor_against_false_dams` prevents that, so the floor is no more than the bed's rise.
+    """
+    (rise, _), means = cell.auxiliary, cell.near.means
+    most = np.minimum(means[DEPTH], rise)
+    heads = (means[LEVEL] - other for other in cell.near.neighbours[LEVEL])
+    return [np.maximum(each, np.minimum(head, most) / 3) for each, head in zip(low, heads, strict=True)]
 
 
 def _factor_against_false_dams(cell: Slopes, depth: Value, of_depth: Values, of_level: Values) -> Value:

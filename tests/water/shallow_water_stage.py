@@ -20,6 +20,8 @@ STEEP = 32.0  # times the greatest step in the bed and the Froude number squared
 PASSABLE = 2.0  # Fast water is held back if its depth is more than this times that over the sills ahead,
 REFILLED = 32.0  # or more than this times that which arrives from behind.
 BANK = 32.0  # A cell is the bank of a neighbour whose water is more than this times as deep as its own.
+IN_TOUCH = 2.0  # A neighbour's level fades from a cell's plane if the depth is more than this times that over the sill.
+CALM = 0.05  # Water is calm if its level changes from cell to cell by less than this share of the bed's rise.
 BED_SLACK = 0.1  # The bed that a cell's traces imply may pass the highest real bed nearby by this share of the depth.
 
 
@@ -191,8 +193,8 @@ def _traces(scheme: WaterScheme, q: Array, now: Forcing, step: Array) -> Array:
     """Reconstruct the water at each face of each cell, as [depth, level, u, v or tracer; face; cell]."""
     stencil, h = scheme.stencil, q[0]
 
-    def offsets_of(means: Array, ranges: Array, weights: Numbers = 0.0, most: Numbers = 1.0) -> Array:
-        offsets = mix(stencil.to_faces, differences(stencil, means))
+    def offsets_of(means, ranges, weights=0.0, most=1.0, heeded=1.0):
+        offsets = mix(stencil.to_faces, heeded * differences(stencil, means))
         offsets -= (weights * offsets).sum(axis=0)
         return offsets * np.minimum(largest_factor(offsets, ranges - means), most)
 
@@ -200,10 +202,13 @@ def _traces(scheme: WaterScheme, q: Array, now: Forcing, step: Array) -> Array:
         return means + offsets_of(means, trace_ranges(stencil, means), weights, most)
 
     level = h + now.bed
-    of_depth = offsets_of(h, trace_ranges(stencil, h))
-    of_level = offsets_of(level, _level_ranges(scheme, h, now, step))
+    rise = np.maximum(differences(stencil, now.bed).max(axis=0), 0)
+    depth_ranges = trace_ranges(stencil, h)
+    depth_ranges[0] = np.maximum(depth_ranges[0], np.minimum(-differences(stencil, level), np.minimum(h, rise)) / 3)
+    of_depth = offsets_of(h, depth_ranges)
+    of_level = offsets_of(level, _level_ranges(scheme, h, now, step), heeded=_heeded(scheme, h, now, rise))
     # The level's trace less the depth's implies a bed. Both slopes shrink until that is no false dam.
-    allowed = np.maximum(differences(stencil, now.bed).max(axis=0), 0) + BED_SLACK * np.maximum(h, NO_WATER)
+    allowed = rise + BED_SLACK * np.maximum(h, NO_WATER)
     factor = allowed / np.maximum(np.where(stencil.is_boundary, 0, of_level - of_depth).max(axis=0), allowed)
     depths = np.clip(h + factor * of_depth, 0, h / scheme.weights)  # which only rounding can pass
     # With this shift the traces of h u and of h c average to the cell's, so what stays behind is within range.
@@ -213,14 +218,29 @@ def _traces(scheme: WaterScheme, q: Array, now: Forcing, step: Array) -> Array:
     froude_squared = (velocity**2).sum(axis=0) / (scheme.g * wet)
     # A film's velocity enters the waves' speeds however thin it is, so its slope must fade with it.
     offshore = lowest / (SHALLOW * np.maximum(h, scheme.film) + STEEP * step * froude_squared)
-    if (
-        now.crests_of_cell is not None
-    ):  # The velocity jumps at a weir, so it has no slope beside a crest of half the depth.
-        over_crest = np.clip(level - _crest_rows(scheme, now.crests_of_cell)[-1], 0, wet)
-        offshore = np.minimum(offshore, np.maximum(4 * over_crest / wet - 2, 0))
+    # The velocity has no slope beside a crest of half the depth, or a step of a quarter.
+    over_sill = h - 2 * step
+    if now.crests_of_cell is not None:
+        over_sill = np.minimum(over_sill, level - _crest_rows(scheme, now.crests_of_cell)[-1])
+    offshore = np.minimum(offshore, np.maximum(4 * np.maximum(over_sill, 0) / wet - 2, 0))
     velocities = (limited(each, excess, offshore) for each in velocity)
     tracers = (limited(each, excess, lowest / (SHALLOW * wet)) for each in q[FIRST_TRACER:])
     return np.array([depths, level + factor * of_level, *velocities, *tracers])
+
+
+def _heeded(scheme: WaterScheme, h: Array, now: Forcing, rise: Array) -> Array:
+    """Return the share [face, cell] of each difference in the level that the level's plane is fitted to."""
+    stencil, level, wet = scheme.stencil, h + now.bed, np.maximum(h, scheme.film)
+    sill = now.bed[stencil.neighbour]
+    if now.crests_of_cell is not None:
+        sill = np.maximum(sill, _crest_rows(scheme, now.crests_of_cell)[:-1])
+    own, theirs = np.maximum(level - sill, 0), np.maximum(level[stencil.neighbour] - sill, 0)
+    jumps = differences(stencil, level)
+    runoff = np.clip(2 * BANK * theirs / wet - 1, 0, 1) * np.maximum(jumps, 0)
+    ignored = np.maximum(h - IN_TOUCH * own - runoff, 0) / wet
+    is_wave = np.clip(np.abs((1 - ignored) * jumps).max(axis=0) / (CALM * rise + scheme.film) - 1, 0, 1)
+    is_wedge = np.clip(3 * np.maximum(h, h[stencil.neighbour].max(axis=0)) / wet - 3.5, 0, 1)
+    return 1 - ignored * (1 - is_wave * is_wedge)
 
 
 def _crest_rows(scheme: WaterScheme, crests_of_cell: Array) -> Array:

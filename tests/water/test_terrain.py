@@ -73,12 +73,36 @@ def check_ponds_rest(seed):
     level.dat.data[:] = flooded_levels(mesh, bed.dat.data_ro, outlets) - 0.01
     q = still_water(mesh, bed, level)
     first = part(q)
-    auto(ShallowWater(q, bed, level={2: None}), 60).run(300)
+    stepper = auto(ShallowWater(q, bed, level={2: None}), 60)
+    stepper.run(300)
     assert np.abs(part(q, 1)).max() < 1e-11
     np.testing.assert_allclose(part(q), first, atol=1e-11)
+    stepper.run(3600)  # Rounding errors add up, but an instability would multiply them.
+    assert np.abs(part(q, 1)).max() < 1e-10
 
 
-@pytest.mark.parametrize("check", [check_rain_drains, check_ponds_rest])
+def check_floods_settle(seed):
+    mesh, bed, outlets = rough_slope(seed)
+    level = fd.Function(bed.function_space())
+    heaps = np.random.default_rng(seed).normal(0, 0.5, len(bed.dat.data_ro))
+    level.dat.data[:] = flooded_levels(mesh, bed.dat.data_ro, outlets) + heaps
+    q = still_water(mesh, bed, level)
+    auto(ShallowWater(q, bed, manning=0.02), 600, method=sspfire.SSPs2(4)).run(8 * 3600)
+    # Friction alone would by now have slowed any current to h^(4/3) / (g n^2 t).
+    depths, speeds = part(q), np.hypot(*part(q, 1).T) / np.maximum(part(q), 0.05)
+    assert speeds.max() < 2 * depths.max() ** (4 / 3) / (G * 0.02**2 * 8 * 3600)
+
+
+@pytest.mark.parametrize(
+    ("check", "seed"),
+    [(check_rain_drains, 305), (check_ponds_rest, 49), (check_ponds_rest, 79), (check_floods_settle, 27)],
+    ids=["a bank ahead", "a narrow lake", "high banks", "a brink"],
+)
+def test_no_current_sustains_itself(check, seed):
+    check(seed)
+
+
+@pytest.mark.parametrize("check", [check_rain_drains, check_ponds_rest, check_floods_settle])
 @pytest.mark.parametrize("examples", [2, pytest.param(10, marks=slow), pytest.param(200, marks=pytest.mark.release)])
 def test_random_terrain(check, examples):
     settings(max_examples=examples)(given(st.integers(0, 10**6))(lambda seed: check(seed)))()
@@ -136,7 +160,7 @@ def test_a_crest_narrower_than_a_cell_holds_a_lake_at_rest(kind, quadrilateral):
     bed = 1000 + dike + bank
     q = still_water(mesh, bed, fd.conditional(beyond < 0, 1001.9, 0))
     first = part(q)
-    auto(ShallowWater(q, bed), 60).run(300)
+    auto(ShallowWater(q, bed), 60).run(1800)
     np.testing.assert_allclose(part(q), first, atol=1e-10)
     assert np.abs(part(q, 1)).max() < 1e-10
 

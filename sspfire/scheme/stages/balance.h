@@ -79,15 +79,18 @@ INLINE void load_means(const Work *w, const double *in) {
   FOR_EACH(w, ranged, i) set_pack(scratch_of(w, NEAR_MASS, AUXILIARY), i, with_neighbours(w, DENSITY, MEANS, i) + cell_shape(w, i, TOUCHES_BOUNDARY));
 }
 
-/* Find the range of one row round a cell, and store its plane. */
+/* Read one row round a cell, and find its range. */
 INLINE void survey_row(const Work *w, int row, int i, Neighbours *around, vec *low, vec *high) {
   *around = (Neighbours){.mean = in_cell(w, row, MEANS, i), .shape = geometry(w, i)};
   *low = *high = around->mean;
   EACH(f, FACES) {
     around->other[f] = in_neighbour(w, row, MEANS, i, f);
-    around->jump[f] = around->other[f] - around->mean;
     *low = least(*low, around->other[f]), *high = most(*high, around->other[f]);
   }
+}
+
+INLINE void store_plane(const Work *w, int row, int i, Neighbours *around, const vec fitted[FACES]) {
+  EACH(f, FACES) around->jump[f] = fitted[f] - around->mean;
   EACH(f, FACES - 1) set_pack(scratch_of(w, row, OFFSETS + f), i, plane(around, TO_FACES + f * FACES));
 }
 
@@ -98,16 +101,19 @@ INLINE void survey_cell(const Work *w, int i) {
     return;
   }
   Neighbours around[RECONSTRUCTED];
-  vec low[RECONSTRUCTED], high[RECONSTRUCTED], found[2 * RECONSTRUCTED + CELL_AUXILIARIES];
+  enum { FITTED = 2 * RECONSTRUCTED, AUXILIARIES = FITTED + RECONSTRUCTED * FACES }; /* places in `found` */
+  vec low[RECONSTRUCTED], high[RECONSTRUCTED], found[AUXILIARIES + CELL_AUXILIARIES];
   EACH(k, RECONSTRUCTED) survey_row(w, row_of(k), i, around + k, low + k, high + k);
   survey(w, i, around, low, high, found);
   EACH(k, RECONSTRUCTED) {
     set_pack(scratch_of(w, row_of(k), LOWS), i, found[k]);
     set_pack(scratch_of(w, row_of(k), HIGHS), i, found[RECONSTRUCTED + k]);
+    store_plane(w, row_of(k), i, around + k, found + FITTED + k * FACES);
   }
-  EACH(k, CELL_AUXILIARIES) set_pack(scratch_of(w, k, AUXILIARY), i, found[2 * RECONSTRUCTED + k]);
+  EACH(k, CELL_AUXILIARIES) set_pack(scratch_of(w, k, AUXILIARY), i, found[AUXILIARIES + k]);
   EACH(k, TRACERS) {
     survey_row(w, FIRST_TRACER + k, i, around, low, high);
+    store_plane(w, FIRST_TRACER + k, i, around, around->other);
     set_pack(scratch_of(w, FIRST_TRACER + k, LOWS), i, *low);
     set_pack(scratch_of(w, FIRST_TRACER + k, HIGHS), i, *high);
   }

@@ -26,7 +26,7 @@ from ...systems.balance import (
 )
 from ..budget import Budget, through_boundary
 from ..discretisation import Discretisation
-from ..limiters.limiter import differences, largest_factor, neighbour_ranges
+from ..limiters.limiter import largest_factor, neighbour_ranges
 from ..limiters.neighbourhood import trace_ranges
 
 
@@ -152,9 +152,9 @@ class BalanceStage:
         normals, weights = [*self._normals[..., cells]], [*self._weights[:, cells]]
         return CellShape(normals, weights, [*(1.0 - is_boundary)], 1.0 * is_boundary.any(axis=0))
 
-    def _plane(self, means: Array) -> Array:
+    def _plane(self, means: Array, neighbours: Values) -> Array:
         """Return the offsets [face, cell]. The last comes from the others, so that rounding cannot raise them all."""
-        offsets = mix(self.scheme.stencil.to_faces, differences(self.scheme.stencil, means))
+        offsets = mix(self.scheme.stencil.to_faces, np.asarray(neighbours) - means)
         offsets[-1] = -(self._weights[:-1] / self._weights[-1] * offsets[:-1]).sum(axis=0)
         return offsets
 
@@ -166,7 +166,7 @@ class BalanceStage:
         found = self.system.survey(near)
         slopes = Slopes(
             near=near._replace(low=found.low, high=found.high),
-            offsets=[[*self._plane(each)] for each in means],
+            offsets=[[*self._plane(*each)] for each in zip(means, found.neighbours, strict=True)],
             neighbours_low=[each[stencil.neighbour] for each in found.low],
             neighbours_high=[each[stencil.neighbour] for each in found.high],
             auxiliary=found.auxiliary,
@@ -178,7 +178,7 @@ class BalanceStage:
         excess = self._weights * (traces[0] - means[0]) / np.maximum(means[0], NO_MASS)
         tracer_traces = np.empty((len(tracers), *excess.shape))
         for tracer, row in zip(tracers, tracer_traces, strict=True):
-            offsets = self._plane(tracer)
+            offsets = self._plane(tracer, tracer[stencil.neighbour])
             offsets -= (excess * offsets).sum(axis=0)
             lows, highs = trace_ranges(stencil, tracer)
             row[:] = tracer + _limited(tracer, [*offsets], lows, highs, tracer_slope)
