@@ -160,6 +160,11 @@ class StepBounds:
         return self.unless_sourced(self._widened(np.inf))
 
     @property
+    def stays_non_negative(self) -> Array:
+        """Whether each variable of each member is proved to, apart from rounding."""
+        return self.proved[0] >= -RANGE_ROUNDING * self.scale
+
+    @property
     def checked(self) -> Array:
         """The intervals within which the sources are read, and against which their exact shares are measured."""
         return self.proved if self.is_local else np.full(self.ranges.shape, np.inf * OUTWARD)

@@ -117,6 +117,18 @@ def test_rough_data_keep_their_range_and_a_constant_its_bits(method, degree):
     assert_array_equal(final_values(law, 2, 5, method, sspfire.Normal(0), 5, substeps="auto")[0], 0.3)
 
 
+@pytest.mark.parametrize("low", [-1e-15, -0.5], ids=["rounding", "signed"])
+def test_settling_gathers_negative_data_but_not_rounding_errors(low, compiled):
+    mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(2), layers=50)
+    x, z = fd.SpatialCoordinate(mesh)
+    q = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(
+        fd.conditional(x < 0.5, low, 1.0 * fd.conditional(z > 0.98, 1, 0))
+    )
+    stepper = auto(Transport(q, as_vector([0, 0]), settling=-1.0, compiled=compiled), 1.0)
+    stepper.run(20)
+    assert stepper.values().min() == pytest.approx(low if low > -1e-9 else 50 * low, rel=1e-6, abs=0)
+
+
 def test_mistakes():
     q = field(channel(3), 1.0)
     for options, kind, message in [

@@ -183,7 +183,8 @@ class FiniteVolumeStep(Step):
         beds = self._implicit.averaged_beds(stage, registers)
         gained = self._explicit_stage(stage, registers, t)
         elapsed = self.begun + stage.elapsed[1] * self.extent if self.scheme.changes_volume else 0.0
-        return gained + self._implicit.finish(stage, registers[stage.target].state, beds, elapsed)
+        state = registers[stage.target].state
+        return gained + self._implicit.finish(stage, state, beds, elapsed, self.bounds.stays_non_negative)
 
     @cached_property
     def _implicit(self) -> ImplicitStep:

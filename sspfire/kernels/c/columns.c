@@ -17,7 +17,13 @@ INLINE members rate(const double *table, int64_t is_shared, int64_t i) {
   return is_shared ? table[i] - (members){0} : ((const members *)table)[i];
 }
 
-INLINE void in_columns(const Exchange *e, int64_t first, int count, int64_t table, members dt, members elapsed, members *q, members *through_bed) {
+INLINE members at_least(members x, members floor) {
+  const __typeof__(x < floor) is_below = x < floor;
+  return (members)((is_below & (__typeof__(is_below))floor) | (~is_below & (__typeof__(is_below))x));
+}
+
+INLINE void in_columns(const Exchange *e, int64_t first, int count, int64_t table, members dt, members elapsed, members floor, members *q,
+                       members *through_bed) {
   members known[e->layers][TOGETHER], share[e->layers][TOGETHER], inverse[e->layers][TOGETHER], rest[TOGETHER];
   for (int64_t k = 0; k < e->layers; k++)
     for (int c = 0; c < count; c++) {
@@ -28,7 +34,8 @@ INLINE void in_columns(const Exchange *e, int64_t first, int count, int64_t tabl
       const members rising = dt * rate(e->rising, e->are_shared, table + i);
       inverse[k][c] = 1 / (e->volume[cell] + elapsed * e->change[cell]);
       const members down = (mixing + falling) * inverse[k][c], up = (mixing - rising) * inverse[k - (k > 0)][c];
-      const members explicit = mixing * (q[cell] - q[under]) + (falling * q[cell] + rising * q[under]);
+      const members upper = at_least(q[cell], floor), lower = at_least(q[under], floor);
+      const members explicit = mixing * (upper - lower) + (falling * upper + rising * lower);
       const members excess = 1 + (k ? up * rest[c] : up), scale = 1 / (excess + down);
       known[k][c] = (k ? explicit + up * known[k - 1][c] : explicit) * scale;
       share[k][c] = down * scale;
@@ -43,15 +50,15 @@ INLINE void in_columns(const Exchange *e, int64_t first, int count, int64_t tabl
     }
 }
 
-/* Step one variable's means q[block][slot][lane]. dt and elapsed are [block][lane], and through_bed [block][column][lane]. */
-void exchange(const Exchange *exchange, int64_t blocks, const double *dt, const double *elapsed, double *q, double *through_bed) {
+/* Step one variable's means q[block][slot][lane]. dt, elapsed and floor are [block][lane], and through_bed [block][column][lane]. */
+void exchange(const Exchange *exchange, int64_t blocks, const double *dt, const double *elapsed, const double *floor, double *q, double *through_bed) {
   const Exchange e = *exchange;
   const unsigned before = flush_subnormals();
   for (int64_t block = 0; block < blocks; block++, q += e.stride, through_bed += e.columns * LANES)
     for (int64_t first = 0; first < e.columns; first += TOGETHER) {
       const int count = e.columns - first < TOGETHER ? e.columns - first : TOGETHER;
       in_columns(&e, first, count, e.are_shared ? 0 : block * e.layers * e.columns, ((const members *)dt)[block],
-                 ((const members *)elapsed)[block], (members *)q, (members *)through_bed);
+                 ((const members *)elapsed)[block], ((const members *)floor)[block], (members *)q, (members *)through_bed);
     }
   restore_subnormals(before);
 }

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...aliases import Array, Expr
+from ...aliases import Array, Expr, Numbers
 from ...fields.evaluator import Evaluator
 from ...fields.terms.vertical import VerticalField, VerticalTerms
 from ...mesh.layers.columns import Columns
@@ -84,20 +84,20 @@ def _fitted(mixing: Array, speed: Array) -> Array:
         return np.where(peclet > 0, (peclet < _STEEPEST) * speed / np.expm1(np.minimum(peclet, _STEEPEST)), mixing)
 
 
-def exchanged(q: Array, rates: Exchange, volumes: Array, dt: Array) -> tuple[Array, Array]:
+def exchanged(q: Array, rates: Exchange, volumes: Array, dt: Array, floor: Numbers = -np.inf) -> tuple[Array, Array]:
     """Return q[layer, ...] after a backward Euler step, and the mass that has gone through the bed.
 
     The unknowns are the masses that pass each face, so the total is kept to rounding however stiff the step is, and a
-    constant that does not settle to the bit.
+    constant that does not settle to the bit. What q has below `floor` stays where it is.
     """
     mixing, falling, rising = dt * rates.mixing, np.maximum(dt * rates.settling, 0), np.minimum(dt * rates.settling, 0)
-    inverse = 1 / volumes
+    inverse, moved = 1 / volumes, np.maximum(q, floor)
     known, share = [np.zeros(())], []  # A face's mass is known + share * (the mass at the face above it).
     rest = np.ones(())  # 1 - share, without the cancellation
     for k in range(len(q)):
         under = max(k - 1, 0)
         down, up = (mixing[k] + falling[k]) * inverse[k], (mixing[k] - rising[k]) * inverse[under]
-        explicit = mixing[k] * (q[k] - q[under]) + (falling[k] * q[k] + rising[k] * q[under])
+        explicit = mixing[k] * (moved[k] - moved[under]) + (falling[k] * moved[k] + rising[k] * moved[under])
         excess = 1 + up * rest
         scale = 1 / (excess + down)
         known.append((explicit + up * known[-1]) * scale)

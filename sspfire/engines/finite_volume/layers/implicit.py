@@ -51,7 +51,9 @@ class ImplicitStep:
         shifts = (w * (registers[k].state[:, :, 0, self._storage.beds] - first) for w, k, _ in stage.terms)
         return first + sum(shifts)
 
-    def finish(self, stage: Instruction, state: Array, beds: Array, elapsed: Numbers) -> Numbers:
+    def finish(
+        self, stage: Instruction, state: Array, beds: Array, elapsed: Numbers, is_non_negative: Array
+    ) -> Numbers:
         """Finish an instruction's result, which stands at that share of the step. Returns the budget's gain."""
         terms, storage = self._terms, self._storage
         state[:, :, 0, storage.beds] = beds
@@ -60,22 +62,26 @@ class ImplicitStep:
         members = len(self._batch.dS)
         lengths = stage.euler.drift * self._batch.dt * self._batch.fraction
         dt, elapsed = (self._by_member(np.broadcast_to(each, members)) for each in (lengths, elapsed))
+        # Settling would gather a tracer's negative rounding errors as it does the tracer, until they were violations.
+        floors = self._by_member(np.where(is_non_negative, 0, -np.inf))
         budget = np.zeros((len(Budget), storage.variables, members))
         for v, each in terms.vertical.terms.items():
-            through_bed = self._exchange(v, state[: len(dt) // storage.lanes], dt, elapsed)
+            through_bed = self._exchange(v, state[: len(dt) // storage.lanes], dt, elapsed, floors[v])
             if each.is_deposited:
                 state[: len(through_bed), v, 0, storage.beds] += through_bed
                 budget[Budget.BOUNDARY, v] = -through_bed.sum(axis=1).ravel()[:members]
         return budget if terms.deposits else 0.0
 
-    def _exchange(self, v: int, state: Array, dt: Array, elapsed: Array) -> Array:
+    def _exchange(self, v: int, state: Array, dt: Array, elapsed: Array, floor: Array) -> Array:
         """Step one variable, and return the mass that has gone through the bed, as [block, column, lane]."""
         terms, cells, means = self._terms, self._terms.cells, state[:, v, 0]
         if terms.c:
             through_bed = np.empty((len(state), cells.shape[1], self._storage.lanes))
-            terms.c.exchange(byref(self._in_c[v]), len(state), *map(address, (dt, elapsed, means[0], through_bed)))
+            terms.c.exchange(
+                byref(self._in_c[v]), len(state), *map(address, (dt, elapsed, floor, means[0], through_bed))
+            )
         else:
-            new, lost = exchanged(_joined(means[:, cells]), self._rates[v], self._volumes_at(elapsed), dt)
+            new, lost = exchanged(_joined(means[:, cells]), self._rates[v], self._volumes_at(elapsed), dt, floor)
             means[:, cells], through_bed = self._split(new), self._split(lost)
         if self._storage.degree:
             self._mix_offsets(v, state, dt, elapsed)
