@@ -51,7 +51,7 @@ class Sea:
             options |= {"weight": self.depth, "divergence": "remove", "inflow": {2: 0}, "walls": [1, 3, 4]}
         velocity = self.current if has_tide else curl(self.gyre)
         q = self.q.copy(deepcopy=True)
-        equation = sspfire.Transport(q, velocity, noise, source=-decay * q, **options)
+        equation = sspfire.Transport(q, velocity, noise, source=-decay * q if decay else None, **options)
         method, increments = sspfire.SSP104(), sspfire.ThreePoint(0)
         return sspfire.StochasticStepper(equation, method, HOUR / STEPS, increments, args.members, substeps="auto")
 

@@ -72,7 +72,14 @@ def test_no_demo_is_left_out():
         "shock_tube",
         "active_tracers",
         "calibration",
+        "limiters",
     }
+
+
+@pytest.mark.slow
+def test_limiters(run_demo, folder):
+    assert_bounded(run_demo("limiters", "--cells", "16")["stepper"].report(), 0, 1)
+    assert imread(folder / "limiters.png").std() > 0.05
 
 
 @pytest.mark.slow

@@ -54,6 +54,19 @@ def test_links_lead_to_files():
     assert {(page.parent / link).resolve() for page, link in links} >= {page.resolve() for page in PAGES[1:]}
 
 
+def test_every_picture_is_shown_and_can_be_drawn_again():
+    drawn = {
+        name for names in runpy.run_path(ROOT / "tools" / "draw_pictures.py")["PICTURES"].values() for name in names
+    }
+    shown = {name for page in PAGES for name in re.findall(r"images/(\w+)\.png", page.read_text("utf-8"))}
+    assert drawn == shown == {path.stem for path in (ROOT / "docs" / "images").iterdir()}
+
+
+def test_every_page_is_in_the_sites_menu():
+    listed = re.findall(r'"(\w+\.md)"', (ROOT / "zensical.toml").read_text("utf-8"))
+    assert sorted(listed) == sorted(["index.md", *(page.name for page in PAGES[1:])])
+
+
 def own_names(owner):
     """Without those that a Series has from UFL."""
     return {name for name in dir(owner) if not name.startswith("_")} - set(dir(Variable) * issubclass(owner, Variable))
@@ -79,7 +92,7 @@ def test_the_reference_has_every_public_name_and_is_up_to_date():
     writer = runpy.run_path(ROOT / "tools" / "write_reference.py")
     assert set(" ".join(writer["SECTIONS"].values()).split()) == {*sspfire.__all__, *writer["RESULTS"]}
     assert writer["Reference"]().text() == REFERENCE, "Run ./run tools/write_reference.py"
-    assert [label for label, _, _ in public_calls() if f"`{label}(" not in REFERENCE] == []
+    assert [label for label, _, _ in public_calls() if not re.search(rf"[`\n]{label}\(", REFERENCE)] == []
 
 
 def test_the_citation_and_the_package_have_one_version():

@@ -24,6 +24,7 @@ HEAD = """# Python API
 Every name is importable from `sspfire`, except results such as `Flow` and `Report`,
 and keeps working in later releases. Submodules and names with a leading underscore are private.
 Arguments after `*` are keyword-only. A time is a number or a date.
+q is an equation's unknown, a *member* is one solution of the ensemble, and a *mode* is one term of the noise.
 """
 SECTIONS = {
     "Equations": "ConservationLaw Transport HyperbolicSystem ShallowWater still_water SALTEuler WeakForm SDE",
@@ -64,7 +65,7 @@ class Reference:
         paragraphs, arguments = parsed(owner.__doc__ or "")
         yield f"### {name}"
         if name not in RESULTS and owner is not sspfire.BoundsError:
-            yield f"`{name}{signature(owner)}`"
+            yield f"```py\n{as_call(name, owner)}\n```"
         yield from paragraphs
         rows = {f"- `{key}`: {text}": key for key, text in arguments.items()}
         yield "\n".join(row for row in rows if row not in self._arguments or len(rows) < 8)
@@ -93,8 +94,14 @@ def member_row(name: str, member: Any) -> str:
     function = getattr(member, "__func__", member)
     paragraphs, arguments = parsed(member.__doc__)
     call = name + (signature(function) if inspect.isfunction(function) else "")
-    meaning = " ".join([*paragraphs, *(f"`{key}`: {text}" for key, text in arguments.items())]).replace("|", r"\|")
+    lines = [" ".join(paragraphs), *(f"`{key}`: {text}" for key, text in arguments.items())]
+    meaning = "<br>".join(lines).replace("|", r"\|")
     return f"| `.{call}` | {meaning} |"
+
+
+def as_call(name: str, call: Any) -> str:
+    """Return a name with its signature, on as many lines as fit the page."""
+    return textwrap.fill(name + signature(call), width=100, subsequent_indent=" " * 4)
 
 
 def signature(call: Any) -> str:
@@ -111,9 +118,11 @@ def parsed(docstring: str) -> tuple[list[str], dict[str, str]]:
 
 
 def as_block(paragraph: str) -> str:
-    """Return a paragraph in Markdown, or an example as a block of code."""
+    """Return a paragraph in Markdown, or an example or some equations as a block of code."""
     heading, _, code = paragraph.partition("\n")
-    return f"```py\n{textwrap.dedent(code)}\n```" if heading == "Example:" else as_markdown(paragraph)
+    if language := {"Example:": "py", "Equations:": "text"}.get(heading):
+        return f"```{language}\n{textwrap.dedent(code)}\n```"
+    return as_markdown(paragraph)
 
 
 def as_markdown(text: str) -> str:

@@ -42,7 +42,9 @@ _SHOCKS = (
 class ConservationLaw(LawEquation):
     """A scalar conservation law under noise, whose bounds are proved.
 
-    d(h q) + div flux dt + sum of div noise[p] dW_p = div(h diffusion grad q) dt + h source dt + h source_noise dW.
+    Equations:
+        d(h q) + div(flux) dt + sum of div(noise[p]) dW_p
+            = div(h diffusion grad q) dt + h source dt + sum of h source_noise[j] dW_j
 
     Every equation has `calculus`, and one on a mesh has `q`. Its Constants and Functions may be changed between steps.
 

@@ -23,8 +23,10 @@ from .vanished import warn_of_vanished_terms
 class HyperbolicSystem(LawEquation):
     """A system of conservation laws under noise, whose states are proved to stay admissible.
 
-    It solves dq + div flux dt + sum of div G_p dW_p = div(diffusion grad q) dt + source dt + source_noise dW, where G_p
-    is noise[p] if that is a flux, and outer(q, noise[p]) if it is a vector. Use it with substeps="auto". The method is
+    Equations:
+        dq + div(flux) dt + sum of div(G_p) dW_p = div(diffusion grad q) dt + source dt + sum of source_noise[j] dW_j
+
+    G_p is noise[p] if that is a flux, and outer(q, noise[p]) if it is a vector. Use substeps="auto". The method is
     the convex limiting of Kuzmin (2020), doi:10.1016/j.cma.2019.112804.
 
     Example:

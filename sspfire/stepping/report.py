@@ -29,19 +29,19 @@ class Report:
     """What a run has done so far, and what is proved. It is the same on every rank, and only the first prints it.
 
     Attributes:
-        minimum: over all steps, members and degrees of freedom. Shallow water's discharge is left out.
-        maximum: likewise.
+        minimum: the least value, over all steps, members and degrees of freedom. Shallow water's discharge is left out.
+        maximum: the greatest of those values.
         mass_drift: the largest change of a member's integral, over the first integral of its magnitude, or over the
             present integral of its magnitude if that was 0.
         guaranteed: whether the printed interval is proved.
-        safe_dt: the longest step for which it is.
-        retries: the members' steps that were redone.
-        violations: those that were left outside their bounds.
+        safe_dt: the longest step for which that interval is proved without substeps.
+        retries: how often a member's step was redone.
+        violations: how often a member's step was left outside its bounds.
         boundary_mass: what a member has gained through the boundary, on average, or None for a WeakForm or an SDE.
             For shallow water it is the water's volume.
-        source_mass: the same from sources, sinks, releases and analyses.
+        source_mass: what a member has gained on average from sources, sinks, releases and analyses.
         mass_error: the largest change of mass that those do not explain, over the largest of the masses involved.
-        substeps: the mean number in a step, over members and cells.
+        substeps: the mean number of substeps in a step, over members and cells.
         text: the printed lines.
         parts: such a report for each part of a mixed space.
         positive: for a HyperbolicSystem, the least value of each constraint by its name, over all steps, members and

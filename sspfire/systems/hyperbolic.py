@@ -1,4 +1,4 @@
-"""Any hyperbolic system, from the user's flux and constraints in UFL. docs/systems.md describes the scheme.
+"""Any hyperbolic system, from the user's flux and constraints in UFL. docs/schemes.md describes the scheme.
 
 The wave speeds are bounded by the traces of the flux's Jacobian, as in Wolkowicz and Styan (1980),
 doi:10.1016/0024-3795(80)90258-X. The proof does not rely on them.

@@ -1,4 +1,4 @@
-"""The shallow-water equations with wetting and drying, under transport noise. docs/water.md describes the scheme.
+"""The shallow-water equations with wetting and drying, under transport noise. docs/schemes.md describes the scheme.
 
 It is the hydrostatic reconstruction of Audusse et al. (2004), doi:10.1137/S1064827503431090, with the HLL flux of
 Harten, Lax and van Leer (1983), doi:10.1137/1025002. It is well-balanced, and keeps the depth non-negative.

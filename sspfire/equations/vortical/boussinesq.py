@@ -15,8 +15,11 @@ from .base import Model, Noise, VorticalFlow, mesh_of
 class Boussinesq(VorticalFlow):
     """Buoyant flow in a vertical plane, in which y is up. The buoyancy b keeps its range.
 
-    d(omega) + dX . grad(omega) = db/dx dt and db + dX . grad(b) = 0, where -laplace(psi) = omega, and dX is
-    curl(psi) dt plus the curl of each noise mode times its increment.
+    Equations:
+        d(omega) + dX . grad(omega) = db/dx dt
+        db + dX . grad(b) = 0
+        dX = curl(psi) dt + sum of curl(noise[p]) dW_p
+        -laplace(psi) = omega
 
     The energy is the integral of |u|^2 / 2 - b y. A mesh that is periodic in y has no height, so there it is kinetic.
 

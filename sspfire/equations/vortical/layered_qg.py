@@ -18,9 +18,13 @@ from .base import Model, Noise, VorticalFlow, for_each_layer, mesh_of
 class LayeredQG(VorticalFlow):
     """Quasi-geostrophic flow in any number of layers. Each layer's potential vorticity keeps its range.
 
-    dq_i + dX_i . grad(q_i) = 0, where -laplace(psi) + stretching @ psi = q - background, and dX_i is curl(psi_i) dt
-    plus the curl of each noise mode times its increment. A layer on which `beta`, `mean_flow` or `drag` acts as a
-    source has no range. The top layer carries any further tracers.
+    Equations:
+        dq_i + dX_i . grad(q_i) = 0
+        dX_i = curl(psi_i) dt + sum of curl(noise[p]) dW_p
+        -laplace(psi) + stretching @ psi = q - background
+
+    A layer on which `beta`, `mean_flow` or `drag` acts as a source has no guaranteed range. The top layer carries any
+    further tracers.
 
     The energy is half the integral of |u|^2 + psi . (stretching @ psi), as a mean over the depth. It and the velocity
     leave out `mean_flow`.

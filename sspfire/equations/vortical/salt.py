@@ -17,7 +17,11 @@ from .base import Model, VorticalFlow
 class SALTEuler(VorticalFlow):
     """Euler or quasi-geostrophic flow with stochastic advection by Lie transport (SALT).
 
-    q is carried by curl psi and by curl noise[p], where -laplace(psi) + psi / L^2 = q - background.
+    Equations:
+        dq + dX . grad(q) = 0
+        dX = curl(psi) dt + sum of curl(noise[p]) dW_p
+        -laplace(psi) + psi / L^2 = q - background
+
     In a mixed space, the first part is the vorticity, and the others are tracers as in Transport.
     The noise is that of Holm (2015), doi:10.1098/rspa.2014.0963.
 

@@ -11,7 +11,11 @@ from .base import Model, Noise, VorticalFlow, mesh_of
 class SurfaceQG(VorticalFlow):
     """Surface quasi-geostrophic flow on a periodic grid. The surface buoyancy theta keeps its range.
 
-    d(theta) + dX . grad(theta) = 0, where dX is as for Boussinesq, and psi is theta over the wavenumber's magnitude.
+    Equations:
+        d(theta) + dX . grad(theta) = 0
+        dX = curl(psi) dt + sum of curl(noise[p]) dW_p
+        (-laplace)^(1/2) psi = theta
+
     The model is that of Held, Pierrehumbert, Garner and Swanson (1995), doi:10.1017/S0022112095000012.
 
     The energy is half the integral of psi theta.

@@ -14,8 +14,12 @@ from .salt import screening_of
 class ThermalQG(VorticalFlow):
     """One quasi-geostrophic layer whose buoyancy b varies from place to place. The buoyancy keeps its range.
 
-    dq + dX . grad(q - b) + u_h . grad(b) dt = 0 and db + dX . grad(b) = 0, where dX is as for Boussinesq,
-    -laplace(psi) + psi / L^2 = q - background, and u_h = (-dh/dy, dh/dx) / 2.
+    Equations:
+        dq + dX . grad(q - b) + u_h . grad(b) dt = 0, where u_h = (-dh/dy, dh/dx) / 2
+        db + dX . grad(b) = 0
+        dX = curl(psi) dt + sum of curl(noise[p]) dW_p
+        -laplace(psi) + psi / L^2 = q - background
+
     The model is that of Holm, Luesink and Pan (2021), doi:10.1063/5.0040026. But on a torus or in a straight channel,
     the noise's mean velocity carries q in place of q - b, so that a uniform noise only shifts the solution.
 

@@ -1,4 +1,4 @@
-"""A depth that changes: the cells' volumes at its records, and the fluxes that fit them. docs/tides.md says how."""
+"""The cells' volumes under a changing depth, and the fluxes that fit them. docs/schemes.md says how."""
 
 import math
 from collections.abc import Sequence

@@ -1,1 +1,1 @@
-"""Extruded meshes as columns of layers. docs/layers.md has the method."""
+"""Extruded meshes as columns of layers. docs/schemes.md has the method."""

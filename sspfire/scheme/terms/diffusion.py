@@ -1,7 +1,7 @@
 """Diffusion that converges on crooked cells and keeps the range. diffusion.h is the compiled twin.
 
 Through each face goes a two-point flux, and a correction along the face that is clipped to the room of its two cells.
-DG1's means diffuse in the same way, and its slopes relax to those of the means. docs/physics.md has the formulas.
+DG1's means diffuse in the same way, and its slopes relax to those of the means. docs/schemes.md has the formulas.
 """
 
 import numpy as np

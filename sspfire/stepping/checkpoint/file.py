@@ -1,4 +1,4 @@
-"""A snapshot in a file, to be resumed on any layout of ranks. docs/checkpoints.md describes the format."""
+"""A snapshot in a file, to be resumed on any layout of ranks. docs/output_files.md has the format."""
 
 import json
 import os
