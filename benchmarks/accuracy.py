@@ -38,7 +38,7 @@ def error_and_seconds(n: int, quadrilateral: bool, degree: int, limiter: Any) ->
 
 
 sizes = [args.cells * 2**level for level in range(args.levels)]
-figure = Figure(figsize=(7, 4.5), layout="constrained")
+figure = Figure(figsize=(9, 4.5), layout="constrained")
 axes = figure.subplots()
 print("| scheme |", *(f"{n}² |" for n in sizes), "\n|---" + "|---" * len(sizes) + "|")
 for scheme in SCHEMES:
@@ -47,6 +47,6 @@ for scheme in SCHEMES:
     print(f"| {name} |", *(f"{error:.4f} in {seconds:.2g} s |" for error, seconds in rows), flush=True)
     axes.loglog(rows[:, 1], rows[:, 0], ("s-" if scheme[0] else "^--"), label=name)
 axes.set(xlabel="seconds a member", ylabel="L¹ error after one turn")
-axes.legend(fontsize=8)
+figure.legend(fontsize=8, loc="outside right center")
 args.output.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.output / "accuracy.png", dpi=100)

@@ -1,4 +1,4 @@
-"""Build the manual as a site in build/site, with Zensical. Open its index.html in a browser.
+"""Build the manual as a site in build/site, with Zensical. `./run -m zensical serve` then shows it.
 
 The pages are written to be read as plain Markdown too, so they are first copied to build/pages with three changes. The
 README becomes the first page, each other file that a page links to becomes a page, and TeX becomes MathML.
@@ -19,6 +19,7 @@ PAGES = CHECKOUT / "build" / "pages"
 LINK = re.compile(r"(?<=\]\()(?!\w+:|#)[^)#\s]+")
 # Code comes first, so that a dollar sign in it stays as it is.
 CODE_OR_TEX = re.compile(r"(?P<code>```.*?```|`[^`\n]+`)|\$\$(?P<block>.+?)\$\$|\$(?P<inline>[^$\n]+)\$", re.DOTALL)
+BAR_OR_SLASH = re.compile(r"<mo>(&#x0007C;|&#x0002F;)</mo>")
 
 
 def write_pages() -> None:
@@ -41,8 +42,14 @@ def typeset(found: re.Match[str]) -> str:
     if found["code"]:
         return found["code"]
     if found["inline"]:
-        return convert(found["inline"])
-    return f'<div class="formula">{convert(" ".join(found["block"].split()), display="block")}</div>'
+        return f"<span>{as_mathml(found['inline'], 'inline')}</span>"  # Markdown takes a bare <math> for a block.
+    return f'<div class="formula">{as_mathml(found["block"], "block")}</div>'
+
+
+def as_mathml(tex: str, display: str) -> str:
+    """Convert a formula, and set its primes, bars and slashes as tightly as TeX does."""
+    mathml = convert(" ".join(tex.split()).replace("'", "\N{PRIME}"), display=display)
+    return BAR_OR_SLASH.sub(r'<mo stretchy="false" lspace="0" rspace="0">\1</mo>', mathml)
 
 
 def target(page: str, link: str) -> str:

@@ -75,7 +75,7 @@ class Reference:
         self._arguments = dict.fromkeys(rows, name) | self._arguments
         members = dict(public_members(owner))
         new = [member_row(key, each) for key, each in members.items() if id(each) not in self._members]
-        yield "\n".join(["| member | meaning |", "|---|---|", *new] if new else [])
+        yield "\n".join(["| attribute or method | meaning |", "|---|---|", *new] if new else [])
         for other in dict.fromkeys(self._members[id(each)] for each in members.values() if id(each) in self._members):
             shared = ", ".join(f"`.{key}`" for key, each in members.items() if self._members.get(id(each)) == other)
             yield f"As for {link(other)}: {shared}."
