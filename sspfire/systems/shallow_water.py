@@ -44,8 +44,8 @@ SHALLOW = (
 STEEP = 32.0  # The velocity does so too below this, times the greatest step in the bed and the Froude number squared.
 PASSABLE = 2.0  # Fast water is held back if its depth is more than this times the depth over the sills ahead,
 REFILLED = 32.0  # It is also held back if its depth is more than this times the depth that arrives from behind.
-BANK = 32.0  # A cell is the bank of a neighbour whose water is more than this times as deep as its own.
-IN_TOUCH = 2.0  # A neighbour's level fades from a cell's plane if the depth is more than this times that over the sill.
+BANK = 4.0  # A cell is the bank of a neighbour whose water is more than this times as deep as its own.
+IN_TOUCH = 2.0  # A sill parts two cells' water if the depth is more than this times that over the sill.
 CALM = 0.05  # Water is calm if its level changes from cell to cell by less than this share of the bed's rise.
 BED_SLACK = 0.1  # The bed that a cell's traces imply may pass the highest real bed nearby by this share of the depth.
 
@@ -83,7 +83,6 @@ class ShallowWaterSystem(BalanceSystem):
     data = (
         Datum("bed", Place.CELL),
         Datum("crest", Place.FACE, -FAR),  # the height of a ridge between the two cells' centres
-        Datum("is_levee", Place.FACE),  # 1 where that crest is broad, as a levee's is
         Datum("crests", Place.FACE_OF_CELL, -FAR),  # the same, as each cell sees it
         Datum("highest_crest", Place.CELL, -FAR),
         Datum("lowest_outside", Place.CELL, FAR),  # the least level behind a cell's open faces
@@ -167,17 +166,20 @@ class ShallowWaterSystem(BalanceSystem):
         def faded() -> Values:
             inverse_depth = 1 / np.maximum(depth, self.film)
             jumps, parted = [other - level for other in cell.neighbours[LEVEL]], []
-            for jump, bed_step, crest in zip(jumps, bed_steps, cell.data.at_faces("crests"), strict=True):
+            crests = cell.data.at_faces("crests")
+            for jump, bed_step, crest in zip(jumps, bed_steps, crests, strict=True):
                 over_sill = np.minimum(depth - bed_step, level - crest)
                 is_runoff = np.clip(2 * BANK * (over_sill + jump) * inverse_depth - 1, 0, 1)
                 in_touch = IN_TOUCH * np.maximum(over_sill, 0) + is_runoff * np.maximum(jump, 0)
                 parted.append(np.maximum(depth - in_touch, 0) * inverse_depth)
             # The edge of a wave on a beach is a wedge that slides on the ground, so there the ground's slope is right.
+            # That does not hold for ground behind a crest.
             tilt = _greatest(np.abs(jump) * (1 - share) for jump, share in zip(jumps, parted, strict=True))
             is_wave = np.clip(tilt / (CALM * rise + self.film) - 1, 0, 1)
             is_wedge = np.clip(3 * cell.high[DEPTH] * inverse_depth - 3.5, 0, 1)
-            by_face = zip(cell.neighbours[LEVEL], jumps, parted, strict=True)
-            return [other - (1 - is_wave * is_wedge) * share * jump for other, jump, share in by_face]
+            sliding = (np.where(crest > level - depth, 0, is_wave * is_wedge) for crest in crests)
+            by_face = zip(cell.neighbours[LEVEL], jumps, parted, sliding, strict=True)
+            return [other - (1 - slides) * share * jump for other, jump, share, slides in by_face]
 
         over_highest_sill = np.minimum(depth - rise, level - cell.data["highest_crest"])
         return when(IN_TOUCH * np.maximum(over_highest_sill, 0) < depth, faded, cell.neighbours[LEVEL])
@@ -274,7 +276,7 @@ class ShallowWaterSystem(BalanceSystem):
         )
         plain = self._hll(face, left, right)
         water, *rest = when(
-            face.data["is_levee"] > 0, lambda: self._over_weir(face, left, right, sill - ground, plain), plain
+            face.data["crest"] > ground, lambda: self._over_weir(face, left, right, sill - ground, plain), plain
         )
         return _flux(face, left, right, water, *rest, arriving=right.depth)
 
@@ -399,9 +401,17 @@ class ShallowWaterSystem(BalanceSystem):
         return Update([left, share * discharge[0], share * discharge[1]], added, released, *taken)
 
     def _loss_to_slope(self, cell: CellStage) -> Values:
-        """Return the integral of g h grad(level) over the cell and the stage, which vanishes in a lake at rest."""
-        pairs = zip(cell.traces[DEPTH], cell.traces[LEVEL], strict=True)
-        heads = [(depth + cell.q[0]) * (level - cell.means[LEVEL]) for depth, level in pairs]
+        """Return the integral of g h grad(level) over the cell and the stage, which vanishes in a lake at rest.
+
+        A face's part fades where a sill blocks its water. No flux would repay the work done there, so a current
+        against a bank or a crest could sustain itself.
+        """
+        inverse_half_depth = 2 / np.maximum(cell.q[0], self.film)
+        over_sills, _ = cell.face_auxiliary
+        heads = []
+        for depth, level, over_sill in zip(cell.traces[DEPTH], cell.traces[LEVEL], over_sills, strict=True):
+            blocked = np.clip((depth - IN_TOUCH * over_sill) * inverse_half_depth, 0, 1)
+            heads.append((1 - blocked) * (depth + cell.q[0]) * (level - cell.means[LEVEL]))
         return [_dot(normals, heads) * (cell.dt * (self.g / 2)) for normals in cell.shape.normals]
 
     def _held_back(self, cell: CellStage, loss: Values) -> Values:

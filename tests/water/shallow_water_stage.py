@@ -19,8 +19,8 @@ SHALLOW = 1 / 32  # of a cell's depth. Where a depth nearby is less, its velocit
 STEEP = 32.0  # times the greatest step in the bed and the Froude number squared. The velocity does so under that too.
 PASSABLE = 2.0  # Fast water is held back if its depth is more than this times that over the sills ahead,
 REFILLED = 32.0  # or more than this times that which arrives from behind.
-BANK = 32.0  # A cell is the bank of a neighbour whose water is more than this times as deep as its own.
-IN_TOUCH = 2.0  # A neighbour's level fades from a cell's plane if the depth is more than this times that over the sill.
+BANK = 4.0  # A cell is the bank of a neighbour whose water is more than this times as deep as its own.
+IN_TOUCH = 2.0  # A sill parts two cells' water if the depth is more than this times that over the sill.
 CALM = 0.05  # Water is calm if its level changes from cell to cell by less than this share of the bed's rise.
 BED_SLACK = 0.1  # The bed that a cell's traces imply may pass the highest real bed nearby by this share of the depth.
 
@@ -148,7 +148,9 @@ def euler(scheme: WaterScheme, q: Array, now: Forcing, dt: float, noise: float, 
     (x, y), along = faces.outward(scheme.units), crossing.along[faces.of_cell]
     normals = faces.outward(faces.normals)
     depths, levels = traces[:2, :, :owned]
-    pushed = dt * scheme.g * (normals * (depths + h) / 2 * (levels - (h + now.bed[:owned]))).sum(axis=1)
+    blocked = 2 * (depths - IN_TOUCH * _own_side(faces, *crossing.passing)) / np.maximum(h, scheme.film)
+    pushing = np.clip(1 - blocked, 0, 1) * (depths + h) / 2
+    pushed = dt * scheme.g * (normals * pushing * (levels - (h + now.bed[:owned]))).sum(axis=1)
     pushed += _held_back(scheme, q[:, :owned], step[:owned], now, crossing.passing, pushed)
     momentum = discharge - (np.array([x * normal - y * along, y * normal + x * along]).sum(axis=1) + pushed) / area
     moved = dt * discharge
@@ -240,7 +242,8 @@ def _heeded(scheme: WaterScheme, h: Array, now: Forcing, rise: Array) -> Array:
     ignored = np.maximum(h - IN_TOUCH * own - runoff, 0) / wet
     is_wave = np.clip(np.abs((1 - ignored) * jumps).max(axis=0) / (CALM * rise + scheme.film) - 1, 0, 1)
     is_wedge = np.clip(3 * np.maximum(h, h[stencil.neighbour].max(axis=0)) / wet - 3.5, 0, 1)
-    return 1 - ignored * (1 - is_wave * is_wedge)
+    has_crest = now.crests_of_cell is not None and _crest_rows(scheme, now.crests_of_cell)[:-1] > now.bed
+    return 1 - ignored * np.where(has_crest, 1, 1 - is_wave * is_wedge)
 
 
 def _crest_rows(scheme: WaterScheme, crests_of_cell: Array) -> Array:
@@ -297,7 +300,7 @@ def _crossing(scheme: WaterScheme, traces: Array, levels: Array, now: Forcing, d
     faces = scheme.faces
     flat = traces.reshape(len(traces), -1)
     both = flat[:, faces.inner], flat[:, np.where(faces.outer < 0, faces.inner, faces.outer)]
-    sill = np.maximum(*(side[1] - side[0] for side in both))
+    sill = ground = np.maximum(*(side[1] - side[0] for side in both))
     means = levels[faces.cells_beside]
     if now.crest is not None:
         sill, means = np.maximum(sill, now.crest), np.maximum(means, now.crest)
@@ -318,7 +321,30 @@ def _crossing(scheme: WaterScheme, traces: Array, levels: Array, now: Forcing, d
         swept = swept + noise * now.stirred / np.maximum((inner.depth + outer.depth) / 2, now.least_stirred)
     given = np.full(faces.count, np.nan)
     given[edge] = np.select([now.edge == Edge.WALL, now.edge == Edge.RIVER], [0, -dt * now.outside], np.nan)
-    return _hll(scheme.g, inner, outer, dt * scheme.lengths, swept, given * scheme.lengths)
+    rest = dt * scheme.lengths, swept, given * scheme.lengths
+    return _with_weirs(scheme, inner, outer, sill - ground, rest)
+
+
+def _with_weirs(scheme: WaterScheme, inner: Side, outer: Side, height: Array, rest: tuple) -> Crossing:
+    """Blend the HLL flux with critical flow, where water falls freely over a crest of that height."""
+    g, forwards = scheme.g, inner.depth > outer.depth
+    head = np.maximum(np.maximum(inner.depth, outer.depth), scheme.film)
+    approach, wave = np.where(forwards, inner.normal, -outer.normal), np.sqrt(g * head)
+    discharge = np.sqrt(g) * (2 / 3 * (head + np.maximum(approach, 0) ** 2 / (2 * g))) ** 1.5
+    normal = np.where(forwards, 1, -1) * np.where(approach < wave, 2 * discharge / head - wave, approach)
+    plain = _hll(g, inner, outer, *rest)
+    weir = _hll(g, inner._replace(normal=normal), outer._replace(normal=normal), *rest)
+    share = np.clip(2 - 3 * np.minimum(inner.depth, outer.depth) / head, 0, 1) * np.minimum(height / head, 1)
+
+    def blended(without: Array, over: Array) -> Array:
+        return (1 - share) * without + share * over
+
+    water = blended(plain.water, weir.water)
+    along, tracers = (np.where(water > 0, a, b) for a, b in zip(inner[2:], outer[2:], strict=True))
+    from_inner = blended(plain.inner, np.where(forwards, weir.water * inner.normal, weir.inner))
+    into_outer = blended(plain.outer, np.where(forwards, weir.outer, weir.water * outer.normal))
+    reach = blended(plain.reach, weir.reach)
+    return Crossing(water, from_inner, into_outer, water * along, tracers, plain.passing, reach)
 
 
 def _behind(g: float, inner: Side, bed: Array, now: Forcing) -> Side:

@@ -81,11 +81,23 @@ def check_ponds_rest(seed):
     assert np.abs(part(q, 1)).max() < 1e-10
 
 
-def check_floods_settle(seed):
+def thin_dikes(mesh, seed):
+    """The heights of six straight dikes, which are 3 m wide where the cells are 20 m."""
+    rng, heights = np.random.default_rng(seed), 0
+    x, y = fd.SpatialCoordinate(mesh) - fd.as_vector([SIDE / 2] * 2)
+    for angle, offset, height in rng.uniform([0, -100, 0.2], [7, 100, 2], (6, 3)):
+        distance = fd.Constant(np.cos(angle)) * x + fd.Constant(np.sin(angle)) * y - fd.Constant(offset)
+        heights += fd.conditional(abs(distance) < 1.5, fd.Constant(height), 0)
+    return heights
+
+
+def check_floods_settle(seed, has_dikes=False):
     mesh, bed, outlets = rough_slope(seed)
     level = fd.Function(bed.function_space())
     heaps = np.random.default_rng(seed).normal(0, 0.5, len(bed.dat.data_ro))
     level.dat.data[:] = flooded_levels(mesh, bed.dat.data_ro, outlets) + heaps
+    if has_dikes:
+        bed = bed + thin_dikes(mesh, seed)
     q = still_water(mesh, bed, level)
     auto(ShallowWater(q, bed, manning=0.02), 600, method=sspfire.SSPs2(4)).run(8 * 3600)
     # Friction alone would by now have slowed any current to h^(4/3) / (g n^2 t).
@@ -93,13 +105,21 @@ def check_floods_settle(seed):
     assert speeds.max() < 2 * depths.max() ** (4 / 3) / (G * 0.02**2 * 8 * 3600)
 
 
-@pytest.mark.parametrize(
-    ("check", "seed"),
-    [(check_rain_drains, 305), (check_ponds_rest, 49), (check_ponds_rest, 79), (check_floods_settle, 27)],
-    ids=["a bank ahead", "a narrow lake", "high banks", "a brink"],
-)
-def test_no_current_sustains_itself(check, seed):
-    check(seed)
+TRAPS = {
+    "a bank ahead": lambda: check_rain_drains(305),
+    "a narrow lake": lambda: check_ponds_rest(49),
+    "high banks": lambda: check_ponds_rest(79),
+    "a brink": lambda: check_floods_settle(27),
+    "a current against a bank": lambda: check_floods_settle(758),
+    "a ledge above a pond": lambda: check_floods_settle(44),
+    "dry ground behind a dike": lambda: check_floods_settle(3, has_dikes=True),
+}
+
+
+@slow
+@pytest.mark.parametrize("trap", TRAPS)
+def test_no_current_sustains_itself(trap):
+    TRAPS[trap]()
 
 
 @pytest.mark.parametrize("check", [check_rain_drains, check_ponds_rest, check_floods_settle])
@@ -171,11 +191,12 @@ def test_each_members_crest_spills_as_a_weir_does(compiled):
     bed = fd.conditional(abs(x - 102) < 0.5, height, 0)
     q = still_water(mesh, bed, fd.conditional(x < 102, 2.2, -1))
     water = ShallowWater(q, bed, manning=0.01, level={1: 2.2, 2: None}, compiled=compiled)
-    history = sspfire.History(flow=lambda stepper: stepper.at([(135, 5)])[0, 1])
-    auto(water, 10, members=3, parameters={height: heights}).run(250, [history])
-    heads = np.maximum(2.2 - heights, 0)
-    thin_plate = 2 / 3 * (0.611 + 0.075 * heads / heights) * np.sqrt(2 * G) * heads**1.5  # Rehbock's formula
-    assert history.flow[8:].mean(axis=0) == pytest.approx(thin_plate, rel=0.1, abs=1e-12)
+    probes = sspfire.Probes(sections={"crest": [(100, -1), (100, 99)]})
+    auto(water, 10, members=3, parameters={height: heights}).run(400, [probes])
+    crossed = probes.dataset().crossed.values[:, :, 0]
+    flow = (crossed[-1] - crossed[8]) / 320 / mesh.coordinates.dat.data_ro[:, 1].max()
+    heads = np.maximum(2.2 - heights + (flow / 2.2) ** 2 / (2 * G), 0)
+    assert flow == pytest.approx(np.sqrt(G) * (2 * heads / 3) ** 1.5, rel=0.05, abs=1e-12)
 
 
 @slow

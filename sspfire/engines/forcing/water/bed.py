@@ -70,18 +70,16 @@ class Bed:
         by_face = np.full((1, faces.count, 1), -FAR)
         if self._rises:
             by_face = np.where(rises.any(axis=0), heights[:, faces.cells_beside].max(axis=1) + rises, -FAR)
-        is_levee = np.zeros((1, faces.count, 1))
         for (chosen, _), crest in zip(self.levees, others, strict=True):
             raised = np.full((len(crest), faces.count, crest.shape[2]), -FAR)
-            raised[:, chosen], is_levee[:, chosen] = crest, 1
+            raised[:, chosen] = crest
             by_face = np.maximum(by_face, raised)
         ends, members = len(by_face), by_face.shape[2]
         rows = np.full((ends, members, cells.faces_per_cell, self._basin.storage.slots), -FAR)
         rows[..., : cells.count] = cells.halo.extend(by_face.swapaxes(1, 2)[..., faces.of_cell])
         # A line between the greatest at a step's two ends stays above each crest throughout.
         highest = rows.max(axis=2).swapaxes(1, 2)
-        fields = {"crest": by_face, "crests": rows.reshape(ends, members, -1).swapaxes(1, 2), "highest_crest": highest}
-        return fields | ({"is_levee": is_levee} if self.levees else {})
+        return {"crest": by_face, "crests": rows.reshape(ends, members, -1).swapaxes(1, 2), "highest_crest": highest}
 
     def _check_for_missing_data(self) -> None:
         """Look for a raster's marks for no data in the bed.
