@@ -16,6 +16,7 @@ from ..systems.balance import BalanceSystem
 from .algebra import StateKernels
 from .binding import struct
 from .stage import CflKernel, Kernel
+from .tables.common import Tables
 
 _BY_VARIABLE = ("low", "high", "floor", "ceiling", "scale", "tolerance", "excess", "unproved", "diffusivity")
 _BY_MEMBER = ("fraction", "begun", "extent")
@@ -66,6 +67,28 @@ class LinearData:
         return _Packed(values, key, packed, (address(packed), change, is_field, packed[0, 0].size * varies))
 
 
+class _Outflows:
+    """The mass that has left through some watched faces, as a kernel with those tables adds it up."""
+
+    def __init__(self, kernel: Kernel, tables: Tables, watched: WatchedFaces, blocks: int) -> None:
+        self.watched = watched
+        pack, storage = kernel.algebra.pack, kernel.scheme.storage
+        places = np.argsort(tables.owned, kind="stable")[watched.cells]
+        packs, index = np.unique(places // pack, return_inverse=True)
+        self.place_of_pack = np.full(-(-len(tables.owned) // pack), -1, dtype=np.int32)
+        self.place_of_pack[packs] = np.arange(len(packs))
+        shape = len(packs), storage.cells.faces_per_cell, storage.variables, blocks, pack, storage.lanes
+        self.sums = aligned_zeros(*shape)
+        self._places = index, watched.faces, slice(None), slice(None), places % pack
+
+    def take(self) -> Array:
+        """Return the sums as [watched face, variable, member or padding], and start them again from zero."""
+        found = self.sums[self._places]
+        self.sums.fill(0)
+        faces, variables, blocks, lanes = found.shape
+        return found.reshape(faces, variables, blocks * lanes)
+
+
 class KernelCalls:
     """work.h's Step for a number of members, which serves one step at a time. Its rows are padded to whole blocks."""
 
@@ -103,7 +126,9 @@ class KernelCalls:
             self.induced = larger.induced[:blocks] if larger else storage.allocate(members)
         self._own_releases = storage.allocate(members * kernel.has_own_releases)
         self._factors: Array | None = None  # [term of the flux, member]
-        self._watched: WatchedFaces | None = None
+        self._tables: Tables = kernel.mesh.tables
+        self._outflows: _Outflows | None = None
+        self._outflows_by_tables: dict[Tables, _Outflows] = {}
         self._step = struct("work.h", "Step")(source_margin=source_margin)
         self._step.set(blocks=blocks, field=addresses, induced=self.induced, own_releases=self._own_releases)
         self._step.set(**self._rows)
@@ -142,30 +167,28 @@ class KernelCalls:
             findings.fill(0)
         self._step.breaches = 0
 
-    def watch(self, watched: WatchedFaces | None) -> None:
-        """Have the stages add up what leaves through some faces from now on."""
-        if watched and watched is not self._watched:
-            kernel, pack = self._kernel, self._kernel.algebra.pack
-            places = np.argsort(kernel.mesh.tables.owned, kind="stable")[watched.cells]
-            packs, index = np.unique(places // pack, return_inverse=True)
-            table = np.full(-(-len(kernel.mesh.tables.owned) // pack), -1, dtype=np.int32)
-            table[packs] = np.arange(len(packs))
-            storage = kernel.scheme.storage
-            shape = len(packs), storage.cells.faces_per_cell, storage.variables, self._blocks, pack, storage.lanes
-            self._outflows = aligned_zeros(*shape)
-            self._places_of_outflows = index, watched.faces, slice(None), slice(None), places % pack
-            self._step.set(watched=table, outflows=self._outflows)
-            self._watched = watched
+    def follow(self, tables: Tables, watched: WatchedFaces | None) -> None:
+        """Read what the stages find in the order of those tables' cells, and have them add up what leaves some faces.
+
+        The order matters on a grid, whose stages go row by row, but whose local substeps go tile by tile.
+        """
+        self._tables = tables
+        if watched:
+            known = self._outflows_by_tables.get(tables)
+            if not known or known.watched is not watched:
+                known = self._outflows_by_tables[tables] = _Outflows(self._kernel, tables, watched, self._blocks)
+            if known is not self._outflows:
+                self._step.set(watched=known.place_of_pack, outflows=known.sums)
+                self._outflows = known
 
     def totals(self) -> list[Array]:
         """Return the arrays in which the stages add things up, so that a try which is repeated can be taken back."""
-        return [self._budget, *([self._outflows] if self._watched else [])]
+        return [self._budget, *([self._outflows.sums] if self._outflows else [])]
 
     def take_outflows(self) -> Array:
         """Return what has left since this was last called, as [watched face, variable, member]."""
-        found = self._outflows[self._places_of_outflows]
-        self._outflows.fill(0)
-        return found.reshape(*found.shape[:2], self._blocks * found.shape[3])[..., : self._members]
+        assert self._outflows
+        return self._outflows.take()[..., : self._members]
 
     def place(self, begun: Numbers, extent: Numbers) -> None:
         """Set the share of the whole step that lies before each member's next substep, and the share in it."""
@@ -259,7 +282,9 @@ class KernelCalls:
             return None
         excess = self._rows["excess"][:, : self._members]
         worst = excess.argmax(axis=0), np.arange(self._members)
-        cells = np.where(excess[worst] > 0, self._kernel.mesh.tables.owned[self._slots[worst]], 0)
+        cells = np.zeros(self._members, dtype=int)
+        has_breach = excess[worst] > 0  # The others' slots are left over from earlier steps.
+        cells[has_breach] = self._tables.owned[self._slots[worst][has_breach]]
         return excess[worst], self._kernel.scheme.storage.dofs[0, worst[0], cells]
 
     def unproved(self) -> Array:

@@ -79,7 +79,7 @@ class LocalKernel:
         self._pack = pack = kernel.algebra.pack
         self._mesh = PackedMesh(scheme, data, kernel.algebra.width, kernel.face_order, 2**30, (2, kernel.scratch_rows))
         assert isinstance(self._mesh.tables, TileTables)
-        self._tables = self._mesh.tables
+        self.tables = self._mesh.tables
         self._c = kernel.compile("local.c", self._mesh.defines | {"IS_LOCAL": True})
         self._states = states = scheme.storage.allocate(len(_STATES) * scheme.storage.lanes)
         self._program = CompiledProgram(LOCAL_METHOD.program)
@@ -88,7 +88,7 @@ class LocalKernel:
         self._lengths = np.full((2, -(-scheme.cells.owned // pack) * pack, scheme.storage.lanes), _NEVER)
         self._begun = np.zeros(self._lengths.shape[1:])
         self._mesh.struct.set(constant=kernel.constants)
-        longest = max(len(self._tables.slot), self._tables.around.shape[1], len(self._tables.face_cells.T))
+        longest = max(len(self.tables.slot), self.tables.around.shape[1], len(self.tables.face_cells.T))
         self._listed = np.zeros((2, _PASSES, longest), dtype=np.int32)
         self._exchange = ctypes.CFUNCTYPE(None, ctypes.c_int64)(lambda k: scheme.storage.exchange(states[k : k + 1]))
         self._counts: Array = np.zeros(0, dtype=np.int32)
@@ -131,8 +131,8 @@ class LocalKernel:
     def _step_block(self, calls: KernelCalls, state: Array, block: int, levels: Array, t: float, dt: float) -> None:
         """Take the step for one block, whose levels are [owned cell, lane]."""
         scheme = self._scheme
-        first = reach(scheme.stencil, scheme.limiter, self._tables.uses_corners, levels)
-        second = reach(scheme.stencil, scheme.limiter, self._tables.uses_corners, first.inner)
+        first = reach(scheme.stencil, scheme.limiter, self.tables.uses_corners, levels)
+        second = reach(scheme.stencil, scheme.limiter, self.tables.uses_corners, first.inner)
         for row, found in zip(self._lengths, (levels, second.inner), strict=True):
             row[: scheme.cells.owned] = LENGTHS[found]
         # A block's lanes are visited together.
@@ -151,7 +151,7 @@ class LocalKernel:
             self._counts[:] = 0
 
     def _list(self, stages: list[Reach]) -> None:
-        tables = self._tables
+        tables = self.tables
         pack = self._pack
         cells = self._scheme.cells
         tile = tables.arrays["tile"][0]

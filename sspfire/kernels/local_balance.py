@@ -26,7 +26,7 @@ class BalanceLocalKernel(LocalKernel):
 
     def __init__(self, kernel: Kernel, data: StageData) -> None:
         super().__init__(kernel, data)
-        scheme, listed = kernel.scheme, self._tables.listed_faces
+        scheme, listed = kernel.scheme, self.tables.listed_faces
         self._face_cfl = aligned_zeros(len(listed), scheme.storage.lanes)
         self._cell_share = aligned_zeros(*self._begun.shape)
         self._plan.set(face_cfl=self._face_cfl, cell_share=self._cell_share)

@@ -28,7 +28,7 @@ AREA = shapely.Polygon(
 
 
 def equation(kind):
-    mesh = fd.UnitSquareMesh(10, 10, quadrilateral=kind in ("rows", "water"))
+    mesh = fd.UnitSquareMesh(10, 10, quadrilateral="rows" in kind or kind == "water")
     x, y = fd.SpatialCoordinate(mesh)
     hump, compiled = fd.exp(-20 * ((x - 0.3) ** 2 + (y - 0.4) ** 2)), "NumPy" not in kind
     if "water" in kind:
@@ -46,7 +46,7 @@ def equation(kind):
 
 @pytest.mark.parametrize(
     "kind",
-    ["rows", *(pytest.param(k, marks=slow) for k in ("DG1", "local", "NumPy", "water", "NumPy water")),
+    ["rows", *(pytest.param(k, marks=slow) for k in ("DG1", "local", "local rows", "NumPy", "water", "NumPy water")),
      *(pytest.param(k, marks=release) for k in ("gas", "gas DG1", "NumPy gas", "local DG1"))],
 )  # fmt: skip
 def test_what_crosses_a_closed_section_is_the_change_inside(kind):

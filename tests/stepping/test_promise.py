@@ -12,7 +12,7 @@ import pytest
 from firedrake import Constant, conditional, erf, max_value, pi, sin
 from hypothesis import given, seed, settings
 from problems import field
-from random_laws import STORIES, Scene, shared_mesh
+from random_laws import STORIES, Scene, Story, shared_mesh
 
 import sspfire
 from sspfire import SSP22, SSP33, ConservationLaw, StochasticStepper, Transport
@@ -114,6 +114,16 @@ def test_the_promise_holds_whatever_a_user_does(examples, start):
     check()
     print(outcomes)
     assert outcomes["guaranteed"] >= examples // 4
+
+
+@pytest.mark.slow
+def test_a_breach_within_local_substeps_on_a_grid_ends_in_a_refusal_by_name():
+    story = Story(
+        mesh="torus", degree=0, compiled=True, flow="kink", source=None, data="jagged", bounds=None, method=0, dt=0.02,
+        substeps="local", on_violation="record", increments=sspfire.TwoPoint, events=("step", "step"), seed=2,
+        is_in_range=False,
+    )  # fmt: skip
+    assert outcome_of(story) == "refused"
 
 
 LATER_DATA = [[1, 1, 1, 1], [1, 1, -1, -1], [1, 1, 3, 3]]

@@ -103,7 +103,7 @@ class CompiledStep(FiniteVolumeStep):
         super().__init__(context, batch)
         self._backend = backend
         self._calls = calls
-        calls.watch(context.watched)
+        calls.follow(backend.kernel.mesh.tables, context.watched)
         calls.start(self.data, batch.dS, batch.parameters, batch.fraction)
         self.load_data()
 
@@ -167,6 +167,7 @@ class CompiledStep(FiniteVolumeStep):
         levels = levels_for(self.predict_cfl(batch.state, batch.dt, 1, LOCAL_METHOD, by_cell=True) * (1 - CFL_ROUNDING))
         of_variables, derived = passage.split()
         exposed = list(of_variables.exposed.values())
+        self._calls.follow(local_kernel.tables, self.context.watched)
         local_kernel.step(self._calls, out.state, batch.state, levels, batch.t, batch.dt, exposed)
         derived.extend(batch.state, out.state, batch.parameters, batch.t, batch.dt)
         out.budget = self._take_findings()
