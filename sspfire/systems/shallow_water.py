@@ -298,7 +298,9 @@ class ShallowWaterSystem(BalanceSystem):
         from_left = np.where(is_outward, water * left.normal, from_left)
         into_right = np.where(is_outward, into_right, water * right.normal)
         is_free = np.clip(2 - 3 * inverse * np.minimum(left.depth, right.depth), 0, 1)
-        share = is_free * np.minimum(height * inverse, 1)
+        # On a dry crest rounding decides which side is upstream, so the weir must not count there.
+        is_wet = np.maximum(left.depth, right.depth) * inverse
+        share = is_wet * is_free * np.minimum(height * inverse, 1)
         return [(1 - share) * a + share * b for a, b in zip(plain, (water, from_left, into_right, swept), strict=True)]
 
     def boundary_flux(self, face: FaceStage, inner: Side) -> FaceFlux:

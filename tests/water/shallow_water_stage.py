@@ -335,6 +335,7 @@ def _with_weirs(scheme: WaterScheme, inner: Side, outer: Side, height: Array, re
     plain = _hll(g, inner, outer, *rest)
     weir = _hll(g, inner._replace(normal=normal), outer._replace(normal=normal), *rest)
     share = np.clip(2 - 3 * np.minimum(inner.depth, outer.depth) / head, 0, 1) * np.minimum(height / head, 1)
+    share *= np.maximum(inner.depth, outer.depth) / head
 
     def blended(without: Array, over: Array) -> Array:
         return (1 - share) * without + share * over
