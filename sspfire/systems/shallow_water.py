@@ -486,10 +486,10 @@ def _least_depths_at_faces(cell: Slopes, low: Values) -> Values:
     """Return the limiter's lows for the depth, raised at a brink to a third of the head over the neighbour's level.
 
     Between a deep pond and lower ground the depth's plane would reach zero at the brink, and hold the pond back. On
-    level ground `_factor_against_false_dams` prevents that, so the floor is no more than the bed's rise.
+    level ground `_factor_against_false_dams` prevents that, so the floor is no more than the step in the bed.
     """
-    (rise, _), means = cell.auxiliary, cell.near.means
-    most = np.minimum(means[DEPTH], rise)
+    (_, step), means = cell.auxiliary, cell.near.means
+    most = np.minimum(means[DEPTH], step)
     heads = (means[LEVEL] - other for other in cell.near.neighbours[LEVEL])
     return [np.maximum(each, np.minimum(head, most) / 3) for each, head in zip(low, heads, strict=True)]
 

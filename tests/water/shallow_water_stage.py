@@ -206,7 +206,7 @@ def _traces(scheme: WaterScheme, q: Array, now: Forcing, step: Array) -> Array:
     level = h + now.bed
     rise = np.maximum(differences(stencil, now.bed).max(axis=0), 0)
     depth_ranges = trace_ranges(stencil, h)
-    depth_ranges[0] = np.maximum(depth_ranges[0], np.minimum(-differences(stencil, level), np.minimum(h, rise)) / 3)
+    depth_ranges[0] = np.maximum(depth_ranges[0], np.minimum(-differences(stencil, level), np.minimum(h, step)) / 3)
     of_depth = offsets_of(h, depth_ranges)
     of_level = offsets_of(level, _level_ranges(scheme, h, now, step), heeded=_heeded(scheme, h, now, rise))
     # The level's trace less the depth's implies a bed. Both slopes shrink until that is no false dam.
