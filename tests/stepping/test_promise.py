@@ -20,6 +20,7 @@ from sspfire import SSP22, SSP33, ConservationLaw, StochasticStepper, Transport
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 REFUSALS = (
     r'dt="safe"|is stiff|substeps for the cell|even in \d+ substeps|initial data span|cannot balance|A release has put'
+    "|has no open boundary"  # if a drawn tide leaves both ends of the line dry at the start
 )
 
 
@@ -124,6 +125,15 @@ def test_a_breach_within_local_substeps_on_a_grid_ends_in_a_refusal_by_name():
         is_in_range=False,
     )  # fmt: skip
     assert outcome_of(story) == "refused"
+
+
+@pytest.mark.parametrize("gap", [1e-4, 1e-7])
+def test_a_closed_basin_keeps_its_range_between_records_that_are_close_in_time(gap):
+    q = on_ring(lambda x: conditional(x < 0.5, 1.0, 0.0))
+    wave = sin(2 * pi * fd.SpatialCoordinate(q.ufl_domain())[0] + 0.3)
+    depth = 1.2 + sspfire.Series([0, 0.1, 0.1 + gap, 1], [0.3, 0.37, 0.37 + gap, -0.2]) * wave
+    report = report_after(Transport(q, 0.1, weight=depth, divergence="remove"), 0.05, 0.2, substeps="auto")
+    assert report.guaranteed and report.minimum > -1e-14 and report.maximum < 1 + 1e-14
 
 
 LATER_DATA = [[1, 1, 1, 1], [1, 1, -1, -1], [1, 1, 3, 3]]

@@ -76,6 +76,18 @@ class Tide:
             for t in (*self.times_within(start, horizon)[1:-1], self.interval(math.nextafter(end, -math.inf))[1]):
                 self.at_record(t)
 
+    def swelling(self, start: float, end: float) -> Array:
+        """Return the rate at which each owned cell's volume grows between two records.
+
+        The rates in a closed basin are made to cancel. Between records that are close in time, the rounding of the
+        volumes would otherwise look like a leak.
+        """
+        after = self.at_record(end)
+        gains = after - self.at_record(start)
+        for cells, _ in self._closed:
+            gains[cells] -= after[cells] * (self._total(gains, cells) / self._total(after, cells))
+        return gains[: self.cells.owned] / (end - start)
+
     def _between(self, t: float) -> Array:
         start, end = self.interval(t)
         share = (self.timeline.clamped(t) - start) / (end - start)
@@ -152,7 +164,7 @@ class Fitting:
         ease = np.minimum(*depths[faces.cells_beside])
         is_closed = self._is_closed[faces.cells_beside[0, faces.boundary]]
         ease[faces.boundary] *= self._open_faces(fluxes, self._usual) & ~is_closed
-        return Interval(start, (after - before)[: cells.owned] / (end - start), ease)
+        return Interval(start, self._tide.swelling(start, end), ease)
 
     def fitted(self, flux: Array, interval: Interval, fills: bool, name: str) -> Array:
         """Return the nearest fluxes that agree with the change of depth.
