@@ -20,8 +20,13 @@ from sspfire import SSP22, SSP33, ConservationLaw, StochasticStepper, Transport
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 REFUSALS = (
     r'dt="safe"|is stiff|substeps for the cell|even in \d+ substeps|initial data span|cannot balance|A release has put'
-    "|has no open boundary"  # if a drawn tide leaves both ends of the line dry at the start
 )
+
+
+def refusals_of(story):
+    """A line is a closed basin if the drawn tide lets no water through either end in its first two records."""
+    may_be_closed = (story.mesh, story.flow) == ("line", "tide removed")
+    return REFUSALS + "|has no open boundary" * may_be_closed
 
 
 def printed_interval(report):
@@ -91,7 +96,7 @@ def outcome_of(story):
             for event in ("step", *story.events, "step"):
                 stepper = act(event, scene, stepper, witness, folder)
     except (ValueError, sspfire.BoundsError) as refusal:
-        assert re.search(REFUSALS, str(refusal)), refusal
+        assert re.search(refusals_of(story), str(refusal)), refusal
         return "refused"
     return "guaranteed" if witness.claims else "not guaranteed"
 
