@@ -1,6 +1,6 @@
 """One member's Euler-Maruyama stage of shallow water in NumPy, frozen as it was before the physics was traced to C.
 
-It is the independent oracle of `sspfire/systems/shallow_water.py`, and takes only a mesh's tables from the package.
+It is the independent oracle of `ShallowWaterSystem`, and takes only a mesh's tables from the package.
 Change it only if the scheme itself is meant to change.
 """
 
@@ -21,7 +21,7 @@ PASSABLE = 2.0  # Fast water is held back if its depth is more than this times t
 REFILLED = 32.0  # or more than this times that which arrives from behind.
 BANK = 4.0  # A cell is the bank of a neighbour whose water is more than this times as deep as its own.
 IN_TOUCH = 2.0  # A sill parts two cells' water if the depth is more than this times that over the sill.
-CALM = 0.05  # Water is calm if its level changes from cell to cell by less than this share of the bed's rise.
+CALM = 1 / 8  # Water is calm if u^2 / g nearby is less than this share of the bed's rise to a neighbour.
 BED_SLACK = 0.1  # The bed that a cell's traces imply may pass the highest real bed nearby by this share of the depth.
 
 
@@ -203,12 +203,12 @@ def _traces(scheme: WaterScheme, q: Array, now: Forcing, step: Array) -> Array:
     def limited(means: Array, weights: Numbers, most: Numbers) -> Array:
         return means + offsets_of(means, trace_ranges(stencil, means), weights, most)
 
-    level = h + now.bed
+    level, velocity = h + now.bed, scheme.velocity(h, q[1:FIRST_TRACER])
     rise = np.maximum(differences(stencil, now.bed).max(axis=0), 0)
     depth_ranges = trace_ranges(stencil, h)
     depth_ranges[0] = np.maximum(depth_ranges[0], np.minimum(-differences(stencil, level), np.minimum(h, step)) / 3)
     of_depth = offsets_of(h, depth_ranges)
-    of_level = offsets_of(level, _level_ranges(scheme, h, now, step), heeded=_heeded(scheme, h, now, rise))
+    of_level = offsets_of(level, _level_ranges(scheme, h, now, step), heeded=_heeded(scheme, h, velocity, now, rise))
     # The level's trace less the depth's implies a bed. Both slopes shrink until that is no false dam.
     allowed = rise + BED_SLACK * np.maximum(h, NO_WATER)
     factor = allowed / np.maximum(np.where(stencil.is_boundary, 0, of_level - of_depth).max(axis=0), allowed)
@@ -216,7 +216,6 @@ def _traces(scheme: WaterScheme, q: Array, now: Forcing, step: Array) -> Array:
     # With this shift the traces of h u and of h c average to the cell's, so what stays behind is within range.
     wet, lowest = np.maximum(h, NO_WATER), scheme.least_nearby(h)
     excess = scheme.weights * (depths - h) / wet
-    velocity = scheme.velocity(h, q[1:FIRST_TRACER])
     froude_squared = (velocity**2).sum(axis=0) / (scheme.g * wet)
     # A film's velocity enters the waves' speeds however thin it is, so its slope must fade with it.
     offshore = lowest / (SHALLOW * np.maximum(h, scheme.film) + STEEP * step * froude_squared)
@@ -230,7 +229,7 @@ def _traces(scheme: WaterScheme, q: Array, now: Forcing, step: Array) -> Array:
     return np.array([depths, level + factor * of_level, *velocities, *tracers])
 
 
-def _heeded(scheme: WaterScheme, h: Array, now: Forcing, rise: Array) -> Array:
+def _heeded(scheme: WaterScheme, h: Array, velocity: Array, now: Forcing, rise: Array) -> Array:
     """Return the share [face, cell] of each difference in the level that the level's plane is fitted to."""
     stencil, level, wet = scheme.stencil, h + now.bed, np.maximum(h, scheme.film)
     sill = now.bed[stencil.neighbour]
@@ -240,8 +239,9 @@ def _heeded(scheme: WaterScheme, h: Array, now: Forcing, rise: Array) -> Array:
     jumps = differences(stencil, level)
     runoff = np.clip(2 * BANK * theirs / wet - 1, 0, 1) * np.maximum(jumps, 0)
     ignored = np.maximum(h - IN_TOUCH * own - runoff, 0) / wet
-    is_wave = np.clip(np.abs((1 - ignored) * jumps).max(axis=0) / (CALM * rise + scheme.film) - 1, 0, 1)
-    is_wedge = np.clip(3 * np.maximum(h, h[stencil.neighbour].max(axis=0)) / wet - 3.5, 0, 1)
+    fastest = [np.abs(np.vstack([each, each[stencil.neighbour]])).max(axis=0) for each in velocity]
+    is_wave = np.clip(np.hypot(*fastest) ** 2 / scheme.g / (CALM * rise + scheme.film) - 1, 0, 1)
+    is_wedge = np.clip(3 * ((1 - ignored) * h[stencil.neighbour]).max(axis=0) / wet - 3.5, 0, 1)
     has_crest = now.crests_of_cell is not None and _crest_rows(scheme, now.crests_of_cell)[:-1] > now.bed
     return 1 - ignored * np.where(has_crest, 1, 1 - is_wave * is_wedge)
 

@@ -118,6 +118,10 @@ TRAPS = {
     "a current against a bank": lambda: check_floods_settle(758),
     "a ledge above a pond": lambda: check_floods_settle(44),
     "dry ground behind a dike": lambda: check_floods_settle(3, has_dikes=True),
+    "a seiche between high banks": lambda: check_floods_settle(199),
+    "a puddle under a bank": lambda: check_floods_settle(293),
+    "a sill in a gorge": lambda: check_floods_settle(17, has_dikes=True),
+    "a pool above deep water behind dikes": lambda: check_floods_settle(118, has_dikes=True),
 }
 
 
@@ -135,9 +139,7 @@ def test_random_terrain(check, examples):
 
 @pytest.mark.parametrize("terrains", [2, pytest.param(10, marks=slow), pytest.param(200, marks=pytest.mark.release)])
 def test_floods_settle(terrains):
-    """About one terrain in a hundred keeps a false current, which docs/water.md lists as a limit."""
-    restless = [seed for seed in range(terrains) if not flood_settles(seed)]
-    assert len(restless) <= terrains // 100, restless
+    assert not [seed for seed in range(terrains) if not flood_settles(seed)]
 
 
 def strip(quadrilateral=True):
