@@ -91,7 +91,8 @@ def multilevel(
         stepper: a function of (level, increments, members) that makes a new StochasticStepper with those increments and
             members. Level 0 is the coarsest, and each dt should divide the one before. With `ensemble=` in it, the
             groups of ranks share each batch.
-        quantity: a function of a stepper that gives a number for each member, or for each of this group's.
+        quantity: a function of a stepper that gives a number for each member. In an Ensemble it may give those of
+            this group's members alone.
         until: the time at which it is taken, or its date.
         tolerance: the root mean square error that is wanted, in the quantity's units.
         seed: a whole number that picks the paths.

@@ -163,7 +163,7 @@ class Transport(ConservationLaw):
         releases: a list of Release.
         divergence: what to do with that of the velocity and the noise: "keep" it, "remove" it, or "ignore" it.
             Under a weight that changes, "remove" fits the fluxes to it. The default is "keep", or a Flow's own.
-        dry: under such a weight, the least depth that a cell is given when its water has gone.
+        dry: under a weight that changes, the least depth that a cell is given when its water has gone.
         vertical_diffusion: on an extruded mesh, a diffusivity between the layers, which never shortens the step. The
             default is that of a Flow's file, if it has one.
         settling: on an extruded mesh, a downward speed, which never shortens the step. A negative one rises.

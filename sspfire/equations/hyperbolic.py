@@ -24,7 +24,8 @@ class HyperbolicSystem(LawEquation):
     """A system of conservation laws under noise, whose states are proved to stay admissible.
 
     Equations:
-        dq + div(flux) dt + sum of div(G_p) dW_p = div(diffusion grad q) dt + source dt + sum of source_noise[j] dW_j
+        dq + div(flux) dt + sum of div(G_p) dW_p
+            = div(diffusion grad q) dt + source dt + sum of source_noise[j] dW_j
 
     G_p is noise[p] if that is a flux, and outer(q, noise[p]) if it is a vector. Use substeps="auto". The method is
     the convex limiting of Kuzmin (2020), doi:10.1016/j.cma.2019.112804.

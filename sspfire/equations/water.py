@@ -35,14 +35,14 @@ from .water_arguments import PARTS, WaterChecks, check_flat
 
 
 def still_water(mesh: Mesh, bed: Expr, level: Expr | None = 0, *, tracers: Sequence[str] = ()) -> Function:
-    """Return a q for ShallowWater, at rest. Its parts are named "depth", "discharge", and after the tracers.
+    """Return a q for ShallowWater, at rest.
 
-    The tracers start at zero.
+    Its first two parts are named "depth" and "discharge". Any tracers follow under their own names, and start at zero.
 
     Args:
         mesh: flat, of triangles or quadrilaterals.
         bed: the ground's height: a number or UFL.
-        level: the height of the water's surface: a number or UFL. Ground above it is dry, and with None all is.
+        level: the height of the water's surface: a number or UFL. Ground above it is dry. None leaves all ground dry.
         tracers: a name for each.
     """
     check_flat(mesh)
@@ -89,7 +89,7 @@ class ShallowWater(Equation):
         discharge: a dict of the inflow in m^3/s, by boundary. Boundaries in neither dict are walls.
         dry: the depth up to which ground counts as dry, and water holds no momentum. The default suits the mesh and
             q, and is at most 0.001 for the first purpose and 1e-5 for the second.
-        limiter: "neighbourhood", the only one that it has.
+        limiter: "neighbourhood", which is the only choice.
         time: a Constant that stands for the time in the data.
         calculus: "stratonovich" or "ito", so that a method of the other kind is refused.
         compiled: False runs the stages in NumPy.

@@ -66,7 +66,9 @@ class Flow:
         return self._summary if is_first_rank(self.mesh.comm) else ""
 
     def xy(self, lon: ArrayLike, lat: ArrayLike) -> tuple[Any, ...]:
-        """Return the mesh's coordinates (x, y) of a point, or an array for each. Whatever takes points takes either.
+        """Return the mesh's coordinates (x, y) of a point, or an array for each.
+
+        Either result may be given wherever points are wanted.
 
         Args:
             lon: degrees east.

@@ -25,9 +25,10 @@ _ENTRY = re.compile(r'^<DataSet timestep="([^"]+)" file="[^"]+" />\n', re.MULTIL
 class ParaView(Frames):
     """An output that writes frames for ParaView, each with member 0 under q's name and the ensemble's statistics.
 
-    For a q named q, those are `q_mean`, `q_std`, `q_min` and `q_max`, and a further member is `q_member_k`. For the
-    first and those, SALTEuler adds `streamfunction`, `velocity`, and the densities `energy` and `enstrophy`, and
-    ShallowWater adds `level` and `velocity`. A vector or tensor over three wide goes by components, as `q_0`, `q_1`.
+    For a q named q, the statistics are `q_mean`, `q_std`, `q_min` and `q_max`, and a further member is `q_member_k`.
+    For each member that is written, SALTEuler adds `streamfunction`, `velocity`, and the densities `energy` and
+    `enstrophy`, and ShallowWater adds `level` and `velocity`. A vector or tensor that is more than three wide is
+    written by components, as `q_0`, `q_1` and so on.
 
     Example:
         stepper.run(until=3600, outputs=[sspfire.ParaView("results/dye.pvd", every=10)])

@@ -32,8 +32,8 @@ _BINS_A_DECADE = 200
 def locate_source(flow: Flow, observations: Iterable[Observation], *, diffusion: Expr, since: Time) -> "SourceEstimate":
     """Find where and when one sudden release happened, from readings of what it has become.
 
-    It runs a tracer backward from each reading. Beforehand, all places and all times since `since` are equally likely,
-    and so is each factor of ten in the mass. With an ensemble of currents, so is each of those.
+    It runs a tracer backward from each reading. The prior is uniform over places, over the times after `since`, over
+    the logarithm of the mass, and over the currents of an ensemble.
 
     Example:
         found = sspfire.locate_source(sea, readings, diffusion=20, since="2026-03-01")  # m^2/s
@@ -41,7 +41,7 @@ def locate_source(flow: Flow, observations: Iterable[Observation], *, diffusion:
 
     Args:
         flow: a Flow without layers, with any wind.
-        observations: a list of Observation of the tracer at points. Readings of nothing help to rule places out.
+        observations: a list of Observation of the tracer at points. Readings of zero help to rule places out.
         diffusion: the diffusivity of all the mixing that the current lacks, as for Transport. It must be positive.
         since: the earliest time or date at which the release may have happened.
     """

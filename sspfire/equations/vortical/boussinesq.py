@@ -21,7 +21,7 @@ class Boussinesq(VorticalFlow):
         dX = curl(psi) dt + sum of curl(noise[p]) dW_p
         -laplace(psi) = omega
 
-    The energy is the integral of |u|^2 / 2 - b y. A mesh that is periodic in y has no height, so there it is kinetic.
+    The energy is the integral of |u|^2 / 2 - b y. On a mesh that is periodic in y, it is that of |u|^2 / 2 alone.
 
     Example:
         plume = sspfire.Boussinesq(q, noise=sspfire.Eddies(diffusivity=1e-5, length=0.05), diffusion=1e-4)

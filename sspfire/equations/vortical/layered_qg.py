@@ -38,7 +38,8 @@ class LayeredQG(VorticalFlow):
             among them, or stand alone.
         stretching: a square matrix in 1 / length^2, whose eigenvalues are one over the deformation radii squared.
         background: the part of q that induces no flow, such as beta * y: one for all layers, or a list.
-        beta: on a torus, the northward gradient of the planetary vorticity. It may be a Constant, as may the next two.
+        beta: on a torus, the northward gradient of the planetary vorticity. It may be a Constant, as may `mean_flow`
+            and `drag`.
         mean_flow: on a torus, the eastward speed of each layer. q is then the departure from that flow's.
         drag: the rate in 1 / time at which the bottom layer's relative vorticity decays.
         options: SALTEuler's other keywords, such as `limiter`, `source` and `diffusion`. A value in `circulation` may

@@ -36,9 +36,10 @@ def export_map(
 ) -> None:
     """Write a field with its projection, its units and its date, for a GIS. The first rank writes.
 
-    Each pixel of a GeoTIFF has the value at its centre. Land, dry ground and times that are never have no data. A
-    vector file has a feature for each level, with all the ground on which the field is above it. GeoJSON is in degrees,
-    and the other formats are in the mesh's projection. Values keep the Function's units, so times are in seconds.
+    Each pixel of a GeoTIFF has the value at its centre. Land, dry ground and, on a map of times, the places that are
+    never reached have no data. A vector file has a feature for each level, with all the ground on which the field is
+    above it. GeoJSON is in degrees, and the other formats are in the mesh's projection. Values keep the Function's
+    units, so times are in seconds.
 
     Example:
         sspfire.export_map(reached.probability(), "risk.geojson", levels=[0.05, 0.5])
