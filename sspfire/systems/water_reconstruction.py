@@ -19,6 +19,7 @@ STEEP = 32.0  # The velocity does so too below this, times the greatest step in 
 BANK = 4.0  # A cell is the bank of a neighbour whose water is more than this times as deep as its own.
 IN_TOUCH = 2.0  # A sill parts two cells' water if the depth is more than this times that over the sill.
 CALM = 1 / 8  # Water is calm if u^2 / g nearby is less than this share of the bed's rise to a neighbour.
+WETTING = 1 / 256  # A cell's level parts from the ground gradually, up to this share of that rise in depth.
 BED_SLACK = 0.1  # The bed that a cell's traces imply may pass the highest real bed nearby by this share of the depth.
 
 
@@ -54,7 +55,8 @@ class WaterReconstruction:
         depth, level = cell.means[DEPTH], cell.means[LEVEL]
 
         def faded() -> Values:
-            inverse_depth = 1 / np.maximum(depth, self.film)
+            # Dry ground keeps its slope. If a mere film took that away, the sill would flicker from stage to stage.
+            inverse_depth = 1 / np.maximum(depth, self.film + WETTING * rise)
             jumps, parted = [other - level for other in cell.neighbours[LEVEL]], []
             crests = cell.data.at_faces("crests")
             for jump, bed_step, crest in zip(jumps, bed_steps, crests, strict=True):

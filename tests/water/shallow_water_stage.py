@@ -22,6 +22,7 @@ REFILLED = 32.0  # or more than this times that which arrives from behind.
 BANK = 4.0  # A cell is the bank of a neighbour whose water is more than this times as deep as its own.
 IN_TOUCH = 2.0  # A sill parts two cells' water if the depth is more than this times that over the sill.
 CALM = 1 / 8  # Water is calm if u^2 / g nearby is less than this share of the bed's rise to a neighbour.
+WETTING = 1 / 256  # A cell's level parts from the ground gradually, up to this share of that rise in depth.
 BED_SLACK = 0.1  # The bed that a cell's traces imply may pass the highest real bed nearby by this share of the depth.
 
 
@@ -231,7 +232,7 @@ def _traces(scheme: WaterScheme, q: Array, now: Forcing, step: Array) -> Array:
 
 def _heeded(scheme: WaterScheme, h: Array, velocity: Array, now: Forcing, rise: Array) -> Array:
     """Return the share [face, cell] of each difference in the level that the level's plane is fitted to."""
-    stencil, level, wet = scheme.stencil, h + now.bed, np.maximum(h, scheme.film)
+    stencil, level, wet = scheme.stencil, h + now.bed, np.maximum(h, scheme.film + WETTING * rise)
     sill = now.bed[stencil.neighbour]
     if now.crests_of_cell is not None:
         sill = np.maximum(sill, _crest_rows(scheme, now.crests_of_cell)[:-1])

@@ -117,3 +117,9 @@ def test_films_as_thin_as_rounding_change_nothing(compiled):
         (stepper := auto(water, 0.04, sspfire.Normal(20))).run(0.2)
         found.append(part(stepper.member(0)))
     np.testing.assert_allclose(*found, rtol=0, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Eddies", "ignore:.*smears")
+def test_a_film_on_a_bank_does_not_amplify_rounding_errors():
+    check_engines(149066)
