@@ -203,6 +203,8 @@ def test_memory_is_flat_over_ten_thousand_steps(folder):
     equation = sspfire.SALTEuler(stirred(mesh).q, limiter="differentiable")
     stepper = StochasticStepper(equation, sspfire.EulerMaruyama(), 0.002, members=2)
     outputs = [sspfire.ParaView(folder / "run.pvd", every=250), sspfire.Checkpoint(folder / "run.h5", every=1000)]
+    # The Functions of old frames wait for Python's next full collection, which may come before the end or after it.
+    outputs.append(lambda stepper: stepper.step % 250 or gc.collect())
     advanced(stepper, 2000, outputs)
     before = megabytes()
     advanced(stepper, 8000, outputs)
