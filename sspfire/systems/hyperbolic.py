@@ -4,7 +4,7 @@ The wave speeds are bounded by the traces of the flux's Jacobian, as in Wolkowic
 doi:10.1016/0024-3795(80)90258-X. The proof does not rely on them.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from ufl import classes
 from ..aliases import Array, Constant, Expr
 from ..codegen.formulas import Evaluation, Formulas, Gradient
 from ..codegen.tracing import Value
-from .system import Speeds, System, Variable
+from .system import Speeds, System, Variable, dot
 
 Values = Sequence[Value] | Array
 FluxMatrix = Sequence[Sequence[Expr]]  # [variable][axis]
@@ -97,7 +97,7 @@ class Hyperbolic(System):
         """Return the state behind a wall, in which the normal component of each vector is reversed."""
         mirrored = list(q)
         for first in self.declared.vectors:
-            twice_normal = 2 * _dot(q[first : first + self.dimension], unit_normal)
+            twice_normal = 2 * dot(q[first : first + self.dimension], unit_normal)
             for axis, component in enumerate(unit_normal):
                 mirrored[first + axis] = q[first + axis] - twice_normal * component
         return mirrored
@@ -144,8 +144,8 @@ class Hyperbolic(System):
         """Return bounds on the slowest and the fastest wave through a face of that size."""
         slowest = fastest = 0.0
         if self._bounded:
-            mean = _dot(moments[: self.dimension], normal)
-            square = _dot(moments[self.dimension :], [normal[a] * normal[b] for a, b in self._pairs])
+            mean = dot(moments[: self.dimension], normal)
+            square = dot(moments[self.dimension :], [normal[a] * normal[b] for a, b in self._pairs])
             spread = np.sqrt(np.maximum(square, 0))
             slowest, fastest = mean - spread, mean + spread
         if self.declared.wave_speeds:
@@ -161,10 +161,6 @@ class Hyperbolic(System):
 
 def name_of_mode(mode: int) -> str:
     return f"noise[{mode - 1}]" if mode else "The flux"
-
-
-def _dot(first: Iterable[Value], second: Iterable[Value]) -> Value:
-    return sum(a * b for a, b in zip(first, second, strict=True))
 
 
 def _combined(weights: Values, jacobians: Sequence[Jacobian]) -> Jacobian:

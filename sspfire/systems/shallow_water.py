@@ -31,8 +31,8 @@ from .balance import (
     Values,
     release_of,
 )
-from .system import Variable
-from .water_reconstruction import DEPTH, IN_TOUCH, LEVEL, U, V, WaterReconstruction, dot
+from .system import Variable, dot
+from .water_reconstruction import DEPTH, IN_TOUCH, LEVEL, U, V, WaterReconstruction
 
 FIRST_TRACER = 3  # among the variables, after the depth and the two components of the discharge
 FAR = 1e300  # a height beyond any terrain, which can still be interpolated in time

@@ -1,6 +1,6 @@
 """What every system tells the engine, and what a system in conservation form adds to that."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from ..aliases import Array, Comm
@@ -96,3 +96,7 @@ class ConservationSystem(System):
     def wave_speeds(self, data: Sequence[Value], of_flow: Speeds) -> Speeds:
         """Return the least and the greatest speed of any wave, for the CFL condition, given those of H."""
         raise NotImplementedError
+
+
+def dot(first: Iterable[Value], second: Iterable[Value]) -> Value:
+    return sum(a * b for a, b in zip(first, second, strict=True))

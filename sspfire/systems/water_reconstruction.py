@@ -11,6 +11,7 @@ import numpy as np
 
 from ..codegen.tracing import Value, when
 from .balance import NO_MASS, Neighbourhood, Slopes, Survey, Traces, Values
+from .system import dot
 
 DEPTH, U, V, LEVEL = range(4)  # the reconstruction variables
 
@@ -185,10 +186,6 @@ def _bed_steps(cell: Neighbourhood) -> Values:
     """Return each neighbour's bed, less the cell's."""
     pairs = zip(cell.neighbours[LEVEL], cell.neighbours[DEPTH], strict=True)
     return [(level - cell.means[LEVEL]) - (depth - cell.means[DEPTH]) for level, depth in pairs]
-
-
-def dot(first: Iterable[Value], second: Iterable[Value]) -> Value:
-    return sum(a * b for a, b in zip(first, second, strict=True))
 
 
 def _least(values: Iterable[Value]) -> Value:
